@@ -1,0 +1,15 @@
+//! The internals of the `stratusfs` program.
+//!
+//! This library is not a public interface and may change in any release. The stable interfaces are
+//! the commands, the configuration, their JSON and the stored format.
+//!
+//! Each module imports only from those listed after it: `cli`, `daemon`, `jobs`, `fs`, `store`,
+//! `meta`, `disk`, `config`, `code`, `text`.
+#![doc(hidden)]
+
+pub mod cli;
+pub mod code;
+pub mod config;
+pub mod daemon;
+pub mod jobs;
+pub mod text;
