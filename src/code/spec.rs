@@ -1,0 +1,230 @@
+//! The parameters of a code, as configured and as stored.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::error::Checked;
+use super::families::availability::Availability;
+use super::families::flexible_msr::Msr;
+use super::families::flexible_pmds::Pmds;
+use super::families::{flexible_lrc, flexible_mds, pyramid, reed_solomon, tree};
+use super::{CauchySpec, Code, CodeError, Design, Layer, PyramidLevel, TreeLevel, nearest};
+
+/// Fields are named as in the configuration, and `levels` go from the outermost inwards.
+///
+/// It is stored with postcard: add variants at the end, and never change a variant or its matrix.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum CodeSpec {
+    Cauchy(CauchySpec),
+    ReedSolomon {
+        data: usize,
+        parity: usize,
+    },
+    Pyramid {
+        data: usize,
+        distance: usize,
+        levels: Vec<PyramidLevel>,
+    },
+    Tree {
+        nodes: usize,
+        data: usize,
+        levels: Vec<TreeLevel>,
+    },
+    FlexibleMds {
+        nodes: usize,
+        layers: Vec<Layer>,
+    },
+    FlexibleLrc {
+        nodes: usize,
+        layers: Vec<Layer>,
+        locality: usize,
+    },
+    FlexiblePmds {
+        nodes: usize,
+        layers: Vec<Layer>,
+        bad_symbols: usize,
+    },
+    FlexibleMsr {
+        nodes: usize,
+        layers: Vec<Layer>,
+    },
+    Availability {
+        data: usize,
+        locality: usize,
+        availability: usize,
+        global: usize,
+        /// `None` takes the first of `Design::ALL` that fits.
+        design: Option<Design>,
+        all_symbol: bool,
+    },
+}
+
+impl CodeSpec {
+    /// Any value is safe to build: one that no construction covers, or that exceeds a limit, is
+    /// refused before its matrix is allocated.
+    pub fn build(&self) -> Result<Code, CodeError> {
+        let blueprint = match *self {
+            Self::Cauchy(ref spec) => Ok(spec.blueprint()?),
+            Self::ReedSolomon { data, parity } => reed_solomon::blueprint(data, parity),
+            Self::Pyramid { data, distance, ref levels } => pyramid::blueprint(data, distance, levels),
+            Self::Tree { nodes, data, ref levels } => tree::blueprint(nodes, data, levels),
+            Self::FlexibleMds { nodes, ref layers } => flexible_mds::blueprint(nodes, layers),
+            Self::FlexibleLrc { nodes, ref layers, locality } => {
+                flexible_lrc::blueprint(nodes, layers, locality)
+            }
+            Self::FlexiblePmds { nodes, ref layers, bad_symbols } => {
+                Pmds::new(nodes, layers, bad_symbols).map(|code| code.blueprint())
+            }
+            Self::FlexibleMsr { nodes, ref layers } => Msr::new(nodes, layers).map(|code| code.blueprint()),
+            Self::Availability { data, locality, availability, global, design, all_symbol } => {
+                Availability::new(data, locality, availability, global, design, all_symbol)
+                    .and_then(|code| code.blueprint())
+            }
+        };
+        blueprint.map(Code::new).map_err(|problem| {
+            let nearest = nearest::that_works(self);
+            let remedy = format!("the nearest that works is {}", nearest.keys().join(", "));
+            CodeError { nearest: Some(Box::new(nearest)), ..CodeError::new(problem, remedy) }
+        })
+    }
+
+    /// Whether `build` would succeed, found without building.
+    pub fn is_valid(&self) -> bool {
+        let checked: Checked = match *self {
+            Self::Cauchy(ref spec) => return spec.check().is_ok(),
+            Self::ReedSolomon { data, parity } => reed_solomon::check(data, parity),
+            Self::Pyramid { data, distance, ref levels } => pyramid::check(data, distance, levels),
+            Self::Tree { nodes, data, ref levels } => tree::check(nodes, data, levels),
+            Self::FlexibleMds { nodes, ref layers } => flexible_mds::check(nodes, layers).map(drop),
+            Self::FlexibleLrc { nodes, ref layers, locality } => {
+                flexible_lrc::check(nodes, layers, locality).map(drop)
+            }
+            Self::FlexiblePmds { nodes, ref layers, bad_symbols } => {
+                Pmds::new(nodes, layers, bad_symbols).map(drop)
+            }
+            Self::FlexibleMsr { nodes, ref layers } => Msr::new(nodes, layers).map(drop),
+            Self::Availability { data, locality, availability, global, design, all_symbol } => {
+                Availability::new(data, locality, availability, global, design, all_symbol).map(drop)
+            }
+        };
+        checked.is_ok()
+    }
+
+    /// The value of `family` in the configuration.
+    pub fn family(&self) -> &'static str {
+        match self {
+            Self::Cauchy(_) => "cauchy",
+            Self::ReedSolomon { .. } => "reed-solomon",
+            Self::Pyramid { .. } => "pyramid",
+            Self::Tree { .. } => "tree",
+            Self::FlexibleMds { .. } => "flexible-mds",
+            Self::FlexibleLrc { .. } => "flexible-lrc",
+            Self::FlexiblePmds { .. } => "flexible-pmds",
+            Self::FlexibleMsr { .. } => "flexible-msr",
+            Self::Availability { .. } => "availability",
+        }
+    }
+
+    /// The lines of `[code]` that follow `family`. Those of `cauchy` are on its clouds instead.
+    pub fn keys(&self) -> Vec<String> {
+        let key = |name: &str, value: &dyn fmt::Display| format!("{name} = {value}");
+        let tables = |name: &str, [first, second]: [&str; 2], pairs: Vec<(usize, usize)>| {
+            let tables: Vec<_> =
+                pairs.iter().map(|(a, b)| format!("{{{first} = {a}, {second} = {b}}}")).collect();
+            format!("{name} = [{}]", tables.join(", "))
+        };
+        let flexible =
+            |nodes: &usize| vec![key("nodes", nodes), tables("layers", ["data", "rows"], self.pairs())];
+        match self {
+            Self::Cauchy(_) => Vec::new(),
+            Self::ReedSolomon { data, parity } => vec![key("data", data), key("parity", parity)],
+            Self::Pyramid { data, distance, .. } => {
+                vec![
+                    key("data", data),
+                    key("distance", distance),
+                    tables("levels", ["data", "distance"], self.pairs()),
+                ]
+            }
+            Self::Tree { nodes, data, .. } => {
+                vec![
+                    key("nodes", nodes),
+                    key("data", data),
+                    tables("levels", ["nodes", "data"], self.pairs()),
+                ]
+            }
+            Self::FlexibleMds { nodes, .. } | Self::FlexibleMsr { nodes, .. } => flexible(nodes),
+            Self::FlexibleLrc { nodes, locality, .. } => {
+                [flexible(nodes), vec![key("locality", locality)]].concat()
+            }
+            Self::FlexiblePmds { nodes, bad_symbols, .. } => {
+                [flexible(nodes), vec![key("bad_symbols", bad_symbols)]].concat()
+            }
+            Self::Availability { data, locality, availability, global, design, all_symbol } => {
+                let numbers = [
+                    ("data", data),
+                    ("locality", locality),
+                    ("availability", availability),
+                    ("global", global),
+                ];
+                (numbers.into_iter().map(|(name, value)| key(name, value)))
+                    .chain(design.map(|design| format!("design = \"{design}\"")))
+                    .chain(all_symbol.then(|| key("all_symbol", &true)))
+                    .collect()
+            }
+        }
+    }
+
+    /// The layers of a flexible code; empty for the other families.
+    pub fn layers(&self) -> &[Layer] {
+        match self {
+            Self::FlexibleMds { layers, .. }
+            | Self::FlexibleLrc { layers, .. }
+            | Self::FlexiblePmds { layers, .. }
+            | Self::FlexibleMsr { layers, .. } => layers,
+            _ => &[],
+        }
+    }
+
+    /// The two numbers of each level or layer.
+    fn pairs(&self) -> Vec<(usize, usize)> {
+        match self {
+            Self::Pyramid { levels, .. } => levels.iter().map(|level| (level.data, level.distance)).collect(),
+            Self::Tree { levels, .. } => levels.iter().map(|level| (level.nodes, level.data)).collect(),
+            _ => self.layers().iter().map(|layer| (layer.data, layer.rows)).collect(),
+        }
+    }
+}
+
+/// The family and its numbers in the order of their keys, such as `reed-solomon 4+2`.
+impl fmt::Display for CodeSpec {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        let pairs: String = self.pairs().iter().map(|(a, b)| format!(" ({a},{b})")).collect();
+        let numbers = match self {
+            Self::Cauchy(spec) => {
+                let shapes = spec.shapes();
+                let runs = shapes.chunk_by(|a, b| a == b).map(|run| {
+                    let count = if run.len() > 1 { format!("{}x", run.len()) } else { String::new() };
+                    format!("{count}({},{},{})", run[0].data, run[0].parity, run[0].shared)
+                });
+                let groups = (!spec.is_two_level()).then(|| match spec.group_shared().len() {
+                    1 => "in 1 group".to_owned(),
+                    groups => format!("in {groups} groups"),
+                });
+                runs.chain(groups).collect::<Vec<_>>().join(" ")
+            }
+            Self::ReedSolomon { data, parity } => format!("{data}+{parity}"),
+            Self::Pyramid { data, distance, .. } => format!("k={data} d={distance}{pairs}"),
+            Self::Tree { nodes, data, .. } => format!("n={nodes} k={data}{pairs}"),
+            Self::FlexibleMds { nodes, .. } | Self::FlexibleMsr { nodes, .. } => format!("n={nodes}{pairs}"),
+            Self::FlexibleLrc { nodes, locality, .. } => format!("n={nodes}{pairs} r={locality}"),
+            Self::FlexiblePmds { nodes, bad_symbols, .. } => format!("n={nodes}{pairs} s={bad_symbols}"),
+            Self::Availability { data, locality, availability, global, design, all_symbol } => {
+                let design = design.map_or(String::new(), |design| format!(" {design}"));
+                let all_symbol = if *all_symbol { " all-symbol" } else { "" };
+                format!("k={data} r={locality} t={availability} g={global}{design}{all_symbol}")
+            }
+        };
+        formatter.pad(&format!("{} {numbers}", self.family()))
+    }
+}
