@@ -1,0 +1,116 @@
+//! The pool's own settings and its clouds.
+
+use std::path::Path;
+use std::time::Duration;
+
+use super::code_table::{CAUCHY_CLOUD_KEYS, read_code};
+use super::document::{Table, Value};
+use super::error::{ConfigError, quoted};
+use super::{CloudConfig, Config, Lines, MAX_DISKS, source};
+
+pub(super) const SETTINGS: [&str; 8] = [
+    "name",
+    "mountpoint",
+    "state_dir",
+    "disk_timeout",
+    "heal_after",
+    "wait_for_disks",
+    "metrics",
+    "on_change",
+];
+const TABLES: [&str; 3] = ["code", "cloud", "group"];
+const CLOUD_KEYS: [&str; 3] = ["name", "disks", "cost"];
+
+pub(super) const DEFAULT_DISK_TIMEOUT: Duration = Duration::from_secs(30);
+pub(super) const DEFAULT_HEAL_AFTER: Duration = Duration::from_secs(15 * 60);
+pub(super) const DEFAULT_WAIT_FOR_DISKS: Duration = Duration::from_secs(30);
+/// Low enough that the costs of all the reads of a plan add up within 32 bits.
+const MAX_COST: u32 = 10_000;
+
+pub(super) fn read(root: Table, file: &Path) -> Result<Config, ConfigError> {
+    if root.values().is_empty() {
+        return Err(ConfigError::new("the configuration is empty", "write one with `stratusfs new`").at(1));
+    }
+    root.allow(&[&SETTINGS[..], &TABLES].concat())?;
+    let base = file.parent().unwrap_or(file);
+    let name = root.require("name", "\"tank\"")?.name()?;
+    let mountpoint = root.require("mountpoint", "\"/srv/tank\"")?;
+    let state_dir = root.get("state_dir");
+    let mut lines = Lines {
+        mountpoint: Some(mountpoint.line),
+        state_dir: state_dir.map(|value| value.line),
+        disks: Vec::new(),
+    };
+    let state_dir = match state_dir {
+        Some(value) => value.path(base)?,
+        None => source::default_state_dir(&name).ok_or_else(|| {
+            ConfigError::new("this user has no home folder to keep the pool's state in", "set `state_dir`")
+        })?,
+    };
+    let duration = |key, default| root.get(key).map_or(Ok(default), |value| value.duration());
+    let cloud_tables = root.get("cloud").map_or(Ok(Vec::new()), |value| value.tables("[[cloud]]"))?;
+    let clouds = read_clouds(&cloud_tables, base, &mut lines)?;
+    let code = read_code(root, &cloud_tables, &clouds)?;
+    Ok(Config {
+        file: file.to_owned(),
+        name,
+        mountpoint: mountpoint.path(base)?,
+        state_dir,
+        disk_timeout: root.get("disk_timeout").map_or(Ok(DEFAULT_DISK_TIMEOUT), disk_timeout)?,
+        heal_after: duration("heal_after", DEFAULT_HEAL_AFTER)?,
+        wait_for_disks: duration("wait_for_disks", DEFAULT_WAIT_FOR_DISKS)?,
+        metrics: root.get("metrics").map(|value| value.address()).transpose()?,
+        on_change: root.get("on_change").map(|value| value.command(base)).transpose()?,
+        code: code.spec,
+        placement: code.placement,
+        clouds,
+        node_clouds: code.node_clouds,
+        clouds_define_code: code.defined_by_clouds,
+        lines,
+    })
+}
+
+fn disk_timeout(value: Value) -> Result<Duration, ConfigError> {
+    match value.duration()? {
+        Duration::ZERO => {
+            Err(value
+                .error("a `disk_timeout` of zero would fault every disk", "use \"30s\", or leave it out"))
+        }
+        timeout => Ok(timeout),
+    }
+}
+
+fn read_clouds(tables: &[Table], base: &Path, lines: &mut Lines) -> Result<Vec<CloudConfig>, ConfigError> {
+    if tables.is_empty() {
+        return Err(
+            ConfigError::new("the pool has no disks", "add a [[cloud]] with `name` and `disks`").at(1)
+        );
+    }
+    let mut clouds: Vec<CloudConfig> = Vec::new();
+    for table in tables {
+        table.allow(&[&CLOUD_KEYS[..], &CAUCHY_CLOUD_KEYS].concat())?;
+        let name_value = table.require("name", "\"attic\"")?;
+        let name = name_value.name()?;
+        if clouds.iter().any(|cloud| cloud.name == name) {
+            let cause = format!("the cloud name {} is used twice", quoted(&name));
+            return Err(name_value.error(cause, "give each cloud its own name"));
+        }
+        let list = table.require("disks", "[\"/mnt/a1\", \"/mnt/a2\"]")?;
+        let disks = list.items();
+        if disks.is_empty() {
+            let cause = format!("the cloud {} has no disks", quoted(&name));
+            return Err(list.error(cause, "list its disks, or remove the whole [[cloud]]"));
+        }
+        lines.disks.extend(disks.iter().map(|disk| disk.line));
+        if lines.disks.len() > MAX_DISKS {
+            let cause = format!("a pool may have at most {MAX_DISKS} disks");
+            return Err(list.error(cause, "divide them between several pools"));
+        }
+        clouds.push(CloudConfig {
+            name,
+            disks: disks.iter().map(|disk| disk.path(base)).collect::<Result<_, _>>()?,
+            cost: table.get("cost").map_or(Ok(1), |cost| cost.number(1..=MAX_COST))?,
+        });
+    }
+    Ok(clouds)
+}
