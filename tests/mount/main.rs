@@ -1,0 +1,4 @@
+//! Quick tests of the real program, most of them through a real mount.
+
+#[path = "../common/mod.rs"]
+pub mod common;
