@@ -3,6 +3,7 @@
 pub mod output;
 
 mod completions;
+mod new;
 
 use std::process::ExitCode;
 
@@ -30,6 +31,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Write a configuration for some disks, with a code that suits them
+    New(new::Args),
     /// Print completions for a shell
     Completions(completions::Args),
 }
@@ -37,6 +40,7 @@ enum Command {
 impl Command {
     fn run(self) -> Outcome {
         match self {
+            Self::New(args) => new::run(args),
             Self::Completions(args) => completions::run(args),
         }
     }

@@ -9,8 +9,7 @@ use crate::code::{
 };
 
 pub(super) const CAUCHY_CLOUD_KEYS: [&str; 4] = ["data", "parity", "shared", "group"];
-pub(super) const PLACEMENTS: [(&str, Placement); 2] =
-    [("local", Placement::Local), ("spread", Placement::Spread)];
+const PLACEMENTS: [(&str, Placement); 2] = [("local", Placement::Local), ("spread", Placement::Spread)];
 const DESIGNS: [(&str, Design); 4] = [
     ("grid", Design::Grid),
     ("kirkman", Design::Kirkman),
@@ -112,7 +111,7 @@ pub(super) fn read_code(
     Ok(PlacedCode { spec, placement, node_clouds, defined_by_clouds: false })
 }
 
-pub(super) fn refusal(error: CodeError) -> ConfigError {
+fn refusal(error: CodeError) -> ConfigError {
     ConfigError::new(error.problem, error.remedy)
 }
 

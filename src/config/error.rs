@@ -24,6 +24,11 @@ impl ConfigError {
         Self { line: line.into(), ..self }
     }
 
+    /// For text that the user has not seen, whose lines mean nothing to them.
+    pub(super) fn without_place(self) -> Self {
+        Self::new(self.cause, self.remedy)
+    }
+
     pub(super) fn in_file(self, file: &Path) -> Self {
         Self { file: Some(file.to_owned()), ..self }
     }

@@ -5,6 +5,7 @@
 
 mod code_table;
 mod document;
+mod draft;
 mod error;
 mod mounts;
 mod overlap;
@@ -16,6 +17,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+pub use draft::{Draft, Request};
 pub use error::ConfigError;
 pub use mounts::{MountEntry, check_mounted, check_mounted_as_fstab_says, mount_table, parse_mountinfo};
 pub use source::{MAX_FILE_BYTES, folders};

@@ -19,7 +19,7 @@ fn xdg_folder(variable: &str, below_home: &str) -> Option<PathBuf> {
     Some(from_variable.or_else(from_home)?.join("stratusfs"))
 }
 
-fn is_root() -> bool {
+pub(super) fn is_root() -> bool {
     rustix::process::geteuid().is_root()
 }
 

@@ -1,0 +1,251 @@
+//! Proposes a code for some disks, and writes the commented configuration of a new pool.
+
+use std::fs::{self, Permissions};
+use std::io::{self, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use humantime::format_duration;
+
+use super::code_table::find_preset;
+use super::document::Document;
+use super::error::{ConfigError, quoted};
+use super::pool::{self, DEFAULT_DISK_TIMEOUT, DEFAULT_HEAL_AFTER, DEFAULT_WAIT_FOR_DISKS};
+use super::{Config, Lines, MAX_DISKS, overlap, source, values};
+use crate::code::{self, CodeSpec, Placement, Recommendation};
+use crate::text::escape_path;
+
+/// What the user asked for. Relative paths start at the working directory.
+#[derive(Clone, Debug, Default)]
+pub struct Request {
+    pub name: String,
+    /// Each cloud's name and disks.
+    pub clouds: Vec<(String, Vec<PathBuf>)>,
+    pub file: Option<PathBuf>,
+    pub mountpoint: Option<PathBuf>,
+    pub state_dir: Option<PathBuf>,
+    /// In place of the proposed code.
+    pub preset: Option<String>,
+}
+
+/// A configuration that loads, and is not yet saved.
+#[derive(Clone, Debug)]
+pub struct Draft {
+    pub text: String,
+    pub config: Config,
+    /// Sentences on what the code costs and survives.
+    pub summary: Vec<String>,
+    pub warnings: Vec<String>,
+}
+
+impl Draft {
+    pub fn new(request: &Request) -> Result<Self, ConfigError> {
+        values::check_name(&request.name)?;
+        let file = match &request.file {
+            Some(file) => expand(file)?,
+            None => source::folders()[0].join(format!("{}.toml", request.name)),
+        };
+        let sizes: Vec<usize> = request.clouds.iter().map(|(_, disks)| disks.len()).collect();
+        let choice = choose(&sizes, request.preset.as_deref())?;
+        let summary = summarise(&choice, &sizes);
+        let text = [settings(request)?, code_table(&choice, &summary), clouds(request, &choice)?].concat();
+        let config = check(&text, &file).map_err(ConfigError::without_place)?;
+        Ok(Self { warnings: warnings(&config, &choice), text, config, summary })
+    }
+
+    /// The file appears whole or not at all, and takes the place of another only if `overwrite`.
+    pub fn save(&self, overwrite: bool) -> Result<(), ConfigError> {
+        let named = &self.config.file;
+        let failure = |error: io::Error| {
+            let remedy = "choose a place that you may write to with --output";
+            ConfigError::new(format!("cannot write the configuration: {error}"), remedy).in_file(named)
+        };
+        let existing = fs::metadata(named).ok();
+        if existing.as_ref().is_some_and(|existing| !existing.is_file()) {
+            let remedy = "give --output the name of a file, or `-` to print the configuration";
+            return Err(ConfigError::new("this is not a regular file", remedy).in_file(named));
+        }
+        // A replaced file keeps its links and its mode.
+        let file = named.canonicalize().unwrap_or_else(|_| named.clone());
+        let mode = existing.map_or(Permissions::from_mode(0o644), |existing| existing.permissions());
+        let folder = file.parent().unwrap_or(&file);
+        fs::create_dir_all(folder).map_err(failure)?;
+        let mut aside = tempfile::Builder::new().permissions(mode).tempfile_in(folder).map_err(failure)?;
+        aside.write_all(self.text.as_bytes()).and_then(|()| aside.as_file().sync_all()).map_err(failure)?;
+        match if overwrite { aside.persist(&file) } else { aside.persist_noclobber(&file) } {
+            Ok(_) => Ok(()),
+            Err(refused) if refused.error.kind() == io::ErrorKind::AlreadyExists => {
+                let remedy = "edit it, choose another name, or replace it with --force";
+                Err(ConfigError::new("the file already exists", remedy).in_file(named))
+            }
+            Err(refused) => Err(failure(refused.error)),
+        }
+    }
+
+    /// What to give other commands as `POOL`.
+    pub fn pool_argument(&self) -> String {
+        let Config { name, file, .. } = &self.config;
+        match source::find(name, &source::folders()) {
+            Ok(found) if found == *file => name.clone(),
+            _ => file.to_string_lossy().into_owned(),
+        }
+    }
+}
+
+fn check(text: &str, file: &Path) -> Result<Config, ConfigError> {
+    // Without lines, a clash of two paths is told by the paths alone.
+    let config = Config { lines: Lines::default(), ..pool::read(Document::parse(text)?.root(), file)? };
+    overlap::check_real(&config)?;
+    Ok(config)
+}
+
+fn choose(sizes: &[usize], preset: Option<&str>) -> Result<Recommendation, ConfigError> {
+    let disks: usize = sizes.iter().sum();
+    if !(2..=MAX_DISKS).contains(&disks) {
+        let cause = format!("a pool has from 2 to {MAX_DISKS} disks, not {disks}");
+        return Err(ConfigError::new(cause, "list one folder for each drive"));
+    }
+    let wanted = preset.map(find_preset).transpose()?.map(|(name, _)| name);
+    let is_wanted = |code: &Recommendation| wanted.is_none() || code.preset == wanted.as_deref();
+    code::recommend(sizes).into_iter().find(is_wanted).ok_or_else(|| {
+        let cause = format!("{} needs more than {disks} disks", quoted(preset.unwrap_or("every code")));
+        ConfigError::new(cause, format!("choose from `stratusfs codes --disks {disks}`"))
+    })
+}
+
+fn summarise(choice: &Recommendation, sizes: &[usize]) -> Vec<String> {
+    let losses = match choice.losses {
+        1 => "any one disk".to_owned(),
+        losses => format!("any {losses} disks"),
+    };
+    let cloud = match (sizes.len(), choice.survives_cloud_loss) {
+        (1, _) => "",
+        (_, true) => ", or of one whole cloud",
+        (_, false) => ", but not of a whole cloud",
+    };
+    vec![
+        format!("The code is {}. It survives the loss of {losses}{cloud}.", choice.spec),
+        format!(
+            "It stores {:.2} bytes for each byte of data, and reads {} times a disk's content to rebuild it.",
+            choice.overhead,
+            (choice.repair_reads * 100.0).round() / 100.0
+        ),
+    ]
+}
+
+fn warnings(config: &Config, choice: &Recommendation) -> Vec<String> {
+    let disks = || config.clouds.iter().flat_map(|cloud| &cloud.disks);
+    let mut warnings: Vec<String> = disks()
+        .filter(|disk| !disk.is_dir())
+        .map(|disk| format!("{} is not a folder; mount its drive there before `init`", escape_path(disk)))
+        .collect();
+    let (count, advised) = (disks().count(), code::advised_losses(disks().count()));
+    if choice.losses < advised {
+        warnings.push(format!("{count} disks should survive {advised} losses, and this code does not"));
+    }
+    warnings
+}
+
+/// Shells leave `~` alone after `=` and `,`.
+fn expand(path: &Path) -> Result<PathBuf, ConfigError> {
+    match (path.strip_prefix("~"), std::env::home_dir()) {
+        (Ok(below), Some(home)) => values::absolute(&home.join(below)),
+        _ => values::absolute(path),
+    }
+}
+
+fn toml_text(text: &str) -> String {
+    toml::Value::from(text).to_string()
+}
+
+fn toml_path(path: &Path) -> Result<String, ConfigError> {
+    let path = expand(path)?;
+    let Some(text) = path.to_str() else {
+        let cause = format!("the path {} is not UTF-8", escape_path(&path));
+        return Err(ConfigError::new(cause, "rename the folder, or name it through a symbolic link"));
+    };
+    // The slash shows that the space is meant.
+    Ok(toml_text(&if text.ends_with(char::is_whitespace) { format!("{text}/") } else { text.to_owned() }))
+}
+
+fn settings(request: &Request) -> Result<String, ConfigError> {
+    let parent = Path::new(if source::is_root() { "/srv" } else { "~" });
+    let mountpoint = toml_path(&request.mountpoint.clone().unwrap_or_else(|| parent.join(&request.name)))?;
+    let state_dir = match (&request.state_dir, source::default_state_dir(&request.name)) {
+        (Some(chosen), _) => format!("state_dir = {}", toml_path(chosen)?),
+        (None, Some(default)) => format!("#state_dir = {}", toml_path(&default)?),
+        (None, None) => {
+            return Err(ConfigError::new("this user has no home folder", "give --state-dir"));
+        }
+    };
+    let [disk_timeout, heal_after, wait_for_disks] =
+        [DEFAULT_DISK_TIMEOUT, DEFAULT_HEAL_AFTER, DEFAULT_WAIT_FOR_DISKS].map(format_duration);
+    let name = toml_text(&request.name);
+    Ok(format!(
+        r#"# A stratusfs pool. `stratusfs plan` rates this file, and `stratusfs init` labels its disks.
+# After that, a change to the code or the clouds takes effect with `stratusfs apply`.
+
+name = {name}
+mountpoint = {mountpoint}
+
+# The index, best kept on an SSD. If it is lost, it is rebuilt from the disks.
+{state_dir}
+
+# A disk that takes longer to answer is faulted, and the pool goes on without it.
+#disk_timeout = "{disk_timeout}"
+
+# After this long, a missing disk's data is rebuilt on the spare disks of its cloud.
+#heal_after = "{heal_after}"
+
+# How long a start at boot waits for late drives.
+#wait_for_disks = "{wait_for_disks}"
+
+# Where to serve Prometheus metrics. No port is opened without it.
+#metrics = "127.0.0.1:9477"
+
+# A program, with its arguments, to run when the pool's health or a disk's state changes.
+#on_change = ["/usr/local/bin/notify", "--urgent"]
+"#
+    ))
+}
+
+fn code_table(choice: &Recommendation, summary: &[String]) -> String {
+    let mut lines = vec![String::new()];
+    lines.extend(summary.iter().map(|sentence| format!("# {sentence}")));
+    lines.extend(["# `stratusfs codes` lists others.".to_owned(), "[code]".to_owned()]);
+    match choice.preset {
+        Some(preset) => lines.push(format!("preset = \"{preset}\"")),
+        None => {
+            lines.push(format!("family = \"{}\"", choice.spec.family()));
+            lines.extend(choice.spec.keys());
+        }
+    }
+    if choice.placement == Placement::Spread {
+        lines.push("placement = \"spread\"  # so that a whole cloud may be lost".to_owned());
+    }
+    lines.join("\n") + "\n"
+}
+
+fn clouds(request: &Request, choice: &Recommendation) -> Result<String, ConfigError> {
+    let shapes = match &choice.spec {
+        CodeSpec::Cauchy(spec) if choice.preset.is_none() => spec.shapes(),
+        _ => Vec::new(),
+    };
+    let mut lines = vec![
+        "# A cloud is a set of disks that may fail together: a shelf, a controller, a machine.".to_owned(),
+        "# Add `cost = 10` to one whose reads are ten times as dear as the others'.".to_owned(),
+    ];
+    for (index, (name, disks)) in request.clouds.iter().enumerate() {
+        lines.push(format!("[[cloud]]\nname = {}\ndisks = [", toml_text(name)));
+        for disk in disks {
+            lines.push(format!("  {},", toml_path(disk)?));
+        }
+        lines.push("]".to_owned());
+        if let Some(shape) = shapes.get(index) {
+            lines.push(format!("data = {}\nparity = {}", shape.data, shape.parity));
+            lines.push(format!("shared = {}  # parities that also protect the other clouds", shape.shared));
+        }
+        lines.push(String::new());
+    }
+    Ok(format!("\n{}", lines.join("\n")))
+}
