@@ -1,0 +1,209 @@
+"""Whether cost and memory stay level as the data and the files grow."""
+
+import os
+import random
+import shutil
+import statistics
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import filesystems
+from bench import BenchError, Options, Samples, note, seconds
+from filesystems import REED_SOLOMON, RESIDENT_LIMIT_MIB, SHAPES, Pool, Shape
+from report import Report, at_least, at_most, table, under
+from workloads import (
+    MIB,
+    Sizes,
+    Workload,
+    drop_caches,
+    fsync_path,
+    label,
+    seq_read,
+    seq_write,
+    small_create,
+    small_read,
+    stat_walk,
+)
+
+# Runs differ by more than a tenth, so a rate counts as level down to this share.
+LEVEL = 0.8
+RESIDENT = f"under {RESIDENT_LIMIT_MIB}"
+# Every fifth file goes in one directory, and the others in directories of 800.
+CROWDED_EVERY = 5
+BATCH = 1000
+
+
+def tenfold(options: Options) -> Report:
+    workloads: list[Workload] = [seq_write, seq_read, small_create, small_read, stat_walk]
+    base, large = options.sizes, Sizes(mib=10 * options.sizes.mib, files=10 * options.sizes.files)
+    rows: list[list[str | float]] = []
+    for shape in SHAPES:
+        samples = Samples()
+        for size, sizes in [("base", base)] * options.rounds + [("tenfold", large)]:
+            with filesystems.pool(options, shape) as pool:
+                for workload in workloads:
+                    samples.add(label(workload), size, pool.run(workload, sizes))
+                samples.add("resident", size, pool.peak_resident_mib())
+        for what in map(label, workloads):
+            before, after = samples[what, "base"], samples[what, "tenfold"]
+            rows.append(
+                [shape.name, what, before, after, f"at least {LEVEL} ×", at_least(after / before, LEVEL)]
+            )
+        before, after = samples["resident", "base"], samples["resident", "tenfold"]
+        rows.append(
+            [shape.name, "peak resident MiB", before, after, RESIDENT, under(after, RESIDENT_LIMIT_MIB)]
+        )
+    return Report(
+        f"A new pool with {base.mib:,} MiB and {base.files:,} small files (medians of {options.rounds}), "
+        "then one with ten times both (a single run).",
+        [table(["Pool", "Measure", "Base", "Ten times", "Target", "Result"], rows, labels=2)],
+    )
+
+
+def write_4k_files(root: Path, count: int) -> int:
+    """Returns their bytes in all."""
+    rng, total = random.Random(3), 0
+    for index in range(count):
+        path = root / f"d{index // 100}" / f"f{index}"
+        if index % 100 == 0:
+            path.parent.mkdir()
+        total += path.write_bytes(rng.randbytes(rng.randint(3072, 5120)))
+    return total
+
+
+def footprint(options: Options) -> Report:
+    shape = Shape(clouds=3, data=2, parity=2)
+    count = 200 if options.quick else 20_000
+    with filesystems.pool(options, shape) as pool:
+        written = write_4k_files(pool.root, count)
+        pool.umount()
+        entries = [entry for disk in pool.disks for entry in disk.rglob("*")]
+        allocated = sum(entry.stat().st_blocks * 512 for entry in entries)
+        backing_files = sum(entry.is_file() for entry in entries)
+    large = Sizes(mib=10 * options.sizes.mib, files=0)
+    with filesystems.pool(options, shape) as pool:
+        pool.run(seq_write, large)
+        resident = pool.peak_resident_mib()
+    samples = Samples()
+    with filesystems.pool(options, shape) as pool, filesystems.plain(options) as plain:
+        for contender in (pool, plain):
+            contender.run(seq_write, options.sizes)
+        for contender in [pool, plain] * options.rounds:
+            samples.add("seq_read", contender.name, contender.run(seq_read, options.sizes))
+    ours, theirs = samples["seq_read", pool.name], samples["seq_read", plain.name]
+    space = f"{allocated / MIB:,.0f} MiB on the disks for {written / MIB:,.0f} MiB"
+    rows = [
+        [f"Peak resident MiB while writing {large.mib:,} MiB", RESIDENT, under(resident, RESIDENT_LIMIT_MIB)],
+        [
+            f"Space for {count:,} files of 3 to 5 KiB: {space}",
+            "at most 1.5 × the code's overhead",
+            at_most(allocated / (written * shape.overhead), 1.5),
+        ],
+        ["Backing files that hold them", "under 1,000", under(backing_files, 1000)],
+        [
+            f"Cold seq_read: {ours:,.0f} MiB/s, beside {theirs:,.0f}",
+            "at least 0.25 × a plain directory",
+            at_least(ours / theirs, 0.25),
+        ],
+    ]
+    return Report(
+        f"A pool of {shape.name}, which stores twice the data. Space is every block allocated on its disks, "
+        f"the journal's included. The read is of {options.sizes.mib:,} MiB; median of {options.rounds}.",
+        [table(["Measure", "Target", "Result"], rows, labels=2)],
+    )
+
+
+def numbered(root: Path, index: int) -> Path:
+    folder = "crowded" if index % CROWDED_EVERY == 0 else f"d{index // BATCH}"
+    # Multiplying scatters the names, so that they do not arrive in the index's own order.
+    return root / folder / f"{index * 2654435761 % 2**32:08x}"
+
+
+def write_tiny(path: Path) -> None:
+    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL)
+    os.write(descriptor, b"x" * 100)
+    os.close(descriptor)
+
+
+def populate(root: Path, first: int, end: int) -> None:
+    def write_batch(start: int) -> None:
+        (root / f"d{start // BATCH}").mkdir()
+        for index in range(start, start + BATCH):
+            write_tiny(numbered(root, index))
+
+    note(f"  creating files {first:,} to {end:,}")
+    (root / "crowded").mkdir(exist_ok=True)
+    with ThreadPoolExecutor(4) as executor:
+        list(executor.map(write_batch, range(first, end, BATCH)))
+
+
+def time_operations(pool: Pool, count: int, seed: int, samples: Samples) -> None:
+    """Microseconds for each kind, cold, on files drawn from all. Leaves the same files behind."""
+    paths = [numbered(pool.root, index) for index in random.Random(seed).sample(range(count), BATCH)]
+    operations: dict[str, Callable[[Path], object]] = {
+        "stat": Path.stat,
+        "read": Path.read_bytes,
+        "create": lambda path: write_tiny(path.with_suffix(".new")),
+        "rename": lambda path: path.with_suffix(".new").rename(path.with_suffix(".moved")),
+        "unlink": lambda path: path.with_suffix(".moved").unlink(),
+    }
+
+    def on_all(operation: Callable[[Path], object]) -> None:
+        for path in paths:
+            operation(path)
+        fsync_path(pool.root)
+
+    for name, operation in operations.items():
+        pool.make_cold()
+        samples.add(f"{name}, µs", str(count), 1e6 * seconds(partial(on_all, operation)) / len(paths))
+    pool.make_cold()
+    elapsed = seconds(partial(list_crowded, pool, count))
+    samples.add("list the large directory, µs an entry", str(count), 1e6 * elapsed * CROWDED_EVERY / count)
+
+
+def list_crowded(pool: Pool, count: int) -> None:
+    if (found := len(os.listdir(pool.root / "crowded"))) != count // CROWDED_EVERY:
+        raise BenchError(f"the large directory lists {found:,} of its {count // CROWDED_EVERY:,} files")
+
+
+def time_mount(pool: Pool, count: int, *, keep_index: bool) -> float:
+    """Until the newest file is found, in case `mount` returns before the index is whole."""
+    pool.umount()
+    if not keep_index:
+        shutil.rmtree(pool.state_dir)
+    drop_caches()
+    elapsed = seconds(pool.mount) + seconds(numbered(pool.root, count - 1).stat)
+    list_crowded(pool, count)
+    return elapsed
+
+
+def million(options: Options) -> Report:
+    few, many = (BATCH, 10 * BATCH) if options.quick else (100_000, 1_000_000)
+    samples = Samples()
+    mounts, rebuilds, residents = [], [], []
+    with filesystems.pool(options, REED_SOLOMON) as pool:
+        for first, count in [(0, few), (few, many)]:
+            populate(pool.root, first, count)
+            for seed in range(options.rounds):
+                time_operations(pool, count, seed, samples)
+            mounts.append(
+                statistics.median(time_mount(pool, count, keep_index=True) for _ in range(options.rounds))
+            )
+            rebuilds.append(time_mount(pool, count, keep_index=False))
+            residents.append(pool.peak_resident_mib())
+    rows: list[list[str | float]] = [
+        ["peak resident MiB", *residents, RESIDENT, under(residents[-1], RESIDENT_LIMIT_MIB)],
+        ["mount, s", *mounts, "under 5", under(mounts[-1], 5)],
+        ["mount with no index, s", *rebuilds, "under 60", under(rebuilds[-1], 60)],
+    ]
+    for what in dict.fromkeys(what for what, _ in samples.values):
+        before, after = samples[what, str(few)], samples[what, str(many)]
+        rows.append([what, before, after, "at most 2 ×", at_most(after / before, 2)])
+    return Report(
+        f"One pool of {REED_SOLOMON.name} grows by files of 100 bytes, a fifth of them in one directory. "
+        f"Each operation is timed cold on {BATCH:,} files drawn at random, and ends in fsync. Medians of "
+        f"{options.rounds}, but the index is rebuilt once.",
+        [table(["Measure", f"{few:,} files", f"{many:,} files", "Target", "Result"], rows)],
+    )
