@@ -18,7 +18,8 @@ STREAMS = 4
 
 def slow_disks(options: Options) -> Report:
     workloads: list[Workload] = [seq_write, seq_read]
-    mib_per_disk = max(1, options.sizes.mib // 32)
+    # bindfs lets a first burst through at full speed, so the file cannot be tiny.
+    mib_per_disk = max(8, options.sizes.mib // 32)
     limits = [f"--read-rate={SLOW_RATE}", f"--write-rate={SLOW_RATE}"]
     # On libfuse 2 it would take writes 4 KiB at a time, and a dozen such disks keep the CPU busy.
     if " 2." in call("bindfs", "--fuse-version"):

@@ -126,9 +126,8 @@ fn summarise(choice: &Recommendation, sizes: &[usize]) -> Vec<String> {
     vec![
         format!("The code is {}. It survives the loss of {losses}{cloud}.", choice.spec),
         format!(
-            "It stores {:.2} bytes for each byte of data, and reads {} times a disk's content to rebuild it.",
-            choice.overhead,
-            (choice.repair_reads * 100.0).round() / 100.0
+            "It stores {:.2} bytes for each byte of data, and reads {:.2} for each byte that it rebuilds.",
+            choice.overhead, choice.repair_reads
         ),
     ]
 }
