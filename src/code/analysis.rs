@@ -1,6 +1,6 @@
 //! What a code costs and what it survives.
 
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 
 use super::families::flexible_lrc::nodes_needed;
 use super::generator::{Code, members};
@@ -17,6 +17,7 @@ pub struct Analysis {
     pub sub_chunks: usize,
     pub data_chunks: usize,
     /// Bytes stored per byte of data.
+    #[serde(serialize_with = "plain_number")]
     pub overhead: f64,
     /// Any `distance - 1` disks may be lost.
     pub distance: usize,
@@ -26,15 +27,26 @@ pub struct Analysis {
     /// From the innermost groups to the whole code.
     pub levels: Vec<LevelTolerance>,
     /// For the dearest data disk.
+    #[serde(serialize_with = "plain_number")]
     pub repair_reads: f64,
     /// For the dearest disk that holds no data, if there is one.
     pub parity_repair_reads: Option<f64>,
     /// For Reed-Solomon on as many disks at the same overhead.
+    #[serde(serialize_with = "plain_number")]
     pub reed_solomon_repair_reads: f64,
     /// Empty unless the code is flexible.
     pub layers: Vec<Quorum>,
     /// Empty unless there are two or more layers.
     pub latency: Vec<Latency>,
+}
+
+/// Writes 5 rather than 5.0, which scripts would compare as text.
+fn plain_number<S: Serializer>(number: &f64, serializer: S) -> Result<S::Ok, S::Error> {
+    if number.fract() == 0.0 {
+        serializer.serialize_u64(*number as u64)
+    } else {
+        serializer.serialize_f64(*number)
+    }
 }
 
 /// The published limit on the distance of any code with the same size and repair groups.

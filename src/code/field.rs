@@ -95,3 +95,44 @@ impl Field for Gf256 {
         inv(a)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_element_but_zero_has_its_inverse() {
+        assert!((1..=255).all(|a| mul(a, inv(a)) == 1));
+        assert_eq!(mul(0x80, 2), 0x1d);
+    }
+
+    #[test]
+    fn each_kernel_of_this_processor_agrees_with_the_scalar_field() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for kernel in
+            ["scalar", "ssse3", "avx2", "gfni", "neon"].into_iter().filter_map(rusty_erasure::kernels_named)
+        {
+            for _ in 0..300 {
+                let (inputs, outputs, length) = (rng.usize(1..=20), rng.usize(1..=10), rng.usize(..400));
+                let mut random = |length: usize| (0..length).map(|_| rng.u8(..)).collect::<Vec<_>>();
+                let matrix = random(inputs * outputs);
+                let inputs: Vec<_> = (0..inputs).map(|_| random(length)).collect();
+                let mut outputs: Vec<_> = (0..outputs).map(|_| random(length)).collect();
+                (kernel.encode)(
+                    &(kernel.init)(&matrix),
+                    &inputs.iter().map(Vec::as_slice).collect::<Vec<_>>(),
+                    &mut outputs.iter_mut().map(Vec::as_mut_slice).collect::<Vec<_>>(),
+                );
+                for (row, output) in matrix.chunks(inputs.len()).zip(&outputs) {
+                    let scalar = |at: usize| {
+                        row.iter().zip(&inputs).fold(0, |sum, (&c, input)| sum ^ mul(c, input[at]))
+                    };
+                    assert_eq!(*output, (0..length).map(scalar).collect::<Vec<_>>(), "{}", kernel.name);
+                    let mut sum = vec![0; length];
+                    row.iter().zip(&inputs).for_each(|(&factor, input)| add_scaled(&mut sum, factor, input));
+                    assert_eq!(*output, sum);
+                }
+            }
+        }
+    }
+}

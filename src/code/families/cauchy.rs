@@ -89,7 +89,7 @@ impl Cloud {
 }
 
 /// The points of one cloud's Cauchy matrix: `data` and `held` for rows, the others for columns.
-pub(in crate::code) struct Points {
+pub(super) struct Points {
     pub data: Vec<u8>,
     pub parity: Vec<u8>,
     /// Slots with their points.
@@ -258,7 +258,7 @@ impl CauchySpec {
     }
 
     /// For a checked spec.
-    pub(in crate::code) fn points(&self) -> Vec<Points> {
+    pub(super) fn points(&self) -> Vec<Points> {
         match &self.0 {
             Levels::Two(clouds) => {
                 let slots = clouds.iter().map(|cloud| cloud.shape.shared).sum();
@@ -340,7 +340,7 @@ fn have_distinct_points(clouds: &[Cloud]) -> bool {
 
 /// Slots are numbered group by group: first those of its clouds, which their siblings feed, then
 /// those of the group, which all other groups feed and two of its clouds hold.
-fn three_level_points(clouds: &[(CloudShape, usize)], group_shared: &[usize]) -> Vec<Points> {
+pub(super) fn three_level_points(clouds: &[(CloudShape, usize)], group_shared: &[usize]) -> Vec<Points> {
     let mut held = vec![Vec::new(); clouds.len()];
     let mut fed = vec![Vec::new(); clouds.len()];
     let mut next_slot = 0;
@@ -363,14 +363,14 @@ fn three_level_points(clouds: &[(CloudShape, usize)], group_shared: &[usize]) ->
         outside.iter().for_each(|&cloud| fed[cloud].extend(next_slot..next_slot + count));
         next_slot += count;
     }
-    let points = |((&(shape, _), held), fed): ((&(CloudShape, usize), Vec<usize>), Vec<usize>)| {
-        Points::new(&Cloud::new(shape, 0), held.into_iter(), fed.into_iter())
+    let points = |cloud: usize| {
+        Points::new(&Cloud::new(clouds[cloud].0, 0), held[cloud].iter().copied(), fed[cloud].iter().copied())
     };
-    clouds.iter().zip(held).zip(fed).map(points).collect()
+    (0..clouds.len()).map(points).collect()
 }
 
 /// The columns of the generator matrix.
-pub(in crate::code) fn columns<F: Field>(clouds: &[Points]) -> Vec<Vec<u8>> {
+pub(super) fn columns<F: Field>(clouds: &[Points]) -> Vec<Vec<u8>> {
     let rows = clouds.iter().map(|cloud| cloud.data.len()).sum();
     let entry = |row_point: u8, column_point: u8| F::inv(row_point ^ column_point);
     let coefficient = |source: &Points, data_point: u8, holder: &Points, parity_point: u8| {

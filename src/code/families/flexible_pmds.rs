@@ -56,7 +56,7 @@ impl<'a> Pmds<'a> {
         Ok(Self { stack, length, dimension, outer })
     }
 
-    fn row_parities(&self, data: usize) -> Vec<Vec<u8>> {
+    pub fn row_parities(&self, data: usize) -> Vec<Vec<u8>> {
         let count = self.stack.nodes - data;
         let bits = match self.outer {
             Outer::Searched | Outer::Gabidulin { bits: 8 } => return mds_parities(data, count),

@@ -12,6 +12,8 @@ pub mod flexible_msr;
 pub mod flexible_pmds;
 mod gabidulin;
 pub mod layers;
+#[cfg(test)]
+mod published;
 pub mod pyramid;
 pub mod reed_solomon;
 pub mod tree;

@@ -1,0 +1,11 @@
+//! The erasure codes, judged by arithmetic that shares nothing with the engine.
+
+mod benefits;
+mod cauchy;
+mod oracle;
+mod placement;
+mod presets;
+mod random;
+mod refusals;
+mod specs;
+mod vectors;
