@@ -2,8 +2,11 @@
 
 pub mod output;
 
+mod codes;
 mod completions;
 mod new;
+mod plan;
+mod table;
 
 use std::process::ExitCode;
 
@@ -31,6 +34,10 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// List the preset codes, or rank those that fit your disks
+    Codes(codes::Args),
+    /// Draw and rate a configuration, without touching its disks
+    Plan(plan::Args),
     /// Write a configuration for some disks, with a code that suits them
     New(new::Args),
     /// Print completions for a shell
@@ -40,6 +47,8 @@ enum Command {
 impl Command {
     fn run(self) -> Outcome {
         match self {
+            Self::Codes(args) => codes::run(args),
+            Self::Plan(args) => plan::run(args),
             Self::New(args) => new::run(args),
             Self::Completions(args) => completions::run(args),
         }

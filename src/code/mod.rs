@@ -34,7 +34,7 @@ pub use latency::{Quorum, fixed_latency, flexible_latency};
 pub use placement::{Placement, is_inside_a_cloud, nodes_in_cloud, place, survives_cloud_loss};
 pub use plan::{Level, Plan};
 pub use presets::{Preset, preset, presets};
-pub use recommend::{Recommendation, advised_losses, recommend};
+pub use recommend::{Recommendation, advised_losses, rate_presets, recommend};
 pub use spec::CodeSpec;
 
 /// Bit `i` stands for node `i`.

@@ -59,13 +59,17 @@ struct Search {
 
 impl Search {
     fn consider(&mut self, candidate: CodeSpec) {
-        // Each changed number counts a little, and more as the change grows; a dropped one most.
-        let change = |(&a, &b): (&usize, &usize)| {
-            if a == b { 0.0 } else { 0.1 + a.abs_diff(b) as f64 / a.max(b) as f64 }
-        };
         let values = values(&candidate);
+        let first_layer = values.len() - 2 * candidate.layers().len();
+        // Each changed number counts a little, and more as the change grows; a dropped one most.
+        // Rows count least, since the numbers of nodes set the overhead and the losses survived.
+        let change = |(index, (&a, &b)): (usize, (&usize, &usize))| {
+            let is_rows = index > first_layer && (index - first_layer) % 2 == 1;
+            let weight = if is_rows { 0.2 } else { 1.0 };
+            if a == b { 0.0 } else { weight * (0.1 + a.abs_diff(b) as f64 / a.max(b) as f64) }
+        };
         let dropped = values.len().abs_diff(self.wanted.len());
-        let gap = values.iter().zip(&self.wanted).map(change).sum::<f64>() + 1.1 * dropped as f64;
+        let gap = values.iter().zip(&self.wanted).enumerate().map(change).sum::<f64>() + 1.1 * dropped as f64;
         if gap < self.best_gap && candidate.is_valid() {
             (self.best, self.best_gap) = (candidate, gap);
         }

@@ -58,6 +58,11 @@ pub fn recommend(cloud_sizes: &[usize]) -> Vec<Recommendation> {
     ranked
 }
 
+/// Every preset, in order, on a single cloud that is large enough.
+pub fn rate_presets() -> Vec<Recommendation> {
+    presets().iter().filter_map(|preset| rate(Some(preset.name), preset.spec.clone(), &[MAX_NODES])).collect()
+}
+
 /// Reed-Solomon across all the disks, and `cauchy` codes whose clouds are the given ones.
 fn tailored(cloud_sizes: &[usize], nodes: usize) -> Vec<CodeSpec> {
     let largest_cloud = cloud_sizes.iter().copied().max().unwrap_or(0);

@@ -2,6 +2,7 @@
 
 mod benefits;
 mod cauchy;
+mod commands;
 mod oracle;
 mod placement;
 mod presets;

@@ -1,7 +1,7 @@
 //! Every preset keeps the promise of its distance, and no more.
 
 use fastrand::Rng;
-use stratusfs::code::{Preset, analyse, node_set, presets};
+use stratusfs::code::{Preset, Recommendation, analyse, node_set, presets, rate_presets};
 
 use crate::oracle::*;
 
@@ -55,4 +55,14 @@ fn common_boxes_have_a_preset() {
         assert!(codes.iter().any(|code| code.nodes() == disks && code.overhead() < 1.7), "{disks}");
     }
     assert!(codes.is_sorted_by_key(|code| code.nodes()));
+}
+
+#[test]
+fn the_manual_lists_every_preset_as_it_is() {
+    let manual = include_str!("../../docs/codes.md");
+    for (preset, code) in presets().iter().zip(rate_presets()) {
+        let Recommendation { nodes, overhead, losses, repair_reads, .. } = code;
+        let row = format!("| `{}` | {nodes} | {overhead:.2} | {losses} | {repair_reads} |", preset.name);
+        assert!(manual.contains(&row), "{row}");
+    }
 }

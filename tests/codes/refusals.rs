@@ -18,7 +18,7 @@ fn a_refusal_names_the_constraint_and_the_nearest_that_works() {
         (tree(36, 14, &[(12, 6), (3, 2)]), "bytes have only 24", tree(36, 14, &[(9, 6), (3, 2)])),
         (mds(4, &[(3, 2), (2, 4)]), "2 × 4 is not 3 × 2", mds(4, &[(3, 2), (2, 3)])),
         (lrc(13, &[(6, 2), (4, 3)], 2), "3 does not divide 13", lrc(12, &[(6, 2), (4, 3)], 2)),
-        (pmds(5, &[(4, 1)], 4), "`bad_symbols` must be at most 3", pmds(5, &[(4, 1)], 3)),
+        (pmds(5, &[(4, 1)], 4), "`bad_symbols` must be at most 3", pmds(5, &[(4, 2)], 4)),
         (msr(6, &[(3, 1)]), "3^6 sub-chunks per node, and the limit is 256", msr(5, &[(3, 1)])),
         (available([4, 2, 4, 1], None, false), "no design", available([4, 2, 3, 1], None, false)),
         (available([9, 3, 2, 4], None, true), "3 does not divide 4", available([9, 3, 2, 3], None, true)),

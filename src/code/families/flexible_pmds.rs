@@ -94,6 +94,8 @@ impl<'a> Pmds<'a> {
                 .extend((0..data).flat_map(|node| ((node * stack.last.rows + row) * width..).take(width)));
         }
         data_columns.truncate(self.dimension * width);
-        stack.blueprint(rows, data_columns)
+        // Up to `last.data` nodes, every symbol is one more independent value of the outer code.
+        let proven_distance = stack.nodes - self.dimension.div_ceil(stack.last.rows) + 1;
+        Blueprint { proven_distance, ..stack.blueprint(rows, data_columns) }
     }
 }

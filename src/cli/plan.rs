@@ -1,0 +1,276 @@
+//! `stratusfs plan`: draws and rates a configuration. It touches no disk.
+
+use serde::Serialize;
+
+use super::output::{self, Style, count, paint};
+use super::{Outcome, exit, table};
+use crate::code::{self, Analysis, CloudTolerance, Code, CodeSpec, Level, Placement, members};
+use crate::config::{self, Config};
+use crate::text::escape;
+
+/// A drawing that is wider with the clouds' names shows their numbers instead.
+const MAX_DRAWING_WIDTH: usize = 72;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The pool's name or its configuration file
+    #[arg(value_hint = clap::ValueHint::FilePath)]
+    pool: String,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Report {
+    pool: String,
+    code: String,
+    family: &'static str,
+    #[serde(flatten)]
+    analysis: Analysis,
+    placement: Placement,
+    survives_cloud_loss: bool,
+    clouds: Vec<Cloud>,
+    repair_groups: Vec<Group>,
+}
+
+#[derive(Serialize)]
+struct Cloud {
+    name: String,
+    disks: usize,
+    nodes: Vec<usize>,
+    may_be_lost: bool,
+    /// Only where the clouds define the code.
+    tolerance: Option<CloudTolerance>,
+}
+
+#[derive(Serialize)]
+struct Group {
+    level: Level,
+    nodes: Vec<usize>,
+    losses: usize,
+    inside_one_cloud: bool,
+}
+
+pub fn run(args: Args) -> Outcome {
+    let config = config::load(&args.pool)?;
+    let code = config.code.build()?;
+    let report = Report::new(&config, &code)?;
+    if args.json {
+        output::json(&report)?;
+        return Ok(exit::SUCCESS);
+    }
+    output::line(paint(Style::Bold, format_args!("{}: {}\n", escape(report.pool.as_bytes()), report.code)));
+    draw(&report, &code);
+    print_clouds(&report.clouds);
+    print_rating(&report, &config, &code);
+    print_latency(&report.analysis);
+    Ok(exit::SUCCESS)
+}
+
+impl Report {
+    fn new(config: &Config, code: &Code) -> Result<Self, code::CodeError> {
+        let tolerances = match &config.code {
+            CodeSpec::Cauchy(spec) if config.clouds_define_code => spec.tolerances()?,
+            _ => Vec::new(),
+        };
+        let cloud = |(index, cloud): (usize, &config::CloudConfig)| {
+            let nodes = code::nodes_in_cloud(&config.node_clouds, index);
+            Cloud {
+                name: cloud.name.clone(),
+                disks: cloud.disks.len(),
+                nodes: members(nodes).collect(),
+                may_be_lost: code.decodable(nodes),
+                tolerance: tolerances.get(index).copied(),
+            }
+        };
+        let group = |group: &code::RepairGroup| Group {
+            level: group.level(),
+            nodes: members(group.nodes).collect(),
+            losses: group.tolerance,
+            inside_one_cloud: code::is_inside_a_cloud(group, &config.node_clouds),
+        };
+        Ok(Self {
+            pool: config.name.clone(),
+            code: config.code.to_string(),
+            family: config.code.family(),
+            analysis: code::analyse(&config.code, code),
+            placement: config.placement,
+            survives_cloud_loss: code::survives_cloud_loss(code, &config.node_clouds),
+            clouds: config.clouds.iter().enumerate().map(cloud).collect(),
+            repair_groups: code.groups().iter().map(group).collect(),
+        })
+    }
+}
+
+/// A box of nodes for each cloud that has any, and below them a line for each repair group.
+fn draw(report: &Report, code: &Code) {
+    let gap = if code.nodes() <= 32 { " " } else { "" };
+    let nodes_width = |cloud: &Cloud| cloud.nodes.len() * (1 + gap.len()) - gap.len();
+    let boxes = |label: &dyn Fn(usize, &Cloud) -> String| -> Vec<_> {
+        let used = report.clouds.iter().enumerate().filter(|(_, cloud)| !cloud.nodes.is_empty());
+        (used.map(|(index, cloud)| (cloud, label(index, cloud))))
+            .map(|(cloud, label)| (cloud, nodes_width(cloud).max(label.chars().count()), label))
+            .collect()
+    };
+    let mut shown = boxes(&|_, cloud| escape(cloud.name.as_bytes()));
+    if shown.iter().map(|(_, width, _)| width + 4).sum::<usize>() > MAX_DRAWING_WIDTH {
+        shown = boxes(&|index, _| (index + 1).to_string());
+    }
+    let row = |title: &str, mark: &dyn Fn(usize) -> String, remark: &str| {
+        let inside = |(cloud, width, _): &(&Cloud, usize, String)| {
+            let marks: Vec<_> = cloud.nodes.iter().map(|&node| mark(node)).collect();
+            format!("│ {}{} │", marks.join(gap), " ".repeat(width - nodes_width(cloud)))
+        };
+        output::line(format_args!("  {title:7}{}  {remark}", shown.iter().map(inside).collect::<String>()));
+    };
+
+    let top = |(_, width, label): &(_, usize, String)| format!("┌─{label:─<width$}─┐");
+    output::line(format_args!("{:9}{}", "", shown.iter().map(top).collect::<String>()));
+    let data_nodes = code.data_nodes();
+    let kind = |node: usize| {
+        if data_nodes >> node & 1 == 1 { paint(Style::Green, 'D') } else { paint(Style::Yellow, 'P') }
+    };
+    row("nodes", &kind, "D holds data, P only parity");
+    for group in &report.repair_groups {
+        let style = if group.level == Level::Local { Style::Cyan } else { Style::Blue };
+        let mark = |node: usize| {
+            if group.nodes.contains(&node) { paint(style, '●') } else { paint(Style::Dim, '·') }
+        };
+        row(&group.level.to_string(), &mark, &format!("repairs any {}", group.losses));
+    }
+    row("global", &|_| paint(Style::Magenta, '●'), &format!("repairs any {}", report.analysis.distance - 1));
+    let bottom = |(_, width, _): &(_, usize, _)| format!("└─{}─┘", "─".repeat(*width));
+    output::line(format_args!("{:9}{}\n", "", shown.iter().map(bottom).collect::<String>()));
+}
+
+fn print_clouds(clouds: &[Cloud]) {
+    let losses = |cloud: &Cloud| -> Vec<(&str, usize)> {
+        let Some(CloudTolerance { local, group, global }) = cloud.tolerance else { return Vec::new() };
+        [("LOCAL", Some(local)), ("GROUP", group), ("GLOBAL", Some(global))]
+            .into_iter()
+            .filter_map(|(title, losses)| Some((title, losses?)))
+            .collect()
+    };
+    let levels = clouds.first().map(losses).unwrap_or_default();
+    let heading =
+        ["#", "CLOUD", "DISKS", "NODES", "MAY BE LOST"].into_iter().chain(levels.iter().map(|level| level.0));
+    let mut rows = vec![heading.map(str::to_owned).collect()];
+    for (index, cloud) in clouds.iter().enumerate() {
+        let mut row = vec![
+            (index + 1).to_string(),
+            escape(cloud.name.as_bytes()),
+            cloud.disks.to_string(),
+            cloud.nodes.len().to_string(),
+            table::yes_or_no(cloud.may_be_lost),
+        ];
+        row.extend(losses(cloud).iter().map(|level| level.1.to_string()));
+        rows.push(row);
+    }
+    table::print("  ", &rows);
+    if !levels.is_empty() {
+        output::line(
+            "  Each level repairs that many losses in one cloud, while the others need only local repair.",
+        );
+    }
+    output::line("");
+}
+
+fn print_rating(report: &Report, config: &Config, code: &Code) {
+    let analysis = &report.analysis;
+    let fact = |name: &str, text: String| output::line(format_args!("  {name:13}{text}"));
+    let disks = |number: usize| count(number as u64, "disk");
+    let usable = 100.0 / analysis.overhead;
+    fact("Overhead", format!("{} ({usable:.0}% of the space holds data)", table::number(analysis.overhead)));
+    let at_least = if analysis.distance_exact { "" } else { "at least " };
+    fact(
+        "Distance",
+        format!("{at_least}{}: any {} may be lost", analysis.distance, disks(analysis.distance - 1)),
+    );
+    let verdict = match analysis.bound.met {
+        Some(true) => "met",
+        Some(false) => "not met",
+        None => "not known to be met",
+    };
+    fact("Bound", format!("{} ({}), {verdict}", analysis.bound.distance, analysis.bound.name));
+    for (index, level) in analysis.levels.iter().enumerate() {
+        let each =
+            if level.groups > 1 { format!(" in each of {} groups", level.groups) } else { String::new() };
+        let text = format!("{}: any {} of {}{each}", level.level, level.losses, disks(level.nodes));
+        fact(if index == 0 { "Tolerance" } else { "" }, text);
+    }
+    if let CodeSpec::FlexiblePmds { bad_symbols, .. } = config.code {
+        let lost = analysis.layers.last().map_or(0, |layer| analysis.nodes - layer.nodes);
+        fact(
+            "",
+            format!("with {} lost, also {} per stripe", disks(lost), count(bad_symbols as u64, "bad symbol")),
+        );
+    }
+    fact("Cloud loss", cloud_loss(report, config, code));
+    let parity = (analysis.parity_repair_reads.filter(|&reads| reads != analysis.repair_reads))
+        .map_or(String::new(), |reads| format!(", up to {} × for a parity disk", table::number(reads)));
+    fact(
+        "Repair reads",
+        format!("{} × its size to rebuild a data disk{parity}", table::number(analysis.repair_reads)),
+    );
+    fact(
+        "",
+        format!(
+            "{} × with Reed-Solomon at the same overhead",
+            table::number(analysis.reed_solomon_repair_reads)
+        ),
+    );
+    if let CodeSpec::Availability { availability, .. } = config.code {
+        fact(
+            "Availability",
+            format!("{} readers of one block at once, on different disks", availability + 1),
+        );
+    }
+    if analysis.sub_chunks > 1 {
+        fact(
+            "Sub-chunks",
+            format!("{} per node, {} of data per stripe", analysis.sub_chunks, analysis.data_chunks),
+        );
+    }
+    for (index, layer) in analysis.layers.iter().enumerate() {
+        let text = format!("the first {} of any {}", count(layer.rows as u64, "row"), disks(layer.nodes));
+        fact(
+            if index == 0 { "Reads need" } else { "" },
+            if index == 0 { text } else { format!("or {text}") },
+        );
+    }
+}
+
+fn cloud_loss(report: &Report, config: &Config, code: &Code) -> String {
+    let sizes: Vec<_> = report.clouds.iter().map(|cloud| cloud.disks).collect();
+    let spread_survives = || {
+        code::place(code, &sizes, Placement::Spread)
+            .is_ok_and(|spread| code::survives_cloud_loss(code, &spread))
+    };
+    if report.survives_cloud_loss {
+        paint(Style::Green, "any one cloud may be lost")
+    } else if sizes.len() == 1 {
+        "not survived, as there is only one cloud".to_owned()
+    } else if !config.clouds_define_code && spread_survives() {
+        paint(Style::Yellow, "not survived; it would be with `placement = \"spread\"` under [code]")
+    } else {
+        paint(Style::Yellow, "not survived")
+    }
+}
+
+fn print_latency(analysis: &Analysis) {
+    if analysis.latency.is_empty() {
+        return;
+    }
+    output::line(
+        "\n  Expected latency of a stripe read, if each disk starts after a random wait between 0 and 1:",
+    );
+    let fixed = analysis.layers.iter().map(|layer| format!("FIXED AT {}", layer.nodes));
+    let heading = ["TIME PER ROW".to_owned()].into_iter().chain(fixed).chain(["FLEXIBLE".to_owned()]);
+    let mut rows = vec![heading.collect()];
+    for latency in &analysis.latency {
+        let times = [&latency.row_time].into_iter().chain(&latency.fixed).chain([&latency.flexible]);
+        rows.push(times.map(|time| format!("{time:.4}")).collect());
+    }
+    table::print("  ", &rows);
+}
