@@ -11,5 +11,6 @@ pub mod cli;
 pub mod code;
 pub mod config;
 pub mod daemon;
+pub mod disk;
 pub mod jobs;
 pub mod text;

@@ -1,0 +1,86 @@
+//! All that is asked of a disk. It is little, so that network mounts and simulated disks qualify.
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Capacity {
+    pub total_bytes: u64,
+    pub free_bytes: u64,
+    /// Equal for folders that draw on the same free space.
+    pub device: u64,
+}
+
+/// One folder and what is below it. Names are relative, and `""` is the folder itself.
+pub trait Backend: Send + Sync {
+    /// Makes an empty file, in place of any of that name. Never makes a folder.
+    fn create(&self, file: &str) -> io::Result<()>;
+    /// Fails with `InvalidData` unless the file is `offset` bytes long.
+    fn append(&self, file: &str, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    /// Fills `into`, or fails with `UnexpectedEof`.
+    fn read(&self, file: &str, offset: u64, into: &mut [u8]) -> io::Result<()>;
+    fn sync(&self, file: &str) -> io::Result<()>;
+    /// Makes the names in a folder durable.
+    fn sync_folder(&self, folder: &str) -> io::Result<()>;
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+    fn remove(&self, file: &str) -> io::Result<()>;
+    fn list(&self, folder: &str) -> io::Result<Vec<String>>;
+    /// Asks the disk itself, past any cache of a network mount.
+    fn size(&self, file: &str) -> io::Result<u64>;
+    fn make_folder(&self, folder: &str) -> io::Result<()>;
+    fn remove_folder(&self, folder: &str) -> io::Result<()>;
+    fn capacity(&self) -> io::Result<Capacity>;
+    /// Fails with `NotFound` if the folder is no longer at its path.
+    fn check_present(&self) -> io::Result<()>;
+
+    /// Reads only if that cannot wait for the disk.
+    fn read_cached(&self, _file: &str, _offset: u64, _into: &mut [u8]) -> bool {
+        false
+    }
+
+    /// Makes the next read come from the medium.
+    fn evict(&self, _file: &str) {}
+
+    /// Closes idle descriptors, or all. Tells whether any are left.
+    fn release(&self, _all: bool) -> bool {
+        false
+    }
+
+    /// Calls never block, so they can run on the caller's thread, in a repeatable order.
+    fn is_instant(&self) -> bool {
+        false
+    }
+
+    /// The whole of a file, from the medium, unless it is longer than `limit_bytes`.
+    fn read_all(&self, file: &str, limit_bytes: u64) -> io::Result<Vec<u8>> {
+        self.evict(file);
+        let size = self.size(file)?;
+        if size > limit_bytes {
+            return Err(io::Error::new(io::ErrorKind::InvalidData, format!("{file} is too long")));
+        }
+        let mut bytes = vec![0; size as usize];
+        self.read(file, 0, &mut bytes)?;
+        Ok(bytes)
+    }
+
+    /// Puts a file in place whole or not at all.
+    fn replace(&self, file: &str, bytes: &[u8]) -> io::Result<()> {
+        let aside = format!("{file}.new");
+        let written = self
+            .create(&aside)
+            .and_then(|()| self.append(&aside, 0, bytes))
+            .and_then(|()| self.sync(&aside))
+            .and_then(|()| self.rename(&aside, file));
+        if written.is_err() {
+            let _ = self.remove(&aside);
+        }
+        written?;
+        self.sync_folder(file.rsplit_once('/').map_or("", |(folder, _)| folder))
+    }
+}
+
+/// Turns paths into backends. Opening one does no I/O.
+pub trait Machine: Send + Sync {
+    fn open(&self, path: &Path) -> Arc<dyn Backend>;
+}

@@ -1,0 +1,250 @@
+//! A real directory as a disk.
+//!
+//! Descriptors are kept only while in use, so that an idle drive can be unmounted.
+
+use std::collections::{HashMap, HashSet};
+use std::fs::{self, DirBuilder, File};
+use std::io::{self, ErrorKind, IoSliceMut};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use rustix::fs::{Advice, Mode, OFlags};
+use rustix::io::{Errno, ReadWriteFlags};
+
+use super::{Backend, Capacity, Machine};
+
+const IDLE: Duration = Duration::from_millis(400);
+const MAX_READ_DESCRIPTORS: usize = 64;
+
+pub struct LocalMachine;
+
+impl Machine for LocalMachine {
+    fn open(&self, path: &Path) -> Arc<dyn Backend> {
+        Arc::new(Directory {
+            root: path.to_owned(),
+            device: OnceLock::new(),
+            readers: Mutex::default(),
+            writers: Mutex::default(),
+            failed_syncs: Mutex::default(),
+        })
+    }
+}
+
+struct Handle {
+    file: File,
+    unsynced: AtomicBool,
+    /// Linux reports a lost write to one sync only, so a second must not overtake the first.
+    syncing: Mutex<()>,
+}
+
+type Handles = Mutex<HashMap<String, (Arc<Handle>, Instant)>>;
+
+struct Directory {
+    root: PathBuf,
+    device: OnceLock<u64>,
+    readers: Handles,
+    writers: Handles,
+    /// Files that lost writes. A later sync would succeed, and be a lie.
+    failed_syncs: Mutex<HashSet<String>>,
+}
+
+fn cached(handles: &Handles, file: &str) -> Option<Arc<Handle>> {
+    handles.lock().get_mut(file).map(|(handle, used)| {
+        *used = Instant::now();
+        handle.clone()
+    })
+}
+
+impl Directory {
+    fn open(&self, file: &str, flags: OFlags) -> io::Result<File> {
+        let path = self.root.join(file);
+        // NONBLOCK, so that a FIFO in a file's place cannot hang the disk.
+        let flags = flags | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
+        let mode = Mode::RUSR | Mode::WUSR;
+        let opened = match rustix::fs::open(&path, flags | OFlags::NOATIME, mode) {
+            Err(Errno::PERM) => rustix::fs::open(&path, flags, mode),
+            opened => opened,
+        };
+        Ok(opened?.into())
+    }
+
+    fn handle(&self, handles: &Handles, file: &str, flags: OFlags) -> io::Result<Arc<Handle>> {
+        if let Some(handle) = cached(handles, file) {
+            return Ok(handle);
+        }
+        let opened = self.open(file, flags)?;
+        let handle = Arc::new(Handle { file: opened, unsynced: false.into(), syncing: Mutex::new(()) });
+        Ok(handles.lock().entry(file.to_owned()).or_insert((handle, Instant::now())).0.clone())
+    }
+
+    fn reader(&self, file: &str) -> io::Result<Arc<Handle>> {
+        let mut readers = self.readers.lock();
+        let crowded = readers.len() > MAX_READ_DESCRIPTORS;
+        let oldest = crowded.then(|| readers.iter().min_by_key(|(_, (_, used))| *used)).flatten();
+        let closed = oldest.map(|(name, _)| name.clone()).and_then(|name| readers.remove(&name));
+        drop(readers);
+        drop(closed);
+        self.handle(&self.readers, file, OFlags::RDONLY)
+    }
+
+    /// Closing can wait for a network, so it happens outside the locks.
+    fn forget(&self, file: &str) {
+        let _reader = self.readers.lock().remove(file);
+        let _writer = self.writers.lock().remove(file);
+        self.failed_syncs.lock().remove(file);
+    }
+
+    fn sync_handle(&self, name: &str, handle: &Handle) -> io::Result<()> {
+        let _alone = handle.syncing.lock();
+        if self.failed_syncs.lock().contains(name) {
+            return Err(io::Error::other("an earlier sync of this file failed"));
+        }
+        handle.unsynced.store(false, SeqCst);
+        handle.file.sync_data().inspect_err(|_| {
+            self.failed_syncs.lock().insert(name.to_owned());
+        })
+    }
+}
+
+impl Backend for Directory {
+    fn create(&self, file: &str) -> io::Result<()> {
+        self.forget(file);
+        self.handle(&self.writers, file, OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC).map(drop)
+    }
+
+    fn append(&self, file: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let handle = self.handle(&self.writers, file, OFlags::WRONLY)?;
+        let found = handle.file.metadata()?;
+        if found.nlink() == 0 || found.len() != offset {
+            return Err(io::Error::new(ErrorKind::InvalidData, format!("something else changed {file}")));
+        }
+        let written = handle.file.write_all_at(bytes, offset);
+        handle.unsynced.store(true, SeqCst);
+        if written.is_err() {
+            // So that the append can be tried again once there is room.
+            let _ = handle.file.set_len(offset);
+        }
+        written
+    }
+
+    fn read(&self, file: &str, offset: u64, into: &mut [u8]) -> io::Result<()> {
+        let read = self.reader(file)?.file.read_exact_at(into, offset);
+        if read.is_err() {
+            let _closed = self.readers.lock().remove(file);
+        }
+        read
+    }
+
+    fn read_cached(&self, file: &str, offset: u64, into: &mut [u8]) -> bool {
+        let wanted = into.len();
+        cached(&self.readers, file).is_some_and(|handle| {
+            rustix::io::preadv2(&handle.file, &mut [IoSliceMut::new(into)], offset, ReadWriteFlags::NOWAIT)
+                == Ok(wanted)
+        })
+    }
+
+    fn sync(&self, file: &str) -> io::Result<()> {
+        let handle = self.handle(&self.writers, file, OFlags::WRONLY)?;
+        self.sync_handle(file, &handle)?;
+        if handle.file.metadata()?.nlink() == 0 {
+            return Err(io::Error::new(ErrorKind::NotFound, format!("something else deleted {file}")));
+        }
+        Ok(())
+    }
+
+    fn sync_folder(&self, folder: &str) -> io::Result<()> {
+        match File::open(self.root.join(folder))?.sync_all() {
+            // Some network filesystems cannot; there a name is durable once the server has it.
+            Err(error) if matches!(error.kind(), ErrorKind::InvalidInput | ErrorKind::Unsupported) => Ok(()),
+            synced => synced,
+        }
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        self.forget(from);
+        let renamed = fs::rename(self.root.join(from), self.root.join(to));
+        self.forget(to);
+        renamed
+    }
+
+    fn remove(&self, file: &str) -> io::Result<()> {
+        self.forget(file);
+        match fs::remove_file(self.root.join(file)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+            removed => removed,
+        }
+    }
+
+    fn list(&self, folder: &str) -> io::Result<Vec<String>> {
+        let folder = self.open(if folder.is_empty() { "." } else { folder }, OFlags::DIRECTORY)?;
+        let mut names = Vec::new();
+        for entry in rustix::fs::Dir::new(folder)? {
+            names.extend(entry?.file_name().to_str().ok().map(str::to_owned));
+        }
+        names.retain(|name| name != "." && name != "..");
+        Ok(names)
+    }
+
+    fn size(&self, file: &str) -> io::Result<u64> {
+        Ok(self.open(file, OFlags::RDONLY)?.metadata()?.len())
+    }
+
+    fn make_folder(&self, folder: &str) -> io::Result<()> {
+        match DirBuilder::new().mode(0o700).create(self.root.join(folder)) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
+            made => made,
+        }
+    }
+
+    fn remove_folder(&self, folder: &str) -> io::Result<()> {
+        fs::remove_dir(self.root.join(folder))
+    }
+
+    fn capacity(&self) -> io::Result<Capacity> {
+        let device = match self.device.get() {
+            Some(device) => *device,
+            None => fs::metadata(&self.root)?.dev(),
+        };
+        let found = rustix::fs::statvfs(&self.root)?;
+        Ok(Capacity {
+            total_bytes: found.f_blocks.saturating_mul(found.f_frsize),
+            free_bytes: found.f_bavail.saturating_mul(found.f_frsize),
+            device,
+        })
+    }
+
+    fn check_present(&self) -> io::Result<()> {
+        let device = fs::metadata(&self.root)?.dev();
+        if *self.device.get_or_init(|| device) != device {
+            return Err(io::Error::new(ErrorKind::NotFound, "another drive is mounted in its place"));
+        }
+        Ok(())
+    }
+
+    fn evict(&self, file: &str) {
+        let _closed = self.readers.lock().remove(file);
+        if let Ok(file) = self.open(file, OFlags::RDONLY) {
+            let _ = rustix::fs::fadvise(file, 0, None, Advice::DontNeed);
+        }
+    }
+
+    fn release(&self, all: bool) -> bool {
+        let is_idle = |used: &Instant| all || used.elapsed() > IDLE;
+        let _closed: Vec<_> = self.readers.lock().extract_if(|_, (_, used)| is_idle(used)).collect();
+
+        // Once a file is closed, nothing would tell us that the drive dropped its unsynced bytes.
+        let mut unsynced = self.writers.lock().clone();
+        unsynced.retain(|_, (handle, used)| is_idle(used) && handle.unsynced.load(SeqCst));
+        for (name, (handle, _)) in unsynced {
+            let _ = self.sync_handle(&name, &handle);
+        }
+        let is_done = |handle: &Arc<Handle>| Arc::strong_count(handle) == 1 && !handle.unsynced.load(SeqCst);
+        let _closed: Vec<_> =
+            self.writers.lock().extract_if(|_, (handle, used)| is_idle(used) && is_done(handle)).collect();
+        !self.readers.lock().is_empty() || !self.writers.lock().is_empty()
+    }
+}

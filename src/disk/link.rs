@@ -1,0 +1,333 @@
+//! One stay of a disk at a path: its queue, its condition, and what its errors mean.
+//!
+//! A link that is faulted or gone never recovers. A disk comes back through a new link, so whoever
+//! wrote through the old one knows that those bytes are in doubt.
+
+use std::io::{self, ErrorKind};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::latency::Latency;
+use super::{Backend, Buffer, Capacity, Counters, Lane, Queue};
+use crate::text::escape_path;
+
+/// One failed read is a bad sector. This many in a row is a bad drive.
+const READ_ERRORS_TO_FAULT: u32 = 8;
+const WAIT_STEP: Duration = Duration::from_millis(50);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Condition {
+    /// Readable, while its journal catches up.
+    Joining,
+    Online,
+    /// Takes no more shards or commits, and is read only as a last resort.
+    Faulted,
+    Gone,
+}
+
+#[derive(Default)]
+struct Space {
+    measured: Capacity,
+    /// Bytes handed to `append`, how many have left the queue, and how many had at the measurement.
+    submitted: u64,
+    finished: u64,
+    finished_when_measured: u64,
+}
+
+pub struct Link {
+    pub path: PathBuf,
+    pub counters: Arc<Counters>,
+    pub(super) queue: Queue,
+    pub(super) latency: Latency,
+    timeout: Duration,
+    condition: Mutex<(Condition, Option<String>)>,
+    changes: Arc<AtomicU64>,
+    read_errors_in_a_row: AtomicU32,
+    space: Mutex<Space>,
+}
+
+/// The error is about one file's contents or absence, and says nothing against the drive.
+pub fn is_file_damage(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::NotFound | ErrorKind::UnexpectedEof | ErrorKind::InvalidData)
+}
+
+impl Link {
+    pub(super) fn new(
+        path: PathBuf,
+        backend: Arc<dyn Backend>,
+        timeout: Duration,
+        counters: Arc<Counters>,
+        changes: Arc<AtomicU64>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            path,
+            counters,
+            queue: Queue::new(backend),
+            latency: Latency::default(),
+            timeout,
+            condition: Mutex::new((Condition::Joining, None)),
+            changes,
+            read_errors_in_a_row: 0.into(),
+            space: Mutex::default(),
+        })
+    }
+
+    pub fn condition(&self) -> Condition {
+        self.condition.lock().0
+    }
+
+    pub fn reason(&self) -> Option<String> {
+        self.condition.lock().1.clone()
+    }
+
+    pub fn is_online(&self) -> bool {
+        self.condition() == Condition::Online
+    }
+
+    /// Online, or on the way there.
+    pub fn is_sound(&self) -> bool {
+        self.condition() <= Condition::Online
+    }
+
+    fn advance(&self, to: Condition, reason: Option<String>) -> bool {
+        let mut condition = self.condition.lock();
+        let advances = condition.0 < to;
+        if advances {
+            *condition = (to, reason);
+            self.changes.fetch_add(1, Relaxed);
+        }
+        advances
+    }
+
+    pub fn set_online(&self) {
+        self.advance(Condition::Online, None);
+    }
+
+    pub fn fault(&self, reason: String) {
+        if self.advance(Condition::Faulted, Some(reason.clone())) {
+            log::error!("disk {} is faulted: {reason}", escape_path(&self.path));
+            self.queue.discard(Lane::Write);
+            self.queue.discard(Lane::Sync);
+        }
+    }
+
+    /// Lets go of the disk.
+    pub fn cut(&self) {
+        self.advance(Condition::Gone, None);
+        self.queue.close();
+    }
+
+    /// Waits for the threads of a cut link to end, and tells whether they did.
+    pub fn wait_until_released(&self, limit: Duration) -> bool {
+        let began = Instant::now();
+        while !self.queue.has_ended() && began.elapsed() < limit {
+            std::thread::sleep(Duration::from_millis(2));
+        }
+        self.queue.has_ended()
+    }
+
+    /// Faults the disk if a call has outlasted the timeout.
+    pub fn is_hung(&self, lane: Lane) -> bool {
+        let stalled = match lane {
+            Lane::Read => self.queue.stalled_for(Lane::Read),
+            _ => self.queue.stalled_for(Lane::Write).max(self.queue.stalled_for(Lane::Sync)),
+        };
+        if stalled > self.timeout {
+            self.fault(format!("it did not answer within {:?}", self.timeout));
+        }
+        stalled > self.timeout
+    }
+
+    /// Draws the conclusions from a failed call. Runs on the disk's own thread.
+    fn diagnose(&self, backend: &dyn Backend, lane: Lane, error: &io::Error) {
+        match backend.check_present() {
+            Err(absent) if matches!(absent.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
+                if self.condition() != Condition::Gone {
+                    log::warn!("disk {} is missing", escape_path(&self.path));
+                }
+                return self.cut();
+            }
+            Err(broken) => self.fault(broken.to_string()),
+            Ok(()) if is_file_damage(error) => return,
+            Ok(()) if matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded) => {
+                return self.space.lock().measured.free_bytes = 0;
+            }
+            Ok(()) if lane != Lane::Read => self.fault(format!("a write failed: {error}")),
+            Ok(()) => {
+                if self.read_errors_in_a_row.fetch_add(1, Relaxed) + 1 >= READ_ERRORS_TO_FAULT {
+                    self.fault(format!("reads keep failing: {error}"));
+                }
+            }
+        }
+        self.counters.io_errors.fetch_add(1, Relaxed);
+    }
+
+    fn submit<T: Send + 'static>(
+        self: &Arc<Self>,
+        lane: Lane,
+        done: SyncSender<io::Result<T>>,
+        call: impl FnOnce(&dyn Backend) -> io::Result<T> + Send + 'static,
+    ) {
+        let link = self.clone();
+        if lane == Lane::Read || self.is_sound() {
+            self.queue.submit(lane, move |backend| {
+                let _ = done.send(call(backend).inspect_err(|error| link.diagnose(backend, lane, error)));
+            });
+        }
+    }
+
+    pub fn run<T: Send + 'static>(
+        self: &Arc<Self>,
+        lane: Lane,
+        call: impl FnOnce(&dyn Backend) -> io::Result<T> + Send + 'static,
+    ) -> Ticket<T> {
+        let (done, result) = sync_channel(1);
+        self.submit(lane, done, call);
+        Ticket { link: self.clone(), lane, result }
+    }
+
+    /// Runs after the writes submitted so far, without holding up later ones.
+    pub fn run_after_writes<T: Send + 'static>(
+        self: &Arc<Self>,
+        call: impl FnOnce(&dyn Backend) -> io::Result<T> + Send + 'static,
+    ) -> Ticket<T> {
+        let (done, result) = sync_channel(1);
+        let link = self.clone();
+        self.queue.submit(Lane::Write, move |_| link.submit(Lane::Sync, done, call));
+        Ticket { link: self.clone(), lane: Lane::Sync, result }
+    }
+
+    /// Queues shard bytes, creating the file at offset 0. Nothing is reported: after a failure the
+    /// file is short, so every later append fails too, and whoever syncs it must check its size.
+    pub fn append_shard(self: &Arc<Self>, file: Arc<str>, offset: u64, bytes: Buffer) {
+        self.space.lock().submitted += bytes.len() as u64;
+        let queued = QueuedBytes { link: self.clone(), bytes };
+        self.run(Lane::Write, move |backend| {
+            if offset == 0 {
+                backend.create(&file)?;
+            }
+            backend.append(&file, offset, &queued.bytes)?;
+            queued.link.counters.bytes_written.fetch_add(queued.bytes.len() as u64, Relaxed);
+            Ok(())
+        });
+    }
+
+    /// Queues a job that calls [`Link::read_shard`].
+    pub fn submit_read(&self, job: impl FnOnce(&dyn Backend) + Send + 'static) {
+        self.queue.submit(Lane::Read, job);
+    }
+
+    pub fn read_shard(
+        &self,
+        backend: &dyn Backend,
+        file: &str,
+        offset: u64,
+        into: &mut [u8],
+    ) -> io::Result<()> {
+        let began = Instant::now();
+        backend.read(file, offset, into).inspect_err(|error| self.diagnose(backend, Lane::Read, error))?;
+        if !backend.is_instant() {
+            self.latency.record(began.elapsed());
+        }
+        self.read_errors_in_a_row.store(0, Relaxed);
+        self.counters.bytes_read.fetch_add(into.len() as u64, Relaxed);
+        Ok(())
+    }
+
+    /// Reads on the caller's thread, if the bytes are in memory.
+    pub fn read_shard_cached(&self, file: &str, offset: u64, into: &mut [u8]) -> bool {
+        let found = self.queue.backend().read_cached(file, offset, into);
+        self.counters.bytes_read.fetch_add(if found { into.len() as u64 } else { 0 }, Relaxed);
+        found
+    }
+
+    pub fn latency(&self) -> Duration {
+        self.latency.get()
+    }
+
+    /// Some call is still running.
+    pub fn is_busy(&self) -> bool {
+        [Lane::Read, Lane::Write, Lane::Sync].iter().any(|lane| self.queue.depth(*lane) > 0)
+    }
+
+    pub fn reads_outstanding(&self) -> usize {
+        self.queue.depth(Lane::Read)
+    }
+
+    /// How long a read that was queued now would take.
+    pub fn expected_wait(&self) -> Duration {
+        self.latency() * (self.reads_outstanding() as u32 + 1)
+    }
+
+    /// Checks that the disk is still there, and how full it is.
+    pub fn measure(self: &Arc<Self>) -> Ticket<()> {
+        let link = self.clone();
+        self.run(Lane::Read, move |backend| {
+            let finished = link.space.lock().finished;
+            backend.check_present()?;
+            let measured = backend.capacity()?;
+            let mut space = link.space.lock();
+            (space.measured, space.finished_when_measured) = (measured, finished);
+            Ok(())
+        })
+    }
+
+    /// The last measurement, and the shard bytes that it does not yet show.
+    pub fn capacity(&self) -> (Capacity, u64) {
+        let space = self.space.lock();
+        (space.measured, space.submitted - space.finished_when_measured)
+    }
+
+    pub fn queued_bytes(&self) -> u64 {
+        let space = self.space.lock();
+        space.submitted - space.finished
+    }
+}
+
+/// Counts its bytes as having left the queue when dropped, written or not.
+struct QueuedBytes {
+    link: Arc<Link>,
+    bytes: Buffer,
+}
+
+impl Drop for QueuedBytes {
+    fn drop(&mut self) {
+        self.link.space.lock().finished += self.bytes.len() as u64;
+    }
+}
+
+/// The result of a queued call.
+pub struct Ticket<T> {
+    link: Arc<Link>,
+    lane: Lane,
+    result: Receiver<io::Result<T>>,
+}
+
+impl<T> Ticket<T> {
+    /// Waits until the call ends, or the disk is given up.
+    pub fn wait(self) -> io::Result<T> {
+        loop {
+            if let Some(result) = self.wait_until(Instant::now() + WAIT_STEP) {
+                return result;
+            }
+            if self.link.is_hung(self.lane) || self.link.condition() == Condition::Gone {
+                return Err(ErrorKind::TimedOut.into());
+            }
+        }
+    }
+
+    pub fn wait_until(&self, deadline: Instant) -> Option<io::Result<T>> {
+        match self.result.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
+            Ok(result) => Some(result),
+            Err(RecvTimeoutError::Timeout) => None,
+            Err(RecvTimeoutError::Disconnected) => {
+                Some(Err(io::Error::new(ErrorKind::NotConnected, "the disk is out of use")))
+            }
+        }
+    }
+}

@@ -1,0 +1,178 @@
+//! A disk's own queues and threads, so that a disk that hangs holds up nobody else.
+//!
+//! Threads start on demand and end when idle. A job that is refused or discarded is dropped unrun,
+//! which its owner sees as a closed channel.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+use super::Backend;
+
+const MAX_WAITING_JOBS: usize = 16384;
+const RELEASE_INTERVAL: Duration = Duration::from_millis(150);
+const THREAD_LIFETIME_IDLE: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lane {
+    /// Several at once, in any order.
+    Read,
+    /// One at a time, in order.
+    Write,
+    /// Likewise, apart from the writes so that they go on during a sync.
+    Sync,
+}
+
+impl Lane {
+    fn max_threads(self) -> usize {
+        if self == Lane::Read { 4 } else { 1 }
+    }
+}
+
+type Job = Box<dyn FnOnce(&dyn Backend) + Send>;
+
+#[derive(Default)]
+struct LaneState {
+    waiting: VecDeque<Job>,
+    threads: usize,
+    /// When each running job began.
+    running: Vec<Instant>,
+}
+
+#[derive(Default)]
+struct State {
+    lanes: [LaneState; 3],
+    closed: bool,
+    released: Option<Instant>,
+}
+
+struct Shared {
+    backend: Arc<dyn Backend>,
+    state: Mutex<State>,
+    wake: [Condvar; 3],
+}
+
+pub struct Queue(Arc<Shared>);
+
+impl Queue {
+    pub fn new(backend: Arc<dyn Backend>) -> Self {
+        Self(Arc::new(Shared { backend, state: Mutex::default(), wake: Default::default() }))
+    }
+
+    pub fn backend(&self) -> &dyn Backend {
+        &*self.0.backend
+    }
+
+    pub fn submit(&self, lane: Lane, job: impl FnOnce(&dyn Backend) + Send + 'static) {
+        let mut state = self.0.state.lock();
+        if state.closed || state.lanes[lane as usize].waiting.len() >= MAX_WAITING_JOBS {
+            drop(state);
+            return;
+        }
+        if self.0.backend.is_instant() {
+            drop(state);
+            return job(self.backend());
+        }
+        let own = &mut state.lanes[lane as usize];
+        own.waiting.push_back(Box::new(job));
+        if own.threads < lane.max_threads().min(own.running.len() + own.waiting.len()) {
+            let shared = self.0.clone();
+            let thread = std::thread::Builder::new().name(format!("disk-{lane:?}").to_lowercase());
+            if thread.spawn(move || shared.work(lane)).is_ok() {
+                own.threads += 1;
+            } else if own.threads == 0 {
+                drop(state);
+                return self.discard(lane);
+            }
+        }
+        drop(state);
+        self.0.wake[lane as usize].notify_one();
+    }
+
+    /// How long the oldest running job has taken so far.
+    pub fn stalled_for(&self, lane: Lane) -> Duration {
+        let state = self.0.state.lock();
+        state.lanes[lane as usize].running.iter().min().map_or(Duration::ZERO, Instant::elapsed)
+    }
+
+    pub fn depth(&self, lane: Lane) -> usize {
+        let state = self.0.state.lock();
+        state.lanes[lane as usize].waiting.len() + state.lanes[lane as usize].running.len()
+    }
+
+    pub fn discard(&self, lane: Lane) {
+        let _dropped_unlocked = std::mem::take(&mut self.0.state.lock().lanes[lane as usize].waiting);
+    }
+
+    /// Refuses further jobs. The threads let go of the disk as they end.
+    pub fn close(&self) {
+        self.0.state.lock().closed = true;
+        for lane in [Lane::Read, Lane::Write, Lane::Sync] {
+            self.discard(lane);
+            self.0.wake[lane as usize].notify_all();
+        }
+    }
+
+    /// No thread is left that could still touch the disk.
+    pub fn has_ended(&self) -> bool {
+        self.0.state.lock().lanes.iter().all(|lane| lane.threads == 0)
+    }
+}
+
+impl Drop for Queue {
+    fn drop(&mut self) {
+        self.close();
+    }
+}
+
+impl Shared {
+    fn work(&self, lane: Lane) {
+        let index = lane as usize;
+        let mut state = self.state.lock();
+        let mut last_job = Instant::now();
+        let mut holds_descriptors = true;
+        while !state.closed {
+            // Releasing may sync, which must not hold up reads unless there are none.
+            let idle = state.lanes[index].waiting.is_empty();
+            let due = state.released.is_none_or(|released| released.elapsed() > RELEASE_INTERVAL);
+            if due && (lane == Lane::Sync || idle && last_job.elapsed() >= RELEASE_INTERVAL) {
+                state.released = Some(Instant::now());
+                if lane == Lane::Read {
+                    holds_descriptors = MutexGuard::unlocked(&mut state, || self.backend.release(false));
+                } else {
+                    self.timed(&mut state, index, || holds_descriptors = self.backend.release(false));
+                }
+            }
+            if let Some(job) = state.lanes[index].waiting.pop_front() {
+                self.timed(&mut state, index, || job(&*self.backend));
+                (last_job, holds_descriptors) = (Instant::now(), true);
+            } else if last_job.elapsed() > THREAD_LIFETIME_IDLE && (!holds_descriptors || state.threads() > 1)
+            {
+                state.lanes[index].threads -= 1;
+                return;
+            } else if !state.closed {
+                self.wake[index].wait_for(&mut state, RELEASE_INTERVAL);
+            }
+        }
+        MutexGuard::unlocked(&mut state, || self.backend.release(true));
+        state.lanes[index].threads -= 1;
+    }
+
+    fn timed(&self, state: &mut MutexGuard<State>, lane: usize, work: impl FnOnce()) {
+        let began = Instant::now();
+        state.lanes[lane].running.push(began);
+        MutexGuard::unlocked(state, work);
+        let running = &mut state.lanes[lane].running;
+        if let Some(position) = running.iter().position(|other| *other == began) {
+            running.swap_remove(position);
+        }
+    }
+}
+
+impl State {
+    fn threads(&self) -> usize {
+        self.lanes.iter().map(|lane| lane.threads).sum()
+    }
+}

@@ -1,0 +1,149 @@
+//! The disks of a pool, by identity, whether or not they are present.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use parking_lot::RwLock;
+
+use super::{DiskId, Lane, Link, Machine, Pace, PoolId, label, latency};
+
+/// Since the pool was opened. The bytes are shard bytes.
+#[derive(Default)]
+pub struct Counters {
+    pub bytes_read: AtomicU64,
+    pub bytes_written: AtomicU64,
+    pub checksum_errors: AtomicU64,
+    pub io_errors: AtomicU64,
+}
+
+pub struct Disk {
+    pub id: DiskId,
+    pub counters: Arc<Counters>,
+    /// What a read costs, relative to other disks.
+    pub cost: AtomicU32,
+    link: RwLock<Option<Arc<Link>>>,
+}
+
+impl Disk {
+    /// The latest link, whatever has become of it.
+    pub fn link(&self) -> Option<Arc<Link>> {
+        self.link.read().clone()
+    }
+
+    pub fn online_link(&self) -> Option<Arc<Link>> {
+        self.link().filter(|link| link.is_online())
+    }
+
+    pub fn sound_link(&self) -> Option<Arc<Link>> {
+        self.link().filter(|link| link.is_sound())
+    }
+}
+
+pub struct Disks {
+    pub pool: PoolId,
+    pub machine: Arc<dyn Machine>,
+    pub timeout: Duration,
+    by_id: RwLock<BTreeMap<DiskId, Arc<Disk>>>,
+    changes: Arc<AtomicU64>,
+}
+
+impl Disks {
+    pub fn new(pool: PoolId, machine: Arc<dyn Machine>, timeout: Duration) -> Arc<Self> {
+        Arc::new(Self { pool, machine, timeout, by_id: RwLock::default(), changes: Arc::default() })
+    }
+
+    pub fn get(&self, id: DiskId) -> Option<Arc<Disk>> {
+        self.by_id.read().get(&id).cloned()
+    }
+
+    pub fn online_link(&self, id: DiskId) -> Option<Arc<Link>> {
+        self.by_id.read().get(&id)?.online_link()
+    }
+
+    pub fn all(&self) -> Vec<Arc<Disk>> {
+        self.by_id.read().values().cloned().collect()
+    }
+
+    pub fn sound_links(&self) -> Vec<Arc<Link>> {
+        self.by_id.read().values().filter_map(|disk| disk.sound_link()).collect()
+    }
+
+    pub fn get_or_add(&self, id: DiskId) -> Arc<Disk> {
+        let absent = || Disk { id, counters: Arc::default(), cost: 1.into(), link: RwLock::default() };
+        self.by_id.write().entry(id).or_insert_with(|| Arc::new(absent())).clone()
+    }
+
+    /// Forgets a disk, and leaves its link to the caller.
+    pub fn remove(&self, id: DiskId) -> Option<Arc<Link>> {
+        self.note_change();
+        self.by_id.write().remove(&id)?.link()
+    }
+
+    /// A link to the disk's labelled folder below `path`. Nobody uses it until it is attached.
+    pub fn connect(&self, disk: &Disk, path: &Path) -> Arc<Link> {
+        let backend = self.machine.open(&path.join(label::folder_name(self.pool, disk.id)));
+        Link::new(PathBuf::from(path), backend, self.timeout, disk.counters.clone(), self.changes.clone())
+    }
+
+    pub fn attach(&self, disk: &Disk, link: Arc<Link>) {
+        let earlier = disk.link.write().replace(link);
+        earlier.inspect(|earlier| earlier.cut());
+        self.note_change();
+    }
+
+    /// Lets go of every disk, and waits a moment for the descriptors to close.
+    pub fn release_all(&self) {
+        let links: Vec<_> = self.all().iter().filter_map(|disk| disk.link()).collect();
+        links.iter().for_each(|link| link.cut());
+        let deadline = Instant::now() + Duration::from_secs(1);
+        for link in links {
+            link.wait_until_released(deadline.saturating_duration_since(Instant::now()));
+        }
+    }
+
+    /// Grows whenever a disk comes, goes or changes its condition.
+    pub fn changes(&self) -> u64 {
+        self.changes.load(Relaxed)
+    }
+
+    pub fn note_change(&self) {
+        self.changes.fetch_add(1, Relaxed);
+    }
+
+    /// Measures every disk, but waits no longer than `limit` and not for one that is stuck.
+    pub fn measure(&self, limit: Duration) {
+        let deadline = Instant::now() + limit;
+        let mut links = self.sound_links();
+        links.retain(|link| link.queue.stalled_for(Lane::Read) < limit);
+        for ticket in links.iter().map(Link::measure).collect::<Vec<_>>() {
+            ticket.wait_until(deadline);
+        }
+    }
+
+    /// The median among the other disks that have been read.
+    fn typical_latency(&self, except: &Arc<Link>) -> Option<Duration> {
+        let mut peers = self.sound_links();
+        peers.retain(|peer| !Arc::ptr_eq(peer, except) && !peer.latency().is_zero());
+        let mut latencies: Vec<_> = peers.iter().map(|peer| peer.latency()).collect();
+        latencies.sort_unstable();
+        latencies.get(latencies.len() / 2).copied()
+    }
+
+    pub fn pace(&self, link: &Arc<Link>) -> Pace {
+        let (own, stalled) = (link.latency(), link.queue.stalled_for(Lane::Read));
+        if own.max(stalled) <= latency::NOTICEABLE {
+            return Pace::Normal;
+        }
+        let typical = self.typical_latency(link).unwrap_or_default();
+        if stalled > latency::patience(typical) {
+            Pace::Stuck
+        } else if latency::is_slow(own, typical) {
+            Pace::Slow
+        } else {
+            Pace::Normal
+        }
+    }
+}
