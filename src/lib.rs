@@ -13,4 +13,5 @@ pub mod config;
 pub mod daemon;
 pub mod disk;
 pub mod jobs;
+pub mod meta;
 pub mod text;

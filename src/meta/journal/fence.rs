@@ -1,0 +1,46 @@
+//! One writer at a time, even across machines, without locks on the disks.
+//!
+//! A writer puts its marker on each disk in place of any other, and only then trusts what it read
+//! of the journal. It acknowledges a commit only if its marker is still there after the sync. So
+//! either the newer writer sees the commit, or the older one sees that it has been superseded.
+
+use std::io;
+
+use crate::disk::{Backend, reserve};
+
+const PREFIX: &str = "writer-";
+
+#[derive(Clone, Copy)]
+pub struct Fence(u64);
+
+impl Fence {
+    pub fn new() -> Self {
+        Self(fastrand::u64(..))
+    }
+
+    fn marker(self) -> String {
+        format!("{PREFIX}{:016x}", self.0)
+    }
+
+    fn rivals(self, backend: &dyn Backend) -> io::Result<Vec<String>> {
+        let mut names = backend.list("")?;
+        names.retain(|name| name.starts_with(PREFIX) && *name != self.marker());
+        Ok(names)
+    }
+
+    pub fn claim(self, backend: &dyn Backend) -> io::Result<()> {
+        reserve::spend_if_full(backend, || backend.create(&self.marker()))?;
+        self.rivals(backend)?.iter().try_for_each(|rival| backend.remove(rival))
+    }
+
+    /// Fails with `NotFound` if the marker has merely been deleted.
+    pub fn is_held(self, backend: &dyn Backend) -> io::Result<bool> {
+        match backend.size(&self.marker()) {
+            Ok(_) => Ok(true),
+            Err(error) if error.kind() == io::ErrorKind::NotFound && !self.rivals(backend)?.is_empty() => {
+                Ok(false)
+            }
+            Err(error) => Err(error),
+        }
+    }
+}

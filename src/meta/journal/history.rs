@@ -1,0 +1,92 @@
+//! Which disk to believe, and which have forked. No I/O.
+//!
+//! A commit is acknowledged only once it is on every disk of its epoch, and only after the record
+//! that began the epoch was too. So each record can name a *settled* commit, and:
+//!
+//! - a disk has forked if it names a settled commit that the history lacks. Anything else that it
+//!   has beyond the history was never acknowledged, and may be dropped;
+//! - among disks that have not, the one with the latest settled epoch, and then the latest record,
+//!   has every acknowledged commit.
+
+use super::record::{Checksum, CommitId, Header, JournalFile, Opening};
+
+/// A disk that has been away for more epochs than this cannot be told from a fork.
+pub const MAX_EPOCHS: usize = 16384;
+
+/// A journal up to some record.
+#[derive(Clone, Debug, Default)]
+pub struct History {
+    pub epochs: Vec<CommitId>,
+    /// The last is the one being appended to.
+    pub files: Vec<JournalFile>,
+    pub live_bytes: u64,
+    pub head: CommitId,
+    pub head_checksum: Checksum,
+    pub settled: CommitId,
+}
+
+impl History {
+    pub fn new(opening: Opening, last_file: JournalFile, head: &Header, head_checksum: Checksum) -> Self {
+        let Opening { epochs, mut files, live_bytes } = opening;
+        files.push(last_file);
+        Self { epochs, files, live_bytes, head: head.id, head_checksum, settled: head.settled }
+    }
+
+    pub fn contains(&self, id: CommitId) -> bool {
+        let epoch = self.epochs.iter().rposition(|first| (first.epoch, first.nonce) == (id.epoch, id.nonce));
+        id == CommitId::default()
+            || epoch.is_some_and(|epoch| match self.epochs.get(epoch + 1) {
+                Some(next) => id.sequence < next.sequence,
+                None => id.sequence <= self.head.sequence,
+            })
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.files.iter().map(|file| file.len).fold(0, u64::saturating_add)
+    }
+
+    /// Of two forks, the one that this machine last used wins.
+    pub fn choose(candidates: impl Iterator<Item = Self>, witnessed: Option<CommitId>) -> Option<Self> {
+        candidates.max_by_key(|history| {
+            (witnessed.is_some_and(|id| history.contains(id)), history.settled.epoch, history.head)
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn id(epoch: u64, sequence: u64, nonce: u64) -> CommitId {
+        CommitId { epoch, sequence, nonce }
+    }
+
+    fn history(epochs: &[CommitId], head: CommitId, settled: CommitId) -> History {
+        History { epochs: epochs.to_vec(), head, settled, ..History::default() }
+    }
+
+    #[test]
+    fn the_tail_of_an_epoch_that_was_cut_short_is_not_contained() {
+        let ours = history(&[id(1, 1, 5), id(2, 10, 6)], id(2, 12, 6), id(2, 11, 6));
+        assert!(ours.contains(id(1, 9, 5)) && ours.contains(id(2, 12, 6)));
+        assert!(!ours.contains(id(1, 10, 5)) && !ours.contains(id(2, 13, 6)) && !ours.contains(id(2, 10, 7)));
+    }
+
+    #[test]
+    fn an_epoch_that_never_settled_loses_to_one_that_did() {
+        let failed_starts = history(&[id(1, 1, 5), id(4, 10, 8)], id(4, 10, 8), id(1, 8, 5));
+        let working = history(&[id(1, 1, 5), id(2, 10, 6)], id(2, 12, 6), id(2, 11, 6));
+        let chosen = History::choose([working, failed_starts.clone()].into_iter(), None).unwrap();
+        assert_eq!(chosen.head, id(2, 12, 6));
+        assert!(chosen.contains(failed_starts.settled));
+    }
+
+    #[test]
+    fn of_two_forks_the_witnessed_one_wins_and_the_other_is_noticed() {
+        let left = history(&[id(1, 1, 5), id(2, 10, 6)], id(2, 11, 6), id(2, 10, 6));
+        let right = history(&[id(1, 1, 5), id(2, 10, 7)], id(2, 30, 7), id(2, 29, 7));
+        let chosen = History::choose([left.clone(), right.clone()].into_iter(), Some(left.head)).unwrap();
+        assert_eq!(chosen.head, left.head);
+        assert!(!chosen.contains(right.settled));
+    }
+}

@@ -1,0 +1,94 @@
+//! The keys of the metadata: a tag byte, then numbers encoded so that bytes sort as numbers do.
+
+use std::ops::Range;
+
+pub type Key = Vec<u8>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Table {
+    /// Code number.
+    Code = b'C',
+    /// Directory, hash of the name.
+    Entry = b'D',
+    /// Inode, file offset.
+    Extent = b'E',
+    /// Inode.
+    Inode = b'I',
+    /// Inode.
+    Symlink = b'L',
+    /// Inode that has no name left.
+    Orphan = b'O',
+    Pool = b'P',
+    /// Segment, inode, file offset.
+    Reference = b'R',
+    /// Segment.
+    Segment = b'S',
+    Totals = b'T',
+    /// Segment.
+    Usage = b'U',
+    Scrub = b'V',
+    /// Inode, then the attribute's name.
+    Xattr = b'X',
+}
+
+/// Keys from here on are the index's own, and never journalled.
+pub const END: &[u8] = &[0xff];
+
+impl Table {
+    pub fn key(self, numbers: &[u64]) -> Key {
+        let mut key = Vec::with_capacity(1 + 6 * numbers.len());
+        key.push(self as u8);
+        for number in numbers {
+            let skipped = number.leading_zeros() as usize / 8;
+            key.push(8 - skipped as u8);
+            key.extend_from_slice(&number.to_be_bytes()[skipped..]);
+        }
+        key
+    }
+
+    /// All keys that begin with these numbers.
+    pub fn under(self, numbers: &[u64]) -> Range<Key> {
+        let end = match numbers.split_last() {
+            Some((last, before)) if *last < u64::MAX => self.key(&[before, &[last + 1]].concat()),
+            _ => [&self.key(numbers), END].concat(),
+        };
+        self.key(numbers)..end
+    }
+}
+
+/// The first `N` numbers of a key, and the bytes after them.
+pub fn parse<const N: usize>(key: &[u8]) -> Option<([u64; N], &[u8])> {
+    let mut rest = key.get(1..)?;
+    let mut numbers = [0; N];
+    for number in &mut numbers {
+        let (&len, after) = rest.split_first().filter(|(len, _)| **len <= 8)?;
+        let (digits, after) = after.split_at_checked(len.into())?;
+        *number = digits.iter().fold(0, |value, digit| value << 8 | u64::from(*digit));
+        rest = after;
+    }
+    Some((numbers, rest))
+}
+
+/// The smallest key above `key`.
+pub fn after(key: &[u8]) -> Key {
+    [key, &[0]].concat()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keys_sort_as_their_numbers_and_parse_back() {
+        let numbers = [0, 1, 255, 256, 65535, 1 << 32, u64::MAX];
+        let pairs: Vec<_> = numbers.iter().flat_map(|a| numbers.iter().map(|b| [*a, *b])).collect();
+        let keys: Vec<_> = pairs.iter().map(|pair| Table::Extent.key(pair)).collect();
+        assert!(keys.is_sorted());
+        for (pair, key) in pairs.iter().zip(&keys) {
+            assert_eq!(parse(key), Some((*pair, &[][..])));
+            let under = Table::Extent.under(&pair[..1]);
+            assert_eq!(keys.iter().filter(|key| under.contains(key)).count(), numbers.len());
+        }
+    }
+}

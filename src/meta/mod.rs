@@ -1,0 +1,363 @@
+//! Names, inodes, extents and segments, as ordered keys and values.
+//!
+//! Changes collect in memory. A commit freezes them, appends them to the journal, and only then
+//! applies them to the index.
+
+mod checkpoint;
+pub mod extents;
+pub mod home;
+pub mod index;
+pub mod journal;
+pub mod key;
+pub mod records;
+pub mod replay;
+mod view;
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+
+use parking_lot::{Mutex, RwLock};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use self::checkpoint::{Limits, Pass};
+use self::home::Home;
+use self::index::Index;
+use self::journal::history::History;
+use self::journal::record::push_change;
+use self::journal::survey::Survey;
+use self::journal::{CommitId, Journal, Quorum};
+use self::key::Key;
+use self::replay::{Gaps, Position};
+pub use self::view::{Transaction, View};
+use crate::disk::{DiskId, Disks, Link};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("the state directory failed: {0}")]
+    Index(io::Error),
+    #[error("a metadata record cannot be understood; if a newer stratusfs wrote it, upgrade")]
+    Malformed,
+    #[error(
+        "no disk here has all of the journal file {0}; bring back the missing disks, or save what is left with `stratusfs extract`"
+    )]
+    JournalGap(String),
+    #[error("{0}")]
+    NoQuorum(String),
+    #[error("another machine has mounted this pool; unmount it here, since there is one writer at a time")]
+    Superseded,
+    #[error("it holds changes that this pool's history lacks")]
+    Forked,
+    #[error("{0}")]
+    Disk(io::Error),
+}
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+pub fn encode<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
+    postcard::to_extend(value, Vec::with_capacity(24)).expect("records can always be encoded")
+}
+
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    postcard::from_bytes(bytes).map_err(|_| Error::Malformed)
+}
+
+/// Lets [`Meta::read`] and [`Meta::write`] recognise their own failures among a caller's errors.
+pub trait Failure: From<Error> {
+    fn is_index_failure(&self) -> bool;
+}
+
+impl Failure for Error {
+    fn is_index_failure(&self) -> bool {
+        matches!(self, Error::Index(_))
+    }
+}
+
+struct Log {
+    journal: Journal,
+    pass: Option<Pass>,
+    checkpoint_wanted: bool,
+    closed: bool,
+}
+
+/// What others need to know of the journal, without waiting for a commit.
+#[derive(Clone, Debug, Default)]
+pub struct Summary {
+    pub head: CommitId,
+    pub members: Vec<DiskId>,
+    pub epoch_due: bool,
+    pub checkpoint_due: bool,
+    /// Room to keep free on each disk.
+    pub allowance_bytes: u64,
+}
+
+pub struct Meta {
+    disks: Arc<Disks>,
+    home: Arc<dyn Home>,
+    /// Taken before `view` when both are.
+    log: Mutex<Log>,
+    view: RwLock<View>,
+    limits: Mutex<Limits>,
+    summary: Mutex<Summary>,
+    /// Why no more changes are accepted until the next mount.
+    failure: Mutex<Option<String>>,
+    index_rebuilds: AtomicU64,
+    changed_bytes: AtomicUsize,
+    /// The index is not the state directory's, which must be left alone.
+    is_scratch: bool,
+}
+
+impl Meta {
+    /// `index` must be at the head of `history`.
+    pub fn new(
+        disks: Arc<Disks>,
+        home: Arc<dyn Home>,
+        history: History,
+        index: Arc<dyn Index>,
+        is_scratch: bool,
+    ) -> Self {
+        let journal = Journal::new(disks.clone(), home.clone(), history);
+        let view =
+            View { active: Default::default(), active_bytes: 0, frozen: Arc::default(), index: Some(index) };
+        let meta = Self {
+            disks,
+            home,
+            log: Mutex::new(Log { journal, pass: None, checkpoint_wanted: false, closed: false }),
+            view: RwLock::new(view),
+            limits: Mutex::new(Limits::for_disk(u64::MAX)),
+            summary: Mutex::default(),
+            failure: Mutex::default(),
+            index_rebuilds: 0.into(),
+            changed_bytes: 0.into(),
+            is_scratch,
+        };
+        meta.with_log(|_| ());
+        meta
+    }
+
+    pub fn scale_to(&self, smallest_disk_bytes: u64) {
+        *self.limits.lock() = Limits::for_disk(smallest_disk_bytes);
+    }
+
+    /// `look` may run twice.
+    pub fn read<T, E: Failure>(
+        &self,
+        mut look: impl FnMut(&View) -> std::result::Result<T, E>,
+    ) -> std::result::Result<T, E> {
+        self.with_sound_index(|| look(&self.view.read()))
+    }
+
+    /// Keeps all of the changes or, on an error, none. `change` may run twice.
+    pub fn write<T, E: Failure>(
+        &self,
+        mut change: impl FnMut(&mut Transaction) -> std::result::Result<T, E>,
+    ) -> std::result::Result<T, E> {
+        self.with_sound_index(|| {
+            let mut view = self.view.write();
+            let mut transaction = Transaction::new(&mut view);
+            let result = change(&mut transaction)?;
+            transaction.keep();
+            self.changed_bytes.store(view.active_bytes, Relaxed);
+            Ok(result)
+        })
+    }
+
+    fn with_sound_index<T, E: Failure>(
+        &self,
+        mut attempt: impl FnMut() -> std::result::Result<T, E>,
+    ) -> std::result::Result<T, E> {
+        let rebuilds = self.index_rebuilds.load(Relaxed);
+        match attempt() {
+            Err(error) if error.is_index_failure() => {
+                let log = self.log.lock();
+                if self.index_rebuilds.load(Relaxed) == rebuilds && !log.closed {
+                    self.rebuild_index(&log.journal.history)?;
+                }
+                drop(log);
+                attempt()
+            }
+            result => result,
+        }
+    }
+
+    fn rebuild_index(&self, history: &History) -> Result<()> {
+        log::warn!("the index is damaged; rebuilding it from the journal");
+        let mut view = self.view.write();
+        view.index = None;
+        let fill = |index: Arc<dyn Index>| {
+            replay::replay(&self.disks, history, &*index, None, Gaps::Refuse).map(|_| index)
+        };
+        let in_place =
+            (!self.is_scratch).then(|| self.home.reset_index().map_err(Error::Index).and_then(fill));
+        view.index = Some(match in_place {
+            Some(Ok(index)) => index,
+            Some(Err(error @ Error::Index(_))) => {
+                self.fail(&error);
+                fill(self.home.scratch_index())?
+            }
+            Some(Err(error)) => return Err(error),
+            None => fill(self.home.scratch_index())?,
+        });
+        self.index_rebuilds.fetch_add(1, Relaxed);
+        Ok(())
+    }
+
+    fn fail(&self, error: &Error) {
+        let remedy = if error.is_index_failure() { "; free or repair it, then mount again" } else { "" };
+        self.failure.lock().get_or_insert_with(|| {
+            log::error!("the pool is now read-only: {error}{remedy}");
+            self.disks.note_change();
+            format!("{error}{remedy}")
+        });
+    }
+
+    pub fn failure(&self) -> Option<String> {
+        self.failure.lock().clone()
+    }
+
+    /// Memory taken by the changes since the last commit began.
+    pub fn changed_bytes(&self) -> usize {
+        self.changed_bytes.load(Relaxed)
+    }
+
+    pub fn has_changes(&self) -> bool {
+        let view = self.view.read();
+        !view.active.is_empty() || !view.frozen.is_empty()
+    }
+
+    pub fn summary(&self) -> Summary {
+        self.summary.lock().clone()
+    }
+
+    pub fn epoch(&self) -> u64 {
+        self.summary.lock().head.epoch
+    }
+
+    fn with_log<T>(&self, work: impl FnOnce(&mut Log) -> T) -> T {
+        let mut log = self.log.lock();
+        let result = work(&mut log);
+        let (limits, journal) = (*self.limits.lock(), &log.journal);
+        let wanted = log.checkpoint_wanted || journal.has_gaps || limits.is_outgrown(&journal.history);
+        let summary = Summary {
+            head: journal.history.head,
+            members: journal.member_ids(),
+            epoch_due: journal.is_epoch_due(),
+            checkpoint_due: (wanted || log.pass.is_some()) && self.failure().is_none(),
+            allowance_bytes: limits.allowance(&journal.history),
+        };
+        if std::mem::replace(&mut *self.summary.lock(), summary).members != journal.member_ids() {
+            self.disks.note_change();
+        }
+        result
+    }
+
+    /// For all but commits.
+    pub fn with_journal<T>(&self, work: impl FnOnce(&mut Journal) -> T) -> T {
+        self.with_log(|log| work(&mut log.journal))
+    }
+
+    /// Makes a returning disk a member, holding up commits only for the last of the copying.
+    pub fn admit(&self, id: DiskId, link: &Arc<Link>, survey: &Survey, quorum: &dyn Quorum) -> Result<()> {
+        let history = self.with_journal(|journal| journal.history.clone());
+        if survey.has_forked_from(&history) {
+            return Err(Error::Forked);
+        }
+        journal::copy_ahead(&self.disks, &history, link, survey);
+        let survey = Survey::start(self.disks.pool, link).wait().map_err(Error::Disk)?;
+        self.with_journal(|journal| journal.admit(id, link, &survey, quorum))
+    }
+
+    /// Makes the next commits carry a checkpoint, although the journal has not outgrown the keys.
+    pub fn request_checkpoint(&self) {
+        self.with_log(|log| log.checkpoint_wanted = true);
+    }
+
+    /// Fixes what the next [`Meta::commit`] holds. Only one commit may be under way.
+    pub fn freeze(&self) {
+        let mut view = self.view.write();
+        let active = std::mem::take(&mut view.active);
+        view.active_bytes = 0;
+        self.changed_bytes.store(0, Relaxed);
+        if view.frozen.is_empty() {
+            view.frozen = Arc::new(active);
+        } else {
+            Arc::make_mut(&mut view.frozen).extend(active);
+        }
+    }
+
+    /// Makes the frozen changes durable, together with `last`, whose keys no transaction touches.
+    pub fn commit(&self, last: Vec<(Key, Option<Vec<u8>>)>, quorum: &dyn Quorum) -> Result<()> {
+        Arc::make_mut(&mut self.view.write().frozen).extend(last);
+        let committed = self.with_log(|log| self.commit_frozen(log, quorum));
+        if let Err(error @ (Error::Superseded | Error::Index(_))) = &committed {
+            self.fail(error);
+        }
+        committed
+    }
+
+    fn commit_frozen(&self, log: &mut Log, quorum: &dyn Quorum) -> Result<()> {
+        if log.closed {
+            return Err(Error::NoQuorum("it has been unmounted".into()));
+        }
+        let (limits, frozen) = (*self.limits.lock(), self.view.read().frozen.clone());
+        let mut changes = Vec::new();
+        frozen.iter().for_each(|(key, value)| push_change(&mut changes, (key, value.as_deref())));
+
+        // An index that has missed a commit must not be copied into the journal, or be added to.
+        let index_is_current = self.failure().is_none();
+        let wanted = log.checkpoint_wanted || log.journal.has_gaps;
+        if index_is_current && (wanted || log.pass.is_none() && limits.is_outgrown(&log.journal.history)) {
+            log.pass = Some(Pass::new(log.journal.roll(quorum)?));
+            (log.checkpoint_wanted, log.journal.has_gaps) = (false, false);
+        }
+        let mut batch = Vec::new();
+        let mut step = |pass: &Pass| {
+            batch.clear();
+            let index = self.view.read().index()?.clone();
+            pass.step(&*index, &mut batch, limits.step_bytes().max(2 * changes.len()).min(16 << 20))
+        };
+        let pass = match log.pass.as_ref().filter(|_| index_is_current) {
+            Some(pass) => Some(
+                step(pass).or_else(|_| self.rebuild_index(&log.journal.history).and_then(|()| step(pass)))?,
+            ),
+            None => None,
+        };
+        if changes.is_empty() && pass.is_none() && !log.journal.is_epoch_due() {
+            return Ok(());
+        }
+        batch.extend_from_slice(&changes);
+        let id = log.journal.append(&batch, limits.file_bytes(), quorum)?;
+        log.pass = pass;
+
+        // From here on the commit stands, whatever fails.
+        if index_is_current {
+            let position = Position { pool: self.disks.pool, applied: id, acknowledged: id };
+            let index = self.view.read().index().cloned();
+            let mut changes = frozen.iter().map(|(key, value)| (&key[..], value.as_deref()));
+            match index.and_then(|index| position.apply(&*index, &mut changes)) {
+                Ok(()) => self.view.write().frozen = Arc::default(),
+                Err(error) => self.fail(&error),
+            }
+        }
+        if let Some(Pass { first, logged_bytes, .. }) = log.pass.take_if(|pass| pass.next_key.is_none()) {
+            // Or a power cut would cost a rebuild.
+            let index = self.view.read().index().cloned();
+            let _ = index.map(|index| index.sync());
+            log.checkpoint_wanted |= log.journal.drop_before(first, logged_bytes, quorum).is_err();
+        }
+        Ok(())
+    }
+
+    /// Lets go of the index. Syncing it spares the next mount a replay, and the witness lets that
+    /// notice the loss of the very last commit.
+    pub fn close(&self) {
+        let mut log = self.log.lock();
+        log.closed = true;
+        let index = self.view.write().index.take();
+        if self.failure().is_none() {
+            let _ = log.journal.save_witness();
+            let _ = index.map(|index| index.sync());
+        }
+    }
+}

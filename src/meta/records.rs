@@ -1,0 +1,243 @@
+//! The values of the metadata. They are stored with postcard, so the order of fields is the format.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use serde::{Deserialize, Serialize};
+
+use crate::code::{CodeSpec, Placement};
+use crate::disk::DiskId;
+
+pub type Ino = u64;
+pub const ROOT: Ino = 1;
+
+/// The epoch that made it, times 2³², plus a counter. So no crash can make one be used twice.
+pub type SegmentId = u64;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Time {
+    pub seconds: i64,
+    pub nanos: u32,
+}
+
+impl Time {
+    pub fn now() -> Self {
+        SystemTime::now().into()
+    }
+}
+
+impl From<SystemTime> for Time {
+    fn from(time: SystemTime) -> Self {
+        let nanos = match time.duration_since(UNIX_EPOCH) {
+            Ok(after) => after.as_nanos() as i128,
+            Err(before) => -(before.duration().as_nanos() as i128),
+        };
+        Self {
+            seconds: nanos.div_euclid(1_000_000_000) as i64,
+            nanos: nanos.rem_euclid(1_000_000_000) as u32,
+        }
+    }
+}
+
+impl From<Time> for SystemTime {
+    fn from(time: Time) -> Self {
+        let whole = Duration::from_secs(time.seconds.unsigned_abs());
+        let second =
+            if time.seconds < 0 { UNIX_EPOCH.checked_sub(whole) } else { UNIX_EPOCH.checked_add(whole) };
+        second
+            .and_then(|second| second.checked_add(Duration::from_nanos(time.nanos.into())))
+            .unwrap_or(UNIX_EPOCH)
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Inode {
+    /// Type and permissions, as in `st_mode`.
+    pub mode: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub links: u32,
+    /// For a directory, the number of entries.
+    pub size: u64,
+    /// Bytes that extents cover.
+    pub allocated: u64,
+    pub atime: Time,
+    pub mtime: Time,
+    pub ctime: Time,
+    /// The epoch that made it. A crash can make an inode number be used again, but not with this.
+    pub generation: u64,
+    pub device: u32,
+    /// Of a directory.
+    pub parent: Ino,
+    /// Bytes in the names of its extended attributes, with one more for each.
+    pub xattr_name_bytes: u32,
+}
+
+impl Inode {
+    pub fn kind(&self) -> u32 {
+        self.mode & libc::S_IFMT
+    }
+
+    pub fn is_directory(&self) -> bool {
+        self.kind() == libc::S_IFDIR
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Entry {
+    pub ino: Ino,
+    pub name: Vec<u8>,
+}
+
+/// How an extent's bytes are stored. Compression and encryption would be further variants.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Encoding {
+    Plain,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Extent {
+    pub segment: SegmentId,
+    pub offset: u64,
+    pub len: u64,
+    pub encoding: Encoding,
+}
+
+impl Extent {
+    pub fn new(segment: SegmentId, offset: u64, len: u64) -> Self {
+        Self { segment, offset, len, encoding: Encoding::Plain }
+    }
+
+    pub fn end(&self) -> u64 {
+        self.offset.saturating_add(self.len)
+    }
+
+    pub fn part(&self, skip: u64, len: u64) -> Self {
+        Self { offset: self.offset.saturating_add(skip), len, ..*self }
+    }
+}
+
+/// How much of a segment files point at. Absent when none does.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Usage {
+    /// The sum of the extents' lengths.
+    pub referenced: u64,
+    /// Shared bytes counted once. It guides gc and `df`, and never decides what is deleted.
+    pub live: u64,
+    /// `live` is an estimate until the references are counted again.
+    pub stale: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Totals {
+    pub last_ino: Ino,
+    pub inodes: u64,
+    pub live_bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Shard {
+    pub disk: DiskId,
+    /// The node that it was written as. A reshape may renumber the nodes around it.
+    pub node: u32,
+    /// Zero as first written; a rebuilt shard gets a number like a segment's.
+    pub generation: u64,
+    /// How many of its bytes the disk is known to have.
+    pub held_bytes: u64,
+    /// Some block of it was found bad.
+    pub damaged: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SegmentRecord {
+    /// Random, so that the shards of two forks of a pool cannot pass for each other.
+    pub salt: u64,
+    pub code: u32,
+    /// Bytes of one sub-chunk in a full stripe.
+    pub cell_bytes: u32,
+    /// The file bytes that each commit added.
+    pub runs: Vec<u64>,
+    /// By node; none for a node that stores nothing.
+    pub shards: Vec<Option<Shard>>,
+    /// Bad blocks defeated a read of live bytes, although enough disks were there.
+    pub unreadable: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CodeRecord {
+    pub spec: CodeSpec,
+    /// Fewer than the code has, in segments from before a cloud was added.
+    pub data_rows: u32,
+    /// Equal for codes that came from each other by adding and splitting clouds.
+    pub lineage: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CloudRecord {
+    pub name: String,
+    pub cost: u32,
+    /// It has gained a disk, and old shards are yet to move there.
+    pub uneven: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DiskRecord {
+    pub id: DiskId,
+    /// Where to look for it.
+    pub path: Vec<u8>,
+    pub cloud: String,
+    /// It takes no new shards, and leaves the pool when empty.
+    pub draining: bool,
+    pub offline: bool,
+}
+
+impl DiskRecord {
+    pub fn new(id: DiskId, path: &Path, cloud: &str) -> Self {
+        let path = path.as_os_str().as_bytes().to_vec();
+        Self { id, path, cloud: cloud.to_owned(), draining: false, offline: false }
+    }
+
+    pub fn path(&self) -> &Path {
+        Path::new(OsStr::from_bytes(&self.path))
+    }
+
+    pub fn set_path(&mut self, path: &Path) {
+        self.path = path.as_os_str().as_bytes().to_vec();
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PoolRecord {
+    pub name: String,
+    pub clouds: Vec<CloudRecord>,
+    pub disks: Vec<DiskRecord>,
+    /// What new segments are written with.
+    pub code: u32,
+    /// For each node of that code, an index into `clouds`.
+    pub node_clouds: Vec<usize>,
+    pub placement: Placement,
+    /// Each cloud is a cloud of a `cauchy` code, in the code's order.
+    pub clouds_define_code: bool,
+    /// Some segments may not match the above yet.
+    pub reshaping: bool,
+}
+
+impl PoolRecord {
+    pub fn disk(&self, id: DiskId) -> Option<&DiskRecord> {
+        self.disks.iter().find(|disk| disk.id == id)
+    }
+
+    /// The disks that take a cloud's shards.
+    pub fn active_disks<'a>(&'a self, cloud: &'a str) -> impl Iterator<Item = &'a DiskRecord> {
+        self.disks.iter().filter(move |disk| disk.cloud == cloud && !disk.draining)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ScrubRecord {
+    /// Where the next run begins.
+    pub next_segment: SegmentId,
+    pub last_finished: Option<Time>,
+}
