@@ -14,4 +14,5 @@ pub mod daemon;
 pub mod disk;
 pub mod jobs;
 pub mod meta;
+pub mod store;
 pub mod text;

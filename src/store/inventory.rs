@@ -1,0 +1,84 @@
+//! Comparing the shard files on a disk with what the journal says should be there.
+//!
+//! This finds what a disk lost behind our back, and what died while it was away or was left by a
+//! crash. It reads names and sizes only.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::segment::Damage;
+use super::shard::ShardName;
+use super::{Error, Result, Store};
+use crate::disk::{DiskId, Lane, Link, SHARD_FOLDER, is_file_damage};
+use crate::meta::records::Shard;
+
+const SIZES_PER_CALL: usize = 256;
+
+impl Store {
+    fn shards_on(&self, disk: DiskId) -> Vec<(ShardName, Shard)> {
+        let on_disk = |segment: &Arc<super::Segment>| {
+            let layout = segment.layout();
+            layout
+                .shards()
+                .find(|(_, shard)| shard.disk == disk)
+                .map(|(_, shard)| (ShardName::new(layout.id, shard), *shard))
+        };
+        self.segments().iter().filter_map(on_disk).collect()
+    }
+
+    /// Records the shards that are absent or short.
+    pub fn check_inventory(&self, disk: DiskId, link: &Arc<Link>) -> Result<()> {
+        let mut expected = self.shards_on(disk);
+        expected.retain(|(_, shard)| shard.held_bytes > 0);
+        for batch in expected.chunks(SIZES_PER_CALL) {
+            let names: Vec<_> = batch.iter().map(|(name, _)| *name).collect();
+            let sizes = link.run(Lane::Read, move |backend| {
+                let size = |name: &ShardName| {
+                    backend
+                        .size(&name.path())
+                        .or_else(|error| if is_file_damage(&error) { Ok(0) } else { Err(error) })
+                };
+                let sizes = names.iter().map(size).collect::<std::io::Result<Vec<_>>>()?;
+                backend.check_present().map(|()| sizes)
+            });
+            for ((name, shard), size) in batch.iter().zip(sizes.wait().map_err(Error::Disk)?) {
+                if size < shard.held_bytes {
+                    self.report_damage(name.segment, shard, Damage::Short(size));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Deletes the shard files that a durable commit says are dead, by not naming them.
+    pub fn sweep(&self, disk: DiskId, link: &Arc<Link>) -> Result<()> {
+        let listed =
+            link.run(Lane::Read, |backend| backend.list(SHARD_FOLDER)).wait().map_err(Error::Disk)?;
+        let unnamed = |files: &mut Vec<ShardName>| {
+            let named: BTreeSet<_> = self.shards_on(disk).into_iter().map(|(name, _)| name).collect();
+            files.retain(|name| !named.contains(name));
+        };
+        let mut files: Vec<_> = listed.iter().filter_map(|name| ShardName::parse(name)).collect();
+        unnamed(&mut files);
+        if files.is_empty() {
+            return Ok(());
+        }
+        // With no rebuild under way, a listed file that no record names now never will be named.
+        let _alone = self.maintenance.lock();
+        unnamed(&mut files);
+        self.check_writable()?;
+        self.commit()?;
+
+        // What an epoch outside our history wrote is not ours to judge.
+        let epochs: BTreeSet<_> = self
+            .meta
+            .with_journal(|journal| journal.history.epochs.iter().map(|first| first.epoch).collect());
+        let is_ours =
+            |id: u64| epochs.contains(&(id >> 32)) || epochs.first().is_some_and(|oldest| id >> 32 < *oldest);
+        for name in files.into_iter().filter(|name| is_ours(name.segment) && is_ours(name.generation)) {
+            self.delete_shard(disk, name);
+        }
+        self.settle();
+        Ok(())
+    }
+}

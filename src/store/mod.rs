@@ -1,0 +1,228 @@
+//! File bytes: packed into stripes, encoded, and appended to one shard on each disk.
+//!
+//! Locks are taken in this order: `making_room`, `maintenance`, `committing`, `budget`, `streams`,
+//! a segment's writer, `table`, and then the small ones.
+
+mod block;
+mod commit;
+mod fetch;
+mod gather;
+mod geometry;
+mod health;
+mod inventory;
+mod layout;
+mod prefetch;
+mod read;
+mod rebuild;
+mod reclaim;
+mod relocate;
+mod segment;
+mod shape;
+pub mod shard;
+mod space;
+mod streams;
+mod verify;
+mod writer;
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
+use std::thread::Thread;
+
+use parking_lot::{Mutex, RwLock};
+
+pub use self::health::Assessment;
+pub use self::layout::Layout;
+pub use self::read::Reader;
+pub use self::rebuild::{Fate, Rebuilt};
+pub use self::reclaim::Thrift;
+pub use self::segment::Segment;
+pub use self::shape::{NamedCode, Shape};
+pub use self::space::{Claim, DiskRoom, Room};
+pub use self::streams::{LARGE_FILE_BYTES, Stream};
+use crate::code::CodeError;
+use crate::disk::{DiskId, Disks};
+use crate::meta::journal::Quorum;
+use crate::meta::key::Table;
+use crate::meta::records::{CodeRecord, PoolRecord, SegmentRecord};
+use crate::meta::{self, Meta};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("too many shards are missing or damaged; `stratusfs damaged` names the files")]
+    Unreadable {
+        /// Bad blocks had a part in it, so neighbouring bytes may be readable.
+        bad_blocks: bool,
+    },
+    #[error("the pool is read-only: {0}")]
+    ReadOnly(String),
+    #[error("the pool is full; delete files or add disks")]
+    NoSpace,
+    #[error("too many disks failed to store the data; `stratusfs status` shows which")]
+    NotDurable,
+    #[error("it was stopped before the end; run it again to go on")]
+    Cancelled,
+    #[error("a disk failed: {0}")]
+    Disk(std::io::Error),
+    #[error(transparent)]
+    Meta(#[from] meta::Error),
+    #[error(transparent)]
+    Code(#[from] CodeError),
+}
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+impl meta::Failure for Error {
+    fn is_index_failure(&self) -> bool {
+        matches!(self, Error::Meta(error) if error.is_index_failure())
+    }
+}
+
+/// Told the bytes of each step of long work. It may rest, or end the work with an error.
+pub type Pacer<'a> = dyn Fn(u64) -> Result<()> + 'a;
+
+pub fn unpaced(_: u64) -> Result<()> {
+    Ok(())
+}
+
+pub struct Store {
+    pub disks: Arc<Disks>,
+    pub meta: Meta,
+    /// Held to move, rebuild or delete segments.
+    pub maintenance: Mutex<()>,
+    /// Woken when the buffers are full.
+    pub committer: OnceLock<Thread>,
+    shape: RwLock<Arc<Shape>>,
+    codes: Mutex<shape::Codes>,
+    table: RwLock<segment::Table>,
+    streams: Mutex<streams::Streams>,
+    unsaved: Mutex<commit::Unsaved>,
+    budget: Mutex<space::Budget>,
+    making_room: Mutex<()>,
+    /// The number of the last commit that succeeded.
+    committing: Mutex<u64>,
+    commits_begun: AtomicU64,
+    /// File bytes that only memory is sure to have.
+    pending_bytes: AtomicU64,
+    /// Grows before bytes vanish from where a reader may have found them.
+    moves: AtomicU64,
+    last_id: Mutex<u64>,
+    has_epoch: AtomicBool,
+    /// Why changes are refused, whatever the disks do.
+    closed: Mutex<Option<String>>,
+    /// Both as of a count of changes.
+    writable: Mutex<Option<(u64, std::result::Result<(), String>)>>,
+    assessment: Mutex<Option<((u64, u64), Assessment)>>,
+}
+
+impl Store {
+    /// For a pool that has no records yet.
+    pub fn create(disks: Arc<Disks>, meta: Meta, record: PoolRecord, code: CodeRecord) -> Result<Self> {
+        let codes = [(record.code, NamedCode::build(record.code, code)?)].into();
+        let store = Self::new(disks, meta, record, codes, segment::Table::default())?;
+        store.unsaved.lock().shape = true;
+        Ok(store)
+    }
+
+    pub fn open(disks: Arc<Disks>, meta: Meta) -> Result<Self> {
+        let (record, codes, table) = meta.read(|view| {
+            let record = view.get(&Table::Pool.key(&[]))?.ok_or(meta::Error::Malformed)?;
+            let mut codes = shape::Codes::new();
+            for entry in view.scan(Table::Code.under(&[]), false) {
+                let ([number], record) = entry?;
+                codes.insert(number as u32, NamedCode::build(number as u32, record)?);
+            }
+            let mut table = segment::Table::default();
+            for entry in view.scan(Table::Segment.under(&[]), false) {
+                let ([id], record): (_, SegmentRecord) = entry?;
+                let code = codes.get(&record.code).filter(|code| Layout::is_plausible(&record, code));
+                table.insert(
+                    Layout::new(disks.pool, id, record, code.ok_or(meta::Error::Malformed)?.clone()),
+                    None,
+                );
+            }
+            Result::Ok((record, codes, table))
+        })?;
+        Self::new(disks, meta, record, codes, table)
+    }
+
+    fn new(
+        disks: Arc<Disks>,
+        meta: Meta,
+        record: PoolRecord,
+        codes: shape::Codes,
+        table: segment::Table,
+    ) -> Result<Self> {
+        let code = codes.get(&record.code).ok_or(meta::Error::Malformed)?.clone();
+        let store = Self {
+            disks,
+            meta,
+            maintenance: Mutex::default(),
+            committer: OnceLock::new(),
+            shape: RwLock::new(Arc::new(Shape::new(record, code, None)?)),
+            codes: codes.into(),
+            table: table.into(),
+            streams: Mutex::default(),
+            unsaved: Mutex::default(),
+            budget: Mutex::default(),
+            making_room: Mutex::default(),
+            committing: Mutex::default(),
+            commits_begun: 0.into(),
+            pending_bytes: 0.into(),
+            moves: 0.into(),
+            last_id: Mutex::default(),
+            has_epoch: false.into(),
+            closed: Mutex::new(Some("it is being opened".into())),
+            writable: Mutex::default(),
+            assessment: Mutex::default(),
+        };
+        store.adopt_shape();
+        Ok(store)
+    }
+
+    /// Begins this mount's first epoch. Segment numbers rest on it, so nothing is written before.
+    pub fn open_for_writing(&self) -> Result<()> {
+        let alone = self.committing.lock();
+        self.meta.commit(Vec::new(), &*self.shape())?;
+        self.has_epoch.store(true, SeqCst);
+        *self.closed.lock() = None;
+        drop(alone);
+        self.disks.note_change();
+        Ok(())
+    }
+
+    pub fn close_for_writing(&self, reason: String) {
+        *self.closed.lock() = Some(reason);
+        self.disks.note_change();
+    }
+
+    pub fn has_epoch(&self) -> bool {
+        self.has_epoch.load(SeqCst)
+    }
+
+    /// The disks that the journal is being written to.
+    pub fn members(&self) -> Vec<DiskId> {
+        let mut members = self.meta.summary().members;
+        members.retain(|id| self.disks.get(*id).is_some_and(|disk| disk.sound_link().is_some()));
+        members
+    }
+
+    fn check_quorum(&self) -> Result<()> {
+        let online = self.disks.all().into_iter().filter(|disk| disk.online_link().is_some());
+        self.shape().check(&online.map(|disk| disk.id).collect::<Vec<_>>()).map_err(Error::ReadOnly)
+    }
+
+    /// Whether a change made now could be committed.
+    pub fn check_writable(&self) -> Result<()> {
+        let changes = self.disks.changes();
+        let cached = self.writable.lock().clone().filter(|(seen, _)| *seen == changes);
+        let verdict = cached.map(|(_, verdict)| verdict).unwrap_or_else(|| {
+            let verdict = match self.closed.lock().clone().or_else(|| self.meta.failure()) {
+                Some(reason) => Err(reason),
+                None => self.shape().check(&self.members()),
+            };
+            *self.writable.lock() = Some((changes, verdict.clone()));
+            verdict
+        });
+        verdict.map_err(Error::ReadOnly)
+    }
+}

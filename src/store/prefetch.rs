@@ -1,0 +1,113 @@
+//! Whole stripes that are read ahead of sequential readers, so that all disks work at once.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::Store;
+use super::gather::{Columns, Gather, Urgency};
+use super::geometry::Stripe;
+use super::layout::Layout;
+use crate::disk::DiskId;
+use crate::meta::records::{Extent, SegmentId};
+
+const LIMIT_BYTES: usize = 64 << 20;
+const UNUSED_LIFE: Duration = Duration::from_secs(5);
+/// A stripe is worth reading whole if this share of it will be used.
+const WORTHWHILE_SHARE: usize = 4;
+
+enum State {
+    Reading(Box<Gather>),
+    Ready(Arc<Columns>),
+    Failed,
+}
+
+struct Prefetched {
+    state: Arc<Mutex<State>>,
+    len: usize,
+    unread_bytes: usize,
+    last_use: Instant,
+}
+
+#[derive(Default)]
+pub struct Prefetcher(Mutex<BTreeMap<(SegmentId, u64), Prefetched>>);
+
+impl Prefetcher {
+    pub fn start(&self, store: &Store, extents: impl Iterator<Item = Extent>, lose: &[DiskId]) {
+        let mut order = Vec::new();
+        let mut needed: BTreeMap<_, usize> = BTreeMap::new();
+        for extent in extents {
+            let Some(layout) = store.segment(extent.segment).map(|segment| segment.layout()) else {
+                continue;
+            };
+            let mut offset = extent.offset;
+            while let Some(stripe) = layout.stripe_at(offset).filter(|_| offset < extent.end()) {
+                let bytes = needed.entry((layout.id, stripe.start)).or_insert_with(|| {
+                    order.push((layout.clone(), stripe));
+                    0
+                });
+                *bytes += (stripe.end().min(extent.end()) - offset) as usize;
+                offset = stripe.end();
+            }
+        }
+        for (layout, stripe) in order {
+            let key = (layout.id, stripe.start);
+            if needed[&key] * WORTHWHILE_SHARE >= stripe.len {
+                self.start_stripe(store, layout, stripe, lose);
+            }
+        }
+    }
+
+    fn start_stripe(&self, store: &Store, layout: Arc<Layout>, stripe: Stripe, lose: &[DiskId]) {
+        let (key, mut stripes) = ((layout.id, stripe.start), self.0.lock());
+        if stripes.contains_key(&key) {
+            return;
+        }
+        while stripes.values().map(|other| other.len).sum::<usize>() + stripe.len > LIMIT_BYTES {
+            // What has been partly read is done with. Stripes that wait for their reader are kept.
+            let spent = stripes.iter().filter(|(_, other)| other.unread_bytes < other.len);
+            let Some((&oldest, _)) = spent.min_by_key(|(_, other)| other.last_use) else { return };
+            stripes.remove(&oldest);
+        }
+        let wanted =
+            (0..stripe.len.div_ceil(stripe.cell_bytes)).map(|row| layout.code.data_column(row)).collect();
+        let gather = Gather::start(store, layout, stripe.whole(), wanted, Urgency::Ahead, lose);
+        let state = Arc::new(Mutex::new(State::Reading(Box::new(gather))));
+        stripes.insert(
+            key,
+            Prefetched { state, len: stripe.len, unread_bytes: stripe.len, last_use: Instant::now() },
+        );
+    }
+
+    /// The stripe, if it was read ahead. The caller will use `bytes` of it.
+    pub fn take(
+        &self,
+        store: &Store,
+        segment: SegmentId,
+        stripe: &Stripe,
+        bytes: usize,
+    ) -> Option<Arc<Columns>> {
+        let (key, mut stripes) = ((segment, stripe.start), self.0.lock());
+        let found = stripes.get_mut(&key)?;
+        (found.unread_bytes, found.last_use) = (found.unread_bytes.saturating_sub(bytes), Instant::now());
+        let state = found.state.clone();
+        if found.unread_bytes == 0 {
+            stripes.remove(&key);
+        }
+        drop(stripes);
+        let mut state = state.lock();
+        let columns = match std::mem::replace(&mut *state, State::Failed) {
+            State::Reading(gather) => Arc::new(gather.finish(store).ok()?),
+            State::Ready(columns) => columns,
+            State::Failed => return None,
+        };
+        *state = State::Ready(columns.clone());
+        Some(columns)
+    }
+
+    pub fn drop_unused(&self) {
+        self.0.lock().retain(|_, stripe| stripe.last_use.elapsed() < UNUSED_LIFE);
+    }
+}

@@ -1,0 +1,214 @@
+//! Making some shards of a segment anew. Healing, moving a shard, and adding or splitting a cloud
+//! all come down to this: each new shard is a linear combination of the old ones.
+//!
+//! New shards get a new generation, and so new file names. The old ones go only after a commit.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::block;
+use super::gather::{Columns, Gather, Urgency};
+use super::geometry::Stripe;
+use super::layout::Layout;
+use super::segment::Segment;
+use super::shape::NamedCode;
+use super::shard::ShardName;
+use super::writer::Outlet;
+use super::{Error, Pacer, Result, Store};
+use crate::code::Plan;
+use crate::disk::{Buffer, DiskId, Lane};
+use crate::meta::records::{SegmentRecord, Shard};
+
+const STRIPES_IN_FLIGHT: usize = 4;
+const QUEUED_LIMIT_BYTES: u64 = 4 << 20;
+
+/// What becomes of one node of the new code.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fate {
+    Blank,
+    /// This node of the old code, as it is.
+    Keep(usize),
+    /// Written to a disk: the same as a node of the old code, or else computed from several.
+    Build {
+        disk: DiskId,
+        same_as: Option<usize>,
+    },
+    /// Left for heal to write, once this disk is back.
+    Owed(DiskId),
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Rebuilt {
+    pub shards: u64,
+    pub bytes_read: u64,
+    pub bytes_written: u64,
+}
+
+/// Where a new column's blocks come from.
+enum Origin {
+    Column(usize),
+    Output(usize),
+}
+
+struct NewShard {
+    node: usize,
+    shard: Shard,
+    outlet: Outlet,
+    origins: Vec<Origin>,
+}
+
+impl Store {
+    /// The caller holds the maintenance lock, and has closed the segment. With `read_back`, the new
+    /// shards are checked on the disks before they replace the old.
+    pub fn rebuild(
+        &self,
+        segment: &Segment,
+        code: &Arc<NamedCode>,
+        fates: &[Fate],
+        read_back: bool,
+        pacer: &Pacer,
+    ) -> Result<Rebuilt> {
+        let (old, generation) = (segment.layout(), self.next_id()?);
+        let (mut new_shards, mut targets) = (Vec::new(), Vec::new());
+        for (node, fate) in fates.iter().enumerate() {
+            let Fate::Build { disk, same_as } = *fate else { continue };
+            let shard =
+                Shard { disk, node: node as u32, generation, held_bytes: old.shard_bytes(), damaged: false };
+            let link = self.disks.online_link(disk).ok_or(Error::NotDurable)?;
+            let computed = |column| {
+                targets.push(code.column(column).to_vec());
+                Origin::Output(targets.len() - 1)
+            };
+            let origins = match same_as {
+                Some(old_node) => old.columns_of(old_node).map(Origin::Column).collect(),
+                None => old.columns_of(node).map(computed).collect(),
+            };
+            new_shards.push(NewShard {
+                node,
+                shard,
+                outlet: Outlet::new(link, ShardName::new(old.id, &shard)),
+                origins,
+            });
+        }
+        let shard_of = |(node, fate): (usize, &Fate), record: &SegmentRecord| match fate {
+            Fate::Blank => None,
+            Fate::Keep(old_node) => record.shards[*old_node],
+            Fate::Owed(disk) => {
+                Some(Shard { disk: *disk, node: node as u32, generation, held_bytes: 0, damaged: false })
+            }
+            Fate::Build { .. } => new_shards.iter().find(|new| new.node == node).map(|new| new.shard),
+        };
+        let renew = |record: &mut SegmentRecord| {
+            let shards = fates.iter().enumerate().map(|fate| shard_of(fate, record)).collect();
+            (record.shards, record.code) = (shards, code.number);
+        };
+        let mut record = old.record.clone();
+        renew(&mut record);
+        let new = Layout::new(self.disks.pool, old.id, record, code.clone());
+
+        let written = self.write_shards(&old, &new, &new_shards, &targets, pacer).and_then(|bytes_read| {
+            let nodes = new_shards.iter().fold(0, |nodes, new| nodes | 1 << new.node);
+            if read_back && !self.reads_back(&new, nodes, 0..new.data_bytes()) {
+                Err(Error::NotDurable)
+            } else {
+                Ok(bytes_read)
+            }
+        });
+        let bytes_read = written.inspect_err(|_| {
+            new_shards
+                .iter()
+                .for_each(|new| self.delete_shard(new.shard.disk, ShardName::new(old.id, &new.shard)));
+        })?;
+        self.update(segment, |_, record| renew(record));
+        let shards = new_shards.len() as u64;
+        Ok(Rebuilt { shards, bytes_read, bytes_written: shards * old.shard_bytes() })
+    }
+
+    /// Returns the bytes read, once the new shards are durable.
+    fn write_shards(
+        &self,
+        old: &Arc<Layout>,
+        new: &Layout,
+        shards: &[NewShard],
+        targets: &[Vec<u8>],
+        pacer: &Pacer,
+    ) -> Result<u64> {
+        let plan = (!targets.is_empty()).then(|| self.plan_targets(old, targets)).transpose()?;
+        let copied = shards.iter().flat_map(|shard| &shard.origins);
+        let copied = copied
+            .filter_map(|origin| if let Origin::Column(column) = origin { Some(*column) } else { None });
+        let mut wanted: Vec<_> =
+            copied.chain(plan.iter().flat_map(|plan| plan.inputs().iter().copied())).collect();
+        wanted.sort_unstable();
+        wanted.dedup();
+
+        for NewShard { shard, outlet, .. } in shards {
+            outlet.append(0, Buffer::copy_of(&new.header(self.disks.pool, shard).encode()));
+        }
+        let start = |stripe: Stripe| {
+            Gather::start(self, old.clone(), stripe.whole(), wanted.clone(), Urgency::Ahead, &[])
+        };
+        let mut gathers = old.stripes().filter(|_| !shards.is_empty()).map(start);
+        let mut in_flight: VecDeque<_> = gathers.by_ref().take(STRIPES_IN_FLIGHT).collect();
+        let mut bytes_read = 0;
+        while let Some(gather) = in_flight.pop_front() {
+            let columns = gather.finish(self)?;
+            in_flight.extend(gathers.next());
+            bytes_read += columns.bytes_read;
+            write_stripe(new, shards, plan.as_deref(), &columns)?;
+            pacer((columns.band.stripe.shard_bytes * shards.len()) as u64)?;
+        }
+        let syncs: Vec<_> = shards.iter().map(|shard| shard.outlet.sync(old.shard_bytes(), true)).collect();
+        let failures = syncs.into_iter().filter_map(|sync| sync.wait().err()).count();
+        if failures == 0 { Ok(bytes_read) } else { Err(Error::NotDurable) }
+    }
+
+    fn plan_targets(&self, old: &Layout, targets: &[Vec<u8>]) -> Result<Arc<Plan>> {
+        let costs = self.column_costs(old);
+        old.code.plan_vectors(targets, &costs).ok_or(Error::Unreadable { bad_blocks: false })
+    }
+
+    /// What each column costs to read now; none if its shard is known to be away or short.
+    pub fn column_costs(&self, layout: &Layout) -> Vec<Option<u32>> {
+        let cost = |shard: &Option<Shard>| {
+            let shard = shard.filter(|shard| layout.is_complete(shard))?;
+            let disk = self.disks.get(shard.disk)?;
+            disk.sound_link().map(|_| disk.cost.load(std::sync::atomic::Ordering::Relaxed).max(1))
+        };
+        layout
+            .record
+            .shards
+            .iter()
+            .flat_map(|shard| std::iter::repeat_n(cost(shard), layout.geometry.sub_chunks))
+            .collect()
+    }
+}
+
+fn write_stripe(new: &Layout, shards: &[NewShard], plan: Option<&Plan>, columns: &Columns) -> Result<()> {
+    let (band, stripe) = (&columns.band, &columns.band.stripe);
+    let computed = plan.map(|plan| {
+        let inputs: Vec<_> = plan.inputs().iter().map(|column| columns.get(*column).0).collect();
+        plan.outputs().iter().copied().zip(block::decode(plan, band, &inputs)).collect::<Vec<_>>()
+    });
+    for NewShard { shard, outlet, origins, .. } in shards {
+        let mut bytes = Buffer::dirty(stripe.shard_bytes + new.padding_after(stripe));
+        bytes[stripe.shard_bytes..].fill(0);
+        for (sub_chunk, (origin, cell)) in
+            origins.iter().zip(bytes.chunks_mut(stripe.stored_cell_bytes())).enumerate()
+        {
+            cell.copy_from_slice(match origin {
+                Origin::Column(column) => columns.get(*column).0,
+                Origin::Output(target) => {
+                    let found = computed.iter().flatten().find(|(output, _)| output == target);
+                    &found.expect("a plan has an output for each target").1
+                }
+            });
+            new.key.stamp(cell, shard, band.shard_offset(sub_chunk));
+        }
+        outlet.append(stripe.shard_offset, bytes);
+        if outlet.link.queued_bytes() > QUEUED_LIMIT_BYTES || !outlet.link.is_online() {
+            outlet.link.run(Lane::Write, |_| Ok(())).wait().map_err(|_| Error::NotDurable)?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,117 @@
+//! Winning back room: deleting dead segments, and emptying sparse ones.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::geometry::{HEADER_BYTES, TRAILER_BYTES};
+use super::segment::Segment;
+use super::space::Claim;
+use super::{Pacer, Result, Store, unpaced};
+use crate::disk::PAGE;
+
+/// One round moves about this much, and then commits.
+const ROUND_BYTES: u64 = 64 << 20;
+/// A writer that is out of room empties segments with as little dead as this.
+const DESPERATE_PERCENT: u64 = 2;
+
+/// Which segments are worth the work.
+#[derive(Clone, Copy)]
+pub struct Thrift {
+    /// The dead share from which a segment is emptied.
+    pub dead_percent: u64,
+    /// An open segment is left alone until it has been idle this long.
+    pub idle: Duration,
+}
+
+pub struct Victim {
+    segment: Arc<Segment>,
+    pub live_bytes: u64,
+    dead_per_mille: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Reclaimed {
+    pub segments: u64,
+    pub bytes_moved: u64,
+}
+
+impl Store {
+    /// The emptiest first.
+    pub fn find_victims(&self, thrift: Thrift) -> Result<Vec<Victim>> {
+        let mut victims = Vec::new();
+        for segment in self.segments() {
+            if segment.writer.lock().as_ref().is_some_and(|writer| writer.last_append.elapsed() < thrift.idle)
+            {
+                continue;
+            }
+            let (layout, usage) = (segment.layout(), self.meta.read(|view| view.usage(segment.id))?);
+            let live_bytes = if usage.stale { self.meta.recount(segment.id)? } else { usage }.live;
+            let unavoidable = HEADER_BYTES + PAGE + (2 * TRAILER_BYTES * layout.geometry.sub_chunks) as u64;
+            let dead_bytes =
+                layout.footprint().saturating_sub(live_bytes + layout.geometry.capacity(unavoidable));
+            let dead_per_mille =
+                if usage.referenced == 0 { 1001 } else { dead_bytes * 1000 / layout.footprint().max(1) };
+            let can_move = || !layout.record.unreadable && self.margin_of(&layout).is_some();
+            if usage.referenced == 0 || dead_per_mille >= 10 * thrift.dead_percent && can_move() {
+                victims.push(Victim { segment, live_bytes, dead_per_mille });
+            }
+        }
+        victims.sort_by_key(|victim| std::cmp::Reverse(victim.dead_per_mille));
+        Ok(victims)
+    }
+
+    /// Works through the victims, a round at a time, until `is_enough`.
+    pub fn reclaim(
+        &self,
+        victims: Vec<Victim>,
+        is_enough: impl Fn() -> bool,
+        pacer: &Pacer,
+    ) -> Result<Reclaimed> {
+        let mut reclaimed = Reclaimed::default();
+        let mut victims = victims.into_iter().peekable();
+        while victims.peek().is_some() {
+            let _alone = self.maintenance.lock();
+            if is_enough() {
+                break;
+            }
+            // The dead take a round of their own, since they make room for the rest.
+            let mut round: Vec<_> =
+                std::iter::from_fn(|| victims.next_if(|victim| victim.live_bytes == 0)).collect();
+            if round.is_empty() {
+                let room = self.available(Claim::Relocation);
+                let mut bytes = 0;
+                while let Some(victim) =
+                    victims.next_if(|next| bytes == 0 || bytes + next.live_bytes <= room.min(ROUND_BYTES))
+                {
+                    bytes += if victim.live_bytes <= room { victim.live_bytes } else { continue };
+                    round.push(victim);
+                }
+            }
+            let segments: Vec<_> = round.into_iter().map(|victim| victim.segment).collect();
+            segments.iter().try_for_each(|segment| self.close_segment(segment))?;
+            reclaimed.bytes_moved += self.relocate(&segments, pacer)?.bytes;
+            for segment in &segments {
+                reclaimed.segments += u64::from(self.retire_if_dead(segment)?);
+            }
+            self.commit()?;
+            self.settle();
+        }
+        Ok(reclaimed)
+    }
+
+    /// For a writer that found no room. Tells whether there is some now.
+    pub(super) fn make_room(&self, claim: Claim, bytes: u64) -> Result<bool> {
+        let _one_writer_works_for_all = self.making_room.lock();
+        if self.available(claim) >= bytes {
+            return Ok(true);
+        }
+        self.commit()?;
+        self.settle();
+        // More than is asked for, or the next write would be back here.
+        let (room, code) = (self.room(), &self.shape().code);
+        let comfortable = bytes + room.shard_bytes * (code.data_chunks() / code.sub_chunks()) as u64;
+        let victims = self.find_victims(Thrift { dead_percent: DESPERATE_PERCENT, idle: Duration::ZERO })?;
+        self.reclaim(victims, || self.available(claim) >= comfortable, &unpaced)?;
+        Ok(self.available(claim) >= bytes)
+    }
+}

@@ -1,0 +1,232 @@
+//! Copying live bytes into new segments, and pointing their files at the copies.
+//!
+//! Files may change meanwhile: only extents that still point at the old bytes are moved. Bytes that
+//! several files share are copied once, and bytes that cannot be read stay where they are.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::read::Reader;
+use super::segment::Segment;
+use super::streams::Stream;
+use super::{Error, Pacer, Result, Store};
+use crate::disk::Buffer;
+use crate::meta::extents::{Bytes, Mapping, Reference};
+use crate::meta::records::{Extent, SegmentId};
+
+const PIECE_BYTES: u64 = 1 << 20;
+const AHEAD_BYTES: u64 = 8 << 20;
+
+/// A stretch of a segment, and every reference into it.
+struct Piece {
+    extent: Extent,
+    references: Arc<[Reference]>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Relocated {
+    pub bytes: u64,
+    pub unreadable_bytes: u64,
+}
+
+/// The referenced bytes from `from` on.
+fn pieces(mut references: Vec<Reference>, from: u64) -> Vec<Piece> {
+    references.sort_by_key(|reference| reference.mapping.extent.offset);
+    let (mut pieces, mut rest) = (Vec::new(), &references[..]);
+    while let Some(first) = rest.first().map(|first| first.mapping.extent) {
+        let mut end = first.end();
+        let overlaps = |next: &&Reference| {
+            let overlaps = next.mapping.extent.offset < end;
+            end = if overlaps { end.max(next.mapping.extent.end()) } else { end };
+            overlaps
+        };
+        let (cluster, after) = rest.split_at(1 + rest[1..].iter().take_while(overlaps).count());
+        let references: Arc<[Reference]> = cluster.into();
+        pieces.extend((first.offset.max(from)..end).step_by(PIECE_BYTES as usize).map(|offset| Piece {
+            extent: Extent { offset, len: PIECE_BYTES.min(end - offset), ..first },
+            references: references.clone(),
+        }));
+        rest = after;
+    }
+    pieces
+}
+
+/// Part of a piece, and where its copy is.
+struct Move {
+    old: Extent,
+    copy: Extent,
+    references: Arc<[Reference]>,
+}
+
+impl Store {
+    fn pieces_of(&self, segments: &[Arc<Segment>]) -> Result<Vec<Piece>> {
+        let mut all = Vec::new();
+        for segment in segments {
+            all.extend(pieces(self.meta.read(|view| view.references(segment.id))?, 0));
+        }
+        // In the order of the files, which undoes fragmentation.
+        all.sort_by_key(|piece| (piece.references[0].ino, piece.references[0].mapping.start));
+        Ok(all)
+    }
+
+    /// Copies what is readable of a piece, and hands each part to `copied` while its segment is held.
+    fn copy(
+        &self,
+        reader: &Reader,
+        piece: &Piece,
+        mut copied: impl FnMut(Move) -> Result<()>,
+    ) -> Result<Relocated> {
+        let mut bytes = Buffer::dirty(piece.extent.len as usize);
+        let lost = self.salvage(reader, piece.extent, &mut bytes)?;
+        let mut at = 0;
+        for gap in lost.iter().chain([&(bytes.len()..bytes.len())]) {
+            for appended in self.append(Stream::Relocated, &bytes[at..gap.start])? {
+                let old = piece.extent.part(at as u64, appended.extent.len);
+                copied(Move { old, copy: appended.extent, references: piece.references.clone() })?;
+                at += old.len as usize;
+            }
+            at = gap.end;
+        }
+        let unreadable_bytes = lost.iter().map(|gap| gap.len() as u64).sum();
+        Ok(Relocated { bytes: piece.extent.len - unreadable_bytes, unreadable_bytes })
+    }
+
+    fn copy_all(
+        &self,
+        pieces: &[Piece],
+        pacer: &Pacer,
+        mut copied: impl FnMut(Move) -> Result<()>,
+    ) -> Result<Relocated> {
+        let (reader, mut total) = (Reader::default(), Relocated::default());
+        let (mut fetched, mut bytes_ahead) = (0, 0);
+        for piece in pieces {
+            if bytes_ahead <= AHEAD_BYTES / 2 {
+                let from = fetched;
+                while let Some(next) = pieces.get(fetched).filter(|_| bytes_ahead < AHEAD_BYTES) {
+                    (fetched, bytes_ahead) = (fetched + 1, bytes_ahead + next.extent.len);
+                }
+                reader.prefetcher.start(self, pieces[from..fetched].iter().map(|piece| piece.extent), &[]);
+            }
+            bytes_ahead -= piece.extent.len;
+            self.wait_for_buffer_room()?;
+            let done = self.copy(&reader, piece, &mut copied)?;
+            total.bytes += done.bytes;
+            total.unreadable_bytes += done.unreadable_bytes;
+            pacer(piece.extent.len)?;
+        }
+        Ok(total)
+    }
+
+    fn repoint(&self, Move { old, copy, references }: &Move) -> Result<()> {
+        Ok(self.meta.write(|changes| {
+            let mut bytes = Bytes::Fresh;
+            for &Reference { ino, mapping } in references.iter() {
+                let (from, to) = (old.offset.max(mapping.extent.offset), old.end().min(mapping.extent.end()));
+                if from < to {
+                    let skip = from - mapping.extent.offset;
+                    let mapping =
+                        Mapping { start: mapping.start + skip, extent: mapping.extent.part(skip, to - from) };
+                    changes.repoint(
+                        Reference { ino, mapping },
+                        copy.part(from - old.offset, to - from),
+                        bytes,
+                    )?;
+                    bytes = Bytes::Shared;
+                }
+            }
+            crate::meta::Result::Ok(())
+        })?)
+    }
+
+    /// Empties closed segments. The caller holds the maintenance lock.
+    pub fn relocate(&self, segments: &[Arc<Segment>], pacer: &Pacer) -> Result<Relocated> {
+        self.copy_all(&self.pieces_of(segments)?, pacer, |copied| self.repoint(&copied))
+    }
+
+    /// The same, but files keep their old bytes until the copies are durable, have been read back,
+    /// and would survive the loss of `margin` more disks.
+    pub fn relocate_verified(
+        &self,
+        segments: &[Arc<Segment>],
+        margin: usize,
+        pacer: &Pacer,
+    ) -> Result<Relocated> {
+        let mut moves = Vec::new();
+        let mut written: BTreeMap<SegmentId, Range<u64>> = BTreeMap::new();
+        let total = self.copy_all(&self.pieces_of(segments)?, pacer, |copied| {
+            written.entry(copied.copy.segment).or_insert(copied.copy.offset..0).end = copied.copy.end();
+            moves.push(copied);
+            Ok(())
+        })?;
+        self.commit()?;
+        for (id, range) in written {
+            let layout = self.segment(id).ok_or(Error::NotDurable)?.layout();
+            if self.margin_of(&layout) < Some(margin)
+                || !self.reads_back(&layout, self.present_nodes(&layout), range)
+            {
+                return Err(Error::NotDurable);
+            }
+        }
+        for copied in &moves {
+            self.wait_for_metadata_room()?;
+            self.repoint(copied)?;
+        }
+        Ok(total)
+    }
+
+    /// Moves what only memory has. It runs inside a commit, so it waits for nothing.
+    /// Tells whether there was any.
+    pub(super) fn relocate_unsynced(&self, segment: &Segment) -> Result<bool> {
+        let pieces =
+            pieces(self.meta.read(|view| view.references(segment.id))?, segment.layout().data_bytes());
+        for piece in &pieces {
+            if self.copy(&Reader::default(), piece, |copied| self.repoint(&copied))?.unreadable_bytes > 0 {
+                return Err(Error::NotDurable);
+            }
+        }
+        Ok(!pieces.is_empty())
+    }
+
+    /// The parts of files in this segment that cannot be read.
+    pub fn unreadable_in(
+        &self,
+        segment: SegmentId,
+        reader: &Reader,
+        pacer: &Pacer,
+    ) -> Result<Vec<Reference>> {
+        let mut pieces = pieces(self.meta.read(|view| view.references(segment))?, 0).into_iter().peekable();
+        let mut found = Vec::new();
+        while pieces.peek().is_some() {
+            let mut bytes_ahead = 0;
+            let batch: Vec<_> = std::iter::from_fn(|| {
+                pieces.next_if(|_| bytes_ahead < AHEAD_BYTES).inspect(|piece| bytes_ahead += piece.extent.len)
+            })
+            .collect();
+            reader.prefetcher.start(self, batch.iter().map(|piece| piece.extent), &reader.lose);
+            for Piece { extent, references } in batch {
+                for gap in self.salvage(reader, extent, &mut Buffer::dirty(extent.len as usize))? {
+                    found.extend(references.iter().filter_map(|&Reference { ino, mapping }| {
+                        let in_file = |at: usize| {
+                            (mapping.start + extent.offset + at as u64).saturating_sub(mapping.extent.offset)
+                        };
+                        Some(Reference {
+                            ino,
+                            mapping: mapping.within(&(in_file(gap.start)..in_file(gap.end)))?,
+                        })
+                    }));
+                }
+                pacer(extent.len)?;
+            }
+        }
+        // What was overwritten or moved while we read is no loss.
+        let mut still_lost = Vec::new();
+        for Reference { ino, mapping } in found {
+            let now = self.meta.read(|view| view.extents_in(ino, mapping.start..mapping.end()))?;
+            let is_unchanged =
+                |now: &Mapping| now.extent == mapping.extent.part(now.start - mapping.start, now.extent.len);
+            still_lost.extend(now.into_iter().filter(is_unchanged).map(|mapping| Reference { ino, mapping }));
+        }
+        Ok(still_lost)
+    }
+}

@@ -1,0 +1,168 @@
+//! What the pool is made of: its disks, its clouds and its codes.
+
+use std::collections::BTreeMap;
+use std::ops::Deref;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::{Error, Result, Store};
+use crate::code::{Code, NodeSet};
+use crate::disk::DiskId;
+use crate::meta::journal::Quorum;
+use crate::meta::records::{CodeRecord, DiskRecord, PoolRecord};
+
+pub struct NamedCode {
+    pub number: u32,
+    pub record: CodeRecord,
+    code: Code,
+}
+
+impl NamedCode {
+    pub fn build(number: u32, record: CodeRecord) -> Result<Arc<Self>> {
+        let (code, rows) = (record.spec.build()?, record.data_rows as usize);
+        let code = if rows == code.data_chunks() { code } else { code.shortened(rows)? };
+        Ok(Arc::new(Self { number, record, code }))
+    }
+}
+
+impl Deref for NamedCode {
+    type Target = Code;
+
+    fn deref(&self) -> &Code {
+        &self.code
+    }
+}
+
+pub type Codes = BTreeMap<u32, Arc<NamedCode>>;
+
+pub struct Shape {
+    pub record: PoolRecord,
+    pub code: Arc<NamedCode>,
+    /// After a forced mount, this many disks are enough although they are under half.
+    pub forced_quorum: Option<usize>,
+}
+
+impl Shape {
+    pub fn new(record: PoolRecord, code: Arc<NamedCode>, forced_quorum: Option<usize>) -> Result<Self> {
+        let shape = Self { record, code, forced_quorum };
+        let PoolRecord { clouds, node_clouds, .. } = &shape.record;
+        let fits = |cloud: usize| shape.nodes_in(cloud).count() <= shape.disks_in(cloud).count();
+        let is_sound = node_clouds.len() == shape.code.nodes()
+            && node_clouds.iter().all(|cloud| *cloud < clouds.len() && fits(*cloud));
+        if is_sound { Ok(shape) } else { Err(crate::meta::Error::Malformed.into()) }
+    }
+
+    pub fn nodes_in(&self, cloud: usize) -> impl Iterator<Item = usize> {
+        (0..self.code.nodes()).filter(move |node| self.record.node_clouds[*node] == cloud)
+    }
+
+    pub fn disks_in(&self, cloud: usize) -> impl Iterator<Item = &DiskRecord> {
+        self.record.active_disks(&self.record.clouds[cloud].name)
+    }
+
+    /// A disk for each node: in each cloud those that rank lowest.
+    ///
+    /// They keep their configured order. Rotating nodes over disks would spread reads, but every
+    /// pattern of losses that the code cannot bear would then hit some segment.
+    pub fn place<R: Ord>(&self, rank: impl Fn(DiskId) -> R) -> Vec<DiskId> {
+        let mut disks = vec![DiskId(0); self.code.nodes()];
+        for cloud in 0..self.record.clouds.len() {
+            let mut chosen: Vec<_> = self.disks_in(cloud).map(|disk| disk.id).enumerate().collect();
+            chosen.sort_by_cached_key(|(_, id)| rank(*id));
+            chosen.truncate(self.nodes_in(cloud).count());
+            chosen.sort_unstable();
+            self.nodes_in(cloud).zip(chosen).for_each(|(node, (_, id))| disks[node] = id);
+        }
+        disks
+    }
+
+    /// The nodes that a new segment would lack, with only these disks.
+    pub fn unplaced(&self, online: &[DiskId]) -> NodeSet {
+        let disks = self.place(|id| !online.contains(&id));
+        (0..disks.len()).filter(|node| !online.contains(&disks[*node])).fold(0, |set, node| set | 1 << node)
+    }
+
+    pub fn count_members(&self, members: &[DiskId]) -> usize {
+        self.record.disks.iter().filter(|disk| members.contains(&disk.id)).count()
+    }
+}
+
+impl Quorum for Shape {
+    fn check(&self, members: &[DiskId]) -> std::result::Result<(), String> {
+        let (present, all) = (self.count_members(members), self.record.disks.len());
+        if present < all.div_ceil(2).min(self.forced_quorum.unwrap_or(usize::MAX)) {
+            return Err(format!(
+                "only {present} of {all} disks can be written, and a commit needs half; bring disks back"
+            ));
+        }
+        if !self.code.decodable(self.unplaced(members)) {
+            return Err(format!(
+                "only {present} of {all} disks can be written, and new data could not be decoded from them; bring disks back or replace them"
+            ));
+        }
+        Ok(())
+    }
+
+    fn is_majority(&self, members: &[DiskId]) -> bool {
+        2 * self.count_members(members) > self.record.disks.len()
+    }
+}
+
+impl Store {
+    pub fn shape(&self) -> Arc<Shape> {
+        self.shape.read().clone()
+    }
+
+    /// The pool's number for a code, given on first use.
+    pub fn register_code(&self, record: CodeRecord) -> Result<Arc<NamedCode>> {
+        let mut codes = self.codes.lock();
+        if let Some(known) = codes.values().find(|known| known.record == record) {
+            return Ok(known.clone());
+        }
+        let code = NamedCode::build(codes.keys().last().map_or(0, |last| last.saturating_add(1)), record)?;
+        codes.insert(code.number, code.clone());
+        self.unsaved.lock().shape = true;
+        Ok(code)
+    }
+
+    pub fn unused_lineage(&self) -> u32 {
+        self.codes.lock().values().map(|code| code.record.lineage.saturating_add(1)).max().unwrap_or(0)
+    }
+
+    /// Changes the pool's record as of the next commit.
+    pub fn change_shape(&self, change: impl FnOnce(&mut PoolRecord)) -> Result<()> {
+        let mut shape = self.shape.write();
+        let mut record = shape.record.clone();
+        change(&mut record);
+        let code = self.codes.lock().get(&record.code).cloned();
+        *shape = Arc::new(Shape::new(
+            record,
+            code.ok_or(Error::Meta(crate::meta::Error::Malformed))?,
+            shape.forced_quorum,
+        )?);
+        drop(shape);
+        self.unsaved.lock().shape = true;
+        self.adopt_shape();
+        self.seal_streams(|_| true);
+        Ok(())
+    }
+
+    pub fn force_quorum(&self, disks: usize) {
+        let mut shape = self.shape.write();
+        *shape = Arc::new(Shape {
+            record: shape.record.clone(),
+            code: shape.code.clone(),
+            forced_quorum: Some(disks),
+        });
+        self.disks.note_change();
+    }
+
+    pub(super) fn adopt_shape(&self) {
+        let shape = self.shape();
+        for disk in &shape.record.disks {
+            let cloud = shape.record.clouds.iter().find(|cloud| cloud.name == disk.cloud);
+            self.disks.get_or_add(disk.id).cost.store(cloud.map_or(1, |cloud| cloud.cost), Relaxed);
+        }
+        self.disks.note_change();
+    }
+}

@@ -1,0 +1,145 @@
+//! Checking shards against their checksums, and against each other.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::block::{self, coded, copy_payload};
+use super::gather::{Columns, Gather, Urgency};
+use super::geometry::{HEADER_BYTES, STORED_BLOCK_BYTES, Stripe};
+use super::layout::Layout;
+use super::segment::Damage;
+use super::shard::{ShardHeader, ShardName};
+use super::{Pacer, Result, Store};
+use crate::code::{Level, NodeSet};
+use crate::disk::{Buffer, Lane};
+use crate::meta::records::Shard;
+
+const STRIPES_IN_FLIGHT: usize = 3;
+
+fn columns_of(layout: &Layout, nodes: NodeSet) -> Vec<usize> {
+    layout
+        .shards()
+        .filter(|(node, _)| nodes >> node & 1 == 1)
+        .flat_map(|(node, _)| layout.columns_of(node))
+        .collect()
+}
+
+impl Store {
+    /// The nodes that are expected to be on an online disk.
+    pub fn present_nodes(&self, layout: &Layout) -> NodeSet {
+        layout.nodes_where(|shard| layout.is_complete(shard) && self.disks.online_link(shard.disk).is_some())
+    }
+
+    /// Reads `wanted` in each stripe that overlaps `range`, from the medium, and hands each to `look`.
+    fn visit_stripes(
+        &self,
+        layout: &Arc<Layout>,
+        wanted: Vec<usize>,
+        range: Range<u64>,
+        mut look: impl FnMut(Stripe, Result<Columns>) -> Result<()>,
+    ) -> Result<()> {
+        let evictions = layout.shards().filter(|(node, _)| wanted.contains(&layout.columns_of(*node).start));
+        let evictions = evictions.filter_map(|(_, shard)| {
+            let path = ShardName::new(layout.id, shard).path();
+            Some(self.disks.online_link(shard.disk)?.run(Lane::Read, move |backend| {
+                backend.evict(&path);
+                Ok(())
+            }))
+        });
+        evictions.collect::<Vec<_>>().into_iter().for_each(|eviction| _ = eviction.wait());
+
+        let stripes =
+            layout.stripes().filter(|stripe| stripe.start < range.end && range.start < stripe.end());
+        let start = |stripe: Stripe| {
+            Gather::start(self, layout.clone(), stripe.whole(), wanted.clone(), Urgency::Thorough, &[])
+        };
+        let mut gathers = stripes.map(|stripe| (stripe, start(stripe)));
+        let mut in_flight: VecDeque<_> = gathers.by_ref().take(STRIPES_IN_FLIGHT).collect();
+        while let Some((stripe, gather)) = in_flight.pop_front() {
+            in_flight.extend(gathers.next());
+            look(stripe, gather.finish(self))?;
+        }
+        Ok(())
+    }
+
+    /// Whether these nodes' own disks return every block of `range` as it was written.
+    pub(super) fn reads_back(&self, layout: &Arc<Layout>, nodes: NodeSet, range: Range<u64>) -> bool {
+        let wanted = columns_of(layout, nodes);
+        let mut is_sound = range.end <= layout.data_bytes();
+        let visited = self.visit_stripes(layout, wanted.clone(), range, |_, columns| {
+            let columns = columns?;
+            is_sound &= wanted.iter().all(|column| columns.get(*column).1 == Level::Direct);
+            Ok(())
+        });
+        is_sound && visited.is_ok()
+    }
+
+    /// Checks every byte of the shards that are present, and records damage for heal.
+    pub fn verify(&self, layout: &Arc<Layout>, pacer: &Pacer) -> Result<()> {
+        let present = self.present_nodes(layout);
+        let shards = || layout.shards().filter(|(node, _)| present >> node & 1 == 1);
+        let data_columns = (0..layout.geometry.rows).map(|row| layout.code.data_column(row));
+        let mut wanted: Vec<_> = columns_of(layout, present).into_iter().chain(data_columns).collect();
+        wanted.sort_unstable();
+        wanted.dedup();
+        self.visit_stripes(layout, wanted, 0..layout.data_bytes(), |stripe, columns| {
+            match columns {
+                Ok(columns) => self.check_parity(layout, present, &columns),
+                // Beyond decoding, but each shard can still be checked by itself.
+                Err(_) => shards().for_each(|(node, _)| {
+                    let wanted = layout.columns_of(node).collect();
+                    let _ =
+                        Gather::start(self, layout.clone(), stripe.whole(), wanted, Urgency::Thorough, &[])
+                            .finish(self);
+                }),
+            }
+            pacer(stripe.shard_bytes as u64 * u64::from(present.count_ones()))
+        })?;
+        shards().for_each(|(_, shard)| self.check_framing(layout, shard));
+        Ok(())
+    }
+
+    /// A parity that passes its checksum can still be wrong, if memory failed while it was made.
+    fn check_parity(&self, layout: &Layout, present: NodeSet, columns: &Columns) {
+        let stripe = &columns.band.stripe;
+        let mut data = Buffer::dirty(layout.geometry.rows * stripe.cell_bytes);
+        for (row, cell) in data.chunks_mut(stripe.cell_bytes).enumerate() {
+            copy_payload(columns.get(layout.code.data_column(row)).0, 0, cell);
+        }
+        let expected = block::encode(layout, stripe, &data, 0);
+        for (node, shard) in layout.shards().filter(|(node, _)| present >> node & 1 == 1) {
+            let differs = |(column, expected): (usize, &[u8])| {
+                let (found, level) = columns.get(column);
+                let blocks = found.chunks(STORED_BLOCK_BYTES).map(coded);
+                level == Level::Direct && !blocks.eq(expected.chunks(STORED_BLOCK_BYTES).map(coded))
+            };
+            if layout.columns_of(node).zip(expected[node].chunks(stripe.stored_cell_bytes())).any(differs) {
+                self.report_damage(layout.id, shard, Damage::Short(0));
+            }
+        }
+    }
+
+    /// The header and the padding, which no read depends on.
+    fn check_framing(&self, layout: &Layout, shard: &Shard) {
+        let Some(link) = self.disks.online_link(shard.disk) else { return };
+        let expected = layout.header(self.disks.pool, shard);
+        let paddings: Vec<_> =
+            layout.stripes().map(|stripe| (stripe.shard_end(), layout.padding_after(&stripe))).collect();
+        let check = link.run(Lane::Read, move |backend| {
+            let (path, mut page) = (expected.name.path(), [0; HEADER_BYTES as usize]);
+            backend.read(&path, 0, &mut page)?;
+            let identity = |header: &ShardHeader| (header.pool, header.name, header.salt);
+            let mut is_sound =
+                ShardHeader::decode(&page).is_some_and(|found| identity(&found) == identity(&expected));
+            for (offset, len) in paddings.into_iter().filter(|(_, len)| *len > 0) {
+                backend.read(&path, offset, &mut page[..len])?;
+                is_sound &= page[..len].iter().all(|byte| *byte == 0);
+            }
+            Ok(is_sound)
+        });
+        if !check.wait().unwrap_or(false) && link.is_online() {
+            self.report_damage(layout.id, shard, Damage::BadBlocks);
+        }
+    }
+}
