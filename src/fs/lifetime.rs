@@ -1,0 +1,100 @@
+//! When an inode goes: once it has no name, and the kernel holds it no more.
+//!
+//! In between it is an *orphan*. Orphans are recorded, so a crash does not leak them.
+
+use std::collections::{BTreeSet, HashMap};
+
+use super::attributes::shrink;
+use super::{Filesystem, Result, save, xattr};
+use crate::meta::key::Table;
+use crate::meta::records::{Ino, Inode};
+use crate::meta::{self, Transaction, View};
+
+pub(super) struct Lifetimes {
+    holds: HashMap<Ino, u64>,
+    orphans: BTreeSet<Ino>,
+}
+
+impl Lifetimes {
+    pub(super) fn load(view: &View) -> Result<Self> {
+        let orphans = view.scan(Table::Orphan.under(&[]), false).map(|entry| entry.map(|([ino], ())| ino));
+        Ok(Self { holds: HashMap::new(), orphans: orphans.collect::<meta::Result<_>>()? })
+    }
+}
+
+impl Filesystem {
+    /// Keeps an inode alive until it is released as often.
+    pub fn hold(&self, ino: Ino) {
+        *self.lifetimes.lock().holds.entry(ino).or_default() += 1;
+    }
+
+    pub fn release(&self, ino: Ino, count: u64) {
+        let mut lifetimes = self.lifetimes.lock();
+        let Some(holds) = lifetimes.holds.get_mut(&ino) else { return };
+        *holds = holds.saturating_sub(count);
+        if *holds == 0 {
+            lifetimes.holds.remove(&ino);
+            let is_orphan = lifetimes.orphans.contains(&ino);
+            drop(lifetimes);
+            if is_orphan {
+                // If the pool is read-only now, `reap_orphans` does it later.
+                let _ = self.reap(ino);
+            }
+        }
+    }
+
+    /// After the transaction that took an inode's last name.
+    pub(super) fn orphaned(&self, ino: Ino) {
+        let mut lifetimes = self.lifetimes.lock();
+        lifetimes.orphans.insert(ino);
+        let is_held = lifetimes.holds.contains_key(&ino);
+        drop(lifetimes);
+        if !is_held {
+            let _ = self.reap(ino);
+        }
+    }
+
+    pub(super) fn adopted(&self, ino: Ino) {
+        self.lifetimes.lock().orphans.remove(&ino);
+    }
+
+    /// Frees the orphans that nobody holds, such as those from before a crash.
+    pub fn reap_orphans(&self) -> Result<()> {
+        let lifetimes = self.lifetimes.lock();
+        let unheld: Vec<_> =
+            lifetimes.orphans.iter().filter(|ino| !lifetimes.holds.contains_key(ino)).copied().collect();
+        drop(lifetimes);
+        unheld.into_iter().try_for_each(|ino| self.reap(ino))
+    }
+
+    fn reap(&self, ino: Ino) -> Result<()> {
+        while !self.change(|changes| reap_step(changes, ino))? {}
+        self.lifetimes.lock().orphans.remove(&ino);
+        Ok(())
+    }
+}
+
+/// Tells whether it is done.
+fn reap_step(changes: &mut Transaction, ino: Ino) -> Result<bool> {
+    let inode: Option<Inode> = changes.get(&Table::Inode.key(&[ino]))?;
+    let Some(mut inode) = inode.filter(|inode| inode.links == 0) else { return Ok(true) };
+    if inode.allocated > 0 {
+        shrink(changes, ino, &mut inode, 0)?;
+        if inode.size > 0 {
+            save(changes, ino, &inode);
+            return Ok(false);
+        }
+    }
+    if inode.xattr_name_bytes > 0 {
+        for name in xattr::names(changes, ino)? {
+            xattr::put(changes, ino, &mut inode, &name, None)?;
+        }
+    }
+    if inode.kind() == libc::S_IFLNK {
+        changes.delete(Table::Symlink.key(&[ino]));
+    }
+    changes.delete(Table::Inode.key(&[ino]));
+    changes.delete(Table::Orphan.key(&[ino]));
+    changes.change_totals(|totals| totals.inodes = totals.inodes.saturating_sub(1))?;
+    Ok(true)
+}

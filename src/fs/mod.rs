@@ -1,0 +1,172 @@
+//! POSIX behaviour, with no FUSE types, so that it can be tested unmounted.
+//!
+//! Permissions and locks are the kernel's business. Each operation here is one transaction, except
+//! that freeing or sharing very many extents takes several.
+
+mod acl;
+mod attributes;
+mod data;
+mod lifetime;
+mod names;
+mod readahead;
+mod walk;
+mod xattr;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+pub use rustix::io::Errno;
+
+pub use self::attributes::AttributeChange;
+pub use self::data::{Allocation, Privileges, Seek};
+pub use self::names::{NewNode, RenameMode};
+pub use self::xattr::XattrMode;
+use crate::meta::key::Table;
+use crate::meta::records::{Ino, Inode, ROOT, Time};
+use crate::meta::{self, Transaction, View};
+use crate::store::{self, Claim, Reader, Store};
+
+pub const MAX_NAME_BYTES: usize = 255;
+pub const MAX_FILE_BYTES: u64 = i64::MAX as u64;
+/// What a new name or attribute is taken to cost.
+const METADATA_BYTES: u64 = 512;
+/// More than this many extents are not changed in one transaction.
+const EXTENTS_PER_STEP: usize = 2048;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("{}", std::io::Error::from(*.0))]
+    Refused(#[from] Errno),
+    #[error(transparent)]
+    Store(#[from] store::Error),
+}
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+impl Error {
+    pub fn errno(&self) -> Errno {
+        match self {
+            Error::Refused(errno) => *errno,
+            Error::Store(store::Error::NoSpace) => Errno::NOSPC,
+            Error::Store(store::Error::ReadOnly(_)) => Errno::ROFS,
+            Error::Store(_) => Errno::IO,
+        }
+    }
+}
+
+impl From<meta::Error> for Error {
+    fn from(error: meta::Error) -> Self {
+        Error::Store(error.into())
+    }
+}
+
+impl meta::Failure for Error {
+    fn is_index_failure(&self) -> bool {
+        matches!(self, Error::Store(error) if error.is_index_failure())
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Node {
+    pub ino: Ino,
+    pub inode: Inode,
+}
+
+/// In file bytes.
+#[derive(Clone, Copy, Debug)]
+pub struct Usage {
+    pub live_bytes: u64,
+    pub available_bytes: u64,
+    pub inodes: u64,
+}
+
+pub struct Filesystem {
+    pub store: Arc<Store>,
+    pub reader: Reader,
+    /// Keys the hashes of names, so that nobody can make two collide.
+    name_key: [u8; 32],
+    lifetimes: Mutex<lifetime::Lifetimes>,
+    streaks: Mutex<readahead::Streaks>,
+    last_io: Mutex<Option<Instant>>,
+}
+
+fn load(view: &View, ino: Ino) -> Result<Inode> {
+    Ok(view.get(&Table::Inode.key(&[ino]))?.ok_or(Errno::NOENT)?)
+}
+
+fn save(changes: &mut Transaction, ino: Ino, inode: &Inode) {
+    changes.put(Table::Inode.key(&[ino]), inode);
+}
+
+impl Filesystem {
+    pub fn open(store: Arc<Store>) -> Result<Self> {
+        Ok(Self {
+            name_key: store.disks.pool.key("names", &[]),
+            lifetimes: Mutex::new(store.meta.read(lifetime::Lifetimes::load)?),
+            store,
+            reader: Reader::default(),
+            streaks: Mutex::default(),
+            last_io: Mutex::default(),
+        })
+    }
+
+    /// Gives a new pool its root directory.
+    pub fn format(store: &Store, uid: u32, gid: u32) -> Result<()> {
+        let now = Time::now();
+        let (mode, parent) = (libc::S_IFDIR | 0o755, ROOT);
+        let root = Inode {
+            mode,
+            uid,
+            gid,
+            links: 2,
+            atime: now,
+            mtime: now,
+            ctime: now,
+            parent,
+            ..Inode::default()
+        };
+        store.meta.write(|changes| {
+            save(changes, ROOT, &root);
+            changes.change_totals(|totals| (totals.last_ino, totals.inodes) = (ROOT, 1))?;
+            Ok(())
+        })
+    }
+
+    /// For changes that add nothing much, and so work on a full pool.
+    fn change<T>(&self, change: impl FnMut(&mut Transaction) -> Result<T>) -> Result<T> {
+        self.store.wait_for_metadata_room()?;
+        self.store.meta.write(change)
+    }
+
+    fn add<T>(&self, extra_bytes: usize, change: impl FnMut(&mut Transaction) -> Result<T>) -> Result<T> {
+        self.store.reserve(Claim::Metadata, METADATA_BYTES + 4 * extra_bytes as u64)?;
+        self.store.meta.write(change)
+    }
+
+    /// Makes every earlier change durable, to whichever file.
+    pub fn sync(&self) -> Result<()> {
+        // Not EROFS, which programs take to mean that there was nothing to sync.
+        self.store.sync().map_err(|error| match error {
+            store::Error::ReadOnly(_) => store::Error::NotDurable.into(),
+            other => other.into(),
+        })
+    }
+
+    pub fn usage(&self) -> Result<Usage> {
+        self.store.measure();
+        let totals = self.store.meta.read(|view| view.totals())?;
+        let available_bytes =
+            self.store.available(Claim::FileBytes) + self.store.reclaimable(totals.live_bytes);
+        Ok(Usage { live_bytes: totals.live_bytes, available_bytes, inodes: totals.inodes })
+    }
+
+    fn note_io(&self) {
+        *self.last_io.lock() = Some(Instant::now());
+    }
+
+    /// Files were read or written lately, so background work should make way.
+    pub fn is_in_use(&self, within: Duration) -> bool {
+        self.last_io.lock().is_some_and(|last| last.elapsed() < within)
+    }
+}

@@ -1,0 +1,157 @@
+//! Extended attributes.
+
+use super::acl::{self, Acl};
+use super::{Errno, Filesystem, MAX_NAME_BYTES, Result, load, save};
+use crate::meta::key::{self, Key, Table};
+use crate::meta::records::{Ino, Inode, Time};
+use crate::meta::{self, Transaction, View};
+
+/// Linux's own limit on a value, and on the list of names.
+const MAX_BYTES: usize = 64 << 10;
+const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
+pub(super) const CAPABILITY: &[u8] = b"security.capability";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum XattrMode {
+    Create,
+    Replace,
+    Either,
+}
+
+fn key_of(ino: Ino, name: &[u8]) -> Key {
+    [&Table::Xattr.key(&[ino]), name].concat()
+}
+
+pub(super) fn get(view: &View, ino: Ino, inode: &Inode, name: &[u8]) -> Result<Option<Vec<u8>>> {
+    Ok(if inode.xattr_name_bytes == 0 { None } else { view.get(&key_of(ino, name))? })
+}
+
+/// Sets or removes one, and tells whether it was there. The caller saves the inode.
+pub(super) fn put(
+    changes: &mut Transaction,
+    ino: Ino,
+    inode: &mut Inode,
+    name: &[u8],
+    value: Option<&[u8]>,
+) -> Result<bool> {
+    let existed = get(changes, ino, inode, name)?.is_some();
+    let listed_bytes = name.len() as u32 + 1;
+    if existed {
+        inode.xattr_name_bytes = inode.xattr_name_bytes.saturating_sub(listed_bytes);
+        changes.delete(key_of(ino, name));
+    }
+    if let Some(value) = value {
+        inode.xattr_name_bytes = inode.xattr_name_bytes.saturating_add(listed_bytes);
+        if inode.xattr_name_bytes as usize > MAX_BYTES {
+            return Err(Errno::NOSPC.into());
+        }
+        changes.put(key_of(ino, name), value);
+    }
+    Ok(existed)
+}
+
+pub(super) fn names(view: &View, ino: Ino) -> Result<Vec<Vec<u8>>> {
+    let name = |entry: meta::Result<(Key, _)>| {
+        Ok(key::parse::<1>(&entry?.0).ok_or(meta::Error::Malformed)?.1.to_vec())
+    };
+    view.scan_bytes(Table::Xattr.under(&[ino]), false).map(name).collect()
+}
+
+/// Gives a new inode its permissions and ACLs, from its directory's default ACL or else the umask.
+pub(super) fn inherit(
+    changes: &mut Transaction,
+    parent: (Ino, &Inode),
+    ino: Ino,
+    inode: &mut Inode,
+    umask: u32,
+) -> Result<()> {
+    let default = get(changes, parent.0, parent.1, acl::DEFAULT)?;
+    let Some(mut acl) = default.as_deref().and_then(Acl::parse) else {
+        inode.mode &= !(umask & 0o777);
+        return Ok(());
+    };
+    if inode.is_directory() {
+        put(changes, ino, inode, acl::DEFAULT, default.as_deref())?;
+    }
+    inode.mode &= !0o777 | acl.permissions();
+    acl.set_permissions(inode.mode);
+    put(changes, ino, inode, acl::ACCESS, acl.is_extended().then(|| acl.to_bytes()).as_deref()).map(drop)
+}
+
+/// After a change of mode.
+pub(super) fn follow_mode(changes: &mut Transaction, ino: Ino, inode: &mut Inode) -> Result<()> {
+    if let Some(mut acl) = get(changes, ino, inode, acl::ACCESS)?.as_deref().and_then(Acl::parse) {
+        acl.set_permissions(inode.mode);
+        put(changes, ino, inode, acl::ACCESS, Some(&acl.to_bytes()))?;
+    }
+    Ok(())
+}
+
+fn is_acl(name: &[u8]) -> bool {
+    name == acl::ACCESS || name == acl::DEFAULT
+}
+
+impl Filesystem {
+    pub fn get_xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
+        let value = self.store.meta.read(|view| get(view, ino, &load(view, ino)?, name))?;
+        Ok(value.ok_or(Errno::NODATA)?)
+    }
+
+    pub fn list_xattrs(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
+        self.store.meta.read(|view| {
+            if load(view, ino)?.xattr_name_bytes == 0 { Ok(Vec::new()) } else { names(view, ino) }
+        })
+    }
+
+    /// `may_keep_setgid` is asked, with the file's group, only when an ACL rewrites the mode.
+    pub fn set_xattr(
+        &self,
+        ino: Ino,
+        name: &[u8],
+        value: &[u8],
+        mode: XattrMode,
+        may_keep_setgid: impl Fn(u32) -> bool,
+    ) -> Result<()> {
+        if !is_acl(name) && !NAMESPACES.iter().any(|namespace| name.starts_with(namespace)) {
+            return Err(Errno::OPNOTSUPP.into());
+        }
+        if name.len() > MAX_NAME_BYTES || value.len() > MAX_BYTES {
+            return Err(Errno::RANGE.into());
+        }
+        self.add(value.len(), |changes| {
+            let mut inode = load(changes, ino)?;
+            let mut value = Some(value);
+            if is_acl(name) {
+                let acl = value.and_then(Acl::parse).ok_or(Errno::INVAL)?;
+                if name == acl::ACCESS {
+                    inode.mode = inode.mode & !0o777 | acl.permissions();
+                    if inode.mode & libc::S_ISGID != 0 && !may_keep_setgid(inode.gid) {
+                        inode.mode &= !libc::S_ISGID;
+                    }
+                    value = value.filter(|_| acl.is_extended());
+                } else if !inode.is_directory() {
+                    return Err(Errno::ACCESS.into());
+                }
+            }
+            match (put(changes, ino, &mut inode, name, value)?, mode) {
+                (true, XattrMode::Create) => return Err(Errno::EXIST.into()),
+                (false, XattrMode::Replace) => return Err(Errno::NODATA.into()),
+                _ => inode.ctime = Time::now(),
+            }
+            save(changes, ino, &inode);
+            Ok(())
+        })
+    }
+
+    pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
+        self.change(|changes| {
+            let mut inode = load(changes, ino)?;
+            if !put(changes, ino, &mut inode, name, None)? {
+                return if is_acl(name) { Ok(()) } else { Err(Errno::NODATA.into()) };
+            }
+            inode.ctime = Time::now();
+            save(changes, ino, &inode);
+            Ok(())
+        })
+    }
+}
