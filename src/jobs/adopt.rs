@@ -1,0 +1,280 @@
+//! Taking back disks that return, and saying what is at the paths of those that have not.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::probe::{Identity, configured_paths, identities};
+use super::{Error, Pool, Result};
+use crate::disk::label::{LABEL_FILE, Label, LabelError};
+use crate::disk::{Condition, DiskId, Lane, Link};
+use crate::meta;
+use crate::meta::journal::survey::Survey;
+use crate::text::escape_path;
+
+const PROBE_WAIT: Duration = Duration::from_millis(500);
+const FIRST_RETRY: Duration = Duration::from_secs(1);
+const LONGEST_RETRY: Duration = Duration::from_secs(300);
+
+/// What is at a path where no disk of ours is in use.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Finding {
+    Missing(Option<String>),
+    Faulted(String),
+    Foreign(String),
+}
+
+struct Retry {
+    tried: Instant,
+    wait: Duration,
+}
+
+#[derive(Default)]
+pub struct Adoption {
+    pub findings: Mutex<BTreeMap<PathBuf, Finding>>,
+    /// Also keeps two adoptions from running at once.
+    pub one_at_a_time: Mutex<()>,
+    retries: Mutex<BTreeMap<PathBuf, Retry>>,
+    uninspected: Mutex<BTreeSet<DiskId>>,
+    absent_since: Mutex<BTreeMap<DiskId, Instant>>,
+}
+
+impl Adoption {
+    pub fn inspect_later(&self, disk: DiskId) {
+        self.uninspected.lock().insert(disk);
+    }
+
+    pub fn absent_for(&self, disk: DiskId) -> Duration {
+        self.absent_since.lock().get(&disk).map_or(Duration::ZERO, Instant::elapsed)
+    }
+
+    /// Ever more slowly, so that a drive that keeps failing is not put back to work at once.
+    fn may_try(&self, path: &Path) -> bool {
+        let mut retries = self.retries.lock();
+        let wait = match retries.get(path) {
+            Some(last) if last.tried.elapsed() < last.wait => return false,
+            Some(last) if last.tried.elapsed() < last.wait * 2 + 10 * FIRST_RETRY => {
+                (last.wait * 2).min(LONGEST_RETRY)
+            }
+            _ => FIRST_RETRY,
+        };
+        retries.insert(path.to_owned(), Retry { tried: Instant::now(), wait });
+        true
+    }
+
+    fn report(&self, path: &Path, finding: Finding) {
+        let before = self.findings.lock().insert(path.to_owned(), finding.clone());
+        if let (Finding::Foreign(reason), true) = (&finding, before.as_ref() != Some(&finding)) {
+            log::warn!("{} is left untouched: {reason}", escape_path(path));
+        }
+    }
+}
+
+impl Pool {
+    /// After a change of mounts: notices what has gone, and lets what failed be tried at once.
+    pub fn recheck_disks(&self) {
+        self.prober.start_afresh();
+        self.adoption.retries.lock().clear();
+        self.store.disks.measure(PROBE_WAIT);
+    }
+
+    /// Looks at every known path that has no working disk. It does no I/O if all have one.
+    pub fn adopt_disks(&self) {
+        let _alone = self.adoption.one_at_a_time.lock();
+        let (shape, links) = (self.store.shape(), self.links());
+        let mut paths: BTreeSet<_> = configured_paths(&self.config.lock()).into_iter().collect();
+        paths.extend(shape.record.disks.iter().map(|disk| disk.path().to_owned()));
+        let (members, disk_paths) = (self.store.members(), self.disk_paths(&shape.record));
+        let is_working = |id: &DiskId| {
+            links.get(id).is_some_and(|link| link.is_online())
+                && (members.contains(id) || !self.store.has_epoch())
+        };
+        for disk in shape.record.disks.iter().filter(|disk| disk.offline || is_working(&disk.id)) {
+            paths.remove(&disk_paths[&disk.id]);
+        }
+        if shape.record.disks.iter().all(|disk| disk.offline || is_working(&disk.id)) {
+            paths.clear();
+        }
+        self.adoption.findings.lock().retain(|path, _| paths.contains(path));
+        let paths: Vec<_> = paths.into_iter().collect();
+        for (path, found) in paths.iter().zip(self.prober.each(&paths, PROBE_WAIT, identities)) {
+            self.consider(path, found);
+        }
+        let mut absent_since = self.adoption.absent_since.lock();
+        for disk in &shape.record.disks {
+            match self.store.disks.online_link(disk.id) {
+                Some(_) => drop(absent_since.remove(&disk.id)),
+                None => drop(absent_since.entry(disk.id).or_insert_with(Instant::now)),
+            }
+        }
+        drop(absent_since);
+        self.write_if_now_possible();
+    }
+
+    fn consider(&self, path: &Path, found: std::io::Result<Vec<Identity>>) {
+        let (pool, shape) = (self.store.disks.pool, self.store.shape());
+        let found = match found {
+            Ok(found) => found,
+            Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
+                Vec::new()
+            }
+            Err(error) => return self.adoption.report(path, Finding::Faulted(error.to_string())),
+        };
+        for (id, link) in self.links().into_iter().filter(|(_, link)| link.path == path) {
+            if !found.contains(&(pool, id)) {
+                link.cut();
+            }
+        }
+        let ours =
+            found.iter().filter(|(owner, _)| *owner == pool).find_map(|(_, id)| shape.record.disk(*id));
+        let Some(disk) = ours else {
+            self.adoption.retries.lock().remove(path);
+            return self.adoption.report(
+                path,
+                match found.first() {
+                    Some((owner, _)) if *owner == pool => {
+                        Finding::Foreign("it holds a disk that has left this pool".into())
+                    }
+                    Some(_) => Finding::Foreign("it holds a disk of another pool".into()),
+                    None => Finding::Missing(Some(
+                        "nothing there has a label: the drive is not mounted, or is blank".into(),
+                    )),
+                },
+            );
+        };
+        let link = self.links().remove(&disk.id);
+        if let Some(original) = link.as_ref().filter(|link| link.path != path) {
+            let reason = format!("it holds a clone of the disk at {}", escape_path(&original.path));
+            return self.adoption.report(path, Finding::Foreign(reason));
+        }
+        // A call that still hangs would only be joined by another, unless the mounts have changed.
+        let still_hangs = link.is_some_and(|link| link.condition() == Condition::Faulted && link.is_busy())
+            && self.adoption.retries.lock().contains_key(path);
+        if disk.offline || still_hangs || !self.adoption.may_try(path) {
+            return;
+        }
+        match self.adopt(disk.id, path) {
+            Ok(()) => drop(self.adoption.findings.lock().remove(path)),
+            Err(Error::Store(crate::store::Error::Meta(meta::Error::Forked))) => {
+                let reason = "its history has forked from this mount's, or is newer; mount again if it is newer, or else empty it and run `stratusfs replace`";
+                self.adoption.report(path, Finding::Foreign(reason.into()));
+            }
+            Err(error) => self.adoption.report(path, Finding::Faulted(error.to_string())),
+        }
+    }
+
+    /// Puts the labelled disk at `path` to work. Nothing is written to one that has forked.
+    pub(super) fn adopt(&self, id: DiskId, path: &Path) -> Result<()> {
+        let (disks, meta) = (&self.store.disks, &self.store.meta);
+        let disk = disks.get_or_add(id);
+        let (known, identity) = (disk.sound_link(), (disks.pool, id));
+        let link = known.clone().unwrap_or_else(|| disks.connect(&disk, path));
+        let label = link.run(Lane::Read, move |backend| {
+            backend.check_present().and_then(|()| Label::read(backend, "", identity))
+        });
+        if let Err(error @ (LabelError::UnknownVersion(_) | LabelError::UnknownFeatures(_))) =
+            label.wait().map_err(meta::Error::Disk)?
+        {
+            return Err(Error::Refused(error.to_string()));
+        }
+        let survey = Survey::start(disks.pool, &link).wait().map_err(meta::Error::Disk)?;
+        if meta.with_journal(|journal| survey.has_forked_from(&journal.history)) {
+            link.cut();
+            return Err(meta::Error::Forked.into());
+        }
+        if self.store.has_epoch() && meta.failure().is_none() {
+            // Tried first by itself, since a hang or a failure while joining would hold up commits.
+            let trial = link.run(Lane::Sync, |backend| {
+                crate::disk::reserve::spend_if_full(backend, || backend.replace("trial", &[0; 512]))?;
+                backend.remove("trial")
+            });
+            let trial = trial.wait().map_err(meta::Error::Disk);
+            if known.is_none() {
+                disks.attach(&disk, link.clone());
+            }
+            match trial.and_then(|()| meta.admit(id, &link, &survey, &*self.store.shape())) {
+                // A full disk can still be read, and deleted from.
+                Err(meta::Error::Disk(error)) if error.kind() == ErrorKind::StorageFull => {}
+                admitted => admitted?,
+            }
+        } else if known.is_none() {
+            disks.attach(&disk, link.clone());
+        }
+        let _ = link.measure().wait();
+        if link.condition() == Condition::Joining {
+            log::info!("disk {} is online", escape_path(path));
+        }
+        link.set_online();
+        self.adoption.inspect_later(id);
+        Ok(())
+    }
+
+    fn write_if_now_possible(&self) {
+        if self.store.has_epoch() || !self.wants_writing.load(SeqCst) || self.store.meta.failure().is_some() {
+            return;
+        }
+        let mut links = self.links();
+        links.retain(|_, link| link.is_online());
+        if let Err(reason) = self.may_write_with(&links.keys().copied().collect::<Vec<_>>()) {
+            return self.store.close_for_writing(reason);
+        }
+        if !self.adoption.may_try(Path::new("")) {
+            return;
+        }
+        let survey = |(id, link): (DiskId, Arc<Link>)| {
+            Some((id, (link.clone(), Survey::start(self.store.disks.pool, &link).wait().ok()?)))
+        };
+        let surveys: BTreeMap<_, _> = links.into_iter().filter_map(survey).collect();
+        let is_current = self.store.meta.with_journal(|journal| {
+            !surveys.values().any(|(_, survey)| survey.has_forked_from(&journal.history))
+        });
+        if !is_current || self.begin_writing(&surveys).is_err() {
+            self.wants_writing.store(false, SeqCst);
+            self.store.close_for_writing(
+                "another machine has written to it since it was mounted; mount again".into(),
+            );
+        } else if self.store.has_epoch() {
+            log::info!("enough disks are here: the pool is writable");
+            surveys.keys().for_each(|id| self.adoption.inspect_later(*id));
+        }
+    }
+
+    /// Checks the labels and the inventories of the disks that have joined since the last call.
+    pub fn inspect_disks(&self) {
+        let disks = std::mem::take(&mut *self.adoption.uninspected.lock());
+        for (id, link) in disks.into_iter().filter_map(|id| Some((id, self.store.disks.online_link(id)?))) {
+            self.restore_label(id, &link);
+            if self.store.check_inventory(id, &link).is_ok() && self.store.check_writable().is_ok() {
+                let _ = self.store.sweep(id, &link);
+            }
+        }
+    }
+
+    pub(super) fn inspect_all_disks(&self) {
+        self.adopt_disks();
+        self.links().keys().for_each(|id| self.adoption.inspect_later(*id));
+        self.inspect_disks();
+    }
+
+    /// The folder's name says which disk this is, so restoring its label gives it no new identity.
+    fn restore_label(&self, id: DiskId, link: &Arc<Link>) {
+        let label = Label::new(self.store.disks.pool, id, &self.store.shape().record.name);
+        let identity = (label.pool, id);
+        let found = link.run(Lane::Read, move |backend| {
+            Label::read(backend, "", identity).and_then(|found| backend.check_present().map(|()| found))
+        });
+        if let Ok(Err(LabelError::Damaged)) = found.wait() {
+            log::warn!("the label of {} is damaged", escape_path(&link.path));
+            link.counters.checksum_errors.fetch_add(1, Relaxed);
+            if self.store.check_writable().is_ok() {
+                let _ =
+                    link.run(Lane::Sync, move |backend| backend.replace(LABEL_FILE, &label.encode())).wait();
+            }
+        }
+    }
+}

@@ -1,0 +1,259 @@
+//! The threads of a mounted pool, and the pacing and listing of all long jobs.
+
+use std::cell::Cell;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::progress::Progress;
+use super::report::JobStatus;
+use super::watch::Watch;
+use super::{Error, Pool};
+use crate::disk::Lane;
+use crate::store;
+
+const TICK: Duration = Duration::from_millis(250);
+/// With a tick and the commit itself, a change is durable within five seconds.
+const COMMIT_AFTER: Duration = Duration::from_millis(3500);
+const RETRY_AFTER: Duration = Duration::from_secs(30);
+const STOP_WAIT: Duration = Duration::from_secs(2);
+/// While users are active, a job rests this many times as long as it works.
+const REST_FACTOR: u32 = 3;
+const LONGEST_REST: Duration = Duration::from_millis(100);
+const USERS_ACTIVE_WITHIN: Duration = Duration::from_millis(100);
+
+struct Running {
+    name: &'static str,
+    progress: Arc<Progress>,
+    is_asked_for: bool,
+}
+
+#[derive(Default)]
+pub struct Background {
+    stopping: AtomicBool,
+    threads: Mutex<Vec<JoinHandle<()>>>,
+    running: Mutex<Vec<Running>>,
+}
+
+impl Background {
+    pub fn ask_to_stop(&self) {
+        self.stopping.store(true, SeqCst);
+        self.threads.lock().iter().for_each(|thread| thread.thread().unpark());
+    }
+
+    /// A thread that waits for a hung disk is left behind. The store refuses whatever it does next.
+    pub fn wait_until_stopped(&self) {
+        let (threads, began) = (std::mem::take(&mut *self.threads.lock()), Instant::now());
+        while !threads.iter().all(JoinHandle::is_finished) && began.elapsed() < STOP_WAIT {
+            thread::sleep(Duration::from_millis(2));
+        }
+    }
+
+    pub fn jobs(&self) -> Vec<JobStatus> {
+        let status = |job: &Running| {
+            let (done_bytes, total_bytes) = job.progress.get();
+            JobStatus { name: job.name.into(), done_bytes, total_bytes }
+        };
+        self.running.lock().iter().map(status).filter(|job| job.total_bytes > 0).collect()
+    }
+
+    fn is_repair_asked_for(&self) -> bool {
+        self.running.lock().iter().any(|job| job.is_asked_for && ["heal", "reshape"].contains(&job.name))
+    }
+}
+
+/// A running job. It is listed in the pool's status until dropped.
+pub struct Job<'a> {
+    pool: &'a Pool,
+    listed: Arc<Progress>,
+    /// Of whoever asked for it. A job that nobody asked for gives way to those.
+    watcher: Option<&'a Progress>,
+    working_since: Cell<Instant>,
+}
+
+impl Job<'_> {
+    pub fn is_asked_for(&self) -> bool {
+        self.watcher.is_some()
+    }
+
+    pub fn add_work(&self, bytes: u64) {
+        self.watcher.into_iter().chain([&*self.listed]).for_each(|progress| progress.add_work(bytes));
+    }
+
+    /// Counts work as done, and fails if the job is to stop.
+    pub fn advance(&self, bytes: u64) -> store::Result<()> {
+        self.watcher.into_iter().chain([&*self.listed]).for_each(|progress| progress.advance(bytes));
+        let background = &self.pool.background;
+        let is_unwanted =
+            self.watcher.map_or_else(|| background.is_repair_asked_for(), Progress::is_cancelled);
+        if is_unwanted || background.stopping.load(SeqCst) { Err(store::Error::Cancelled) } else { Ok(()) }
+    }
+
+    /// The same, after making way for users.
+    pub fn pace(&self, bytes: u64) -> store::Result<()> {
+        if self.pool.store.committer.get().is_some() && self.pool.fs.is_in_use(USERS_ACTIVE_WITHIN) {
+            thread::sleep((self.working_since.get().elapsed() * REST_FACTOR).min(LONGEST_REST));
+        }
+        self.working_since.set(Instant::now());
+        self.advance(bytes)
+    }
+}
+
+impl Drop for Job<'_> {
+    fn drop(&mut self) {
+        self.pool.background.running.lock().retain(|job| !Arc::ptr_eq(&job.progress, &self.listed));
+    }
+}
+
+/// Logs a lasting trouble once.
+fn log_change(last: &mut Option<String>, what: &str, outcome: Result<(), Error>) {
+    let now = outcome
+        .err()
+        .filter(|error| !matches!(error, Error::Store(store::Error::Cancelled)))
+        .map(|error| error.to_string());
+    if let Some(error) = now.as_ref().filter(|_| now != *last) {
+        log::warn!("{what}: {error}");
+    }
+    *last = now;
+}
+
+impl Pool {
+    pub(super) fn job<'a>(&'a self, name: &'static str, watcher: Option<&'a Progress>) -> Job<'a> {
+        let listed = Arc::new(Progress::default());
+        self.background.running.lock().push(Running {
+            name,
+            progress: listed.clone(),
+            is_asked_for: watcher.is_some(),
+        });
+        Job { pool: self, listed, watcher, working_since: Cell::new(Instant::now()) }
+    }
+
+    /// Starts timed commits, the watch on the disks, healing, reshaping and gc.
+    pub fn start(self: &Arc<Self>) {
+        let works: [(&str, fn(&Self)); 5] = [
+            ("commit", Self::keep_committing),
+            ("watch", Self::keep_watching),
+            ("adopt", Self::keep_adopting),
+            ("heal", Self::keep_healing),
+            ("gc", Self::keep_collecting),
+        ];
+        for (name, work) in works {
+            let pool = self.clone();
+            match thread::Builder::new().name(name.into()).spawn(move || work(&pool)) {
+                Ok(thread) => self.background.threads.lock().push(thread),
+                Err(error) => self.store.close_for_writing(format!("a thread could not be started: {error}")),
+            }
+        }
+    }
+
+    fn is_running(&self) -> bool {
+        !self.background.stopping.load(SeqCst)
+    }
+
+    fn rest(&self, time: Duration) -> bool {
+        if self.is_running() {
+            thread::park_timeout(time);
+        }
+        self.is_running()
+    }
+
+    fn keep_committing(&self) {
+        let store = &self.store;
+        store.committer.get_or_init(thread::current);
+        let (mut clean_at, mut trouble, mut at_once) = (Instant::now(), None, false);
+        while self.rest(if at_once { Duration::from_millis(1) } else { TICK }) {
+            let journal = store.meta.summary();
+            let disks_changed = journal.epoch_due || journal.members != store.members();
+            let is_due = disks_changed || journal.checkpoint_due || store.is_buffer_full();
+            at_once = false;
+            if !store.has_epoch() || !is_due && !store.has_uncommitted() {
+                clean_at = Instant::now();
+            } else if clean_at.elapsed() >= COMMIT_AFTER
+                || is_due && (trouble.is_none() || store.check_writable().is_ok())
+            {
+                clean_at = Instant::now();
+                log_change(&mut trouble, "changes cannot be committed", store.commit().map_err(Error::from));
+                at_once =
+                    trouble.is_none() && (store.is_buffer_full() || store.meta.summary().checkpoint_due);
+            }
+        }
+    }
+
+    fn keep_watching(&self) {
+        let mut watch = Watch::new();
+        while self.is_running() {
+            let links = self.store.disks.sound_links();
+            watch.follow(&links);
+            links.iter().for_each(|link| _ = link.is_hung(Lane::Read) || link.is_hung(Lane::Sync));
+            self.fs.reader.prefetcher.drop_unused();
+            // In short waits, since an unmount waits for this thread.
+            if (0..5).any(|_| !self.is_running() || watch.wait(TICK / 5)) && self.is_running() {
+                self.recheck_disks();
+            }
+        }
+    }
+
+    fn keep_adopting(&self) {
+        while self.rest(TICK) {
+            self.adopt_disks();
+        }
+    }
+
+    /// Works only when something has changed, so that a pool that is beyond help can still be idle.
+    fn keep_healing(&self) {
+        let (mut seen, mut retry_at, mut trouble) = (None, None, None);
+        while self.rest(TICK) {
+            self.inspect_disks();
+            let Ok(assessment) = self.store.assess() else { continue };
+            let (overdue, is_reshaping) = (self.overdue_disks(), self.store.shape().record.reshaping);
+            let situation = Some((self.store.disks.changes(), assessment.unhealed_bytes, overdue.clone()));
+            let is_due = seen != situation || retry_at.is_some_and(|at| Instant::now() > at);
+            if !is_due || self.store.check_writable().is_err() || self.background.is_repair_asked_for() {
+                continue;
+            }
+            (seen, retry_at) = (situation, None);
+            let mut outcome = Ok(());
+            if assessment.unhealed_bytes > 0 || !overdue.is_empty() {
+                outcome = self.heal_segments(&self.job("heal", None), &overdue).map(|report| {
+                    let is_stuck_for_now = report.shards_waiting > 0
+                        && self.store.members().len() == self.store.shape().record.disks.len();
+                    retry_at = is_stuck_for_now.then(|| Instant::now() + RETRY_AFTER);
+                });
+            }
+            if is_reshaping {
+                outcome = outcome.and_then(|()| self.finish_reshape(&self.job("reshape", None)));
+            }
+            match &outcome {
+                Err(Error::Store(store::Error::Cancelled)) => seen = None,
+                Err(_) => retry_at = Some(Instant::now() + RETRY_AFTER),
+                Ok(()) => {}
+            }
+            // A reshape that was interrupted is taken up here.
+            seen = seen.filter(|_| is_reshaping || !self.store.shape().record.reshaping);
+            log_change(&mut trouble, "background repair has paused", outcome);
+        }
+    }
+
+    fn keep_collecting(&self) {
+        let (mut seen, mut looks_left, mut trouble) = (None, 0, None);
+        let mut pause = Duration::from_secs(1);
+        while self.rest(pause) {
+            if self.store.check_writable().is_err() {
+                continue;
+            }
+            let _ = self.fs.reap_orphans();
+            // A few looks after each commit, since open segments must first fall idle.
+            let head = Some(self.store.meta.summary().head);
+            looks_left = if std::mem::replace(&mut seen, head) == head { looks_left.max(1) - 1 } else { 4 };
+            if looks_left > 0 {
+                let outcome = self
+                    .collect_in_background()
+                    .map(|search_time| pause = (search_time * 50).max(Duration::from_secs(1)));
+                log_change(&mut trouble, "gc has paused", outcome);
+            }
+        }
+    }
+}

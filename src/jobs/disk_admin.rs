@@ -1,0 +1,153 @@
+//! Taking one disk out of use, back into it, or putting another in its place.
+
+use std::path::Path;
+use std::time::Duration;
+
+use super::progress::Progress;
+use super::report::HealReport;
+use super::reshape::draft::fresh_disk_id;
+use super::{Error, Pool, Result};
+use crate::disk::DiskId;
+use crate::disk::label::Label;
+use crate::meta::journal::Quorum;
+use crate::meta::records::DiskRecord;
+use crate::text::escape_path;
+
+const RELEASE_WAIT: Duration = Duration::from_secs(2);
+
+impl Pool {
+    fn set_offline(&self, id: DiskId, offline: bool) -> Result<()> {
+        Ok(self.store.change_shape(|record| {
+            record.disks.iter_mut().filter(|disk| disk.id == id).for_each(|disk| disk.offline = offline)
+        })?)
+    }
+
+    /// Afterwards its drive can be unmounted at once.
+    pub fn offline(&self, path: &Path) -> Result<()> {
+        let (store, _alone) = (&self.store, self.reconfiguring.lock());
+        let id = self.find_disk(path)?;
+        store.check_writable()?;
+        store.commit()?;
+        let refusal = |why: &str| {
+            Error::Refused(format!(
+                "{} cannot go offline: {why}; bring other disks back and heal first",
+                escape_path(path)
+            ))
+        };
+        let mut others = store.members();
+        others.retain(|other| *other != id);
+        store.shape().check(&others).map_err(|_| refusal("the pool would turn read-only"))?;
+        for layout in store.segments().iter().map(|segment| segment.layout()) {
+            let lost = layout.nodes_where(|shard| {
+                !layout.is_sound(shard) || store.disks.online_link(shard.disk).is_none()
+            });
+            if layout.code.decodable(lost)
+                && !layout.code.decodable(lost | layout.nodes_where(|shard| shard.disk == id))
+            {
+                return Err(refusal("some data could not be read without it"));
+            }
+        }
+        let adoption = self.adoption.one_at_a_time.lock();
+        self.set_offline(id, true)?;
+        let link = store.disks.get(id).and_then(|disk| disk.link()).inspect(|link| link.cut());
+        drop(adoption);
+        store.commit()?;
+        link.map(|link| link.wait_until_released(RELEASE_WAIT));
+        Ok(())
+    }
+
+    pub fn online(&self, path: &Path) -> Result<()> {
+        let _alone = self.reconfiguring.lock();
+        let id = self.find_disk(path)?;
+        // Also on a pool that is read-only for want of this very disk.
+        if !self.wants_writing.load(std::sync::atomic::Ordering::SeqCst) {
+            self.store.check_writable()?;
+        }
+        self.set_offline(id, false)?;
+        self.recheck_disks();
+        self.adopt_disks();
+        self.store.commit()?;
+        self.store.disks.online_link(id).map(drop).ok_or_else(|| {
+            Error::Refused(format!(
+                "{} is not usable yet, and will be taken back once it is; `stratusfs status` says why",
+                escape_path(path)
+            ))
+        })
+    }
+
+    /// Labels a blank disk, and gives it a journal. It counts once the pool's record names it.
+    pub(super) fn enrol(&self, disk: &DiskRecord, pool_name: &str) -> Result<()> {
+        let disks = &self.store.disks;
+        self.prober.apply_label(disk.path(), disks.timeout, Label::new(disks.pool, disk.id, pool_name))?;
+        self.adopt(disk.id, disk.path()).inspect_err(|_| self.let_go(disk.id))
+    }
+
+    pub(super) fn let_go(&self, id: DiskId) {
+        self.store.meta.with_journal(|journal| journal.dismiss(id));
+        self.store.disks.remove(id).inspect(|link| link.cut());
+    }
+
+    /// The old disk stays in the record, and is read if it is there, until no shard needs it.
+    pub fn replace(&self, path: &Path, new: Option<&Path>, progress: &Progress) -> Result<HealReport> {
+        let (store, job) = (&self.store, self.job("heal", Some(progress)));
+        self.recheck_disks();
+        self.adopt_disks();
+        store.check_writable()?;
+        let (alone, adoption) = (self.reconfiguring.lock(), self.adoption.one_at_a_time.lock());
+        let (id, shape) = (self.find_disk(path)?, store.shape());
+        let paths = self.disk_paths(&shape.record);
+        let new_path = new.unwrap_or(&paths[&id]);
+        let Some(old) = shape.record.disk(id).filter(|old| !old.draining) else {
+            return Err(Error::Refused(format!(
+                "{} is already leaving the pool; `stratusfs heal` finishes that",
+                escape_path(path)
+            )));
+        };
+        self.check_new_path(
+            new_path,
+            paths.iter().filter(|(other, _)| **other != id).map(|(_, path)| path.as_path()),
+        )?;
+        self.prober.require_blank(new_path, store.disks.timeout, store.disks.pool, |disk| {
+            shape.record.disk(disk).is_some()
+        })?;
+        let successor = DiskRecord::new(fresh_disk_id(&shape.record.disks), new_path, &old.cloud);
+        self.enrol(&successor, &shape.record.name)?;
+        store.change_shape(|record| {
+            record.disks.retain(|disk| disk.id != id);
+            record
+                .disks
+                .insert(shape.record.disks.iter().position(|disk| disk.id == id).unwrap_or(0), successor);
+            record.disks.push(DiskRecord { draining: true, ..old.clone() });
+            record.reshaping = true;
+        })?;
+        drop((alone, adoption));
+        store.commit()?;
+
+        let report = self.heal_segments(&job, &self.overdue_disks())?;
+        if report.unreadable_segments == 0 {
+            self.finish_reshape(&job)?;
+        }
+        self.note_unapplied_edits();
+        Ok(report)
+    }
+
+    fn check_new_path<'a>(&self, path: &Path, other_disks: impl Iterator<Item = &'a Path>) -> Result<()> {
+        let config = self.config.lock().clone();
+        let real = |path: &Path| path.canonicalize().unwrap_or_else(|_| path.to_owned());
+        let overlaps = |other: &Path| {
+            [path.to_owned(), real(path)].iter().any(|own| own.starts_with(other) || other.starts_with(own))
+        };
+        // The mountpoint by name first: resolving a path below it would ask this very process.
+        let clash = Some(config.mountpoint.as_path()).filter(|mountpoint| path.starts_with(mountpoint));
+        let mut others: Vec<&Path> = other_disks.collect();
+        others.extend([config.mountpoint.as_path(), &config.state_dir]);
+        match clash.or_else(|| others.into_iter().find(|other| overlaps(other))) {
+            Some(other) => Err(Error::Refused(format!(
+                "{} overlaps {}, which the pool already uses; choose a folder of its own",
+                escape_path(path),
+                escape_path(other)
+            ))),
+            None => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,135 @@
+//! What cannot be read now, and what could not be if some disks were gone.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::path::Path;
+use std::time::Instant;
+
+use super::progress::Progress;
+use super::report::{DamagedRange, DrillReport};
+use super::status::reads_of;
+use super::{Error, Pool, Result};
+use crate::disk::DiskId;
+use crate::meta::extents::Reference;
+use crate::meta::records::Ino;
+use crate::store::Reader;
+use crate::text::{escape, escape_path};
+
+/// Sorted, with those that touch joined.
+pub fn merge(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
+    ranges.sort_by_key(|range| range.start);
+    ranges.dedup_by(|next, kept| {
+        let touches = next.start <= kept.end;
+        kept.end = if touches { kept.end.max(next.end) } else { kept.end };
+        touches
+    });
+    ranges
+}
+
+impl Pool {
+    /// It reads only the segments that are known to be in doubt. Finding silent damage is scrub's job.
+    pub fn damaged(&self) -> Result<Vec<DamagedRange>> {
+        let (store, mut lost) = (&self.store, Vec::new());
+        store.measure();
+        for segment in store.segments() {
+            let layout = segment.layout();
+            let unsound = layout.nodes_where(|shard| {
+                !layout.is_sound(shard) || store.disks.online_link(shard.disk).is_none()
+            });
+            if layout.record.unreadable || !layout.code.decodable(unsound) {
+                lost.extend(store.unreadable_in(segment.id, &Reader::default(), &crate::store::unpaced)?);
+            }
+        }
+        self.name_ranges(&lost)
+    }
+
+    fn name_ranges(&self, lost: &[Reference]) -> Result<Vec<DamagedRange>> {
+        let mut by_file: BTreeMap<Ino, Vec<Range<u64>>> = BTreeMap::new();
+        for Reference { ino, mapping } in lost {
+            by_file.entry(*ino).or_default().push(mapping.start..mapping.end());
+        }
+        let mut named = Vec::new();
+        for (path, ino) in self.fs.paths_of(&by_file.keys().copied().collect())? {
+            let range = |range: Range<u64>| DamagedRange {
+                path: escape(&path),
+                offset: range.start,
+                length: range.end - range.start,
+            };
+            named.extend(merge(by_file[&ino].clone()).into_iter().map(range));
+        }
+        Ok(named)
+    }
+
+    /// With no names: each disk in turn, and then each cloud, unless it is the only one.
+    pub fn drill(&self, lose: &[String], progress: &Progress) -> Result<Vec<DrillReport>> {
+        let (store, job, shape) = (&self.store, self.job("drill", Some(progress)), self.store.shape());
+        let in_cloud = |name: &str| {
+            shape
+                .record
+                .disks
+                .iter()
+                .filter(|disk| disk.cloud == name)
+                .map(|disk| disk.id)
+                .collect::<Vec<_>>()
+        };
+        let mut cases: Vec<(Vec<String>, Vec<DiskId>)> = Vec::new();
+        if lose.is_empty() {
+            let paths = self.disk_paths(&shape.record);
+            cases.extend(
+                shape
+                    .record
+                    .disks
+                    .iter()
+                    .map(|disk| (vec![paths[&disk.id].to_string_lossy().into()], vec![disk.id])),
+            );
+            let clouds = shape.record.clouds.iter().filter(|_| shape.record.clouds.len() > 1);
+            cases.extend(clouds.map(|cloud| (vec![cloud.name.clone()], in_cloud(&cloud.name))));
+        } else {
+            let disks = |name: &String| match in_cloud(name) {
+                disks if disks.is_empty() => self.find_disk(Path::new(name)).map(|disk| vec![disk]),
+                disks => Ok(disks),
+            };
+            cases.push((lose.to_vec(), lose.iter().map(disks).collect::<Result<Vec<_>>>()?.concat()));
+        }
+        // Or the latest writes would be read from memory.
+        let _ = store.commit();
+        job.add_work(store.meta.read(|view| view.totals())?.live_bytes.saturating_mul(cases.len() as u64));
+
+        let run = |(names, disks)| {
+            let (reader, began, mut lost) = (Reader::without(disks), Instant::now(), Vec::new());
+            for segment in store.segments() {
+                lost.extend(store.unreadable_in(segment.id, &reader, &|bytes| job.pace(bytes))?);
+            }
+            let reads = reads_of(&reader);
+            let bytes = reads.direct + reads.local + reads.group + reads.global;
+            Ok(DrillReport {
+                lost: names,
+                reads,
+                bytes_per_second: (bytes as f64 / began.elapsed().as_secs_f64()) as u64,
+                unreadable_bytes: lost.iter().map(|lost| lost.mapping.extent.len).sum(),
+                damaged: self.name_ranges(&lost)?,
+            })
+        };
+        cases.into_iter().map(run).collect()
+    }
+
+    /// By its path, or by the last part of it if that is unique.
+    pub(super) fn find_disk(&self, name: &Path) -> Result<DiskId> {
+        let shape = self.store.shape();
+        let paths = self.disk_paths(&shape.record);
+        let matching = |test: &dyn Fn(&Path) -> bool| -> BTreeSet<_> {
+            let found = shape.record.disks.iter().filter(|disk| test(&paths[&disk.id]));
+            // A disk that is being replaced may share its path with its successor.
+            let has_active = found.clone().any(|disk| !disk.draining);
+            found.filter(|disk| !has_active || !disk.draining).map(|disk| disk.id).collect()
+        };
+        let found = Some(matching(&|path| path == name)).filter(|found| !found.is_empty());
+        let mut found = found.unwrap_or_else(|| matching(&|path| name.is_relative() && path.ends_with(name)));
+        found.pop_first().filter(|_| found.is_empty()).ok_or_else(|| {
+            Error::Refused(format!(
+                "{} names no single disk of this pool; `stratusfs status` lists the disks and clouds",
+                escape_path(name)
+            ))
+        })
+    }
+}

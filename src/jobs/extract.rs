@@ -1,0 +1,272 @@
+//! Copying the files out of a pool's disks, with no mount, configuration or state directory.
+//!
+//! The names come from disks that may be anyone's. So everything is created anew, below a descriptor
+//! of its parent, under a name that is a single component, and no link is ever followed.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::io;
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustix::fs::{
+    self as sys, AtFlags, FileType, Gid, Mode, OFlags, ResolveFlags, Timespec, Timestamps, Uid, XattrFlags,
+};
+
+use super::drill::merge;
+use super::open::{Host, Loader, OpenOptions};
+use super::progress::Progress;
+use super::report::{DamagedRange, ExtractReport};
+use super::{Error, Result};
+use crate::disk::{Buffer, LocalMachine};
+use crate::fs::{Errno, Filesystem, Node, Seek};
+use crate::meta::home::Homeless;
+use crate::meta::records::{Ino, ROOT, Time};
+use crate::store;
+use crate::text::{escape, escape_path};
+
+const DISK_TIMEOUT: Duration = Duration::from_secs(30);
+const PIECE_BYTES: u64 = 1 << 20;
+const WINDOW_BYTES: u64 = 16 << 20;
+const FOLDER: OFlags = OFlags::DIRECTORY.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
+
+pub fn extract(dest: &Path, disks: &[PathBuf], progress: &Progress) -> Result<ExtractReport> {
+    let host = Host { machine: Arc::new(LocalMachine), home: Arc::new(Homeless) };
+    let options = OpenOptions { read_only: true, force: true };
+    let mut loader =
+        Loader { host: &host, name: None, timeout: DISK_TIMEOUT, options, claim: &mut |_, _| Ok(()) };
+    let loaded = loader.load(disks.to_vec(), false)?;
+    let mut report = ExtractReport { warnings: loaded.warnings, ..ExtractReport::default() };
+    for path in disks.iter().filter(|path| !loaded.surveys.values().any(|(link, _)| link.path == **path)) {
+        report.warnings.push(format!(
+            "{} was not used: it holds no disk of this pool, or one whose history has forked",
+            escape_path(path)
+        ));
+    }
+    loaded.surveys.values().for_each(|(link, _)| link.set_online());
+    let store = Arc::new(loaded.store);
+    let copied = Filesystem::open(store.clone()).map_err(Error::from).and_then(|fs| {
+        progress.add_work(store.meta.read(|view| view.totals())?.live_bytes);
+        let mut copier =
+            Copier { fs: &fs, root: open_empty(dest)?, progress, report, first_paths: HashMap::new() };
+        copier.copy_tree()?;
+        sys::syncfs(&copier.root)
+            .map_err(|error| Error::Refused(format!("the copy could not be synced: {error}")))?;
+        Ok(copier.report)
+    });
+    store.meta.close();
+    store.disks.release_all();
+    copied
+}
+
+fn open_empty(dest: &Path) -> Result<OwnedFd> {
+    let refusal = |why: String| {
+        Error::Refused(format!(
+            "cannot extract into {}: {why}; name a new or empty folder",
+            escape_path(dest)
+        ))
+    };
+    let listing = std::fs::create_dir_all(dest)
+        .and_then(|()| dest.read_dir())
+        .map_err(|error| refusal(error.to_string()))?;
+    if listing.flatten().any(|entry| entry.file_name() != "lost+found") {
+        return Err(refusal("it is not empty".into()));
+    }
+    File::open(dest).map(OwnedFd::from).map_err(|error| refusal(error.to_string()))
+}
+
+struct Copier<'a> {
+    fs: &'a Filesystem,
+    root: OwnedFd,
+    progress: &'a Progress,
+    report: ExtractReport,
+    /// Of directories, and of files with several names.
+    first_paths: HashMap<Ino, Vec<u8>>,
+}
+
+impl Copier<'_> {
+    fn copy_tree(&mut self) -> Result<()> {
+        let fs = self.fs;
+        let root = self.root.try_clone().map_err(|error| Error::Refused(error.to_string()))?;
+        self.first_paths.insert(ROOT, Vec::new());
+        let mut open = vec![(root, Vec::new(), None, fs.entries(ROOT))];
+        while let Some((folder, path, _, entries)) = open.last_mut() {
+            let (name, node) = match entries.next() {
+                Some(Ok(entry)) => entry,
+                Some(Err(error)) => {
+                    self.report
+                        .warnings
+                        .push(format!("{}/ could not be listed to its end: {error}", escape(path)));
+                    continue;
+                }
+                None => {
+                    // Only now, so that nobody else could reach into the folder while it was filled.
+                    if let (Some((folder, _, Some((name, node)), _)), Some((parent, ..))) =
+                        (open.pop(), open.last())
+                    {
+                        let (name, node): (Vec<u8>, Node) = (name, node);
+                        self.restore_attributes(parent, &name, &node, Some(&folder));
+                    }
+                    continue;
+                }
+            };
+            let path = [path, &b"/"[..], &name].concat();
+            match self.copy_entry(folder, &name, &path, &node) {
+                Ok(Some(child)) => open.push((child, path, Some((name, node.clone())), fs.entries(node.ino))),
+                Ok(None) => {}
+                Err(error) if self.progress.is_cancelled() || error.kind() == io::ErrorKind::StorageFull => {
+                    return Err(Error::Refused(format!("the copy stopped at {}: {error}", escape(&path))));
+                }
+                Err(error) => {
+                    self.report.warnings.push(format!("{} was not copied: {error}", escape(&path)));
+                    if node.inode.kind() == libc::S_IFREG {
+                        self.report.damaged.push(DamagedRange {
+                            path: escape(&path),
+                            offset: 0,
+                            length: node.inode.size,
+                        });
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns a new folder, which is yet to be filled.
+    fn copy_entry(
+        &mut self,
+        folder: &OwnedFd,
+        name: &[u8],
+        path: &[u8],
+        node: &Node,
+    ) -> io::Result<Option<OwnedFd>> {
+        if !Filesystem::is_valid_name(name) {
+            return Err(io::Error::other("its name is not a valid one"));
+        }
+        let (inode, private) = (&node.inode, Mode::RUSR | Mode::WUSR);
+        if let Some(first) = self.first_paths.get(&node.ino) {
+            let split = first.iter().rposition(|byte| *byte == b'/').filter(|_| !inode.is_directory());
+            let (parent, first_name) =
+                first.split_at(split.ok_or(io::Error::other("it is a folder that has two names"))?);
+            let beneath = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS;
+            let parent = sys::openat2(
+                &self.root,
+                [b".", parent].concat(),
+                FOLDER | OFlags::PATH,
+                Mode::empty(),
+                beneath,
+            )?;
+            sys::linkat(parent, &first_name[1..], folder, name, AtFlags::empty())?;
+            return Ok(None);
+        }
+        let mut opened = None;
+        match inode.kind() {
+            libc::S_IFDIR => sys::mkdirat(folder, name, Mode::RWXU)?,
+            libc::S_IFREG => {
+                let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+                let file = File::from(sys::openat(folder, name, flags, private)?);
+                self.copy_contents(&file, path, node)?;
+                opened = Some(OwnedFd::from(file));
+                self.report.files += 1;
+            }
+            libc::S_IFLNK => {
+                sys::symlinkat(self.fs.read_link(node.ino).map_err(io::Error::other)?, folder, name)?
+            }
+            _ => {
+                sys::mknodat(folder, name, FileType::from_raw_mode(inode.mode), private, inode.device.into())?
+            }
+        }
+        if inode.is_directory() || inode.links > 1 {
+            self.first_paths.insert(node.ino, path.to_vec());
+        }
+        if inode.is_directory() {
+            return Ok(Some(sys::openat(folder, name, FOLDER, Mode::empty())?));
+        }
+        self.restore_attributes(folder, name, node, opened.as_ref());
+        Ok(None)
+    }
+
+    fn copy_contents(&mut self, file: &File, path: &[u8], node: &Node) -> io::Result<()> {
+        let (store, reader, size) = (&self.fs.store, &self.fs.reader, node.inode.size);
+        let mut lost = Vec::new();
+        let mut at = 0;
+        file.set_len(size)?;
+        loop {
+            let start = match self.fs.seek(node.ino, at, Seek::Data) {
+                Err(error) if error.errno() == Errno::NXIO => break,
+                found => found.map_err(io::Error::other)?,
+            };
+            at = start.saturating_add(WINDOW_BYTES).min(size).max(at + 1);
+            let mappings =
+                store.meta.read(|view| view.extents_in(node.ino, start..at)).map_err(io::Error::other)?;
+            reader.prefetcher.start(store, mappings.iter().map(|mapping| mapping.extent), &[]);
+            let pieces = mappings.iter().flat_map(|mapping| {
+                (mapping.start..mapping.end())
+                    .step_by(PIECE_BYTES as usize)
+                    .filter_map(|from| mapping.within(&(from..from + PIECE_BYTES)))
+            });
+            for piece in pieces {
+                let mut bytes = Buffer::dirty(piece.extent.len as usize);
+                let gaps = store.salvage(reader, piece.extent, &mut bytes).map_err(io::Error::other)?;
+                let mut from = 0;
+                for gap in gaps.iter().chain([&(bytes.len()..bytes.len())]) {
+                    file.write_all_at(&bytes[from..gap.start], piece.start + from as u64)?;
+                    self.report.bytes += (gap.start - from) as u64;
+                    from = gap.end;
+                }
+                lost.extend(
+                    gaps.into_iter().map(|gap| piece.start + gap.start as u64..piece.start + gap.end as u64),
+                );
+                self.progress.advance(piece.extent.len);
+            }
+            if self.progress.is_cancelled() {
+                return Err(io::Error::other(store::Error::Cancelled));
+            }
+        }
+        let named = |range: std::ops::Range<u64>| DamagedRange {
+            path: escape(path),
+            offset: range.start,
+            length: range.end - range.start,
+        };
+        self.report.damaged.extend(merge(lost).into_iter().map(named));
+        Ok(())
+    }
+
+    /// As far as the user and the destination allow.
+    fn restore_attributes(
+        &self,
+        folder: &OwnedFd,
+        name: &[u8],
+        Node { ino, inode }: &Node,
+        opened: Option<&OwnedFd>,
+    ) {
+        let id = |raw: u32| Some(raw).filter(|raw| *raw != u32::MAX);
+        let owned = sys::chownat(
+            folder,
+            name,
+            id(inode.uid).map(Uid::from_raw),
+            id(inode.gid).map(Gid::from_raw),
+            AtFlags::SYMLINK_NOFOLLOW,
+        );
+        // A setuid program must not pass to whoever extracts it.
+        let mode = Mode::from_raw_mode(inode.mode & if owned.is_ok() { 0o7777 } else { 0o1777 });
+        if let Some(opened) = opened {
+            for attribute in self.fs.list_xattrs(*ino).unwrap_or_default() {
+                let _ = self
+                    .fs
+                    .get_xattr(*ino, &attribute)
+                    .map(|value| sys::fsetxattr(opened, &attribute, &value, XattrFlags::empty()));
+            }
+            let _ = sys::fchmod(opened, mode);
+        } else if inode.kind() != libc::S_IFLNK {
+            let _ = sys::chmodat(folder, name, mode, AtFlags::empty());
+        }
+        let time =
+            |time: Time| Timespec { tv_sec: time.seconds, tv_nsec: time.nanos.min(999_999_999).into() };
+        let times = Timestamps { last_access: time(inode.atime), last_modification: time(inode.mtime) };
+        let _ = sys::utimensat(folder, name, &times, AtFlags::SYMLINK_NOFOLLOW);
+    }
+}

@@ -1,0 +1,59 @@
+//! When to win back room. The store does the work.
+
+use std::time::{Duration, Instant};
+
+use super::progress::Progress;
+use super::report::GcReport;
+use super::{Pool, Result};
+use crate::store::{Claim, Thrift};
+
+/// Emptying a segment that is half dead moves one byte for each that it frees.
+const AT_LEISURE: Thrift = Thrift { dead_percent: 50, idle: Duration::from_secs(2) };
+const WHEN_TIGHT: Thrift = Thrift { dead_percent: 25, ..AT_LEISURE };
+const ON_REQUEST: Thrift = Thrift { dead_percent: 5, idle: Duration::ZERO };
+
+impl Pool {
+    pub fn gc(&self, progress: &Progress) -> Result<GcReport> {
+        let (store, job) = (&self.store, self.job("gc", Some(progress)));
+        store.check_writable()?;
+        self.fs.reap_orphans()?;
+        store.commit()?;
+        store.settle();
+        let stored_before = self.stored_bytes();
+        let victims = store.find_victims(ON_REQUEST)?;
+        job.add_work(victims.iter().map(|victim| victim.live_bytes).sum());
+        let reclaimed = store.reclaim(victims, || false, &|bytes| job.advance(bytes))?;
+        self.checkpoint()?;
+        let bytes_freed = stored_before.saturating_sub(self.stored_bytes());
+        Ok(GcReport { segments_deleted: reclaimed.segments, bytes_moved: reclaimed.bytes_moved, bytes_freed })
+    }
+
+    /// Cuts the journal down to the live keys.
+    pub fn checkpoint(&self) -> Result<()> {
+        self.store.meta.request_checkpoint();
+        while self.store.meta.summary().checkpoint_due {
+            self.store.check_writable()?;
+            self.store.commit()?;
+        }
+        Ok(())
+    }
+
+    /// Returns how long the search for victims took.
+    pub(super) fn collect_in_background(&self) -> Result<Duration> {
+        let (store, began) = (&self.store, Instant::now());
+        let live_bytes = store.meta.read(|view| view.totals())?.live_bytes;
+        let is_tight = store.available(Claim::FileBytes) < store.reclaimable(live_bytes) / 4;
+        let mut victims = store.find_victims(if is_tight { WHEN_TIGHT } else { AT_LEISURE })?;
+        let search_time = began.elapsed();
+        // A copy made while a disk is away may be weaker than the original.
+        if !is_tight && store.members().len() < store.shape().record.disks.len() {
+            victims.retain(|victim| victim.live_bytes == 0);
+        }
+        let job = self.job("gc", None);
+        job.add_work(victims.iter().map(|victim| victim.live_bytes).sum());
+        store.reclaim(victims, || false, &|bytes| {
+            if is_tight { job.advance(bytes) } else { job.pace(bytes) }
+        })?;
+        Ok(search_time)
+    }
+}

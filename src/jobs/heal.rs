@@ -1,0 +1,123 @@
+//! Rebuilding the shards that are known to be absent or bad, the least protected segments first.
+
+use std::collections::BTreeSet;
+
+use super::arrange::Arranger;
+use super::background::Job;
+use super::progress::Progress;
+use super::report::HealReport;
+use super::{Pool, Result};
+use crate::disk::DiskId;
+use crate::store::{self, Claim, Reader, Segment};
+
+impl Pool {
+    /// Unlike healing in the background, it does not wait out a missing disk's grace period.
+    pub fn heal(&self, progress: &Progress) -> Result<HealReport> {
+        let job = self.job("heal", Some(progress));
+        self.store.disks.measure(self.store.disks.timeout);
+        self.inspect_all_disks();
+        self.heal_segments(&job, &self.absent_disks_where(|_| true))
+    }
+
+    /// A disk that is offline for maintenance is always waited for.
+    fn absent_disks_where(&self, test: impl Fn(DiskId) -> bool) -> BTreeSet<DiskId> {
+        let shape = self.store.shape();
+        let absent = shape
+            .record
+            .disks
+            .iter()
+            .filter(|disk| !disk.offline && self.store.disks.online_link(disk.id).is_none());
+        absent.map(|disk| disk.id).filter(|disk| test(*disk)).collect()
+    }
+
+    pub(super) fn overdue_disks(&self) -> BTreeSet<DiskId> {
+        let grace = self.config.lock().heal_after;
+        self.absent_disks_where(|disk| self.adoption.absent_for(disk) >= grace)
+    }
+
+    pub(super) fn heal_segments(&self, job: &Job, given_up: &BTreeSet<DiskId>) -> Result<HealReport> {
+        let (store, mut report) = (&self.store, HealReport::default());
+        if let Err(error) = store.check_writable() {
+            report.unreadable_segments = store.assess()?.unreadable.len() as u64;
+            return if report.unreadable_segments > 0 { Ok(report) } else { Err(error.into()) };
+        }
+        store.commit()?;
+        let (shape, room) = (store.shape(), store.room());
+        let arranger = Arranger { shape: &shape, room: &room, given_up };
+        let mut ailing = Vec::new();
+        for segment in store.segments() {
+            let layout = segment.layout();
+            let Some(arrangement) = arranger.for_repair(&layout).filter(|_| layout.data_bytes() > 0) else {
+                continue;
+            };
+            if arrangement.builds() > 0 || layout.record.unreadable {
+                job.add_work(arrangement.builds() * layout.shard_bytes());
+                ailing.push((store.margin_of(&layout), segment));
+            } else {
+                report.shards_waiting += arrangement.waiting;
+            }
+        }
+        ailing.sort_by_key(|(margin, _)| margin.unwrap_or(usize::MAX));
+        let healed =
+            ailing.iter().try_for_each(|(_, segment)| self.heal_segment(segment, job, given_up, &mut report));
+        store.commit()?;
+        healed?;
+        report.unreadable_segments = store.assess()?.unreadable.len() as u64;
+        report.read_per_byte_rebuilt = report.bytes_read as f64 / report.bytes_rebuilt.max(1) as f64;
+        Ok(report)
+    }
+
+    /// Fails only if the whole job must stop.
+    pub(super) fn heal_segment(
+        &self,
+        segment: &Segment,
+        job: &Job,
+        given_up: &BTreeSet<DiskId>,
+        report: &mut HealReport,
+    ) -> Result<()> {
+        let (store, pacer) = (&self.store, |bytes| job.pace(bytes));
+        let _alone = store.maintenance.lock();
+        job.advance(0)?;
+        store.check_writable()?;
+        store.close_segment(segment)?;
+        let Some(segment) = store.segment(segment.id) else { return Ok(()) };
+        if store.retire_if_dead(&segment)? {
+            return Ok(());
+        }
+        store.measure();
+        let (shape, room, layout) = (store.shape(), store.room(), segment.layout());
+        let arranger = Arranger { shape: &shape, room: &room, given_up };
+        let Some(arrangement) = arranger.for_repair(&layout) else { return Ok(()) };
+        report.shards_waiting += arrangement.waiting;
+        match store.rebuild(&segment, &layout.code, &arrangement.fates, false, &pacer) {
+            Ok(rebuilt) => {
+                report.shards_rebuilt += rebuilt.shards;
+                report.bytes_read += rebuilt.bytes_read;
+                report.bytes_rebuilt += rebuilt.bytes_written;
+                if layout.record.unreadable {
+                    let lost = store.unreadable_in(segment.id, &Reader::default(), &|_| pacer(0))?;
+                    store.set_unreadable(&segment, !lost.is_empty());
+                }
+                // Until a commit, the shards that were replaced still take room.
+                if layout.shards().any(|(_, shard)| shard.held_bytes > 0 && !layout.is_sound(shard)) {
+                    store.commit()?;
+                }
+            }
+            // Some stripe is beyond repair. What can be read is moved to safety; the rest stays, in
+            // case the shards come back.
+            Err(store::Error::Unreadable { bad_blocks }) if bad_blocks || job.is_asked_for() => {
+                let live_bytes = store.meta.read(|view| view.usage(segment.id))?.live;
+                if live_bytes <= store.available(Claim::Relocation) {
+                    store.relocate(std::slice::from_ref(&segment), &|_| pacer(0))?;
+                }
+                if !store.retire_if_dead(&segment)? && bad_blocks {
+                    store.set_unreadable(&segment, true);
+                }
+            }
+            Err(store::Error::Unreadable { .. }) => {}
+            Err(store::Error::NotDurable) => report.shards_waiting += arrangement.builds(),
+            Err(error) => return Err(error.into()),
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,113 @@
+//! Making a new pool.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::probe::{self, Prober, configured_paths, identities};
+use super::reshape::draft::{code_record, fresh_disk_id};
+use super::{Error, Result};
+use crate::config::{self, Config};
+use crate::disk::label::{self, Label};
+use crate::disk::{Disks, LocalMachine, Machine, PoolId};
+use crate::fs::Filesystem;
+use crate::meta::Meta;
+use crate::meta::home::{Home, MemoryHome};
+use crate::meta::journal::history::History;
+use crate::meta::journal::survey::Survey;
+use crate::meta::records::{CloudRecord, DiskRecord, PoolRecord};
+use crate::store::Store;
+use crate::text::escape_path;
+
+/// Labels the disks and writes the first commit. Returns warnings.
+pub fn init(config: &Config) -> Result<Vec<String>> {
+    config.check_real_paths()?;
+    init_on(Arc::new(LocalMachine), config)
+}
+
+pub fn init_on(machine: Arc<dyn Machine>, config: &Config) -> Result<Vec<String>> {
+    let (prober, paths) = (Prober::new(machine.clone()), configured_paths(config));
+    let mut by_device: BTreeMap<u64, Vec<String>> = BTreeMap::new();
+    paths.iter().try_for_each(|path| config::check_mounted_as_fstab_says(path))?;
+    let found = prober.each(&paths, config.disk_timeout, |root| Ok((identities(root)?, root.capacity()?)));
+    for (path, found) in paths.iter().zip(found) {
+        let (found, capacity) = found.map_err(|error| probe::unusable(path, &error))?;
+        if let Some((pool, disk)) = found.first() {
+            return Err(Error::Refused(format!(
+                "{} already holds a disk of a pool, and init never overwrites one; run `stratusfs mount` to use it, or delete the folder {} in it if its data is no longer wanted",
+                escape_path(path),
+                label::folder_name(*pool, *disk)
+            )));
+        }
+        by_device.entry(capacity.device).or_default().push(escape_path(path));
+    }
+
+    let pool = PoolId::random()
+        .map_err(|error| Error::Refused(format!("no random numbers are to be had: {error}")))?;
+    let record = first_record(config);
+    create(&prober, Disks::new(pool, machine, config.disk_timeout), config, &record).inspect_err(|_| {
+        for disk in &record.disks {
+            let folder = label::folder_name(pool, disk.id);
+            let _ = prober.run(disk.path(), config.disk_timeout, move |root| label::erase(root, &folder));
+        }
+    })?;
+    let shared = by_device.into_values().filter(|paths| paths.len() > 1);
+    Ok(shared
+        .map(|paths| format!("the disks {} share one device, so they would fail together", paths.join(", ")))
+        .collect())
+}
+
+fn first_record(config: &Config) -> PoolRecord {
+    let mut disks = Vec::new();
+    for cloud in &config.clouds {
+        for path in &cloud.disks {
+            disks.push(DiskRecord::new(fresh_disk_id(&disks), path, &cloud.name));
+        }
+    }
+    let cloud = |cloud: &config::CloudConfig| CloudRecord {
+        name: cloud.name.clone(),
+        cost: cloud.cost,
+        uneven: false,
+    };
+    PoolRecord {
+        name: config.name.clone(),
+        clouds: config.clouds.iter().map(cloud).collect(),
+        disks,
+        code: 0,
+        node_clouds: config.node_clouds.clone(),
+        placement: config.placement,
+        clouds_define_code: config.clouds_define_code,
+        reshaping: false,
+    }
+}
+
+fn create(prober: &Prober, disks: Arc<Disks>, config: &Config, record: &PoolRecord) -> Result<()> {
+    let home = Arc::new(MemoryHome::default());
+    let meta = Meta::new(disks.clone(), home.clone(), History::default(), home.scratch_index(), true);
+    let store = Store::create(disks.clone(), meta, record.clone(), code_record(config.code.clone(), 0)?)?;
+    let join = |disk: &DiskRecord| {
+        prober.apply_label(
+            disk.path(),
+            config.disk_timeout,
+            Label::new(disks.pool, disk.id, &config.name),
+        )?;
+        let member = disks.get_or_add(disk.id);
+        let link = disks.connect(&member, disk.path());
+        disks.attach(&member, link.clone());
+        store
+            .meta
+            .with_journal(|journal| journal.admit(disk.id, &link, &Survey::default(), &*store.shape()))?;
+        link.set_online();
+        Result::Ok(())
+    };
+    let created = record.disks.iter().try_for_each(join).and_then(|()| {
+        store.open_for_writing()?;
+        Filesystem::format(&store, rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw())?;
+        store.commit()?;
+        match record.disks.iter().find(|disk| !store.members().contains(&disk.id)) {
+            Some(failed) => Err(probe::unusable(failed.path(), &std::io::Error::other("a write failed"))),
+            None => Ok(()),
+        }
+    });
+    disks.release_all();
+    created
+}

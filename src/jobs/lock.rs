@@ -1,0 +1,80 @@
+//! Keeping two processes on one machine from opening one pool.
+
+use std::fs::{DirBuilder, File, TryLockError};
+use std::io;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::path::Path;
+
+use super::{Error, Result};
+use crate::config::Config;
+use crate::disk::PoolId;
+use crate::text::{escape, escape_path};
+
+/// Held until dropped, or until the process ends.
+#[derive(Default)]
+pub struct Locks {
+    state: Option<File>,
+    disks: Vec<UnixDatagram>,
+}
+
+fn in_use(config: &Config) -> Error {
+    let name = escape(config.name.as_bytes());
+    Error::InUse(format!(
+        "the pool {name} is already mounted or in use; run `stratusfs umount` or wait for the other command"
+    ))
+}
+
+impl Locks {
+    /// Creates the state directory too. The inner error says why it cannot be used.
+    pub fn lock_state(&mut self, config: &Config) -> Result<std::result::Result<(), String>> {
+        let open = || -> io::Result<File> {
+            if let Some(parent) = config.state_dir.parent() {
+                std::fs::create_dir_all(parent)?;
+            }
+            DirBuilder::new().recursive(true).mode(0o700).create(&config.state_dir)?;
+            File::options()
+                .write(true)
+                .create(true)
+                .truncate(false)
+                .mode(0o600)
+                .open(config.state_dir.join("lock"))
+        };
+        let locked = open().map_err(TryLockError::Error).and_then(|file| file.try_lock().map(|()| file));
+        match locked {
+            Ok(file) => self.state = Some(file),
+            Err(TryLockError::WouldBlock) => return Err(in_use(config)),
+            Err(TryLockError::Error(error)) => {
+                let folder = escape_path(&config.state_dir);
+                return Ok(Err(format!(
+                    "the state directory {folder} failed: {error}; free or repair it, then mount again"
+                )));
+            }
+        }
+        Ok(Ok(()))
+    }
+
+    /// Catches a second configuration with a state directory of its own. The lock is a socket name,
+    /// since a descriptor on the disk would keep its drive from being unmounted.
+    pub fn lock_disk(&mut self, config: &Config, pool: PoolId, folder: &Path) -> Result<()> {
+        let Ok(found) = folder.metadata() else { return Ok(()) };
+        let name =
+            format!("stratusfs-disk-{}", blake3::Hash::from(pool.key("lock", &[found.dev(), found.ino()])));
+        let address = SocketAddr::from_abstract_name(name);
+        let is_ours = |address: &SocketAddr| {
+            let mut held = self.disks.iter().filter_map(|socket| socket.local_addr().ok());
+            held.any(|held| held.as_abstract_name() == address.as_abstract_name())
+        };
+        if address.as_ref().is_ok_and(is_ours) {
+            return Ok(());
+        }
+        match address.and_then(|address| UnixDatagram::bind_addr(&address)) {
+            Ok(socket) => self.disks.push(socket),
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse => return Err(in_use(config)),
+            // The journal's fence still keeps two writers apart.
+            Err(_) => {}
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,192 @@
+//! An open pool.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use parking_lot::Mutex;
+
+use super::adopt::Adoption;
+use super::background::Background;
+use super::lock::Locks;
+use super::open::{Host, Loaded, OpenOptions};
+use super::probe::{Prober, configured_paths};
+use super::{Error, Result};
+use crate::config::Config;
+use crate::disk::{Condition, DiskId, Link};
+use crate::fs::Filesystem;
+use crate::meta::journal::Quorum;
+use crate::meta::journal::survey::Survey;
+use crate::meta::records::PoolRecord;
+use crate::store::Store;
+use crate::text::escape_path;
+
+/// Up to this many segments, the disks' inventories are checked before the pool is open.
+const SEGMENTS_CHECKED_AT_ONCE: usize = 4096;
+
+pub struct Pool {
+    pub fs: Arc<Filesystem>,
+    pub store: Arc<Store>,
+    pub(super) config: Mutex<Config>,
+    pub(super) host: Host,
+    pub(super) prober: Prober,
+    pub(super) adoption: Adoption,
+    pub(super) background: Background,
+    pub(super) locks: Mutex<Locks>,
+    pub(super) warnings: Mutex<Vec<String>>,
+    /// Held to change the pool's record, so that each change starts from the last.
+    pub(super) reconfiguring: Mutex<()>,
+    /// It would be writable with enough disks.
+    pub(super) wants_writing: AtomicBool,
+    force: bool,
+}
+
+impl Pool {
+    pub(super) fn assemble(
+        host: &Host,
+        config: &Config,
+        options: OpenOptions,
+        loaded: Loaded,
+    ) -> Result<Arc<Self>> {
+        let Loaded { store, surveys, objection, warnings } = loaded;
+        let objection = objection.or_else(|| options.read_only.then(|| "it was opened read-only".to_owned()));
+        let store = Arc::new(store);
+        let pool = Arc::new(Self {
+            fs: Arc::new(Filesystem::open(store.clone())?),
+            store,
+            config: config.clone().into(),
+            host: host.clone(),
+            prober: Prober::new(host.machine.clone()),
+            adoption: Adoption::default(),
+            background: Background::default(),
+            locks: Mutex::default(),
+            warnings: warnings.into(),
+            reconfiguring: Mutex::default(),
+            wants_writing: objection.is_none().into(),
+            force: options.force,
+        });
+        pool.follow_moved_disks()?;
+        surveys.values().for_each(|(link, _)| link.set_online());
+        pool.store.measure();
+        match objection {
+            Some(reason) => pool.store.close_for_writing(reason),
+            None => pool.begin_writing(&surveys).inspect_err(|_| pool.release())?,
+        }
+        surveys.keys().for_each(|id| pool.adoption.inspect_later(*id));
+        pool.adopt_disks();
+        if pool.store.segments().len() <= SEGMENTS_CHECKED_AT_ONCE {
+            pool.inspect_disks();
+        }
+        pool.note_unapplied_edits();
+        Ok(pool)
+    }
+
+    /// Goes writable if these disks are sure to have the latest history, and else says why not.
+    pub(super) fn begin_writing(&self, surveys: &BTreeMap<DiskId, (Arc<Link>, Survey)>) -> Result<()> {
+        let present: Vec<_> = surveys.keys().copied().collect();
+        if self.force && !self.store.shape().is_majority(&present) {
+            self.store.force_quorum(present.len());
+        }
+        if let Err(reason) = self.may_write_with(&present) {
+            self.store.close_for_writing(reason);
+            return Ok(());
+        }
+        let (meta, shape) = (&self.store.meta, self.store.shape());
+        let claimed: Vec<_> = surveys.values().map(|(link, survey)| (link.clone(), survey)).collect();
+        meta.with_journal(|journal| journal.take_over(&claimed))?;
+        for (id, (link, survey)) in surveys {
+            if let Err(error) = meta.with_journal(|journal| journal.admit(*id, link, survey, &*shape)) {
+                log::warn!("the journal on {} cannot be written: {error}", escape_path(&link.path));
+            }
+        }
+        match self.store.open_for_writing() {
+            Ok(()) => _ = self.fs.reap_orphans(),
+            Err(error) => self.store.close_for_writing(error.to_string()),
+        }
+        Ok(())
+    }
+
+    pub(super) fn may_write_with(&self, present: &[DiskId]) -> std::result::Result<(), String> {
+        let shape = self.store.shape();
+        let (count, all) = (shape.count_members(present), shape.record.disks.len());
+        let witness = self.host.home.witness().filter(|witness| witness.pool == self.store.disks.pool);
+        let is_witnessed =
+            witness.is_some_and(|witness| witness.members.iter().any(|member| present.contains(member)));
+        if 2 * count > all || 2 * count == all && is_witnessed || self.force {
+            return shape.check(present);
+        }
+        Err(format!(
+            "only {count} of {all} disks are here, so the others may hold newer changes; bring disks back, or use `stratusfs mount --force` if they are gone for good"
+        ))
+    }
+
+    /// A disk that was found at a path that only the configuration knows has moved there.
+    fn follow_moved_disks(&self) -> Result<()> {
+        let (shape, configured) = (self.store.shape(), configured_paths(&self.config.lock()));
+        let is_recorded = |path: &PathBuf| shape.record.disks.iter().any(|disk| disk.path() == path);
+        let found: BTreeMap<_, _> =
+            self.links().into_iter().map(|(id, link)| (id, link.path.clone())).collect();
+        if found.values().all(is_recorded) {
+            return Ok(());
+        }
+        let all_moved = !found.values().any(is_recorded);
+        let mut vacant = configured.iter().filter(|path| !found.values().any(|taken| taken == *path));
+        Ok(self.store.change_shape(|record| {
+            for disk in &mut record.disks {
+                let path = found
+                    .get(&disk.id)
+                    .or_else(|| if all_moved && !disk.draining { vacant.next() } else { None });
+                path.inspect(|path| disk.set_path(path));
+            }
+        })?)
+    }
+
+    /// Those that are not gone.
+    pub(super) fn links(&self) -> BTreeMap<DiskId, Arc<Link>> {
+        let links = self.store.disks.all().into_iter().filter_map(|disk| Some((disk.id, disk.link()?)));
+        links.filter(|(_, link)| link.condition() != Condition::Gone).collect()
+    }
+
+    /// Where each disk is. One that is absent is shown at its recorded path or, if another disk has
+    /// taken that, at a path that has become vacant.
+    pub(super) fn disk_paths(&self, record: &PoolRecord) -> BTreeMap<DiskId, PathBuf> {
+        let mut paths: BTreeMap<_, _> =
+            self.links().into_iter().map(|(id, link)| (id, link.path.clone())).collect();
+        let taken: BTreeSet<_> = paths.values().cloned().collect();
+        let (present, absent): (Vec<_>, Vec<_>) =
+            record.disks.iter().partition(|disk| paths.contains_key(&disk.id));
+        let mut vacated = present.iter().map(|disk| disk.path()).filter(|path| !taken.contains(*path));
+        for disk in absent {
+            let is_displaced = taken.contains(disk.path()) && !disk.draining;
+            let path = is_displaced.then(|| vacated.next()).flatten().unwrap_or(disk.path());
+            paths.insert(disk.id, path.to_owned());
+        }
+        paths
+    }
+
+    /// Stops all work, and makes everything durable.
+    pub fn close(&self) -> Result<()> {
+        self.wants_writing.store(false, SeqCst);
+        self.background.ask_to_stop();
+        let _ = self.fs.reap_orphans();
+        self.store.close_for_writing("it is being unmounted".into());
+        let synced = self.store.sync();
+        self.background.wait_until_stopped();
+        // Again, for what the jobs finished meanwhile.
+        let synced = synced.and_then(|()| self.store.sync());
+        if self.store.has_epoch() {
+            self.store.settle();
+        }
+        self.release();
+        synced.map_err(|error| {
+            Error::Refused(format!("the last changes could not be made durable and are lost: {error}"))
+        })
+    }
+
+    fn release(&self) {
+        self.store.meta.close();
+        self.store.disks.release_all();
+        *self.locks.lock() = Locks::default();
+    }
+}

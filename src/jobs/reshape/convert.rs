@@ -1,0 +1,225 @@
+//! Bringing segments into line with the pool's record, and releasing the disks that this empties.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use crate::code::NodeSet;
+use crate::disk::{DiskId, label};
+use crate::jobs::arrange::Arranger;
+use crate::jobs::background::Job;
+use crate::jobs::report::JobStatus;
+use crate::jobs::{Error, Pool, Result};
+use crate::meta::journal::Quorum;
+use crate::meta::records::CodeRecord;
+use crate::store::{self, Claim, Fate, Layout, NamedCode, Segment, Shape};
+
+/// Re-encoding commits and verifies after about this much.
+const ROUND_BYTES: u64 = 128 << 20;
+
+fn is_in_line(layout: &Layout, shape: &Shape) -> bool {
+    let (old, new, record) = (&layout.code.record, &shape.code.record, &shape.record);
+    let is_placed =
+        |node: usize, disk: DiskId| shape.disks_in(record.node_clouds[node]).any(|other| other.id == disk);
+    old.lineage == new.lineage
+        && old.spec == new.spec
+        && layout.shards().all(|(node, shard)| is_placed(node, shard.disk))
+}
+
+impl Pool {
+    fn segments_out_of_line(&self, shape: &Shape) -> Vec<Arc<Segment>> {
+        let mut segments = self.store.segments();
+        segments.retain(|segment| !is_in_line(&segment.layout(), shape));
+        segments
+    }
+
+    /// For the status of a reshape that is recorded but not running.
+    pub(in crate::jobs) fn reshape_at_rest(&self) -> JobStatus {
+        let bytes = |segments: Vec<Arc<Segment>>| {
+            segments.iter().map(|segment| segment.layout().data_bytes()).sum::<u64>()
+        };
+        let (left, total_bytes) =
+            (bytes(self.segments_out_of_line(&self.store.shape())), bytes(self.store.segments()));
+        JobStatus { name: "reshape".into(), done_bytes: total_bytes.saturating_sub(left), total_bytes }
+    }
+
+    pub(in crate::jobs) fn finish_reshape(&self, job: &Job) -> Result<()> {
+        let store = &self.store;
+        while store.shape().record.reshaping {
+            store.check_writable()?;
+            store.commit()?;
+            let shape = store.shape();
+            let segments = self.segments_out_of_line(&shape);
+            let count = segments.len();
+            if count == 0 {
+                self.balance(job)?;
+                self.conclude(&shape)?;
+                continue;
+            }
+            job.add_work(segments.iter().map(|segment| segment.layout().data_bytes()).sum());
+            let (kin, strangers): (Vec<_>, Vec<_>) = segments
+                .into_iter()
+                .partition(|segment| segment.layout().code.record.lineage == shape.code.record.lineage);
+            let converted = kin.iter().try_for_each(|segment| self.convert_in_place(segment, job));
+            let converted = converted.and_then(|()| self.encode_anew(strangers, job));
+            store.commit()?;
+            converted?;
+            if Arc::ptr_eq(&shape, &store.shape()) && self.segments_out_of_line(&shape).len() >= count {
+                return Err(Error::Refused(format!(
+                    "the change is recorded, but {count} segments cannot be moved safely yet: a disk is away or full, or data is unreadable; it goes on by itself once `stratusfs status` shows that put right"
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    /// The margin that a segment's data must keep: what it has, or what the new code would give it
+    /// without the same disks, whichever is less.
+    fn required_margin(&self, old: &Layout, code: &NamedCode, new_disks: &[Option<DiskId>]) -> usize {
+        let lacks = |disk: DiskId| {
+            old.nodes_where(|shard| shard.disk == disk) != 0 && self.store.disks.online_link(disk).is_none()
+        };
+        let lost = (0..new_disks.len())
+            .filter(|node| new_disks[*node].is_some_and(lacks))
+            .fold(0, |set, node| set | 1 << node);
+        self.store.margin_of(old).min(code.margin(lost)).unwrap_or(0)
+    }
+
+    fn convert_in_place(&self, segment: &Segment, job: &Job) -> Result<()> {
+        let (store, _alone) = (&self.store, self.store.maintenance.lock());
+        store.close_segment(segment)?;
+        let (shape, layout) = (store.shape(), segment.layout());
+        job.advance(0)?;
+        if store.segment(segment.id).is_none()
+            || store.retire_if_dead(segment)?
+            || layout.code.record.lineage != shape.code.record.lineage
+        {
+            return Ok(job.advance(layout.data_bytes())?);
+        }
+        let code = store.register_code(CodeRecord {
+            data_rows: layout.code.record.data_rows,
+            ..shape.code.record.clone()
+        })?;
+        store.measure();
+        let arranger = Arranger { shape: &shape, room: &store.room(), given_up: &BTreeSet::new() };
+        let Some(arrangement) = arranger.for_reshape(&layout, &code) else { return Ok(()) };
+
+        let (mut disks, mut lost): (Vec<_>, NodeSet) = Default::default();
+        for (node, fate) in arrangement.fates.iter().enumerate() {
+            let kept = if let Fate::Keep(old) = fate { layout.record.shards[*old] } else { None };
+            let is_lost = kept.is_some_and(|shard| {
+                !layout.is_sound(&shard) || store.disks.online_link(shard.disk).is_none()
+            });
+            lost |= NodeSet::from(is_lost || matches!(fate, Fate::Owed(_))) << node;
+            disks.push(if let Fate::Build { disk, .. } | Fate::Owed(disk) = fate {
+                Some(*disk)
+            } else {
+                kept.map(|shard| shard.disk)
+            });
+        }
+        if code.margin(lost) >= Some(self.required_margin(&layout, &code, &disks)) {
+            self.rebuild_if_possible(segment, &code, &arrangement.fates, job)?;
+        }
+        Ok(job.advance(layout.data_bytes())?)
+    }
+
+    fn rebuild_if_possible(
+        &self,
+        segment: &Segment,
+        code: &Arc<NamedCode>,
+        fates: &[Fate],
+        job: &Job,
+    ) -> Result<()> {
+        match self.store.rebuild(segment, code, fates, true, &|_| job.pace(0)) {
+            // The commit frees the old shards' room for the next segment.
+            Ok(_) => Ok(self.store.commit()?),
+            Err(store::Error::Unreadable { .. } | store::Error::NotDurable) => Ok(()),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    fn encode_anew(&self, segments: Vec<Arc<Segment>>, job: &Job) -> Result<()> {
+        let store = &self.store;
+        let mut segments = segments.into_iter().peekable();
+        while segments.peek().is_some() {
+            let _alone = store.maintenance.lock();
+            let (shape, room, available) = (store.shape(), store.room(), store.available(Claim::Relocation));
+            let disks: Vec<_> = shape.place(|disk| room.rank(disk)).into_iter().map(Some).collect();
+            let (mut round, mut bytes, mut margin) = (Vec::new(), 0, 0);
+            while let Some(segment) = segments.next_if(|next| {
+                round.is_empty() || bytes + next.layout().data_bytes() <= available.min(ROUND_BYTES)
+            }) {
+                store.close_segment(&segment)?;
+                let live = store.meta.read(|view| view.usage(segment.id))?.live;
+                let required = self.required_margin(&segment.layout(), &shape.code, &disks);
+                let is_safe = shape.code.margin(shape.unplaced(&store.members())) >= Some(required);
+                if live == 0 || is_safe && bytes + live <= available {
+                    (bytes, margin) = (bytes + live, if live == 0 { margin } else { margin.max(required) });
+                    round.push(segment);
+                }
+            }
+            match store.relocate_verified(&round, margin, &|bytes| job.pace(bytes)) {
+                Ok(_) | Err(store::Error::NotDurable) => {}
+                Err(error) => return Err(error.into()),
+            }
+            for segment in &round {
+                store.retire_if_dead(segment)?;
+            }
+            job.advance(
+                round.iter().map(|segment| segment.layout().data_bytes()).sum::<u64>().saturating_sub(bytes),
+            )?;
+            store.commit()?;
+            store.settle();
+        }
+        Ok(())
+    }
+
+    fn balance(&self, job: &Job) -> Result<()> {
+        let store = &self.store;
+        let mut segments = store.segments();
+        segments.retain(|_| store.shape().record.clouds.iter().any(|cloud| cloud.uneven));
+        job.add_work(segments.iter().map(|segment| segment.layout().data_bytes()).sum());
+        for segment in segments {
+            let _alone = store.maintenance.lock();
+            store.close_segment(&segment)?;
+            store.measure();
+            let (layout, shape) = (segment.layout(), store.shape());
+            let arrangement = Arranger { shape: &shape, room: &store.room(), given_up: &BTreeSet::new() }
+                .for_balance(&layout);
+            if arrangement.builds() > 0 && layout.data_bytes() > 0 && store.segment(segment.id).is_some() {
+                self.rebuild_if_possible(&segment, &layout.code, &arrangement.fates, job)?;
+            }
+            job.advance(layout.data_bytes())?;
+        }
+        Ok(())
+    }
+
+    /// Drops the drained disks from the record and, once that is durable, erases them.
+    fn conclude(&self, shape: &Arc<Shape>) -> Result<()> {
+        let (store, _alone, _adoption) =
+            (&self.store, self.reconfiguring.lock(), self.adoption.one_at_a_time.lock());
+        if !Arc::ptr_eq(shape, &store.shape()) || !self.segments_out_of_line(shape).is_empty() {
+            return Ok(());
+        }
+        let mut record = shape.record.clone();
+        let drained: Vec<_> = record.disks.extract_if(.., |disk| disk.draining).collect();
+        record.clouds.iter_mut().for_each(|cloud| cloud.uneven = false);
+        record.reshaping = false;
+        let after = Shape::new(record.clone(), shape.code.clone(), shape.forced_quorum)?;
+        after.check(&store.members()).map_err(|reason| {
+            Error::Refused(format!("the drained disks cannot be released yet: {reason}"))
+        })?;
+        store.commit()?;
+        store.change_shape(|old| *old = record)?;
+        store.commit()?;
+        for disk in drained {
+            let link = store.disks.online_link(disk.id);
+            self.let_go(disk.id);
+            if let Some(link) = link.inspect(|link| _ = link.wait_until_released(store.disks.timeout)) {
+                let folder = label::folder_name(store.disks.pool, disk.id);
+                let _ =
+                    self.prober.run(&link.path, store.disks.timeout, move |root| label::erase(root, &folder));
+            }
+        }
+        Ok(store.commit()?)
+    }
+}

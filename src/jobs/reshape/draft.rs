@@ -1,0 +1,255 @@
+//! The difference between a pool's record and a configuration. No I/O.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
+
+use crate::code::{CauchySpec, CloudShape, CodeSpec};
+use crate::config::Config;
+use crate::disk::DiskId;
+use crate::jobs::Result;
+use crate::meta::records::{CloudRecord, CodeRecord, DiskRecord, PoolRecord};
+use crate::store::Shape;
+use crate::text::{escape, escape_path};
+
+/// The record as it would be. Its `code` is yet to be numbered.
+pub struct Draft {
+    pub record: PoolRecord,
+    pub code: CodeRecord,
+    pub added: Vec<DiskRecord>,
+    pub steps: Vec<String>,
+    pub warnings: Vec<String>,
+}
+
+pub fn fresh_disk_id(taken: &[DiskRecord]) -> DiskId {
+    loop {
+        let id = DiskId(fastrand::u32(..));
+        if taken.iter().all(|disk| disk.id != id) {
+            return id;
+        }
+    }
+}
+
+pub fn code_record(spec: CodeSpec, lineage: u32) -> Result<CodeRecord> {
+    Ok(CodeRecord { data_rows: spec.build()?.data_chunks() as u32, spec, lineage })
+}
+
+fn shown(name: &str) -> String {
+    escape(name.as_bytes())
+}
+
+impl Draft {
+    /// `paths` is where the disks are now, and `next_lineage` one that no code has.
+    pub fn new(
+        old: &Shape,
+        paths: &BTreeMap<DiskId, PathBuf>,
+        config: &Config,
+        next_lineage: u32,
+    ) -> Result<Self> {
+        let mut draft = Self {
+            record: PoolRecord { name: config.name.clone(), disks: Vec::new(), ..old.record.clone() },
+            code: old.code.record.clone(),
+            added: Vec::new(),
+            steps: Vec::new(),
+            warnings: Vec::new(),
+        };
+        if config.name != old.record.name {
+            draft.steps.push(format!("Rename the pool to {}.", shown(&config.name)));
+        }
+        draft.match_disks(&old.record, paths, config);
+        draft.match_code(old, config, next_lineage)?;
+        draft.describe_disks(&old.record);
+        draft.record.reshaping |= !draft.steps.is_empty();
+        Ok(draft)
+    }
+
+    fn match_disks(&mut self, old: &PoolRecord, paths: &BTreeMap<DiskId, PathBuf>, config: &Config) {
+        let listed = || {
+            config
+                .clouds
+                .iter()
+                .flat_map(|cloud| cloud.disks.iter().map(move |path| (&cloud.name[..], path.as_path())))
+        };
+        let recorded: BTreeSet<_> = old
+            .disks
+            .iter()
+            .filter(|disk| !disk.draining)
+            .map(|disk| (&disk.cloud[..], disk.path()))
+            .collect();
+        // Disks may have swapped paths. That is no edit, but in an edit a path means what is there now.
+        if recorded == listed().collect() {
+            self.record.disks = old.disks.clone();
+            return;
+        }
+        for (cloud, path) in listed() {
+            let known =
+                old.disks.iter().filter(|disk| paths[&disk.id] == path).min_by_key(|disk| disk.draining);
+            let id =
+                known.map_or_else(|| fresh_disk_id(&[&old.disks[..], &self.added].concat()), |disk| disk.id);
+            let disk = DiskRecord {
+                offline: known.is_some_and(|disk| disk.offline),
+                ..DiskRecord::new(id, path, cloud)
+            };
+            self.added.extend(known.is_none().then(|| disk.clone()));
+            self.record.disks.push(disk);
+        }
+        for disk in &old.disks {
+            if self.record.disk(disk.id).is_none() {
+                let mut leaving = DiskRecord { draining: true, ..disk.clone() };
+                leaving.set_path(&paths[&disk.id]);
+                self.record.disks.push(leaving);
+            }
+        }
+    }
+
+    fn match_code(&mut self, old: &Shape, config: &Config, next_lineage: u32) -> Result<()> {
+        let name_of = |clouds: &[CloudRecord], cloud: &usize| clouds[*cloud].name.clone();
+        let old_node_clouds: Vec<_> =
+            old.record.node_clouds.iter().map(|cloud| name_of(&old.record.clouds, cloud)).collect();
+        let mut order: Vec<_> = (0..config.clouds.len()).collect();
+        self.record.node_clouds = config.node_clouds.clone();
+        (self.record.placement, self.record.clouds_define_code) =
+            (config.placement, config.clouds_define_code);
+
+        let descent = self.descend(old, config);
+        let is_descendant = descent.is_some();
+        if let Some((spec, clouds, steps)) = descent {
+            let nodes =
+                |(cloud, shape): (usize, CloudShape)| std::iter::repeat_n(cloud, shape.data + shape.parity);
+            self.record.node_clouds = spec.shapes().into_iter().enumerate().flat_map(nodes).collect();
+            self.code = code_record(CodeSpec::Cauchy(spec), self.code.lineage)?;
+            if steps.iter().any(|step| step.starts_with("Split")) {
+                self.warnings
+                    .push("the halves of a split cloud each survive fewer losses than the whole did".into());
+            }
+            self.steps.extend(steps);
+            order = clouds;
+        } else if config.code != self.code.spec {
+            self.steps.push(format!("Encode all data anew, from {} to {}.", self.code.spec, config.code));
+            self.code = code_record(config.code.clone(), next_lineage)?;
+        }
+
+        let cloud = |index: &usize| {
+            let (name, cost) = (config.clouds[*index].name.clone(), config.clouds[*index].cost);
+            let before = old.record.clouds.iter().find(|cloud| cloud.name == name);
+            if before.is_some_and(|before| before.cost != cost) {
+                self.steps.push(format!("Set the cost of cloud {} to {cost}.", shown(&name)));
+            }
+            let gains = self.added.iter().any(|disk| disk.cloud == name);
+            CloudRecord { uneven: before.is_some_and(|before| before.uneven || gains), name, cost }
+        };
+        self.record.clouds = order.iter().map(cloud).collect();
+
+        if self.code == old.code.record && !is_descendant {
+            let sizes = |record: &PoolRecord| -> BTreeSet<_> {
+                record
+                    .clouds
+                    .iter()
+                    .map(|cloud| (cloud.name.clone(), record.active_disks(&cloud.name).count()))
+                    .collect()
+            };
+            if !config.clouds_define_code
+                && config.placement == old.record.placement
+                && sizes(&self.record) == sizes(&old.record)
+            {
+                // Listing the same clouds in another order moves nothing.
+                let index = |name: &String| {
+                    self.record.clouds.iter().position(|cloud| cloud.name == *name).unwrap_or(0)
+                };
+                self.record.node_clouds = old_node_clouds.iter().map(index).collect();
+            } else if !self
+                .record
+                .node_clouds
+                .iter()
+                .map(|cloud| name_of(&self.record.clouds, cloud))
+                .eq(old_node_clouds)
+            {
+                self.steps
+                    .push("Share the code's nodes among the clouds anew, moving shards to match.".into());
+            }
+        }
+        Ok(())
+    }
+
+    /// The configured code as reached from the old one by splitting and adding clouds, if it can be:
+    /// its specification, the configuration's clouds in its order, and the steps.
+    fn descend(&self, old: &Shape, config: &Config) -> Option<(CauchySpec, Vec<usize>, Vec<String>)> {
+        let (CodeSpec::Cauchy(before), CodeSpec::Cauchy(wanted)) = (&old.code.record.spec, &config.code)
+        else {
+            return None;
+        };
+        if !(old.record.clouds_define_code
+            && config.clouds_define_code
+            && before.is_two_level()
+            && wanted.is_two_level())
+        {
+            return None;
+        }
+        let (shapes, mut spec, mut order, mut steps) =
+            (wanted.shapes(), before.clone(), Vec::new(), Vec::new());
+        let index_of = |name: &str| config.clouds.iter().position(|cloud| cloud.name == name);
+        for (cloud, shape) in old.record.clouds.iter().zip(before.shapes()) {
+            let kept = old
+                .record
+                .active_disks(&cloud.name)
+                .filter_map(|disk| self.record.disk(disk.id))
+                .filter(|disk| !disk.draining);
+            let mut heirs = Vec::new();
+            for heir in kept.filter_map(|disk| index_of(&disk.cloud)) {
+                heirs.extend((!heirs.contains(&heir)).then_some(heir));
+            }
+            if let Some(namesake) = index_of(&cloud.name).filter(|namesake| shapes[*namesake] == shape) {
+                heirs = vec![namesake];
+            }
+            let sum = |part: fn(&CloudShape) -> usize| heirs.iter().map(|heir| part(&shapes[*heir])).sum();
+            let together = CloudShape {
+                data: sum(|shape| shape.data),
+                parity: sum(|shape| shape.parity),
+                shared: sum(|shape| shape.shared),
+            };
+            if together != shape || heirs.iter().any(|heir| order.contains(heir)) {
+                return None;
+            }
+            for (number, heir) in heirs[..heirs.len() - 1].iter().enumerate() {
+                spec = spec.split_cloud(order.len() + number, shapes[*heir]).ok()?;
+            }
+            let names: Vec<_> = heirs.iter().map(|heir| shown(&config.clouds[*heir].name)).collect();
+            if heirs.len() > 1 {
+                steps.push(format!(
+                    "Split cloud {} into {}, rewriting only its own shards.",
+                    shown(&cloud.name),
+                    names.join(" and ")
+                ));
+            }
+            order.extend(heirs);
+        }
+        for added in (0..shapes.len()).filter(|cloud| !order.contains(cloud)).collect::<Vec<_>>() {
+            spec = spec.add_cloud(shapes[added]).ok()?;
+            steps.push(format!(
+                "Add cloud {}, writing only its parities for the old data.",
+                shown(&config.clouds[added].name)
+            ));
+            order.push(added);
+        }
+        Some((spec, order, steps))
+    }
+
+    fn describe_disks(&mut self, old: &PoolRecord) {
+        let describe = |disk: &DiskRecord| {
+            let (path, cloud) = (escape_path(Path::new(disk.path())), shown(&disk.cloud));
+            match old.disk(disk.id) {
+                None => Some(format!("Add disk {path} to cloud {cloud}.")),
+                Some(before) if disk.draining && !before.draining => {
+                    Some(format!("Drain disk {path}, then release it."))
+                }
+                Some(before) if before.draining && !disk.draining => {
+                    Some(format!("Keep disk {path} after all."))
+                }
+                Some(before) if before.cloud != disk.cloud => {
+                    Some(format!("Move disk {path} to cloud {cloud}."))
+                }
+                Some(_) => None,
+            }
+        };
+        self.steps.extend(self.record.disks.iter().filter_map(describe));
+    }
+}

@@ -1,0 +1,104 @@
+//! Verifying every label, journal copy and shard, and repairing what is wrong.
+
+use std::collections::BTreeSet;
+
+use super::progress::Progress;
+use super::report::{HealReport, ScrubReport};
+use super::{Pool, Result};
+use crate::meta::key::Table;
+use crate::meta::records::{ScrubRecord, Time};
+use crate::store::Layout;
+
+impl Pool {
+    pub(super) fn scrub_record(&self) -> Result<ScrubRecord> {
+        Ok(self.store.meta.read(|view| view.get(&Table::Scrub.key(&[])))?.unwrap_or_default())
+    }
+
+    /// Does `share` of the pool, from where the last run stopped.
+    pub fn scrub(&self, share: f64, progress: &Progress) -> Result<ScrubReport> {
+        let (store, job, mut report) =
+            (&self.store, self.job("scrub", Some(progress)), ScrubReport::default());
+        store.disks.measure(store.disks.timeout);
+        self.inspect_all_disks();
+        let is_writable = store.check_writable().is_ok();
+        if is_writable {
+            store.commit()?;
+            self.scrub_journal(&mut report)?;
+        }
+
+        // A whole run goes round to where it began. A share ends with the pool.
+        let (mut record, mut segments) = (self.scrub_record()?, store.segments());
+        let size =
+            |layout: &Layout| layout.shard_bytes() * u64::from(store.present_nodes(layout).count_ones());
+        let all_bytes: u64 = segments.iter().map(|segment| size(&segment.layout())).sum();
+        let done = segments.partition_point(|segment| segment.id < record.next_segment);
+        let last = segments.last().map(|segment| segment.id);
+        segments.rotate_left(done);
+        report.complete = true;
+        if share < 1.0 {
+            segments.truncate(segments.len() - done);
+            let mut bytes_left = (all_bytes as f64 * share).ceil() as u64;
+            segments.retain(|segment| {
+                let is_included = bytes_left > 0;
+                bytes_left = bytes_left.saturating_sub(size(&segment.layout()));
+                is_included
+            });
+            report.complete = segments.last().is_none_or(|segment| Some(segment.id) == last);
+        }
+        job.add_work(segments.iter().map(|segment| size(&segment.layout())).sum());
+        let save = |record: &ScrubRecord| {
+            let put = |changes: &mut crate::meta::Transaction| {
+                changes.put(Table::Scrub.key(&[]), record);
+                crate::meta::Result::Ok(())
+            };
+            if is_writable { store.meta.write(put) } else { Ok(()) }
+        };
+
+        for segment in segments.iter().filter(|segment| store.segment(segment.id).is_some()) {
+            store.verify(&segment.layout(), &|bytes| job.pace(bytes))?;
+            let unsound = |layout: &Layout| {
+                let nodes = layout.nodes_where(|shard| {
+                    !layout.is_sound(shard) && store.disks.online_link(shard.disk).is_some()
+                });
+                u64::from(nodes.count_ones())
+            };
+            let (layout, damaged) = (segment.layout(), unsound(&segment.layout()));
+            report.bytes_verified += size(&layout);
+            report.damaged_shards += damaged;
+            if is_writable && (damaged > 0 || layout.record.unreadable) {
+                job.add_work(damaged * layout.shard_bytes());
+                self.heal_segment(segment, &job, &BTreeSet::new(), &mut HealReport::default())?;
+                report.repaired_shards += damaged
+                    .saturating_sub(store.segment(segment.id).map_or(0, |left| unsound(&left.layout())));
+            } else if damaged > 0 {
+                store.unreadable_in(segment.id, &Default::default(), &|_| job.pace(0))?;
+            }
+            record.next_segment = segment.id.saturating_add(1);
+            save(&record)?;
+        }
+        if report.complete {
+            save(&ScrubRecord { next_segment: 0, last_finished: Some(Time::now()) })?;
+        }
+        if is_writable {
+            store.commit()?;
+        }
+        report.unreadable_segments = store.assess()?.unreadable.len() as u64;
+        Ok(report)
+    }
+
+    /// A file at a time, so that commits go on in between.
+    fn scrub_journal(&self, report: &mut ScrubReport) -> Result<()> {
+        let meta = &self.store.meta;
+        for file in meta.with_journal(|journal| journal.history.files.clone()) {
+            let (damaged, repaired) = meta.with_journal(|journal| journal.scrub(file.first));
+            report.damaged_journal_files += damaged;
+            report.repaired_journal_files += repaired;
+        }
+        // What no disk has any more is logged again from the index.
+        if meta.with_journal(|journal| journal.has_gaps) {
+            self.checkpoint()?;
+            report.repaired_journal_files = report.damaged_journal_files;
+        }
+        Ok(())
+    }
+}

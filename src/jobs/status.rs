@@ -1,0 +1,109 @@
+//! The pool's state, from memory.
+
+use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Pool;
+use super::adopt::Finding;
+use super::report::{DiskState, DiskStatus, Health, Reads, Space, Status};
+use crate::code::Level;
+use crate::disk::Condition;
+use crate::meta::records::DiskRecord;
+use crate::store::{self, Claim, Reader, Room};
+
+pub fn reads_of(reader: &Reader) -> Reads {
+    let [direct, local, group, global] =
+        [Level::Direct, Level::Local, Level::Group, Level::Global].map(|level| reader.bytes_at(level));
+    Reads { direct, local, group, global }
+}
+
+impl Pool {
+    pub(super) fn stored_bytes(&self) -> u64 {
+        self.store.shape().record.disks.iter().map(|disk| self.store.stored_on(disk.id)).sum()
+    }
+
+    /// It asks the disks nothing, so it always answers and lets them sleep.
+    pub fn status(&self) -> Status {
+        let (store, shape) = (&self.store, self.store.shape());
+        let (paths, room) = (self.disk_paths(&shape.record), store.room());
+        let disks: Vec<_> =
+            shape.record.disks.iter().map(|disk| self.disk_status(disk, &paths[&disk.id], &room)).collect();
+        let mut warnings = self.warnings.lock().clone();
+        let assessment = store.assess().inspect_err(|error| warnings.push(error.to_string()));
+        let is_whole = disks.iter().all(|disk| disk.state == DiskState::Online && disk.detail.is_none());
+        let health = match &assessment {
+            Ok(found) if !found.unreadable.is_empty() => Health::Damaged,
+            Ok(found) if is_whole && found.unhealed_bytes == 0 => Health::Healthy,
+            _ => Health::Degraded,
+        };
+        let assessment = assessment.unwrap_or_default();
+        let read_only_reason = store.check_writable().err().map(|error| match error {
+            store::Error::ReadOnly(reason) => reason,
+            other => other.to_string(),
+        });
+        let live = store.meta.read(|view| view.totals()).map_or(0, |totals| totals.live_bytes);
+        let mut jobs = self.background.jobs();
+        if shape.record.reshaping && !jobs.iter().any(|job| job.name == "reshape") {
+            jobs.push(self.reshape_at_rest());
+        }
+        Status {
+            pool: shape.record.name.clone(),
+            mounted: false,
+            writable: read_only_reason.is_none(),
+            pid: None,
+            health,
+            margin: assessment.margin,
+            disks,
+            reads: reads_of(&self.fs.reader),
+            space: Space {
+                live,
+                stored: self.stored_bytes(),
+                available: store.available(Claim::FileBytes) + store.reclaimable(live),
+            },
+            jobs,
+            code: shape.code.record.spec.to_string(),
+            read_only_reason,
+            unhealed_bytes: assessment.unhealed_bytes,
+            last_scrub: self
+                .scrub_record()
+                .ok()
+                .and_then(|record| record.last_finished?.seconds.try_into().ok()),
+            warnings,
+        }
+    }
+
+    fn disk_status(&self, record: &DiskRecord, path: &Path, room: &Room) -> DiskStatus {
+        let disk = self.store.disks.get_or_add(record.id);
+        let link = disk.link().filter(|link| link.condition() != Condition::Gone);
+        let finding = self.adoption.findings.lock().get(path).cloned();
+        let lacks_journal = || self.store.has_epoch() && !self.store.members().contains(&record.id);
+        let (state, detail) = match (link.as_ref().map(|link| (link.condition(), link.reason())), finding) {
+            _ if record.offline => (DiskState::Offline, None),
+            (Some((Condition::Online, _)), _) => (
+                DiskState::Online,
+                lacks_journal()
+                    .then(|| "its journal is behind: the drive is full, or a file was damaged".into()),
+            ),
+            (Some((Condition::Faulted, reason)), _) => (DiskState::Faulted, reason),
+            (_, Some(Finding::Faulted(reason))) => (DiskState::Faulted, Some(reason)),
+            (Some(_), _) => (DiskState::Missing, Some("it is back, and its journal is catching up".into())),
+            (None, Some(Finding::Foreign(reason))) => (DiskState::Foreign, Some(reason)),
+            (None, Some(Finding::Missing(reason))) => (DiskState::Missing, reason),
+            (None, None) => (DiskState::Missing, None),
+        };
+        DiskStatus {
+            path: path.to_string_lossy().into_owned(),
+            cloud: record.cloud.clone(),
+            state,
+            bytes_read: disk.counters.bytes_read.load(Relaxed),
+            bytes_written: disk.counters.bytes_written.load(Relaxed),
+            checksum_errors: disk.counters.checksum_errors.load(Relaxed),
+            io_errors: disk.counters.io_errors.load(Relaxed),
+            detail,
+            latency_seconds: link.map_or(0.0, |link| link.latency().as_secs_f64()),
+            stored: self.store.stored_on(record.id),
+            free: room.disks.get(&record.id).map_or(0, |room| room.free_bytes),
+            draining: record.draining,
+        }
+    }
+}
