@@ -1,1 +1,3 @@
 //! The process that serves a mounted pool.
+
+pub mod fuse;
