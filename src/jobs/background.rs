@@ -133,8 +133,8 @@ impl Pool {
 
     /// Starts timed commits, the watch on the disks, healing, reshaping and gc.
     pub fn start(self: &Arc<Self>) {
-        let works: [(&str, fn(&Self)); 5] = [
-            ("commit", Self::keep_committing),
+        let works = [
+            ("commit", Self::keep_committing as fn(&Self)),
             ("watch", Self::keep_watching),
             ("adopt", Self::keep_adopting),
             ("heal", Self::keep_healing),

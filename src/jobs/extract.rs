@@ -39,7 +39,7 @@ pub fn extract(dest: &Path, disks: &[PathBuf], progress: &Progress) -> Result<Ex
     let mut loader =
         Loader { host: &host, name: None, timeout: DISK_TIMEOUT, options, claim: &mut |_, _| Ok(()) };
     let loaded = loader.load(disks.to_vec(), false)?;
-    let mut report = ExtractReport { warnings: loaded.warnings, ..ExtractReport::default() };
+    let mut report = ExtractReport { warnings: loaded.reservations.warnings, ..ExtractReport::default() };
     for path in disks.iter().filter(|path| !loaded.surveys.values().any(|(link, _)| link.path == **path)) {
         report.warnings.push(format!(
             "{} was not used: it holds no disk of this pool, or one whose history has forked",

@@ -45,6 +45,11 @@ struct Sighting {
 pub struct Loaded {
     pub store: Store,
     pub surveys: BTreeMap<DiskId, (Arc<Link>, Survey)>,
+    pub reservations: Reservations,
+}
+
+#[derive(Default)]
+pub struct Reservations {
     /// Why this mount must never write.
     pub objection: Option<String>,
     pub warnings: Vec<String>,
@@ -92,7 +97,7 @@ impl Pool {
             Loader { host, name: Some(&config.name), timeout: config.disk_timeout, options, claim };
         let mut attempt = || {
             let mut loaded = loader.load(configured_paths(config), true)?;
-            loaded.objection = objection.clone().or(loaded.objection);
+            loaded.reservations.objection = objection.clone().or(loaded.reservations.objection);
             Self::assemble(host, config, options, loaded)
         };
         match attempt() {
@@ -218,8 +223,9 @@ impl Loader<'_> {
                 surveys.insert(id, (link, survey));
             }
         }
-        let (index, objection, warnings) = self.prepare_index(disks, &history, witness)?;
-        let meta = Meta::new(disks.clone(), self.host.home.clone(), history, index, objection.is_some());
+        let (index, reservations) = self.prepare_index(disks, &history, witness)?;
+        let is_scratch = reservations.objection.is_some();
+        let meta = Meta::new(disks.clone(), self.host.home.clone(), history, index, is_scratch);
         let store = Store::open(disks.clone(), meta)?;
 
         let record = &store.shape().record;
@@ -246,7 +252,7 @@ impl Loader<'_> {
                 disks.remove(disk.id);
             }
         }
-        Ok(Loaded { store, surveys, objection, warnings })
+        Ok(Loaded { store, surveys, reservations })
     }
 
     /// The state directory's index if it can be used, and else a scratch one and the reason.
@@ -255,7 +261,7 @@ impl Loader<'_> {
         disks: &Disks,
         history: &History,
         witness: Option<Witness>,
-    ) -> Result<(Arc<dyn Index>, Option<String>, Vec<String>)> {
+    ) -> Result<(Arc<dyn Index>, Reservations)> {
         let home = &self.host.home;
         let stored =
             home.open_index().ok().and_then(|index| Some((Position::of(&*index, disks.pool)?, index)));
@@ -288,7 +294,7 @@ impl Loader<'_> {
                     .and_then(|index| fill(index, None, Gaps::Refuse)),
             };
             match filled {
-                Ok((index, _)) => return Ok((index, None, Vec::new())),
+                Ok((index, _)) => return Ok((index, Reservations::default())),
                 Err(error @ meta::Error::Index(_)) => format!("{error}; free or repair it, then mount again"),
                 Err(meta::Error::JournalGap(_)) if self.options.force => {
                     "part of the journal is on no disk".into()
@@ -299,6 +305,7 @@ impl Loader<'_> {
         let (index, skipped) =
             fill(home.scratch_index(), None, if self.options.force { Gaps::Skip } else { Gaps::Refuse })?;
         let gap = "part of the journal is on no disk, so some files may be missing or out of date".to_owned();
-        Ok((index, Some(objection), if skipped { vec![gap] } else { warnings }))
+        let warnings = if skipped { vec![gap] } else { warnings };
+        Ok((index, Reservations { objection: Some(objection), warnings }))
     }
 }

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::adopt::Adoption;
 use super::background::Background;
 use super::lock::Locks;
-use super::open::{Host, Loaded, OpenOptions};
+use super::open::{Host, Loaded, OpenOptions, Reservations};
 use super::probe::{Prober, configured_paths};
 use super::{Error, Result};
 use crate::config::Config;
@@ -49,7 +49,7 @@ impl Pool {
         options: OpenOptions,
         loaded: Loaded,
     ) -> Result<Arc<Self>> {
-        let Loaded { store, surveys, objection, warnings } = loaded;
+        let Loaded { store, surveys, reservations: Reservations { objection, warnings } } = loaded;
         let objection = objection.or_else(|| options.read_only.then(|| "it was opened read-only".to_owned()));
         let store = Arc::new(store);
         let pool = Arc::new(Self {

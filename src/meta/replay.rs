@@ -38,8 +38,9 @@ impl Position {
         changes: &mut dyn Iterator<Item = super::index::Change>,
     ) -> Result<()> {
         let position = encode(self);
-        let changes = changes.map(|(key, value)| (key, value));
-        index.apply(&mut changes.chain([(key::END, Some(&position[..]))])).map_err(Error::Index)
+        let mut changes: Vec<_> = changes.collect();
+        changes.push((key::END, Some(&position)));
+        index.apply(&mut changes.into_iter()).map_err(Error::Index)
     }
 }
 
