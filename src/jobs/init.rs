@@ -21,10 +21,12 @@ use crate::text::escape_path;
 /// Labels the disks and writes the first commit. Returns warnings.
 pub fn init(config: &Config) -> Result<Vec<String>> {
     config.check_real_paths()?;
-    init_on(Arc::new(LocalMachine), config)
+    let pool = PoolId::random()
+        .map_err(|error| Error::Refused(format!("no random numbers are to be had: {error}")))?;
+    init_on(Arc::new(LocalMachine), config, pool)
 }
 
-pub fn init_on(machine: Arc<dyn Machine>, config: &Config) -> Result<Vec<String>> {
+pub fn init_on(machine: Arc<dyn Machine>, config: &Config, pool: PoolId) -> Result<Vec<String>> {
     let (prober, paths) = (Prober::new(machine.clone()), configured_paths(config));
     let mut by_device: BTreeMap<u64, Vec<String>> = BTreeMap::new();
     paths.iter().try_for_each(|path| config::check_mounted_as_fstab_says(path))?;
@@ -41,8 +43,6 @@ pub fn init_on(machine: Arc<dyn Machine>, config: &Config) -> Result<Vec<String>
         by_device.entry(capacity.device).or_default().push(escape_path(path));
     }
 
-    let pool = PoolId::random()
-        .map_err(|error| Error::Refused(format!("no random numbers are to be had: {error}")))?;
     let record = first_record(config);
     create(&prober, Disks::new(pool, machine, config.disk_timeout), config, &record).inspect_err(|_| {
         for disk in &record.disks {
