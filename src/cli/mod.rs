@@ -2,15 +2,39 @@
 
 pub mod output;
 
+mod apply;
 mod codes;
 mod completions;
+mod confirm;
+mod damaged;
+mod demo;
+mod drill;
+mod explain;
+mod extract;
+mod gc;
+mod generator;
+mod heal;
+mod init;
+mod manual;
+mod mount;
 mod new;
+mod offline;
+mod online;
 mod plan;
+mod pool;
+mod progress;
+mod replace;
+mod reports;
+mod scrub;
+mod status;
 mod table;
+mod umount;
 
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
+
+use crate::daemon::{launch, logging};
 
 /// What a command ends with: its exit code, or an error that exits with [`exit::FAILURE`].
 pub type Outcome = Result<u8, Box<dyn std::error::Error>>;
@@ -24,9 +48,13 @@ pub mod exit {
     pub const DAMAGED: u8 = 4;
 }
 
+const AFTER_HELP: &str = "\
+POOL is a configuration file, or the name of one in /etc/stratusfs or ~/.config/stratusfs.
+Exit codes: 0 success, 1 failure, 2 usage, 3 degraded, 4 some data is or would be unreadable.";
+
 /// An erasure-coded filesystem for storage boxes
 #[derive(Parser)]
-#[command(name = "stratusfs", version)]
+#[command(name = "stratusfs", version, after_help = AFTER_HELP)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -34,12 +62,51 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Try it out on a throwaway pool that loses disks
+    Demo(demo::Args),
     /// List the preset codes, or rank those that fit your disks
     Codes(codes::Args),
     /// Draw and rate a configuration, without touching its disks
     Plan(plan::Args),
     /// Write a configuration for some disks, with a code that suits them
     New(new::Args),
+    /// Label the disks of a new pool
+    Init(init::Args),
+    /// Mount a pool, and return once it is mounted
+    Mount(mount::Args),
+    /// Unmount a pool, and return once everything is durable
+    #[command(visible_alias = "unmount")]
+    Umount(umount::Args),
+    /// Show health, margin, disks, space and jobs
+    Status(status::Args),
+    /// Show where a file's bytes are, and how they would be read now
+    Explain(explain::Args),
+    /// Rebuild what is known to be missing
+    Heal(heal::Args),
+    /// Verify everything, and repair what is damaged
+    Scrub(scrub::Args),
+    /// Reclaim the space of deleted and overwritten data
+    Gc(gc::Args),
+    /// List the files and byte ranges that cannot be read
+    Damaged(damaged::Args),
+    /// Read the pool as if some disks or clouds were gone
+    Drill(drill::Args),
+    /// Let go of a disk for maintenance
+    Offline(offline::Args),
+    /// Take back a disk that is offline
+    Online(online::Args),
+    /// Rebuild a disk onto a blank one
+    Replace(replace::Args),
+    /// Make a pool match its edited configuration
+    Apply(apply::Args),
+    /// Copy the files out of a pool's disks, with no mount or configuration
+    Extract(extract::Args),
+    /// Write the man pages
+    #[command(hide = true)]
+    Manual(manual::Args),
+    /// Order the systemd units of all pools against their drives
+    #[command(hide = true)]
+    Generator(generator::Args),
     /// Print completions for a shell
     Completions(completions::Args),
 }
@@ -50,13 +117,35 @@ impl Command {
             Self::Codes(args) => codes::run(args),
             Self::Plan(args) => plan::run(args),
             Self::New(args) => new::run(args),
+            Self::Demo(args) => demo::run(args),
+            Self::Init(args) => init::run(args),
+            Self::Mount(args) => mount::run(args),
+            Self::Umount(args) => umount::run(args),
+            Self::Status(args) => status::run(args),
+            Self::Explain(args) => explain::run(args),
+            Self::Heal(args) => heal::run(args),
+            Self::Scrub(args) => scrub::run(args),
+            Self::Gc(args) => gc::run(args),
+            Self::Damaged(args) => damaged::run(args),
+            Self::Drill(args) => drill::run(args),
+            Self::Offline(args) => offline::run(args),
+            Self::Online(args) => online::run(args),
+            Self::Replace(args) => replace::run(args),
+            Self::Apply(args) => apply::run(args),
+            Self::Extract(args) => extract::run(args),
+            Self::Manual(args) => manual::run(args),
+            Self::Generator(args) => generator::run(args),
             Self::Completions(args) => completions::run(args),
         }
     }
 }
 
 pub fn main() -> ExitCode {
-    let outcome = Cli::parse().command.run().and_then(|code| Ok(output::finish().map(|()| code)?));
+    let command = Cli::parse().command;
+    logging::start();
+    launch::raise_open_file_limit();
+    let outcome = command.run().and_then(|code| Ok(output::finish().map(|()| code)?));
+    log::logger().flush();
     ExitCode::from(outcome.unwrap_or_else(|error| {
         output::error(error);
         exit::FAILURE

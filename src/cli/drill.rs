@@ -1,0 +1,64 @@
+//! `stratusfs drill`.
+
+use std::collections::BTreeSet;
+
+use super::output::{self, Style, count, paint};
+use super::pool::{self, PoolArg};
+use super::{Outcome, reports};
+use crate::config::Config;
+use crate::daemon::request::Job;
+use crate::jobs::report::DrillReport;
+use crate::text::{escape, size};
+
+const SHOWN_FILES: usize = 20;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    pool: PoolArg,
+    /// Disks or clouds to do without, all at once; by default each disk and each cloud in turn
+    #[arg(long, value_name = "NAME", num_args = 1..)]
+    lose: Vec<String>,
+    /// Print the reports as a JSON array
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(args: Args) -> Outcome {
+    let config = args.pool.load()?;
+    let lose = args.lose.into_iter().map(|name| resolve(&config, name)).collect();
+    let drills: Vec<DrillReport> = pool::run(&config, "Reading", Job::Drill { lose })?;
+    if args.json {
+        output::json(&drills)?;
+    } else {
+        drills.iter().for_each(print);
+    }
+    Ok(reports::exit_code(drills.iter().any(loses_data)))
+}
+
+fn resolve(config: &Config, name: String) -> String {
+    if config.clouds.iter().any(|cloud| cloud.name == name) {
+        return name;
+    }
+    pool::configured_disk(config, name.as_ref()).map_or(name, |disk| disk.to_string_lossy().into_owned())
+}
+
+fn loses_data(drill: &DrillReport) -> bool {
+    drill.unreadable_bytes > 0 || !drill.damaged.is_empty()
+}
+
+fn print(drill: &DrillReport) {
+    let files: BTreeSet<&str> = drill.damaged.iter().map(|range| range.path.as_str()).collect();
+    let verdict = if loses_data(drill) {
+        let (bytes, files) = (size(drill.unreadable_bytes), count(files.len() as u64, "file"));
+        paint(Style::Red, format!("{bytes} in {files} would be unreadable"))
+    } else {
+        paint(Style::Green, "everything reads")
+    };
+    output::line(format!("Without {}: {verdict}", escape(drill.lost.join(", ").as_bytes())));
+    output::line(format!("  {}, at {}/s", reports::levels(&drill.reads), size(drill.bytes_per_second)));
+    files.iter().take(SHOWN_FILES).for_each(|file| output::line(format!("  {file}")));
+    if files.len() > SHOWN_FILES {
+        output::line(format!("  and {} more; --json lists every range", files.len() - SHOWN_FILES));
+    }
+}

@@ -1,0 +1,40 @@
+//! `stratusfs extract`.
+
+use std::path::PathBuf;
+
+use super::progress::Bar;
+use super::{Outcome, output, reports};
+use crate::daemon::access;
+use crate::jobs::{self, progress::Progress};
+use crate::text::{escape_path, size};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The folder to copy the files into
+    dest: PathBuf,
+    /// As many of the pool's disks as there are, in any order
+    #[arg(required = true, value_name = "DISK")]
+    disks: Vec<PathBuf>,
+    /// Print the report as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(args: Args) -> Outcome {
+    let (bar, progress) = (Bar::new("Extracting"), Progress::default());
+    let watch = |done_bytes, total_bytes| bar.show(done_bytes, total_bytes);
+    let report = access::watched(&progress, &watch, || jobs::extract(&args.dest, &args.disks, &progress))?;
+    drop(bar);
+    if args.json {
+        output::json(&report)?;
+    } else {
+        report.warnings.iter().for_each(output::warning);
+        let files = output::count(report.files, "file");
+        output::line(format!("Copied {files} ({}) to {}.", size(report.bytes), escape_path(&args.dest)));
+        if !report.damaged.is_empty() {
+            output::line("These ranges could not be read, and are holes in the copy (path, offset, length):");
+            report.damaged.iter().map(reports::range).for_each(output::line);
+        }
+    }
+    Ok(reports::exit_code(!report.damaged.is_empty()))
+}

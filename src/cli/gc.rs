@@ -1,0 +1,34 @@
+//! `stratusfs gc`.
+
+use super::pool::{self, PoolArg};
+use super::{Outcome, exit, output};
+use crate::daemon::request::Job;
+use crate::jobs::report::GcReport;
+use crate::text::size;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    pool: PoolArg,
+    /// Print the report as JSON
+    #[arg(long)]
+    json: bool,
+    /// Accepted for scripts; this command never asks
+    #[arg(short, long)]
+    yes: bool,
+}
+
+pub fn run(args: Args) -> Outcome {
+    let report: GcReport = pool::run(&args.pool.load()?, "Reclaiming", Job::Gc)?;
+    if args.json {
+        output::json(&report)?;
+    } else {
+        output::line(format!(
+            "Freed {}: deleted {}, and moved {}.",
+            size(report.bytes_freed),
+            output::count(report.segments_deleted, "segment"),
+            size(report.bytes_moved)
+        ));
+    }
+    Ok(exit::SUCCESS)
+}

@@ -1,0 +1,21 @@
+//! `stratusfs init`.
+
+use super::pool::PoolArg;
+use super::{Outcome, exit, output};
+use crate::{jobs, text};
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    pool: PoolArg,
+}
+
+pub fn run(args: Args) -> Outcome {
+    let config = args.pool.load()?;
+    jobs::init(&config)?.into_iter().for_each(output::warning);
+    let disks = config.clouds.iter().map(|cloud| cloud.disks.len() as u64).sum();
+    let name = text::escape(config.name.as_bytes());
+    output::line(format!("Labelled {} for the pool {name}.", output::count(disks, "disk")));
+    output::line(format!("Next: {}", args.pool.command("mount")));
+    Ok(exit::SUCCESS)
+}

@@ -1,0 +1,46 @@
+//! `stratusfs mount`.
+
+use std::path::PathBuf;
+
+use super::pool::{self, PoolArg};
+use super::{Outcome, exit, output};
+use crate::daemon::launch::{self, LogTo};
+use crate::daemon::life::Options;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    pool: PoolArg,
+    /// Stay in the foreground, and log to standard error or the journal
+    #[arg(short, long)]
+    foreground: bool,
+    /// Take no writes
+    #[arg(short, long)]
+    read_only: bool,
+    /// Mount writable though too few disks are here to rule out a newer state on the others
+    #[arg(long)]
+    force: bool,
+    /// Wait up to `wait_for_disks` for drives that are not there yet
+    #[arg(long)]
+    wait: bool,
+    /// Mount here instead of at the configured mountpoint
+    #[arg(long, value_name = "DIR")]
+    mountpoint: Option<PathBuf>,
+    /// This process is the daemon that another `mount` started
+    #[arg(long, hide = true)]
+    detached: Option<LogTo>,
+}
+
+pub fn run(args: Args) -> Outcome {
+    let mut config = args.pool.load()?;
+    if let Some(mountpoint) = &args.mountpoint {
+        config.mountpoint = pool::absolute(mountpoint);
+    }
+    let options = Options { read_only: args.read_only, force: args.force, wait: args.wait };
+    if args.foreground || args.detached.is_some() {
+        return Ok(launch::in_this_process(&config, options, args.detached)
+            .map_or(exit::FAILURE, |()| exit::SUCCESS));
+    }
+    launch::in_background(&config, options)?.into_iter().for_each(output::warning);
+    Ok(exit::SUCCESS)
+}

@@ -1,0 +1,145 @@
+//! The `POOL` argument, and what the commands that take it have in common.
+
+use std::error::Error;
+use std::path::{Component, Path, PathBuf};
+
+use serde::de::DeserializeOwned;
+
+use super::progress::Bar;
+use crate::config::{self, Config, ConfigError};
+use crate::daemon::client::{self, Connection};
+use crate::daemon::request::{Job, Request};
+use crate::daemon::{self, access, mounts, units};
+use crate::jobs::report::Status;
+
+#[derive(clap::Args)]
+pub struct PoolArg {
+    /// The pool's name, its configuration file, or where it is mounted
+    #[arg(value_name = "POOL", value_hint = clap::ValueHint::FilePath)]
+    pub name: String,
+}
+
+/// A pool that can be asked for its status or unmounted.
+pub enum Target {
+    Configured(Box<Config>),
+    /// Given by its mountpoint, or with a file that no longer loads.
+    Daemon(Connection),
+}
+
+impl PoolArg {
+    pub fn load(&self) -> Result<Config, Box<dyn Error>> {
+        match self.daemon_at_mountpoint()? {
+            Some(daemon) => Ok(config::load(&daemon.greeting.file.to_string_lossy())?),
+            None => Ok(self.load_file()?),
+        }
+    }
+
+    fn load_file(&self) -> Result<Config, ConfigError> {
+        config::load(&self.name).or_else(|error| match units::unescape_instance(&self.name) {
+            Some(name) if name != self.name => config::load(&name),
+            _ => Err(error),
+        })
+    }
+
+    /// The real path, if the argument is the mountpoint of a pool, live or dead.
+    pub fn as_mountpoint(&self) -> daemon::Result<Option<PathBuf>> {
+        if !self.name.contains('/') {
+            return Ok(None);
+        }
+        Ok(mounts::pool_at(&mounts::real_path(self.name.as_ref()))?.map(|entry| entry.mountpoint))
+    }
+
+    fn daemon_at_mountpoint(&self) -> daemon::Result<Option<Connection>> {
+        self.as_mountpoint()?.map_or(Ok(None), |mountpoint| client::find_by_path(&mountpoint))
+    }
+
+    pub fn target(&self) -> Result<Target, Box<dyn Error>> {
+        if let Some(daemon) = self.daemon_at_mountpoint()? {
+            return Ok(Target::Daemon(daemon));
+        }
+        let error = match self.load_file() {
+            Ok(config) => return Ok(Target::Configured(config.into())),
+            Err(error) => error,
+        };
+        let file = mounts::real_path(error.file.as_deref().unwrap_or(self.name.as_ref()));
+        let Some(daemon) = client::find_by_path(&file)? else { return Err(error.into()) };
+        super::output::warning(error);
+        Ok(Target::Daemon(daemon))
+    }
+
+    pub fn status(&self) -> Result<Status, Box<dyn Error>> {
+        Ok(match self.target()? {
+            Target::Configured(config) => access::status(&config)?,
+            Target::Daemon(daemon) => daemon.ask(&Request::Status, &|_, _| ())?,
+        })
+    }
+
+    /// A command line for this pool that can be pasted into a shell.
+    pub fn command(&self, verb: &str) -> String {
+        format!("stratusfs {verb} {}", shell_word(&self.name))
+    }
+}
+
+pub fn shell_word(word: &str) -> String {
+    let escaped = crate::text::escape(word.as_bytes());
+    if escaped != word {
+        format!("$'{}'", escaped.replace('\'', "\\'"))
+    } else if !word.is_empty() && word.chars().all(|c| c.is_alphanumeric() || "/._-+:@,".contains(c)) {
+        escaped
+    } else {
+        format!("'{}'", word.replace('\'', "'\\''"))
+    }
+}
+
+/// Runs a job, mounted or not, under a progress bar.
+pub fn run<T: DeserializeOwned>(config: &Config, label: &str, job: Job) -> daemon::Result<T> {
+    let bar = Bar::new(label);
+    access::run(config, job, &|done_bytes, total_bytes| bar.show(done_bytes, total_bytes))
+}
+
+/// The configured path that `written` stands for: from here, from the file's folder, or by its last
+/// part. The disk itself is not touched, as it may be hung.
+pub fn configured_disk(config: &Config, written: &Path) -> Option<PathBuf> {
+    let disks = || config.clouds.iter().flat_map(|cloud| &cloud.disks);
+    let find = |path: PathBuf| disks().find(|disk| **disk == path).cloned();
+    let by_last_part = || {
+        let mut named = disks().filter(|disk| disk.ends_with(written));
+        named.next().filter(|_| named.next().is_none()).cloned()
+    };
+    find(absolute(written))
+        .or_else(|| find(absolute(&config.file.parent()?.join(written))))
+        .or_else(by_last_part)
+        .or_else(|| find(mounts::real_path(written)))
+}
+
+/// A disk that has left the file may still be in the pool, so the pool has the last word.
+pub fn disk(config: &Config, written: &Path) -> PathBuf {
+    configured_disk(config, written).unwrap_or_else(|| absolute(written))
+}
+
+/// In the form that the configuration's paths have.
+pub fn absolute(path: &Path) -> PathBuf {
+    let mut result = PathBuf::new();
+    for component in std::path::absolute(path).unwrap_or_else(|_| path.to_owned()).components() {
+        match component {
+            Component::ParentDir => drop(result.pop()),
+            other => result.push(other),
+        }
+    }
+    result
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_shell_reads_back_the_word_that_was_quoted() {
+        for word in ["/mnt/a1", "", "my pool", "it's $(x) `y`", "a\nb\\'c"] {
+            let script = format!("printf %s {}", shell_word(word));
+            assert!(!script.contains('\n'));
+            let output = std::process::Command::new("bash").args(["-c", &script]).output().unwrap();
+            assert_eq!(output.stdout, word.as_bytes());
+        }
+    }
+}

@@ -1,0 +1,30 @@
+//! A progress bar with the time left. It is drawn on standard error, and only on a terminal.
+
+use indicatif::{ProgressBar, ProgressStyle};
+
+pub struct Bar(ProgressBar);
+
+impl Bar {
+    /// Nothing is drawn before the first [`Bar::show`], so a quick job leaves no flicker.
+    pub fn new(label: &str) -> Self {
+        let template = "{prefix} [{wide_bar}] {bytes} of {total_bytes}, {bytes_per_sec}, {eta} left";
+        let style = ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
+        Self(ProgressBar::no_length().with_style(style.progress_chars("=> ")).with_prefix(label.to_owned()))
+    }
+
+    pub fn show(&self, done_bytes: u64, total_bytes: u64) {
+        // With no work known yet, the bar would be drawn full.
+        if total_bytes > 0 {
+            self.0.update(|state| {
+                state.set_len(total_bytes);
+                state.set_pos(done_bytes);
+            });
+        }
+    }
+}
+
+impl Drop for Bar {
+    fn drop(&mut self) {
+        self.0.finish_and_clear();
+    }
+}

@@ -1,0 +1,57 @@
+//! Parts of reports that several commands print alike.
+
+use super::output::{self, count};
+use super::{Outcome, exit};
+use crate::jobs::report::{DamagedRange, HealReport, Reads};
+use crate::text::size;
+
+pub fn levels(reads: &Reads) -> String {
+    let Reads { direct, local, group, global } = *reads;
+    format!("direct {}, local {}, group {}, global {}", size(direct), size(local), size(group), size(global))
+}
+
+/// Path, offset and length, between tabs. A tab in the path has been escaped.
+pub fn range(range: &DamagedRange) -> String {
+    format!("{}\t{}\t{}", range.path, range.offset, range.length)
+}
+
+pub fn exit_code(some_data_is_unreadable: bool) -> u8 {
+    if some_data_is_unreadable { exit::DAMAGED } else { exit::SUCCESS }
+}
+
+pub fn unreadable(segments: u64, pool: &super::pool::PoolArg) {
+    if segments > 0 {
+        let segments = count(segments, "segment");
+        output::line(format!(
+            "{segments} cannot be read in full. Name the files with: {}",
+            pool.command("damaged")
+        ));
+    }
+}
+
+pub fn heal(report: &HealReport, pool: &super::pool::PoolArg, json: bool) -> Outcome {
+    if json {
+        output::json(report)?;
+        return Ok(exit_code(report.unreadable_segments > 0));
+    }
+    if report.shards_rebuilt > 0 {
+        output::line(format!(
+            "Rebuilt {} ({}), reading {}: {:.2} bytes read per byte rebuilt.",
+            count(report.shards_rebuilt, "shard"),
+            size(report.bytes_rebuilt),
+            size(report.bytes_read),
+            report.read_per_byte_rebuilt
+        ));
+    } else if report.shards_waiting == 0 && report.unreadable_segments == 0 {
+        output::line("Nothing needed rebuilding.");
+    }
+    if report.shards_waiting > 0 {
+        output::line(format!(
+            "No disk can take {}. Bring the missing disks back, or run: {} DISK",
+            count(report.shards_waiting, "shard"),
+            pool.command("replace")
+        ));
+    }
+    unreadable(report.unreadable_segments, pool);
+    Ok(exit_code(report.unreadable_segments > 0))
+}

@@ -1,0 +1,193 @@
+//! `stratusfs status`: the pool cloud by cloud, then a verdict and the next command to run.
+
+use std::thread;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use indicatif::HumanDuration;
+
+use super::output::{self, Style, count, paint};
+use super::pool::{PoolArg, shell_word};
+use super::{Outcome, exit, reports};
+use crate::daemon::monitor::name;
+use crate::jobs::report::{DiskState, DiskStatus, Health, Status};
+use crate::text::{escape, size};
+
+const WATCH_INTERVAL: Duration = Duration::from_secs(1);
+/// The packaged timer gets through the pool in four weeks.
+const SCRUB_OVERDUE: Duration = Duration::from_secs(45 * 24 * 3600);
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    pool: PoolArg,
+    /// Print the report as JSON; with --watch, one object a line
+    #[arg(long)]
+    json: bool,
+    /// Report every second, until interrupted
+    #[arg(short, long)]
+    watch: bool,
+}
+
+pub fn run(args: Args) -> Outcome {
+    let redraws = args.watch && !args.json && output::is_terminal();
+    let mut is_first = true;
+    loop {
+        let status = args.pool.status();
+        if redraws {
+            output::text("\x1b[H\x1b[2J");
+        } else if !is_first && !args.json {
+            output::line("");
+        }
+        let code = match status {
+            Ok(status) if args.json => output::json(&status).map(|()| exit_code(&status))?,
+            Ok(status) => {
+                output::line(draw(&status, &args.pool).join("\n"));
+                exit_code(&status)
+            }
+            Err(error) if is_first => return Err(error),
+            // The daemon may be restarting, which is just what someone would be watching.
+            Err(error) => {
+                output::error(error);
+                exit::FAILURE
+            }
+        };
+        if !args.watch || output::is_closed() {
+            return Ok(code);
+        }
+        is_first = false;
+        thread::sleep(WATCH_INTERVAL);
+    }
+}
+
+fn exit_code(status: &Status) -> u8 {
+    match status.health {
+        Health::Healthy => exit::SUCCESS,
+        Health::Degraded => exit::DEGRADED,
+        Health::Damaged => exit::DAMAGED,
+    }
+}
+
+fn draw(status: &Status, pool: &PoolArg) -> Vec<String> {
+    let mount = match (status.pid, status.writable) {
+        (Some(pid), true) => format!("mounted (pid {pid})"),
+        (Some(pid), false) => format!("mounted read-only (pid {pid})"),
+        (None, _) => "not mounted".into(),
+    };
+    let mut lines =
+        vec![format!("{}: {mount}", paint(Style::Bold, escape(status.pool.as_bytes()))), String::new()];
+    draw_clouds(&status.disks, &mut lines);
+    // With no disk found, none of the figures are known.
+    if !status.code.is_empty() {
+        lines.push(String::new());
+        draw_figures(status, &mut lines);
+    }
+    let reason = status.read_only_reason.iter().map(|why| format!("read-only: {why}"));
+    let warnings = reason.chain(status.warnings.iter().cloned());
+    lines.extend(warnings.map(|warning| format!("{} {warning}", paint(Style::Yellow, "warning:"))));
+    lines.extend([String::new(), verdict(status), format!("Next: {}", next_step(status, pool))]);
+    lines
+}
+
+fn draw_clouds(disks: &[DiskStatus], lines: &mut Vec<String>) {
+    let path = |disk: &DiskStatus| escape(disk.path.as_bytes());
+    let width = disks.iter().map(|disk| path(disk).chars().count()).max().unwrap_or(0).min(60);
+    for (index, first) in disks.iter().enumerate() {
+        if disks[..index].iter().any(|earlier| earlier.cloud == first.cloud) {
+            continue;
+        }
+        let cloud: Vec<&DiskStatus> = disks.iter().filter(|disk| disk.cloud == first.cloud).collect();
+        let online = cloud.iter().filter(|disk| disk.state == DiskState::Online).count();
+        let title = paint(Style::Bold, escape(first.cloud.as_bytes()));
+        lines.push(format!("{title}  {online} of {} online", cloud.len()));
+        for (position, disk) in cloud.iter().enumerate() {
+            let branch = if position + 1 == cloud.len() { "└─" } else { "├─" };
+            lines.push(format!("{branch} {:width$}  {}", path(disk), describe(disk)).trim_end().to_owned());
+        }
+    }
+}
+
+fn describe(disk: &DiskStatus) -> String {
+    let style = match disk.state {
+        DiskState::Online => Style::Green,
+        DiskState::Offline => Style::Yellow,
+        DiskState::Missing | DiskState::Faulted | DiskState::Foreign => Style::Red,
+    };
+    let mut parts = vec![paint(style, format!("{:7}", name(disk.state)))];
+    if disk.state == DiskState::Online {
+        parts.push(format!("{:>10} stored {:>10} free", size(disk.stored), size(disk.free)));
+    }
+    for (errors, kind) in [(disk.checksum_errors, "checksum error"), (disk.io_errors, "I/O error")] {
+        parts.extend((errors > 0).then(|| paint(Style::Yellow, count(errors, kind))));
+    }
+    parts.extend(disk.draining.then(|| "draining".into()));
+    parts.extend(disk.detail.clone());
+    parts.join("  ")
+}
+
+fn draw_figures(status: &Status, lines: &mut Vec<String>) {
+    let space = status.space;
+    lines.push(format!("code   {}", status.code));
+    lines.push(format!(
+        "space  {} of files, {} on the disks, {} available",
+        size(space.live),
+        size(space.stored),
+        size(space.available)
+    ));
+    if status.mounted {
+        lines.push(format!("reads  {}", reports::levels(&status.reads)));
+    }
+    let scrub = since_scrub(status).map(|age| format!("completed {} ago", HumanDuration(age)));
+    lines.push(format!("scrub  {}", scrub.as_deref().unwrap_or("never completed")));
+    if status.unhealed_bytes > 0 {
+        lines.push(format!("heal   {} to rebuild", size(status.unhealed_bytes)));
+    }
+    for job in &status.jobs {
+        lines.push(format!("job    {}: {} of {}", job.name, size(job.done_bytes), size(job.total_bytes)));
+    }
+}
+
+fn since_scrub(status: &Status) -> Option<Duration> {
+    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+    status.last_scrub.map(|ended| now.saturating_sub(Duration::from_secs(ended)))
+}
+
+fn verdict(status: &Status) -> String {
+    let margin = match status.margin {
+        0 => "one more lost disk can lose data".into(),
+        margin => format!("any {} may be lost", count(margin as u64, "more disk")),
+    };
+    match status.health {
+        Health::Healthy => format!("The pool is {}: {margin}.", paint(Style::Green, "healthy")),
+        Health::Degraded => {
+            format!("The pool is {}: all data reads, and {margin}.", paint(Style::Yellow, "degraded"))
+        }
+        Health::Damaged => format!("The pool is {}: some data cannot be read.", paint(Style::Red, "damaged")),
+    }
+}
+
+fn next_step(status: &Status, pool: &PoolArg) -> String {
+    let on = |verb, disk: &DiskStatus| format!("{} {}", pool.command(verb), shell_word(&disk.path));
+    let offline = status.disks.iter().find(|disk| disk.state == DiskState::Offline);
+    let lost = status.disks.iter().find(|disk| disk.state != DiskState::Online && !disk.draining);
+    match (status.health, offline, lost) {
+        _ if status.code.is_empty() => {
+            format!("mount the drives, or for a new pool run: {}", pool.command("init"))
+        }
+        (_, Some(disk), _) => on("online", disk),
+        (Health::Damaged, _, Some(_)) => {
+            format!("bring the disks back; meanwhile, list what is affected: {}", pool.command("damaged"))
+        }
+        (Health::Damaged, _, None) => pool.command("damaged"),
+        (_, _, Some(disk)) => {
+            format!("bring the disk back, or put a blank one there and run: {}", on("replace", disk))
+        }
+        _ if !status.jobs.is_empty() => pool.command("status") + " --watch",
+        _ if status.mounted && !status.writable => {
+            format!("to write, {} && {}", pool.command("umount"), pool.command("mount"))
+        }
+        (Health::Degraded, ..) => pool.command("heal"),
+        _ if !status.mounted => pool.command("mount"),
+        _ if since_scrub(status).is_none_or(|age| age > SCRUB_OVERDUE) => pool.command("scrub"),
+        _ => format!("nothing is needed; to rehearse a loss: {}", pool.command("drill")),
+    }
+}

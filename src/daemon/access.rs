@@ -1,0 +1,184 @@
+//! Reaches a pool, mounted or not: through its daemon if it has one, or else by opening it here.
+
+use std::sync::{Arc, mpsc};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use serde::de::DeserializeOwned;
+
+use super::address::Address;
+use super::client::{self, Connection};
+use super::control::{Control, Host};
+use super::request::{Greeting, Job, Phase, Request, from_json};
+use super::{Error, Result, signals};
+use crate::config::Config;
+use crate::jobs::progress::Progress;
+use crate::jobs::report::{DiskState, DiskStatus, Health, Status};
+use crate::jobs::{self, OpenOptions, Pool};
+use crate::text::{escape, escape_path};
+
+/// How long to wait for another command to let go of the pool.
+const TURN_LIMIT: Duration = Duration::from_secs(10);
+const POLL_INTERVAL: Duration = Duration::from_millis(25);
+
+pub(super) enum Access {
+    Remote(Connection),
+    Local(Arc<Pool>),
+}
+
+/// Opens the pool, unless its daemon has it. Waits for other holders to go, or until `will_do`
+/// accepts one, given how long the wait has been.
+pub(super) fn reach(
+    config: &Config,
+    OpenOptions { read_only, force }: OpenOptions,
+    will_do: impl Fn(Phase, Duration) -> bool,
+) -> Result<Access> {
+    let start = Instant::now();
+    let mut deadline = start + TURN_LIMIT;
+    loop {
+        let obstacle = match client::find(config)? {
+            Some(holder)
+                if holder.greeting.phase == Phase::Mounted
+                    || will_do(holder.greeting.phase, start.elapsed()) =>
+            {
+                return Ok(Access::Remote(holder));
+            }
+            Some(holder) => {
+                // Closing has a limit of its own.
+                if holder.greeting.phase == Phase::Closing {
+                    deadline = Instant::now() + TURN_LIMIT;
+                }
+                in_use(&holder.greeting)
+            }
+            None => match Pool::open(config, OpenOptions { read_only, force }) {
+                Ok(pool) => return Ok(Access::Local(pool)),
+                Err(error @ jobs::Error::InUse(..)) => error.into(),
+                Err(error) => return Err(error.into()),
+            },
+        };
+        if Instant::now() > deadline {
+            return Err(obstacle);
+        }
+        thread::sleep(POLL_INTERVAL);
+    }
+}
+
+fn in_use(Greeting { pool, pid, phase, .. }: &Greeting) -> Error {
+    let pool = escape(pool.as_bytes());
+    Error::Failed(match phase {
+        Phase::Detached => format!(
+            "{pool} was unmounted, but its daemon (pid {pid}) still serves programs that use it; \
+             close them, or end it with `stratusfs umount`"
+        ),
+        _ => format!("another stratusfs command (pid {pid}) is using {pool}; try again when it has finished"),
+    })
+}
+
+pub fn status(config: &Config) -> Result<Status> {
+    // A holder that is about to go knows less than the disks do, so give it a moment.
+    let will_do = |phase, waited| phase == Phase::Command || waited > Duration::from_secs(1);
+    loop {
+        return match reach(config, OpenOptions { read_only: true, force: false }, will_do) {
+            Ok(Access::Remote(holder)) => match holder.ask(&Request::Status, &|_, _| ()) {
+                Err(Error::Gone) => continue,
+                status => status,
+            },
+            Ok(Access::Local(pool)) => {
+                let host = Host::new(pool, config, None);
+                let status = host.status();
+                host.close().map(|()| status)
+            }
+            Err(Error::Pool(error @ jobs::Error::NoDisks(..))) => {
+                Ok(without_disks(config, error.to_string()))
+            }
+            Err(error) => Err(error),
+        };
+    }
+}
+
+/// All that can be said from the configuration alone.
+fn without_disks(config: &Config, warning: String) -> Status {
+    let disks = config.clouds.iter().flat_map(|cloud| {
+        cloud.disks.iter().map(|path| DiskStatus {
+            path: path.to_string_lossy().into_owned(),
+            cloud: cloud.name.clone(),
+            state: DiskState::Missing,
+            bytes_read: 0,
+            bytes_written: 0,
+            checksum_errors: 0,
+            io_errors: 0,
+            detail: None,
+            latency_seconds: 0.0,
+            stored: 0,
+            free: 0,
+            draining: false,
+        })
+    });
+    Status {
+        pool: config.name.clone(),
+        mounted: false,
+        writable: false,
+        pid: None,
+        health: Health::Damaged,
+        margin: 0,
+        disks: disks.collect(),
+        reads: Default::default(),
+        space: Default::default(),
+        jobs: Vec::new(),
+        code: String::new(),
+        read_only_reason: None,
+        unhealed_bytes: 0,
+        last_scrub: None,
+        warnings: vec![warning],
+    }
+}
+
+/// Runs a job to its end. `watch` is given the bytes done and the bytes in all, now and then.
+pub fn run<T: DeserializeOwned>(config: &Config, job: Job, watch: &dyn Fn(u64, u64)) -> Result<T> {
+    let pool = match reach(config, OpenOptions { read_only: job.only_looks(), force: false }, |_, _| false)? {
+        Access::Remote(daemon) => return daemon.ask(&Request::Job(job), watch),
+        Access::Local(pool) => pool,
+    };
+    let progress = Arc::new(Progress::default());
+    if !job.only_looks() {
+        let progress = progress.clone();
+        signals::on_interrupt(move || progress.cancel())?;
+    }
+    let host = Host::new(pool, config, None);
+    let state_dir = &config.state_dir;
+    let control = Control::start(
+        &host,
+        vec![Address::InStateDir(state_dir.clone()), Address::Abstract(state_dir.clone())],
+    )?;
+    let report = watched(&progress, watch, || job.run(&host.pool, config, &progress));
+    control.remove_socket_file();
+    let closed = host.close();
+    drop(host);
+    control.stop();
+    from_json(&report.and_then(|report| closed.map(|()| report))?)
+}
+
+/// Runs `work` on a thread of its own, and reports its progress from this one.
+pub fn watched<T: Send>(progress: &Progress, watch: &dyn Fn(u64, u64), work: impl FnOnce() -> T + Send) -> T {
+    thread::scope(|scope| {
+        let (running, ended) = mpsc::channel::<()>();
+        let worker = scope.spawn(move || {
+            let _running = running;
+            work()
+        });
+        while ended.recv_timeout(Duration::from_millis(200)) == Err(mpsc::RecvTimeoutError::Timeout) {
+            let (done_bytes, total_bytes) = progress.get();
+            watch(done_bytes, total_bytes);
+        }
+        worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    })
+}
+
+pub(super) fn already_mounted(greeting: &Greeting) -> Error {
+    Error::Failed(format!(
+        "{} is already mounted at {} (pid {}); to mount it anew, run `stratusfs umount` first",
+        escape(greeting.pool.as_bytes()),
+        escape_path(greeting.mountpoint.as_ref()),
+        greeting.pid
+    ))
+}

@@ -1,0 +1,88 @@
+//! Where the process that has a pool open can be reached.
+//!
+//! The socket in the state directory is the usual way. That directory may be full or deleted, and the
+//! configuration may have been edited, so there are abstract sockets too. Those have no permissions:
+//! each side checks the other's user instead.
+
+use std::fs::{self, Permissions};
+use std::io;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+
+use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
+use rustix::fs::{Mode, OFlags};
+
+const SOCKET_FILE: &str = "control.sock";
+
+#[derive(Clone, Debug)]
+pub enum Address {
+    InStateDir(PathBuf),
+    /// Named after a path that belongs to the pool: its file, state directory or mountpoint.
+    Abstract(PathBuf),
+}
+
+pub fn is_trusted(uid: u32) -> bool {
+    uid == 0 || uid == rustix::process::geteuid().as_raw()
+}
+
+impl Address {
+    /// The caller holds the pool's lock, so a socket file that is already there is stale.
+    pub fn listen(&self) -> io::Result<UnixListener> {
+        let listener = match self {
+            Self::InStateDir(state_dir) => {
+                let (_folder, path) = short_path(state_dir)?;
+                let _ = fs::remove_file(&path);
+                let listener = UnixListener::bind(&path)?;
+                fs::set_permissions(&path, Permissions::from_mode(0o600))?;
+                listener
+            }
+            Self::Abstract(path) => UnixListener::bind_addr(&abstract_name(path)?)?,
+        };
+        listener.set_nonblocking(true)?;
+        Ok(listener)
+    }
+
+    /// May wait without end, on a hung state directory or a full backlog.
+    pub fn connect(&self) -> io::Result<UnixStream> {
+        match self {
+            Self::InStateDir(state_dir) => {
+                let (_folder, path) = short_path(state_dir)?;
+                UnixStream::connect(path)
+            }
+            Self::Abstract(path) => {
+                let stream = UnixStream::connect_addr(&abstract_name(path)?)?;
+                if !is_trusted(getsockopt(&stream, PeerCredentials)?.uid()) {
+                    return Err(io::ErrorKind::ConnectionRefused.into());
+                }
+                Ok(stream)
+            }
+        }
+    }
+
+    pub fn remove(&self) {
+        if let Self::InStateDir(state_dir) = self {
+            let _ = fs::remove_file(state_dir.join(SOCKET_FILE));
+        }
+    }
+}
+
+/// A socket's path is limited to 107 bytes. This one is valid while the descriptor is open.
+fn short_path(state_dir: &Path) -> io::Result<(OwnedFd, String)> {
+    let folder =
+        rustix::fs::open(state_dir, OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
+    let path = format!("/proc/self/fd/{}/{SOCKET_FILE}", folder.as_raw_fd());
+    Ok((folder, path))
+}
+
+fn abstract_name(path: &Path) -> io::Result<SocketAddr> {
+    // Containers can share these names while meaning different folders by the same path.
+    let root = fs::metadata("/")?;
+    let mut hasher = blake3::Hasher::new();
+    hasher.update(&root.dev().to_le_bytes()).update(&root.ino().to_le_bytes());
+    hasher.update(path.as_os_str().as_bytes());
+    SocketAddr::from_abstract_name(format!("stratusfs/{}", hasher.finalize().to_hex()))
+}

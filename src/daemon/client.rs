@@ -1,0 +1,146 @@
+//! The command's end of the control socket.
+
+use std::io::{self, BufRead, BufReader, Write};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::time::{Duration, Instant};
+use std::{fs, thread};
+
+use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
+use serde::de::DeserializeOwned;
+
+use super::address::Address;
+use super::request::{Greeting, Phase, Reply, Request, from_json, to_json};
+use super::{Error, Result, cannot, within};
+use crate::config::Config;
+use crate::text::{escape, escape_path};
+
+/// A live server greets at once, and speaks several times a second while it works.
+const SILENCE_LIMIT: Duration = Duration::from_secs(15);
+const CONNECT_LIMIT: Duration = Duration::from_secs(2);
+
+/// Good for one request.
+pub struct Connection {
+    stream: BufReader<UnixStream>,
+    pid: Option<u32>,
+    pub greeting: Greeting,
+}
+
+/// The process that has this pool open, if there is one.
+pub fn find(config: &Config) -> Result<Option<Connection>> {
+    let by_state_dir =
+        [Address::InStateDir(config.state_dir.clone()), Address::Abstract(config.state_dir.clone())];
+    for address in by_state_dir {
+        let Some(connection) = Connection::open(address)? else { continue };
+        let Greeting { pool, file, .. } = &connection.greeting;
+        if *pool != config.name && config.file != *file {
+            return Err(Error::Failed(format!(
+                "{} is in use as the state directory of the pool {}; give each pool its own `state_dir`",
+                escape_path(&config.state_dir),
+                escape(pool.as_bytes())
+            )));
+        }
+        return Ok(Some(connection));
+    }
+    // The file may have been edited since the mount. If nothing is left alike, it is another pool's now.
+    Ok(find_by_path(&config.file)?.filter(|Connection { greeting, .. }| {
+        greeting.pool == config.name || config.mountpoint == greeting.mountpoint
+    }))
+}
+
+/// The daemon with this real path as its configuration file or mountpoint.
+pub fn find_by_path(path: &Path) -> Result<Option<Connection>> {
+    Connection::open(Address::Abstract(path.to_owned()))
+}
+
+/// Waits for the daemon of a mountpoint that has been unmounted, unless it has more to serve: a
+/// bind mount, another namespace, or the users of a lazy unmount.
+pub fn settle(mountpoint: &Path) -> Result<()> {
+    let start = Instant::now();
+    while let Some(daemon) = find_by_path(mountpoint)? {
+        match daemon.greeting.phase {
+            Phase::Closing => {
+                return match daemon.unmount(false) {
+                    Err(Error::Gone) => Ok(()),
+                    closed => closed,
+                };
+            }
+            Phase::Detached if start.elapsed() < Duration::from_secs(1) => {
+                thread::sleep(Duration::from_millis(5))
+            }
+            _ => break,
+        }
+    }
+    Ok(())
+}
+
+impl Connection {
+    fn open(address: Address) -> Result<Option<Self>> {
+        let Some(Ok(stream)) = within(CONNECT_LIMIT, move || address.connect()) else { return Ok(None) };
+        stream.set_read_timeout(Some(SILENCE_LIMIT)).map_err(cannot("set up the control socket"))?;
+        // Unlike the greeting's, this number is valid in our own pid namespace. It is absent outside it.
+        let peer = getsockopt(&stream, PeerCredentials).ok();
+        let pid = peer.map(|peer| peer.pid().unsigned_abs()).filter(|&pid| pid != 0);
+        let mut stream = BufReader::new(stream);
+        match read_line(&mut stream, pid) {
+            Ok(line) => Ok(Some(Self { greeting: from_json(&line)?, stream, pid })),
+            Err(Error::Gone) => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// `watch` is given the bytes done and the bytes in all, now and then.
+    pub fn ask<T: DeserializeOwned>(mut self, request: &Request, watch: &dyn Fn(u64, u64)) -> Result<T> {
+        let line = to_json(request)? + "\n";
+        self.stream.get_mut().write_all(line.as_bytes()).map_err(|_| Error::Gone)?;
+        loop {
+            match from_json(&read_line(&mut self.stream, self.pid)?)? {
+                Reply::Progress { done_bytes, total_bytes } => watch(done_bytes, total_bytes),
+                Reply::Done => return from_json(&read_line(&mut self.stream, self.pid)?),
+                Reply::Failed(message) => return Err(Error::Failed(message)),
+            }
+        }
+    }
+
+    /// Returns once everything is durable and the daemon has gone.
+    pub fn unmount(self, force: bool) -> Result<()> {
+        let pid = self.pid;
+        // The daemon answers `Failed` when it carries on, and with the result of closing when it ends.
+        let closed: Result<(), String> = self.ask(&Request::Unmount { force }, &|_, _| ())?;
+        if let Some(pid) = pid {
+            wait_for_exit(pid);
+        }
+        closed.map_err(Error::Failed)
+    }
+}
+
+fn read_line(stream: &mut BufReader<UnixStream>, pid: Option<u32>) -> Result<String> {
+    let mut line = String::new();
+    match stream.read_line(&mut line) {
+        Ok(_) if line.ends_with('\n') => Ok(line),
+        Err(error) if error.kind() == io::ErrorKind::WouldBlock => Err(Error::Failed(format!(
+            "the process that has the pool{} has not answered for {} s; \
+             if it is stopped, continue it, or else kill it and mount again",
+            pid.map(|pid| format!(" (pid {pid})")).unwrap_or_default(),
+            SILENCE_LIMIT.as_secs()
+        ))),
+        _ => Err(Error::Gone),
+    }
+}
+
+/// A thread that is stuck on a hung disk outlives its process, which then stays a zombie. So does
+/// a process whose parent is slow to reap it. Both count as gone after a short wait.
+fn wait_for_exit(pid: u32) {
+    let start = Instant::now();
+    while let Ok(status) = fs::read_to_string(format!("/proc/{pid}/status")) {
+        let limit = match (status.contains("\nState:\tZ"), status.contains("\nThreads:\t1\n")) {
+            (true, true) => Duration::from_millis(100),
+            (true, false) => Duration::from_secs(2),
+            (false, _) => SILENCE_LIMIT,
+        };
+        if start.elapsed() > limit {
+            return;
+        }
+        thread::sleep(Duration::from_millis(2));
+    }
+}

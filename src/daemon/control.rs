@@ -1,0 +1,251 @@
+//! The serving end of the control sockets, and the thread that all of the control plane runs on.
+//!
+//! A command that has opened an unmounted pool serves too, so that `status` answers meanwhile.
+
+use std::sync::{Arc, mpsc};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+use std::{io, process};
+
+use parking_lot::Mutex;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::runtime::{self, Handle};
+use tokio::sync::{RwLock, oneshot};
+use tokio::time::{sleep, timeout};
+
+use super::address::{self, Address};
+use super::life::Event;
+use super::mounts::Attachment;
+use super::request::{Greeting, Job, MAX_REQUEST_BYTES, Phase, Reply, Request, from_json, to_json};
+use super::{Error, Result, cannot, within};
+use crate::config::Config;
+use crate::jobs::Pool;
+use crate::jobs::progress::Progress;
+use crate::jobs::report::Status;
+
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
+const REQUEST_LIMIT: Duration = Duration::from_secs(30);
+/// Further jobs wait their turn.
+const MAX_RUNNING_JOBS: usize = 16;
+
+/// An open pool, and what its process is doing with it.
+pub struct Host {
+    pub pool: Arc<Pool>,
+    pub config: Config,
+    /// To the daemon's main thread. A command has none.
+    events: Option<mpsc::Sender<Event>>,
+    state: Mutex<State>,
+    /// Held for reading while an answer is owed, so that stopping can wait for those.
+    answering: RwLock<()>,
+}
+
+#[derive(Default)]
+struct State {
+    attachment: Option<Attachment>,
+    closing: bool,
+    jobs: Vec<Arc<Progress>>,
+}
+
+impl Host {
+    pub fn new(pool: Arc<Pool>, config: &Config, events: Option<mpsc::Sender<Event>>) -> Arc<Self> {
+        let (state, answering) = Default::default();
+        Arc::new(Self { pool, config: config.clone(), events, state, answering })
+    }
+
+    pub fn set_mounted(&self, attachment: Attachment) {
+        self.state.lock().attachment = Some(attachment);
+    }
+
+    pub fn phase(&self) -> Phase {
+        let state = self.state.lock();
+        match &state.attachment {
+            _ if state.closing => Phase::Closing,
+            Some(attachment) if attachment.is_in_place() => Phase::Mounted,
+            Some(_) => Phase::Detached,
+            None if self.events.is_some() => Phase::Starting,
+            None => Phase::Command,
+        }
+    }
+
+    pub fn status(&self) -> Status {
+        let mut status = self.pool.status();
+        let state = self.state.lock();
+        status.mounted = state.attachment.is_some() && !state.closing;
+        status.pid = status.mounted.then(process::id);
+        status.writable &= status.mounted;
+        status.read_only_reason.take_if(|_| !status.mounted);
+        status
+    }
+
+    /// Stops the jobs and makes everything durable.
+    pub fn close(&self) -> Result<()> {
+        self.state.lock().closing = true;
+        self.state.lock().jobs.iter().for_each(|job| job.cancel());
+        let start = Instant::now();
+        while !self.state.lock().jobs.is_empty() && start.elapsed() < self.config.disk_timeout {
+            thread::sleep(Duration::from_millis(10));
+        }
+        // Closing gives up on each hung disk by itself. This is for a hung state directory.
+        let limit = self.config.disk_timeout.saturating_mul(4).saturating_add(Duration::from_secs(60));
+        let pool = self.pool.clone();
+        let closed = within(limit, move || pool.close()).ok_or_else(|| {
+            Error::Failed(format!(
+                "the last commit did not finish in {} s, so changes that were not synced may be lost; \
+                 check the drives and the state directory",
+                limit.as_secs()
+            ))
+        })?;
+        Ok(closed?)
+    }
+
+    fn greeting(&self) -> Greeting {
+        Greeting {
+            pid: process::id(),
+            phase: self.phase(),
+            pool: self.config.name.clone(),
+            file: self.config.file.clone().into(),
+            state_dir: self.config.state_dir.clone().into(),
+            mountpoint: self.config.mountpoint.clone().into(),
+        }
+    }
+
+    fn run_job(&self, job: &Job, progress: &Arc<Progress>) -> Result<String> {
+        let mut state = self.state.lock();
+        if state.closing || state.attachment.is_none() {
+            return Err(Error::Failed("the pool is being mounted or unmounted; try again".into()));
+        }
+        state.jobs.push(progress.clone());
+        drop(state);
+        let report = job.run(&self.pool, &self.config, progress);
+        self.state.lock().jobs.retain(|other| !Arc::ptr_eq(other, progress));
+        report
+    }
+
+    async fn unmount(&self, force: bool) -> Result<String> {
+        let (answer, answered) = oneshot::channel();
+        let events = self.events.as_ref().ok_or_else(|| Error::Failed("the pool is not mounted".into()))?;
+        events.send(Event::Unmount { force, answer }).map_err(|_| Error::Gone)?;
+        to_json(&answered.await.map_err(|_| Error::Gone)??)
+    }
+}
+
+/// The running control plane.
+pub struct Control {
+    host: Arc<Host>,
+    runtime: Handle,
+    addresses: Vec<Address>,
+    stop: oneshot::Sender<()>,
+    thread: JoinHandle<()>,
+}
+
+impl Control {
+    /// Listens on those of `addresses` that can be had. A daemon needs at least one.
+    pub fn start(host: &Arc<Host>, addresses: Vec<Address>) -> Result<Self> {
+        let runtime = runtime::Builder::new_current_thread()
+            .enable_all()
+            .max_blocking_threads(MAX_RUNNING_JOBS)
+            .thread_name("job")
+            .build()
+            .map_err(cannot("start the control thread"))?;
+        let handle = runtime.handle().clone();
+        let _inside = handle.enter();
+        let mut failures = Vec::new();
+        for address in &addresses {
+            match address.listen().and_then(UnixListener::from_std) {
+                Ok(listener) => drop(handle.spawn(accept(listener, host.clone()))),
+                Err(error) => failures.push(error),
+            }
+        }
+        if host.events.is_some() && failures.len() == addresses.len() {
+            return Err(cannot("open the control socket")(failures.swap_remove(0)));
+        }
+        let (stop, stopped) = oneshot::channel();
+        let thread = thread::Builder::new().name("control".into()).spawn(move || {
+            let _ = runtime.block_on(stopped);
+            runtime.shutdown_background();
+        });
+        let thread = thread.map_err(cannot("start the control thread"))?;
+        Ok(Self { host: host.clone(), runtime: handle.clone(), addresses, stop, thread })
+    }
+
+    pub fn runtime(&self) -> &Handle {
+        &self.runtime
+    }
+
+    /// Call this while the pool is still locked: afterwards the file may be the next daemon's.
+    pub fn remove_socket_file(&self) {
+        let addresses = self.addresses.clone();
+        within(Duration::from_secs(2), move || addresses.iter().for_each(Address::remove));
+    }
+
+    /// Closes the sockets, which the process's exit would not do while a thread is stuck on a disk.
+    pub fn stop(self) {
+        let Self { host, runtime, stop, thread, .. } = self;
+        runtime.block_on(async { drop(timeout(Duration::from_secs(2), host.answering.write()).await) });
+        drop(stop);
+        let _ = thread.join();
+        // This may be the pool's last owner, and dropping it may wait for a disk.
+        within(Duration::from_secs(2), move || drop(host));
+    }
+}
+
+async fn accept(listener: UnixListener, host: Arc<Host>) {
+    loop {
+        match listener.accept().await {
+            Ok((stream, _)) if stream.peer_cred().is_ok_and(|peer| address::is_trusted(peer.uid())) => {
+                tokio::spawn(converse(stream, host.clone()));
+            }
+            Ok(_) => {}
+            Err(error) => {
+                log::warn!("cannot accept a command: {error}");
+                sleep(Duration::from_millis(100)).await;
+            }
+        }
+    }
+}
+
+async fn converse(mut stream: UnixStream, host: Arc<Host>) -> io::Result<()> {
+    send(&mut stream, &host.greeting()).await?;
+    let mut line = String::new();
+    let mut reader = BufReader::new((&mut stream).take(MAX_REQUEST_BYTES));
+    if timeout(REQUEST_LIMIT, reader.read_line(&mut line)).await?? == 0 {
+        return Ok(());
+    }
+    let _answering = host.answering.read().await;
+    let progress = Arc::new(Progress::default());
+    let answer = answer(&line, &host, &progress);
+    tokio::pin!(answer);
+    let report = loop {
+        if let Ok(report) = timeout(PROGRESS_INTERVAL, &mut answer).await {
+            break report;
+        }
+        let (done_bytes, total_bytes) = progress.get();
+        let sent = send(&mut stream, &Reply::Progress { done_bytes, total_bytes }).await;
+        sent.inspect_err(|_| progress.cancel())?;
+    };
+    match report {
+        Ok(report) => {
+            send(&mut stream, &Reply::Done).await?;
+            stream.write_all((report + "\n").as_bytes()).await
+        }
+        Err(error) => send(&mut stream, &Reply::Failed(error.to_string())).await,
+    }
+}
+
+async fn answer(line: &str, host: &Arc<Host>, progress: &Arc<Progress>) -> Result<String> {
+    match from_json(line)? {
+        Request::Status => to_json(&host.status()),
+        Request::Unmount { force } => host.unmount(force).await,
+        Request::Job(job) => {
+            let (host, progress) = (host.clone(), progress.clone());
+            tokio::task::spawn_blocking(move || host.run_job(&job, &progress))
+                .await
+                .map_err(|_| Error::Gone)?
+        }
+    }
+}
+
+async fn send(stream: &mut UnixStream, message: &impl serde::Serialize) -> io::Result<()> {
+    stream.write_all((serde_json::to_string(message)? + "\n").as_bytes()).await
+}

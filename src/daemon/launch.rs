@@ -1,0 +1,98 @@
+//! Starts the daemon in the background, as a fresh run of this program.
+//!
+//! The child's standard output is a pipe, on which it sends one line: its warnings, or its error.
+
+use std::io::{self, BufRead, BufReader, Write};
+use std::os::unix::process::CommandExt;
+use std::process::{Command, Stdio};
+use std::{env, thread};
+
+use rustix::process::{Resource, Rlimit};
+
+use super::life::{self, Options};
+use super::logging::{self, Sink};
+use super::request::{from_json, to_json};
+use super::{Error, Result, cannot};
+use crate::config::Config;
+use crate::text::escape_path;
+
+type Startup = Result<Vec<String>, String>;
+
+/// Where a detached daemon logs.
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum LogTo {
+    File,
+    Journal,
+}
+
+/// Returns the daemon's warnings once the pool is mounted.
+pub fn in_background(config: &Config, options: Options) -> Result<Vec<String>> {
+    // The child checks too, but would write its refusal into the running daemon's log.
+    life::check_unmounted(config)?;
+    let mut command = Command::new(env::current_exe().map_err(cannot("find this program's file"))?);
+    let log_to = if systemd_journal_logger::connected_to_journal() { "journal" } else { "file" };
+    command
+        .args(["mount", "--detached", log_to])
+        .arg(&config.file)
+        .arg("--mountpoint")
+        .arg(&config.mountpoint);
+    let flags = [("--read-only", options.read_only), ("--force", options.force), ("--wait", options.wait)];
+    command.args(flags.iter().filter(|(_, given)| *given).map(|(flag, _)| flag));
+    command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null());
+    // These were meant for whoever runs this command.
+    command.env_remove("NOTIFY_SOCKET").env_remove("WATCHDOG_USEC");
+    // SAFETY: between fork and exec only two system calls are made, and nothing is allocated.
+    unsafe {
+        command.pre_exec(|| {
+            // A caller's pipe or lock must not be held for as long as the pool is mounted.
+            libc::syscall(libc::SYS_close_range, 3, libc::c_uint::MAX, libc::CLOSE_RANGE_CLOEXEC);
+            Ok(rustix::process::setsid().map(drop)?)
+        });
+    }
+    let mut child = command.spawn().map_err(cannot("start the daemon"))?;
+    let mut line = String::new();
+    if let Some(pipe) = child.stdout.take() {
+        BufReader::new(pipe).read_line(&mut line).map_err(cannot("hear from the daemon"))?;
+    }
+    if line.is_empty() {
+        let status = child.wait().map_err(cannot("wait for the daemon"))?;
+        let log = escape_path(&logging::file_in(&config.state_dir));
+        return Err(Error::Failed(format!(
+            "the daemon ended while starting ({status}); see {log}, or mount with --foreground"
+        )));
+    }
+    thread::spawn(move || child.wait());
+    from_json::<Startup>(&line)?.map_err(Error::Failed)
+}
+
+/// Becomes the daemon, and returns when the pool has been unmounted. An error has been logged.
+pub fn in_this_process(config: &Config, options: Options, detached: Option<LogTo>) -> Result<()> {
+    logging::start_for_daemon(match detached {
+        Some(LogTo::File) => Sink::File(logging::file_in(&config.state_dir)),
+        Some(LogTo::Journal) => Sink::Journal,
+        None if systemd_journal_logger::connected_to_journal() => Sink::Journal,
+        None => Sink::Stderr,
+    });
+    // The working directory may be on a drive that someone wants to unmount.
+    let _ = env::set_current_dir("/");
+    let mut listening = detached.is_some();
+    let mut announce = |startup: Startup| {
+        if std::mem::take(&mut listening)
+            && let Ok(line) = to_json(&startup)
+        {
+            let _ = writeln!(io::stdout(), "{line}");
+        }
+    };
+    let result = life::serve(config, options, |warnings| announce(Ok(warnings)));
+    if let Err(error) = &result {
+        log::error!("{error}");
+        announce(Err(error.to_string()));
+    }
+    result
+}
+
+/// A wide pool has many shards open, and the usual soft limit is 1,024.
+pub fn raise_open_file_limit() {
+    let maximum = rustix::process::getrlimit(Resource::Nofile).maximum;
+    let _ = rustix::process::setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+}

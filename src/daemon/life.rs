@@ -1,0 +1,214 @@
+//! A mount from start to end. However it ends, short of a kill, the pool is closed.
+
+use std::path::Path;
+use std::sync::{Arc, mpsc};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use tokio::sync::oneshot;
+
+use super::access::{self, Access};
+use super::address::Address;
+use super::control::{Control, Host};
+use super::mounts::{self, Attachment};
+use super::request::Phase;
+use super::{Error, Result, cannot, client, fuse, metrics, monitor, signals, systemd, within};
+use crate::config::Config;
+use crate::jobs::report::Health;
+use crate::jobs::{self, OpenOptions};
+use crate::text::{escape, escape_path};
+
+/// After an unmount the kernel ends the session at once, unless another mount namespace has a copy.
+const SESSION_END_LIMIT: Duration = Duration::from_secs(3);
+
+#[derive(Clone, Copy, Default)]
+pub struct Options {
+    pub read_only: bool,
+    pub force: bool,
+    /// Wait up to `wait_for_disks` for drives that are not there yet.
+    pub wait: bool,
+}
+
+/// An error if the daemon carries on, or else how closing went.
+type UnmountAnswer = oneshot::Sender<Result<Result<(), String>>>;
+
+pub(super) enum Event {
+    Unmount { force: bool, answer: UnmountAnswer },
+    Signal,
+    SessionEnded,
+}
+
+/// Mounts the pool and serves it until it is unmounted. `ready` is given the warnings once it serves.
+pub fn serve(config: &Config, options: Options, ready: impl FnOnce(Vec<String>)) -> Result<()> {
+    let mountpoint = mounts::real_path(&config.mountpoint);
+    let pool = open(config, &mountpoint, options)?;
+    let (events, inbox) = mpsc::channel();
+    let host = Host::new(pool, config, Some(events.clone()));
+    let mut addresses = vec![Address::InStateDir(config.state_dir.clone())];
+    addresses
+        .extend([&config.state_dir, &config.file, &mountpoint].map(|path| Address::Abstract(path.clone())));
+    let control = Control::start(&host, addresses).inspect_err(|_| drop(host.close()))?;
+
+    let mut waiting = Vec::new();
+    let served = attach(&host, &control, &mountpoint, options, events).map(|(attachment, warnings)| {
+        ready(warnings);
+        waiting = until_unmounted(&attachment, &inbox, config.disk_timeout);
+    });
+
+    systemd::stopping();
+    control.remove_socket_file();
+    let closed = host.close();
+    if served.is_ok() && closed.is_ok() {
+        log::info!("{} is unmounted, and everything is durable", escape(config.name.as_bytes()));
+    }
+    waiting.extend(inbox.try_iter().filter_map(|event| match event {
+        Event::Unmount { answer, .. } => Some(answer),
+        _ => None,
+    }));
+    drop(inbox);
+    for answer in waiting {
+        let _ = answer.send(Ok(closed.as_ref().map(drop).map_err(Error::to_string)));
+    }
+    drop(host);
+    control.stop();
+    served.and(closed)
+}
+
+pub(super) fn check_unmounted(config: &Config) -> Result<()> {
+    let daemon = client::find(config)?.filter(|holder| holder.greeting.phase == Phase::Mounted);
+    daemon.map_or(Ok(()), |daemon| Err(access::already_mounted(&daemon.greeting)))
+}
+
+fn open(config: &Config, mountpoint: &Path, options: Options) -> Result<Arc<jobs::Pool>> {
+    check_unmounted(config)?;
+    if mounts::clear_dead(mountpoint)? {
+        log::warn!("cleared a dead mount at {}", escape_path(mountpoint));
+    }
+    if options.wait {
+        wait_for_disks(config);
+    }
+    // A hung disk must not keep the pool from starting, so this check may go unfinished.
+    let copy = config.clone();
+    within(Duration::from_secs(2), move || copy.check_real_paths()).transpose()?;
+    systemd::set_status("Opening the pool");
+    let options = OpenOptions { read_only: options.read_only, force: options.force };
+    match access::reach(config, options, |_, _| false)? {
+        Access::Local(pool) => Ok(pool),
+        Access::Remote(daemon) => Err(access::already_mounted(&daemon.greeting)),
+    }
+}
+
+fn wait_for_disks(config: &Config) {
+    let start = Instant::now();
+    let mut announced = false;
+    while let Some(left) = config.wait_for_disks.checked_sub(start.elapsed()) {
+        let copy = config.clone();
+        let Some(absent) = within(left, move || jobs::absent_disks(&copy)) else { return };
+        let Some(first) = absent.first() else { return };
+        let others = if absent.len() > 1 { format!(" and {} more", absent.len() - 1) } else { String::new() };
+        let line = format!("waiting up to {:.0} s for {}{others}", left.as_secs_f64(), escape_path(first));
+        systemd::set_status(&line);
+        if !std::mem::replace(&mut announced, true) {
+            log::info!("{line}");
+        }
+        thread::sleep(left.min(Duration::from_millis(500)));
+    }
+}
+
+/// Mounts, and starts everything that runs beside the mount. Returns the warnings too.
+fn attach(
+    host: &Arc<Host>,
+    control: &Control,
+    mountpoint: &Path,
+    options: Options,
+    events: mpsc::Sender<Event>,
+) -> Result<(Attachment, Vec<String>)> {
+    let Host { pool, config, .. } = &**host;
+    let mut warnings = Vec::from_iter(mounts::prepare(mountpoint)?);
+    let signalled = events.clone();
+    signals::on_interrupt(move || drop(signalled.send(Event::Signal)))?;
+
+    let shown = escape_path(mountpoint);
+    let session =
+        fuse::mount(pool, config, options.read_only).map_err(cannot(format!("mount at {shown}")))?;
+    let attachment = Attachment::at(mountpoint)?;
+    let waiter = thread::Builder::new().name("session".into()).spawn(move || {
+        if let Err(error) = session.wait() {
+            log::warn!("the kernel's session ended with an error: {error}");
+        }
+        let _ = events.send(Event::SessionEnded);
+    });
+    waiter.map_err(cannot("start a thread"))?;
+    pool.start();
+    host.set_mounted(attachment.clone());
+
+    let _inside = control.runtime().enter();
+    // The files matter more than their graphs, so a port that is taken does not stop the mount.
+    if let Some(address) = config.metrics
+        && let Err(error) = metrics::start(address, host.clone())
+    {
+        warnings.push(format!("no metrics: cannot listen on {address}: {error}; change `metrics`"));
+    }
+    let status = host.status();
+    warnings.extend(status.warnings.iter().cloned());
+    if let Some(reason) = status.read_only_reason.as_ref().filter(|_| !options.read_only) {
+        warnings.push(format!("mounted read-only: {reason}"));
+    }
+    let (name, summary) = (escape(config.name.as_bytes()), monitor::summary(&status));
+    log::info!("{name} is mounted at {shown}: {summary}");
+    warnings.iter().for_each(|warning| log::warn!("{warning}"));
+    // The log gets this from the monitor.
+    if status.health != Health::Healthy {
+        warnings.push(format!("{name} is {summary}; see `stratusfs status`"));
+    }
+    systemd::ready(&summary);
+    tokio::spawn(monitor::watch(host.clone(), options.read_only));
+    tokio::spawn(systemd::feed_watchdog(attachment.clone()));
+    Ok((attachment, warnings))
+}
+
+/// Returns the `umount` commands that wait to hear how closing goes.
+fn until_unmounted(
+    attachment: &Attachment,
+    inbox: &mpsc::Receiver<Event>,
+    disk_timeout: Duration,
+) -> Vec<UnmountAnswer> {
+    let mut waiting = Vec::new();
+    loop {
+        let (force, answer) = match inbox.recv() {
+            Ok(Event::Unmount { force, answer }) => (force, Some(answer)),
+            Ok(Event::Signal) => (true, None),
+            Ok(Event::SessionEnded) | Err(_) => {
+                // An aborted connection (`umount -f` on a busy mount) leaves a dead mount behind.
+                let _ = attachment.unmount();
+                return waiting;
+            }
+        };
+        if force {
+            systemd::stopping();
+        }
+        match (attachment.unmount(), answer) {
+            (Ok(()), answer) => waiting.extend(answer),
+            (Err(error), Some(answer)) if !force => {
+                let _ = answer.send(Err(error));
+                continue;
+            }
+            (Err(_), answer) => {
+                log::warn!("{} is in use; cutting its users off", escape_path(attachment.mountpoint()));
+                if let Err(error) = attachment.detach(disk_timeout.saturating_mul(2)) {
+                    log::error!("{error}");
+                }
+                waiting.extend(answer);
+            }
+        }
+        break;
+    }
+    let deadline = Instant::now() + SESSION_END_LIMIT;
+    loop {
+        match inbox.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
+            Ok(Event::Unmount { answer, .. }) => waiting.push(answer),
+            Ok(Event::Signal) => {}
+            Ok(Event::SessionEnded) | Err(_) => return waiting,
+        }
+    }
+}

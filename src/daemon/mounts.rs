@@ -1,0 +1,170 @@
+//! The mountpoint: preparing it, finding our mount on it, and taking that away again.
+
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+use std::{fs, io, thread};
+
+use rustix::io::Errno;
+use rustix::mount::UnmountFlags;
+
+use super::{Error, Result, cannot, within};
+use crate::config::{self, MountEntry};
+use crate::text::{escape, escape_path};
+
+const FS_TYPE: &str = "fuse.stratusfs";
+const ANSWER_LIMIT: Duration = Duration::from_secs(5);
+
+/// The path as the mount table spells it. The last folder is not looked into: it may be dead or hung.
+pub fn real_path(path: &Path) -> PathBuf {
+    const MAX_LINKS: usize = 40;
+    let mut path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
+    for _ in 0..MAX_LINKS {
+        let (Some(parent), Some(name)) = (path.parent(), path.file_name()) else { break };
+        let parent = parent.canonicalize().unwrap_or_else(|_| parent.to_owned());
+        path = parent.join(name);
+        let Ok(target) = fs::read_link(&path) else { break };
+        path = parent.join(target);
+    }
+    path
+}
+
+fn table() -> Result<Vec<MountEntry>> {
+    config::mount_table().map_err(cannot("read the mount table"))
+}
+
+/// The pool's mount that is on top at this real path.
+pub fn pool_at(mountpoint: &Path) -> Result<Option<MountEntry>> {
+    Ok(table()?
+        .into_iter()
+        .rfind(|entry| entry.mountpoint == mountpoint)
+        .filter(|top| top.fs_type == FS_TYPE || top.fs_type == "fuse"))
+}
+
+/// Takes away mounts whose daemon has died, and tells whether there were any. A live one is an error.
+pub fn clear_dead(mountpoint: &Path) -> Result<bool> {
+    let mut cleared = false;
+    while let Some(entry) = pool_at(mountpoint)? {
+        let (path, shown) = (mountpoint.to_owned(), escape_path(mountpoint));
+        match within(ANSWER_LIMIT, move || rustix::fs::statfs(&path).map(drop)) {
+            Some(Err(Errno::NOTCONN | Errno::CONNABORTED)) => {}
+            // It was unmounted just now, and the folder underneath has answered.
+            _ if pool_at(mountpoint)?.is_none() => break,
+            Some(_) => {
+                return Err(Error::Failed(format!(
+                    "the pool {} is mounted at {shown}, from another configuration or by another user; \
+                     as that user, run `stratusfs umount` with the mountpoint",
+                    escape(entry.source.as_bytes())
+                )));
+            }
+            None => {
+                return Err(Error::Failed(format!(
+                    "the mount at {shown} does not answer; end its daemon, or detach it with `umount -lf`"
+                )));
+            }
+        }
+        unmount(mountpoint, true).map_err(cannot(format!("clear the dead mount at {shown}")))?;
+        cleared = true;
+    }
+    Ok(cleared)
+}
+
+/// Creates the mountpoint if need be. Returns a warning if the mount will hide something.
+pub(super) fn prepare(mountpoint: &Path) -> Result<Option<String>> {
+    let shown = escape_path(mountpoint);
+    fs::create_dir_all(mountpoint).map_err(cannot(format!("create the mountpoint {shown}")))?;
+    let has_files = fs::read_dir(mountpoint).is_ok_and(|mut entries| entries.next().is_some());
+    Ok(has_files.then(|| format!("{shown} is not empty; what is in it is hidden while the pool is mounted")))
+}
+
+/// With `detach`, a mount that is in use goes too.
+fn unmount(mountpoint: &Path, detach: bool) -> io::Result<()> {
+    // FORCE fails the requests of remaining users, who would otherwise wait for a daemon that has gone.
+    let flags = if detach { UnmountFlags::DETACH | UnmountFlags::FORCE } else { UnmountFlags::empty() };
+    match rustix::mount::unmount(mountpoint, flags | UnmountFlags::NOFOLLOW) {
+        Err(Errno::PERM) => {}
+        result => return Ok(result?),
+    }
+    let output = Command::new("fusermount3")
+        .args([if detach { "-uz" } else { "-u" }, "--"])
+        .arg(mountpoint)
+        .env("LC_ALL", "C")
+        .output()
+        .map_err(|error| io::Error::other(format!("fusermount3: {error}; install fuse3")))?;
+    let complaint = escape(output.stderr.trim_ascii());
+    match output.status.success() {
+        true => Ok(()),
+        false if complaint.ends_with("busy") => Err(Errno::BUSY.into()),
+        false => Err(io::Error::other(complaint)),
+    }
+}
+
+/// This daemon's mount.
+#[derive(Clone)]
+pub(super) struct Attachment(MountEntry);
+
+impl Attachment {
+    pub fn at(mountpoint: &Path) -> Result<Self> {
+        let missing = || Error::Failed(format!("the mount at {} vanished at once", escape_path(mountpoint)));
+        pool_at(mountpoint)?.map(Self).ok_or_else(missing)
+    }
+
+    pub fn mountpoint(&self) -> &Path {
+        &self.0.mountpoint
+    }
+
+    pub fn is_in_place(&self) -> bool {
+        table().map_or(true, |table| table.contains(&self.0))
+    }
+
+    /// Unmounts it and its bind mounts, unless a program uses them.
+    pub fn unmount(&self) -> Result<()> {
+        // The watchdog's probe, or a program that is just ending, holds the mount for a moment.
+        let deadline = Instant::now() + Duration::from_millis(500);
+        loop {
+            let table = table()?;
+            // Device numbers are reused, so they mean us only while our own entry is there.
+            if !table.contains(&self.0) {
+                return Ok(());
+            }
+            let is_bind = |entry: &&MountEntry| entry.device == self.0.device && **entry != self.0;
+            let next = table.iter().rfind(is_bind).unwrap_or(&self.0);
+            let shown = escape_path(&next.mountpoint);
+            if table.iter().rfind(|entry| entry.mountpoint == next.mountpoint) != Some(next) {
+                return Err(Error::Failed(format!("something is mounted over {shown}; unmount that first")));
+            }
+            match unmount(&next.mountpoint, false) {
+                Ok(()) => {}
+                Err(_) if Instant::now() < deadline => thread::sleep(Duration::from_millis(50)),
+                Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
+                    return Err(Error::Failed(format!(
+                        "{shown} is busy, so the pool stays mounted; close the programs that use it \
+                         (`fuser -vm` lists them), or cut them off with --force"
+                    )));
+                }
+                Err(error) => return Err(cannot(format!("unmount {shown}"))(error)),
+            }
+        }
+    }
+
+    /// Cuts off the programs that use it, after collecting what they have written so far.
+    pub fn detach(&self, flush_limit: Duration) -> Result<()> {
+        if pool_at(self.mountpoint())?.as_ref() != Some(&self.0) {
+            return Ok(());
+        }
+        let mut flush = self.visitor("sync");
+        if within(flush_limit, move || flush.status().is_ok_and(|status| status.success())) != Some(true) {
+            log::warn!("cannot flush the kernel's cache; unsynced writes to files that are open may be lost");
+        }
+        unmount(self.mountpoint(), true).map_err(cannot(format!("detach {}", escape_path(self.mountpoint()))))
+    }
+
+    /// `sync -f` or `stat -f` on the mount. The daemon must not make such calls itself: killed in the
+    /// middle of one, its thread would wait for an answer and keep the dead connection open for ever.
+    pub fn visitor(&self, program: &str) -> Command {
+        let mut command = Command::new(program);
+        command.arg("-f").arg(self.mountpoint());
+        command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
+        command
+    }
+}

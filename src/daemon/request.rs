@@ -1,0 +1,165 @@
+//! What a command can ask of a pool, whether the daemon has it or the command opens it itself.
+//!
+//! On a socket each message is a line of JSON: the server's [`Greeting`], one [`Request`], and
+//! [`Reply`]s until one ends the exchange. Paths are `OsString`s, because they need not be UTF-8.
+
+use std::ffi::OsString;
+use std::fs;
+use std::io::Read;
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Error, Result, cannot};
+use crate::config::{self, Config};
+use crate::jobs::Pool;
+use crate::jobs::progress::Progress;
+use crate::text::escape_path;
+
+pub const MAX_REQUEST_BYTES: u64 = 4 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Phase {
+    /// A command has the pool open, and nothing is mounted.
+    Command,
+    Starting,
+    Mounted,
+    /// Unmounted here, but the kernel has not ended the session: it is about to, or still has users.
+    Detached,
+    Closing,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Greeting {
+    pub pid: u32,
+    pub phase: Phase,
+    pub pool: String,
+    pub file: OsString,
+    pub state_dir: OsString,
+    pub mountpoint: OsString,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Request {
+    Status,
+    Unmount { force: bool },
+    Job(Job),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Job {
+    Heal,
+    Scrub { share: f64 },
+    Gc,
+    Damaged,
+    Drill { lose: Vec<String> },
+    Explain { path: OsString },
+    Offline { disk: OsString },
+    Online { disk: OsString },
+    Replace { disk: OsString, new: Option<OsString> },
+    PlanReshape(Edit),
+    Reshape(Edit),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Reply {
+    Progress {
+        done_bytes: u64,
+        total_bytes: u64,
+    },
+    /// The next line is the report.
+    Done,
+    Failed(String),
+}
+
+/// A configuration file as it was at one moment, so that what is applied is what was agreed to.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Edit {
+    file: OsString,
+    digest: [u8; 32],
+}
+
+impl Edit {
+    pub fn of(file: &Path) -> Result<Self> {
+        let mut bytes = Vec::new();
+        fs::File::open(file)
+            .and_then(|file| file.take(config::MAX_FILE_BYTES as u64).read_to_end(&mut bytes))
+            .map_err(cannot(format!("read {}", escape_path(file))))?;
+        Ok(Self { file: file.into(), digest: blake3::hash(&bytes).into() })
+    }
+
+    /// The edited configuration, and a warning for each setting that a running pool cannot take.
+    fn load(&self, running: &Config) -> Result<(Config, Vec<String>)> {
+        let file = Path::new(&self.file);
+        let mut edited = config::load(&file.to_string_lossy())?;
+        if Self::of(file)?.digest != self.digest {
+            let file = escape_path(file);
+            return Err(Error::Failed(format!("{file} has changed meanwhile; run `stratusfs apply` again")));
+        }
+        let settings = [
+            ("mountpoint", edited.mountpoint != running.mountpoint),
+            ("state_dir", edited.state_dir != running.state_dir),
+            ("disk_timeout", edited.disk_timeout != running.disk_timeout),
+            ("heal_after", edited.heal_after != running.heal_after),
+            ("metrics", edited.metrics != running.metrics),
+            ("on_change", edited.on_change != running.on_change),
+        ];
+        let warnings = settings
+            .iter()
+            .filter(|(_, differs)| *differs)
+            .map(|(key, _)| format!("the new `{key}` takes effect at the next mount"))
+            .collect();
+        edited.mountpoint.clone_from(&running.mountpoint);
+        edited.state_dir.clone_from(&running.state_dir);
+        Ok((edited, warnings))
+    }
+}
+
+impl Job {
+    pub fn only_looks(&self) -> bool {
+        matches!(self, Self::Damaged | Self::Drill { .. } | Self::Explain { .. } | Self::PlanReshape(_))
+    }
+
+    /// Returns the report as JSON. `config` is what the pool was opened with.
+    pub(super) fn run(&self, pool: &Pool, config: &Config, progress: &Progress) -> Result<String> {
+        let report = match self {
+            Self::Heal => to_json(&pool.heal(progress)?),
+            Self::Scrub { share } => to_json(&pool.scrub(*share, progress)?),
+            Self::Gc => to_json(&pool.gc(progress)?),
+            Self::Damaged => to_json(&pool.damaged()?),
+            Self::Drill { lose } => to_json(&pool.drill(lose, progress)?),
+            Self::Explain { path } => to_json(&pool.explain(Path::new(path))?),
+            Self::Offline { disk } => pool.offline(Path::new(disk)).map(|()| to_json(&()))?,
+            Self::Online { disk } => pool.online(Path::new(disk)).map(|()| to_json(&()))?,
+            Self::Replace { disk, new } => {
+                to_json(&pool.replace(Path::new(disk), new.as_deref().map(Path::new), progress)?)
+            }
+            Self::PlanReshape(edit) => {
+                let (edited, warnings) = edit.load(config)?;
+                let mut plan = pool.plan_reshape(&edited)?;
+                plan.warnings.extend(warnings);
+                to_json(&plan)
+            }
+            Self::Reshape(edit) => pool.reshape(&edit.load(config)?.0, progress).map(|()| to_json(&()))?,
+        };
+        // A job that stopped early must not pass for one that found nothing wrong.
+        if progress.is_cancelled() {
+            let message = "interrupted before the end; nothing is lost, so run the command again to go on";
+            return Err(Error::Failed(message.into()));
+        }
+        report
+    }
+}
+
+pub(super) fn to_json(value: &impl Serialize) -> Result<String> {
+    serde_json::to_string(value).map_err(cannot("encode a message"))
+}
+
+pub(super) fn from_json<T: serde::de::DeserializeOwned>(text: &str) -> Result<T> {
+    serde_json::from_str(text).map_err(|error| {
+        Error::Failed(format!(
+            "the command and the daemon do not understand each other ({error}); \
+             after an upgrade, stop the daemon and mount the pool again"
+        ))
+    })
+}

@@ -1,0 +1,38 @@
+//! Messages to systemd. Outside a unit of `Type=notify` they do nothing.
+
+use sd_notify::NotifyState;
+use tokio::process::Command;
+
+use super::mounts::Attachment;
+
+fn notify(states: &[NotifyState]) {
+    if let Err(error) = sd_notify::notify(states) {
+        log::warn!("cannot reach systemd: {error}");
+    }
+}
+
+pub fn set_status(line: &str) {
+    notify(&[NotifyState::Status(line)]);
+}
+
+pub fn ready(line: &str) {
+    notify(&[NotifyState::Ready, NotifyState::Status(line)]);
+}
+
+pub fn stopping() {
+    notify(&[NotifyState::Stopping, NotifyState::Status("Making everything durable")]);
+}
+
+/// Feeds the watchdog each time that a request through the kernel is answered. The kernel never
+/// caches `statfs`, and answering it needs no disk.
+pub async fn feed_watchdog(attachment: Attachment) {
+    let Some(limit) = sd_notify::watchdog_enabled() else { return };
+    loop {
+        match Command::from(attachment.visitor("stat")).status().await {
+            Ok(status) if status.success() => notify(&[NotifyState::Watchdog]),
+            Ok(_) => log::warn!("the mount fails the watchdog's request"),
+            Err(error) => log::warn!("cannot run `stat` for the watchdog: {error}"),
+        }
+        tokio::time::sleep(limit / 4).await;
+    }
+}
