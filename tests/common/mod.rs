@@ -111,3 +111,10 @@ pub fn files_below(folder: &Path) -> Vec<std::path::PathBuf> {
     files.sort();
     files
 }
+
+/// The fenced blocks of one language in a page of the repository.
+pub fn examples(page: &str, language: &str) -> Vec<String> {
+    let text = fs::read_to_string(Path::new(REPOSITORY).join(page)).unwrap();
+    let blocks = text.split("```").skip(1).step_by(2);
+    blocks.filter_map(|block| Some(block.strip_prefix(language)?.strip_prefix('\n')?.to_owned())).collect()
+}

@@ -2,3 +2,7 @@
 
 #[path = "../common/mod.rs"]
 pub mod common;
+
+mod package;
+mod remote;
+mod systemd;
