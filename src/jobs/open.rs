@@ -263,11 +263,12 @@ impl Loader<'_> {
         witness: Option<Witness>,
     ) -> Result<(Arc<dyn Index>, Reservations)> {
         let home = &self.host.home;
-        let stored =
-            home.open_index().ok().and_then(|index| Some((Position::of(&*index, disks.pool)?, index)));
+        let opened = home.open_index().inspect_err(|error| log::info!("rebuilding the index: {error}"));
+        let stored = opened.ok().and_then(|index| Some((Position::of(&*index, disks.pool)?, index)));
         let acknowledged = witness
             .map(|witness| witness.acknowledged)
             .into_iter()
+            .chain(home.noted_commit(disks.pool))
             .chain(stored.iter().map(|(at, _)| at.acknowledged));
         let is_rolled_back = acknowledged.into_iter().any(|id| !history.contains(id));
         let rolled_back = "these disks lack changes that this machine has seen committed";

@@ -9,6 +9,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::index::{DiskIndex, Index, MemoryIndex};
@@ -27,6 +28,11 @@ pub struct Witness {
 pub trait Home: Send + Sync {
     fn witness(&self) -> Option<Witness>;
     fn save_witness(&self, witness: &Witness) -> io::Result<()>;
+    /// For a home whose index does not outlive a crash. It is not synced, so it may fall behind.
+    fn note_commit(&self, _: PoolId, _: CommitId) {}
+    fn noted_commit(&self, _: PoolId) -> Option<CommitId> {
+        None
+    }
     fn open_index(&self) -> io::Result<Arc<dyn Index>>;
     /// An empty index in place of the old one, which must have been dropped.
     fn reset_index(&self) -> io::Result<Arc<dyn Index>>;
@@ -36,17 +42,48 @@ pub trait Home: Send + Sync {
 
 pub struct StateDirectory(pub PathBuf);
 
-impl Home for StateDirectory {
-    fn witness(&self) -> Option<Witness> {
-        let bytes = fs::read(self.0.join("epoch")).ok()?;
+/// A note always has this length, so that it can be overwritten in place.
+const NOTE_BYTES: usize = 96;
+
+fn with_checksum(body: &[u8]) -> Vec<u8> {
+    [blake3::hash(body).as_bytes(), body].concat()
+}
+
+impl StateDirectory {
+    fn read_checked<T: DeserializeOwned>(&self, name: &str) -> Option<T> {
+        let bytes = fs::read(self.0.join(name)).ok()?;
         let (sum, body) = bytes.split_first_chunk::<32>()?;
         (blake3::hash(body) == *sum).then(|| postcard::from_bytes(body).ok())?
+    }
+}
+
+impl Home for StateDirectory {
+    fn witness(&self) -> Option<Witness> {
+        self.read_checked("epoch")
+    }
+
+    fn note_commit(&self, pool: PoolId, id: CommitId) {
+        let mut body = super::encode(&(pool, id));
+        body.resize(NOTE_BYTES, 0);
+        let (bytes, path) = (with_checksum(&body), self.0.join("commit"));
+        let _ = File::options()
+            .write(true)
+            .create(true)
+            .truncate(false)
+            .mode(0o600)
+            .open(path)
+            .and_then(|mut file| file.write_all(&bytes).and_then(|()| file.set_len(bytes.len() as u64)));
+    }
+
+    fn noted_commit(&self, pool: PoolId) -> Option<CommitId> {
+        let (noted, id): (PoolId, CommitId) = self.read_checked("commit")?;
+        (noted == pool).then_some(id)
     }
 
     fn save_witness(&self, witness: &Witness) -> io::Result<()> {
         let (body, aside) = (super::encode(witness), self.0.join("epoch.new"));
         let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&aside)?;
-        file.write_all(&[blake3::hash(&body).as_bytes(), &body[..]].concat())?;
+        file.write_all(&with_checksum(&body))?;
         file.sync_data()?;
         fs::rename(aside, self.0.join("epoch"))?;
         File::open(&self.0)?.sync_all()

@@ -1,15 +1,19 @@
 //! The searchable copy of the journal. It is disposable: any doubt about it is settled by a rebuild.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::io;
 use std::ops::{Bound, Range};
-use std::path::Path;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode};
 use parking_lot::RwLock;
 
 use super::key::Key;
+use super::seal;
 
 const CACHE_BYTES: u64 = 48 << 20;
 const MEMTABLE_BYTES: u64 = 8 << 20;
@@ -29,30 +33,60 @@ pub trait Index: Send + Sync {
 }
 
 pub struct DiskIndex {
-    keys: Keyspace,
-    database: Database,
-    /// Deleted after the database above has closed.
-    _scratch: Option<tempfile::TempDir>,
+    /// Present until it is dropped.
+    engine: Option<(Keyspace, Database)>,
+    has_failed: AtomicBool,
+    folder: Folder,
 }
 
-fn io_error(error: fjall::Error) -> io::Error {
-    match error {
-        fjall::Error::Io(error) => error,
-        other => io::Error::other(other),
+enum Folder {
+    /// Sealed on closing, unless anything failed.
+    Lasting(PathBuf),
+    Scratch {
+        _deleted_on_drop: tempfile::TempDir,
+    },
+}
+
+thread_local! {
+    static IS_IN_ENGINE: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Whether a panic on this thread, now, will surface as a failure of the index.
+pub fn contains_panic() -> bool {
+    IS_IN_ENGINE.get() || std::thread::current().name().is_some_and(|name| name.starts_with("fjall"))
+}
+
+/// The engine may panic when its files change under it.
+fn contained<T>(call: impl FnOnce() -> fjall::Result<T>) -> io::Result<T> {
+    let outer = IS_IN_ENGINE.replace(true);
+    let outcome = catch_unwind(AssertUnwindSafe(call));
+    IS_IN_ENGINE.set(outer);
+    match outcome {
+        Ok(Ok(result)) => Ok(result),
+        Ok(Err(fjall::Error::Io(error))) => Err(error),
+        Ok(Err(fjall::Error::Poisoned)) => Err(io::Error::other("the index could not be written")),
+        Ok(Err(other)) => Err(io::Error::other(other)),
+        Err(_) => Err(io::Error::other("the index is damaged")),
     }
 }
 
-impl DiskIndex {
-    pub fn open(folder: &Path) -> io::Result<Self> {
+fn open_engine(folder: &Path) -> io::Result<(Keyspace, Database)> {
+    contained(|| {
         let database = Database::builder(folder)
             .cache_size(CACHE_BYTES)
             .max_journaling_size(WRITE_AHEAD_BYTES)
             .worker_threads(1)
-            .open()
-            .map_err(io_error)?;
+            .open()?;
         let options = || KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES);
-        let keys = database.keyspace("keys", options).map_err(io_error)?;
-        Ok(Self { keys, database, _scratch: None })
+        Ok((database.keyspace("keys", options)?, database))
+    })
+}
+
+impl DiskIndex {
+    /// Fails unless the folder is empty, or just as a sound index left it.
+    pub fn open(folder: &Path) -> io::Result<Self> {
+        seal::check_and_break(folder)?;
+        Ok(Self::new(open_engine(folder)?, Folder::Lasting(folder.to_owned())))
     }
 
     /// An index that lasts only as long as it is open: in a temporary folder, or else in memory.
@@ -60,38 +94,70 @@ impl DiskIndex {
         use std::os::unix::fs::PermissionsExt;
         let private = std::fs::Permissions::from_mode(0o700);
         let folder = tempfile::Builder::new().prefix("stratusfs-index-").permissions(private).tempdir();
-        match folder.and_then(|folder| Ok((Self::open(folder.path())?, folder))) {
-            Ok((index, folder)) => Arc::new(Self { _scratch: Some(folder), ..index }),
+        match folder.and_then(|folder| Ok((open_engine(folder.path())?, folder))) {
+            Ok((engine, folder)) => Arc::new(Self::new(engine, Folder::Scratch { _deleted_on_drop: folder })),
             Err(_) => Arc::new(MemoryIndex::default()),
+        }
+    }
+
+    fn new(engine: (Keyspace, Database), folder: Folder) -> Self {
+        Self { engine: Some(engine), has_failed: false.into(), folder }
+    }
+
+    fn with_engine<T>(&self, call: impl FnOnce(&Keyspace, &Database) -> fjall::Result<T>) -> io::Result<T> {
+        let (keys, database) = self.engine.as_ref().ok_or(io::ErrorKind::NotConnected)?;
+        contained(|| call(keys, database)).inspect_err(|_| self.has_failed.store(true, Relaxed))
+    }
+}
+
+impl Drop for DiskIndex {
+    fn drop(&mut self) {
+        // The sync is also how a failure of the engine's own thread comes to light.
+        let is_sound = self.sync().is_ok() && !self.has_failed.load(Relaxed);
+        let closed = contained(|| {
+            self.engine = None;
+            Ok(())
+        });
+        if let (Folder::Lasting(folder), true, Ok(())) = (&self.folder, is_sound, closed) {
+            let _ = seal::seal(folder);
         }
     }
 }
 
 impl Index for DiskIndex {
     fn get(&self, key: &[u8]) -> io::Result<Option<Vec<u8>>> {
-        Ok(self.keys.get(key).map_err(io_error)?.map(|value| value.to_vec()))
+        self.with_engine(|keys, _| Ok(keys.get(key)?.map(|value| value.to_vec())))
     }
 
     fn range(&self, range: Range<Key>, descending: bool) -> Entries<'_> {
-        let entries = self.keys.range(range).map(|entry| {
-            entry.into_inner().map(|(key, value)| (key.to_vec(), value.to_vec())).map_err(io_error)
-        });
-        if descending { Box::new(entries.rev()) } else { Box::new(entries) }
+        let mut entries = match self.with_engine(|keys, _| Ok(keys.range(range))) {
+            Ok(entries) => entries,
+            Err(error) => return Box::new(std::iter::once(Err(error))),
+        };
+        Box::new(std::iter::from_fn(move || {
+            let next = self.with_engine(|_, _| {
+                let entry = if descending { entries.next_back() } else { entries.next() };
+                entry.map(|entry| entry.into_inner()).transpose()
+            });
+            Some(next.transpose()?.map(|(key, value)| (key.to_vec(), value.to_vec())))
+        }))
     }
 
     fn apply(&self, changes: &mut dyn Iterator<Item = Change>) -> io::Result<()> {
-        let mut batch = self.database.batch();
-        for (key, value) in changes {
-            match value {
-                Some(value) => batch.insert(&self.keys, key, value),
-                None => batch.remove(&self.keys, key),
+        self.with_engine(|keys, database| {
+            let mut batch = database.batch();
+            for (key, value) in changes {
+                match value {
+                    Some(value) => batch.insert(keys, key, value),
+                    None => batch.remove(keys, key),
+                }
             }
-        }
-        batch.commit().map_err(io_error)
+            batch.commit()
+        })
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.database.persist(PersistMode::SyncData).map_err(io_error)
+        self.with_engine(|_, database| database.persist(PersistMode::SyncData))
     }
 }
 

@@ -11,6 +11,7 @@ pub mod journal;
 pub mod key;
 pub mod records;
 pub mod replay;
+mod seal;
 mod view;
 
 use std::io;
@@ -331,6 +332,7 @@ impl Meta {
         log.pass = pass;
 
         // From here on the commit stands, whatever fails.
+        self.home.note_commit(self.disks.pool, id);
         if index_is_current {
             let position = Position { pool: self.disks.pool, applied: id, acknowledged: id };
             let index = self.view.read().index().cloned();
@@ -341,23 +343,18 @@ impl Meta {
             }
         }
         if let Some(Pass { first, logged_bytes, .. }) = log.pass.take_if(|pass| pass.next_key.is_none()) {
-            // Or a power cut would cost a rebuild.
-            let index = self.view.read().index().cloned();
-            let _ = index.map(|index| index.sync());
             log.checkpoint_wanted |= log.journal.drop_before(first, logged_bytes, quorum).is_err();
         }
         Ok(())
     }
 
-    /// Lets go of the index. Syncing it spares the next mount a replay, and the witness lets that
-    /// notice the loss of the very last commit.
+    /// Lets go of the index. The witness lets the next mount notice the loss of the very last commit.
     pub fn close(&self) {
         let mut log = self.log.lock();
         log.closed = true;
-        let index = self.view.write().index.take();
+        let _index = self.view.write().index.take();
         if self.failure().is_none() {
             let _ = log.journal.save_witness();
-            let _ = index.map(|index| index.sync());
         }
     }
 }
