@@ -16,6 +16,7 @@ use fuser::{
 
 use super::convert::{self, BLOCK_BYTES, CACHE_FOR, attributes, errno, generation, reply_empty, reply_xattr};
 use super::overflow::Overflow;
+use super::seek::Seeker;
 use crate::disk::Buffer;
 use crate::fs::{
     self, Allocation, AttributeChange, Filesystem, NewNode, Node, Privileges, RenameMode, Seek, XattrMode,
@@ -43,6 +44,7 @@ const WELCOME: InitFlags = InitFlags::FUSE_HANDLE_KILLPRIV_V2
 pub struct Adapter {
     fs: Arc<Filesystem>,
     overflow: Overflow,
+    pub seeker: Seeker,
     /// Clearing setuid bits is our job, not the kernel's.
     drops_privileges: bool,
 }
@@ -79,7 +81,12 @@ fn reply_written(reply: ReplyWrite, written: fs::Result<u64>) {
 
 impl Adapter {
     pub fn new(fs: Arc<Filesystem>) -> io::Result<Self> {
-        Ok(Self { fs, overflow: Overflow::new(super::THREADS / 2)?, drops_privileges: false })
+        Ok(Self {
+            seeker: Seeker::new(fs.clone())?,
+            fs,
+            overflow: Overflow::new(super::THREADS / 2)?,
+            drops_privileges: false,
+        })
     }
 
     fn held(&self, node: fs::Result<Node>) -> fs::Result<Node> {
@@ -476,10 +483,7 @@ impl fuser::Filesystem for Adapter {
 
     fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
         let target = if whence == libc::SEEK_DATA { Seek::Data } else { Seek::Hole };
-        match self.fs.seek(ino.0, offset as u64, target) {
-            Ok(found) => reply.offset(found as i64),
-            Err(error) => reply.error(errno(error)),
-        }
+        self.seeker.answer(ino, offset as u64, target, reply);
     }
 
     fn copy_file_range(

@@ -7,6 +7,7 @@
 mod adapter;
 mod convert;
 mod overflow;
+mod seek;
 
 use std::io;
 use std::os::unix::fs::MetadataExt;
@@ -46,7 +47,10 @@ pub fn mount(pool: &Arc<Pool>, config: &Config, read_only: bool) -> io::Result<M
     if is_root {
         options.mount_options.extend([MountOption::Dev, MountOption::Suid]);
     }
-    let session = Session::new(Adapter::new(pool.fs.clone())?, &config.mountpoint, &options)?;
+    let adapter = Adapter::new(pool.fs.clone())?;
+    let kernel = adapter.seeker.kernel.clone();
+    let session = Session::new(adapter, &config.mountpoint, &options)?;
+    kernel.get_or_init(|| session.notifier());
     let serving = std::thread::Builder::new().name("fuse".into()).spawn(move || session.run())?;
 
     // Only root may. The default makes requests of 128 KiB, which cost eight times the round trips.
