@@ -15,7 +15,13 @@ impl Drive {
     /// Makes a blank drive, and mounts it.
     #[track_caller]
     pub fn new(mountpoint: &Path, mebibytes: u64) -> Self {
-        let image = tempfile::Builder::new().prefix("stratusfs-drive-").tempfile().unwrap().into_temp_path();
+        Self::with_image_in(&std::env::temp_dir(), mountpoint, mebibytes)
+    }
+
+    #[track_caller]
+    pub fn with_image_in(folder: &Path, mountpoint: &Path, mebibytes: u64) -> Self {
+        let image =
+            tempfile::Builder::new().prefix("stratusfs-drive-").tempfile_in(folder).unwrap().into_temp_path();
         File::create(&image).unwrap().set_len(mebibytes << 20).unwrap();
         shell(r#"mkfs.ext4 -q -m 0 -b 4096 -E lazy_itable_init=1,lazy_journal_init=1 "$1""#, &[&image]).ok();
         fs::create_dir_all(mountpoint).unwrap();
@@ -38,6 +44,12 @@ impl Drive {
     #[track_caller]
     pub fn umount_lazily(&self) {
         self.script(r#"umount -l "$1""#);
+    }
+
+    /// Such as `loop3`; empty once nothing holds the drive any more.
+    #[track_caller]
+    pub fn device(&self) -> String {
+        shell(r#"losetup -nO NAME -j "$1""#, &[&self.image]).ok().stdout.trim().replace("/dev/", "")
     }
 
     /// Writes hang until [`Drive::thaw`].

@@ -12,8 +12,11 @@
 //! A test crate declares this as `pub mod common`, so that the parts it leaves unused are no warning.
 
 mod drive;
+mod ledger;
+mod load;
 mod pool;
 mod run;
+mod stored;
 mod tree;
 
 use std::io::Write;
@@ -22,8 +25,11 @@ use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
 pub use drive::Drive;
+pub use ledger::{Ledger, read_uncached};
+pub use load::{Contents, Load};
 pub use pool::{Spec, TestPool};
 pub use run::{Background, Ran, run, shell, stratusfs};
+pub use stored::fingerprint;
 pub use tree::{Tree, seeded_bytes};
 
 pub const PROGRAM: &str = env!("CARGO_BIN_EXE_stratusfs");
