@@ -26,6 +26,8 @@ enum State {
 
 struct Prefetched {
     state: Arc<Mutex<State>>,
+    /// A reshape may renumber the segment's columns while this waits.
+    code: u32,
     len: usize,
     unread_bytes: usize,
     last_use: Instant,
@@ -73,11 +75,12 @@ impl Prefetcher {
         }
         let wanted =
             (0..stripe.len.div_ceil(stripe.cell_bytes)).map(|row| layout.code.data_column(row)).collect();
+        let code = layout.record.code;
         let gather = Gather::start(store, layout, stripe.whole(), wanted, Urgency::Ahead, lose);
         let state = Arc::new(Mutex::new(State::Reading(Box::new(gather))));
         stripes.insert(
             key,
-            Prefetched { state, len: stripe.len, unread_bytes: stripe.len, last_use: Instant::now() },
+            Prefetched { state, code, len: stripe.len, unread_bytes: stripe.len, last_use: Instant::now() },
         );
     }
 
@@ -85,12 +88,12 @@ impl Prefetcher {
     pub fn take(
         &self,
         store: &Store,
-        segment: SegmentId,
+        layout: &Layout,
         stripe: &Stripe,
         bytes: usize,
     ) -> Option<Arc<Columns>> {
-        let (key, mut stripes) = ((segment, stripe.start), self.0.lock());
-        let found = stripes.get_mut(&key)?;
+        let (key, mut stripes) = ((layout.id, stripe.start), self.0.lock());
+        let found = stripes.get_mut(&key).filter(|found| found.code == layout.record.code)?;
         (found.unread_bytes, found.last_use) = (found.unread_bytes.saturating_sub(bytes), Instant::now());
         let state = found.state.clone();
         if found.unread_bytes == 0 {

@@ -139,7 +139,7 @@ impl Store {
                 let stripe = layout.stripe_at(offset).ok_or(Error::Unreadable { bad_blocks: false })?;
                 let skip = (offset - stripe.start) as usize;
                 let len = (stripe.len - skip).min(end - at);
-                if let Some(columns) = reader.prefetcher.take(self, layout.id, &stripe, len) {
+                if let Some(columns) = reader.prefetcher.take(self, &layout, &stripe, len) {
                     reader.deliver(&layout, &columns, skip, &mut into[at..at + len]);
                     at += len;
                     continue;
