@@ -4,6 +4,10 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
+use super::{PAGE, is_file_damage};
+
+const MAX_BAD_PAGES: usize = 16;
+
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Capacity {
     pub total_bytes: u64,
@@ -47,12 +51,18 @@ pub trait Backend: Send + Sync {
         false
     }
 
+    /// Closes only the idle descriptors that were read from, which cannot take long.
+    fn release_readers(&self) -> bool {
+        false
+    }
+
     /// Calls never block, so they can run on the caller's thread, in a repeatable order.
     fn is_instant(&self) -> bool {
         false
     }
 
-    /// The whole of a file, from the medium, unless it is longer than `limit_bytes`.
+    /// The whole of a file, from the medium, unless it is longer than `limit_bytes`. A few bad
+    /// sectors read as zeros, for the caller's checksums to find.
     fn read_all(&self, file: &str, limit_bytes: u64) -> io::Result<Vec<u8>> {
         self.evict(file);
         let size = self.size(file)?;
@@ -60,7 +70,20 @@ pub trait Backend: Send + Sync {
             return Err(io::Error::new(io::ErrorKind::InvalidData, format!("{file} is too long")));
         }
         let mut bytes = vec![0; size as usize];
-        self.read(file, 0, &mut bytes)?;
+        if self.read(file, 0, &mut bytes).is_ok() {
+            return Ok(bytes);
+        }
+        let mut bad_pages = 0;
+        for (page, offset) in bytes.chunks_mut(PAGE as usize).zip((0..).step_by(PAGE as usize)) {
+            if let Err(error) = self.read(file, offset, page) {
+                page.fill(0);
+                bad_pages += 1;
+                // A drive that has failed altogether cannot be listed either.
+                if bad_pages > MAX_BAD_PAGES || is_file_damage(&error) || self.list("").is_err() {
+                    return Err(error);
+                }
+            }
+        }
         Ok(bytes)
     }
 

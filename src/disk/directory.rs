@@ -232,6 +232,11 @@ impl Backend for Directory {
         }
     }
 
+    fn release_readers(&self) -> bool {
+        let _closed: Vec<_> = self.readers.lock().extract_if(|_, (_, used)| used.elapsed() > IDLE).collect();
+        !self.readers.lock().is_empty()
+    }
+
     fn release(&self, all: bool) -> bool {
         let is_idle = |used: &Instant| all || used.elapsed() > IDLE;
         let _closed: Vec<_> = self.readers.lock().extract_if(|_, (_, used)| is_idle(used)).collect();

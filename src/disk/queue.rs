@@ -39,13 +39,13 @@ struct LaneState {
     threads: usize,
     /// When each running job began.
     running: Vec<Instant>,
+    released: Option<Instant>,
 }
 
 #[derive(Default)]
 struct State {
     lanes: [LaneState; 3],
     closed: bool,
-    released: Option<Instant>,
 }
 
 struct Shared {
@@ -134,21 +134,22 @@ impl Shared {
         let mut last_job = Instant::now();
         let mut holds_descriptors = true;
         while !state.closed {
-            // Releasing may sync, which must not hold up reads unless there are none.
-            let idle = state.lanes[index].waiting.is_empty();
-            let due = state.released.is_none_or(|released| released.elapsed() > RELEASE_INTERVAL);
-            if due && (lane == Lane::Sync || idle && last_job.elapsed() >= RELEASE_INTERVAL) {
-                state.released = Some(Instant::now());
-                if lane == Lane::Read {
-                    holds_descriptors = MutexGuard::unlocked(&mut state, || self.backend.release(false));
-                } else {
-                    self.timed(&mut state, index, || holds_descriptors = self.backend.release(false));
-                }
+            let own = &mut state.lanes[index];
+            let is_due = own.released.is_none_or(|released| released.elapsed() > RELEASE_INTERVAL);
+            if is_due && own.waiting.is_empty() {
+                own.released = Some(Instant::now());
+                // Closing a written file syncs it, which no read may have to wait for.
+                let release = || match lane {
+                    Lane::Read => self.backend.release_readers(),
+                    _ => self.backend.release(false),
+                };
+                self.timed(&mut state, index, || holds_descriptors = release());
             }
             if let Some(job) = state.lanes[index].waiting.pop_front() {
                 self.timed(&mut state, index, || job(&*self.backend));
                 (last_job, holds_descriptors) = (Instant::now(), true);
-            } else if last_job.elapsed() > THREAD_LIFETIME_IDLE && (!holds_descriptors || state.threads() > 1)
+            } else if last_job.elapsed() > THREAD_LIFETIME_IDLE
+                && (!holds_descriptors || state.lanes[index].threads > 1)
             {
                 state.lanes[index].threads -= 1;
                 return;
@@ -168,11 +169,5 @@ impl Shared {
         if let Some(position) = running.iter().position(|other| *other == began) {
             running.swap_remove(position);
         }
-    }
-}
-
-impl State {
-    fn threads(&self) -> usize {
-        self.lanes.iter().map(|lane| lane.threads).sum()
     }
 }
