@@ -105,6 +105,8 @@ pub struct Meta {
     failure: Mutex<Option<String>>,
     index_rebuilds: AtomicU64,
     changed_bytes: AtomicUsize,
+    /// What has piled up behind a commit that failed.
+    refrozen_bytes: AtomicUsize,
     /// The index is not the state directory's, which must be left alone.
     is_scratch: bool,
 }
@@ -119,8 +121,13 @@ impl Meta {
         is_scratch: bool,
     ) -> Self {
         let journal = Journal::new(disks.clone(), home.clone(), history);
-        let view =
-            View { active: Default::default(), active_bytes: 0, frozen: Arc::default(), index: Some(index) };
+        let view = View {
+            active: Default::default(),
+            active_bytes: 0,
+            frozen: Arc::default(),
+            unapplied: Default::default(),
+            index: Some(index),
+        };
         let meta = Self {
             disks,
             home,
@@ -131,6 +138,7 @@ impl Meta {
             failure: Mutex::default(),
             index_rebuilds: 0.into(),
             changed_bytes: 0.into(),
+            refrozen_bytes: 0.into(),
             is_scratch,
         };
         meta.with_log(|_| ());
@@ -217,9 +225,9 @@ impl Meta {
         self.failure.lock().clone()
     }
 
-    /// Memory taken by the changes since the last commit began.
+    /// Memory taken by the changes that wait for a commit.
     pub fn changed_bytes(&self) -> usize {
-        self.changed_bytes.load(Relaxed)
+        self.changed_bytes.load(Relaxed) + self.refrozen_bytes.load(Relaxed)
     }
 
     pub fn has_changes(&self) -> bool {
@@ -278,12 +286,13 @@ impl Meta {
     pub fn freeze(&self) {
         let mut view = self.view.write();
         let active = std::mem::take(&mut view.active);
-        view.active_bytes = 0;
+        let active_bytes = std::mem::take(&mut view.active_bytes);
         self.changed_bytes.store(0, Relaxed);
         if view.frozen.is_empty() {
             view.frozen = Arc::new(active);
         } else {
             Arc::make_mut(&mut view.frozen).extend(active);
+            self.refrozen_bytes.fetch_add(active_bytes, Relaxed);
         }
     }
 
@@ -333,15 +342,19 @@ impl Meta {
 
         // From here on the commit stands, whatever fails.
         self.home.note_commit(self.disks.pool, id);
-        if index_is_current {
+        let applied = index_is_current.then(|| {
             let position = Position { pool: self.disks.pool, applied: id, acknowledged: id };
-            let index = self.view.read().index().cloned();
-            let mut changes = frozen.iter().map(|(key, value)| (&key[..], value.as_deref()));
-            match index.and_then(|index| position.apply(&*index, &mut changes)) {
-                Ok(()) => self.view.write().frozen = Arc::default(),
-                Err(error) => self.fail(&error),
-            }
+            let index = self.view.read().index()?.clone();
+            position.apply(&*index, &mut frozen.iter().map(|(key, value)| (&key[..], value.as_deref())))
+        });
+        let is_applied = applied.is_some_and(|applied| applied.inspect_err(|error| self.fail(error)).is_ok());
+        let mut view = self.view.write();
+        view.frozen = Arc::default();
+        self.refrozen_bytes.store(0, Relaxed);
+        if !is_applied {
+            view.unapplied.extend(Arc::unwrap_or_clone(frozen));
         }
+        drop(view);
         if let Some(Pass { first, logged_bytes, .. }) = log.pass.take_if(|pass| pass.next_key.is_none()) {
             log.checkpoint_wanted |= log.journal.drop_before(first, logged_bytes, quorum).is_err();
         }

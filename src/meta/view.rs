@@ -24,6 +24,8 @@ pub struct View {
     pub(super) active_bytes: usize,
     /// Being committed, or left by a commit that failed.
     pub(super) frozen: Arc<Changes>,
+    /// Committed, but the index failed to take them.
+    pub(super) unapplied: Changes,
     pub(super) index: Option<Arc<dyn Index>>,
 }
 
@@ -35,7 +37,7 @@ impl View {
     }
 
     pub fn get<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>> {
-        match self.active.get(key).or_else(|| self.frozen.get(key)) {
+        match self.active.get(key).or_else(|| self.frozen.get(key)).or_else(|| self.unapplied.get(key)) {
             Some(changed) => changed.as_deref().map(decode).transpose(),
             None => self.index()?.get(key).map_err(Error::Index)?.as_deref().map(decode).transpose(),
         }
@@ -60,7 +62,10 @@ impl View {
     ) -> impl Iterator<Item = Result<(Key, Vec<u8>)>> {
         let mut layers: Vec<Layer> = Vec::with_capacity(3);
         if range.start < range.end {
-            for changes in [&self.active, &*self.frozen].into_iter().filter(|changes| !changes.is_empty()) {
+            for changes in [&self.active, &*self.frozen, &self.unapplied]
+                .into_iter()
+                .filter(|changes| !changes.is_empty())
+            {
                 let bounds = &range.start..&range.end;
                 let entries =
                     changes.range::<Key, _>(bounds).map(|(key, value)| Ok((key.clone(), value.clone())));
