@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use super::layout::Layout;
 use super::segment::Segment;
+use super::shape::Transition;
 use super::shard::ShardName;
 use super::{Error, Result, Store};
 use crate::disk::{DiskId, Lane, Ticket};
@@ -80,7 +81,9 @@ impl Store {
             records.extend(self.code_records());
         }
         // On failure the records stay frozen, and go into the next commit.
-        self.meta.commit(records, &*shape)?;
+        let before = self.committed_shape.lock().clone();
+        self.meta.commit(records, &Transition { before: &before, after: &shape })?;
+        *self.committed_shape.lock() = shape;
 
         let mut unsaved = self.unsaved.lock();
         unsaved.retired.retain(|id| !retired.contains(id));
@@ -163,6 +166,11 @@ impl Store {
         self.moves.fetch_add(1, SeqCst);
         if let Some(mut writer) = segment.writer.lock().take() {
             self.pending_bytes.fetch_sub(writer.forget_before(u64::MAX), Relaxed);
+        }
+        // No commit has ever named these. On full drives they would keep the next one from succeeding.
+        let layout = segment.layout();
+        for (_, shard) in layout.shards().filter(|_| layout.data_bytes() == 0) {
+            self.delete_shard(shard.disk, ShardName::new(segment.id, shard));
         }
         Ok(())
     }

@@ -6,6 +6,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use super::reclaim::DELETIONS_PER_ROUND;
 use super::segment::Damage;
 use super::shard::ShardName;
 use super::{Error, Result, Store};
@@ -64,7 +65,7 @@ impl Store {
             return Ok(());
         }
         // With no rebuild under way, a listed file that no record names now never will be named.
-        let _alone = self.maintenance.lock();
+        let alone = self.maintenance.lock();
         unnamed(&mut files);
         self.check_writable()?;
         self.commit()?;
@@ -75,10 +76,12 @@ impl Store {
             .with_journal(|journal| journal.history.epochs.iter().map(|first| first.epoch).collect());
         let is_ours =
             |id: u64| epochs.contains(&(id >> 32)) || epochs.first().is_some_and(|oldest| id >> 32 < *oldest);
-        for name in files.into_iter().filter(|name| is_ours(name.segment) && is_ours(name.generation)) {
-            self.delete_shard(disk, name);
+        files.retain(|name| is_ours(name.segment) && is_ours(name.generation));
+        drop(alone);
+        for round in files.chunks(DELETIONS_PER_ROUND) {
+            round.iter().for_each(|name| self.delete_shard(disk, *name));
+            self.settle();
         }
-        self.settle();
         Ok(())
     }
 }

@@ -92,6 +92,7 @@ pub struct Store {
     /// Woken when the buffers are full.
     pub committer: OnceLock<Thread>,
     shape: RwLock<Arc<Shape>>,
+    committed_shape: Mutex<Arc<Shape>>,
     codes: Mutex<shape::Codes>,
     table: RwLock<segment::Table>,
     streams: Mutex<streams::Streams>,
@@ -153,12 +154,14 @@ impl Store {
         table: segment::Table,
     ) -> Result<Self> {
         let code = codes.get(&record.code).ok_or(meta::Error::Malformed)?.clone();
+        let shape = Arc::new(Shape::new(record, code, None)?);
         let store = Self {
             disks,
             meta,
             maintenance: Mutex::default(),
             committer: OnceLock::new(),
-            shape: RwLock::new(Arc::new(Shape::new(record, code, None)?)),
+            shape: RwLock::new(shape.clone()),
+            committed_shape: Mutex::new(shape),
             codes: codes.into(),
             table: table.into(),
             streams: Mutex::default(),

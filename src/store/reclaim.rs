@@ -11,6 +11,8 @@ use crate::disk::PAGE;
 
 /// One round moves about this much, and then commits.
 const ROUND_BYTES: u64 = 64 << 20;
+/// Deletions share a queue with writes, so a commit waits for those that are ahead of it.
+pub(super) const DELETIONS_PER_ROUND: usize = 32;
 /// A writer that is out of room empties segments with as little dead as this.
 const DESPERATE_PERCENT: u64 = 2;
 
@@ -75,8 +77,9 @@ impl Store {
                 break;
             }
             // The dead take a round of their own, since they make room for the rest.
-            let mut round: Vec<_> =
-                std::iter::from_fn(|| victims.next_if(|victim| victim.live_bytes == 0)).collect();
+            let mut round: Vec<_> = std::iter::from_fn(|| victims.next_if(|victim| victim.live_bytes == 0))
+                .take(DELETIONS_PER_ROUND)
+                .collect();
             if round.is_empty() {
                 let room = self.available(Claim::Relocation);
                 let mut bytes = 0;
@@ -87,7 +90,13 @@ impl Store {
                     round.push(victim);
                 }
             }
-            let segments: Vec<_> = round.into_iter().map(|victim| victim.segment).collect();
+            let mut segments = Vec::new();
+            for Victim { segment, live_bytes, .. } in round {
+                // A reshape's copies look dead until they are verified, and an open segment may have grown.
+                if self.meta.read(|view| view.usage(segment.id))?.live <= live_bytes {
+                    segments.push(segment);
+                }
+            }
             segments.iter().try_for_each(|segment| self.close_segment(segment))?;
             reclaimed.bytes_moved += self.relocate(&segments, pacer)?.bytes;
             for segment in &segments {

@@ -85,16 +85,26 @@ impl Shape {
     pub fn count_members(&self, members: &[DiskId]) -> usize {
         self.record.disks.iter().filter(|disk| members.contains(&disk.id)).count()
     }
-}
 
-impl Quorum for Shape {
-    fn check(&self, members: &[DiskId]) -> std::result::Result<(), String> {
+    fn check_count(
+        &self,
+        members: &[DiskId],
+        forced_quorum: Option<usize>,
+    ) -> std::result::Result<(), String> {
         let (present, all) = (self.count_members(members), self.record.disks.len());
-        if present < all.div_ceil(2).min(self.forced_quorum.unwrap_or(usize::MAX)) {
+        if present < all.div_ceil(2).min(forced_quorum.unwrap_or(usize::MAX)) {
             return Err(format!(
                 "only {present} of {all} disks can be written, and a commit needs half; bring disks back"
             ));
         }
+        Ok(())
+    }
+}
+
+impl Quorum for Shape {
+    fn check(&self, members: &[DiskId]) -> std::result::Result<(), String> {
+        self.check_count(members, self.forced_quorum)?;
+        let (present, all) = (self.count_members(members), self.record.disks.len());
         if !self.code.decodable(self.unplaced(members)) {
             return Err(format!(
                 "only {present} of {all} disks can be written, and new data could not be decoded from them; bring disks back or replace them"
@@ -105,6 +115,24 @@ impl Quorum for Shape {
 
     fn is_majority(&self, members: &[DiskId]) -> bool {
         2 * self.count_members(members) > self.record.disks.len()
+    }
+}
+
+/// A commit that changes the set of disks needs half of the old set too, or the rest of that set
+/// could go on without knowing of it.
+pub(super) struct Transition<'a> {
+    pub before: &'a Shape,
+    pub after: &'a Shape,
+}
+
+impl Quorum for Transition<'_> {
+    fn check(&self, members: &[DiskId]) -> std::result::Result<(), String> {
+        self.before.check_count(members, self.after.forced_quorum)?;
+        self.after.check(members)
+    }
+
+    fn is_majority(&self, members: &[DiskId]) -> bool {
+        self.before.is_majority(members) && self.after.is_majority(members)
     }
 }
 
@@ -140,8 +168,8 @@ impl Store {
             code.ok_or(Error::Meta(crate::meta::Error::Malformed))?,
             shape.forced_quorum,
         )?);
-        drop(shape);
         self.unsaved.lock().shape = true;
+        drop(shape);
         self.adopt_shape();
         self.seal_streams(|_| true);
         Ok(())
