@@ -41,6 +41,8 @@ pub struct Adoption {
     pub one_at_a_time: Mutex<()>,
     retries: Mutex<BTreeMap<PathBuf, Retry>>,
     uninspected: Mutex<BTreeSet<DiskId>>,
+    /// Inspected while the pool was read-only.
+    unrepaired: Mutex<BTreeSet<DiskId>>,
     absent_since: Mutex<BTreeMap<DiskId, Instant>>,
 }
 
@@ -220,7 +222,7 @@ impl Pool {
         }
         let mut links = self.links();
         links.retain(|_, link| link.is_online());
-        if let Err(reason) = self.may_write_with(&links.keys().copied().collect::<Vec<_>>()) {
+        if let Err(reason) = self.may_write_with(&links.keys().copied().collect::<Vec<_>>(), &[]) {
             return self.store.close_for_writing(reason);
         }
         if !self.adoption.may_try(Path::new("")) {
@@ -231,25 +233,31 @@ impl Pool {
         };
         let surveys: BTreeMap<_, _> = links.into_iter().filter_map(survey).collect();
         let is_current = self.store.meta.with_journal(|journal| {
-            !surveys.values().any(|(_, survey)| survey.has_forked_from(&journal.history))
+            let best = Survey::best_history(surveys.values().map(|(_, survey)| survey), None);
+            best.is_none_or(|best| journal.history.contains(best.head))
         });
         if !is_current || self.begin_writing(&surveys).is_err() {
             self.wants_writing.store(false, SeqCst);
-            self.store.close_for_writing(
-                "another machine has written to it since it was mounted; mount again".into(),
-            );
+            self.store.close_for_writing("the disks that came later hold newer changes; mount again".into());
         } else if self.store.has_epoch() {
             log::info!("enough disks are here: the pool is writable");
-            surveys.keys().for_each(|id| self.adoption.inspect_later(*id));
         }
     }
 
     /// Checks the labels and the inventories of the disks that have joined since the last call.
     pub fn inspect_disks(&self) {
-        let disks = std::mem::take(&mut *self.adoption.uninspected.lock());
+        let is_writable = self.store.check_writable().is_ok();
+        let mut disks = std::mem::take(&mut *self.adoption.uninspected.lock());
+        let mut unrepaired = self.adoption.unrepaired.lock();
+        if is_writable {
+            disks.append(&mut unrepaired);
+        } else {
+            unrepaired.extend(&disks);
+        }
+        drop(unrepaired);
         for (id, link) in disks.into_iter().filter_map(|id| Some((id, self.store.disks.online_link(id)?))) {
             self.restore_label(id, &link);
-            if self.store.check_inventory(id, &link).is_ok() && self.store.check_writable().is_ok() {
+            if self.store.check_inventory(id, &link).is_ok() && is_writable {
                 let _ = self.store.sweep(id, &link);
             }
         }

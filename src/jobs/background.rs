@@ -60,14 +60,17 @@ impl Background {
         self.running.lock().iter().map(status).filter(|job| job.total_bytes > 0).collect()
     }
 
-    fn is_repair_asked_for(&self) -> bool {
-        self.running.lock().iter().any(|job| job.is_asked_for && ["heal", "reshape"].contains(&job.name))
+    /// `replace` heals, and then finishes a reshape.
+    fn is_taken_over(&self, name: &str) -> bool {
+        let takes_over = |other: &str| other == name || (other, name) == ("heal", "reshape");
+        self.running.lock().iter().any(|job| job.is_asked_for && takes_over(job.name))
     }
 }
 
 /// A running job. It is listed in the pool's status until dropped.
 pub struct Job<'a> {
     pool: &'a Pool,
+    name: &'static str,
     listed: Arc<Progress>,
     /// Of whoever asked for it. A job that nobody asked for gives way to those.
     watcher: Option<&'a Progress>,
@@ -88,7 +91,7 @@ impl Job<'_> {
         self.watcher.into_iter().chain([&*self.listed]).for_each(|progress| progress.advance(bytes));
         let background = &self.pool.background;
         let is_unwanted =
-            self.watcher.map_or_else(|| background.is_repair_asked_for(), Progress::is_cancelled);
+            self.watcher.map_or_else(|| background.is_taken_over(self.name), Progress::is_cancelled);
         if is_unwanted || background.stopping.load(SeqCst) { Err(store::Error::Cancelled) } else { Ok(()) }
     }
 
@@ -128,7 +131,7 @@ impl Pool {
             progress: listed.clone(),
             is_asked_for: watcher.is_some(),
         });
-        Job { pool: self, listed, watcher, working_since: Cell::new(Instant::now()) }
+        Job { pool: self, name, listed, watcher, working_since: Cell::new(Instant::now()) }
     }
 
     /// Starts timed commits, the watch on the disks, healing, reshaping and gc.
@@ -138,6 +141,7 @@ impl Pool {
             ("watch", Self::keep_watching),
             ("adopt", Self::keep_adopting),
             ("heal", Self::keep_healing),
+            ("reshape", Self::keep_reshaping),
             ("gc", Self::keep_collecting),
         ];
         for (name, work) in works {
@@ -202,39 +206,49 @@ impl Pool {
         }
     }
 
-    /// Works only when something has changed, so that a pool that is beyond help can still be idle.
-    fn keep_healing(&self) {
+    /// Runs `work` when what it `sees` has changed, so that a pool that is beyond help can still be
+    /// idle. If it fails, or returns false, it is also tried again after a while.
+    fn keep_at<T: PartialEq>(
+        &self,
+        name: &'static str,
+        sees: impl Fn() -> Option<T>,
+        work: impl Fn(&Job) -> Result<bool, Error>,
+    ) {
         let (mut seen, mut retry_at, mut trouble) = (None, None, None);
         while self.rest(TICK) {
-            self.inspect_disks();
-            let Ok(assessment) = self.store.assess() else { continue };
-            let (overdue, is_reshaping) = (self.overdue_disks(), self.store.shape().record.reshaping);
-            let situation = Some((self.store.disks.changes(), assessment.unhealed_bytes, overdue.clone()));
-            let is_due = seen != situation || retry_at.is_some_and(|at| Instant::now() > at);
-            if !is_due || self.store.check_writable().is_err() || self.background.is_repair_asked_for() {
+            let Some(situation) = sees() else {
+                seen = None;
                 continue;
+            };
+            let situation = Some((situation, self.store.disks.changes()));
+            let is_due = seen != situation || retry_at.is_some_and(|at| Instant::now() > at);
+            if is_due && self.store.check_writable().is_ok() && !self.background.is_taken_over(name) {
+                let outcome = work(&self.job(name, None));
+                seen = situation.filter(|_| !matches!(outcome, Err(Error::Store(store::Error::Cancelled))));
+                retry_at = (!matches!(outcome, Ok(true))).then(|| Instant::now() + RETRY_AFTER);
+                log_change(&mut trouble, &format!("{name} has paused"), outcome.map(drop));
             }
-            (seen, retry_at) = (situation, None);
-            let mut outcome = Ok(());
-            if assessment.unhealed_bytes > 0 || !overdue.is_empty() {
-                outcome = self.heal_segments(&self.job("heal", None), &overdue).map(|report| {
-                    let is_stuck_for_now = report.shards_waiting > 0
-                        && self.store.members().len() == self.store.shape().record.disks.len();
-                    retry_at = is_stuck_for_now.then(|| Instant::now() + RETRY_AFTER);
-                });
-            }
-            if is_reshaping {
-                outcome = outcome.and_then(|()| self.finish_reshape(&self.job("reshape", None)));
-            }
-            match &outcome {
-                Err(Error::Store(store::Error::Cancelled)) => seen = None,
-                Err(_) => retry_at = Some(Instant::now() + RETRY_AFTER),
-                Ok(()) => {}
-            }
-            // A reshape that was interrupted is taken up here.
-            seen = seen.filter(|_| is_reshaping || !self.store.shape().record.reshaping);
-            log_change(&mut trouble, "background repair has paused", outcome);
         }
+    }
+
+    fn keep_healing(&self) {
+        let sees = || {
+            self.inspect_disks();
+            let (unhealed_bytes, overdue) = (self.store.assess().ok()?.unhealed_bytes, self.overdue_disks());
+            (unhealed_bytes > 0 || !overdue.is_empty()).then_some((unhealed_bytes, overdue))
+        };
+        self.keep_at("heal", sees, |job| {
+            let report = self.heal_segments(job, &self.overdue_disks())?;
+            // Room may come free unnoticed, but a disk's return is a change.
+            Ok(report.shards_waiting == 0
+                || self.store.members().len() < self.store.shape().record.disks.len())
+        });
+    }
+
+    fn keep_reshaping(&self) {
+        let unhealed_bytes = || Some(self.store.assess().ok()?.unhealed_bytes);
+        let sees = || self.store.shape().record.reshaping.then(|| unhealed_bytes() == Some(0));
+        self.keep_at("reshape", sees, |job| self.finish_reshape(job).map(|()| true));
     }
 
     fn keep_collecting(&self) {

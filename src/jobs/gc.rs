@@ -45,8 +45,9 @@ impl Pool {
         let is_tight = store.available(Claim::FileBytes) < store.reclaimable(live_bytes) / 4;
         let mut victims = store.find_victims(if is_tight { WHEN_TIGHT } else { AT_LEISURE })?;
         let search_time = began.elapsed();
-        // A copy made while a disk is away may be weaker than the original.
-        if !is_tight && store.members().len() < store.shape().record.disks.len() {
+        // A copy made while a disk is away may be weaker than the original, and a reshape verifies its own.
+        let record = &store.shape().record;
+        if !is_tight && (record.reshaping || store.members().len() < record.disks.len()) {
             victims.retain(|victim| victim.live_bytes == 0);
         }
         let job = self.job("gc", None);

@@ -8,7 +8,7 @@ use super::progress::Progress;
 use super::report::HealReport;
 use super::{Pool, Result};
 use crate::disk::DiskId;
-use crate::store::{self, Claim, Reader, Segment};
+use crate::store::{self, Claim, Fate, Reader, Segment};
 
 impl Pool {
     /// Unlike healing in the background, it does not wait out a missing disk's grace period.
@@ -82,14 +82,17 @@ impl Pool {
         store.close_segment(segment)?;
         let Some(segment) = store.segment(segment.id) else { return Ok(()) };
         if store.retire_if_dead(&segment)? {
-            return Ok(());
+            return Ok(store.commit()?);
         }
         store.measure();
         let (shape, room, layout) = (store.shape(), store.room(), segment.layout());
         let arranger = Arranger { shape: &shape, room: &room, given_up };
         let Some(arrangement) = arranger.for_repair(&layout) else { return Ok(()) };
         report.shards_waiting += arrangement.waiting;
-        match store.rebuild(&segment, &layout.code, &arrangement.fates, false, &pacer) {
+        let builds = |node: usize| matches!(arrangement.fates[node], Fate::Build { .. });
+        let replaces_sound_shard = crate::code::members(store.present_nodes(&layout))
+            .any(|node| builds(node) && layout.record.shards[node].is_some_and(|shard| !shard.damaged));
+        match store.rebuild(&segment, &layout.code, &arrangement.fates, replaces_sound_shard, &pacer) {
             Ok(rebuilt) => {
                 report.shards_rebuilt += rebuilt.shards;
                 report.bytes_read += rebuilt.bytes_read;

@@ -85,10 +85,11 @@ impl Pool {
     /// Goes writable if these disks are sure to have the latest history, and else says why not.
     pub(super) fn begin_writing(&self, surveys: &BTreeMap<DiskId, (Arc<Link>, Survey)>) -> Result<()> {
         let present: Vec<_> = surveys.keys().copied().collect();
+        let forgetful: Vec<_> = present.iter().copied().filter(|id| surveys[id].1.head.is_none()).collect();
         if self.force && !self.store.shape().is_majority(&present) {
             self.store.force_quorum(present.len());
         }
-        if let Err(reason) = self.may_write_with(&present) {
+        if let Err(reason) = self.may_write_with(&present, &forgetful) {
             self.store.close_for_writing(reason);
             return Ok(());
         }
@@ -107,17 +108,26 @@ impl Pool {
         Ok(())
     }
 
-    pub(super) fn may_write_with(&self, present: &[DiskId]) -> std::result::Result<(), String> {
+    /// A `forgetful` disk has lost its journal, so it cannot vouch that the absent ones have nothing
+    /// newer. It counts only if none is absent, or the state directory vouches instead.
+    pub(super) fn may_write_with(
+        &self,
+        present: &[DiskId],
+        forgetful: &[DiskId],
+    ) -> std::result::Result<(), String> {
         let shape = self.store.shape();
-        let (count, all) = (shape.count_members(present), shape.record.disks.len());
+        let (mut count, all) = (shape.count_members(present), shape.record.disks.len());
         let witness = self.host.home.witness().filter(|witness| witness.pool == self.store.disks.pool);
+        if count < all && witness.is_none() {
+            count -= shape.count_members(forgetful);
+        }
         let is_witnessed =
             witness.is_some_and(|witness| witness.members.iter().any(|member| present.contains(member)));
         if 2 * count > all || 2 * count == all && is_witnessed || self.force {
             return shape.check(present);
         }
         Err(format!(
-            "only {count} of {all} disks are here, so the others may hold newer changes; bring disks back, or use `stratusfs mount --force` if they are gone for good"
+            "only {count} of {all} disks are here with their journal, so the others may hold newer changes; bring disks back, or use `stratusfs mount --force` if they are gone for good"
         ))
     }
 

@@ -136,8 +136,9 @@ impl Journal {
             fence.claim(backend)
         });
         finish.wait().map_err(Error::Disk)?;
-        self.highest_epoch =
-            self.highest_epoch.max(survey.head.as_ref().map_or(0, |head| head.header.id.epoch));
+        // Also a file with no sound record left, lest its segment numbers be used again.
+        let named = survey.sizes.keys().map(|file| file.epoch).filter(|epoch| *epoch < 1 << 31);
+        self.highest_epoch = named.fold(self.highest_epoch, u64::max);
         self.dismiss(id);
         self.members.push((id, link.clone()));
         self.epoch_due = true;
