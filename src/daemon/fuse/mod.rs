@@ -39,7 +39,8 @@ pub fn mount(pool: &Arc<Pool>, config: &Config, read_only: bool) -> io::Result<M
     options.acl = if is_root { SessionACL::All } else { SessionACL::Owner };
     options.mount_options = vec![
         MountOption::FSName(config.name.clone()),
-        MountOption::Subtype("stratusfs".into()),
+        // fuser leaves out its own `Subtype` option when it mounts as root.
+        MountOption::CUSTOM("subtype=stratusfs".into()),
         MountOption::DefaultPermissions,
         MountOption::NoAtime,
         if read_only { MountOption::RO } else { MountOption::RW },
