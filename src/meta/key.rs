@@ -13,6 +13,8 @@ pub enum Table {
     Entry = b'D',
     /// Inode, file offset.
     Extent = b'E',
+    /// Code number.
+    Matrix = b'G',
     /// Inode.
     Inode = b'I',
     /// Inode.

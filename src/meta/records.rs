@@ -174,6 +174,16 @@ pub struct CodeRecord {
     pub lineage: u32,
 }
 
+/// A code's generator matrix. With it, a reader needs to know none of the constructions.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct MatrixRecord {
+    pub sub_chunks: usize,
+    /// For each data row, the column that stores it as it is.
+    pub data_columns: Vec<usize>,
+    /// The coefficients of the other columns, in order.
+    pub parities: Vec<Vec<u8>>,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct CloudRecord {
     pub name: String,

@@ -8,12 +8,12 @@ use std::time::Duration;
 
 use super::layout::Layout;
 use super::segment::Segment;
-use super::shape::Transition;
+use super::shape::{NamedCode, Transition};
 use super::shard::ShardName;
 use super::{Error, Result, Store};
 use crate::disk::{DiskId, Lane, Ticket};
 use crate::meta::encode;
-use crate::meta::key::{Key, Table};
+use crate::meta::key::Table;
 use crate::meta::records::SegmentId;
 
 /// A commit begins at the first figure, and writers wait at the second.
@@ -26,6 +26,7 @@ const RESCUE_ATTEMPTS: usize = 3;
 #[derive(Default)]
 pub(super) struct Unsaved {
     pub shape: bool,
+    pub codes: Vec<Arc<NamedCode>>,
     /// Kept even if retired since: the commit under way may still point into them.
     pub segments: BTreeMap<SegmentId, Arc<Layout>>,
     pub retired: BTreeSet<SegmentId>,
@@ -74,11 +75,14 @@ impl Store {
             .chain(retired.iter().map(|id| (key(id), None)))
             .collect();
         // After the segments, so that every code and disk that they name is in it.
-        let shape_changed = std::mem::take(&mut self.unsaved.lock().shape);
-        let shape = self.shape();
-        if shape_changed {
-            records.push((Table::Pool.key(&[]), Some(encode(&shape.record))));
-            records.extend(self.code_records());
+        let current = self.shape.read();
+        let (shape, shape_changed) = (current.clone(), std::mem::take(&mut self.unsaved.lock().shape));
+        drop(current);
+        records.extend(shape_changed.then(|| (Table::Pool.key(&[]), Some(encode(&shape.record)))));
+        let codes = std::mem::take(&mut self.unsaved.lock().codes);
+        for code in codes {
+            records.push((Table::Code.key(&[code.number.into()]), Some(encode(&code.record))));
+            records.push((Table::Matrix.key(&[code.number.into()]), Some(encode(&code.matrix()))));
         }
         // On failure the records stay frozen, and go into the next commit.
         let before = self.committed_shape.lock().clone();
@@ -91,14 +95,6 @@ impl Store {
         drop(unsaved);
         doomed.into_iter().for_each(|(disk, name)| self.delete_shard(disk, name));
         Ok(())
-    }
-
-    fn code_records(&self) -> Vec<(Key, Option<Vec<u8>>)> {
-        let codes = self.codes.lock();
-        codes
-            .values()
-            .map(|code| (Table::Code.key(&[code.number.into()]), Some(encode(&code.record))))
-            .collect()
     }
 
     /// A disk that is away loses the shard to the inventory on its return.

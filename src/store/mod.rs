@@ -118,9 +118,9 @@ pub struct Store {
 impl Store {
     /// For a pool that has no records yet.
     pub fn create(disks: Arc<Disks>, meta: Meta, record: PoolRecord, code: CodeRecord) -> Result<Self> {
-        let codes = [(record.code, NamedCode::build(record.code, code)?)].into();
-        let store = Self::new(disks, meta, record, codes, segment::Table::default())?;
-        store.unsaved.lock().shape = true;
+        let code = NamedCode::build(record.code, code)?;
+        let store = Self::new(disks, meta, record, [(code.number, code.clone())].into(), Default::default())?;
+        *store.unsaved.lock() = commit::Unsaved { shape: true, codes: vec![code], ..Default::default() };
         Ok(store)
     }
 
@@ -130,7 +130,12 @@ impl Store {
             let mut codes = shape::Codes::new();
             for entry in view.scan(Table::Code.under(&[]), false) {
                 let ([number], record) = entry?;
-                codes.insert(number as u32, NamedCode::build(number as u32, record)?);
+                let code = NamedCode::build(number as u32, record)?;
+                // A build that made another matrix of the same parameters would write wrong parities.
+                if view.get(&Table::Matrix.key(&[number]))? != Some(code.matrix()) {
+                    return Err(meta::Error::Malformed.into());
+                }
+                codes.insert(code.number, code);
             }
             let mut table = segment::Table::default();
             for entry in view.scan(Table::Segment.under(&[]), false) {

@@ -9,7 +9,7 @@ use super::{Error, Result, Store};
 use crate::code::{Code, NodeSet};
 use crate::disk::DiskId;
 use crate::meta::journal::Quorum;
-use crate::meta::records::{CodeRecord, DiskRecord, PoolRecord};
+use crate::meta::records::{CodeRecord, DiskRecord, MatrixRecord, PoolRecord};
 
 pub struct NamedCode {
     pub number: u32,
@@ -22,6 +22,13 @@ impl NamedCode {
         let (code, rows) = (record.spec.build()?, record.data_rows as usize);
         let code = if rows == code.data_chunks() { code } else { code.shortened(rows)? };
         Ok(Arc::new(Self { number, record, code }))
+    }
+
+    pub(super) fn matrix(&self) -> MatrixRecord {
+        let data_columns: Vec<_> = (0..self.data_chunks()).map(|row| self.data_column(row)).collect();
+        let others = (0..self.nodes() * self.sub_chunks()).filter(|column| !data_columns.contains(column));
+        let parities = others.map(|column| self.column(column).to_vec()).collect();
+        MatrixRecord { sub_chunks: self.sub_chunks(), data_columns, parities }
     }
 }
 
@@ -149,7 +156,7 @@ impl Store {
         }
         let code = NamedCode::build(codes.keys().last().map_or(0, |last| last.saturating_add(1)), record)?;
         codes.insert(code.number, code.clone());
-        self.unsaved.lock().shape = true;
+        self.unsaved.lock().codes.push(code.clone());
         Ok(code)
     }
 
