@@ -157,24 +157,30 @@ impl Gather {
         if routes.is_empty() || self.urgency != Urgency::Demand {
             return None;
         }
-        let link = |column| {
+        let usable = |column| {
             let source = self.source(store, self.node_of(column));
-            source
-                .filter(|(_, standing, _)| *standing == Standing::Usable(Pace::Normal))
-                .map(|(link, ..)| link)
+            source.filter(|(_, standing, _)| *standing == Standing::Usable(Pace::Normal))
         };
-        let direct_wait = match link(column) {
-            Some(link) if link.reads_outstanding() == 0 || link.expected_wait() < BUSY => return None,
-            Some(link) => link.expected_wait(),
+        let direct_wait = match usable(column) {
+            Some((link, ..)) if link.reads_outstanding() == 0 || link.expected_wait() < BUSY => return None,
+            Some((link, ..)) => link.expected_wait(),
             None => Duration::MAX,
         };
-        let wait = |route: &Arc<Plan>| {
-            let waits = route.inputs().iter().map(|helper| link(*helper).map(|link| link.expected_wait()));
-            waits.collect::<Option<Vec<_>>>()?.into_iter().max()
+        // Groups with no queue are equally quick. Of those the cheapest goes first, then the least used.
+        let rank = |route: &Arc<Plan>| {
+            let (mut wait, mut queue, mut cost, mut used) = (Duration::ZERO, Duration::ZERO, 0, 0);
+            for helper in route.inputs() {
+                let (link, _, helper_cost) = usable(*helper)?;
+                wait = wait.max(link.expected_wait());
+                queue = queue.max(link.expected_wait().saturating_sub(link.latency()));
+                cost += helper_cost;
+                used += link.counters.bytes_read.load(Relaxed);
+            }
+            let delay = if queue < BUSY { Duration::ZERO } else { wait };
+            (wait < direct_wait).then_some((delay, cost, used))
         };
-        let quickest =
-            routes.iter().filter_map(|route| Some((wait(route)?, route))).min_by_key(|(wait, _)| *wait);
-        quickest.filter(|(wait, _)| *wait < direct_wait).map(|(_, route)| route.clone())
+        let ranked = routes.iter().filter_map(|route| Some((rank(route)?, route)));
+        ranked.min_by_key(|(rank, _)| *rank).map(|(_, route)| route.clone())
     }
 
     /// Gives an idle slow disk a read that nobody waits for, or we would never learn that it is well.
