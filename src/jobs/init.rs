@@ -1,6 +1,7 @@
 //! Making a new pool.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::sync::Arc;
 
 use super::probe::{self, Prober, configured_paths, identities};
@@ -28,7 +29,7 @@ pub fn init(config: &Config) -> Result<Vec<String>> {
 
 pub fn init_on(machine: Arc<dyn Machine>, config: &Config, pool: PoolId) -> Result<Vec<String>> {
     let (prober, paths) = (Prober::new(machine.clone()), configured_paths(config));
-    let mut by_device: BTreeMap<u64, Vec<String>> = BTreeMap::new();
+    let mut devices = Vec::new();
     paths.iter().try_for_each(|path| config::check_mounted_as_fstab_says(path))?;
     let found = prober.each(&paths, config.disk_timeout, |root| Ok((identities(root)?, root.capacity()?)));
     for (path, found) in paths.iter().zip(found) {
@@ -40,7 +41,7 @@ pub fn init_on(machine: Arc<dyn Machine>, config: &Config, pool: PoolId) -> Resu
                 label::folder_name(*pool, *disk)
             )));
         }
-        by_device.entry(capacity.device).or_default().push(escape_path(path));
+        devices.push((path.as_path(), capacity.device));
     }
 
     let record = first_record(config);
@@ -50,10 +51,16 @@ pub fn init_on(machine: Arc<dyn Machine>, config: &Config, pool: PoolId) -> Resu
             let _ = prober.run(disk.path(), config.disk_timeout, move |root| label::erase(root, &folder));
         }
     })?;
+    Ok(shared_device_warnings(&devices))
+}
+
+pub(super) fn shared_device_warnings(devices: &[(&Path, u64)]) -> Vec<String> {
+    let mut by_device: BTreeMap<u64, Vec<String>> = BTreeMap::new();
+    devices.iter().for_each(|(path, device)| by_device.entry(*device).or_default().push(escape_path(path)));
     let shared = by_device.into_values().filter(|paths| paths.len() > 1);
-    Ok(shared
+    shared
         .map(|paths| format!("the disks {} share one device, so they would fail together", paths.join(", ")))
-        .collect())
+        .collect()
 }
 
 fn first_record(config: &Config) -> PoolRecord {

@@ -44,6 +44,8 @@ impl Pool {
 
     pub(in crate::jobs) fn finish_reshape(&self, job: &Job) -> Result<()> {
         let store = &self.store;
+        // The progress of a resumed reshape goes on from what the status showed at rest.
+        let mut done_before = if job.is_asked_for() { 0 } else { self.reshape_at_rest().done_bytes };
         while store.shape().record.reshaping {
             store.check_writable()?;
             store.commit()?;
@@ -55,7 +57,10 @@ impl Pool {
                 self.conclude(&shape)?;
                 continue;
             }
-            job.add_work(segments.iter().map(|segment| segment.layout().data_bytes()).sum());
+            job.add_work(
+                done_before + segments.iter().map(|segment| segment.layout().data_bytes()).sum::<u64>(),
+            );
+            job.advance(std::mem::take(&mut done_before))?;
             let (kin, strangers): (Vec<_>, Vec<_>) = segments
                 .into_iter()
                 .partition(|segment| segment.layout().code.record.lineage == shape.code.record.lineage);

@@ -5,20 +5,19 @@
 
 mod convert;
 pub mod draft;
-
-use std::collections::BTreeSet;
+mod estimate;
 
 use self::draft::Draft;
-use super::arrange::Arranger;
+use super::init::shared_device_warnings;
 use super::progress::Progress;
 use super::report::{Protection, ReshapePlan};
 use super::{Error, Pool, Result, probe};
 use crate::code;
 use crate::config::Config;
+use crate::disk::{Capacity, DiskId};
 use crate::meta::journal::Quorum;
-use crate::meta::records::CodeRecord;
-use crate::store::{Claim, Fate, NamedCode, Room, Shape};
-use crate::text::{self, escape_path};
+use crate::store::{NamedCode, Shape};
+use crate::text::escape_path;
 
 const UNAPPLIED: &str = "the configuration and the pool's own record differ";
 
@@ -97,65 +96,30 @@ impl Pool {
         if plan.after.losses_survived < plan.before.losses_survived {
             plan.warnings.push("the pool will survive fewer lost disks than it does now".into());
         }
+        if plan.before.survives_cloud_loss && !plan.after.survives_cloud_loss {
+            plan.warnings.push("the pool will no longer survive the loss of a whole cloud".into());
+        }
+        plan.warnings.extend(self.disk_warnings(&new, &added));
         self.estimate(&new, &room, &mut plan)?;
         Ok(plan)
     }
 
-    fn estimate(&self, new: &Shape, room: &Room, plan: &mut ReshapePlan) -> Result<()> {
-        let arranger = Arranger { shape: new, room, given_up: &BTreeSet::new() };
-        let mut codes = vec![new.code.clone()];
-        let mut bytes_per_node = 0.0;
-        for layout in self.store.segments().iter().map(|segment| segment.layout()) {
-            let live = self.store.meta.read(|view| view.usage(layout.id))?.live;
-            let data_rows = layout.code.record.data_rows;
-            if layout.code.record.lineage != new.code.record.lineage {
-                plan.bytes_to_read += live;
-                plan.bytes_to_write += (live as f64 * plan.after.overhead) as u64;
-                bytes_per_node += live as f64 * plan.after.overhead / new.code.nodes() as f64;
-                continue;
-            }
-            bytes_per_node += (live * layout.code.sub_chunks() as u64) as f64 / f64::from(data_rows);
-            if codes.iter().all(|code| code.record.data_rows != data_rows) {
-                codes.push(NamedCode::build(u32::MAX, CodeRecord { data_rows, ..new.code.record.clone() })?);
-            }
-            let code = codes.iter().find(|code| code.record.data_rows == data_rows).unwrap_or(&new.code);
-            let code = if code.record == layout.code.record { &layout.code } else { code };
-            let fates = arranger.for_reshape(&layout, code).map(|found| found.fates).unwrap_or_default();
-            let (mut targets, mut copies) = (Vec::new(), 0);
-            for (node, fate) in fates.iter().enumerate() {
-                match fate {
-                    Fate::Build { same_as: None, .. } => targets.push(code.column(node).to_vec()),
-                    Fate::Build { .. } => copies += 1,
-                    _ => {}
-                }
-            }
-            let costs = self.store.column_costs(&layout);
-            let helpers = if targets.is_empty() { None } else { layout.code.plan_vectors(&targets, &costs) };
-            plan.bytes_to_read +=
-                (copies + helpers.map_or(0, |plan| plan.inputs().len() as u64)) * layout.shard_bytes();
-            plan.bytes_to_write += (copies + targets.len() as u64) * layout.shard_bytes();
-        }
-        // Evening out gives each new disk its share of its cloud.
-        for cloud in new.record.clouds.iter().filter(|cloud| cloud.uneven) {
-            let stored: Vec<_> =
-                new.record.active_disks(&cloud.name).map(|disk| self.store.stored_on(disk.id)).collect();
-            let share = stored.iter().sum::<u64>() / stored.len().max(1) as u64;
-            let moved: u64 = stored.iter().map(|bytes| share.saturating_sub(*bytes)).sum();
-            if plan.bytes_to_write == 0 {
-                (plan.bytes_to_read, plan.bytes_to_write) = (moved, moved);
+    /// Of the disks that are to stay: those that are away, and those that share a device with a new one.
+    fn disk_warnings(&self, new: &Shape, added: &[(DiskId, Capacity)]) -> Vec<String> {
+        let (mut warnings, mut devices) = (Vec::new(), Vec::new());
+        for disk in new.record.disks.iter().filter(|disk| !disk.draining) {
+            let known = self.store.disks.online_link(disk.id).map(|link| link.capacity().0);
+            match known.or_else(|| added.iter().find(|(id, _)| *id == disk.id).map(|(_, found)| *found)) {
+                Some(capacity) => devices.push((disk.path(), capacity.device)),
+                None => warnings.push(format!(
+                    "{} is away, so the pool stays degraded until it returns or is replaced",
+                    escape_path(disk.path())
+                )),
             }
         }
-        let offered = room.per_node(new, |disk| {
-            (disk.free_bytes + disk.stored_bytes).saturating_sub(room.floor(Claim::Metadata) / 2)
-        });
-        if bytes_per_node > offered as f64 {
-            return Err(Error::Refused(format!(
-                "the data would not fit: each node would need {}, and the fullest cloud has {} for each; add disks or delete files first",
-                text::size(bytes_per_node as u64),
-                text::size(offered)
-            )));
-        }
-        Ok(())
+        devices.retain(|(_, device)| added.iter().any(|(_, new)| new.device == *device));
+        warnings.extend(shared_device_warnings(&devices));
+        warnings
     }
 
     /// Records the change, then moves data until it is done.
