@@ -154,7 +154,8 @@ fn since_scrub(status: &Status) -> Option<Duration> {
 fn verdict(status: &Status) -> String {
     let margin = match status.margin {
         0 => "one more lost disk can lose data".into(),
-        margin => format!("any {} may be lost", count(margin as u64, "more disk")),
+        1 => "any one more disk may be lost".into(),
+        margin => format!("any {margin} more disks may be lost"),
     };
     match status.health {
         Health::Healthy => format!("The pool is {}: {margin}.", paint(Style::Green, "healthy")),
@@ -181,7 +182,7 @@ fn next_step(status: &Status, pool: &PoolArg) -> String {
         (_, _, Some(disk)) => {
             format!("bring the disk back, or put a blank one there and run: {}", on("replace", disk))
         }
-        _ if !status.jobs.is_empty() => pool.command("status") + " --watch",
+        _ if status.mounted && !status.jobs.is_empty() => pool.command("status") + " --watch",
         _ if status.mounted && !status.writable => {
             format!("to write, {} && {}", pool.command("umount"), pool.command("mount"))
         }

@@ -97,7 +97,7 @@ pub fn status(config: &Config) -> Result<Status> {
 }
 
 /// All that can be said from the configuration alone.
-fn without_disks(config: &Config, warning: String) -> Status {
+pub(super) fn without_disks(config: &Config, warning: String) -> Status {
     let disks = config.clouds.iter().flat_map(|cloud| {
         cloud.disks.iter().map(|path| DiskStatus {
             path: path.to_string_lossy().into_owned(),

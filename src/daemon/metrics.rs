@@ -12,7 +12,7 @@ use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
 use super::control::Host;
-use super::monitor::name;
+use super::monitor::{disks_by_path, name};
 use crate::jobs::report::{DiskState, DiskStatus, Health, JobStatus, Status};
 
 const MAX_CLIENTS: usize = 64;
@@ -83,7 +83,7 @@ impl Page<'_> {
     }
 
     fn per_disk<T: Display>(&mut self, value: impl Fn(&DiskStatus) -> T) {
-        for disk in &self.status.disks {
+        for disk in disks_by_path(self.status) {
             self.sample(&[("cloud", &disk.cloud), ("disk", &disk.path)], value(disk));
         }
     }
@@ -124,7 +124,7 @@ fn render(status: &Status) -> String {
         .sample(&[], status.last_scrub.unwrap_or(0));
 
     page.family("disk_state", "1 for the disk's present state.");
-    for disk in &status.disks {
+    for disk in disks_by_path(status) {
         for state in [Online, Missing, Faulted, Offline, Foreign] {
             let labels = [("cloud", disk.cloud.as_str()), ("disk", &disk.path), ("state", &name(state))];
             page.sample(&labels, u8::from(disk.state == state));

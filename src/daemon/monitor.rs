@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::control::Host;
 use super::hook::{Change, Hook};
 use super::systemd;
-use crate::jobs::report::{DiskState, Health, Status};
+use crate::jobs::report::{DiskState, DiskStatus, Health, Status};
 use crate::text::{self, escape};
 
 const INTERVAL: Duration = Duration::from_millis(500);
@@ -62,11 +62,22 @@ pub(super) async fn watch(host: Arc<Host>, read_only: bool) {
     }
 }
 
+/// One disk for each path. While a disk is being replaced, its successor may have the same one.
+pub(super) fn disks_by_path(status: &Status) -> impl Iterator<Item = &DiskStatus> {
+    let has_path = |disk: &&DiskStatus| {
+        let rivals = status.disks.iter().filter(|other| other.path == disk.path);
+        !disk.draining
+            || rivals.min_by_key(|other| other.draining).is_some_and(|holder| std::ptr::eq(holder, *disk))
+    };
+    status.disks.iter().filter(has_path)
+}
+
 fn changes<'a>(before: &Status, now: &'a Status) -> Vec<Change<'a>> {
     let mut changes = Vec::new();
-    for disk in &now.disks {
-        let old =
-            before.disks.iter().find(|old| old.path == disk.path).map_or(DiskState::Online, |old| old.state);
+    for disk in disks_by_path(now) {
+        let old = disks_by_path(before)
+            .find(|old| old.path == disk.path)
+            .map_or(DiskState::Online, |old| old.state);
         if old != disk.state {
             changes.push(Change::Disk { disk, old });
         }
@@ -109,5 +120,23 @@ pub(super) fn sentence(change: &Change, now: &Status) -> String {
         Change::Health { .. } => format!("{pool} is {}, with margin {}", name(now.health), now.margin),
         Change::Writable if now.writable => format!("{pool} is writable again"),
         Change::Writable => format!("{pool} is read-only{}", because(&now.read_only_reason)),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::daemon::access::without_disks;
+
+    #[test]
+    fn a_disk_that_is_replaced_in_place_is_one_change() {
+        let text = "name = 't'\nmountpoint = '/m'\nstate_dir = '/s'\n[code]\npreset = 'mirror-2'\n\
+                    [[cloud]]\nname = 'a'\ndisks = ['/a1', '/a2']";
+        let lost = without_disks(&crate::config::parse(text, "/t.toml".as_ref()).unwrap(), String::new());
+        let mut replacing = lost.clone();
+        replacing.disks.push(DiskStatus { draining: true, ..lost.disks[0].clone() });
+        replacing.disks[0].state = DiskState::Online;
+        assert_eq!(disks_by_path(&replacing).count(), 2);
+        assert_eq!((changes(&lost, &replacing).len(), changes(&replacing, &replacing).len()), (1, 0));
     }
 }

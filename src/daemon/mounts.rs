@@ -38,7 +38,7 @@ pub fn pool_at(mountpoint: &Path) -> Result<Option<MountEntry>> {
     Ok(table()?
         .into_iter()
         .rfind(|entry| entry.mountpoint == mountpoint)
-        .filter(|top| top.fs_type == FS_TYPE || top.fs_type == "fuse"))
+        .filter(|top| top.fs_type == FS_TYPE))
 }
 
 /// Takes away mounts whose daemon has died, and tells whether there were any. A live one is an error.

@@ -127,8 +127,7 @@ fn a_disk_is_repaired_inside_its_cloud_and_a_cut_link_is_survived() {
     let first = Tree::write(&pool.path("first"), 1, 20, 32 << 20);
     pool.umount();
 
-    pool.take_away(0);
-    fs::create_dir(&pool.disks[0]).unwrap();
+    fs::remove_dir_all(&pool.disks[0]).and_then(|()| fs::create_dir(&pool.disks[0])).unwrap();
     pool.mount();
     let traffic = || servers.iter().map(Server::traffic).sum::<u64>();
     let before = traffic();
