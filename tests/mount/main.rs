@@ -4,4 +4,7 @@
 pub mod common;
 
 mod cli;
+mod posix_data;
+mod posix_names;
+mod posix_permissions;
 mod service;

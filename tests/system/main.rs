@@ -3,6 +3,10 @@
 #[path = "../common/mod.rs"]
 pub mod common;
 
+mod conformance;
 mod package;
+mod programs;
 mod remote;
+mod space;
+mod space_state;
 mod systemd;
