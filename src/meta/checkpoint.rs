@@ -28,20 +28,20 @@ impl Limits {
         (self.slack_bytes / 16) as usize
     }
 
-    fn threshold(self, history: &History) -> u64 {
-        history.live_bytes.saturating_mul(2).saturating_add(self.slack_bytes)
+    fn threshold(self, live_bytes: u64) -> u64 {
+        live_bytes.saturating_mul(2).saturating_add(self.slack_bytes)
     }
 
     pub fn is_outgrown(self, history: &History) -> bool {
         // Files count too, or many short epochs would leave many files.
         history.bytes().saturating_add(history.files.len() as u64 * self.slack_bytes / 64)
-            > self.threshold(history)
+            > self.threshold(history.live_bytes)
     }
 
     /// The room that the journal may still need on each disk: up to the threshold, and a pass.
-    pub fn allowance(self, history: &History) -> u64 {
-        let peak = self.threshold(history).max(history.bytes()).saturating_mul(2);
-        peak - history.bytes().min(peak)
+    pub fn allowance(self, journal_bytes: u64, live_bytes: u64) -> u64 {
+        let peak = self.threshold(live_bytes).max(journal_bytes).saturating_mul(2);
+        peak - journal_bytes.min(peak)
     }
 }
 

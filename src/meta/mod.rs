@@ -89,8 +89,8 @@ pub struct Summary {
     pub members: Vec<DiskId>,
     pub epoch_due: bool,
     pub checkpoint_due: bool,
-    /// Room to keep free on each disk.
-    pub allowance_bytes: u64,
+    journal_bytes: u64,
+    live_bytes: u64,
 }
 
 pub struct Meta {
@@ -147,6 +147,12 @@ impl Meta {
 
     pub fn scale_to(&self, smallest_disk_bytes: u64) {
         *self.limits.lock() = Limits::for_disk(smallest_disk_bytes);
+    }
+
+    /// Room to keep free on each disk.
+    pub fn allowance_bytes(&self) -> u64 {
+        let Summary { journal_bytes, live_bytes, .. } = *self.summary.lock();
+        self.limits.lock().allowance(journal_bytes, live_bytes)
     }
 
     /// `look` may run twice.
@@ -253,7 +259,8 @@ impl Meta {
             members: journal.member_ids(),
             epoch_due: journal.is_epoch_due(),
             checkpoint_due: (wanted || log.pass.is_some()) && self.failure().is_none(),
-            allowance_bytes: limits.allowance(&journal.history),
+            journal_bytes: journal.history.bytes(),
+            live_bytes: journal.history.live_bytes,
         };
         if std::mem::replace(&mut *self.summary.lock(), summary).members != journal.member_ids() {
             self.disks.note_change();

@@ -142,8 +142,7 @@ impl Store {
             disks.insert(*id, DiskRoom { free_bytes, stored_bytes: self.stored_on(*id) });
         }
         self.meta.scale_to(smallest);
-        let journal_bytes =
-            self.meta.summary().allowance_bytes.saturating_add(self.meta.changed_bytes() as u64 / 4);
+        let journal_bytes = self.meta.allowance_bytes().saturating_add(self.meta.changed_bytes() as u64 / 4);
         Room { disks, shard_bytes: shard_bytes_for(smallest), journal_bytes }
     }
 
