@@ -26,10 +26,11 @@ pub(super) fn drop_privileges(
     if inode.is_directory() {
         return Ok(());
     }
-    if privileges == Privileges::Drop {
-        // Setgid without group execute marks no program, and stays.
-        inode.mode &= !(libc::S_ISUID | if inode.mode & libc::S_IXGRP != 0 { libc::S_ISGID } else { 0 });
-    }
+    inode.mode &= !match privileges {
+        Privileges::Keep => 0,
+        Privileges::Drop if inode.mode & libc::S_IXGRP == 0 => libc::S_ISUID,
+        Privileges::Drop | Privileges::DropAll => libc::S_ISUID | libc::S_ISGID,
+    };
     xattr::put(changes, ino, inode, xattr::CAPABILITY, None).map(drop)
 }
 
@@ -70,12 +71,12 @@ fn apply(changes: &mut Transaction, ino: Ino, change: AttributeChange) -> Result
     let (mut inode, now) = (load(changes, ino)?, Time::now());
     inode.ctime = now;
     let changes_owner = change.uid.is_some() || change.gid.is_some();
-    if changes_owner || change.size.is_some() || change.privileges == Privileges::Drop {
+    if changes_owner || change.size.is_some() || change.privileges != Privileges::Keep {
         drop_privileges(
             changes,
             ino,
             &mut inode,
-            if changes_owner { Privileges::Drop } else { change.privileges },
+            change.privileges.max(if changes_owner { Privileges::Drop } else { Privileges::Keep }),
         )?;
     }
     if let Some(size) = change.size {

@@ -14,11 +14,14 @@ use crate::store::{Claim, LARGE_FILE_BYTES, Stream};
 const STREAMING_WRITE_BYTES: usize = 128 << 10;
 
 /// What becomes of a file's setuid and setgid bits.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Privileges {
     #[default]
     Keep,
+    /// Setgid without group execute marks no program, and stays.
     Drop,
+    /// For a caller outside the file's group.
+    DropAll,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

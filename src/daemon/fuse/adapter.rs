@@ -49,10 +49,6 @@ pub struct Adapter {
     drops_privileges: bool,
 }
 
-fn privileges(drop: bool) -> Privileges {
-    if drop { Privileges::Drop } else { Privileges::Keep }
-}
-
 fn new_node(mode: u32, umask: u32, owner: Owner) -> NewNode<'static> {
     NewNode { mode, umask, uid: owner.uid, gid: owner.gid, ..NewNode::default() }
 }
@@ -91,6 +87,17 @@ impl Adapter {
 
     fn held(&self, node: fs::Result<Node>) -> fs::Result<Node> {
         node.inspect(|node| self.fs.hold(node.ino))
+    }
+
+    fn privileges(&self, request: &Request, ino: INodeNo, drop: bool) -> Privileges {
+        let loses_setgid = |Node { inode, .. }: Node| {
+            inode.mode & libc::S_ISGID != 0 && !convert::may_keep_setgid(request, inode.gid)
+        };
+        match drop {
+            false => Privileges::Keep,
+            true if self.fs.node(ino.0).is_ok_and(loses_setgid) => Privileges::DropAll,
+            true => Privileges::Drop,
+        }
     }
 
     fn sync(&self, reply: ReplyEmpty) {
@@ -138,7 +145,7 @@ impl fuser::Filesystem for Adapter {
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
@@ -158,8 +165,11 @@ impl fuser::Filesystem for Adapter {
         let (atime, mtime) = (atime.map(convert::time), mtime.map(convert::time));
         let mut change = AttributeChange { mode, uid, gid, size, atime, mtime, privileges: Privileges::Keep };
         // A request that sets nothing is how the kernel asks before `fallocate` and `copy_file_range`.
-        change.privileges =
-            privileges(kill_suid_gid || self.drops_privileges && change == AttributeChange::default());
+        change.privileges = self.privileges(
+            request,
+            ino,
+            kill_suid_gid || self.drops_privileges && change == AttributeChange::default(),
+        );
         reply_attributes(reply, self.fs.change_attributes(ino.0, change));
     }
 
@@ -336,7 +346,7 @@ impl fuser::Filesystem for Adapter {
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -346,7 +356,7 @@ impl fuser::Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let privileges = privileges(flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
+        let privileges = self.privileges(request, ino, flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
         let write = move |fs: &Filesystem, bytes: &[u8]| {
             reply_written(reply, fs.write(ino.0, offset, bytes, privileges).map(|()| bytes.len() as u64));
         };

@@ -78,7 +78,7 @@ pub fn reply_xattr(reply: ReplyXattr, room: u32, result: fs::Result<Vec<u8>>) {
     }
 }
 
-/// The kernel leaves this check to us when an ACL is set, but does not send the caller's groups.
+/// The kernel leaves this check to us, but does not send the caller's groups.
 pub fn may_keep_setgid(request: &Request, group: u32) -> bool {
     let status = std::fs::read_to_string(format!("/proc/{}/status", request.pid())).unwrap_or_default();
     let field = |name: &str| status.lines().find_map(|line| line.strip_prefix(name)).map(str::trim);
