@@ -4,7 +4,12 @@
 pub mod common;
 
 mod cli;
+mod damage_disks;
+mod damage_files;
+mod damage_limits;
 mod posix_data;
 mod posix_names;
 mod posix_permissions;
+mod repair;
+mod repair_checks;
 mod service;

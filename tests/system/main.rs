@@ -4,7 +4,11 @@
 pub mod common;
 
 mod conformance;
+mod faults;
+mod faults_delay;
 mod package;
+mod package;
+mod power;
 mod programs;
 mod remote;
 mod space;

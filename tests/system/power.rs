@@ -1,0 +1,143 @@
+//! Real power cuts: every drive, and the state directory's, loses all that was not synced.
+//!
+//! `STRATUSFS_POWER_CUTS` sets their number.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::thread;
+use std::time::Duration;
+
+use rustix::process::Signal;
+
+use crate::common::{
+    Background, Drive, Ledger, Spec, TestPool, Tree, have, is_running, seeded_bytes, shell, signal,
+    wait_until,
+};
+
+const DEFAULT_CUTS: u64 = 30;
+const DISKS: usize = 5;
+const STREAM_BYTES: usize = 6 << 20;
+
+fn on_each(drives: &[Drive], work: impl Fn(usize, &Drive) + Sync) {
+    thread::scope(|scope| {
+        for (index, drive) in drives.iter().enumerate() {
+            let work = &work;
+            scope.spawn(move || work(index, drive));
+        }
+    });
+}
+
+/// Never syncs, so any beginning of it may survive. It leaves much for gc to do.
+fn stream(pool: &TestPool, bytes: &[u8]) -> std::io::Result<()> {
+    loop {
+        let mut file = File::create(pool.path("stream"))?;
+        for piece in bytes.chunks(100_000) {
+            file.write_all(piece)?;
+            thread::sleep(Duration::from_millis(4));
+        }
+    }
+}
+
+#[test]
+fn power_cuts_lose_nothing_that_was_synced() {
+    if !have(&["fuse", "loop", "xfs_io"]) {
+        return;
+    }
+    let cuts = std::env::var("STRATUSFS_POWER_CUTS").map_or(DEFAULT_CUTS, |cuts| cuts.parse().unwrap());
+    // Small drives, so that segments are short and checkpoints frequent.
+    let mut pool = TestPool::new(&Spec::reed_solomon(3, 2).set("state_dir", "'system/state'")).on_drives(96);
+    pool.drives.push(Drive::new(&pool.root().join("system"), 256));
+    let pool = pool.init().mounted();
+    let tree = Tree::write(&pool.path("tree"), 1, 30, 6 << 20);
+    let mut ledgers: Vec<_> =
+        (0..3).map(|seed| Ledger::new(&pool.path(format!("ledger-{seed}")), seed)).collect();
+    let (mut random, streamed) = (fastrand::Rng::with_seed(5), seeded_bytes(9, STREAM_BYTES));
+    let (mut absent, mut jobs_cut_short) = (None::<usize>, 0);
+
+    // Five kinds in turn: plain; a disk stays away; it returns, blank every other time, and is being
+    // rebuilt; gc and a checkpoint are running; the drives fail one by one under a live daemon.
+    // After the third and the fourth, any one disk comes back only when all has been verified.
+    for cut in 0..cuts {
+        let (kind, pid) = (cut % 5, pool.pid());
+        let job = match (kind, absent.take_if(|_| kind == 2)) {
+            (_, Some(disk)) => {
+                pool.drives[disk].mount();
+                if cut % 2 == 0 {
+                    pool.wait_for_disk(disk, "online");
+                    Some(pool.command("heal", &[]))
+                } else {
+                    wait_until("it is blank", || fs::remove_dir_all(pool.labelled_folder(disk)).is_ok());
+                    absent = Some(disk);
+                    Some(pool.command("replace", &[pool.disk(disk), "--yes"]))
+                }
+            }
+            (3, _) => Some(pool.command("gc", &["--yes"])),
+            _ => None,
+        };
+        thread::scope(|scope| {
+            for ledger in &mut ledgers {
+                ledger.steps(1);
+                scope.spawn(|| while ledger.step().is_ok() {});
+            }
+            scope.spawn(|| stream(&pool, &streamed));
+            thread::sleep(Duration::from_millis(random.u64(..300)));
+            let job = job.map(|mut job| Background::start(&mut job));
+            thread::sleep(Duration::from_millis(random.u64(20..200)));
+            if kind != 4 {
+                signal(pid, Signal::KILL);
+            }
+            on_each(&pool.drives, |index, drive| {
+                if absent != Some(index) || kind == 2 {
+                    drive.cut_power();
+                }
+            });
+            signal(pid, Signal::KILL);
+            wait_until("the daemon has died", || !is_running(pid));
+            jobs_cut_short += job.map_or(0, |mut job| u32::from(job.so_far().code != Some(0)));
+        });
+
+        let was_away = absent.filter(|_| kind != 2);
+        let being_replaced = absent.take_if(|_| kind == 2);
+        absent = absent.or((kind == 0).then(|| random.usize(..DISKS)));
+        let late = [2, 3].contains(&kind).then(|| random.usize(..DISKS));
+        on_each(&pool.drives, |index, drive| {
+            if was_away != Some(index) {
+                drive.umount();
+            }
+            if absent.or(late) != Some(index) {
+                drive.mount();
+            }
+        });
+        println!("cut {cut}, disk {:?} away, disk {being_replaced:?} being replaced", absent.or(late));
+        pool.mount();
+        ledgers.iter_mut().for_each(Ledger::verify);
+        tree.verify();
+        match fs::read(pool.path("stream")) {
+            Ok(found) => assert!(streamed.starts_with(&found), "wrong bytes in the unsynced file"),
+            Err(error) => assert_eq!(error.kind(), std::io::ErrorKind::NotFound),
+        }
+        if let Some(disk) = late {
+            pool.drives[disk].mount();
+        }
+        if let Some(disk) = being_replaced {
+            // Unless the cut came after the new disk had joined.
+            let again = pool.run("replace", &[pool.disk(disk), "--yes"]);
+            assert!(again.code == Some(0) || again.stderr.contains("not blank"), "{again}");
+            pool.wait_for_disk(disk, "online");
+        }
+        if kind == 4 {
+            pool.wait_for_health("healthy");
+        }
+    }
+
+    absent.inspect(|disk| pool.drives[*disk].mount());
+    pool.wait_for_health("healthy");
+    pool.run("scrub", &[]).ok().says("No damage found");
+    pool.umount();
+    shell(r#"rm -r "$1""#, &[&pool.state_dir]).ok();
+    pool.mount();
+    ledgers.iter_mut().for_each(Ledger::verify);
+    tree.verify();
+    let synced: u64 = ledgers.iter().map(|ledger| ledger.synced).sum();
+    println!("{cuts} cuts, {jobs_cut_short} of them in a job; {synced} synced changes, none lost");
+}
