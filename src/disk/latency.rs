@@ -5,12 +5,15 @@ use std::time::Duration;
 
 /// Below this a disk is never slow: such differences come from caches and scheduling.
 pub const NOTICEABLE: Duration = Duration::from_millis(15);
+const LATE_AFTER: Duration = Duration::from_millis(100);
 const SLOW_FACTOR: u32 = 10;
 
 /// Reads go round a disk that is not normal, if they can.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Pace {
     Normal,
+    /// One read is overdue, which may be a hiccup or the first sign of slowness.
+    Late,
     Slow,
     Stuck,
 }
@@ -38,7 +41,11 @@ pub fn is_slow(own: Duration, typical_peer: Duration) -> bool {
     own > NOTICEABLE && own > typical_peer * SLOW_FACTOR
 }
 
-/// How long one read may run before a decode from other disks races it.
+pub fn is_late(running: Duration, typical_peer: Duration) -> bool {
+    running > LATE_AFTER && running > typical_peer * SLOW_FACTOR
+}
+
+/// How long one read may run before even a repair does without it.
 pub fn patience(typical_peer: Duration) -> Duration {
     (typical_peer * SLOW_FACTOR).clamp(Duration::from_millis(500), Duration::from_millis(750))
 }

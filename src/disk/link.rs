@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::latency::Latency;
-use super::{Backend, Buffer, Capacity, Counters, Lane, Queue};
+use super::{Backend, Buffer, Capacity, Counters, Lane, Queue, SHARD_FOLDER};
 use crate::text::escape_path;
 
 /// One failed read is a bad sector. This many in a row is a bad drive.
@@ -209,7 +209,7 @@ impl Link {
         let queued = QueuedBytes { link: self.clone(), bytes };
         self.run(Lane::Write, move |backend| {
             if offset == 0 {
-                backend.create(&file)?;
+                create_shard(backend, &file)?;
             }
             backend.append(&file, offset, &queued.bytes)?;
             queued.link.counters.bytes_written.fetch_add(queued.bytes.len() as u64, Relaxed);
@@ -286,6 +286,18 @@ impl Link {
     pub fn queued_bytes(&self) -> u64 {
         let space = self.space.lock();
         space.submitted - space.finished
+    }
+}
+
+/// Its folder is made again if it was deleted. That is below the labelled one, which never is.
+fn create_shard(backend: &dyn Backend, file: &str) -> io::Result<()> {
+    match backend.create(file) {
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            backend.make_folder(SHARD_FOLDER)?;
+            backend.sync_folder("")?;
+            backend.create(file)
+        }
+        created => created,
     }
 }
 

@@ -142,6 +142,8 @@ impl Disks {
             Pace::Stuck
         } else if latency::is_slow(own, typical) {
             Pace::Slow
+        } else if !typical.is_zero() && latency::is_late(stalled, typical) {
+            Pace::Late
         } else {
             Pace::Normal
         }

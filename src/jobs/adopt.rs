@@ -189,6 +189,7 @@ impl Pool {
             link.cut();
             return Err(meta::Error::Forked.into());
         }
+        self.count_lost_journal(id, &link, &survey);
         if self.store.has_epoch() && meta.failure().is_none() {
             // Tried first by itself, since a hang or a failure while joining would hold up commits.
             let trial = link.run(Lane::Sync, |backend| {
@@ -214,6 +215,14 @@ impl Pool {
         link.set_online();
         self.adoption.inspect_later(id);
         Ok(())
+    }
+
+    /// A disk has a journal before the pool's record names it, so one with none has lost it.
+    pub(super) fn count_lost_journal(&self, id: DiskId, link: &Link, survey: &Survey) {
+        if survey.head.is_none() && self.store.shape().record.disk(id).is_some() {
+            log::warn!("nothing is left of the journal on {}", escape_path(&link.path));
+            link.counters.checksum_errors.fetch_add(1, Relaxed);
+        }
     }
 
     fn write_if_now_possible(&self) {

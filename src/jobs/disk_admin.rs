@@ -103,10 +103,10 @@ impl Pool {
                 escape_path(path)
             )));
         };
-        self.check_new_path(
-            new_path,
-            paths.iter().filter(|(other, _)| **other != id).map(|(_, path)| path.as_path()),
-        )?;
+        // A disk that was given up has no claim on its path, where its successor may have failed too.
+        let is_given_up = |disk: &DiskRecord| disk.draining && store.disks.online_link(disk.id).is_none();
+        let others = shape.record.disks.iter().filter(|disk| disk.id != id && !is_given_up(disk));
+        self.check_new_path(new_path, others.map(|disk| paths[&disk.id].as_path()))?;
         self.prober.require_blank(new_path, store.disks.timeout, store.disks.pool, |disk| {
             shape.record.disk(disk).is_some()
         })?;

@@ -67,7 +67,10 @@ impl Pool {
             force: options.force,
         });
         pool.follow_moved_disks()?;
-        surveys.values().for_each(|(link, _)| link.set_online());
+        for (id, (link, survey)) in &surveys {
+            pool.count_lost_journal(*id, link, survey);
+            link.set_online();
+        }
         pool.store.measure();
         match objection {
             Some(reason) => pool.store.close_for_writing(reason),

@@ -81,6 +81,9 @@ impl Pool {
         }
         if is_writable {
             store.commit()?;
+            // A disk whose journal could not be repaired in place has dropped out, and gets a new copy.
+            self.adopt_disks();
+            store.commit()?;
         }
         report.unreadable_segments = store.assess()?.unreadable.len() as u64;
         Ok(report)

@@ -230,8 +230,8 @@ fn begin_flush(segment: &Arc<Segment>) -> Option<Flush> {
     let mut writer = segment.writer.lock();
     let writer = writer.as_mut()?;
     let (run_bytes, shard_bytes) = writer.end_run()?;
-    let is_new = segment.layout().data_bytes() == 0;
+    let synced_bytes = segment.layout().shard_bytes();
     let syncs =
-        writer.outlets.iter().map(|outlet| Some(outlet.as_ref()?.sync(shard_bytes, is_new))).collect();
+        writer.outlets.iter().map(|outlet| Some(outlet.as_ref()?.sync(synced_bytes, shard_bytes))).collect();
     Some(Flush { segment: segment.clone(), run_bytes, shard_bytes, syncs })
 }

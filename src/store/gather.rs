@@ -32,6 +32,8 @@ pub enum Urgency {
     /// Somebody waits: spend reads to save time.
     Demand,
     Ahead,
+    /// The cheapest plan matters more than a hiccup.
+    Repair,
     /// Every wanted column is to be read from its own disk, however slow.
     Thorough,
 }
@@ -140,6 +142,7 @@ impl Gather {
             Condition::Faulted => Standing::Doubtful,
             _ if shard.held_bytes < self.band.stripe.shard_end() => Standing::Doubtful,
             _ if self.urgency == Urgency::Thorough => Standing::Usable(Pace::Normal),
+            _ if self.urgency == Urgency::Repair && pace == Pace::Late => Standing::Usable(Pace::Normal),
             _ => Standing::Usable(pace),
         };
         Some((link, standing, disk.cost.load(Relaxed).clamp(1, DOUBT_COST)))

@@ -146,7 +146,7 @@ impl Store {
             outlet.append(0, Buffer::copy_of(&new.header(self.disks.pool, shard).encode()));
         }
         let start = |stripe: Stripe| {
-            Gather::start(self, old.clone(), stripe.whole(), wanted.clone(), Urgency::Ahead, &[])
+            Gather::start(self, old.clone(), stripe.whole(), wanted.clone(), Urgency::Repair, &[])
         };
         let mut gathers = old.stripes().filter(|_| !shards.is_empty()).map(start);
         let mut in_flight: VecDeque<_> = gathers.by_ref().take(STRIPES_IN_FLIGHT).collect();
@@ -158,7 +158,7 @@ impl Store {
             write_stripe(new, shards, plan.as_deref(), &columns)?;
             pacer((columns.band.stripe.shard_bytes * shards.len()) as u64)?;
         }
-        let syncs: Vec<_> = shards.iter().map(|shard| shard.outlet.sync(old.shard_bytes(), true)).collect();
+        let syncs: Vec<_> = shards.iter().map(|shard| shard.outlet.sync(0, old.shard_bytes())).collect();
         let failures = syncs.into_iter().filter_map(|sync| sync.wait().err()).count();
         if failures == 0 { Ok(bytes_read) } else { Err(Error::NotDurable) }
     }

@@ -5,13 +5,14 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use super::block;
 use super::geometry::HEADER_BYTES;
 use super::layout::{Layout, MAX_RUNS};
 use super::shard::ShardName;
-use crate::disk::{Buffer, Link, PAGE, PoolId, SHARD_FOLDER, Ticket};
+use crate::disk::{Buffer, Link, PAGE, PoolId, SHARD_FOLDER, Ticket, is_file_damage};
 
 /// Bounds the references that gc loads for one segment.
 const MAX_APPENDS: usize = 1 << 16;
@@ -38,15 +39,22 @@ impl Outlet {
         self.link.append_shard(self.path.clone(), offset, bytes);
     }
 
-    /// Succeeds once the first `shard_bytes` are durable. A new file's name needs a sync too.
-    pub fn sync(&self, shard_bytes: u64, is_new: bool) -> Ticket<()> {
-        let path = self.path.clone();
+    /// Succeeds once the first `shard_bytes` are durable, of which `synced_bytes` were already.
+    /// A new file's name needs a sync too.
+    pub fn sync(&self, synced_bytes: u64, shard_bytes: u64) -> Ticket<()> {
+        let (path, counters) = (self.path.clone(), self.link.counters.clone());
         self.link.run_after_writes(move |backend| {
-            if backend.size(&path)? < shard_bytes {
+            let size = match backend.size(&path) {
+                Err(error) if is_file_damage(&error) => backend.check_present().map(|()| 0),
+                size => size,
+            }?;
+            if size < shard_bytes {
+                // A full drive only fails to add bytes. Losing them is damage.
+                counters.checksum_errors.fetch_add((size < synced_bytes).into(), Relaxed);
                 return Err(std::io::ErrorKind::UnexpectedEof.into());
             }
             backend.sync(&path)?;
-            if is_new { backend.sync_folder(SHARD_FOLDER) } else { Ok(()) }
+            if synced_bytes == 0 { backend.sync_folder(SHARD_FOLDER) } else { Ok(()) }
         })
     }
 }
