@@ -174,7 +174,15 @@ impl TestPool {
 
     #[track_caller]
     pub fn umount(&self) {
-        self.run("umount", &[]).ok();
+        // A program that another test is just starting has copies of our descriptors until it runs.
+        let mut ran = self.run("umount", &[]);
+        holds_within(PATIENCE / 4, || {
+            if ran.stderr.contains("is busy") {
+                ran = self.run("umount", &[]);
+            }
+            !ran.stderr.contains("is busy")
+        });
+        ran.ok();
     }
 
     /// Also empties the kernel's cache, and zeroes the counters.

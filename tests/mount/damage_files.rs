@@ -4,7 +4,9 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use crate::common::{Contents, Spec, TestPool, files_below, have, read_uncached, seeded_bytes};
+use crate::common::{
+    Contents, Spec, TestPool, files_below, have, read_uncached, seeded_bytes, shell, stratusfs, temp_folder,
+};
 
 #[derive(Clone, Copy, Debug)]
 enum Harm {
@@ -83,10 +85,15 @@ fn verify_repaired(pool: &TestPool, contents: &mut Contents, label: &[u8]) {
     assert_eq!((&again["damaged_shards"], &again["damaged_journal_files"]), (&0.into(), &0.into()));
     pool.umount();
     assert_eq!(fs::read(&files(pool, 0, Part::Label)[0]).unwrap(), label);
-    let journal =
-        |disk| pool.journal_files(disk).iter().map(|file| fs::read(file).unwrap()).collect::<Vec<_>>();
-    assert!(journal(0) == journal(3) && journal(1) == journal(3), "the journals differ");
     contents.verify_on(pool, &[0, 1]);
+    // One disk has too little of the data, but must have every name and size.
+    let listing = |disk: usize| {
+        let copy = temp_folder();
+        let report = stratusfs(&["extract", "--json", copy.path().to_str().unwrap(), pool.disk(disk)]).json();
+        assert_eq!(report["warnings"], serde_json::json!([]));
+        shell(r#"find "$1" -type f -printf '%P %s %T@\n' | sort"#, &[&copy.path()]).ok().stdout
+    };
+    assert_eq!([listing(0), listing(1)], [listing(3), listing(3)]);
 }
 
 fn survives(harm: Harm, is_mounted: bool) {

@@ -57,8 +57,9 @@ fn past_the_limit_the_listing_is_whole_the_loss_is_named_and_all_returns_with_th
     assert_eq!(damaged, foreseen[0]["damaged"]);
     assert_eq!(pool.run("damaged", &[]).exits(4).stdout.lines().count(), damaged.as_array().unwrap().len());
     let tree = &contents.tree;
-    let lost_files = tree.files.iter().filter(|(path, ..)| !ranges_of(&damaged, path).is_empty()).count();
-    assert!((1..tree.files.len()).contains(&lost_files));
+    let lost = tree.files.iter().flat_map(|(path, ..)| ranges_of(&damaged, path));
+    let lost_bytes = lost.map(|(from, to)| (to - from) as u64).sum();
+    assert!((tree.bytes() / 4..tree.bytes() * 3 / 4).contains(&lost_bytes), "{damaged:#}");
     assert_eq!(files_below(&tree.root).len(), tree.files.len());
     verify_all_but(tree, &damaged);
 

@@ -197,6 +197,29 @@ fn a_disk_is_replaced_at_another_path_whether_it_is_there_or_not() {
 }
 
 #[test]
+fn a_replacement_that_fails_before_the_rebuild_has_ended_can_be_replaced_too() {
+    if !have(&["fuse"]) {
+        return;
+    }
+    let (pool, mut contents) = filled(&Spec::reed_solomon(3, 2));
+    pool.umount();
+    // With these away the rebuild cannot end.
+    let hidden: Vec<_> = [pool.shards(1), pool.shards(2)].concat();
+    let saved: Vec<_> = hidden.iter().map(|shard| fs::read(shard).unwrap()).collect();
+    hidden.iter().for_each(|shard| fs::write(shard, "").unwrap());
+    for _ in 0..2 {
+        fs::remove_dir_all(pool.labelled_folder(0)).unwrap();
+        pool.run("replace", &["a1", "--yes"]).exits(4);
+    }
+    hidden.iter().zip(saved).for_each(|(shard, bytes)| fs::write(shard, bytes).unwrap());
+    pool.mount();
+    pool.run("heal", &[]).ok();
+    assert_eq!(pool.wait_for_health("healthy")["disks"].as_array().unwrap().len(), 5);
+    pool.umount();
+    contents.verify_on(&pool, &[0, 1, 2]);
+}
+
+#[test]
 fn a_disk_that_was_replaced_is_not_taken_back() {
     if !have(&["fuse"]) {
         return;

@@ -84,6 +84,8 @@ fn a_pool_unmounts_answers_and_mounts_while_a_drive_hangs() {
     let relay = Relay::over(&pool, 0, &[]);
     let pool = pool.init().mounted();
     let mut contents = Contents::write(&pool, 2 << 20).under_load().finish();
+    // Until the pool has closed its files there, the kernel's cache would answer for the drive.
+    thread::sleep(2 * SECOND);
     relay.hang();
     timed("reading all files", SECOND, || contents.verify());
     fs::write(pool.path("last words"), "kept").unwrap();
@@ -217,4 +219,33 @@ fn an_interrupted_scrub_goes_on_from_where_it_was() {
     let rest = pool.run("scrub", &["--share", "99%", "--json"]).ok().json();
     let verified = rest["bytes_verified"].as_u64().unwrap();
     assert!(rest["complete"] == true && verified > 0 && verified < stored * 3 / 4, "{rest} of {stored}");
+}
+
+#[test]
+fn a_rebuild_makes_way_for_users() {
+    if !have(&["fuse", "loop"]) {
+        return;
+    }
+    let (pool, _contents) = on_drives(&Spec::reed_solomon(3, 2));
+    Tree::write(&pool.path("bulk"), 3, 1, 150 << 20);
+    // Too little work to slow a rebuild by itself.
+    let trifle = Tree::write(&pool.path("trifle"), 3, 1, 100).largest();
+    let rebuild = |is_in_use: bool| {
+        pool.remount();
+        pool.shards(0).iter().for_each(|shard| fs::remove_file(shard).unwrap());
+        let (began, mut heal) = (Instant::now(), Background::start(&mut pool.command("heal", &[])));
+        while !heal.ends_within(Duration::from_millis(20)) {
+            if is_in_use {
+                read_uncached(&trifle).unwrap();
+            }
+        }
+        heal.finish().ok();
+        began.elapsed()
+    };
+    let makes_way = (0..3).any(|_| {
+        let (alone, in_use) = (rebuild(false), rebuild(true));
+        println!("a rebuild took {alone:.2?} alone, and {in_use:.2?} beside a user");
+        in_use > 2 * alone
+    });
+    assert!(makes_way);
 }
