@@ -7,7 +7,6 @@ mod conformance;
 mod faults;
 mod faults_delay;
 mod package;
-mod package;
 mod power;
 mod programs;
 mod remote;
