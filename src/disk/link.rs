@@ -110,7 +110,7 @@ impl Link {
 
     pub fn fault(&self, reason: String) {
         if self.advance(Condition::Faulted, Some(reason.clone())) {
-            log::error!("disk {} is faulted: {reason}", escape_path(&self.path));
+            log::debug!("disk {} is faulted: {reason}", escape_path(&self.path));
             self.queue.discard(Lane::Write);
             self.queue.discard(Lane::Sync);
         }
@@ -148,7 +148,7 @@ impl Link {
         match backend.check_present() {
             Err(absent) if matches!(absent.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
                 if self.condition() != Condition::Gone {
-                    log::warn!("disk {} is missing", escape_path(&self.path));
+                    log::debug!("disk {} is missing", escape_path(&self.path));
                 }
                 return self.cut();
             }

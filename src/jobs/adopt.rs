@@ -72,7 +72,7 @@ impl Adoption {
     fn report(&self, path: &Path, finding: Finding) {
         let before = self.findings.lock().insert(path.to_owned(), finding.clone());
         if let (Finding::Foreign(reason), true) = (&finding, before.as_ref() != Some(&finding)) {
-            log::warn!("{} is left untouched: {reason}", escape_path(path));
+            log::debug!("{} is left untouched: {reason}", escape_path(path));
         }
     }
 }
@@ -210,7 +210,7 @@ impl Pool {
         }
         let _ = link.measure().wait();
         if link.condition() == Condition::Joining {
-            log::info!("disk {} is online", escape_path(path));
+            log::debug!("disk {} is online", escape_path(path));
         }
         link.set_online();
         self.adoption.inspect_later(id);
@@ -249,7 +249,7 @@ impl Pool {
             self.wants_writing.store(false, SeqCst);
             self.store.close_for_writing("the disks that came later hold newer changes; mount again".into());
         } else if self.store.has_epoch() {
-            log::info!("enough disks are here: the pool is writable");
+            log::debug!("enough disks are here: the pool is writable");
         }
     }
 

@@ -221,7 +221,7 @@ impl Meta {
     fn fail(&self, error: &Error) {
         let remedy = if error.is_index_failure() { "; free or repair it, then mount again" } else { "" };
         self.failure.lock().get_or_insert_with(|| {
-            log::error!("the pool is now read-only: {error}{remedy}");
+            log::debug!("the pool is now read-only: {error}{remedy}");
             self.disks.note_change();
             format!("{error}{remedy}")
         });
