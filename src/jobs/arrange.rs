@@ -139,7 +139,7 @@ impl Arranger<'_> {
         Some(arrangement)
     }
 
-    /// Moves one shard in each uneven cloud from its fullest disk to its emptiest, where that helps.
+    /// Moves shards in each uneven cloud from its fullest disks to its emptiest, where that helps.
     pub fn for_balance(&self, old: &Layout) -> Arrangement {
         let keep = |(node, shard): (usize, &Option<_>)| shard.map_or(Fate::Blank, |_| Fate::Keep(node));
         let mut fates: Vec<_> = old.record.shards.iter().enumerate().map(keep).collect();
@@ -151,15 +151,19 @@ impl Arranger<'_> {
             };
             let node_on =
                 |disk: DiskId| old.shards().find(|(_, shard)| shard.disk == disk).map(|(node, _)| node);
-            let fullest = online().filter_map(|(disk, room)| Some((room.fill_with(0), node_on(disk)?))).max();
+            let mut fullest: Vec<_> =
+                online().filter_map(|(disk, room)| Some((room.fill_with(0), node_on(disk)?))).collect();
             let unused = online().filter(|(disk, _)| node_on(*disk).is_none() && self.has_room(*disk, old));
             // A little more than the shard, so that two disks do not merely change places.
-            let emptiest =
-                unused.map(|(disk, room)| (room.fill_with(old.shard_bytes() as i64 / 64 * 65), disk)).min();
-            if let Some(((_, node), (_, disk))) =
-                fullest.zip(emptiest).filter(|((full, _), (empty, _))| empty < full)
-            {
-                fates[node] = Fate::Build { disk, same_as: Some(node) };
+            let mut emptiest: Vec<_> = unused
+                .map(|(disk, room)| (room.fill_with(old.shard_bytes() as i64 / 64 * 65), disk))
+                .collect();
+            fullest.sort_unstable_by(|one, other| other.cmp(one));
+            emptiest.sort_unstable();
+            for ((full, node), (empty, disk)) in fullest.into_iter().zip(emptiest) {
+                if empty < full {
+                    fates[node] = Fate::Build { disk, same_as: Some(node) };
+                }
             }
         }
         Arrangement { fates, waiting: 0, misplaced: false }
