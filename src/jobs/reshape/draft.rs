@@ -1,7 +1,7 @@
 //! The difference between a pool's record and a configuration. No I/O.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use crate::code::{CauchySpec, CloudShape, CodeSpec};
 use crate::config::Config;
@@ -233,23 +233,26 @@ impl Draft {
         Some((spec, order, steps))
     }
 
+    /// One step for all the disks that fare alike.
     fn describe_disks(&mut self, old: &PoolRecord) {
-        let describe = |disk: &DiskRecord| {
-            let (path, cloud) = (escape_path(Path::new(disk.path())), shown(&disk.cloud));
-            match old.disk(disk.id) {
-                None => Some(format!("Add disk {path} to cloud {cloud}.")),
-                Some(before) if disk.draining && !before.draining => {
-                    Some(format!("Drain disk {path}, then release it."))
-                }
-                Some(before) if before.draining && !disk.draining => {
-                    Some(format!("Keep disk {path} after all."))
-                }
-                Some(before) if before.cloud != disk.cloud => {
-                    Some(format!("Move disk {path} to cloud {cloud}."))
-                }
-                Some(_) => None,
+        let mut alike: Vec<((&str, String), Vec<String>)> = Vec::new();
+        for disk in &self.record.disks {
+            let to_cloud = format!(" to cloud {}", shown(&disk.cloud));
+            let fate = match old.disk(disk.id) {
+                None => ("Add", to_cloud),
+                Some(before) if disk.draining && !before.draining => ("Drain and release", String::new()),
+                Some(before) if before.draining && !disk.draining => ("Keep", " after all".into()),
+                Some(before) if before.cloud != disk.cloud => ("Move", to_cloud),
+                Some(_) => continue,
+            };
+            let path = escape_path(disk.path());
+            match alike.iter_mut().find(|(other, _)| *other == fate) {
+                Some((_, paths)) => paths.push(path),
+                None => alike.push((fate, vec![path])),
             }
-        };
-        self.steps.extend(self.record.disks.iter().filter_map(describe));
+        }
+        self.steps.extend(alike.into_iter().map(|((verb, rest), paths)| {
+            format!("{verb} {} {}{rest}.", if paths.len() == 1 { "disk" } else { "disks" }, paths.join(", "))
+        }));
     }
 }
