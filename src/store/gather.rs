@@ -123,6 +123,8 @@ impl Gather {
             gather.replan(store);
         }
         gather.retry_slow_disks(store);
+        // The time that planning took is no lateness of the disks.
+        gather.began = Instant::now();
         gather
     }
 
@@ -296,6 +298,7 @@ impl Gather {
         if layers.is_empty()
             || self.urgency != Urgency::Demand
             || 2 * self.wanted.len() <= layout.geometry.rows
+            || self.needed().iter().all(|column| self.has(*column))
         {
             return;
         }
@@ -317,7 +320,14 @@ impl Gather {
                 self.ask(store, &columns.take(*end).collect::<Vec<_>>());
             }
         }
-        let in_hand: Vec<_> = (0..self.slots.len()).map(|column| self.has(column).then_some(0)).collect();
+        // Only whole layers count. Planning for every row that arrives costs more than it gains.
+        let mut in_hand = vec![None; self.slots.len()];
+        for columns in (0..layout.code.nodes()).map(|node| layout.columns_of(node)) {
+            let slots = self.slots[columns.clone()].iter();
+            let answered = slots.take_while(|slot| matches!(slot, Slot::Have(_) | Slot::Bad)).count();
+            let whole = layers.iter().rfind(|end| **end <= answered).map_or(0, |end| *end);
+            columns.take(whole).for_each(|column| in_hand[column] = self.has(column).then_some(0));
+        }
         if in_hand.iter().flatten().count() >= layout.geometry.rows
             && let Some(plan) = layout.code.plan(&self.wanted, &in_hand)
         {
