@@ -22,6 +22,7 @@ import part_cpu
 import part_load
 import part_peers
 import part_repair
+import part_reshape
 import part_scale
 from bench import PROJECT, BenchError, Options, build, call, note
 from filesystems import PEERS
@@ -46,6 +47,7 @@ PARTS = {
     "parallel": Part("Four readers and four writers", part_load.parallel, 4),
     "heal-latency": Part("Read latency during a heal", part_repair.heal_latency, 4),
     "rebuild": Part("Rebuilding a disk", part_repair.rebuild, 4),
+    "reshape": Part("Encoding a pool anew", part_reshape.reshape, 7),
     "overwrites": Part("Reading after random overwrites", part_load.overwrites, 4, ("fio",)),
     "tenfold": Part("Ten times the data and the files", part_scale.tenfold, 17),
     "footprint": Part("Memory and space", part_scale.footprint, 22),
