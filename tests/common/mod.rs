@@ -14,6 +14,7 @@
 mod drive;
 mod ledger;
 mod load;
+pub mod observe;
 mod pool;
 mod run;
 mod stored;

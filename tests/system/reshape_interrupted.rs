@@ -1,0 +1,206 @@
+//! Crashes, unmounts and lost disks in the middle of each kind of reshape.
+
+use std::collections::BTreeSet;
+
+use serde_json::{Value, json};
+
+use crate::common::{Background, Spec, TestPool, Tree, have, shell};
+use crate::reshape::{hide, reveal, size_new_disks, without_drives};
+
+const FILE_BYTES: usize = 24 << 20;
+
+struct Change {
+    pool: TestPool,
+    tree: Tree,
+    /// The weaker of the two layouts survives this many losses.
+    losses: usize,
+    apply: Background,
+}
+
+/// How far the reshape is, from 0 to 1.
+fn progress(status: &Value) -> Option<f64> {
+    let job = status["jobs"].as_array()?.iter().find(|job| job["name"] == "reshape")?;
+    Some(job["done_bytes"].as_f64()? / job["total_bytes"].as_f64()?)
+}
+
+impl Change {
+    /// Starts `apply`. Disk `slow`, as numbered after the edit, takes about three seconds over its
+    /// `share` of the data, so that the reshape can be caught at it.
+    fn start(before: &Spec, edit: &str, (slow, share): (usize, f64), disk_mebibytes: u64) -> Self {
+        let mut pool = TestPool::new(before);
+        size_new_disks(&pool, disk_mebibytes);
+        pool = pool.init().mounted();
+        let tree = Tree::write(&pool.path("tree"), 1, 1, FILE_BYTES);
+        pool.umount();
+        pool.rewrite(edit);
+        size_new_disks(&pool, disk_mebibytes);
+        let rate = format!("--write-rate={}", (FILE_BYTES as f64 * share / 3.0) as u64);
+        shell(r#"bindfs "$2" "$1" "$1" -o nonempty"#, &[&pool.disks[slow], &rate]).ok();
+        pool.mount();
+        let plan = pool.run("apply", &["--dry-run", "--json"]).ok().json();
+        let losses = ["before", "after"].map(|when| plan[when]["losses_survived"].as_u64().unwrap() as usize);
+        let apply = Background::start(&mut pool.command("apply", &["--yes"]));
+        Self { pool, tree, losses: losses[0].min(losses[1]), apply }
+    }
+
+    fn wait_until_past(&self, share: f64) {
+        let status = self.pool.wait_for("the reshape moves on", |status| progress(status) > Some(share));
+        assert!(status["margin"].as_u64().unwrap() >= self.losses as u64, "{status:#}");
+    }
+
+    /// For an unmounted pool.
+    fn assert_unfinished_but_protected(&self) {
+        assert!(progress(&self.pool.status()).is_some(), "the reshape was to be caught unfinished");
+        self.assert_protected();
+    }
+
+    fn assert_protected(&self) {
+        let disks = self.pool.disks.len();
+        for lost in [0..self.losses, disks - self.losses..disks] {
+            without_drives(&self.pool, &lost.collect::<Vec<_>>(), || self.tree.verify());
+        }
+    }
+
+    fn assert_finishes_by_itself(&self) {
+        let pool = &self.pool;
+        pool.wait_for("the reshape is done", |status| {
+            status["jobs"] == json!([]) && status["health"] == "healthy"
+        });
+        pool.run("apply", &[]).ok().says("already matches");
+        assert_eq!(pool.run("scrub", &["--json"]).ok().json()["damaged_shards"], 0);
+        pool.umount();
+        self.assert_protected();
+    }
+
+    /// Disk `lost` goes away towards the end, and comes back.
+    fn suffer_everything(mut self, lost: usize) {
+        self.wait_until_past(0.1);
+        self.pool.kill();
+        assert!(self.apply.ends_within(crate::common::PATIENCE));
+        self.apply.so_far().exits(1);
+        self.assert_unfinished_but_protected();
+
+        self.pool.mount();
+        self.wait_until_past(0.3);
+        self.pool.umount();
+        self.assert_unfinished_but_protected();
+
+        self.pool.mount();
+        self.wait_until_past(0.5);
+        hide(&self.pool.disks[lost]);
+        self.pool.wait_for_disk(lost, "missing");
+        let meanwhile = Tree::write(&self.pool.path("meanwhile"), 2, 5, 200_000);
+        self.tree.evict().verify();
+        reveal(&self.pool.disks[lost]);
+        self.assert_finishes_by_itself();
+        without_drives(&self.pool, &[0], || meanwhile.verify());
+    }
+}
+
+fn is_possible() -> bool {
+    have(&["root", "fuse", "bindfs"])
+}
+
+#[test]
+fn encoding_anew_resumes() {
+    if is_possible() {
+        let edit = Spec::reed_solomon(4, 2).toml();
+        Change::start(&Spec::reed_solomon(3, 2), &edit, (5, 0.25), 16).suffer_everything(2);
+    }
+}
+
+#[test]
+fn adding_a_cloud_resumes() {
+    if is_possible() {
+        let edit = Spec::cauchy(&[(2, 2, 1); 3]).toml();
+        Change::start(&Spec::cauchy(&[(2, 2, 1); 2]), &edit, (11, 0.25), 48).suffer_everything(10);
+    }
+}
+
+#[test]
+fn splitting_a_cloud_resumes() {
+    if is_possible() {
+        let edit = Spec::cauchy(&[(2, 2, 1); 2]).toml()
+            + "[[cloud]]\nname = 'x'\ndisks = ['disks/b5', 'disks/b6', 'disks/b7', 'disks/b8']\n"
+            + "data = 2\nparity = 2\nshared = 1\n";
+        Change::start(&Spec::cauchy(&[(2, 2, 1), (4, 4, 2)]), &edit, (11, 0.16), 32).suffer_everything(4);
+    }
+}
+
+#[test]
+fn draining_a_disk_resumes() {
+    if is_possible() {
+        let before = Spec::reed_solomon(4, 2);
+        let edit = before.toml().replace("disks/a4", "disks/new");
+        Change::start(&before, &edit, (3, 0.25), 48).suffer_everything(3);
+    }
+}
+
+#[test]
+fn old_and_new_layouts_are_read_side_by_side() {
+    if !is_possible() {
+        return;
+    }
+    let change = Change::start(&Spec::reed_solomon(3, 2), &Spec::preset("msr-6", &[6]).toml(), (5, 0.25), 16);
+    let codes_of_the_file = || -> BTreeSet<String> {
+        let file = change.tree.largest();
+        let explained = change.pool.run("explain", &[file.to_str().unwrap(), "--json"]).ok().json();
+        explained["segments"].as_array().unwrap().iter().map(|segment| segment["code"].to_string()).collect()
+    };
+    change.wait_until_past(0.0);
+    let was_mixed = crate::common::holds_within(crate::common::PATIENCE, || {
+        change.tree.evict().verify();
+        codes_of_the_file().len() == 2
+    });
+    assert!(was_mixed);
+    change.assert_finishes_by_itself();
+    assert_eq!(codes_of_the_file().len(), 1);
+}
+
+#[test]
+fn a_new_disk_that_dies_for_good_is_replaced_and_the_reshape_goes_on() {
+    if !is_possible() {
+        return;
+    }
+    let change = Change::start(&Spec::reed_solomon(3, 2), &Spec::reed_solomon(4, 2).toml(), (5, 0.25), 16);
+    change.wait_until_past(0.1);
+    hide(&change.pool.disks[5]);
+    let status = change.pool.wait_for_disk(5, "missing");
+    assert!(progress(&status).is_some());
+    change.tree.evict().verify();
+    shell(r#"mount -t tmpfs -o size=16m disk "$1""#, &[&change.pool.disks[5]]).ok();
+    change.pool.run("replace", &[change.pool.disk(5), "--yes"]).ok();
+    change.assert_finishes_by_itself();
+}
+
+#[test]
+fn a_disk_that_was_away_throughout_returns_without_harm() {
+    if !have(&["root", "fuse"]) {
+        return;
+    }
+    for (before, after) in [
+        (Spec::reed_solomon(2, 2), Spec::reed_solomon(4, 2)),
+        (Spec::cauchy(&[(2, 2, 1); 2]), Spec::cauchy(&[(2, 2, 1); 3])),
+    ] {
+        let mut pool = TestPool::new(&before);
+        size_new_disks(&pool, 64);
+        pool = pool.init().mounted();
+        let tree = Tree::write(&pool.path("tree"), 1, 20, 4 << 20);
+        hide(&pool.disks[1]);
+        pool.wait_for_disk(1, "missing");
+        pool.rewrite(&after.toml());
+        size_new_disks(&pool, 64);
+        pool.run("apply", &["--yes"]).ok().says("is away");
+        tree.evict().verify();
+
+        reveal(&pool.disks[1]);
+        pool.wait_for_health("healthy");
+        assert_eq!(pool.run("scrub", &["--json"]).ok().json()["damaged_shards"], 0);
+        pool.umount();
+        let (shards, stored) =
+            (crate::common::observe::shard_files(&pool.disks[1]), pool.disk_counters("stored"));
+        let found: u64 = shards.iter().map(|file| file.metadata().unwrap().len()).sum();
+        assert_eq!(found, stored[1], "its outdated shards are gone");
+        without_drives(&pool, &[0, 2], || tree.verify());
+    }
+}
