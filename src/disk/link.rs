@@ -53,7 +53,10 @@ pub struct Link {
 
 /// The error is about one file's contents or absence, and says nothing against the drive.
 pub fn is_file_damage(error: &io::Error) -> bool {
-    matches!(error.kind(), ErrorKind::NotFound | ErrorKind::UnexpectedEof | ErrorKind::InvalidData)
+    matches!(
+        error.kind(),
+        ErrorKind::NotFound | ErrorKind::UnexpectedEof | ErrorKind::InvalidData | ErrorKind::IsADirectory
+    )
 }
 
 impl Link {

@@ -191,6 +191,24 @@ fn a_deleted_folder_of_shards_or_of_the_journal_is_made_again() {
 }
 
 #[test]
+fn a_folder_in_a_shards_place_does_not_fault_its_disk() {
+    if !have(&["fuse"]) {
+        return;
+    }
+    let (pool, mut contents) = filled_pool();
+    pool.umount();
+    let shard = &pool.shards(0)[0];
+    fs::remove_file(shard).and_then(|()| fs::create_dir(shard)).unwrap();
+    for _ in 0..2 {
+        pool.run("scrub", &[]).ok();
+    }
+    pool.mount();
+    assert_eq!(pool.status()["health"], "healthy");
+    pool.umount();
+    contents.verify_on(&pool, &[0, 1]);
+}
+
+#[test]
 fn damage_that_a_read_finds_is_repaired_with_no_command() {
     if !have(&["fuse"]) {
         return;
