@@ -60,7 +60,7 @@ impl Change {
     }
 
     /// As much of it as `found` shows. The kernel may split a write; all else is whole or absent.
-    fn as_far_as(self, found: &Files) -> Self {
+    fn limited_to(self, found: &Files) -> Self {
         let Self::Write(name, offset, mut bytes) = self else { return self };
         let there = found.get(&name).and_then(|file| file.get(offset..)).unwrap_or_default();
         bytes.truncate(bytes.iter().zip(there).take_while(|(ours, theirs)| ours == theirs).count());
@@ -136,7 +136,7 @@ impl Ledger {
         }
         found.remove(DRAFT);
         if let Some(change) = self.in_doubt.take().filter(|_| found != self.files) {
-            change.as_far_as(&found).record(&mut self.files);
+            change.limited_to(&found).record(&mut self.files);
         }
         let sizes = |files: &Files| -> Vec<_> {
             files.iter().map(|(name, bytes)| (name.clone(), bytes.len())).collect()
