@@ -90,7 +90,7 @@ mod tests {
         for (pair, key) in pairs.iter().zip(&keys) {
             assert_eq!(parse(key), Some((*pair, &[][..])));
             let under = Table::Extent.under(&pair[..1]);
-            assert_eq!(keys.iter().filter(|key| under.contains(key)).count(), numbers.len());
+            assert_eq!(keys.iter().filter(|key| under.contains(*key)).count(), numbers.len());
         }
     }
 }
