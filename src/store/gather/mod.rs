@@ -3,6 +3,8 @@
 //! It asks for the cheapest plan, and plans again whenever a column turns out bad or late, counting
 //! what has arrived as free. It ends as soon as what has arrived is enough.
 
+mod detours;
+
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{Receiver, Sender, channel};
@@ -15,16 +17,12 @@ use super::layout::Layout;
 use super::segment::Damage;
 use super::{Error, Result, Store};
 use crate::code::{Level, Plan};
-use crate::disk::{Buffer, Condition, DiskId, Lane, Link, NOTICEABLE, Pace};
+use crate::disk::{Buffer, Condition, DiskId, Lane, Link, Pace};
 
 const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(10);
 /// Up to this much is read on the caller's thread, if it is cached.
 const INLINE_BYTES: usize = 128 << 10;
 const INLINE_LATENCY: Duration = Duration::from_millis(2);
-/// A disk with this much work ahead is busy enough to use its other repair groups.
-const BUSY: Duration = Duration::from_millis(1);
-/// On fast disks a flexible read gives the first layer this head start, to spare the others' reads.
-const FIRST_LAYER_LEAD: Duration = Duration::from_millis(50);
 const DOUBT_COST: u32 = 1 << 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,7 +46,7 @@ enum Standing {
 
 enum Slot {
     Unasked,
-    Asked,
+    Asked(Arc<Link>),
     Have(Buffer),
     Bad,
 }
@@ -155,75 +153,49 @@ impl Gather {
             .is_some_and(|(_, standing, _)| standing <= self.worst_planned)
     }
 
-    /// Of a busy or slow column's disjoint repair groups, the one that would answer first.
-    fn quicker_route(&self, store: &Store) -> Option<Arc<Plan>> {
-        let &[column] = &self.wanted[..] else { return None };
-        let routes = self.layout.code.spare_routes(column);
-        if routes.is_empty() || self.urgency != Urgency::Demand {
-            return None;
-        }
-        let usable = |column| {
-            let source = self.source(store, self.node_of(column));
-            source.filter(|(_, standing, _)| *standing == Standing::Usable(Pace::Normal))
-        };
-        let direct_wait = match usable(column) {
-            Some((link, ..)) if link.reads_outstanding() == 0 || link.expected_wait() < BUSY => return None,
-            Some((link, ..)) => link.expected_wait(),
-            None => Duration::MAX,
-        };
-        // Groups with no queue are equally quick. Of those the cheapest goes first, then the least used.
-        let rank = |route: &Arc<Plan>| {
-            let (mut wait, mut queue, mut cost, mut used) = (Duration::ZERO, Duration::ZERO, 0, 0);
-            for helper in route.inputs() {
-                let (link, _, helper_cost) = usable(*helper)?;
-                wait = wait.max(link.expected_wait());
-                queue = queue.max(link.expected_wait().saturating_sub(link.latency()));
-                cost += helper_cost;
-                used += link.counters.bytes_read.load(Relaxed);
-            }
-            let delay = if queue < BUSY { Duration::ZERO } else { wait };
-            (wait < direct_wait).then_some((delay, cost, used))
-        };
-        let ranked = routes.iter().filter_map(|route| Some((rank(route)?, route)));
-        ranked.min_by_key(|(rank, _)| *rank).map(|(_, route)| route.clone())
-    }
-
-    /// Gives an idle slow disk a read that nobody waits for, or we would never learn that it is well.
-    fn retry_slow_disks(&mut self, store: &Store) {
-        if self.plan.is_none() {
-            return;
-        }
-        for column in self.wanted.clone() {
-            if let Some((link, Standing::Usable(Pace::Slow), _)) = self.source(store, self.node_of(column))
-                && link.reads_outstanding() == 0
-            {
-                self.ask(store, &[column]);
-            }
-        }
-    }
-
     fn replan(&mut self, store: &Store) {
         let sources: Vec<_> = (0..self.layout.code.nodes()).map(|node| self.source(store, node)).collect();
         let mut standings: Vec<_> = sources.iter().flatten().map(|(_, standing, _)| *standing).collect();
         standings.push(Standing::Usable(Pace::Normal));
         standings.sort_unstable();
         standings.dedup();
-        for worst in standings {
+        let plan_with = |worst: Standing| {
             let cost = |(column, slot): (usize, &Slot)| match (slot, &sources[self.node_of(column)]) {
                 (Slot::Have(_), _) => Some(0),
                 (Slot::Bad, _) | (_, None) => None,
                 (_, Some((_, standing, _))) if *standing > worst => None,
                 (_, Some((_, Standing::Doubtful, cost))) => Some(cost + DOUBT_COST),
-                (Slot::Asked, _) => Some(0),
+                (Slot::Asked(_), _) => Some(0),
                 (_, Some((.., cost))) => Some(*cost),
             };
             let costs: Vec<_> = self.slots.iter().enumerate().map(cost).collect();
-            if let Some(plan) = self.layout.code.plan(&self.wanted, &costs) {
-                (self.plan, self.worst_planned) = (Some(plan), worst);
-                return self.ask(store, &self.needed());
-            }
+            Some((self.layout.code.plan(&self.wanted, &costs)?, worst))
+        };
+        let Some(mut chosen) = standings.iter().copied().find_map(plan_with) else {
+            self.hopeless = true;
+            return;
+        };
+        // A mere hiccup is no reason to go beyond the repair groups.
+        let late = Standing::Usable(Pace::Late);
+        if chosen.0.level() == Level::Global && chosen.1 < late && standings.contains(&late) {
+            let has_groups = !self.layout.code.groups().is_empty();
+            chosen = plan_with(late)
+                .filter(|(plan, _)| has_groups && plan.level() < Level::Global)
+                .unwrap_or(chosen);
         }
-        self.hopeless = true;
+        (self.plan, self.worst_planned) = (Some(chosen.0), chosen.1);
+        self.ask(store, &self.needed());
+    }
+
+    /// Stops waiting on links that were cut; their disks may be back through others. Tells whether
+    /// there were any.
+    fn forget_cut_links(&mut self) -> bool {
+        let is_cut =
+            |slot: &&mut Slot| matches!(slot, Slot::Asked(link) if link.condition() == Condition::Gone);
+        let cut: Vec<_> = self.slots.iter_mut().filter(is_cut).collect();
+        let any = !cut.is_empty();
+        cut.into_iter().for_each(|slot| *slot = Slot::Unasked);
+        any
     }
 
     fn needed(&self) -> Vec<usize> {
@@ -242,12 +214,12 @@ impl Gather {
         let sub_chunks = self.layout.geometry.sub_chunks;
         for columns in columns.chunk_by(|one, other| one / sub_chunks == other / sub_chunks) {
             let node = self.node_of(columns[0]);
-            columns.iter().for_each(|column| self.slots[*column] = Slot::Asked);
             let (Some((link, ..)), Some(shard)) = (self.source(store, node), self.layout.record.shards[node])
             else {
                 columns.iter().for_each(|column| _ = self.deliveries.0.send((*column, Err(None))));
                 continue;
             };
+            columns.iter().for_each(|column| self.slots[*column] = Slot::Asked(link.clone()));
             let is_quick = is_small && link.is_online() && link.latency() < INLINE_LATENCY;
             let mut fetch = Fetch {
                 layout: self.layout.clone(),
@@ -267,6 +239,9 @@ impl Gather {
 
     /// Tells whether the column was bad.
     fn absorb(&mut self, store: &Store, (column, result): Delivery) -> bool {
+        if self.has(column) {
+            return false;
+        }
         let shard = self.layout.record.shards[self.node_of(column)];
         let is_bad = result.is_err();
         self.slots[column] = match result {
@@ -288,51 +263,6 @@ impl Gather {
 
     fn has(&self, column: usize) -> bool {
         matches!(self.slots[column], Slot::Have(_))
-    }
-
-    /// Flexible codes: streams rows from every node, a layer at a time, and takes the first plan
-    /// that what has arrived allows.
-    fn race_layers(&mut self, store: &Store) {
-        let layout = self.layout.clone();
-        let layers = layout.code.layer_rows();
-        if layers.is_empty()
-            || self.urgency != Urgency::Demand
-            || 2 * self.wanted.len() <= layout.geometry.rows
-            || self.needed().iter().all(|column| self.has(*column))
-        {
-            return;
-        }
-        let is_slow = |column: &usize| {
-            self.source(store, self.node_of(*column)).is_some_and(|(link, ..)| link.latency() > NOTICEABLE)
-        };
-        self.racing_layers =
-            self.racing_layers || self.began.elapsed() > FIRST_LAYER_LEAD || self.wanted.iter().all(is_slow);
-        if !self.racing_layers {
-            return;
-        }
-        for (node, _) in layout.shards() {
-            let columns = layout.columns_of(node);
-            let slots = &self.slots[columns.clone()];
-            let next = slots.iter().position(|slot| matches!(slot, Slot::Unasked));
-            let layer_end = next.and_then(|next| layers.iter().find(|end| **end > next));
-            let is_idle = !slots.iter().any(|slot| matches!(slot, Slot::Asked));
-            if let Some(end) = layer_end.filter(|_| is_idle && self.is_within_plan(store, columns.start)) {
-                self.ask(store, &columns.take(*end).collect::<Vec<_>>());
-            }
-        }
-        // Only whole layers count. Planning for every row that arrives costs more than it gains.
-        let mut in_hand = vec![None; self.slots.len()];
-        for columns in (0..layout.code.nodes()).map(|node| layout.columns_of(node)) {
-            let slots = self.slots[columns.clone()].iter();
-            let answered = slots.take_while(|slot| matches!(slot, Slot::Have(_) | Slot::Bad)).count();
-            let whole = layers.iter().rfind(|end| **end <= answered).map_or(0, |end| *end);
-            columns.take(whole).for_each(|column| in_hand[column] = self.has(column).then_some(0));
-        }
-        if in_hand.iter().flatten().count() >= layout.geometry.rows
-            && let Some(plan) = layout.code.plan(&self.wanted, &in_hand)
-        {
-            self.plan = Some(plan);
-        }
     }
 
     /// The result, if what has arrived is enough.
@@ -393,8 +323,11 @@ impl Gather {
                 return self.finish_by_block(store);
             }
             delivery = self.deliveries.1.recv_timeout(LOOK_AGAIN_AFTER).ok();
-            let is_late = |column: &usize| !self.has(*column) && !self.is_within_plan(store, *column);
-            if delivery.is_none() && self.needed().iter().any(is_late) {
+            let is_late =
+                |gather: &Self, column: usize| !gather.has(column) && !gather.is_within_plan(store, column);
+            if delivery.is_none()
+                && (self.forget_cut_links() || self.needed().into_iter().any(|column| is_late(&self, column)))
+            {
                 self.replan(store);
             }
         }
