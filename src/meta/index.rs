@@ -7,7 +7,8 @@ use std::ops::{Bound, Range};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
 use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode};
 use parking_lot::RwLock;
@@ -19,6 +20,12 @@ const CACHE_BYTES: u64 = 48 << 20;
 const MEMTABLE_BYTES: u64 = 8 << 20;
 /// The least that fjall allows. Opening the index replays up to this much.
 const WRITE_AHEAD_BYTES: u64 = 64 << 20;
+
+/// A step of a scan that takes this long is wading through deleted keys and old values.
+const SLOW_STEP: Duration = Duration::from_micros(50);
+/// Roughly what a flush costs: this much, and its share of a compaction for each stored byte.
+const FLUSH_NANOS: u64 = 50_000_000;
+const FLUSH_NANOS_PER_BYTE: u64 = 5;
 
 /// A key and its new value; none deletes it.
 pub type Change<'a> = (&'a [u8], Option<&'a [u8]>);
@@ -36,6 +43,8 @@ pub struct DiskIndex {
     /// Present until it is dropped.
     engine: Option<(Keyspace, Database)>,
     has_failed: AtomicBool,
+    /// Spent on slow steps since the last flush that we asked for.
+    waded_nanos: AtomicU64,
     folder: Folder,
 }
 
@@ -101,7 +110,18 @@ impl DiskIndex {
     }
 
     fn new(engine: (Keyspace, Database), folder: Folder) -> Self {
-        Self { engine: Some(engine), has_failed: false.into(), folder }
+        Self { engine: Some(engine), has_failed: false.into(), waded_nanos: 0.into(), folder }
+    }
+
+    /// The engine sheds dead entries only by flushing, and flushes only by size. Until then a file
+    /// that is overwritten again and again gets slower with every write.
+    fn flush_if_worthwhile(&self, keys: &Keyspace) -> fjall::Result<()> {
+        let Some(excess) = self.waded_nanos.load(Relaxed).checked_sub(FLUSH_NANOS) else { return Ok(()) };
+        if excess / FLUSH_NANOS_PER_BYTE > keys.disk_space() && keys.sealed_memtable_count() == 0 {
+            self.waded_nanos.store(0, Relaxed);
+            keys.rotate_memtable()?;
+        }
+        Ok(())
     }
 
     fn with_engine<T>(&self, call: impl FnOnce(&Keyspace, &Database) -> fjall::Result<T>) -> io::Result<T> {
@@ -135,10 +155,16 @@ impl Index for DiskIndex {
             Err(error) => return Box::new(std::iter::once(Err(error))),
         };
         Box::new(std::iter::from_fn(move || {
+            let began = Instant::now();
             let next = self.with_engine(|_, _| {
                 let entry = if descending { entries.next_back() } else { entries.next() };
                 entry.map(|entry| entry.into_inner()).transpose()
             });
+            let took = began.elapsed();
+            if took > SLOW_STEP {
+                // Capped, since a long wait is more likely a drive's or the scheduler's.
+                self.waded_nanos.fetch_add(took.min(20 * SLOW_STEP).as_nanos() as u64, Relaxed);
+            }
             Some(next.transpose()?.map(|(key, value)| (key.to_vec(), value.to_vec())))
         }))
     }
@@ -152,7 +178,8 @@ impl Index for DiskIndex {
                     None => batch.remove(keys, key),
                 }
             }
-            batch.commit()
+            batch.commit()?;
+            self.flush_if_worthwhile(keys)
         })
     }
 
