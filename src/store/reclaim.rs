@@ -82,9 +82,12 @@ impl Store {
                 .collect();
             if round.is_empty() {
                 let room = self.available(Claim::Relocation);
+                // Writers go on meanwhile, so a round keeps to the room that they cannot take, less
+                // some for headers and padding.
+                let limit = (room.saturating_sub(self.available(Claim::FileBytes)) / 8 * 7).min(ROUND_BYTES);
                 let mut bytes = 0;
                 while let Some(victim) =
-                    victims.next_if(|next| bytes == 0 || bytes + next.live_bytes <= room.min(ROUND_BYTES))
+                    victims.next_if(|next| bytes == 0 || bytes + next.live_bytes <= limit)
                 {
                     bytes += if victim.live_bytes <= room { victim.live_bytes } else { continue };
                     round.push(victim);
