@@ -121,13 +121,22 @@ impl Store {
         if let Some(segment) = &streams.current[slot] {
             return Ok(segment.clone());
         }
-        let segment = self.create_segment()?;
+        let segment = self.create_segment(&streams.open)?;
         streams.open.push(segment.clone());
         Ok(streams.current[slot].insert(segment).clone())
     }
 
-    fn create_segment(&self) -> Result<Arc<Segment>> {
-        let (shape, room, id) = (self.shape(), self.room(), self.next_id()?);
+    fn create_segment(&self, open: &[Arc<Segment>]) -> Result<Arc<Segment>> {
+        let (shape, mut room, id) = (self.shape(), self.room(), self.next_id()?);
+        // Uncommitted bytes count too, or between two commits the largest disks would get everything.
+        for segment in open {
+            let written = segment.writer.lock().as_ref().map_or(0, Writer::shard_bytes);
+            for (_, shard) in segment.layout().shards() {
+                if let Some(disk) = room.disks.get_mut(&shard.disk) {
+                    disk.stored_bytes += written.saturating_sub(shard.held_bytes);
+                }
+            }
+        }
         let disks = shape.place(|disk| room.rank(disk));
         let shard =
             |(node, &disk)| Shard { disk, node: node as u32, generation: 0, held_bytes: 0, damaged: false };

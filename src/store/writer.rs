@@ -167,6 +167,11 @@ impl Writer {
         self.chunks.drain(..count).map(|chunk| chunk.len as u64).sum()
     }
 
+    /// What has been queued for each shard.
+    pub fn shard_bytes(&self) -> u64 {
+        self.shard_offset
+    }
+
     pub fn holds_bytes(&self) -> bool {
         !self.chunks.is_empty()
     }
