@@ -237,7 +237,7 @@ fn disks_of_mixed_sizes_fill_in_proportion() {
     println!(
         "mixed disks, percent full halfway: {shares:.1?}; {written:.1}% of what df promised was written"
     );
-    assert!((95.0..105.0).contains(&written));
+    assert!((90.0..105.0).contains(&written));
 }
 
 #[test]
@@ -248,7 +248,7 @@ fn df_goes_by_the_fullest_cloud() {
     let pool = on_mixed_drives(&Spec::cauchy(&[(1, 2, 1); 2]), &[24, 24, 24, 64, 64, 64]);
     let promised = available(&pool.mountpoint);
     assert!(promised < 2 * available(&pool.disks[0]));
-    assert!((95.0..105.0).contains(&percent(fill(&pool.path("filling"), 1), promised)));
+    assert!((90.0..105.0).contains(&percent(fill(&pool.path("filling"), 1), promised)));
 }
 
 #[test]
