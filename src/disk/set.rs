@@ -28,6 +28,10 @@ pub struct Disk {
 }
 
 impl Disk {
+    pub fn new(id: DiskId) -> Self {
+        Self { id, counters: Arc::default(), cost: 1.into(), link: RwLock::default() }
+    }
+
     /// The latest link, whatever has become of it.
     pub fn link(&self) -> Option<Arc<Link>> {
         self.link.read().clone()
@@ -72,8 +76,7 @@ impl Disks {
     }
 
     pub fn get_or_add(&self, id: DiskId) -> Arc<Disk> {
-        let absent = || Disk { id, counters: Arc::default(), cost: 1.into(), link: RwLock::default() };
-        self.by_id.write().entry(id).or_insert_with(|| Arc::new(absent())).clone()
+        self.by_id.write().entry(id).or_insert_with(|| Arc::new(Disk::new(id))).clone()
     }
 
     /// Forgets a disk, and leaves its link to the caller.

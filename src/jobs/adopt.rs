@@ -20,6 +20,7 @@ use crate::text::escape_path;
 const PROBE_WAIT: Duration = Duration::from_millis(500);
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LONGEST_RETRY: Duration = Duration::from_secs(300);
+const FORKED: &str = "its history has forked from this mount's, or is newer; mount again if it is newer, or else empty it and run `stratusfs replace`";
 
 /// What is at a path where no disk of ours is in use.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -139,9 +140,9 @@ impl Pool {
             return self.adoption.report(
                 path,
                 match found.first() {
-                    Some((owner, _)) if *owner == pool => {
-                        Finding::Foreign("it holds a disk that has left this pool".into())
-                    }
+                    Some((owner, _)) if *owner == pool => Finding::Foreign(
+                        "it holds a disk that has left this pool, or never finished joining it".into(),
+                    ),
                     Some(_) => Finding::Foreign("it holds a disk of another pool".into()),
                     None => Finding::Missing(Some(
                         "nothing there has a label: the drive is not mounted, or is blank".into(),
@@ -157,14 +158,15 @@ impl Pool {
         // A call that still hangs would only be joined by another, unless the mounts have changed.
         let still_hangs = link.is_some_and(|link| link.condition() == Condition::Faulted && link.is_busy())
             && self.adoption.retries.lock().contains_key(path);
-        if disk.offline || still_hangs || !self.adoption.may_try(path) {
+        // It stays refused until it is gone, or it would be taken back halfway through being emptied.
+        let has_forked = self.adoption.findings.lock().get(path) == Some(&Finding::Foreign(FORKED.into()));
+        if disk.offline || has_forked || still_hangs || !self.adoption.may_try(path) {
             return;
         }
         match self.adopt(disk.id, path) {
             Ok(()) => drop(self.adoption.findings.lock().remove(path)),
             Err(Error::Store(crate::store::Error::Meta(meta::Error::Forked))) => {
-                let reason = "its history has forked from this mount's, or is newer; mount again if it is newer, or else empty it and run `stratusfs replace`";
-                self.adoption.report(path, Finding::Foreign(reason.into()));
+                self.adoption.report(path, Finding::Foreign(FORKED.into()));
             }
             Err(error) => self.adoption.report(path, Finding::Faulted(error.to_string())),
         }

@@ -7,9 +7,10 @@ use super::progress::Progress;
 use super::report::HealReport;
 use super::reshape::draft::fresh_disk_id;
 use super::{Error, Pool, Result};
-use crate::disk::DiskId;
 use crate::disk::label::Label;
+use crate::disk::{Disk, DiskId};
 use crate::meta::journal::Quorum;
+use crate::meta::journal::survey::Survey;
 use crate::meta::records::DiskRecord;
 use crate::text::escape_path;
 
@@ -75,6 +76,24 @@ impl Pool {
         })
     }
 
+    /// A disk that has left, or whose joining was cut short, is as good as blank: no commit names its
+    /// shards. That does not hold for one with a history of its own.
+    pub(super) fn require_blank(&self, path: &Path) -> Result<()> {
+        let (disks, shape) = (&self.store.disks, self.store.shape());
+        let shares_our_history = |id: DiskId| {
+            let link = disks.connect(&Disk::new(id), path);
+            let survey = Survey::start(disks.pool, &link).wait();
+            link.cut();
+            survey.is_ok_and(|survey| {
+                survey.head.is_some()
+                    && !self.store.meta.with_journal(|journal| survey.has_forked_from(&journal.history))
+            })
+        };
+        self.prober.require_unwanted(path, disks.timeout, disks.pool, |id, has_shards| {
+            shape.record.disk(id).is_some() || has_shards && !shares_our_history(id)
+        })
+    }
+
     /// Labels a blank disk, and gives it a journal. It counts once the pool's record names it.
     pub(super) fn enrol(&self, disk: &DiskRecord, pool_name: &str) -> Result<()> {
         let disks = &self.store.disks;
@@ -107,9 +126,7 @@ impl Pool {
         let is_given_up = |disk: &DiskRecord| disk.draining && store.disks.online_link(disk.id).is_none();
         let others = shape.record.disks.iter().filter(|disk| disk.id != id && !is_given_up(disk));
         self.check_new_path(new_path, others.map(|disk| paths[&disk.id].as_path()))?;
-        self.prober.require_blank(new_path, store.disks.timeout, store.disks.pool, |disk| {
-            shape.record.disk(disk).is_some()
-        })?;
+        self.require_blank(new_path)?;
         let successor = DiskRecord::new(fresh_disk_id(&shape.record.disks), new_path, &old.cloud);
         self.enrol(&successor, &shape.record.name)?;
         store.change_shape(|record| {

@@ -92,6 +92,17 @@ impl Prober {
         pool: PoolId,
         is_member: impl Fn(DiskId) -> bool,
     ) -> Result<()> {
+        self.require_unwanted(path, limit, pool, |disk, has_shards| has_shards || is_member(disk))
+    }
+
+    /// The same, but a folder of `pool` counts only if `is_wanted`, which is told if it holds shards.
+    pub fn require_unwanted(
+        &self,
+        path: &Path,
+        limit: Duration,
+        pool: PoolId,
+        is_wanted: impl Fn(DiskId, bool) -> bool,
+    ) -> Result<()> {
         config::check_mounted_as_fstab_says(path)?;
         let shown = escape_path(path);
         let found = self.run(path, limit, |root| {
@@ -107,7 +118,7 @@ impl Prober {
         let found = found.map_err(|error| unusable(path, &error))?;
         let occupant = found
             .into_iter()
-            .find(|((owner, disk), has_shards)| *owner != pool || is_member(*disk) || *has_shards);
+            .find(|((owner, disk), has_shards)| *owner != pool || is_wanted(*disk, *has_shards));
         let Some(((owner, disk), _)) = occupant else { return Ok(()) };
         let whose = if owner == pool { "this pool" } else { "another pool" };
         Err(Error::Refused(format!(

@@ -189,6 +189,9 @@ fn halves_that_were_forced_apart_are_never_merged() {
     stratusfs(&["extract", copy.to_str().unwrap(), pool.disk(0), pool.disk(1)]).ok();
     assert_eq!(fs::read(copy.join("left")).unwrap(), b"first half");
     for disk in 0..2 {
+        pool.wait_for_disk(disk, "foreign");
+        fs::remove_dir_all(pool.labelled_folder(disk).join("journal")).unwrap();
+        pool.run("online", &[pool.disk(disk)]).exits(1);
         fs::remove_dir_all(pool.labelled_folder(disk)).unwrap();
         pool.run("replace", &[pool.disk(disk), "--yes"]).ok();
     }

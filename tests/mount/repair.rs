@@ -4,7 +4,7 @@ use std::fs;
 
 use serde_json::Value;
 
-use crate::common::{Contents, Spec, TestPool, Tree, fingerprint, have, seeded_bytes};
+use crate::common::{Contents, Spec, TestPool, Tree, fingerprint, have, seeded_bytes, shell};
 
 fn filled(spec: &Spec) -> (TestPool, Contents) {
     let pool = TestPool::new(spec).init().mounted();
@@ -238,7 +238,29 @@ fn a_disk_that_was_replaced_is_not_taken_back() {
     let before = fingerprint(&pool.disks[0]);
     pool.mount();
     pool.wait_for_disk(0, "foreign");
-    contents.under_load().finish();
+    let load = contents.under_load();
+    assert_eq!(fingerprint(&pool.disks[0]), before);
+
+    // A power cut early in `replace` leaves the same: a disk with shards, that no record names.
+    pool.run("replace", &["a1", "--yes"]).ok();
+    contents = load.finish();
+    pool.umount();
+    contents.verify_on(&pool, &[0, 1, 2]);
+}
+
+#[test]
+fn a_disk_that_joined_in_another_history_is_not_blank() {
+    if !have(&["fuse"]) {
+        return;
+    }
+    let (pool, _) = filled(&Spec::reed_solomon(3, 2));
+    pool.umount();
+    fs::remove_dir_all(pool.labelled_folder(0)).unwrap();
+    let script = r#"cd "$1"; cp -a disks earlier; stratusfs replace pool.toml a1 --yes
+        mv disks later; mv earlier disks; rm -r state; stratusfs scrub pool.toml; cp -a later/a1 disks"#;
+    shell(script, &[&pool.root()]).ok();
+    let before = fingerprint(&pool.disks[0]);
+    pool.run("replace", &["a1", "--yes"]).exits(1).says("not blank");
     assert_eq!(fingerprint(&pool.disks[0]), before);
 }
 
