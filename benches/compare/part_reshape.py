@@ -36,7 +36,8 @@ def reshape(options: Options) -> Report:
                 pool.earlier_peak_mib = 0
                 edit(pool, new)
                 elapsed = seconds(partial(pool.rewrite, "apply"))
-                if pool.disk_counter("bytes_written") < sizes.mib * MIB * new.overhead or pool.status()["jobs"]:
+                written = pool.disk_counter("bytes_written")
+                if written < sizes.mib * MIB * new.overhead or pool.status()["jobs"]:
                     raise BenchError(f"`apply` did not encode everything as {new.name}")
                 samples.add("encoding anew, MiB/s", new.name, sizes.mib / elapsed)
                 peak_mib = max(peak_mib, pool.peak_resident_mib())
