@@ -38,13 +38,13 @@ impl Pool {
         }
         for (index, cloud) in new.record.clouds.iter().enumerate().filter(|(_, cloud)| cloud.uneven) {
             // Shards that are written anyway go to the emptiest disks.
-            let fills_by_itself = is_encoded_anew
-                || self
-                    .store
-                    .shape()
-                    .record
-                    .active_disks(&cloud.name)
-                    .any(|disk| new.disks_in(index).all(|staying| staying.id != disk.id));
+            let old = self.store.shape();
+            let was_here = |node_cloud: &&usize| old.record.clouds[**node_cloud].name == cloud.name;
+            let gains_nodes =
+                new.nodes_in(index).count() > old.record.node_clouds.iter().filter(was_here).count();
+            let stays = |id| new.disks_in(index).any(|disk| disk.id == id);
+            let loses_disks = old.record.active_disks(&cloud.name).any(|disk| !stays(disk.id));
+            let fills_by_itself = is_encoded_anew || gains_nodes || loses_disks;
             let moved = if fills_by_itself { 0 } else { Self::bytes_to_even_out(new, room, &cloud.name) };
             plan.bytes_to_read += moved;
             plan.bytes_to_write += moved;
