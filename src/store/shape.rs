@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Error, Result, Store};
-use crate::code::{Code, NodeSet};
+use crate::code::{Code, CodeSpec, NodeSet};
 use crate::disk::DiskId;
 use crate::meta::journal::Quorum;
 use crate::meta::records::{CodeRecord, DiskRecord, MatrixRecord, PoolRecord};
@@ -158,6 +158,17 @@ impl Store {
         codes.insert(code.number, code.clone());
         self.unsaved.lock().codes.push(code.clone());
         Ok(code)
+    }
+
+    /// The lineage for a change to this code. Going back to an earlier code takes up its lineage again,
+    /// so that the segments still in it can stay, unless other codes have descended from it.
+    pub fn lineage_for(&self, spec: &CodeSpec) -> u32 {
+        let mut is_alone: BTreeMap<u32, bool> = BTreeMap::new();
+        for code in self.codes.lock().values() {
+            *is_alone.entry(code.record.lineage).or_insert(true) &= code.record.spec == *spec;
+        }
+        let earlier = is_alone.into_iter().rfind(|(_, is_alone)| *is_alone);
+        earlier.map_or_else(|| self.unused_lineage(), |(lineage, _)| lineage)
     }
 
     pub fn unused_lineage(&self) -> u32 {

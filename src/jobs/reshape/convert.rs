@@ -148,11 +148,20 @@ impl Pool {
         while segments.peek().is_some() {
             let _alone = store.maintenance.lock();
             let (shape, room, available) = (store.shape(), store.room(), store.available(Claim::Relocation));
+            if segments
+                .peek()
+                .is_some_and(|next| next.layout().code.record.lineage == shape.code.record.lineage)
+            {
+                // The change was taken back meanwhile.
+                break;
+            }
             let disks: Vec<_> = shape.place(|disk| room.rank(disk)).into_iter().map(Some).collect();
+            // Half of the room is left for headers and padding, and for those who write meanwhile.
+            let round_bytes = ROUND_BYTES.min(available / 2);
             let (mut round, mut bytes, mut margin) = (Vec::new(), 0, 0);
-            while let Some(segment) = segments.next_if(|next| {
-                round.is_empty() || bytes + next.layout().data_bytes() <= available.min(ROUND_BYTES)
-            }) {
+            while let Some(segment) =
+                segments.next_if(|next| round.is_empty() || bytes + next.layout().data_bytes() <= round_bytes)
+            {
                 store.close_segment(&segment)?;
                 let live = store.meta.read(|view| view.usage(segment.id))?.live;
                 let required = self.required_margin(&segment.layout(), &shape.code, &disks);

@@ -38,7 +38,7 @@ fn shown(name: &str) -> String {
 }
 
 impl Draft {
-    /// `paths` is where the disks are now, and `next_lineage` one that no code has.
+    /// `paths` is where the disks are now, and `next_lineage` is for a code that is no descendant.
     pub fn new(
         old: &Shape,
         paths: &BTreeMap<DiskId, PathBuf>,

@@ -33,7 +33,7 @@ fn protection(shape: &Shape) -> Protection {
 impl Pool {
     fn draft(&self, config: &Config) -> Result<Draft> {
         let shape = self.store.shape();
-        Draft::new(&shape, &self.disk_paths(&shape.record), config, self.store.unused_lineage())
+        Draft::new(&shape, &self.disk_paths(&shape.record), config, self.store.lineage_for(&config.code))
     }
 
     pub(super) fn note_unapplied_edits(&self) {
