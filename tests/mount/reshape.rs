@@ -192,6 +192,23 @@ fn a_removed_cloud_is_drained_and_then_left_blank() {
 }
 
 #[test]
+fn clouds_that_do_not_define_the_code_come_and_go_by_moving_shards() {
+    if !have(&["fuse"]) {
+        return;
+    }
+    let (mut pool, tree) = filled(&Spec::preset("flex-mds-6", &[3, 3]));
+    for clouds in [&[2, 2, 2][..], &[6]] {
+        let plan = apply(&mut pool, &Spec::preset("flex-mds-6", clouds).set("name", "'renamed'").toml());
+        assert!(plan["bytes_to_write"].as_u64().unwrap() < tree.bytes() * 11 / 10, "{plan:#}");
+        assert_eq!(plan["after"]["survives_cloud_loss"], clouds.len() == 3);
+        assert_eq!(pool.status()["pool"], "renamed");
+        verify_at_the_margin(&pool, &tree);
+        pool.run("drill", &["--lose", "a"]).exits(if clouds.len() == 3 { 0 } else { 4 });
+        pool.remount();
+    }
+}
+
+#[test]
 fn any_other_change_encodes_anew_and_frees_the_old_shards() {
     if !have(&["fuse"]) {
         return;

@@ -2,12 +2,16 @@
 
 use std::collections::BTreeSet;
 
+use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::common::{Background, Spec, TestPool, Tree, have, shell};
+use crate::common::observe::{shard_files, shard_hashes};
+use crate::common::{Background, PATIENCE, Spec, TestPool, Tree, have, holds_within, shell, signal};
 use crate::reshape::{hide, reveal, size_new_disks, without_drives};
 
 const FILE_BYTES: usize = 24 << 20;
+/// Disks of this size have no room for a second copy, so encoding anew takes several rounds.
+const TIGHT_MEBIBYTES: u64 = 11;
 
 struct Change {
     pool: TestPool,
@@ -76,7 +80,7 @@ impl Change {
     fn suffer_everything(mut self, lost: usize) {
         self.wait_until_past(0.1);
         self.pool.kill();
-        assert!(self.apply.ends_within(crate::common::PATIENCE));
+        assert!(self.apply.ends_within(PATIENCE));
         self.apply.so_far().exits(1);
         self.assert_unfinished_but_protected();
 
@@ -105,7 +109,7 @@ fn is_possible() -> bool {
 fn encoding_anew_resumes() {
     if is_possible() {
         let edit = Spec::reed_solomon(4, 2).toml();
-        Change::start(&Spec::reed_solomon(3, 2), &edit, (5, 0.25), 16).suffer_everything(2);
+        Change::start(&Spec::reed_solomon(3, 2), &edit, (5, 0.25), TIGHT_MEBIBYTES).suffer_everything(2);
     }
 }
 
@@ -141,14 +145,19 @@ fn old_and_new_layouts_are_read_side_by_side() {
     if !is_possible() {
         return;
     }
-    let change = Change::start(&Spec::reed_solomon(3, 2), &Spec::preset("msr-6", &[6]).toml(), (5, 0.25), 16);
+    let change = Change::start(
+        &Spec::reed_solomon(3, 2),
+        &Spec::preset("msr-6", &[6]).toml(),
+        (5, 0.25),
+        TIGHT_MEBIBYTES,
+    );
     let codes_of_the_file = || -> BTreeSet<String> {
         let file = change.tree.largest();
         let explained = change.pool.run("explain", &[file.to_str().unwrap(), "--json"]).ok().json();
         explained["segments"].as_array().unwrap().iter().map(|segment| segment["code"].to_string()).collect()
     };
     change.wait_until_past(0.0);
-    let was_mixed = crate::common::holds_within(crate::common::PATIENCE, || {
+    let was_mixed = holds_within(PATIENCE, || {
         change.tree.evict().verify();
         codes_of_the_file().len() == 2
     });
@@ -158,11 +167,51 @@ fn old_and_new_layouts_are_read_side_by_side() {
 }
 
 #[test]
+fn the_daemon_goes_on_when_apply_is_interrupted() {
+    if !is_possible() {
+        return;
+    }
+    let mut change = Change::start(
+        &Spec::reed_solomon(3, 2),
+        &Spec::reed_solomon(4, 2).toml(),
+        (5, 0.25),
+        TIGHT_MEBIBYTES,
+    );
+    change.wait_until_past(0.1);
+    signal(change.apply.pid(), Signal::INT);
+    assert!(change.apply.ends_within(PATIENCE) && change.apply.so_far().code != Some(0));
+    change.assert_finishes_by_itself();
+}
+
+#[test]
+fn a_change_that_is_taken_back_moves_only_what_had_moved() {
+    if !is_possible() {
+        return;
+    }
+    let before = Spec::reed_solomon(3, 2);
+    let mut change = Change::start(&before, &Spec::reed_solomon(4, 2).toml(), (5, 0.25), TIGHT_MEBIBYTES);
+    change.wait_until_past(0.1);
+    change.pool.umount();
+    let (added, shards) = (change.pool.disks[5].clone(), shard_hashes(&change.pool.disks));
+    change.pool.rewrite(&before.toml());
+    let plan = change.pool.run("apply", &["--yes", "--json"]).ok().json();
+    assert!(plan["bytes_to_read"].as_u64().unwrap() < FILE_BYTES as u64 * 3 / 4, "{plan:#}");
+    assert!(shards.keys().any(|file| file.exists()) && shard_files(&added).is_empty());
+    change.pool.mount();
+    change.assert_finishes_by_itself();
+}
+
+#[test]
 fn a_new_disk_that_dies_for_good_is_replaced_and_the_reshape_goes_on() {
     if !is_possible() {
         return;
     }
-    let change = Change::start(&Spec::reed_solomon(3, 2), &Spec::reed_solomon(4, 2).toml(), (5, 0.25), 16);
+    let change = Change::start(
+        &Spec::reed_solomon(3, 2),
+        &Spec::reed_solomon(4, 2).toml(),
+        (5, 0.25),
+        TIGHT_MEBIBYTES,
+    );
     change.wait_until_past(0.1);
     hide(&change.pool.disks[5]);
     let status = change.pool.wait_for_disk(5, "missing");
@@ -197,8 +246,7 @@ fn a_disk_that_was_away_throughout_returns_without_harm() {
         pool.wait_for_health("healthy");
         assert_eq!(pool.run("scrub", &["--json"]).ok().json()["damaged_shards"], 0);
         pool.umount();
-        let (shards, stored) =
-            (crate::common::observe::shard_files(&pool.disks[1]), pool.disk_counters("stored"));
+        let (shards, stored) = (shard_files(&pool.disks[1]), pool.disk_counters("stored"));
         let found: u64 = shards.iter().map(|file| file.metadata().unwrap().len()).sum();
         assert_eq!(found, stored[1], "its outdated shards are gone");
         without_drives(&pool, &[0, 2], || tree.verify());

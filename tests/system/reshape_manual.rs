@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::common::{REPOSITORY, TestPool, Tree, have};
+use crate::common::{REPOSITORY, TestPool, Tree, have, shell};
 use crate::reshape::size_new_disks;
 
 /// The text before and after a block of `diff`.
@@ -55,7 +55,7 @@ fn each_edit_prints_what_the_manual_shows() {
         let shown =
             block.strip_prefix("$ stratusfs apply tank --yes\n").expect("a command that this test knows");
         let both_outputs = r#"stratusfs apply "$1" --yes 2>&1"#;
-        let printed = crate::common::shell(both_outputs, &[&pool.file]).ok().stdout;
+        let printed = shell(both_outputs, &[&pool.file]).ok().stdout;
         let printed = printed.replace(&format!("{}/disks/", pool.root().display()), "/mnt/");
         if !is_same_output(shown, &printed) {
             differences += &format!("--- shown\n{shown}--- printed\n{printed}");
