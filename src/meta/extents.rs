@@ -5,8 +5,8 @@
 use std::ops::Range;
 
 use super::key::Table;
-use super::records::{Extent, Ino, SegmentId, Totals, Usage};
-use super::{Meta, Result, Transaction, View};
+use super::records::{Extent, Ino, MAX_SEGMENT_BYTES, SegmentId, Totals, Usage};
+use super::{Error, Meta, Result, Transaction, View};
 
 /// An extent and where in its file it begins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -16,6 +16,14 @@ pub struct Mapping {
 }
 
 impl Mapping {
+    /// For one from a record, so that nothing computed from it overflows or takes for ever.
+    fn checked(start: u64, extent: Extent) -> Result<Self> {
+        let mapping = Self { start, extent };
+        let is_plausible =
+            extent.len > 0 && extent.end() <= MAX_SEGMENT_BYTES && mapping.end() <= i64::MAX as u64;
+        if is_plausible { Ok(mapping) } else { Err(Error::Malformed) }
+    }
+
     pub fn end(&self) -> u64 {
         self.start.saturating_add(self.extent.len)
     }
@@ -43,7 +51,8 @@ impl View {
     /// Whole extents that begin before `end`, the last first.
     pub fn extents_before(&self, ino: Ino, end: u64) -> impl Iterator<Item = Result<Mapping>> {
         let keys = Table::Extent.key(&[ino])..Table::Extent.key(&[ino, end]);
-        self.scan(keys, true).map(|entry| entry.map(|([_, start], extent)| Mapping { start, extent }))
+        self.scan(keys, true)
+            .map(|entry| entry.and_then(|([_, start], extent)| Mapping::checked(start, extent)))
     }
 
     /// The mapped parts of a range, in order.
@@ -57,14 +66,16 @@ impl View {
             }
         }
         found.reverse();
-        Ok(found)
+        let are_apart = found.is_sorted_by(|one, next| one.end() <= next.start);
+        if are_apart { Ok(found) } else { Err(Error::Malformed) }
     }
 
     /// The mapped parts from `start` on, for ranges too long to collect.
     pub fn extents_from(&self, ino: Ino, start: u64) -> impl Iterator<Item = Result<Mapping>> {
         let later = Table::Extent.key(&[ino, start])..Table::Extent.under(&[ino]).end;
-        let later =
-            self.scan(later, false).map(|entry| entry.map(|([_, start], extent)| Mapping { start, extent }));
+        let later = self
+            .scan(later, false)
+            .map(|entry| entry.and_then(|([_, start], extent)| Mapping::checked(start, extent)));
         let straddling = self.extents_before(ino, start).next();
         straddling
             .and_then(|first| first.map(|first| first.within(&(start..u64::MAX))).transpose())
@@ -73,7 +84,8 @@ impl View {
     }
 
     pub fn usage(&self, segment: SegmentId) -> Result<Usage> {
-        Ok(self.get(&Table::Usage.key(&[segment]))?.unwrap_or_default())
+        let usage: Usage = self.get(&Table::Usage.key(&[segment]))?.unwrap_or_default();
+        Ok(Usage { live: usage.live.min(MAX_SEGMENT_BYTES), ..usage })
     }
 
     /// Asks the references themselves, since deletion rests on the answer.
@@ -83,11 +95,10 @@ impl View {
 
     /// In order of inode and file offset.
     pub fn references(&self, segment: SegmentId) -> Result<Vec<Reference>> {
-        let reference = |([_, ino, start], (offset, len)): ([u64; 3], (u64, u64))| Reference {
-            ino,
-            mapping: Mapping { start, extent: Extent::new(segment, offset, len) },
+        let reference = |([_, ino, start], (offset, len)): ([u64; 3], (u64, u64))| {
+            Ok(Reference { ino, mapping: Mapping::checked(start, Extent::new(segment, offset, len))? })
         };
-        self.scan(Table::Reference.under(&[segment]), false).map(|entry| entry.map(reference)).collect()
+        self.scan(Table::Reference.under(&[segment]), false).map(|entry| entry.and_then(reference)).collect()
     }
 
     pub fn totals(&self) -> Result<Totals> {
@@ -171,7 +182,7 @@ impl Transaction<'_> {
         }
         // Counted first, so that a range mapped onto itself never looks dead.
         self.change_usage(new.extent.segment, |usage| {
-            usage.referenced += new.extent.len;
+            usage.referenced = usage.referenced.saturating_add(new.extent.len);
             usage.live += if bytes == Bytes::Fresh { new.extent.len } else { 0 };
         })?;
         let mut replaced = 0;

@@ -15,6 +15,8 @@ pub const ROOT: Ino = 1;
 
 /// The epoch that made it, times 2³², plus a counter. So no crash can make one be used twice.
 pub type SegmentId = u64;
+/// Twice what the widest code puts in the largest shards. A record that claims more is malformed.
+pub const MAX_SEGMENT_BYTES: u64 = 1 << 37;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Time {

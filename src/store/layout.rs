@@ -8,11 +8,10 @@ use super::shape::NamedCode;
 use super::shard::{ShardHeader, ShardName};
 use crate::code::NodeSet;
 use crate::disk::PoolId;
-use crate::meta::records::{SegmentId, SegmentRecord, Shard};
+use crate::meta::records::{MAX_SEGMENT_BYTES, SegmentId, SegmentRecord, Shard};
 
 /// Every commit logs a segment's whole record, so the runs are kept few.
 pub const MAX_RUNS: usize = 256;
-const MAX_RUN_BYTES: u64 = 1 << 40;
 
 pub struct Layout {
     pub id: SegmentId,
@@ -36,7 +35,9 @@ impl Layout {
             && record.cell_bytes.is_power_of_two()
             && record.shards.len() == code.nodes()
             && record.runs.len() <= 16 * MAX_RUNS
-            && record.runs.iter().all(|run| (1..MAX_RUN_BYTES).contains(run))
+            && record.runs.iter().all(|run| (1..=MAX_SEGMENT_BYTES).contains(run))
+            && record.runs.iter().sum::<u64>() <= MAX_SEGMENT_BYTES
+            && record.shards.iter().flatten().all(|shard| shard.held_bytes <= MAX_SEGMENT_BYTES)
     }
 
     /// The file bytes that are on the disks.
