@@ -10,12 +10,18 @@ use crate::disk::{Backend, reserve};
 
 const PREFIX: &str = "writer-";
 
+/// The last settled epoch that the writer found, times 2³², plus a random number.
 #[derive(Clone, Copy)]
 pub struct Fence(u64);
 
 impl Fence {
-    pub fn new() -> Self {
-        Self(fastrand::u64(..))
+    pub fn new(settled_epoch: u64) -> Self {
+        Self(settled_epoch << 32 | u64::from(fastrand::u32(..)))
+    }
+
+    /// A disk that was put back from an old copy has such a marker, and that is no takeover.
+    fn is_after(self, marker: &str) -> bool {
+        u64::from_str_radix(&marker[PREFIX.len()..], 16).is_ok_and(|other| other >> 32 < self.0 >> 32)
     }
 
     fn marker(self) -> String {
@@ -33,12 +39,16 @@ impl Fence {
         self.rivals(backend)?.iter().try_for_each(|rival| backend.remove(rival))
     }
 
-    /// Fails with `NotFound` if the marker has merely been deleted.
+    /// Fails with `NotFound` if the marker has merely been deleted, or the disk has gone back in time.
     pub fn is_held(self, backend: &dyn Backend) -> io::Result<bool> {
         match backend.size(&self.marker()) {
             Ok(_) => Ok(true),
-            Err(error) if error.kind() == io::ErrorKind::NotFound && !self.rivals(backend)?.is_empty() => {
-                Ok(false)
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                if self.rivals(backend)?.iter().all(|rival| self.is_after(rival)) {
+                    Err(error)
+                } else {
+                    Ok(false)
+                }
             }
             Err(error) => Err(error),
         }

@@ -54,13 +54,13 @@ impl Journal {
         Self {
             disks,
             home,
+            fence: Fence::new(history.settled.epoch),
             history,
             members: Vec::new(),
             epoch_members: Vec::new(),
             epoch_due: true,
             witness_due: false,
             highest_epoch,
-            fence: Fence::new(),
             superseded: false,
             has_gaps: false,
         }
