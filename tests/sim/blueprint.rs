@@ -1,0 +1,139 @@
+//! Random configurations, and the edits that a user makes to them.
+
+use std::fmt::Write;
+use std::path::{Path, PathBuf};
+
+use fastrand::Rng;
+use stratusfs::code::preset;
+use stratusfs::config::{self, Config};
+
+use crate::operation::{chance, pick};
+
+/// Those that two halves can each write come often, since only they can fork.
+const SMALL_PRESETS: [&str; 12] = [
+    "mirror-2",
+    "mirror-2",
+    "mirror-3",
+    "rs-2-1",
+    "rs-3-1",
+    "rs-2-2",
+    "rs-2-2",
+    "flex-mds-4",
+    "flex-msr-4",
+    "rs-3-2",
+    "flex-pmds-5",
+    "rs-4-2",
+];
+const LARGE_PRESETS: [&str; 6] = ["msr-6", "tree-8", "avail-9", "pyramid-12", "flex-lrc-12", "cauchy-12"];
+const MAX_CAUCHY_NODES: usize = 12;
+
+/// Data, parity and shared.
+type Shape = [usize; 3];
+
+#[derive(Clone, Debug)]
+struct Cloud {
+    name: u32,
+    disks: Vec<PathBuf>,
+    shape: Shape,
+}
+
+#[derive(Clone, Debug)]
+pub struct Blueprint {
+    /// None for a `cauchy` code, which the clouds' shapes define.
+    preset: Option<&'static str>,
+    clouds: Vec<Cloud>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Edit {
+    AddDisk,
+    RemoveDisk,
+    AddCloud,
+    RemoveCloud,
+    SplitCloud,
+    ChangeCode,
+}
+
+fn cloud(rng: &mut Rng, shape: Shape, disks: usize, new_disk: &mut impl FnMut() -> PathBuf) -> Cloud {
+    Cloud { name: rng.u32(..), disks: (0..disks).map(|_| new_disk()).collect(), shape }
+}
+
+impl Blueprint {
+    pub fn random(rng: &mut Rng, mut new_disk: impl FnMut() -> PathBuf) -> Self {
+        let spares = pick(rng, &[0, 0, 0, 1, 2]);
+        let (preset, sizes) = if chance(rng, 25) {
+            let shapes = [pick(rng, &[[2, 4, 2], [2, 3, 1], [2, 2, 1]]), pick(rng, &[[1, 2, 1], [2, 2, 1]])];
+            (None, shapes.map(|shape| (shape, shape[0] + shape[1])).to_vec())
+        } else {
+            let name = if chance(rng, 12) { pick(rng, &LARGE_PRESETS) } else { pick(rng, &SMALL_PRESETS) };
+            let nodes = preset(name).unwrap().build().unwrap().nodes();
+            let sizes = if chance(rng, 30) { vec![nodes / 2, nodes - nodes / 2] } else { vec![nodes] };
+            (Some(name), sizes.into_iter().map(|disks| ([0; 3], disks)).collect())
+        };
+        let mut clouds: Vec<_> =
+            sizes.into_iter().map(|(shape, disks)| cloud(rng, shape, disks, &mut new_disk)).collect();
+        clouds[0].disks.extend((0..spares).map(|_| new_disk()));
+        Self { preset, clouds }
+    }
+
+    pub fn paths(&self) -> Vec<PathBuf> {
+        self.clouds.iter().flat_map(|cloud| cloud.disks.clone()).collect()
+    }
+
+    pub fn replace_path(&mut self, old: &Path, new: &Path) {
+        let disks = self.clouds.iter_mut().flat_map(|cloud| &mut cloud.disks);
+        disks.filter(|path| *path == old).for_each(|path| *path = new.to_owned());
+    }
+
+    /// None if it does not apply to this pool.
+    pub fn edited(&self, edit: Edit, rng: &mut Rng, mut new_disk: impl FnMut() -> PathBuf) -> Option<Self> {
+        let (mut edited, chosen) = (self.clone(), rng.usize(..self.clouds.len()));
+        let clouds = &mut edited.clouds;
+        match edit {
+            Edit::AddDisk => clouds[chosen].disks.push(new_disk()),
+            Edit::RemoveDisk => {
+                let disks = &mut clouds[chosen].disks;
+                disks.remove(rng.usize(..disks.len()));
+                disks.extend(chance(rng, 40).then(&mut new_disk));
+            }
+            Edit::AddCloud if self.paths().len() + 3 > MAX_CAUCHY_NODES => return None,
+            Edit::AddCloud => clouds.push(cloud(rng, [1, 2, 1], 3, &mut new_disk)),
+            Edit::RemoveCloud => drop(clouds.remove(chosen)),
+            Edit::SplitCloud => {
+                let whole = clouds.iter_mut().find(|cloud| cloud.shape[0] > 1 && cloud.shape[1] > 2)?;
+                let shape = [1, 2, 1];
+                whole.shape = [0, 1, 2].map(|part| whole.shape[part] - shape[part]);
+                let half = Cloud { name: rng.u32(..), disks: whole.disks.drain(..3).collect(), shape };
+                clouds.insert(chosen, half);
+            }
+            Edit::ChangeCode => {
+                let mut old = self.paths();
+                rng.shuffle(&mut old);
+                edited = Self::random(rng, || old.pop().unwrap_or_else(&mut new_disk));
+            }
+        }
+        edited.parse().is_ok_and(|config| config.code.build().unwrap().margin(0) > Some(0)).then_some(edited)
+    }
+
+    fn parse(&self) -> Result<Config, config::ConfigError> {
+        let code = self.preset.map_or("family = 'cauchy'".into(), |name| format!("preset = '{name}'"));
+        let mut text =
+            format!("name = 'p'\nmountpoint = '/simulated/m'\nstate_dir = '/simulated/s'\ncode.{code}\n");
+        for Cloud { name, disks, shape: [data, parity, shared] } in &self.clouds {
+            writeln!(text, "[[cloud]]\nname = 'c{name}'\ndisks = {disks:?}").unwrap();
+            if self.preset.is_none() {
+                writeln!(text, "data = {data}\nparity = {parity}\nshared = {shared}").unwrap();
+            }
+        }
+        config::parse(&text, Path::new("/simulated/p.toml"))
+    }
+
+    pub fn config(&self) -> Config {
+        self.parse().unwrap()
+    }
+
+    /// How many drives may fail in any way: the code must bear it, and every epoch have a sound one.
+    pub fn tolerance(&self) -> usize {
+        self.config().code.build().unwrap().margin(0).unwrap().min(self.paths().len() / 2)
+    }
+}

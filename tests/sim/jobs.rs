@@ -1,0 +1,145 @@
+//! What the administrator does.
+
+use std::path::PathBuf;
+
+use stratusfs::fs::{AttributeChange, NewNode, Privileges};
+use stratusfs::jobs::progress::Progress;
+use stratusfs::jobs::{Error, Result};
+use stratusfs::meta::records::ROOT;
+
+use crate::blueprint::{Blueprint, Edit};
+use crate::contents::Bytes;
+use crate::operation::{Operation, chance, pick};
+use crate::simulation::{Simulation, add_drive};
+
+impl Simulation {
+    /// With drives hurt a job may decline, but only a pool that cannot commit may fail it.
+    fn judge<T>(&mut self, job: &str, outcome: Result<T>) {
+        match outcome {
+            Ok(_) => self.note(job),
+            Err(error) => {
+                log::info!("{job}: {error}");
+                let may_decline = matches!(error, Error::Refused(_)) && !self.hurt.is_empty();
+                assert!(may_decline || !self.must_be_writable(), "{job} failed: {error}");
+            }
+        }
+    }
+
+    pub fn run_job(&mut self) {
+        let (pool, progress, roll) = (self.pool(), Progress::default(), self.rng.u8(..40));
+        log::info!("job {roll}");
+        match roll {
+            0..9 => self.judge("heal", pool.heal(&progress)),
+            9..20 => self.judge("gc", pool.gc(&progress)),
+            20..25 => self.judge("checkpoint", pool.checkpoint()),
+            25..30 => {
+                let share = pick(&mut self.rng, &[0.3, 1.0]);
+                self.judge("scrub", pool.scrub(share, &progress));
+            }
+            30..32 => {
+                let damaged = pool.damaged().unwrap();
+                assert!(damaged.is_empty() || self.is_storm, "files are called damaged: {damaged:?}");
+            }
+            32..35 => {
+                if let Some(path) = self.victim_path() {
+                    self.judge("offline", pool.offline(&path));
+                }
+            }
+            35..39 => self.replace(),
+            _ => self.flood(),
+        }
+    }
+
+    /// Some path of the user's file is not yet, or no longer, that of a disk in use.
+    pub fn is_edit_pending(&self) -> bool {
+        self.edited.is_some()
+    }
+
+    fn victim_path(&mut self) -> Option<PathBuf> {
+        if self.is_edit_pending() || self.has_swapped && !self.hurt.is_empty() {
+            return None;
+        }
+        let bay = self.victim();
+        log::info!("drive {bay}:");
+        self.blueprint.paths().into_iter().find(|path| self.machine.lock().paths[path] == bay)
+    }
+
+    fn adopt_blueprint(&mut self, blueprint: Blueprint) {
+        log::info!("{blueprint:?}");
+        self.tolerance = self.tolerance.min(blueprint.tolerance());
+        (self.config, self.backup) = (blueprint.config(), None);
+        self.edited = Some(std::mem::replace(&mut self.blueprint, blueprint));
+    }
+
+    fn replace(&mut self) {
+        let Some(old) = self.victim_path() else { return };
+        let (new, mut blueprint) = (add_drive(&self.machine, self.drive_bytes), self.blueprint.clone());
+        blueprint.replace_path(&old, &new);
+        self.adopt_blueprint(blueprint);
+        self.judge("replace", self.pool().replace(&old, Some(&new), &Progress::default()));
+    }
+
+    pub fn reshape(&mut self) {
+        use Edit::*;
+        let is_recorded = || {
+            self.pool()
+                .plan_reshape(&self.config)
+                .is_ok_and(|plan| plan.steps.iter().all(|step| step.starts_with("Finish")))
+        };
+        // A path means the drive that is there now, which cannot be told while it is away.
+        if self.has_swapped && !self.hurt.is_empty() {
+            return;
+        }
+        let mut job = "a reshape is resumed".to_owned();
+        if !self.is_edit_pending() || is_recorded() && self.rng.bool() {
+            let edits =
+                [AddDisk, RemoveDisk, AddCloud, RemoveCloud, SplitCloud, SplitCloud, SplitCloud, ChangeCode];
+            let edited = (0..4).find_map(|_| {
+                let edit = pick(&mut self.rng, &edits);
+                let edited = self
+                    .blueprint
+                    .edited(edit, &mut self.rng, || add_drive(&self.machine, self.drive_bytes))?;
+                (self.is_storm || self.hurt.len() <= edited.tolerance()).then_some((edit, edited))
+            });
+            let Some((edit, edited)) = edited else { return };
+            let family = if self.config.clouds_define_code { " of cauchy" } else { "" };
+            job = format!("{edit:?}{family}");
+            self.adopt_blueprint(edited);
+        }
+        let outcome = self.pool().reshape(&self.config, &Progress::default());
+        self.edited.take_if(|_| outcome.is_ok());
+        self.judge(&job, outcome);
+    }
+
+    /// Fills the pool, works on in it, and empties it again.
+    fn flood(&mut self) {
+        if self.pool().fs.usage().unwrap().available_bytes > 5 << 20 || self.is_edit_pending() {
+            return;
+        }
+        let new = NewNode { mode: libc::S_IFREG, ..NewNode::default() };
+        if !self.attempt(&Operation::CreateUnnamed(ROOT, new), true) {
+            return;
+        }
+        let (ino, mut end) = (*self.model.nodes.keys().last().unwrap(), 0);
+        loop {
+            let len = self.rng.usize(1..200_000);
+            let write = Operation::Write(ino, end, Bytes::random(&mut self.rng, len), Privileges::Keep);
+            if !self.attempt(&write, true) {
+                break;
+            }
+            end += len as u64;
+        }
+        self.note("the pool is full");
+        for _ in 0..20 {
+            let operation = Operation::random(&mut self.rng, &self.model);
+            // Sharing the flood's bytes, or naming it, would keep the pool full.
+            if !matches!(operation, Operation::Link(..) | Operation::Close(_)) {
+                self.attempt(&operation, true);
+            }
+            if chance(&mut self.rng, 20) {
+                self.sync();
+            }
+        }
+        self.attempt(&Operation::Change(ino, AttributeChange { size: Some(0), ..Default::default() }), false);
+    }
+}

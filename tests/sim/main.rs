@@ -1,0 +1,22 @@
+//! The real filesystem, store, journal and jobs on simulated drives, checked against a plain model.
+//!
+//! `STRATUSFS_SIM_SEEDS=0..20000 cargo test --test sim promises` runs other seeds than the first
+//! 500. A single number prints that seed's steps.
+
+mod blueprint;
+mod clock;
+mod compare;
+mod contents;
+mod drive;
+mod faults;
+mod forgery;
+mod fork;
+mod home;
+mod jobs;
+mod machine;
+mod model;
+mod operation;
+mod parsers;
+mod recovery;
+mod seeds;
+mod simulation;

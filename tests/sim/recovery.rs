@@ -1,0 +1,126 @@
+//! Putting the drives right, and checking on them that the pool has put itself right.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+
+use stratusfs::disk::label::{self, Label};
+use stratusfs::jobs::OpenOptions;
+use stratusfs::jobs::progress::Progress;
+use stratusfs::jobs::report::{DiskState, Health};
+use stratusfs::meta::home::Home;
+use stratusfs::store::shard::ShardName;
+
+use crate::simulation::Simulation;
+
+impl Simulation {
+    pub fn begin_storm(&mut self) {
+        self.recover_and_audit();
+        self.note("storm");
+        self.is_storm = true;
+    }
+
+    pub fn recover_and_audit(&mut self) {
+        log::info!("recovery");
+        self.hurt.clone().into_iter().for_each(|bay| self.mend(bay));
+        self.take_disks_back();
+        let (pool, progress) = (self.pool(), Progress::default());
+        for disk in
+            pool.status().disks.iter().filter(|disk| disk.state != DiskState::Online && !disk.draining)
+        {
+            let path = Path::new(&disk.path);
+            if self.blueprint.paths().iter().any(|listed| listed == path) {
+                self.note("a blank drive is replaced in place");
+                self.backup = None;
+                pool.replace(path, None, &progress).expect("a drive that is still out of use is blank");
+            }
+        }
+        if self.needs_scrub && self.rng.bool() {
+            pool.scrub(1.0, &progress).unwrap();
+            self.needs_scrub = false;
+        }
+        pool.reshape(&self.config, &progress).expect("the edit is carried out");
+        pool.heal(&progress).unwrap();
+        if self.needs_scrub {
+            pool.scrub(1.0, &progress).unwrap();
+        }
+        pool.gc(&progress).unwrap();
+        self.sync();
+        self.hurt.clear();
+        (self.is_storm, self.needs_scrub, self.was_filled, self.edited) = (false, false, false, None);
+        self.tolerance = self.blueprint.tolerance();
+        self.audit();
+    }
+
+    fn take_disks_back(&mut self) {
+        for is_last_try in [false, true] {
+            if self.mounted.is_none() {
+                self.mount();
+            }
+            let pool = self.mounted.clone().expect("the pool mounts once all drives are back");
+            // A disk may have to wait for the ones that it copies its journal from.
+            (0..2).for_each(|_| self.tick());
+            for disk in pool.status().disks.iter().filter(|disk| disk.state == DiskState::Offline) {
+                let _ = pool.online(Path::new(&disk.path));
+            }
+            self.check_invariants();
+            let Err(error) = pool.store.check_writable() else { return };
+            // Another mount is needed only if this one was of stale disks, or has lost half for good.
+            let is_half_lost = !self.is_storm && !self.must_be_writable() && self.home.witness().is_none();
+            let is_excused = !is_last_try && !pool.store.has_epoch() && (self.is_storm || is_half_lost);
+            assert!(is_excused, "all drives are back, yet {error}: {:#?}", pool.status().disks);
+            self.unmount();
+            self.mount_with(OpenOptions { read_only: false, force: is_half_lost });
+        }
+    }
+
+    fn audit(&mut self) {
+        let (pool, progress) = (self.pool(), Progress::default());
+        let status = pool.status();
+        assert_eq!(status.health, Health::Healthy, "{status:#?}");
+        assert!(status.margin >= self.tolerance && status.jobs.is_empty(), "{status:#?}");
+        assert_eq!(status.disks.len(), self.blueprint.paths().len());
+        self.compare();
+        let usage = pool.fs.usage().unwrap();
+        assert_eq!(usage.inodes, self.model.nodes.len() as u64, "orphans are left");
+        assert!(usage.live_bytes <= self.model.allocated(), "dead bytes are counted as live");
+        self.audit_drives();
+
+        let mut paths: Vec<_> = status.disks.into_iter().map(|disk| disk.path).collect();
+        self.rng.shuffle(&mut paths);
+        let drill = pool.drill(&paths[..status.margin], &progress).unwrap();
+        assert_eq!(drill[0].unreadable_bytes, 0, "the pool lacks the margin that it claims");
+        if self.rng.u8(..3) == 0 {
+            let scrub = pool.scrub(1.0, &progress).unwrap();
+            assert_eq!((scrub.damaged_shards, scrub.damaged_journal_files), (0, 0), "damage is left");
+        }
+    }
+
+    /// Each drive has its label, the same journal, and exactly the shards that files point into.
+    fn audit_drives(&self) {
+        let store = &self.pool().store;
+        let layouts: Vec<_> = store.segments().iter().map(|segment| segment.layout()).collect();
+        for layout in &layouts {
+            let is_live = store.meta.read(|view| view.is_referenced(layout.id)).unwrap();
+            assert!(is_live, "the dead segment {:x} is left", layout.id);
+        }
+        let files = store.meta.with_journal(|journal| journal.history.files.clone());
+        let mut journals = BTreeSet::new();
+        for disk in &store.shape().record.disks {
+            let (bay, folder) = (self.bay_of(disk.id).unwrap(), label::folder_name(self.pool_id, disk.id));
+            let drive = &self.machine.lock().bays[bay].drive;
+            let bytes = |file: &str| drive.bytes(&format!("{folder}/{file}")).unwrap();
+            assert_eq!(Label::decode(bytes("label")).unwrap().disk, disk.id);
+            let journal = files.iter().map(|file| &bytes(&file.first.file_path())[..file.len as usize]);
+            journals.insert(journal.collect::<Vec<_>>().concat());
+
+            let own = layouts.iter().flat_map(|layout| {
+                let shards = layout.shards().filter(|(_, shard)| shard.disk == disk.id);
+                shards.map(|(_, shard)| ShardName::new(layout.id, shard))
+            });
+            let listed = drive.list(&format!("{folder}/shards")).unwrap();
+            let found: BTreeSet<_> = listed.iter().map(|name| ShardName::parse(name).unwrap()).collect();
+            assert_eq!(found, own.collect(), "the shards on drive {bay} are not those that the pool names");
+        }
+        assert_eq!(journals.len(), 1, "the copies of the journal differ");
+    }
+}

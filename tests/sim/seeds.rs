@@ -1,0 +1,159 @@
+//! Running many seeds, and showing that they can fail.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+use std::panic::catch_unwind;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+
+use crate::machine::Lie;
+use crate::simulation::Simulation;
+
+const VARIABLE: &str = "STRATUSFS_SIM_SEEDS";
+const DEFAULT_SEEDS: Range<u64> = 0..500;
+
+const EVENTS: [&str; 40] = [
+    "halt in sync",
+    "halt in mount",
+    "halt in job",
+    "halt in reshape",
+    "halt in recovery",
+    "halt in unmount",
+    "power cut",
+    "only the process dies",
+    "the state directory is lost",
+    "storm",
+    "a fork",
+    "a read-only mount of stale disks",
+    "a drive is unmounted",
+    "a drive is unplugged",
+    "a drive is filled",
+    "a drive is wiped",
+    "a drive comes back old",
+    "a drive will fail: Once",
+    "a drive will fail: NextSync",
+    "a drive will fail: Writes",
+    "a drive will fail: Everything",
+    "a drive will fail: Unplugged",
+    "files are damaged",
+    "drives swap paths",
+    "the pool is full",
+    "heal",
+    "gc",
+    "checkpoint",
+    "scrub",
+    "offline",
+    "replace",
+    "a blank drive is replaced in place",
+    "AddDisk",
+    "RemoveDisk",
+    "ChangeCode",
+    "AddCloud of cauchy",
+    "SplitCloud of cauchy",
+    "RemoveCloud of cauchy",
+    "ChangeCode of cauchy",
+    "a reshape is resumed",
+];
+const ERRORS: [i32; 13] = {
+    use libc::*;
+    [
+        EPERM,
+        ENOENT,
+        ENXIO,
+        EEXIST,
+        ENOTDIR,
+        EISDIR,
+        EINVAL,
+        EFBIG,
+        ERANGE,
+        ENAMETOOLONG,
+        ENOTEMPTY,
+        ENODATA,
+        EOPNOTSUPP,
+    ]
+};
+
+struct Narrator;
+
+impl log::Log for Narrator {
+    fn enabled(&self, _: &log::Metadata) -> bool {
+        true
+    }
+
+    fn log(&self, record: &log::Record) {
+        println!("{}", record.args());
+    }
+
+    fn flush(&self) {}
+}
+
+/// `N` is one seed, whose steps are printed, and `A..B` a range.
+fn chosen_seeds() -> Range<u64> {
+    let Ok(text) = std::env::var(VARIABLE) else { return DEFAULT_SEEDS };
+    let number = |text: &str| text.parse::<u64>().unwrap_or_else(|_| panic!("set {VARIABLE} to N or A..B"));
+    if let Some((first, end)) = text.split_once("..") {
+        return number(first)..number(end);
+    }
+    log::set_logger(&Narrator).unwrap();
+    log::set_max_level(log::LevelFilter::Info);
+    number(&text)..number(&text) + 1
+}
+
+/// What happened and what was written, or else what went wrong.
+fn run(seed: u64, lie: Option<Lie>) -> Result<(BTreeSet<String>, u64), String> {
+    let outcome = catch_unwind(|| {
+        let mut simulation = Simulation::new(seed, lie);
+        simulation.run();
+        let fingerprint = simulation.machine.lock().fingerprint;
+        (simulation.events, fingerprint)
+    });
+    outcome.map_err(|failure| {
+        let text = failure.downcast_ref::<&str>().map(|text| text.to_string());
+        text.or_else(|| failure.downcast_ref::<String>().cloned()).unwrap_or_default()
+    })
+}
+
+#[test]
+fn the_pool_keeps_its_promises() {
+    let seeds = chosen_seeds();
+    let (next, events, failures) =
+        (AtomicU64::new(seeds.start), Mutex::new(BTreeSet::new()), Mutex::new(Vec::new()));
+    let work = || {
+        while let Some(seed) = Some(next.fetch_add(1, Relaxed)).filter(|seed| seeds.contains(seed)) {
+            match run(seed, None) {
+                Ok((seen, _)) => events.lock().extend(seen),
+                Err(why) => failures.lock().push(format!("seed {seed}: {:.200}", why.replace('\n', " "))),
+            }
+        }
+    };
+    std::thread::scope(|scope| {
+        (0..std::thread::available_parallelism().unwrap().get()).for_each(|_| _ = scope.spawn(work))
+    });
+    let (events, failures) = (events.into_inner(), failures.into_inner());
+    assert!(failures.is_empty(), "to follow one, set {VARIABLE} to its seed:\n{}", failures.join("\n"));
+
+    if seeds.count() >= DEFAULT_SEEDS.count() {
+        let wanted = EVENTS.map(String::from).into_iter().chain(ERRORS.map(|errno| format!("errno {errno}")));
+        let missed: Vec<_> = wanted.filter(|event| !events.contains(event)).collect();
+        assert!(missed.is_empty(), "no seed reached {missed:?}");
+    }
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    for seed in 0..5 {
+        assert_eq!(run(seed, None), run(seed, None));
+    }
+}
+
+#[test]
+fn drives_that_ignore_one_kind_of_sync_are_caught() {
+    let is_loss = |why: String| {
+        why.contains("are lost") || why.contains("as of no commit") || why.contains("the pool mounts")
+    };
+    for lie in [Lie::ShardFile, Lie::ShardFolder, Lie::JournalFile, Lie::JournalFolder] {
+        let caught = (0..200).find(|seed| run(*seed, Some(lie)).is_err_and(is_loss));
+        assert!(run(caught.unwrap_or_else(|| panic!("{lie:?} went unnoticed")), None).is_ok());
+    }
+}

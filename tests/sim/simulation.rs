@@ -1,0 +1,362 @@
+//! One seed: a pool, its model, and random steps that the power may fail in.
+//!
+//! A drive that has had any fault is *hurt* until the pool has recovered. No more are hurt than the
+//! design promises to survive, so every loss is a bug. In a *storm* any number of drives fail, but
+//! none loses what it has synced: then the pool may refuse, but must never be wrong.
+
+use std::collections::BTreeSet;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use stratusfs::config::Config;
+use stratusfs::disk::{DiskId, PoolId, label};
+use stratusfs::fs::Errno;
+use stratusfs::jobs::{Host, OpenOptions, Pool, init_on};
+use stratusfs::meta::home::Home;
+use stratusfs::meta::records::ROOT;
+
+use crate::blueprint::Blueprint;
+use crate::clock;
+use crate::compare::{compare_contents, compare_metadata};
+use crate::drive::Drive;
+use crate::home::SimulatedHome;
+use crate::machine::{Halt, Lie, SimulatedMachine};
+use crate::model::Model;
+use crate::operation::{Answer, Operation, chance, pick, up_to_bits};
+
+pub struct Simulation {
+    pub rng: Rng,
+    pub machine: SimulatedMachine,
+    pub home: Arc<SimulatedHome>,
+    pub pool_id: PoolId,
+    pub mounted: Option<Arc<Pool>>,
+    /// The user's file. The pool's own record may lag behind it.
+    pub blueprint: Blueprint,
+    pub config: Config,
+    /// What the file said before an edit that may not have been carried out yet.
+    pub edited: Option<Blueprint>,
+    pub drive_bytes: u64,
+
+    pub model: Model,
+    /// The model at each moment that the journal was written to.
+    history: Vec<Model>,
+    /// A crash may go back this far in `history`, and no further.
+    synced: usize,
+    appends_seen: u64,
+    has_been_writable: bool,
+    /// It is mounted read-only from disks that lack synced changes.
+    is_stale: bool,
+
+    pub hurt: BTreeSet<usize>,
+    pub tolerance: usize,
+    pub is_storm: bool,
+    pub needs_scrub: bool,
+    pub was_filled: bool,
+    pub has_swapped: bool,
+    pub backup: Option<(usize, Drive)>,
+    /// The kinds of thing that happened, to show that the seeds reach them all.
+    pub events: BTreeSet<String>,
+}
+
+impl Simulation {
+    pub fn new(seed: u64, lie: Option<Lie>) -> Self {
+        clock::restart();
+        let (mut rng, machine) = (Rng::with_seed(seed), SimulatedMachine::default());
+        fastrand::seed(rng.u64(..));
+        let drive_bytes = pick(&mut rng, &[3 << 20, 3 << 20, 8 << 20, 40 << 20]);
+        let blueprint = Blueprint::random(&mut rng, || add_drive(&machine, drive_bytes));
+        log::info!("{blueprint:?}, drives from {drive_bytes} bytes");
+        let (config, pool_id) = (blueprint.config(), PoolId(rng.u128(..).to_le_bytes()));
+        init_on(Arc::new(machine.clone()), &config, pool_id).unwrap();
+        machine.lock().lie = lie;
+        let home = Arc::new(SimulatedHome::default());
+        let host = Host { machine: Arc::new(machine.clone()), home: home.clone() };
+        let pool = Pool::open_on(&host, &config, OpenOptions::default()).unwrap();
+        let model = Model::new(&pool.fs.node(ROOT).unwrap().inode);
+        Self {
+            rng,
+            machine,
+            home,
+            pool_id,
+            mounted: Some(pool),
+            tolerance: blueprint.tolerance(),
+            blueprint,
+            config,
+            edited: None,
+            drive_bytes,
+            history: vec![model.clone()],
+            model,
+            synced: 0,
+            appends_seen: 0,
+            has_been_writable: true,
+            is_stale: false,
+            hurt: BTreeSet::new(),
+            is_storm: false,
+            needs_scrub: false,
+            was_filled: false,
+            has_swapped: false,
+            backup: None,
+            events: BTreeSet::new(),
+        }
+    }
+
+    pub fn run(&mut self) {
+        // Some seeds are calm, so that long runs of operations meet gc and remounts too.
+        let (fault_percent, halt_percent) =
+            (pick(&mut self.rng, &[0, 6, 12, 12]), pick(&mut self.rng, &[0, 3, 8]));
+        for _ in 0..self.rng.u32(60..200) {
+            clock::advance(Duration::from_micros(1 + u64::from(up_to_bits(&mut self.rng, 22))));
+            let (name, step, percent): (_, fn(&mut Self), _) = match self.rng.u8(..100) {
+                _ if chance(&mut self.rng, fault_percent * (1 + 2 * u8::from(self.is_storm))) => {
+                    ("fault", Self::disturb, 1)
+                }
+                _ if self.mounted.is_none() => ("mount", Self::mount, 5),
+                0..72 => ("operation", Self::operate, 0),
+                72..85 => ("sync", Self::sync, 2),
+                85..90 => ("tick", Self::tick, 2),
+                90..92 => ("unmount", Self::unmount, 2),
+                92..96 => ("job", Self::run_job, 5),
+                96..98 => ("reshape", Self::reshape, 8),
+                98 => ("recovery", Self::recover_and_audit, 4),
+                _ => ("storm", Self::begin_storm, 0),
+            };
+            if chance(&mut self.rng, halt_percent * percent) {
+                let bits = pick(&mut self.rng, &[3, 5, 5, if percent > 2 { 9 } else { 6 }]);
+                self.machine.lock().halt_after = Some(self.rng.u32(..1 << bits));
+            }
+            match catch_unwind(AssertUnwindSafe(|| step(self))) {
+                Ok(()) => self.check_invariants(),
+                Err(halt) if halt.is::<Halt>() => {
+                    self.note(&format!("halt in {name}"));
+                    self.crash();
+                }
+                Err(failure) => resume_unwind(failure),
+            }
+        }
+        self.machine.lock().halt_after = None;
+        self.recover_and_audit();
+        if chance(&mut self.rng, 40) {
+            self.force_halves();
+        }
+    }
+
+    pub fn note(&mut self, event: &str) {
+        log::info!("{event}");
+        self.events.insert(event.to_owned());
+    }
+
+    pub fn pool(&self) -> Arc<Pool> {
+        self.mounted.clone().expect("this step needs a mounted pool")
+    }
+
+    pub fn bay_of(&self, disk: DiskId) -> Option<usize> {
+        let folder = label::folder_name(self.pool_id, disk);
+        self.machine.lock().bays.iter().position(|bay| bay.drive.require_folder(&folder).is_ok())
+    }
+
+    pub fn must_be_writable(&self) -> bool {
+        let (pool, is_sound) = (self.pool(), |bay: &usize| !self.hurt.contains(bay));
+        let disks = &pool.store.shape().record.disks;
+        let sound = disks.iter().filter_map(|disk| self.bay_of(disk.id)).filter(is_sound).count();
+        let half_is_enough = pool.store.has_epoch() || self.home.witness().is_some();
+        !self.is_storm && 2 * sound + usize::from(half_is_enough) > disks.len()
+    }
+
+    /// Commits come before an operation's own change, so the model is still what they held.
+    fn remember_commits(&mut self) {
+        let appends = self.machine.lock().journal_appends;
+        if std::mem::replace(&mut self.appends_seen, appends) != appends && !self.is_stale {
+            self.history.push(self.model.clone());
+        }
+    }
+
+    fn remember_sync(&mut self) {
+        assert!(!self.is_stale, "the pool went writable without changes that were synced");
+        self.synced = self.history.len();
+        self.history.push(self.model.clone());
+    }
+
+    pub fn check_invariants(&mut self) {
+        self.remember_commits();
+        let Some(pool) = self.mounted.clone() else { return };
+        if pool.store.has_epoch() && !std::mem::replace(&mut self.has_been_writable, true) {
+            self.remember_sync();
+        }
+        for layout in pool.store.segments().iter().map(|segment| segment.layout()) {
+            let disks: BTreeSet<_> = layout.shards().map(|(_, shard)| shard.disk).collect();
+            assert_eq!(disks.len(), layout.shards().count(), "two nodes share a disk: {:?}", layout.record);
+        }
+    }
+
+    /// A read-only mount of stale disks does refuse newer ones.
+    pub fn check_no_fork_is_claimed(&self) {
+        let pool = self.pool();
+        if !self.is_storm || pool.store.has_epoch() {
+            let disks = pool.status().disks;
+            let forked =
+                disks.iter().find(|disk| disk.detail.as_ref().is_some_and(|why| why.contains("forked")));
+            assert!(forked.is_none(), "a disk is wrongly called forked: {forked:?}");
+        }
+    }
+
+    pub fn operate(&mut self) {
+        let operation = Operation::random(&mut self.rng, &self.model);
+        let may_be_full = self.was_filled || self.is_storm || self.model.allocated() > self.drive_bytes / 6;
+        self.attempt(&operation, may_be_full);
+    }
+
+    /// Tells whether the pool had the means for it.
+    pub fn attempt(&mut self, operation: &Operation, may_be_full: bool) -> bool {
+        let pool = self.pool();
+        let outcome = operation.perform(&pool.fs);
+        log::info!("{operation:?}: {:?}", outcome.as_ref().map(drop));
+        self.remember_commits();
+        match outcome.as_ref().map_err(|error| error.errno()) {
+            Err(Errno::NOSPC) if may_be_full => return false,
+            Err(Errno::ROFS) if !self.must_be_writable() => return false,
+            Err(Errno::IO) if self.is_storm => return false,
+            _ => {}
+        }
+        let ino = if let Ok(Answer::Number(ino)) = outcome { ino } else { 0 };
+        let identity = (ino, pool.fs.node(ino).map_or(0, |node| node.inode.generation));
+        match (outcome, self.model.apply(operation, identity)) {
+            (Ok(found), Ok(expected)) => assert!(found == expected, "{operation:?} gave a wrong answer"),
+            (Err(error), Err(allowed)) if allowed.contains(&error.errno()) => {
+                self.events.insert(format!("errno {}", error.errno().raw_os_error()));
+            }
+            (found, expected) => {
+                panic!("{operation:?} gave {:?}, not {:?}", found.map(drop), expected.map(drop))
+            }
+        }
+        true
+    }
+
+    pub fn sync(&mut self) {
+        let pool = self.pool();
+        let outcome = pool.fs.sync();
+        log::info!("sync: {outcome:?}");
+        match outcome {
+            Ok(()) if pool.store.has_epoch() => self.remember_sync(),
+            Ok(()) => {}
+            Err(error) => assert!(!self.must_be_writable(), "a sync failed: {error}"),
+        }
+    }
+
+    /// What the background threads do.
+    pub fn tick(&mut self) {
+        log::info!("tick");
+        let pool = self.pool();
+        pool.recheck_disks();
+        pool.adopt_disks();
+        self.check_no_fork_is_claimed();
+        if chance(&mut self.rng, 70) {
+            pool.inspect_disks();
+            let _ = pool.store.commit();
+        }
+    }
+
+    pub fn unmount(&mut self) {
+        let (pool, must_succeed) = (self.pool(), self.must_be_writable());
+        self.compare();
+        self.note("unmount");
+        match pool.close() {
+            Ok(()) if pool.store.has_epoch() => self.remember_sync(),
+            Ok(()) => {}
+            Err(error) => assert!(!must_succeed, "an unmount failed: {error}"),
+        }
+        self.remember_commits();
+        self.mounted = None;
+    }
+
+    pub fn crash(&mut self) {
+        self.remember_commits();
+        self.mounted = None;
+        self.home.crash(&mut self.rng);
+        if chance(&mut self.rng, 25) {
+            return self.note("only the process dies");
+        }
+        self.note("power cut");
+        self.machine.lock().bays.iter_mut().for_each(|bay| bay.drive.lose_power(&mut self.rng));
+    }
+
+    pub fn open(&self, options: OpenOptions) -> stratusfs::jobs::Result<Arc<Pool>> {
+        let host = Host { machine: Arc::new(self.machine.clone()), home: self.home.clone() };
+        // An edited file may list no sound disk of the pool, and then the user needs the old one.
+        let is_sound = |path: &PathBuf| !self.hurt.contains(&self.machine.lock().paths[path]);
+        let leads_to_pool = |old: &Blueprint| {
+            old.paths().iter().any(|path| is_sound(path) && self.blueprint.paths().contains(path))
+        };
+        match Pool::open_on(&host, &self.config, options) {
+            Err(_) if let Some(old) = self.edited.as_ref().filter(|old| !leads_to_pool(old)) => {
+                Pool::open_on(&host, &old.config(), options)
+            }
+            opened => opened,
+        }
+    }
+
+    pub fn mount(&mut self) {
+        if chance(&mut self.rng, 20) {
+            self.note("the state directory is lost");
+            self.home = Arc::default();
+        }
+        if chance(&mut self.rng, 5) {
+            let writes = self.writes();
+            self.mount_with(OpenOptions { read_only: true, force: false });
+            self.mounted.take().inspect(|pool| pool.close().unwrap());
+            assert_eq!(self.writes(), writes, "a read-only mount wrote to a drive");
+        }
+        self.mount_with(OpenOptions::default());
+        if let Some(pool) = self.mounted.as_ref().filter(|_| self.must_be_writable()) {
+            pool.store.check_writable().expect("enough disks are here");
+        }
+    }
+
+    pub fn writes(&self) -> Vec<u64> {
+        self.machine.lock().bays.iter().map(|bay| bay.writes).collect()
+    }
+
+    pub fn mount_with(&mut self, options: OpenOptions) {
+        // What a mount writes holds no change of the model's.
+        (self.is_stale, self.has_been_writable) = (true, false);
+        let opened = self.open(options);
+        log::info!("mount {options:?}: {:?}", opened.as_ref().map(|pool| pool.store.check_writable()));
+        self.remember_commits();
+        let pool = match opened {
+            Err(_) if self.is_storm => return,
+            opened => opened.expect("the pool mounts"),
+        };
+        let oldest = if self.is_storm && !pool.store.has_epoch() { 0 } else { self.synced };
+        let mut differences = Vec::new();
+        let found = (oldest..self.history.len()).rev().find(|commit| {
+            self.history[*commit].close_all();
+            compare_metadata(&pool.fs, &self.history[*commit]).map_err(|why| differences.push(why)).is_ok()
+        });
+        let found = found
+            .unwrap_or_else(|| panic!("the pool is as of no commit since the last sync: {differences:#?}"));
+        (self.model, self.is_stale) = (self.history[found].clone(), found < self.synced);
+        if self.is_stale {
+            self.note("a read-only mount of stale disks");
+        }
+        compare_contents(&pool.fs, &self.model, self.is_storm).unwrap();
+        self.mounted = Some(pool);
+        self.check_no_fork_is_claimed();
+        self.check_invariants();
+    }
+
+    pub fn compare(&self) {
+        let fs = &self.pool().fs;
+        compare_metadata(fs, &self.model)
+            .and_then(|()| compare_contents(fs, &self.model, self.is_storm))
+            .unwrap();
+    }
+}
+
+/// Every third is larger.
+pub fn add_drive(machine: &SimulatedMachine, bytes: u64) -> PathBuf {
+    let mut hardware = machine.lock();
+    let is_larger = hardware.bays.len() % 3 == 2;
+    hardware.add_drive(if is_larger { 2 * bytes } else { bytes })
+}
