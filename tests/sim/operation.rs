@@ -248,12 +248,12 @@ impl Operation {
             Self::GetXattr(ino, name) => return fs.get_xattr(ino, name.as_bytes()).map(Answer::Bytes),
             Self::Open(ino) => fs.hold(ino),
             Self::Close(ino) => fs.release(ino, 1),
-            Self::Link(ino, place) => drop(fs.link(ino, place.0, place.1)?),
+            Self::Link(ino, place) => _ = fs.link(ino, place.0, place.1)?,
             Self::Remove { place, is_directory } => fs.remove(place.0, place.1, is_directory)?,
             Self::Rename(from, to, mode) => fs.rename((from.0, from.1), (to.0, to.1), mode)?,
             Self::Write(ino, offset, bytes, privileges) => fs.write(ino, offset, bytes.0, privileges)?,
             Self::Allocate(ino, offset, len, how) => fs.allocate(ino, offset, len, how)?,
-            Self::Change(ino, change) => drop(fs.change_attributes(ino, change)?),
+            Self::Change(ino, change) => _ = fs.change_attributes(ino, change)?,
             Self::SetXattr(ino, name, value, mode) => {
                 fs.set_xattr(ino, name.as_bytes(), value.0, mode, |_| true)?
             }
