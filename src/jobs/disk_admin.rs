@@ -98,7 +98,12 @@ impl Pool {
     pub(super) fn enrol(&self, disk: &DiskRecord, pool_name: &str) -> Result<()> {
         let disks = &self.store.disks;
         self.prober.apply_label(disk.path(), disks.timeout, Label::new(disks.pool, disk.id, pool_name))?;
-        self.adopt(disk.id, disk.path()).inspect_err(|_| self.let_go(disk.id))
+        self.adopt(disk.id, disk.path()).inspect_err(|_| self.let_go(disk.id)).map_err(|error| match error {
+            Error::Store(crate::store::Error::Meta(crate::meta::Error::Disk(error))) => {
+                super::probe::unusable(disk.path(), &error)
+            }
+            other => other,
+        })
     }
 
     pub(super) fn let_go(&self, id: DiskId) {
