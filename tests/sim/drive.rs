@@ -20,6 +20,8 @@ enum Node {
 struct File {
     bytes: Arc<Vec<u8>>,
     synced: usize,
+    /// The part of that which the pool itself asked to have synced.
+    promised: usize,
     /// Dropped by a failed sync: the cache still has these bytes, and the medium never will.
     dropped: Vec<Range<usize>>,
     /// A read that includes this byte fails.
@@ -138,8 +140,8 @@ impl Drive {
         let _ = self.file(path).map(|file| file.bad_sector = Some(at));
     }
 
-    pub fn synced_bytes(&mut self, path: &str) -> usize {
-        self.file(path).map_or(0, |file| file.synced)
+    pub fn promised_bytes(&mut self, path: &str) -> usize {
+        self.file(path).map_or(0, |file| file.promised.min(file.synced))
     }
 
     pub fn create(&mut self, path: &str) -> io::Result<()> {
@@ -165,7 +167,7 @@ impl Drive {
     }
 
     pub fn sync(&mut self, path: &str) -> io::Result<()> {
-        self.file(path).map(|file| file.synced = file.bytes.len())
+        self.file(path).map(|file| (file.synced, file.promised) = (file.bytes.len(), file.bytes.len()))
     }
 
     /// What Linux does when writeback fails: the pages count as clean, and the next sync succeeds.

@@ -154,16 +154,16 @@ impl Folder {
     }
 }
 
-/// Nothing rests on a file that has yet to be renamed into place.
-fn is_aside(file: &str) -> bool {
-    file.ends_with(".new")
+/// Nothing rests on the bytes of a writer's marker, or of a file that has yet to be renamed into place.
+fn is_disposable(file: &str) -> bool {
+    file.ends_with(".new") || file.starts_with("writer-")
 }
 
 impl Backend for Folder {
     fn create(&self, file: &str) -> io::Result<()> {
         self.call(Call::Write, file, |drive, path| {
             assert!(
-                is_aside(file) || drive.synced_bytes(path) == 0,
+                is_disposable(file) || drive.promised_bytes(path) == 0,
                 "{path} had synced bytes, and is made anew"
             );
             drive.create(path)
@@ -182,7 +182,7 @@ impl Backend for Folder {
             drive.append(path, offset, bytes)?;
             let page = offset as usize / PAGE * PAGE;
             assert!(
-                drive.synced_bytes(path) <= page,
+                drive.promised_bytes(path) <= page,
                 "the page at {page} of {path} is written after its sync"
             );
             Ok(())
