@@ -15,6 +15,7 @@ use fuser::{
 };
 
 use super::convert::{self, BLOCK_BYTES, CACHE_FOR, attributes, errno, generation, reply_empty, reply_xattr};
+use super::crew::Crew;
 use super::overflow::Overflow;
 use super::seek::Seeker;
 use crate::disk::Buffer;
@@ -23,6 +24,7 @@ use crate::fs::{
 };
 
 const MAX_REQUEST_BYTES: u32 = 1 << 20;
+const SHORT_REQUEST_BYTES: usize = 64 << 10;
 const MAX_BACKGROUND_REQUESTS: u16 = 32;
 /// Its reply has 32 bits for the count.
 const MAX_COPY_BYTES: u64 = 1 << 31;
@@ -43,6 +45,7 @@ const WELCOME: InitFlags = InitFlags::FUSE_HANDLE_KILLPRIV_V2
 
 pub struct Adapter {
     fs: Arc<Filesystem>,
+    pub crew: Arc<Crew>,
     overflow: Overflow,
     pub seeker: Seeker,
     /// Clearing setuid bits is our job, not the kernel's.
@@ -80,6 +83,7 @@ impl Adapter {
         Ok(Self {
             seeker: Seeker::new(fs.clone())?,
             fs,
+            crew: Arc::new(Crew::new(super::THREADS)),
             overflow: Overflow::new(super::THREADS / 2)?,
             drops_privileges: false,
         })
@@ -101,6 +105,7 @@ impl Adapter {
     }
 
     fn sync(&self, reply: ReplyEmpty) {
+        let _shift = self.crew.begin_as(true);
         if let Some(_place) = self.overflow.enter() {
             return reply_empty(reply, self.fs.sync());
         }
@@ -122,6 +127,7 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _shift = self.crew.begin();
         match self.held(self.fs.lookup(parent.0, name.as_bytes())) {
             // Inode 0 lets the kernel remember that there is no such name.
             Err(error) if error.errno() == fs::Errno::NOENT && Filesystem::is_valid_name(name.as_bytes()) => {
@@ -140,6 +146,7 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let _shift = self.crew.begin();
         reply_attributes(reply, self.fs.node(ino.0));
     }
 
@@ -162,6 +169,7 @@ impl fuser::Filesystem for Adapter {
         kill_suid_gid: bool,
         reply: ReplyAttr,
     ) {
+        let _shift = self.crew.begin();
         let (atime, mtime) = (atime.map(convert::time), mtime.map(convert::time));
         let mut change = AttributeChange { mode, uid, gid, size, atime, mtime, privileges: Privileges::Keep };
         // A request that sets nothing is how the kernel asks before `fallocate` and `copy_file_range`.
@@ -174,6 +182,7 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+        let _shift = self.crew.begin();
         match self.fs.read_link(ino.0) {
             Ok(target) => reply.data(&target),
             Err(error) => reply.error(errno(error)),
@@ -191,6 +200,7 @@ impl fuser::Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _shift = self.crew.begin();
         let new = NewNode { device, ..new_node(mode, umask, owner) };
         reply_entry(reply, self.fs.create(parent.0, Some(name.as_bytes()), new));
     }
@@ -205,6 +215,7 @@ impl fuser::Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _shift = self.crew.begin();
         let new = new_node(libc::S_IFDIR | mode & 0o7777, umask, owner);
         reply_entry(reply, self.fs.create(parent.0, Some(name.as_bytes()), new));
     }
@@ -218,6 +229,7 @@ impl fuser::Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _shift = self.crew.begin();
         let new =
             NewNode { target: target.as_os_str().as_bytes(), ..new_node(libc::S_IFLNK | 0o777, 0, owner) };
         reply_entry(reply, self.fs.create(parent.0, Some(name.as_bytes()), new));
@@ -250,6 +262,7 @@ impl fuser::Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        let _shift = self.crew.begin();
         match self.fs.create(parent.0, None, new_node(libc::S_IFREG | mode & 0o7777, umask, owner)) {
             Ok(mut node) => {
                 // The kernel takes one link off by itself.
@@ -267,10 +280,12 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _shift = self.crew.begin();
         reply_empty(reply, self.fs.remove(parent.0, name.as_bytes(), false));
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _shift = self.crew.begin();
         reply_empty(reply, self.fs.remove(parent.0, name.as_bytes(), true));
     }
 
@@ -285,6 +300,7 @@ impl fuser::Filesystem for Adapter {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
+        let _shift = self.crew.begin();
         let mode = match flags.bits() {
             0 => RenameMode::Replace,
             libc::RENAME_NOREPLACE => RenameMode::NoReplace,
@@ -298,6 +314,7 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _shift = self.crew.begin();
         reply_entry(reply, self.held(self.fs.link(ino.0, parent.0, name.as_bytes())));
     }
 
@@ -324,6 +341,7 @@ impl fuser::Filesystem for Adapter {
         _: u32,
         reply: ReplyIoctl,
     ) {
+        let _shift = self.crew.begin();
         reply.error(Errno::ENOTTY);
     }
 
@@ -338,6 +356,7 @@ impl fuser::Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        let _shift = self.crew.begin_as(size as usize > SHORT_REQUEST_BYTES);
         match self.fs.read(ino.0, offset, size as usize) {
             Ok(bytes) => reply.data(&bytes),
             Err(error) => reply.error(errno(error)),
@@ -356,6 +375,7 @@ impl fuser::Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        let _shift = self.crew.begin_as(bytes.len() > SHORT_REQUEST_BYTES);
         let privileges = self.privileges(request, ino, flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
         let write = move |fs: &Filesystem, bytes: &[u8]| {
             reply_written(reply, fs.write(ino.0, offset, bytes, privileges).map(|()| bytes.len() as u64));
@@ -387,6 +407,7 @@ impl fuser::Filesystem for Adapter {
         offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
+        let _shift = self.crew.begin();
         let mut sent_any = false;
         let listed = self.fs.list(ino.0, offset, |position, name, node| {
             let is_full = reply.add(
@@ -410,6 +431,7 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let _shift = self.crew.begin();
         match self.fs.usage() {
             Ok(usage) => {
                 let (used, free) = (
@@ -443,6 +465,7 @@ impl fuser::Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
+        let _shift = self.crew.begin();
         let mode = match flags {
             libc::XATTR_CREATE => XattrMode::Create,
             libc::XATTR_REPLACE => XattrMode::Replace,
@@ -457,10 +480,12 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        let _shift = self.crew.begin();
         reply_xattr(reply, room, self.fs.get_xattr(ino.0, name.as_bytes()));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
+        let _shift = self.crew.begin();
         let is_visible = |name: &Vec<u8>| request.uid() == Some(0) || !name.starts_with(b"trusted.");
         let join = |names: Vec<Vec<u8>>| {
             names.into_iter().filter(is_visible).flat_map(|name| name.into_iter().chain([0])).collect()
@@ -469,6 +494,7 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _shift = self.crew.begin();
         reply_empty(reply, self.fs.remove_xattr(ino.0, name.as_bytes()));
     }
 
@@ -482,6 +508,7 @@ impl fuser::Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
+        let _shift = self.crew.begin();
         let clearing = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE;
         if mode & !(clearing | libc::FALLOC_FL_KEEP_SIZE) != 0 {
             return reply.error(Errno::EOPNOTSUPP);
@@ -509,6 +536,7 @@ impl fuser::Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
+        let _shift = self.crew.begin();
         reply_written(reply, self.fs.copy_range((source.0, from), (target.0, to), len.min(MAX_COPY_BYTES)));
     }
 }

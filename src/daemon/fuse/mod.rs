@@ -6,11 +6,12 @@
 
 mod adapter;
 mod convert;
+mod crew;
 mod overflow;
 mod seek;
 
 use std::io;
-use std::os::unix::fs::MetadataExt;
+use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
@@ -49,14 +50,20 @@ pub fn mount(pool: &Arc<Pool>, config: &Config, read_only: bool) -> io::Result<M
         options.mount_options.extend([MountOption::Dev, MountOption::Suid]);
     }
     let adapter = Adapter::new(pool.fs.clone())?;
-    let kernel = adapter.seeker.kernel.clone();
-    let session = Session::new(adapter, &config.mountpoint, &options)?;
+    let (kernel, crew) = (adapter.seeker.kernel.clone(), adapter.crew.clone());
+    let mountpoint = config.mountpoint.canonicalize()?;
+    let session = Session::new(adapter, &mountpoint, &options)?;
     kernel.get_or_init(|| session.notifier());
+    if std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1) {
+        let _ = crew.device.set(session.as_fd().try_clone_to_owned()?);
+    }
     let serving = std::thread::Builder::new().name("fuse".into()).spawn(move || session.run())?;
 
     // Only root may. The default makes requests of 128 KiB, which cost eight times the round trips.
-    if let Ok(device) = config.mountpoint.metadata().map(|root| root.dev()) {
-        let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
+    let mounts = crate::config::mount_table().unwrap_or_default();
+    if let Some((major, minor)) =
+        mounts.iter().rfind(|mount| mount.mountpoint == mountpoint).map(|mount| mount.device)
+    {
         let _ =
             std::fs::write(format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"), KERNEL_READ_AHEAD_KIB);
     }
