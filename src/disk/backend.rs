@@ -3,6 +3,7 @@
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::{PAGE, is_file_damage};
 
@@ -38,8 +39,8 @@ pub trait Backend: Send + Sync {
     /// Fails with `NotFound` if the folder is no longer at its path.
     fn check_present(&self) -> io::Result<()>;
 
-    /// Reads only if that cannot wait for the disk.
-    fn read_cached(&self, _file: &str, _offset: u64, _into: &mut [u8]) -> bool {
+    /// Reads without blocking: from memory, or from the disk if it delivers within `poll_for`.
+    fn read_cached(&self, _file: &str, _offset: u64, _into: &mut [u8], _poll_for: Duration) -> bool {
         false
     }
 

@@ -139,12 +139,21 @@ impl Backend for Directory {
         read
     }
 
-    fn read_cached(&self, file: &str, offset: u64, into: &mut [u8]) -> bool {
-        let wanted = into.len();
-        cached(&self.readers, file).is_some_and(|handle| {
-            rustix::io::preadv2(&handle.file, &mut [IoSliceMut::new(into)], offset, ReadWriteFlags::NOWAIT)
-                == Ok(wanted)
-        })
+    fn read_cached(&self, file: &str, offset: u64, into: &mut [u8], poll_for: Duration) -> bool {
+        let Some(handle) = cached(&self.readers, file) else { return false };
+        let (began, mut done) = (Instant::now(), 0);
+        // The first try also starts the disk's read.
+        loop {
+            let rest = &mut [IoSliceMut::new(&mut into[done..])];
+            match rustix::io::preadv2(&handle.file, rest, offset + done as u64, ReadWriteFlags::NOWAIT) {
+                Ok(len @ 1..) => done += len,
+                Err(Errno::AGAIN) if began.elapsed() < poll_for => std::thread::yield_now(),
+                _ => return false,
+            }
+            if done == into.len() {
+                return true;
+            }
+        }
     }
 
     fn sync(&self, file: &str) -> io::Result<()> {

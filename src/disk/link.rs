@@ -18,6 +18,7 @@ use crate::text::escape_path;
 
 /// One failed read is a bad sector. This many in a row is a bad drive.
 const READ_ERRORS_TO_FAULT: u32 = 8;
+const POLL_FOR: Duration = Duration::from_micros(400);
 const WAIT_STEP: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -242,9 +243,16 @@ impl Link {
         Ok(())
     }
 
-    /// Reads on the caller's thread, if the bytes are in memory.
-    pub fn read_shard_cached(&self, file: &str, offset: u64, into: &mut [u8]) -> bool {
-        let found = self.queue.backend().read_cached(file, offset, into);
+    /// Reads on the caller's thread if the bytes are in memory or, with `may_poll`, if an idle drive
+    /// is quicker than two thread hops would be.
+    pub fn read_shard_cached(&self, file: &str, offset: u64, into: &mut [u8], may_poll: bool) -> bool {
+        let polls = may_poll && self.latency() < POLL_FOR && self.reads_outstanding() == 0;
+        let found = self.queue.backend().read_cached(
+            file,
+            offset,
+            into,
+            if polls { POLL_FOR } else { Duration::ZERO },
+        );
         self.counters.bytes_read.fetch_add(if found { into.len() as u64 } else { 0 }, Relaxed);
         found
     }

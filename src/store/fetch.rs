@@ -36,11 +36,11 @@ impl Fetch {
     }
 
     /// Delivers what the page cache has at once, which saves two thread hops.
-    pub fn try_cache(&mut self) {
+    pub fn try_cache(&mut self, may_poll: bool) {
         let path = ShardName::new(self.layout.id, &self.shard).path();
         while let Some(&column) = self.columns.last() {
             let mut blocks = Buffer::dirty(self.band.stored_bytes());
-            if !self.link.read_shard_cached(&path, self.offset(column), &mut blocks) {
+            if !self.link.read_shard_cached(&path, self.offset(column), &mut blocks, may_poll) {
                 return;
             }
             let _ = self.deliveries.send((column, self.verified(column, blocks)));

@@ -114,6 +114,8 @@ impl Store {
         start: u64,
         into: &mut [u8],
     ) -> Result<()> {
+        let urgency =
+            if mappings.len() == 1 && into.len() <= BLOCK_BYTES { Urgency::Prompt } else { Urgency::Demand };
         let mut started = VecDeque::new();
         let mut at = 0;
         for mapping in mappings {
@@ -146,7 +148,7 @@ impl Store {
                 }
                 let (band, rows, len) = first_band(stripe, skip..skip + len);
                 let wanted = rows.map(|row| layout.code.data_column(row)).collect();
-                let gather = Gather::start(self, layout.clone(), band, wanted, Urgency::Demand, &reader.lose);
+                let gather = Gather::start(self, layout.clone(), band, wanted, urgency, &reader.lose);
                 started.push_back(Started { gather, layout, skip, into: at..at + len });
                 at += len;
                 if started.len() >= GATHERS_IN_FLIGHT {

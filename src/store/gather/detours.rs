@@ -19,7 +19,7 @@ impl Gather {
     pub(super) fn quicker_route(&self, store: &Store) -> Option<Arc<Plan>> {
         let &[column] = &self.wanted[..] else { return None };
         let routes = self.layout.code.spare_routes(column);
-        if routes.is_empty() || self.urgency != Urgency::Demand {
+        if routes.is_empty() || self.urgency > Urgency::Demand {
             return None;
         }
         let usable = |column| {
@@ -68,7 +68,7 @@ impl Gather {
         let layout = self.layout.clone();
         let layers = layout.code.layer_rows();
         if layers.is_empty()
-            || self.urgency != Urgency::Demand
+            || self.urgency > Urgency::Demand
             || 2 * self.wanted.len() <= layout.geometry.rows
             || self.needed().iter().all(|column| self.has(*column))
         {

@@ -25,8 +25,10 @@ const INLINE_BYTES: usize = 128 << 10;
 const INLINE_LATENCY: Duration = Duration::from_millis(2);
 const DOUBT_COST: u32 = 1 << 16;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Urgency {
+    /// Somebody waits for these few bytes alone: spend processor time too.
+    Prompt,
     /// Somebody waits: spend reads to save time.
     Demand,
     Ahead,
@@ -210,7 +212,7 @@ impl Gather {
         columns.sort_unstable_by(|one, other| other.cmp(one));
         columns.dedup();
         let is_small =
-            self.urgency == Urgency::Demand && columns.len() * self.band.stored_bytes() <= INLINE_BYTES;
+            self.urgency <= Urgency::Demand && columns.len() * self.band.stored_bytes() <= INLINE_BYTES;
         let sub_chunks = self.layout.geometry.sub_chunks;
         for columns in columns.chunk_by(|one, other| one / sub_chunks == other / sub_chunks) {
             let node = self.node_of(columns[0]);
@@ -231,7 +233,7 @@ impl Gather {
                 interest: Arc::downgrade(&self.interest),
             };
             if is_quick {
-                fetch.try_cache();
+                fetch.try_cache(self.urgency == Urgency::Prompt && self.plan.is_none());
             }
             fetch.submit();
         }
