@@ -89,7 +89,7 @@ impl Pool {
                     && !self.store.meta.with_journal(|journal| survey.has_forked_from(&journal.history))
             })
         };
-        self.prober.require_unwanted(path, disks.timeout, disks.pool, |id, has_shards| {
+        self.prober.require_blank(path, disks.timeout, disks.pool, |id, has_shards| {
             shape.record.disk(id).is_some() || has_shards && !shares_our_history(id)
         })
     }

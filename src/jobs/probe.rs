@@ -83,20 +83,9 @@ impl Prober {
         wait(&own.start(path, call), limit)
     }
 
-    /// Checks that `path` can become a disk. A folder of `pool` that holds no shards and that
-    /// `is_member` disowns was left by an interrupted command, and does not count.
+    /// Checks that `path` can become a disk. A folder of `pool` counts only if `is_wanted`, which is
+    /// told whether it holds shards.
     pub fn require_blank(
-        &self,
-        path: &Path,
-        limit: Duration,
-        pool: PoolId,
-        is_member: impl Fn(DiskId) -> bool,
-    ) -> Result<()> {
-        self.require_unwanted(path, limit, pool, |disk, has_shards| has_shards || is_member(disk))
-    }
-
-    /// The same, but a folder of `pool` counts only if `is_wanted`, which is told if it holds shards.
-    pub fn require_unwanted(
         &self,
         path: &Path,
         limit: Duration,

@@ -82,9 +82,7 @@ impl Pool {
         }
         let mut added = Vec::new();
         for disk in &draft.added {
-            self.prober.require_blank(disk.path(), store.disks.timeout, store.disks.pool, |id| {
-                old.record.disk(id).is_some()
-            })?;
+            self.require_blank(disk.path())?;
             let capacity = self.prober.run(disk.path(), store.disks.timeout, |root| root.capacity());
             added.push((disk.id, capacity.map_err(|error| probe::unusable(disk.path(), &error))?));
         }
