@@ -100,7 +100,7 @@ impl Model {
         })
     }
 
-    fn is_named(&self, ino: Ino) -> bool {
+    pub fn is_named(&self, ino: Ino) -> bool {
         ino == ROOT || self.parents(ino).next().is_some()
     }
 
@@ -200,7 +200,7 @@ impl Model {
         let exchanges = mode == RenameMode::Exchange;
         let mut reasons = vec![
             (target.is_some() && mode == RenameMode::NoReplace, Errno::EXIST),
-            (target.is_none() && exchanges || !self.is_named(to.0), Errno::NOENT),
+            (target.is_none() && exchanges, Errno::NOENT),
             (self.is_within(to.0, source), Errno::INVAL),
             (exchanges && target.is_some_and(|target| self.is_within(from.0, target)), Errno::INVAL),
         ];

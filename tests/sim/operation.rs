@@ -162,6 +162,7 @@ impl Operation {
         let is_file = |ino| model.nodes[&ino].kind() == S_IFREG;
         match *self {
             Self::Seek(ino, ..) | Self::Allocate(ino, ..) => is_file(ino),
+            Self::Rename(_, to, _) => model.is_named(to.0),
             Self::Copy { source, target, len } => {
                 let is_apart = source.1.abs_diff(target.1) >= len
                     && source.1 + len <= model.nodes[&source.0].attributes.size;
