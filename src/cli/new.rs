@@ -5,9 +5,10 @@ use std::path::{Path, PathBuf};
 use clap::error::ErrorKind;
 use clap::{Arg, ArgAction, ArgMatches, FromArgMatches};
 
+use super::pool::shell_word;
 use super::{Outcome, exit, output};
 use crate::config::{Draft, Request};
-use crate::text::{escape, escape_path};
+use crate::text::escape_path;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -110,13 +111,4 @@ pub fn run(args: Args) -> Outcome {
     }
     draft.warnings.iter().for_each(output::warning);
     Ok(exit::SUCCESS)
-}
-
-/// Quoted if need be, so that the commands can be pasted.
-fn shell_word(word: &str) -> String {
-    if word.chars().all(|character| character.is_alphanumeric() || "/._-".contains(character)) {
-        word.to_owned()
-    } else {
-        format!("'{}'", escape(word.as_bytes()).replace('\'', r"'\''"))
-    }
 }

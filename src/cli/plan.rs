@@ -3,6 +3,7 @@
 use serde::Serialize;
 
 use super::output::{self, Style, count, paint};
+use super::pool::PoolArg;
 use super::{Outcome, exit, table};
 use crate::code::{self, Analysis, CloudTolerance, Code, CodeSpec, Level, Placement, members};
 use crate::config::{self, Config};
@@ -13,9 +14,8 @@ const MAX_DRAWING_WIDTH: usize = 72;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The pool's name or its configuration file
-    #[arg(value_hint = clap::ValueHint::FilePath)]
-    pool: String,
+    #[command(flatten)]
+    pool: PoolArg,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -53,7 +53,7 @@ struct Group {
 }
 
 pub fn run(args: Args) -> Outcome {
-    let config = config::load(&args.pool)?;
+    let config = args.pool.load()?;
     let code = config.code.build()?;
     let report = Report::new(&config, &code)?;
     if args.json {

@@ -1,7 +1,7 @@
 //! The `POOL` argument, and what the commands that take it have in common.
 
 use std::error::Error;
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
 
@@ -100,10 +100,9 @@ pub fn run<T: DeserializeOwned>(config: &Config, label: &str, job: Job) -> daemo
 /// The configured path that `written` stands for: from here, from the file's folder, or by its last
 /// part. The disk itself is not touched, as it may be hung.
 pub fn configured_disk(config: &Config, written: &Path) -> Option<PathBuf> {
-    let disks = || config.clouds.iter().flat_map(|cloud| &cloud.disks);
-    let find = |path: PathBuf| disks().find(|disk| **disk == path).cloned();
+    let find = |path: PathBuf| config.disks().find(|disk| **disk == path).cloned();
     let by_last_part = || {
-        let mut named = disks().filter(|disk| disk.ends_with(written));
+        let mut named = config.disks().filter(|disk| disk.ends_with(written));
         named.next().filter(|_| named.next().is_none()).cloned()
     };
     find(absolute(written))
@@ -119,14 +118,7 @@ pub fn disk(config: &Config, written: &Path) -> PathBuf {
 
 /// In the form that the configuration's paths have.
 pub fn absolute(path: &Path) -> PathBuf {
-    let mut result = PathBuf::new();
-    for component in std::path::absolute(path).unwrap_or_else(|_| path.to_owned()).components() {
-        match component {
-            Component::ParentDir => drop(result.pop()),
-            other => result.push(other),
-        }
-    }
-    result
+    config::normalise(&std::path::absolute(path).unwrap_or_else(|_| path.to_owned()))
 }
 
 #[cfg(test)]

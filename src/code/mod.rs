@@ -21,8 +21,7 @@ mod presets;
 mod recommend;
 mod spec;
 
-pub use analysis::{Analysis, Bound, Latency, LevelTolerance, analyse};
-pub use distance::Distance;
+pub use analysis::{Analysis, analyse};
 pub use error::{CodeError, MAX_COLUMNS, MAX_DATA_CHUNKS, MAX_NODES, MAX_SUB_CHUNKS};
 pub use families::cauchy::{CauchySpec, CloudShape, CloudTolerance};
 pub use families::design::Design;

@@ -133,12 +133,12 @@ fn summarise(choice: &Recommendation, sizes: &[usize]) -> Vec<String> {
 }
 
 fn warnings(config: &Config, choice: &Recommendation) -> Vec<String> {
-    let disks = || config.clouds.iter().flat_map(|cloud| &cloud.disks);
-    let mut warnings: Vec<String> = disks()
+    let mut warnings: Vec<String> = config
+        .disks()
         .filter(|disk| !disk.is_dir())
         .map(|disk| format!("{} is not a folder; mount its drive there before `init`", escape_path(disk)))
         .collect();
-    let (count, advised) = (disks().count(), code::advised_losses(disks().count()));
+    let (count, advised) = (config.disks().count(), code::advised_losses(config.disks().count()));
     if choice.losses < advised {
         warnings.push(format!("{count} disks should survive {advised} losses, and this code does not"));
     }

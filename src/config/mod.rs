@@ -21,6 +21,7 @@ pub use draft::{Draft, Request};
 pub use error::ConfigError;
 pub use mounts::{MountEntry, check_mounted, check_mounted_as_fstab_says, mount_table, parse_mountinfo};
 pub use source::{MAX_FILE_BYTES, folders};
+pub use values::normalise;
 
 use crate::code::{CodeSpec, Placement};
 
@@ -92,6 +93,10 @@ pub fn parse(text: &str, file: &Path) -> Result<Config, ConfigError> {
 }
 
 impl Config {
+    pub fn disks(&self) -> impl Iterator<Item = &PathBuf> {
+        self.clouds.iter().flat_map(|cloud| &cloud.disks)
+    }
+
     /// Checks again that the pool's folders are apart, now seeing through symbolic links and bind
     /// mounts. This touches every disk and the mountpoint, though none need exist.
     pub fn check_real_paths(&self) -> Result<(), ConfigError> {

@@ -64,7 +64,7 @@ pub(super) fn check_real(config: &Config) -> Result<(), ConfigError> {
 }
 
 fn places(config: &Config) -> Vec<Place<'_>> {
-    let disks = config.clouds.iter().flat_map(|cloud| &cloud.disks).enumerate();
+    let disks = config.disks().enumerate();
     [
         (Role::File, &config.file, None),
         (Role::Mountpoint, &config.mountpoint, config.lines.mountpoint),

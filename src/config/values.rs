@@ -172,7 +172,8 @@ pub(super) fn absolute(path: &Path) -> Result<PathBuf, ConfigError> {
     })
 }
 
-fn normalise(path: &Path) -> PathBuf {
+/// Without `.` and `..`. No folder is looked at.
+pub fn normalise(path: &Path) -> PathBuf {
     let mut normal = PathBuf::new();
     for component in path.components() {
         match component {

@@ -105,7 +105,6 @@ impl Host {
             phase: self.phase(),
             pool: self.config.name.clone(),
             file: self.config.file.clone().into(),
-            state_dir: self.config.state_dir.clone().into(),
             mountpoint: self.config.mountpoint.clone().into(),
         }
     }

@@ -1,7 +1,7 @@
 //! The process that serves a mounted pool, and the ways to reach it.
 //!
-//! The main thread owns the mount's life ([`life`]). FUSE has its own threads. One more thread runs
-//! the control sockets, metrics, signals and systemd's messages, and never waits for a disk.
+//! The main thread owns the mount's life ([`life`]). FUSE and signals have their own threads. One more
+//! runs the control sockets, metrics and systemd's messages, and never waits for a disk.
 
 pub mod access;
 pub mod client;

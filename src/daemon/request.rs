@@ -35,7 +35,6 @@ pub struct Greeting {
     pub phase: Phase,
     pub pool: String,
     pub file: OsString,
-    pub state_dir: OsString,
     pub mountpoint: OsString,
 }
 

@@ -32,7 +32,7 @@ pub fn generate(output: &Path) -> Result<()> {
 }
 
 fn write_drop_ins(output: &Path, pool: &str, config: &Config) -> io::Result<()> {
-    let disks = config.clouds.iter().flat_map(|cloud| cloud.disks.clone()).collect();
+    let disks = config.disks().cloned().collect();
     let needed = [Some(&*config.state_dir), config.mountpoint.parent()].into_iter().flatten().map(Into::into);
     let units = [("stratusfs-drives", mount_units(disks)), ("stratusfs", mount_units(needed.collect()))];
     // A dash may be written as it is, or as `systemd-escape` does.

@@ -112,7 +112,7 @@ impl Link {
         self.advance(Condition::Online, None);
     }
 
-    pub fn fault(&self, reason: String) {
+    fn fault(&self, reason: String) {
         if self.advance(Condition::Faulted, Some(reason.clone())) {
             log::debug!("disk {} is faulted: {reason}", escape_path(&self.path));
             self.queue.discard(Lane::Write);

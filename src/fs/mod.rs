@@ -156,8 +156,7 @@ impl Filesystem {
     pub fn usage(&self) -> Result<Usage> {
         self.store.measure();
         let totals = self.store.meta.read(|view| view.totals())?;
-        let available_bytes =
-            self.store.available(Claim::FileBytes) + self.store.reclaimable(totals.live_bytes);
+        let available_bytes = self.store.writable_bytes(totals.live_bytes);
         Ok(Usage { live_bytes: totals.live_bytes, available_bytes, inodes: totals.inodes })
     }
 

@@ -17,7 +17,6 @@ pub struct Arrangement {
     pub fates: Vec<Fate>,
     /// Shards that stay absent, unsound or misplaced, for want of a disk.
     pub waiting: u64,
-    pub misplaced: bool,
 }
 
 impl Arrangement {
@@ -88,8 +87,7 @@ impl Arranger<'_> {
         let is_placed = |node: usize, disk: DiskId| candidates(node).any(|candidate| candidate == disk);
         let same_as = counterparts(old, code, is_placed);
         let shard_of = |node: usize| old.record.shards[same_as[node]?];
-        let mut arrangement =
-            Arrangement { fates: vec![Fate::Blank; code.nodes()], waiting: 0, misplaced: false };
+        let mut arrangement = Arrangement { fates: vec![Fate::Blank; code.nodes()], waiting: 0 };
         let (mut taken, mut homeless) = (BTreeSet::new(), Vec::new());
 
         for node in (0..code.nodes()).filter(|node| !code.is_blank(*node)) {
@@ -132,7 +130,6 @@ impl Arranger<'_> {
                     .map(|(_, disk)| (disk, Fate::Owed(disk)))?,
             };
             arrangement.waiting += u64::from(best.is_none());
-            arrangement.misplaced |= !is_placed(node, disk);
             arrangement.fates[node] = fate;
             taken.insert(disk);
         }
@@ -166,6 +163,6 @@ impl Arranger<'_> {
                 }
             }
         }
-        Arrangement { fates, waiting: 0, misplaced: false }
+        Arrangement { fates, waiting: 0 }
     }
 }

@@ -39,9 +39,7 @@ impl Pool {
         others.retain(|other| *other != id);
         store.shape().check(&others).map_err(|_| refusal("the pool would turn read-only"))?;
         for layout in store.segments().iter().map(|segment| segment.layout()) {
-            let lost = layout.nodes_where(|shard| {
-                !layout.is_sound(shard) || store.disks.online_link(shard.disk).is_none()
-            });
+            let lost = layout.nodes_where(|shard| store.is_lost(&layout, shard));
             if layout.code.decodable(lost)
                 && !layout.code.decodable(lost | layout.nodes_where(|shard| shard.disk == id))
             {

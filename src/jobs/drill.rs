@@ -13,7 +13,7 @@ use crate::disk::DiskId;
 use crate::meta::extents::Reference;
 use crate::meta::records::Ino;
 use crate::store::Reader;
-use crate::text::{escape, escape_path};
+use crate::text::escape_path;
 
 /// Sorted, with those that touch joined.
 pub fn merge(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
@@ -33,9 +33,7 @@ impl Pool {
         store.measure();
         for segment in store.segments() {
             let layout = segment.layout();
-            let unsound = layout.nodes_where(|shard| {
-                !layout.is_sound(shard) || store.disks.online_link(shard.disk).is_none()
-            });
+            let unsound = layout.nodes_where(|shard| store.is_lost(&layout, shard));
             if layout.record.unreadable || !layout.code.decodable(unsound) {
                 lost.extend(store.unreadable_in(segment.id, &Reader::default(), &crate::store::unpaced)?);
             }
@@ -50,11 +48,7 @@ impl Pool {
         }
         let mut named = Vec::new();
         for (path, ino) in self.fs.paths_of(&by_file.keys().copied().collect())? {
-            let range = |range: Range<u64>| DamagedRange {
-                path: escape(&path),
-                offset: range.start,
-                length: range.end - range.start,
-            };
+            let range = |range| DamagedRange::new(&path, range);
             named.extend(merge(by_file[&ino].clone()).into_iter().map(range));
         }
         Ok(named)

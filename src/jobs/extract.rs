@@ -123,11 +123,7 @@ impl Copier<'_> {
                 Err(error) => {
                     self.report.warnings.push(format!("{} was not copied: {error}", escape(&path)));
                     if node.inode.kind() == libc::S_IFREG {
-                        self.report.damaged.push(DamagedRange {
-                            path: escape(&path),
-                            offset: 0,
-                            length: node.inode.size,
-                        });
+                        self.report.damaged.push(DamagedRange::new(&path, 0..node.inode.size));
                     }
                 }
             }
@@ -226,11 +222,7 @@ impl Copier<'_> {
                 return Err(io::Error::other(store::Error::Cancelled));
             }
         }
-        let named = |range: std::ops::Range<u64>| DamagedRange {
-            path: escape(path),
-            offset: range.start,
-            length: range.end - range.start,
-        };
+        let named = |range| DamagedRange::new(path, range);
         self.report.damaged.extend(merge(lost).into_iter().map(named));
         Ok(())
     }

@@ -143,7 +143,7 @@ fn wait<T>(result: &Receiver<io::Result<T>>, limit: Duration) -> io::Result<T> {
 }
 
 pub fn configured_paths(config: &Config) -> Vec<PathBuf> {
-    config.clouds.iter().flat_map(|cloud| cloud.disks.clone()).collect()
+    config.disks().cloned().collect()
 }
 
 /// The configured paths where no labelled disk is now.

@@ -128,6 +128,12 @@ pub struct DamagedRange {
     pub length: u64,
 }
 
+impl DamagedRange {
+    pub fn new(path: &[u8], range: std::ops::Range<u64>) -> Self {
+        Self { path: crate::text::escape(path), offset: range.start, length: range.end - range.start }
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct DrillReport {
     /// The disks or clouds that were taken as gone.

@@ -9,7 +9,7 @@ use super::report::{DiskState, DiskStatus, Health, Reads, Space, Status};
 use crate::code::Level;
 use crate::disk::Condition;
 use crate::meta::records::DiskRecord;
-use crate::store::{self, Claim, Reader, Room};
+use crate::store::{self, Reader, Room};
 
 pub fn reads_of(reader: &Reader) -> Reads {
     let [direct, local, group, global] =
@@ -55,11 +55,7 @@ impl Pool {
             margin: assessment.margin,
             disks,
             reads: reads_of(&self.fs.reader),
-            space: Space {
-                live,
-                stored: self.stored_bytes(),
-                available: store.available(Claim::FileBytes) + store.reclaimable(live),
-            },
+            space: Space { live, stored: self.stored_bytes(), available: store.writable_bytes(live) },
             jobs,
             code: shape.code.record.spec.to_string(),
             read_only_reason,

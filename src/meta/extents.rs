@@ -49,7 +49,7 @@ pub enum Bytes {
 
 impl View {
     /// Whole extents that begin before `end`, the last first.
-    pub fn extents_before(&self, ino: Ino, end: u64) -> impl Iterator<Item = Result<Mapping>> {
+    fn extents_before(&self, ino: Ino, end: u64) -> impl Iterator<Item = Result<Mapping>> {
         let keys = Table::Extent.key(&[ino])..Table::Extent.key(&[ino, end]);
         self.scan(keys, true)
             .map(|entry| entry.and_then(|([_, start], extent)| Mapping::checked(start, extent)))

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::layout::Layout;
 use super::{Result, Store};
 use crate::disk::{Condition, DiskId};
-use crate::meta::records::SegmentId;
+use crate::meta::records::{SegmentId, Shard};
 
 #[derive(Clone, Debug, Default)]
 pub struct Assessment {
@@ -20,6 +20,11 @@ impl Store {
     /// How many more of its disks may be lost. None if too many are already.
     pub fn margin_of(&self, layout: &Layout) -> Option<usize> {
         self.margin_given(layout, |disk| self.disks.online_link(disk).is_some())
+    }
+
+    /// It is unsound, or its disk is away.
+    pub fn is_lost(&self, layout: &Layout, shard: &Shard) -> bool {
+        !layout.is_sound(shard) || self.disks.online_link(shard.disk).is_none()
     }
 
     fn margin_given(&self, layout: &Layout, is_online: impl Fn(DiskId) -> bool) -> Option<usize> {

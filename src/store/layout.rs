@@ -6,7 +6,7 @@ use super::block::SegmentKey;
 use super::geometry::{Geometry, MAX_CELL_BYTES, MIN_CELL_BYTES, Stripe};
 use super::shape::NamedCode;
 use super::shard::{ShardHeader, ShardName};
-use crate::code::NodeSet;
+use crate::code::{NodeSet, node_set};
 use crate::disk::PoolId;
 use crate::meta::records::{MAX_SEGMENT_BYTES, SegmentId, SegmentRecord, Shard};
 
@@ -74,7 +74,7 @@ impl Layout {
     }
 
     pub fn nodes_where(&self, mut test: impl FnMut(&Shard) -> bool) -> NodeSet {
-        self.shards().filter(|(_, shard)| test(shard)).fold(0, |set, (node, _)| set | 1 << node)
+        node_set(self.shards().filter(|(_, shard)| test(shard)).map(|(node, _)| node))
     }
 
     pub fn is_complete(&self, shard: &Shard) -> bool {
@@ -83,10 +83,6 @@ impl Layout {
 
     pub fn is_sound(&self, shard: &Shard) -> bool {
         self.is_complete(shard) && !shard.damaged
-    }
-
-    pub fn columns_of(&self, node: usize) -> std::ops::Range<usize> {
-        node * self.geometry.sub_chunks..(node + 1) * self.geometry.sub_chunks
     }
 
     pub fn header(&self, pool: PoolId, shard: &Shard) -> ShardHeader {

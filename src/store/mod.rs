@@ -30,10 +30,10 @@ use std::thread::Thread;
 
 use parking_lot::{Mutex, RwLock};
 
-pub use self::health::Assessment;
+use self::health::Assessment;
 pub use self::layout::Layout;
 pub use self::read::Reader;
-pub use self::rebuild::{Fate, Rebuilt};
+pub use self::rebuild::Fate;
 pub use self::reclaim::Thrift;
 pub use self::segment::Segment;
 pub use self::shape::{NamedCode, Shape};

@@ -15,7 +15,7 @@ use super::shape::NamedCode;
 use super::shard::ShardName;
 use super::writer::Outlet;
 use super::{Error, Pacer, Result, Store};
-use crate::code::Plan;
+use crate::code::{Plan, node_set};
 use crate::disk::{Buffer, DiskId, Lane};
 use crate::meta::records::{SegmentRecord, Shard};
 
@@ -80,8 +80,8 @@ impl Store {
                 Origin::Output(targets.len() - 1)
             };
             let origins = match same_as {
-                Some(old_node) => old.columns_of(old_node).map(Origin::Column).collect(),
-                None => old.columns_of(node).map(computed).collect(),
+                Some(old_node) => old.code.columns_of(old_node).map(Origin::Column).collect(),
+                None => old.code.columns_of(node).map(computed).collect(),
             };
             new_shards.push(NewShard {
                 node,
@@ -107,7 +107,7 @@ impl Store {
         let new = Layout::new(self.disks.pool, old.id, record, code.clone());
 
         let written = self.write_shards(&old, &new, &new_shards, &targets, pacer).and_then(|bytes_read| {
-            let nodes = new_shards.iter().fold(0, |nodes, new| nodes | 1 << new.node);
+            let nodes = node_set(new_shards.iter().map(|new| new.node));
             if read_back && !self.reads_back(&new, nodes, 0..new.data_bytes()) {
                 Err(Error::NotDurable)
             } else {

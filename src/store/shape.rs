@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Error, Result, Store};
-use crate::code::{Code, CodeSpec, NodeSet};
+use crate::code::{Code, CodeSpec, NodeSet, node_set};
 use crate::disk::DiskId;
 use crate::meta::journal::Quorum;
 use crate::meta::records::{CodeRecord, DiskRecord, MatrixRecord, PoolRecord};
@@ -86,7 +86,7 @@ impl Shape {
     /// The nodes that a new segment would lack, with only these disks.
     pub fn unplaced(&self, online: &[DiskId]) -> NodeSet {
         let disks = self.place(|id| !online.contains(&id));
-        (0..disks.len()).filter(|node| !online.contains(&disks[*node])).fold(0, |set, node| set | 1 << node)
+        node_set((0..disks.len()).filter(|node| !online.contains(&disks[*node])))
     }
 
     pub fn count_members(&self, members: &[DiskId]) -> usize {

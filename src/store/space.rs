@@ -176,6 +176,11 @@ impl Store {
         self.room().available(&self.shape(), claim).saturating_sub(unencoded.sum())
     }
 
+    /// File bytes that can be written, with gc.
+    pub fn writable_bytes(&self, live_bytes: u64) -> u64 {
+        self.available(Claim::FileBytes) + self.reclaimable(live_bytes)
+    }
+
     /// File bytes that gc could win back.
     pub fn reclaimable(&self, live_bytes: u64) -> u64 {
         let footprint = self.table.read().footprint / 100 * RECLAIMABLE_PERCENT;

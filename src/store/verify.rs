@@ -21,7 +21,7 @@ fn columns_of(layout: &Layout, nodes: NodeSet) -> Vec<usize> {
     layout
         .shards()
         .filter(|(node, _)| nodes >> node & 1 == 1)
-        .flat_map(|(node, _)| layout.columns_of(node))
+        .flat_map(|(node, _)| layout.code.columns_of(node))
         .collect()
 }
 
@@ -39,7 +39,8 @@ impl Store {
         range: Range<u64>,
         mut look: impl FnMut(Stripe, Result<Columns>) -> Result<()>,
     ) -> Result<()> {
-        let evictions = layout.shards().filter(|(node, _)| wanted.contains(&layout.columns_of(*node).start));
+        let evictions =
+            layout.shards().filter(|(node, _)| wanted.contains(&layout.code.columns_of(*node).start));
         let evictions = evictions.filter_map(|(_, shard)| {
             let path = ShardName::new(layout.id, shard).path();
             Some(self.disks.online_link(shard.disk)?.run(Lane::Read, move |backend| {
@@ -88,7 +89,7 @@ impl Store {
                 Ok(columns) => self.check_parity(layout, present, &columns),
                 // Beyond decoding, but each shard can still be checked by itself.
                 Err(_) => shards().for_each(|(node, _)| {
-                    let wanted = layout.columns_of(node).collect();
+                    let wanted = layout.code.columns_of(node).collect();
                     let _ =
                         Gather::start(self, layout.clone(), stripe.whole(), wanted, Urgency::Thorough, &[])
                             .finish(self);
@@ -114,7 +115,12 @@ impl Store {
                 let blocks = found.chunks(STORED_BLOCK_BYTES).map(coded);
                 level == Level::Direct && !blocks.eq(expected.chunks(STORED_BLOCK_BYTES).map(coded))
             };
-            if layout.columns_of(node).zip(expected[node].chunks(stripe.stored_cell_bytes())).any(differs) {
+            if layout
+                .code
+                .columns_of(node)
+                .zip(expected[node].chunks(stripe.stored_cell_bytes()))
+                .any(differs)
+            {
                 self.report_damage(layout.id, shard, Damage::Short(0));
             }
         }

@@ -33,7 +33,7 @@ fn the_package_has_a_man_page_for_each_command_and_completions_that_load() {
             echo "$command"
         done
         ls usr/share/man/man1/stratusfs.1.gz usr/share/man/man8/mount.stratusfs.8.gz
-        ls usr/share/doc/stratusfs/examples/{alerts.yml,*.toml} usr/share/doc/stratusfs/docs/operations.md
+        ls usr/share/doc/stratusfs/config/{alerts.yml,*.toml} usr/share/doc/stratusfs/docs/operations.md
         ls usr/share/zsh/vendor-completions/_stratusfs usr/share/fish/vendor_completions.d/stratusfs.fish
         set +u
         source usr/share/bash-completion/completions/stratusfs

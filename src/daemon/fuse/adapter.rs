@@ -395,6 +395,7 @@ impl fuser::Filesystem for Adapter {
         self.sync(reply);
     }
 
+    /// Linux does not send this to an ordinary mount, but would take ENOSYS for success if it did.
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
         self.sync(reply);
     }

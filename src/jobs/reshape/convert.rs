@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use crate::code::NodeSet;
+use crate::code::{NodeSet, node_set};
 use crate::disk::{DiskId, label};
 use crate::jobs::arrange::Arranger;
 use crate::jobs::background::Job;
@@ -83,9 +83,7 @@ impl Pool {
         let lacks = |disk: DiskId| {
             old.nodes_where(|shard| shard.disk == disk) != 0 && self.store.disks.online_link(disk).is_none()
         };
-        let lost = (0..new_disks.len())
-            .filter(|node| new_disks[*node].is_some_and(lacks))
-            .fold(0, |set, node| set | 1 << node);
+        let lost = node_set((0..new_disks.len()).filter(|node| new_disks[*node].is_some_and(lacks)));
         self.store.margin_of(old).min(code.margin(lost)).unwrap_or(0)
     }
 
@@ -111,9 +109,7 @@ impl Pool {
         let (mut disks, mut lost): (Vec<_>, NodeSet) = Default::default();
         for (node, fate) in arrangement.fates.iter().enumerate() {
             let kept = if let Fate::Keep(old) = fate { layout.record.shards[*old] } else { None };
-            let is_lost = kept.is_some_and(|shard| {
-                !layout.is_sound(&shard) || store.disks.online_link(shard.disk).is_none()
-            });
+            let is_lost = kept.is_some_and(|shard| store.is_lost(&layout, &shard));
             lost |= NodeSet::from(is_lost || matches!(fate, Fate::Owed(_))) << node;
             disks.push(if let Fate::Build { disk, .. } | Fate::Owed(disk) = fate {
                 Some(*disk)

@@ -69,8 +69,10 @@ impl Pool {
             let Fate::Build { same_as, .. } = fate else { continue };
             shards += 1;
             match same_as {
-                Some(old_node) => wanted.extend(layout.columns_of(*old_node)),
-                None => targets.extend(layout.columns_of(node).map(|column| code.column(column).to_vec())),
+                Some(old_node) => wanted.extend(layout.code.columns_of(*old_node)),
+                None => {
+                    targets.extend(layout.code.columns_of(node).map(|column| code.column(column).to_vec()))
+                }
             }
         }
         let costs = self.store.column_costs(layout);

@@ -24,7 +24,7 @@ const UNAPPLIED: &str = "the configuration and the pool's own record differ";
 fn protection(shape: &Shape) -> Protection {
     Protection {
         code: shape.code.record.spec.to_string(),
-        overhead: (shape.code.nodes() * shape.code.sub_chunks()) as f64 / shape.code.data_chunks() as f64,
+        overhead: shape.code.overhead(),
         losses_survived: shape.code.margin(0).unwrap_or(0),
         survives_cloud_loss: code::survives_cloud_loss(&shape.code, &shape.record.node_clouds),
     }

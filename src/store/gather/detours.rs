@@ -83,7 +83,7 @@ impl Gather {
             return;
         }
         for (node, _) in layout.shards() {
-            let columns = layout.columns_of(node);
+            let columns = layout.code.columns_of(node);
             let slots = &self.slots[columns.clone()];
             let next = slots.iter().position(|slot| matches!(slot, Slot::Unasked));
             let layer_end = next.and_then(|next| layers.iter().find(|end| **end > next));
@@ -94,7 +94,7 @@ impl Gather {
         }
         // Only whole layers count. Planning for every row that arrives costs more than it gains.
         let mut in_hand = vec![None; self.slots.len()];
-        for columns in (0..layout.code.nodes()).map(|node| layout.columns_of(node)) {
+        for columns in (0..layout.code.nodes()).map(|node| layout.code.columns_of(node)) {
             let slots = self.slots[columns.clone()].iter();
             let answered = slots.take_while(|slot| matches!(slot, Slot::Have(_) | Slot::Bad)).count();
             let whole = layers.iter().rfind(|end| **end <= answered).map_or(0, |end| *end);
