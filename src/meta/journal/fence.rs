@@ -10,22 +10,26 @@ use crate::disk::{Backend, reserve};
 
 const PREFIX: &str = "writer-";
 
-/// The last settled epoch that the writer found, times 2³², plus a random number.
 #[derive(Clone, Copy)]
-pub struct Fence(u64);
+pub struct Fence {
+    /// The last settled epoch that the writer found, times 2³², plus a random number.
+    token: u64,
+    /// The last that a writer who came now would find.
+    pub settled_epoch: u64,
+}
 
 impl Fence {
     pub fn new(settled_epoch: u64) -> Self {
-        Self(settled_epoch << 32 | u64::from(fastrand::u32(..)))
+        Self { token: settled_epoch << 32 | u64::from(fastrand::u32(..)), settled_epoch }
     }
 
     /// A disk that was put back from an old copy has such a marker, and that is no takeover.
     fn is_after(self, marker: &str) -> bool {
-        u64::from_str_radix(&marker[PREFIX.len()..], 16).is_ok_and(|other| other >> 32 < self.0 >> 32)
+        u64::from_str_radix(&marker[PREFIX.len()..], 16).is_ok_and(|other| other >> 32 < self.settled_epoch)
     }
 
     fn marker(self) -> String {
-        format!("{PREFIX}{:016x}", self.0)
+        format!("{PREFIX}{:016x}", self.token)
     }
 
     fn rivals(self, backend: &dyn Backend) -> io::Result<Vec<String>> {

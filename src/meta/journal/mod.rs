@@ -324,6 +324,7 @@ impl Journal {
         }
         if everywhere {
             (self.history.head, self.history.settled, self.history.head_checksum) = (id, id, checksum);
+            self.fence.settled_epoch = header.settled.epoch;
         }
         everywhere.then_some(file.len + bytes.len() as u64)
     }
