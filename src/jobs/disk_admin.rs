@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
+use super::probe::Identity;
 use super::progress::Progress;
 use super::report::HealReport;
 use super::reshape::draft::fresh_disk_id;
@@ -76,8 +77,8 @@ impl Pool {
 
     /// A disk that has left, or whose joining was cut short, is as good as blank: no commit names its
     /// shards. That does not hold for one with a history of its own.
-    pub(super) fn require_blank(&self, path: &Path) -> Result<()> {
-        let (disks, shape) = (&self.store.disks, self.store.shape());
+    pub(super) fn require_blank(&self, path: &Path) -> Result<Vec<Identity>> {
+        let disks = &self.store.disks;
         let shares_our_history = |id: DiskId| {
             let link = disks.connect(&Disk::new(id), path);
             let survey = Survey::start(disks.pool, &link).wait();
@@ -88,14 +89,20 @@ impl Pool {
             })
         };
         self.prober.require_blank(path, disks.timeout, disks.pool, |id, has_shards| {
-            shape.record.disk(id).is_some() || has_shards && !shares_our_history(id)
+            disks.get(id).is_some() || has_shards && !shares_our_history(id)
         })
     }
 
     /// Labels a blank disk, and gives it a journal. It counts once the pool's record names it.
     pub(super) fn enrol(&self, disk: &DiskRecord, pool_name: &str) -> Result<()> {
         let disks = &self.store.disks;
-        self.prober.apply_label(disk.path(), disks.timeout, Label::new(disks.pool, disk.id, pool_name))?;
+        let unwanted = self.require_blank(disk.path())?;
+        self.prober.apply_label(
+            disk.path(),
+            disks.timeout,
+            Label::new(disks.pool, disk.id, pool_name),
+            unwanted,
+        )?;
         self.adopt(disk.id, disk.path()).inspect_err(|_| self.let_go(disk.id)).map_err(|error| match error {
             Error::Store(crate::store::Error::Meta(crate::meta::Error::Disk(error))) => {
                 super::probe::unusable(disk.path(), &error)
@@ -129,7 +136,6 @@ impl Pool {
         let is_given_up = |disk: &DiskRecord| disk.draining && store.disks.online_link(disk.id).is_none();
         let others = shape.record.disks.iter().filter(|disk| disk.id != id && !is_given_up(disk));
         self.check_new_path(new_path, others.map(|disk| paths[&disk.id].as_path()))?;
-        self.require_blank(new_path)?;
         let successor = DiskRecord::new(fresh_disk_id(&shape.record.disks), new_path, &old.cloud);
         self.enrol(&successor, &shape.record.name)?;
         store.change_shape(|record| {

@@ -96,6 +96,7 @@ fn create(prober: &Prober, disks: Arc<Disks>, config: &Config, record: &PoolReco
             disk.path(),
             config.disk_timeout,
             Label::new(disks.pool, disk.id, &config.name),
+            Vec::new(),
         )?;
         let member = disks.get_or_add(disk.id);
         let link = disks.connect(&member, disk.path());

@@ -84,20 +84,20 @@ impl Prober {
     }
 
     /// Checks that `path` can become a disk. A folder of `pool` counts only if `is_wanted`, which is
-    /// told whether it holds shards.
+    /// told whether it holds shards. Returns the folders that may be erased.
     pub fn require_blank(
         &self,
         path: &Path,
         limit: Duration,
         pool: PoolId,
         is_wanted: impl Fn(DiskId, bool) -> bool,
-    ) -> Result<()> {
+    ) -> Result<Vec<Identity>> {
         config::check_mounted_as_fstab_says(path)?;
         let shown = escape_path(path);
         let found = self.run(path, limit, |root| {
             let has_shards = |(pool, disk): Identity| {
                 root.list(&format!("{}/{SHARD_FOLDER}", label::folder_name(pool, disk)))
-                    .is_ok_and(|files| !files.is_empty())
+                    .map_or_else(|error| error.kind() != io::ErrorKind::NotFound, |files| !files.is_empty())
             };
             Ok(identities(root)?
                 .into_iter()
@@ -105,10 +105,11 @@ impl Prober {
                 .collect::<Vec<_>>())
         });
         let found = found.map_err(|error| unusable(path, &error))?;
-        let occupant = found
-            .into_iter()
-            .find(|((owner, disk), has_shards)| *owner != pool || is_wanted(*disk, *has_shards));
-        let Some(((owner, disk), _)) = occupant else { return Ok(()) };
+        let occupant =
+            found.iter().find(|((owner, disk), has_shards)| *owner != pool || is_wanted(*disk, *has_shards));
+        let Some(&((owner, disk), _)) = occupant else {
+            return Ok(found.into_iter().map(|(identity, _)| identity).collect());
+        };
         let whose = if owner == pool { "this pool" } else { "another pool" };
         Err(Error::Refused(format!(
             "{shown} is not blank: it holds a disk of {whose}; use a blank disk, or delete the folder {} in it if its data is no longer wanted",
@@ -117,9 +118,15 @@ impl Prober {
     }
 
     /// Labels a path that [`Prober::require_blank`] has passed.
-    pub fn apply_label(&self, path: &Path, limit: Duration, label: Label) -> Result<()> {
+    pub fn apply_label(
+        &self,
+        path: &Path,
+        limit: Duration,
+        label: Label,
+        unwanted: Vec<Identity>,
+    ) -> Result<()> {
         let labelled = self.run(path, limit, move |root| {
-            for (pool, disk) in identities(root)?.into_iter().filter(|(pool, _)| *pool == label.pool) {
+            for (pool, disk) in unwanted {
                 label::erase(root, &label::folder_name(pool, disk))?;
             }
             label.apply_to(root)
