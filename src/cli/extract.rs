@@ -36,5 +36,5 @@ pub fn run(args: Args) -> Outcome {
             report.damaged.iter().map(reports::range).for_each(output::line);
         }
     }
-    Ok(reports::exit_code(!report.damaged.is_empty()))
+    Ok(reports::exit_code(report.incomplete || !report.damaged.is_empty()))
 }

@@ -65,6 +65,11 @@ pub trait Backend: Send + Sync {
     /// The whole of a file, from the medium, unless it is longer than `limit_bytes`. A few bad
     /// sectors read as zeros, for the caller's checksums to find.
     fn read_all(&self, file: &str, limit_bytes: u64) -> io::Result<Vec<u8>> {
+        self.read_past_bad_sectors(file, limit_bytes).map(|(bytes, _)| bytes)
+    }
+
+    /// The same, with the offset of the last page that could not be read.
+    fn read_past_bad_sectors(&self, file: &str, limit_bytes: u64) -> io::Result<(Vec<u8>, Option<u64>)> {
         self.evict(file);
         let size = self.size(file)?;
         if size > limit_bytes {
@@ -72,20 +77,20 @@ pub trait Backend: Send + Sync {
         }
         let mut bytes = vec![0; size as usize];
         if self.read(file, 0, &mut bytes).is_ok() {
-            return Ok(bytes);
+            return Ok((bytes, None));
         }
-        let mut bad_pages = 0;
+        let mut bad_pages = Vec::new();
         for (page, offset) in bytes.chunks_mut(PAGE as usize).zip((0..).step_by(PAGE as usize)) {
             if let Err(error) = self.read(file, offset, page) {
                 page.fill(0);
-                bad_pages += 1;
+                bad_pages.push(offset);
                 // A drive that has failed altogether cannot be listed either.
-                if bad_pages > MAX_BAD_PAGES || is_file_damage(&error) || self.list("").is_err() {
+                if bad_pages.len() > MAX_BAD_PAGES || is_file_damage(&error) || self.list("").is_err() {
                     return Err(error);
                 }
             }
         }
-        Ok(bytes)
+        Ok((bytes, bad_pages.pop()))
     }
 
     /// Puts a file in place whole or not at all.

@@ -233,7 +233,8 @@ impl Pool {
         }
         let mut links = self.links();
         links.retain(|_, link| link.is_online());
-        if let Err(reason) = self.may_write_with(&links.keys().copied().collect::<Vec<_>>(), &[]) {
+        if let Err(reason) = self.may_write_with(&links.keys().copied().collect::<Vec<_>>(), &BTreeMap::new())
+        {
             return self.store.close_for_writing(reason);
         }
         if !self.adoption.may_try(Path::new("")) {

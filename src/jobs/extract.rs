@@ -36,10 +36,20 @@ const FOLDER: OFlags = OFlags::DIRECTORY.union(OFlags::NOFOLLOW).union(OFlags::C
 pub fn extract(dest: &Path, disks: &[PathBuf], progress: &Progress) -> Result<ExtractReport> {
     let host = Host { machine: Arc::new(LocalMachine), home: Arc::new(Homeless) };
     let options = OpenOptions { read_only: true, force: true };
-    let mut loader =
-        Loader { host: &host, name: None, timeout: DISK_TIMEOUT, options, claim: &mut |_, _| Ok(()) };
+    let mut loader = Loader {
+        host: &host,
+        name: None,
+        timeout: DISK_TIMEOUT,
+        options,
+        reads_offline_disks: true,
+        claim: &mut |_, _| Ok(()),
+    };
     let loaded = loader.load(disks.to_vec(), false)?;
-    let mut report = ExtractReport { warnings: loaded.reservations.warnings, ..ExtractReport::default() };
+    let mut report = ExtractReport {
+        warnings: loaded.reservations.warnings,
+        incomplete: loaded.reservations.has_gaps,
+        ..ExtractReport::default()
+    };
     for path in disks.iter().filter(|path| !loaded.surveys.values().any(|(link, _)| link.path == **path)) {
         report.warnings.push(format!(
             "{} was not used: it holds no disk of this pool, or one whose history has forked",
@@ -97,6 +107,7 @@ impl Copier<'_> {
             let (name, node) = match entries.next() {
                 Some(Ok(entry)) => entry,
                 Some(Err(error)) => {
+                    self.report.incomplete = true;
                     self.report
                         .warnings
                         .push(format!("{}/ could not be listed to its end: {error}", escape(path)));
@@ -121,6 +132,7 @@ impl Copier<'_> {
                     return Err(Error::Refused(format!("the copy stopped at {}: {error}", escape(&path))));
                 }
                 Err(error) => {
+                    self.report.incomplete = true;
                     self.report.warnings.push(format!("{} was not copied: {error}", escape(&path)));
                     if node.inode.kind() == libc::S_IFREG {
                         self.report.damaged.push(DamagedRange::new(&path, 0..node.inode.size));
@@ -160,6 +172,10 @@ impl Copier<'_> {
         }
         let mut opened = None;
         match inode.kind() {
+            // The destination may be a fresh drive, with one of its own.
+            libc::S_IFDIR
+                if path == b"/lost+found" && sys::statat(folder, name, AtFlags::SYMLINK_NOFOLLOW).is_ok() => {
+            }
             libc::S_IFDIR => sys::mkdirat(folder, name, Mode::RWXU)?,
             libc::S_IFREG => {
                 let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;

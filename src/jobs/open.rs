@@ -53,6 +53,8 @@ pub struct Reservations {
     /// Why this mount must never write.
     pub objection: Option<String>,
     pub warnings: Vec<String>,
+    /// Records that no disk has were skipped.
+    pub has_gaps: bool,
 }
 
 pub struct Loader<'a> {
@@ -60,6 +62,7 @@ pub struct Loader<'a> {
     pub name: Option<&'a str>,
     pub timeout: Duration,
     pub options: OpenOptions,
+    pub reads_offline_disks: bool,
     /// Called with each labelled folder before anything is read from it.
     pub claim: &'a mut dyn FnMut(PoolId, PathBuf) -> Result<()>,
 }
@@ -93,8 +96,14 @@ impl Pool {
         objection: Option<String>,
         claim: &mut dyn FnMut(PoolId, PathBuf) -> Result<()>,
     ) -> Result<Arc<Self>> {
-        let mut loader =
-            Loader { host, name: Some(&config.name), timeout: config.disk_timeout, options, claim };
+        let mut loader = Loader {
+            host,
+            name: Some(&config.name),
+            timeout: config.disk_timeout,
+            options,
+            reads_offline_disks: false,
+            claim,
+        };
         let mut attempt = || {
             let mut loaded = loader.load(configured_paths(config), true)?;
             loaded.reservations.objection = objection.clone().or(loaded.reservations.objection);
@@ -246,9 +255,9 @@ impl Loader<'_> {
                 }
             }
         }
-        for disk in
-            disks.all().into_iter().filter(|disk| record.disk(disk.id).is_none_or(|disk| disk.offline))
-        {
+        let is_set_aside =
+            |id: DiskId| record.disk(id).is_none_or(|disk| disk.offline && !self.reads_offline_disks);
+        for disk in disks.all().into_iter().filter(|disk| is_set_aside(disk.id)) {
             surveys.remove(&disk.id).inspect(|(link, _)| link.cut());
             if record.disk(disk.id).is_none() {
                 disks.remove(disk.id);
@@ -309,6 +318,6 @@ impl Loader<'_> {
             fill(home.scratch_index(), None, if self.options.force { Gaps::Skip } else { Gaps::Refuse })?;
         let gap = "part of the journal is on no disk, so some files may be missing or out of date".to_owned();
         let warnings = if skipped { vec![gap] } else { warnings };
-        Ok((index, Reservations { objection: Some(objection), warnings }))
+        Ok((index, Reservations { objection: Some(objection), warnings, has_gaps: skipped }))
     }
 }

@@ -49,7 +49,7 @@ impl Pool {
         options: OpenOptions,
         loaded: Loaded,
     ) -> Result<Arc<Self>> {
-        let Loaded { store, surveys, reservations: Reservations { objection, warnings } } = loaded;
+        let Loaded { store, surveys, reservations: Reservations { objection, warnings, .. } } = loaded;
         let objection = objection.or_else(|| options.read_only.then(|| "it was opened read-only".to_owned()));
         let store = Arc::new(store);
         let pool = Arc::new(Self {
@@ -88,11 +88,10 @@ impl Pool {
     /// Goes writable if these disks are sure to have the latest history, and else says why not.
     pub(super) fn begin_writing(&self, surveys: &BTreeMap<DiskId, (Arc<Link>, Survey)>) -> Result<()> {
         let present: Vec<_> = surveys.keys().copied().collect();
-        let forgetful: Vec<_> = present.iter().copied().filter(|id| surveys[id].1.head.is_none()).collect();
         if self.force && !self.store.shape().is_majority(&present) {
             self.store.force_quorum(present.len());
         }
-        if let Err(reason) = self.may_write_with(&present, &forgetful) {
+        if let Err(reason) = self.may_write_with(&present, surveys) {
             self.store.close_for_writing(reason);
             return Ok(());
         }
@@ -111,18 +110,20 @@ impl Pool {
         Ok(())
     }
 
-    /// A `forgetful` disk has lost its journal, so it cannot vouch that the absent ones have nothing
-    /// newer. It counts only if none is absent, or the state directory vouches instead.
+    /// A disk that cannot show the end of its journal cannot vouch that the absent ones have nothing
+    /// newer. The state directory vouches for a whole lost journal, but not for the last few commits.
     pub(super) fn may_write_with(
         &self,
         present: &[DiskId],
-        forgetful: &[DiskId],
+        surveys: &BTreeMap<DiskId, (Arc<Link>, Survey)>,
     ) -> std::result::Result<(), String> {
         let shape = self.store.shape();
         let (mut count, all) = (shape.count_members(present), shape.record.disks.len());
         let witness = self.host.home.witness().filter(|witness| witness.pool == self.store.disks.pool);
-        if count < all && witness.is_none() {
-            count -= shape.count_members(forgetful);
+        if count < all {
+            let is_doubtful =
+                |survey: &Survey| survey.may_have_more || survey.head.is_none() && witness.is_none();
+            count = count.saturating_sub(surveys.values().filter(|(_, survey)| is_doubtful(survey)).count());
         }
         let is_witnessed =
             witness.is_some_and(|witness| witness.members.iter().any(|member| present.contains(member)));
@@ -192,6 +193,9 @@ impl Pool {
             self.store.settle();
         }
         self.release();
+        // A request that was already past the gate.
+        let synced = synced
+            .and_then(|()| if self.store.meta.has_changes() { self.store.check_writable() } else { Ok(()) });
         synced.map_err(|error| {
             Error::Refused(format!("the last changes could not be made durable and are lost: {error}"))
         })

@@ -192,5 +192,7 @@ pub struct ExtractReport {
     pub bytes: u64,
     /// Ranges that could not be read, and are holes in the copy.
     pub damaged: Vec<DamagedRange>,
+    /// Some names are not in the copy at all. The warnings say which, or why.
+    pub incomplete: bool,
     pub warnings: Vec<String>,
 }

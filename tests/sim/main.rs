@@ -20,3 +20,4 @@ mod parsers;
 mod recovery;
 mod seeds;
 mod simulation;
+mod stories;

@@ -27,6 +27,8 @@ pub struct Head {
 pub struct Survey {
     pub sizes: BTreeMap<CommitId, u64>,
     pub head: Option<Head>,
+    /// A bad sector lies beyond the head, and may hide a later commit.
+    pub may_have_more: bool,
 }
 
 pub(super) fn file_sizes(backend: &dyn Backend) -> io::Result<BTreeMap<CommitId, u64>> {
@@ -42,16 +44,20 @@ impl Survey {
     pub fn start(pool: PoolId, link: &Arc<Link>) -> Ticket<Self> {
         link.run(Lane::Read, move |backend| {
             let sizes = file_sizes(backend)?;
+            let mut may_have_more = false;
             for first in sizes.keys().rev() {
-                let contents = match backend.read_all(&first.file_path(), MAX_FILE_BYTES) {
-                    Err(error) if is_file_damage(&error) => continue,
-                    read => read?,
-                };
-                if let Some(head) = find_head(pool, *first, &contents) {
-                    return Ok(Self { sizes, head: Some(head) });
+                let (contents, last_bad_page) =
+                    match backend.read_past_bad_sectors(&first.file_path(), MAX_FILE_BYTES) {
+                        Err(error) if is_file_damage(&error) => continue,
+                        read => read?,
+                    };
+                let head = find_head(pool, *first, &contents);
+                may_have_more |= last_bad_page >= Some(head.as_ref().map_or(0, |head| head.file.len));
+                if head.is_some() {
+                    return Ok(Self { sizes, head, may_have_more });
                 }
             }
-            Ok(Self { sizes, head: None })
+            Ok(Self { sizes, head: None, may_have_more })
         })
     }
 
