@@ -110,7 +110,8 @@ fn rsync_copies_everything_and_a_second_pass_finds_nothing() {
            mkdir -m 3750 shared && setfacl -m u:12:rwx,d:g:34:rwx shared && echo y > shared/inherited
            setfattr -n user.note -v hello plain && setfattr -h -n trusted.mark -v 1 dangling
            touch -d '1960-01-02 03:04:05.123456789' plain
-           rsync -aHAXS ./ ../mnt/copy"#,
+           # Or rsync leaves alone the times that are right to the second.
+           rsync -aHAXS --modify-window=-1 ./ ../mnt/copy"#,
     );
     remount_degraded(&pool);
     let again = "rsync -aHAXS --checksum --modify-window=-1 --delete --itemize-changes source/ mnt/copy";
