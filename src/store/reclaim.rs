@@ -124,6 +124,12 @@ impl Store {
         let comfortable = bytes + room.shard_bytes * (code.data_chunks() / code.sub_chunks()) as u64;
         let victims = self.find_victims(Thrift { dead_percent: DESPERATE_PERCENT, idle: Duration::ZERO })?;
         self.reclaim(victims, || self.available(claim) >= comfortable, &unpaced)?;
+        if self.available(claim) < bytes {
+            // Another job may have taken the victims, and not have freed their room yet.
+            let _after_its_round = self.maintenance.lock();
+            self.commit()?;
+            self.settle();
+        }
         Ok(self.available(claim) >= bytes)
     }
 }

@@ -17,6 +17,7 @@ use crate::disk::{Capacity, Disk, DiskId, Link, SHARD_FOLDER};
 /// Something else may be filling the drives, so a measurement is trusted this long.
 const MEASUREMENT_LIFE: Duration = Duration::from_millis(200);
 const MEASUREMENT_WAIT: Duration = Duration::from_millis(100);
+const SETTLING_WAIT: Duration = Duration::from_secs(2);
 /// gc cannot win back headers, padding and the last few dead bytes.
 const RECLAIMABLE_PERCENT: u64 = 96;
 
@@ -165,7 +166,9 @@ impl Store {
         for ticket in self.disks.sound_links().iter().map(sync).collect::<Vec<_>>() {
             let _ = ticket.wait();
         }
-        self.measure_now(&mut self.budget.lock());
+        // With more patience than a writer has, since ENOSPC may rest on the answer.
+        self.disks.measure(SETTLING_WAIT);
+        *self.budget.lock() = Budget { measured: Some(Instant::now()), ..Budget::default() };
     }
 
     /// File bytes that can be written without gc.
