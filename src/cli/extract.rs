@@ -1,6 +1,7 @@
 //! `stratusfs extract`.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use super::progress::Bar;
 use super::{Outcome, output, reports};
@@ -21,7 +22,8 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Outcome {
-    let (bar, progress) = (Bar::new("Extracting"), Progress::default());
+    let (bar, progress) = (Bar::new("Extracting"), Arc::new(Progress::default()));
+    access::cancel_on_interrupt(&progress)?;
     let watch = |done_bytes, total_bytes| bar.show(done_bytes, total_bytes);
     let report = access::watched(&progress, &watch, || jobs::extract(&args.dest, &args.disks, &progress))?;
     drop(bar);
@@ -36,5 +38,10 @@ pub fn run(args: Args) -> Outcome {
             report.damaged.iter().map(reports::range).for_each(output::line);
         }
     }
-    Ok(reports::exit_code(report.incomplete || !report.damaged.is_empty()))
+    let is_damaged = report.incomplete || !report.damaged.is_empty();
+    if report.unwritten > 0 && !is_damaged {
+        let names = output::count(report.unwritten, "name");
+        return Err(format!("{names} could not be written; extract as root, onto a Linux filesystem").into());
+    }
+    Ok(reports::exit_code(is_damaged))
 }

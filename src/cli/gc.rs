@@ -29,6 +29,12 @@ pub fn run(args: Args) -> Outcome {
             output::count(report.segments_deleted, "segment"),
             size(report.bytes_moved)
         ));
+        if report.segments_waiting > 0 {
+            output::line(format!(
+                "Left {} alone: with disks away, a copy would be less protected. Run this again when they are back.",
+                output::count(report.segments_waiting, "segment")
+            ));
+        }
     }
     Ok(exit::SUCCESS)
 }

@@ -41,9 +41,21 @@ pub fn run(args: Args) -> Outcome {
 }
 
 fn print(report: &ScrubReport, pool: &PoolArg) {
-    let extent =
-        if report.complete { "to the end of the pool" } else { "and the next run goes on from here" };
-    output::line(format!("Verified {}, {extent}.", size(report.bytes_verified)));
+    let extent = match (report.complete, report.read_only) {
+        (true, _) => ", to the end of the pool",
+        (false, false) => ", and the next run goes on from here",
+        (false, true) => "",
+    };
+    output::line(format!("Verified {}{extent}.", size(report.bytes_verified)));
+    if report.bytes_resumed > 0 {
+        let earlier = size(report.bytes_resumed);
+        output::line(format!(
+            "An interrupted run had done the first {earlier}; the next one does all again."
+        ));
+    }
+    if report.read_only {
+        output::line("The pool is read-only, so this run repairs nothing and is not recorded.");
+    }
     let findings = [
         (report.damaged_shards, report.repaired_shards, "damaged shard"),
         (report.damaged_journal_files, report.repaired_journal_files, "damaged journal file"),

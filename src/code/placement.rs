@@ -34,7 +34,11 @@ pub fn place(code: &Code, cloud_sizes: &[usize], placement: Placement) -> Result
     if placement == Placement::Local || survives_cloud_loss(code, &local) {
         return Ok(local);
     }
-    Ok(spread(code, cloud_sizes))
+    let spread = spread(code, cloud_sizes);
+    let fatal_clouds = |node_clouds: &[usize]| {
+        (0..cloud_sizes.len()).filter(|&cloud| !code.decodable(nodes_in_cloud(node_clouds, cloud))).count()
+    };
+    Ok(if fatal_clouds(&spread) < fatal_clouds(&local) { spread } else { local })
 }
 
 /// Whether any one cloud may be lost whole.

@@ -84,6 +84,7 @@ pub fn status(config: &Config) -> Result<Status> {
                 status => status,
             },
             Ok(Access::Local(pool)) => {
+                pool.inspect_disks();
                 let host = Host::new(pool, config, None);
                 let status = host.status();
                 host.close().map(|()| status)
@@ -140,22 +141,29 @@ pub fn run<T: DeserializeOwned>(config: &Config, job: Job, watch: &dyn Fn(u64, u
         Access::Local(pool) => pool,
     };
     let progress = Arc::new(Progress::default());
-    if !job.only_looks() {
-        let progress = progress.clone();
-        signals::on_interrupt(move || progress.cancel())?;
-    }
+    cancel_on_interrupt(&progress)?;
     let host = Host::new(pool, config, None);
     let state_dir = &config.state_dir;
     let control = Control::start(
         &host,
         vec![Address::InStateDir(state_dir.clone()), Address::Abstract(state_dir.clone())],
     )?;
-    let report = watched(&progress, watch, || job.run(&host.pool, config, &progress));
+    let report = watched(&progress, watch, || {
+        // No daemon will get round to it.
+        host.pool.inspect_disks();
+        job.run(&host.pool, config, &progress)
+    });
     control.remove_socket_file();
     let closed = host.close();
     drop(host);
     control.stop();
     from_json(&report.and_then(|report| closed.map(|()| report))?)
+}
+
+/// So that the job ends tidily, and leaves no scratch index behind.
+pub fn cancel_on_interrupt(progress: &Arc<Progress>) -> Result<()> {
+    let progress = progress.clone();
+    signals::on_interrupt(move || progress.cancel())
 }
 
 /// Runs `work` on a thread of its own, and reports its progress from this one.

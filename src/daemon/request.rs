@@ -125,7 +125,7 @@ impl Job {
             Self::Heal => to_json(&pool.heal(progress)?),
             Self::Scrub { share } => to_json(&pool.scrub(*share, progress)?),
             Self::Gc => to_json(&pool.gc(progress)?),
-            Self::Damaged => to_json(&pool.damaged()?),
+            Self::Damaged => to_json(&pool.damaged(progress)?),
             Self::Drill { lose } => to_json(&pool.drill(lose, progress)?),
             Self::Explain { path } => to_json(&pool.explain(Path::new(path))?),
             Self::Offline { disk } => pool.offline(Path::new(disk)).map(|()| to_json(&()))?,

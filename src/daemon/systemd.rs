@@ -24,7 +24,7 @@ pub fn stopping() {
 }
 
 /// Feeds the watchdog each time that a request through the kernel is answered. The kernel never
-/// caches `statfs`, and answering it needs no disk.
+/// caches `statfs`, and answering it waits for no slow disk.
 pub async fn feed_watchdog(attachment: Attachment) {
     let Some(limit) = sd_notify::watchdog_enabled() else { return };
     loop {

@@ -8,6 +8,7 @@ use std::io;
 
 use serde::{Deserialize, Serialize};
 
+use super::frame;
 use super::{Backend, JOURNAL_FOLDER, SHARD_FOLDER, is_file_damage};
 use crate::text::escape;
 
@@ -86,12 +87,11 @@ impl Label {
 
     pub fn encode(&self) -> Vec<u8> {
         let body = postcard::to_stdvec(self).expect("a label can always be encoded");
-        [MAGIC, &blake3::hash(&body).as_bytes()[..], &body].concat()
+        frame::wrap(MAGIC, &body)
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self, LabelError> {
-        let parts = bytes.strip_prefix(MAGIC).and_then(|rest| rest.split_first_chunk::<32>());
-        let (_, body) = parts.filter(|(sum, body)| blake3::hash(body) == **sum).ok_or(LabelError::Damaged)?;
+        let body = frame::body(MAGIC, bytes).ok_or(LabelError::Damaged)?;
         let (version, _) = postcard::take_from_bytes(body).map_err(|_| LabelError::Damaged)?;
         if version != FORMAT_VERSION {
             return Err(LabelError::UnknownVersion(version));

@@ -60,6 +60,10 @@ pub fn is_file_damage(error: &io::Error) -> bool {
     )
 }
 
+pub fn is_out_of_room(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
+}
+
 impl Link {
     pub(super) fn new(
         path: PathBuf,
@@ -158,7 +162,7 @@ impl Link {
             }
             Err(broken) => self.fault(broken.to_string()),
             Ok(()) if is_file_damage(error) => return,
-            Ok(()) if matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded) => {
+            Ok(()) if is_out_of_room(error) => {
                 return self.space.lock().measured.free_bytes = 0;
             }
             Ok(()) if lane != Lane::Read => self.fault(format!("a write failed: {error}")),

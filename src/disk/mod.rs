@@ -3,6 +3,7 @@
 mod backend;
 mod buffer;
 mod directory;
+pub mod frame;
 pub mod label;
 mod latency;
 mod link;
@@ -15,7 +16,7 @@ pub use buffer::Buffer;
 pub use directory::LocalMachine;
 pub use label::{DiskId, PoolId};
 pub use latency::{NOTICEABLE, Pace};
-pub use link::{Condition, Link, Ticket, is_file_damage};
+pub use link::{Condition, Link, Ticket, is_file_damage, is_out_of_room};
 pub use queue::{Lane, Queue};
 pub use set::{Counters, Disk, Disks};
 

@@ -1,8 +1,8 @@
 //! A file that holds a little room for the journal, in case something else fills the drive.
 
-use std::io::{self, ErrorKind};
+use std::io;
 
-use super::Backend;
+use super::{Backend, is_out_of_room};
 
 const FILE: &str = "journal/reserve";
 pub const RESERVE_BYTES: u64 = 512 << 10;
@@ -21,7 +21,7 @@ pub fn restore(backend: &dyn Backend) -> io::Result<()> {
 /// Tries a write, and once more after giving up the reserve if the drive is full.
 pub fn spend_if_full(backend: &dyn Backend, write: impl Fn() -> io::Result<()>) -> io::Result<()> {
     match write() {
-        Err(error) if matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded) => {
+        Err(error) if is_out_of_room(&error) => {
             backend.remove(FILE)?;
             // Many filesystems hand out freed blocks only once the removal is durable.
             backend.sync_folder(super::JOURNAL_FOLDER)?;

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use super::probe::{Identity, configured_paths, identities};
 use super::{Error, Pool, Result};
 use crate::disk::label::{LABEL_FILE, Label, LabelError};
-use crate::disk::{Condition, DiskId, Lane, Link};
+use crate::disk::{Condition, DiskId, Lane, Link, is_out_of_room};
 use crate::meta;
 use crate::meta::journal::survey::Survey;
 use crate::text::escape_path;
@@ -204,7 +204,7 @@ impl Pool {
             }
             match trial.and_then(|()| meta.admit(id, &link, &survey, &*self.store.shape())) {
                 // A full disk can still be read, and deleted from.
-                Err(meta::Error::Disk(error)) if error.kind() == ErrorKind::StorageFull => {}
+                Err(meta::Error::Disk(error)) if is_out_of_room(&error) => {}
                 admitted => admitted?,
             }
         } else if known.is_none() {

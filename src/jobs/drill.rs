@@ -28,15 +28,21 @@ pub fn merge(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
 
 impl Pool {
     /// It reads only the segments that are known to be in doubt. Finding silent damage is scrub's job.
-    pub fn damaged(&self) -> Result<Vec<DamagedRange>> {
-        let (store, mut lost) = (&self.store, Vec::new());
+    pub fn damaged(&self, progress: &Progress) -> Result<Vec<DamagedRange>> {
+        let (store, job, mut lost) = (&self.store, self.job("damaged", Some(progress)), Vec::new());
         store.measure();
-        for segment in store.segments() {
+        self.inspect_disks();
+        let mut in_doubt = store.segments();
+        in_doubt.retain(|segment| {
             let layout = segment.layout();
             let unsound = layout.nodes_where(|shard| store.is_lost(&layout, shard));
-            if layout.record.unreadable || !layout.code.decodable(unsound) {
-                lost.extend(store.unreadable_in(segment.id, &Reader::default(), &crate::store::unpaced)?);
-            }
+            layout.record.unreadable || !layout.code.decodable(unsound)
+        });
+        for segment in &in_doubt {
+            job.add_work(store.meta.read(|view| view.usage(segment.id))?.live);
+        }
+        for segment in in_doubt {
+            lost.extend(store.unreadable_in(segment.id, &Reader::default(), &|bytes| job.pace(bytes))?);
         }
         self.name_ranges(&lost)
     }

@@ -15,11 +15,8 @@ use crate::text::escape_path;
 fn columns_holding(layout: &Layout, mappings: &[Mapping]) -> Vec<usize> {
     let mut rows = BTreeSet::new();
     for Mapping { extent, .. } in mappings {
-        let mut offset = extent.offset;
-        while let Some(stripe) = layout.stripe_at(offset).filter(|_| offset < extent.end()) {
-            let row = |offset: u64| (offset - stripe.start) as usize / stripe.cell_bytes;
-            rows.extend(row(offset)..=row(extent.end().min(stripe.end()) - 1));
-            offset = stripe.end();
+        for (stripe, part) in layout.stripes_in(extent.offset..extent.end()) {
+            rows.extend(part.start / stripe.cell_bytes..part.end.div_ceil(stripe.cell_bytes));
         }
     }
     rows.into_iter().map(|row| layout.code.data_column(row)).collect()

@@ -21,11 +21,10 @@ use super::open::{Host, Loader, OpenOptions};
 use super::progress::Progress;
 use super::report::{DamagedRange, ExtractReport};
 use super::{Error, Result};
-use crate::disk::{Buffer, LocalMachine};
+use crate::disk::{Buffer, LocalMachine, is_out_of_room};
 use crate::fs::{Errno, Filesystem, Node, Seek};
 use crate::meta::home::Homeless;
 use crate::meta::records::{Ino, ROOT, Time};
-use crate::store;
 use crate::text::{escape, escape_path};
 
 const DISK_TIMEOUT: Duration = Duration::from_secs(30);
@@ -128,8 +127,16 @@ impl Copier<'_> {
             match self.copy_entry(folder, &name, &path, &node) {
                 Ok(Some(child)) => open.push((child, path, Some((name, node.clone())), fs.entries(node.ino))),
                 Ok(None) => {}
-                Err(error) if self.progress.is_cancelled() || error.kind() == io::ErrorKind::StorageFull => {
-                    return Err(Error::Refused(format!("the copy stopped at {}: {error}", escape(&path))));
+                Err(error) if self.progress.is_cancelled() || is_out_of_room(&error) => {
+                    return Err(Error::Refused(format!(
+                        "the copy stopped at {}: {error}; start again with an empty folder that has room",
+                        escape(&path)
+                    )));
+                }
+                // The pool's own errors come wrapped, so this is the destination's.
+                Err(error) if error.raw_os_error().is_some() => {
+                    self.report.unwritten += 1;
+                    self.report.warnings.push(format!("{} could not be written: {error}", escape(&path)));
                 }
                 Err(error) => {
                     self.report.incomplete = true;
@@ -143,6 +150,10 @@ impl Copier<'_> {
         Ok(())
     }
 
+    fn check_interruption(&self) -> io::Result<()> {
+        if self.progress.is_cancelled() { Err(io::Error::other("it was interrupted")) } else { Ok(()) }
+    }
+
     /// Returns a new folder, which is yet to be filled.
     fn copy_entry(
         &mut self,
@@ -151,6 +162,7 @@ impl Copier<'_> {
         path: &[u8],
         node: &Node,
     ) -> io::Result<Option<OwnedFd>> {
+        self.check_interruption()?;
         if !Filesystem::is_valid_name(name) {
             return Err(io::Error::other("its name is not a valid one"));
         }
@@ -233,9 +245,7 @@ impl Copier<'_> {
                     gaps.into_iter().map(|gap| piece.start + gap.start as u64..piece.start + gap.end as u64),
                 );
                 self.progress.advance(piece.extent.len);
-            }
-            if self.progress.is_cancelled() {
-                return Err(io::Error::other(store::Error::Cancelled));
+                self.check_interruption()?;
             }
         }
         let named = |range| DamagedRange::new(path, range);

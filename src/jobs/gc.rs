@@ -8,9 +8,9 @@ use super::{Pool, Result};
 use crate::store::{Claim, Thrift};
 
 /// Emptying a segment that is half dead moves one byte for each that it frees.
-const AT_LEISURE: Thrift = Thrift { dead_percent: 50, idle: Duration::from_secs(2) };
-const WHEN_TIGHT: Thrift = Thrift { dead_percent: 25, ..AT_LEISURE };
-const ON_REQUEST: Thrift = Thrift { dead_percent: 5, idle: Duration::ZERO };
+const AT_LEISURE: Thrift = Thrift { dead_percent: 50, idle: Duration::from_secs(2), is_urgent: false };
+const WHEN_TIGHT: Thrift = Thrift { dead_percent: 25, is_urgent: true, ..AT_LEISURE };
+const ON_REQUEST: Thrift = Thrift { dead_percent: 5, idle: Duration::ZERO, is_urgent: false };
 
 impl Pool {
     pub fn gc(&self, progress: &Progress) -> Result<GcReport> {
@@ -25,7 +25,12 @@ impl Pool {
         let reclaimed = store.reclaim(victims, || false, &|bytes| job.advance(bytes))?;
         self.checkpoint()?;
         let bytes_freed = stored_before.saturating_sub(self.stored_bytes());
-        Ok(GcReport { segments_deleted: reclaimed.segments, bytes_moved: reclaimed.bytes_moved, bytes_freed })
+        Ok(GcReport {
+            segments_deleted: reclaimed.segments,
+            bytes_moved: reclaimed.bytes_moved,
+            bytes_freed,
+            segments_waiting: reclaimed.segments_waiting,
+        })
     }
 
     /// Cuts the journal down to the live keys.
@@ -45,9 +50,8 @@ impl Pool {
         let is_tight = store.available(Claim::FileBytes) < store.reclaimable(live_bytes) / 4;
         let mut victims = store.find_victims(if is_tight { WHEN_TIGHT } else { AT_LEISURE })?;
         let search_time = began.elapsed();
-        // A copy made while a disk is away may be weaker than the original, and a reshape verifies its own.
-        let record = &store.shape().record;
-        if !is_tight && (record.reshaping || store.members().len() < record.disks.len()) {
+        // A reshape may be about to move them anyway.
+        if !is_tight && store.shape().record.reshaping {
             victims.retain(|victim| victim.live_bytes == 0);
         }
         let job = self.job("gc", None);

@@ -6,7 +6,7 @@ use super::arrange::Arranger;
 use super::background::Job;
 use super::progress::Progress;
 use super::report::HealReport;
-use super::{Pool, Result};
+use super::{Error, Pool, Result};
 use crate::disk::DiskId;
 use crate::store::{self, Claim, Fate, Reader, Segment};
 
@@ -16,7 +16,16 @@ impl Pool {
         let job = self.job("heal", Some(progress));
         self.store.disks.measure(self.store.disks.timeout);
         self.inspect_all_disks();
-        self.heal_segments(&job, &self.absent_disks_where(|_| true))
+        let report = self.heal_segments(&job, &self.absent_disks_where(|_| true))?;
+        // An interrupted `replace` ends only when the old disk has left the record.
+        let is_draining = self.store.shape().record.disks.iter().any(|disk| disk.draining);
+        if is_draining && report.unreadable_segments + report.shards_waiting == 0 {
+            match self.finish_reshape(&job) {
+                Ok(()) | Err(Error::Refused(_)) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(report)
     }
 
     /// A disk that is offline for maintenance is always waited for.

@@ -63,7 +63,7 @@ pub struct Loader<'a> {
     pub timeout: Duration,
     pub options: OpenOptions,
     pub reads_offline_disks: bool,
-    /// Called with each labelled folder before anything is read from it.
+    /// Called with each labelled folder before its journal is read.
     pub claim: &'a mut dyn FnMut(PoolId, PathBuf) -> Result<()>,
 }
 

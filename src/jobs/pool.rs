@@ -22,7 +22,8 @@ use crate::meta::records::PoolRecord;
 use crate::store::Store;
 use crate::text::escape_path;
 
-/// Up to this many segments, the disks' inventories are checked before the pool is open.
+/// Up to this many segments, the disks' inventories are checked before the pool is open. Beyond,
+/// that would hold up a mount, so it is left to [`Pool::inspect_disks`].
 const SEGMENTS_CHECKED_AT_ONCE: usize = 4096;
 
 pub struct Pool {

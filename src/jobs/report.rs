@@ -112,6 +112,10 @@ pub struct ScrubReport {
     pub unreadable_segments: u64,
     /// This run reached the end of the pool; the next starts over.
     pub complete: bool,
+    /// Verified by the whole run that this one resumes.
+    pub bytes_resumed: u64,
+    /// Nothing could be repaired, and the next run starts where this one did.
+    pub read_only: bool,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -119,6 +123,8 @@ pub struct GcReport {
     pub segments_deleted: u64,
     pub bytes_moved: u64,
     pub bytes_freed: u64,
+    /// Not compacted, since a copy made without the absent disks would survive fewer losses.
+    pub segments_waiting: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -192,7 +198,9 @@ pub struct ExtractReport {
     pub bytes: u64,
     /// Ranges that could not be read, and are holes in the copy.
     pub damaged: Vec<DamagedRange>,
-    /// Some names are not in the copy at all. The warnings say which, or why.
+    /// Some names could not be read at all. The warnings say which, or why.
     pub incomplete: bool,
+    /// Names that could be read, but that the destination would not take.
+    pub unwritten: u64,
     pub warnings: Vec<String>,
 }

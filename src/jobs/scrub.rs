@@ -1,10 +1,13 @@
 //! Verifying every label, journal copy and shard, and repairing what is wrong.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use super::progress::Progress;
 use super::report::{HealReport, ScrubReport};
 use super::{Pool, Result};
+use crate::disk::Link;
+use crate::meta::journal::survey::Survey;
 use crate::meta::key::Table;
 use crate::meta::records::{ScrubRecord, Time};
 use crate::store::Layout;
@@ -14,29 +17,34 @@ impl Pool {
         Ok(self.store.meta.read(|view| view.get(&Table::Scrub.key(&[])))?.unwrap_or_default())
     }
 
-    /// Does `share` of the pool, from where the last run stopped.
+    /// Does `share` of the pool, from where the last run stopped. A whole run resumes only another.
     pub fn scrub(&self, share: f64, progress: &Progress) -> Result<ScrubReport> {
         let (store, job, mut report) =
             (&self.store, self.job("scrub", Some(progress)), ScrubReport::default());
         store.disks.measure(store.disks.timeout);
         self.inspect_all_disks();
         let is_writable = store.check_writable().is_ok();
+        report.read_only = !is_writable;
         if is_writable {
             store.commit()?;
-            self.scrub_journal(&mut report)?;
         }
+        self.scrub_journal(&mut report)?;
 
-        // A whole run goes round to where it began. A share ends with the pool.
         let (mut record, mut segments) = (self.scrub_record()?, store.segments());
         let size =
             |layout: &Layout| layout.shard_bytes() * u64::from(store.present_nodes(layout).count_ones());
         let all_bytes: u64 = segments.iter().map(|segment| size(&segment.layout())).sum();
-        let done = segments.partition_point(|segment| segment.id < record.next_segment);
+        let is_whole_run = share >= 1.0;
+        if is_whole_run && !(record.is_whole_run && is_writable) {
+            record.next_segment = 0;
+        }
+        record.is_whole_run = is_whole_run;
         let last = segments.last().map(|segment| segment.id);
-        segments.rotate_left(done);
-        report.complete = true;
-        if share < 1.0 {
-            segments.truncate(segments.len() - done);
+        let done = segments.drain(..segments.partition_point(|segment| segment.id < record.next_segment));
+        let done_bytes = done.map(|segment| size(&segment.layout())).sum();
+        if is_whole_run {
+            (report.complete, report.bytes_resumed) = (true, done_bytes);
+        } else {
             let mut bytes_left = (all_bytes as f64 * share).ceil() as u64;
             segments.retain(|segment| {
                 let is_included = bytes_left > 0;
@@ -77,7 +85,7 @@ impl Pool {
             save(&record)?;
         }
         if report.complete {
-            save(&ScrubRecord { next_segment: 0, last_finished: Some(Time::now()) })?;
+            save(&ScrubRecord { next_segment: 0, last_finished: Some(Time::now()), is_whole_run: false })?;
         }
         if is_writable {
             store.commit()?;
@@ -89,16 +97,29 @@ impl Pool {
         Ok(report)
     }
 
+    /// A read-only pool does not catch up a disk that is behind, and being behind is no damage.
+    fn disks_with_whole_journal(&self) -> Vec<Arc<Link>> {
+        let (disks, head) = (&self.store.disks, self.store.meta.summary().head);
+        let is_current = |survey: Survey| survey.head.is_some_and(|found| found.header.id == head);
+        let mut links = disks.sound_links();
+        links.retain(|link| Survey::start(disks.pool, link).wait().is_ok_and(is_current));
+        links
+    }
+
     /// A file at a time, so that commits go on in between.
     fn scrub_journal(&self, report: &mut ScrubReport) -> Result<()> {
         let meta = &self.store.meta;
+        let to_compare = report.read_only.then(|| self.disks_with_whole_journal());
         for file in meta.with_journal(|journal| journal.history.files.clone()) {
-            let (damaged, repaired) = meta.with_journal(|journal| journal.scrub(file.first));
+            let (damaged, repaired) = meta.with_journal(|journal| match &to_compare {
+                Some(links) => (journal.count_damaged(file.first, links), 0),
+                None => journal.scrub(file.first),
+            });
             report.damaged_journal_files += damaged;
             report.repaired_journal_files += repaired;
         }
         // What no disk has any more is logged again from the index.
-        if meta.with_journal(|journal| journal.has_gaps) {
+        if !report.read_only && meta.with_journal(|journal| journal.has_gaps) {
             self.checkpoint()?;
             report.repaired_journal_files = report.damaged_journal_files;
         }

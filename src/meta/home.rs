@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use super::index::{DiskIndex, Index, MemoryIndex};
 use super::journal::CommitId;
-use crate::disk::{DiskId, PoolId};
+use crate::disk::{DiskId, PoolId, frame};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Witness {
@@ -45,15 +45,10 @@ pub struct StateDirectory(pub PathBuf);
 /// A note always has this length, so that it can be overwritten in place.
 const NOTE_BYTES: usize = 96;
 
-fn with_checksum(body: &[u8]) -> Vec<u8> {
-    [blake3::hash(body).as_bytes(), body].concat()
-}
-
 impl StateDirectory {
     fn read_checked<T: DeserializeOwned>(&self, name: &str) -> Option<T> {
         let bytes = fs::read(self.0.join(name)).ok()?;
-        let (sum, body) = bytes.split_first_chunk::<32>()?;
-        (blake3::hash(body) == *sum).then(|| postcard::from_bytes(body).ok())?
+        postcard::from_bytes(frame::body(b"", &bytes)?).ok()
     }
 }
 
@@ -65,7 +60,7 @@ impl Home for StateDirectory {
     fn note_commit(&self, pool: PoolId, id: CommitId) {
         let mut body = super::encode(&(pool, id));
         body.resize(NOTE_BYTES, 0);
-        let (bytes, path) = (with_checksum(&body), self.0.join("commit"));
+        let (bytes, path) = (frame::wrap(b"", &body), self.0.join("commit"));
         let _ = File::options()
             .write(true)
             .create(true)
@@ -83,7 +78,7 @@ impl Home for StateDirectory {
     fn save_witness(&self, witness: &Witness) -> io::Result<()> {
         let (body, aside) = (super::encode(witness), self.0.join("epoch.new"));
         let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&aside)?;
-        file.write_all(&with_checksum(&body))?;
+        file.write_all(&frame::wrap(b"", &body))?;
         file.sync_data()?;
         fs::rename(aside, self.0.join("epoch"))?;
         File::open(&self.0)?.sync_all()

@@ -72,11 +72,6 @@ pub fn parse<const N: usize>(key: &[u8]) -> Option<([u64; N], &[u8])> {
     Some((numbers, rest))
 }
 
-/// The smallest key above `key`.
-pub fn after(key: &[u8]) -> Key {
-    [key, &[0]].concat()
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;

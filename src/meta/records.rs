@@ -252,4 +252,6 @@ pub struct ScrubRecord {
     /// Where the next run begins.
     pub next_segment: SegmentId,
     pub last_finished: Option<Time>,
+    /// All before `next_segment` was verified by a whole run that was interrupted, not by shares.
+    pub is_whole_run: bool,
 }

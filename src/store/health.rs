@@ -27,7 +27,7 @@ impl Store {
         !layout.is_sound(shard) || self.disks.online_link(shard.disk).is_none()
     }
 
-    fn margin_given(&self, layout: &Layout, is_online: impl Fn(DiskId) -> bool) -> Option<usize> {
+    pub(super) fn margin_given(&self, layout: &Layout, is_online: impl Fn(DiskId) -> bool) -> Option<usize> {
         let absent = layout.nodes_where(|shard| !layout.is_complete(shard) || !is_online(shard.disk));
         // A few bad blocks may well lie in different stripes; only a read can tell.
         let with_damage = layout.code.margin(absent | layout.nodes_where(|shard| shard.damaged));

@@ -1,5 +1,6 @@
 //! A segment's record at one moment, with what follows from it.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::block::SegmentKey;
@@ -60,7 +61,17 @@ impl Layout {
     }
 
     pub fn stripes(&self) -> impl Iterator<Item = Stripe> {
-        std::iter::successors(self.stripe_at(0), |stripe| self.stripe_at(stripe.end()))
+        self.stripes_in(0..u64::MAX).map(|(stripe, _)| stripe)
+    }
+
+    /// The stripes that hold some of `range`, each with the part of its bytes that is.
+    pub fn stripes_in(&self, range: Range<u64>) -> impl Iterator<Item = (Stripe, Range<usize>)> {
+        let stripes =
+            std::iter::successors(self.stripe_at(range.start), |stripe| self.stripe_at(stripe.end()));
+        stripes.map_while(move |stripe| {
+            let (from, to) = (range.start.max(stripe.start), range.end.min(stripe.end()));
+            (from < to).then(|| (stripe, (from - stripe.start) as usize..(to - stripe.start) as usize))
+        })
     }
 
     /// The zeros that follow a stripe in each shard.

@@ -44,14 +44,12 @@ impl Prefetcher {
             let Some(layout) = store.segment(extent.segment).map(|segment| segment.layout()) else {
                 continue;
             };
-            let mut offset = extent.offset;
-            while let Some(stripe) = layout.stripe_at(offset).filter(|_| offset < extent.end()) {
+            for (stripe, part) in layout.stripes_in(extent.offset..extent.end()) {
                 let bytes = needed.entry((layout.id, stripe.start)).or_insert_with(|| {
                     order.push((layout.clone(), stripe));
                     0
                 });
-                *bytes += (stripe.end().min(extent.end()) - offset) as usize;
-                offset = stripe.end();
+                *bytes += part.len();
             }
         }
         for (layout, stripe) in order {

@@ -13,8 +13,8 @@ use crate::disk::PAGE;
 const ROUND_BYTES: u64 = 64 << 20;
 /// Deletions share a queue with writes, so a commit waits for those that are ahead of it.
 pub(super) const DELETIONS_PER_ROUND: usize = 32;
-/// A writer that is out of room empties segments with as little dead as this.
-const DESPERATE_PERCENT: u64 = 2;
+/// For a writer that is out of room.
+const DESPERATE: Thrift = Thrift { dead_percent: 2, idle: Duration::ZERO, is_urgent: true };
 
 /// Which segments are worth the work.
 #[derive(Clone, Copy)]
@@ -23,18 +23,23 @@ pub struct Thrift {
     pub dead_percent: u64,
     /// An open segment is left alone until it has been idle this long.
     pub idle: Duration,
+    /// Room is short, so shards on absent disks are given up rather than waited for.
+    pub is_urgent: bool,
 }
 
 pub struct Victim {
     segment: Arc<Segment>,
     pub live_bytes: u64,
     dead_per_mille: u64,
+    is_urgent: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Reclaimed {
     pub segments: u64,
     pub bytes_moved: u64,
+    /// Left alone, since a copy would survive fewer losses.
+    pub segments_waiting: u64,
 }
 
 impl Store {
@@ -55,11 +60,20 @@ impl Store {
                 if usage.referenced == 0 { 1001 } else { dead_bytes * 1000 / layout.footprint().max(1) };
             let can_move = || !layout.record.unreadable && self.margin_of(&layout).is_some();
             if usage.referenced == 0 || dead_per_mille >= 10 * thrift.dead_percent && can_move() {
-                victims.push(Victim { segment, live_bytes, dead_per_mille });
+                victims.push(Victim { segment, live_bytes, dead_per_mille, is_urgent: thrift.is_urgent });
             }
         }
         victims.sort_by_key(|victim| std::cmp::Reverse(victim.dead_per_mille));
         Ok(victims)
+    }
+
+    /// The margin that a copy of its live bytes must have, unless none made now would.
+    fn margin_for_copy(&self, victim: &Victim) -> Option<usize> {
+        let (shape, layout) = (self.shape(), victim.segment.layout());
+        let own =
+            self.margin_given(&layout, |disk| !victim.is_urgent || self.disks.online_link(disk).is_some());
+        let required = own.min(shape.code.margin(0))?;
+        (shape.code.margin(shape.unplaced(&self.members())) >= Some(required)).then_some(required)
     }
 
     /// Works through the victims, a round at a time, until `is_enough`.
@@ -69,8 +83,14 @@ impl Store {
         is_enough: impl Fn() -> bool,
         pacer: &Pacer,
     ) -> Result<Reclaimed> {
-        let mut reclaimed = Reclaimed::default();
-        let mut victims = victims.into_iter().peekable();
+        let (mut reclaimed, mut segments_waiting) = (Reclaimed::default(), 0);
+        // Judged as their turn comes, since disks may go meanwhile.
+        let may_go = |victim: &Victim| {
+            let may_go = victim.live_bytes == 0 || self.margin_for_copy(victim).is_some();
+            segments_waiting += u64::from(!may_go);
+            may_go
+        };
+        let mut victims = victims.into_iter().filter(may_go).peekable();
         while victims.peek().is_some() {
             let _alone = self.maintenance.lock();
             if is_enough() {
@@ -93,6 +113,7 @@ impl Store {
                     round.push(victim);
                 }
             }
+            let margin = round.iter().filter_map(|victim| self.margin_for_copy(victim)).max().unwrap_or(0);
             let mut segments = Vec::new();
             for Victim { segment, live_bytes, .. } in round {
                 // A reshape's copies look dead until they are verified, and an open segment may have grown.
@@ -101,14 +122,18 @@ impl Store {
                 }
             }
             segments.iter().try_for_each(|segment| self.close_segment(segment))?;
-            reclaimed.bytes_moved += self.relocate(&segments, pacer)?.bytes;
+            // During a reshape, old shards go only once the new ones have been read back.
+            reclaimed.bytes_moved += match self.shape().record.reshaping {
+                true => self.relocate_verified(&segments, margin, pacer),
+                false => self.relocate(&segments, pacer),
+            }?;
             for segment in &segments {
                 reclaimed.segments += u64::from(self.retire_if_dead(segment)?);
             }
             self.commit()?;
             self.settle();
         }
-        Ok(reclaimed)
+        Ok(Reclaimed { segments_waiting, ..reclaimed })
     }
 
     /// For a writer that found no room. Tells whether there is some now.
@@ -122,7 +147,7 @@ impl Store {
         // More than is asked for, or the next write would be back here.
         let (room, code) = (self.room(), &self.shape().code);
         let comfortable = bytes + room.shard_bytes * (code.data_chunks() / code.sub_chunks()) as u64;
-        let victims = self.find_victims(Thrift { dead_percent: DESPERATE_PERCENT, idle: Duration::ZERO })?;
+        let victims = self.find_victims(DESPERATE)?;
         self.reclaim(victims, || self.available(claim) >= comfortable, &unpaced)?;
         if self.available(claim) < bytes {
             // Another job may have taken the victims, and not have freed their room yet.

@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::layout::Layout;
 use super::read::Reader;
 use super::segment::Segment;
 use super::streams::Stream;
@@ -22,12 +23,6 @@ const AHEAD_BYTES: u64 = 8 << 20;
 struct Piece {
     extent: Extent,
     references: Arc<[Reference]>,
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Relocated {
-    pub bytes: u64,
-    pub unreadable_bytes: u64,
 }
 
 /// The referenced bytes from `from` on.
@@ -71,12 +66,13 @@ impl Store {
     }
 
     /// Copies what is readable of a piece, and hands each part to `copied` while its segment is held.
+    /// Returns how many bytes that was.
     fn copy(
         &self,
         reader: &Reader,
         piece: &Piece,
         mut copied: impl FnMut(Move) -> Result<()>,
-    ) -> Result<Relocated> {
+    ) -> Result<u64> {
         let mut bytes = Buffer::dirty(piece.extent.len as usize);
         let lost = self.salvage(reader, piece.extent, &mut bytes)?;
         let mut at = 0;
@@ -88,8 +84,7 @@ impl Store {
             }
             at = gap.end;
         }
-        let unreadable_bytes = lost.iter().map(|gap| gap.len() as u64).sum();
-        Ok(Relocated { bytes: piece.extent.len - unreadable_bytes, unreadable_bytes })
+        Ok(piece.extent.len - lost.iter().map(|gap| gap.len() as u64).sum::<u64>())
     }
 
     fn copy_all(
@@ -97,8 +92,8 @@ impl Store {
         pieces: &[Piece],
         pacer: &Pacer,
         mut copied: impl FnMut(Move) -> Result<()>,
-    ) -> Result<Relocated> {
-        let (reader, mut total) = (Reader::default(), Relocated::default());
+    ) -> Result<u64> {
+        let (reader, mut total) = (Reader::default(), 0);
         let (mut fetched, mut bytes_ahead) = (0, 0);
         for piece in pieces {
             if bytes_ahead <= AHEAD_BYTES / 2 {
@@ -110,9 +105,7 @@ impl Store {
             }
             bytes_ahead -= piece.extent.len;
             self.wait_for_buffer_room()?;
-            let done = self.copy(&reader, piece, &mut copied)?;
-            total.bytes += done.bytes;
-            total.unreadable_bytes += done.unreadable_bytes;
+            total += self.copy(&reader, piece, &mut copied)?;
             pacer(piece.extent.len)?;
         }
         Ok(total)
@@ -139,19 +132,14 @@ impl Store {
         })?)
     }
 
-    /// Empties closed segments. The caller holds the maintenance lock.
-    pub fn relocate(&self, segments: &[Arc<Segment>], pacer: &Pacer) -> Result<Relocated> {
+    /// Empties closed segments, and returns the bytes moved. The caller holds the maintenance lock.
+    pub fn relocate(&self, segments: &[Arc<Segment>], pacer: &Pacer) -> Result<u64> {
         self.copy_all(&self.pieces_of(segments)?, pacer, |copied| self.repoint(&copied))
     }
 
     /// The same, but files keep their old bytes until the copies are durable, have been read back,
-    /// and would survive the loss of `margin` more disks.
-    pub fn relocate_verified(
-        &self,
-        segments: &[Arc<Segment>],
-        margin: usize,
-        pacer: &Pacer,
-    ) -> Result<Relocated> {
+    /// and would survive the loss of `margin` more disks. Failing that, nothing moves.
+    pub fn relocate_verified(&self, segments: &[Arc<Segment>], margin: usize, pacer: &Pacer) -> Result<u64> {
         let mut moves = Vec::new();
         let mut written: BTreeMap<SegmentId, Range<u64>> = BTreeMap::new();
         let total = self.copy_all(&self.pieces_of(segments)?, pacer, |copied| {
@@ -161,11 +149,12 @@ impl Store {
         })?;
         self.commit()?;
         for (id, range) in written {
-            let layout = self.segment(id).ok_or(Error::NotDurable)?.layout();
-            if self.margin_of(&layout) < Some(margin)
-                || !self.reads_back(&layout, self.present_nodes(&layout), range)
-            {
-                return Err(Error::NotDurable);
+            let is_safe = |layout: Arc<Layout>| {
+                self.margin_of(&layout) >= Some(margin)
+                    && self.reads_back(&layout, self.present_nodes(&layout), range)
+            };
+            if !self.segment(id).map(|segment| segment.layout()).is_some_and(is_safe) {
+                return Ok(0);
             }
         }
         for copied in &moves {
@@ -181,7 +170,7 @@ impl Store {
         let pieces =
             pieces(self.meta.read(|view| view.references(segment.id))?, segment.layout().data_bytes());
         for piece in &pieces {
-            if self.copy(&Reader::default(), piece, |copied| self.repoint(&copied))?.unreadable_bytes > 0 {
+            if self.copy(&Reader::default(), piece, |copied| self.repoint(&copied))? < piece.extent.len {
                 return Err(Error::NotDurable);
             }
         }

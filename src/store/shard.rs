@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::geometry::HEADER_BYTES;
-use crate::disk::{PoolId, SHARD_FOLDER};
+use crate::disk::{PoolId, SHARD_FOLDER, frame};
 use crate::meta::records::{SegmentId, Shard};
 use crate::meta::{decode, encode};
 
@@ -56,12 +56,11 @@ impl ShardHeader {
     pub fn encode(mut self) -> Vec<u8> {
         self.code_name = self.code_name.chars().take(MAX_CODE_NAME_CHARS).collect();
         let mut body = encode(&self);
-        body.resize(HEADER_BYTES as usize - MAGIC.len() - 32, 0);
-        [MAGIC, &blake3::hash(&body).as_bytes()[..], &body].concat()
+        body.resize(HEADER_BYTES as usize - MAGIC.len() - frame::HASH_BYTES, 0);
+        frame::wrap(MAGIC, &body)
     }
 
     pub fn decode(page: &[u8]) -> Option<Self> {
-        let (sum, body) = page.strip_prefix(MAGIC)?.split_first_chunk::<32>()?;
-        (blake3::hash(body) == *sum).then(|| decode(body).ok())?
+        decode(frame::body(MAGIC, page)?).ok()
     }
 }

@@ -50,8 +50,7 @@ impl Store {
         });
         evictions.collect::<Vec<_>>().into_iter().for_each(|eviction| _ = eviction.wait());
 
-        let stripes =
-            layout.stripes().filter(|stripe| stripe.start < range.end && range.start < stripe.end());
+        let stripes = layout.stripes_in(range).map(|(stripe, _)| stripe);
         let start = |stripe: Stripe| {
             Gather::start(self, layout.clone(), stripe.whole(), wanted.clone(), Urgency::Thorough, &[])
         };

@@ -64,6 +64,15 @@ fn spreading_buys_the_loss_of_a_cloud() {
 }
 
 #[test]
+fn locality_is_kept_where_spreading_buys_nothing() {
+    let code = named("tree-24");
+    assert_eq!(
+        place(&code, &[12, 12], Placement::Spread).unwrap(),
+        place(&code, &[12, 12], Placement::Local).unwrap()
+    );
+}
+
+#[test]
 fn recommendations_fit_and_put_safety_first() {
     assert!(recommend(&[1]).is_empty() && recommend(&[]).is_empty());
     for (disks, losses) in [(2, 1), (3, 1), (4, 2), (7, 2), (12, 3), (100, 3)] {

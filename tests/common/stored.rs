@@ -3,11 +3,22 @@
 use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::SystemTime;
+
+use stratusfs::config::{self, Config};
+use stratusfs::jobs::{OpenOptions, Pool};
 
 use super::{TestPool, files_below};
 
 impl TestPool {
+    /// Opens the unmounted pool in this process, with no background work.
+    #[track_caller]
+    pub fn open(&self) -> (Arc<Pool>, Config) {
+        let config = config::load(self.file.to_str().unwrap()).unwrap();
+        (Pool::open(&config, OpenOptions::default()).unwrap(), config)
+    }
+
     /// The folder that holds a disk's `label`, `journal` and `shards`.
     #[track_caller]
     pub fn labelled_folder(&self, index: usize) -> PathBuf {

@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use crate::common::{
     Contents, Ledger, Spec, TestPool, Tree, files_below, fingerprint, have, is_mountpoint, read_uncached,
-    seeded_bytes, stratusfs,
+    seeded_bytes, shell, stratusfs,
 };
 
 /// Of one file, as (start, end).
@@ -246,4 +246,21 @@ fn after_a_kill_during_writes_mount_clears_the_dead_mount_and_all_that_was_synce
     }
     pool.run("scrub", &[]).ok().says("No damage found");
     assert_eq!(pool.status()["health"], "healthy");
+}
+
+#[test]
+fn what_the_destination_refuses_is_a_failure_of_extract_and_no_damage() {
+    if !have(&["fuse", "prlimit"]) {
+        return;
+    }
+    let pool = TestPool::new(&Spec::reed_solomon(2, 1)).init().mounted();
+    fs::File::create(pool.path("huge")).unwrap().set_len(1 << 40).unwrap();
+    fs::write(pool.path("small"), "kept").unwrap();
+    pool.umount();
+    let copy = pool.root().join("copy");
+    let script = r#"trap '' XFSZ; prlimit --fsize=1073741824 stratusfs extract --json "$@""#;
+    let ran =
+        shell(script, &[&copy, &pool.disks[0], &pool.disks[1]]).exits(1).says("/huge could not be written");
+    assert!(ran.json()["unwritten"] == 1 && ran.json()["damaged"] == serde_json::json!([]), "{ran}");
+    assert_eq!(fs::read(copy.join("small")).unwrap(), b"kept");
 }

@@ -8,6 +8,7 @@ mod damage_disks;
 mod damage_files;
 mod damage_limits;
 mod families;
+mod gc;
 mod posix_data;
 mod posix_names;
 mod posix_permissions;

@@ -212,10 +212,10 @@ fn a_replacement_that_fails_before_the_rebuild_has_ended_can_be_replaced_too() {
         pool.run("replace", &["a1", "--yes"]).exits(4);
     }
     hidden.iter().zip(saved).for_each(|(shard, bytes)| fs::write(shard, bytes).unwrap());
-    pool.mount();
+    // Unmounted, so that no background work can finish for it.
     pool.run("heal", &[]).ok();
-    assert_eq!(pool.wait_for_health("healthy")["disks"].as_array().unwrap().len(), 5);
-    pool.umount();
+    let status = pool.status();
+    assert!(status["health"] == "healthy" && status["disks"].as_array().unwrap().len() == 5, "{status:#}");
     contents.verify_on(&pool, &[0, 1, 2]);
 }
 

@@ -1,8 +1,9 @@
-//! `scrub` in shares, and `drill`.
+//! Finding damage: `scrub`, `damaged` and `drill`.
 
 use std::fs;
 
-use stratusfs::jobs::{OpenOptions, Pool};
+use stratusfs::fs::{NewNode, Privileges};
+use stratusfs::meta::records::ROOT;
 
 use crate::common::{Contents, Spec, TestPool, Tree, fingerprint, have, seeded_bytes};
 
@@ -44,6 +45,66 @@ fn shares_of_a_scrub_go_on_from_each_other_across_mounts() {
 }
 
 #[test]
+fn a_whole_scrub_after_a_share_leaves_nothing_out() {
+    if !have(&["fuse"]) {
+        return;
+    }
+    let pool = TestPool::new(&Spec::reed_solomon(2, 1)).init();
+    for segment in 0..2 {
+        pool.mount();
+        Tree::write(&pool.path(segment.to_string()), segment, 1, 200_000);
+        pool.umount();
+    }
+    assert_eq!(pool.run("scrub", &["--share", "25%", "--json"]).ok().json()["complete"], false);
+    let whole = pool.run("scrub", &["--json"]).ok().json();
+    assert_eq!(whole["bytes_verified"], pool.status()["space"]["stored"]);
+}
+
+#[test]
+fn a_scrub_of_a_read_only_pool_checks_the_journal_and_says_that_it_repairs_nothing() {
+    if !have(&["fuse"]) {
+        return;
+    }
+    let pool = TestPool::new(&Spec::reed_solomon(2, 1)).init().mounted();
+    Tree::write(&pool.path("tree"), 1, 5, 200_000);
+    pool.umount();
+    // The last disk falls behind, which is no damage.
+    pool.take_away(2);
+    pool.mount();
+    pool.umount();
+    pool.bring_back(2);
+    let file = &pool.journal_files(0)[0];
+    let mut bytes = fs::read(file).unwrap();
+    bytes[130] ^= 1;
+    fs::write(file, bytes).unwrap();
+
+    pool.run("mount", &["--read-only"]).ok();
+    let before = fingerprint(&pool.root().join("disks"));
+    pool.run("scrub", &[]).ok().says("Found 1 damaged journal file, and repaired 0").says("repairs nothing");
+    assert_eq!(fingerprint(&pool.root().join("disks")), before);
+}
+
+#[test]
+fn deleted_shards_are_noticed_in_an_unmounted_pool_of_many_segments() {
+    let pool = TestPool::new(&Spec::reed_solomon(1, 1)).init();
+    let (opened, _) = pool.open();
+    let new = NewNode { mode: 0o100_644, ..NewNode::default() };
+    let file = opened.fs.create(ROOT, Some(b"file"), new).unwrap().ino;
+    for segment in 0..4200 {
+        opened.fs.write(file, segment, b"x", Privileges::Keep).unwrap();
+        opened.store.seal_streams(|_| true);
+        if segment % 100 == 0 {
+            opened.fs.sync().unwrap();
+        }
+    }
+    opened.close().unwrap();
+    assert_eq!(pool.shards(0).len(), 4200);
+    (0..2).for_each(|disk| fs::remove_file(&pool.shards(disk)[7]).unwrap());
+    assert_eq!(pool.status()["health"], "damaged");
+    assert_eq!(pool.run("damaged", &[]).exits(4).stdout, "/file\t7\t1\n");
+}
+
+#[test]
 fn a_scrub_finds_a_parity_that_is_wrong_but_has_a_good_checksum() {
     const HEADER: usize = 4096;
     const BLOCK: usize = (16 << 10) + 32;
@@ -54,8 +115,7 @@ fn a_scrub_finds_a_parity_that_is_wrong_but_has_a_good_checksum() {
     let tree = Tree::write(&pool.path("tree"), 1, 1, 900_000);
     pool.umount();
     // As if memory had failed between encoding and checksumming.
-    let config = stratusfs::config::load(pool.file.to_str().unwrap()).unwrap();
-    let opened = Pool::open(&config, OpenOptions { read_only: true, ..OpenOptions::default() }).unwrap();
+    let (opened, _) = pool.open();
     let (layout, path) = (opened.store.segments()[0].layout(), &pool.shards(2)[0]);
     opened.close().unwrap();
     let mut bytes = fs::read(path).unwrap();

@@ -37,7 +37,7 @@ impl Simulation {
                 self.judge("scrub", pool.scrub(share, &progress));
             }
             30..32 => {
-                let damaged = pool.damaged().unwrap();
+                let damaged = pool.damaged(&progress).unwrap();
                 assert!(damaged.is_empty() || self.is_storm, "files are called damaged: {damaged:?}");
             }
             32..35 => {

@@ -153,7 +153,7 @@ pub fn journal(mut input: &[u8]) -> bool {
 /// Errors are expected here; only a panic, a hang or a huge allocation is a fault.
 fn exercise(pool: &Pool) {
     let (fs, progress): (&Filesystem, _) = (&pool.fs, Progress::default());
-    let _ = (pool.status(), fs.usage(), pool.damaged());
+    let _ = (pool.status(), fs.usage(), pool.damaged(&Progress::default()));
     for ino in ROOT..=5 {
         let _ = (fs.entries(ino).count(), fs.read_link(ino), fs.list_xattrs(ino), fs.lookup(ino, b".."));
         let _ = (

@@ -113,5 +113,5 @@ fn extract_reads_an_offline_disk_and_fills_a_fresh_drives_own_lost_and_found() {
     // Now the name is taken, so the copy lacks it.
     let dest = folder.path().join("second");
     std::fs::create_dir_all(dest.join("lost+found/file")).unwrap();
-    assert!(jobs::extract(&dest, &paths, &Progress::default()).unwrap().incomplete);
+    assert_eq!(jobs::extract(&dest, &paths, &Progress::default()).unwrap().unwritten, 1);
 }

@@ -10,8 +10,8 @@ use rustix::process::Signal;
 use serde_json::Value;
 
 use crate::common::{
-    Background, Contents, Ledger, Spec, TestPool, Tree, have, is_mountpoint, read_uncached, shell, signal,
-    wait_until,
+    Background, Contents, Ledger, PROGRAM, Spec, TestPool, Tree, files_below, have, is_mountpoint,
+    read_uncached, shell, signal, wait_until,
 };
 use crate::faults::{check_time, on_drives, timed, verify_caught_up};
 
@@ -216,9 +216,36 @@ fn an_interrupted_scrub_goes_on_from_where_it_was() {
     assert_ne!(scrub.finish().code, Some(0));
     pool.umount();
     drop(relay);
-    let rest = pool.run("scrub", &["--share", "99%", "--json"]).ok().json();
+    let rest = pool.run("scrub", &["--json"]).ok().json();
     let verified = rest["bytes_verified"].as_u64().unwrap();
     assert!(rest["complete"] == true && verified > 0 && verified < stored * 3 / 4, "{rest} of {stored}");
+    assert_eq!(verified + rest["bytes_resumed"].as_u64().unwrap(), stored);
+    assert_eq!(pool.run("scrub", &["--json"]).ok().json()["bytes_verified"], stored);
+}
+
+#[test]
+fn long_commands_draw_a_bar_only_on_a_terminal_and_leave_nothing_when_interrupted() {
+    if !have(&["root", "fuse", "bindfs", "script"]) {
+        return;
+    }
+    let pool = TestPool::new(&Spec::reed_solomon(2, 1)).init().mounted();
+    Tree::write(&pool.path("tree"), 1, 1, 8 << 20);
+    pool.umount();
+    let _relays = [0, 1, 2].map(|disk| Relay::over(&pool, disk, &["--read-rate=2M", "-o", "direct_io"]));
+    let on_terminal = r#"TERM=xterm script -qec "stratusfs scrub '$1'" /dev/null"#;
+    shell(on_terminal, &[&pool.file]).ok().says("Scrubbing [").says(" left");
+    let piped = [pool.run("scrub", &[]).ok(), pool.run("status", &[]).ok()];
+    assert!(piped.iter().all(|ran| ran.stderr.is_empty() && !ran.stdout.contains('\x1b')), "{piped:?}");
+
+    let [copy, scratch] = ["copy", "scratch"].map(|name| pool.root().join(name));
+    fs::create_dir(&scratch).unwrap();
+    let mut extract = Command::new(PROGRAM);
+    let extract =
+        Background::start(extract.arg("extract").arg(&copy).args(&pool.disks).env("TMPDIR", &scratch));
+    wait_until("the copy has begun", || !files_below(&copy).is_empty());
+    signal(extract.pid(), Signal::INT);
+    extract.finish().exits(1).says("stopped");
+    assert_eq!(fs::read_dir(&scratch).unwrap().count(), 0);
 }
 
 #[test]

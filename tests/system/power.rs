@@ -1,4 +1,4 @@
-//! Real power cuts: every drive, and the state directory's, loses all that was not synced.
+//! Power cuts on loop drives: each, and the state directory's, is shut down and loses what was not synced.
 //!
 //! `STRATUSFS_POWER_CUTS` sets their number.
 
@@ -36,6 +36,16 @@ fn stream(pool: &TestPool, bytes: &[u8]) -> std::io::Result<()> {
             thread::sleep(Duration::from_millis(4));
         }
     }
+}
+
+/// Waits until the daemon is at a job, and tells whether that came before the command's end.
+fn catch_at_work(pool: &TestPool, command: &mut Background) -> bool {
+    while command.so_far().code.is_none() {
+        if pool.status()["jobs"][0].is_object() {
+            return true;
+        }
+    }
+    false
 }
 
 #[test]
@@ -81,8 +91,13 @@ fn power_cuts_lose_nothing_that_was_synced() {
             }
             scope.spawn(|| stream(&pool, &streamed));
             thread::sleep(Duration::from_millis(random.u64(..300)));
-            let job = job.map(|mut job| Background::start(&mut job));
-            thread::sleep(Duration::from_millis(random.u64(20..200)));
+            let mut job = job.map(|mut job| Background::start(&mut job));
+            let is_at_work = job.as_mut().is_some_and(|job| catch_at_work(&pool, job));
+            thread::sleep(Duration::from_millis(if is_at_work {
+                random.u64(..10)
+            } else {
+                random.u64(20..200)
+            }));
             if kind != 4 {
                 signal(pid, Signal::KILL);
             }
@@ -93,7 +108,7 @@ fn power_cuts_lose_nothing_that_was_synced() {
             });
             signal(pid, Signal::KILL);
             wait_until("the daemon has died", || !is_running(pid));
-            jobs_cut_short += job.map_or(0, |mut job| u32::from(job.so_far().code != Some(0)));
+            jobs_cut_short += job.map_or(0, |job| u32::from(is_at_work && job.finish().code != Some(0)));
         });
 
         let was_away = absent.filter(|_| kind != 2);
@@ -140,4 +155,5 @@ fn power_cuts_lose_nothing_that_was_synced() {
     tree.verify();
     let synced: u64 = ledgers.iter().map(|ledger| ledger.synced).sum();
     println!("{cuts} cuts, {jobs_cut_short} of them in a job; {synced} synced changes, none lost");
+    assert!(jobs_cut_short > 0);
 }

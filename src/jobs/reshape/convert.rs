@@ -167,10 +167,7 @@ impl Pool {
                     round.push(segment);
                 }
             }
-            match store.relocate_verified(&round, margin, &|bytes| job.pace(bytes)) {
-                Ok(_) | Err(store::Error::NotDurable) => {}
-                Err(error) => return Err(error.into()),
-            }
+            store.relocate_verified(&round, margin, &|bytes| job.pace(bytes))?;
             for segment in &round {
                 store.retire_if_dead(segment)?;
             }

@@ -113,9 +113,7 @@ impl Draft {
         let descent = self.descend(old, config);
         let is_descendant = descent.is_some();
         if let Some((spec, clouds, steps)) = descent {
-            let nodes =
-                |(cloud, shape): (usize, CloudShape)| std::iter::repeat_n(cloud, shape.data + shape.parity);
-            self.record.node_clouds = spec.shapes().into_iter().enumerate().flat_map(nodes).collect();
+            self.record.node_clouds = spec.node_clouds();
             self.code = code_record(CodeSpec::Cauchy(spec), self.code.lineage)?;
             if steps.iter().any(|step| step.starts_with("Split")) {
                 self.warnings

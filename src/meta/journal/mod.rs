@@ -329,6 +329,17 @@ impl Journal {
         everywhere.then_some(file.len + bytes.len() as u64)
     }
 
+    /// How many of these disks lack a sound copy of a file. Changes nothing.
+    pub fn count_damaged(&self, first: CommitId, links: &[Arc<Link>]) -> u64 {
+        let Some(&file) = self.history.files.iter().find(|file| file.first == first) else { return 0 };
+        let assembled = survey::assemble(self.disks.pool, &sources(&self.disks), file);
+        (if assembled.is_whole {
+            mirror::differing(links, file, &assembled.contents).len()
+        } else {
+            links.len()
+        }) as u64
+    }
+
     /// Compares every member's copy of a file, and rewrites those that differ.
     /// Returns how many did, and how many are sound now.
     pub fn scrub(&mut self, first: CommitId) -> (u64, u64) {

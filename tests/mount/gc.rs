@@ -1,0 +1,65 @@
+//! `gc` never costs protection.
+
+use std::fs;
+
+use crate::common::{Spec, TestPool, Tree, have, seeded_bytes};
+
+/// Leaves a segment that is two thirds dead.
+fn write_sparse_segment(pool: &TestPool, name: &str) -> Tree {
+    fs::write(pool.path("waste"), seeded_bytes(0, 600_000)).unwrap();
+    let tree = Tree::write(&pool.path(name), 1, 1, 300_000);
+    fs::remove_file(pool.path("waste")).unwrap();
+    tree
+}
+
+#[test]
+fn with_disks_away_only_what_they_never_had_is_compacted() {
+    if !have(&["fuse"]) {
+        return;
+    }
+    let pool = TestPool::new(&Spec::reed_solomon(4, 2)).init().mounted();
+    let old = write_sparse_segment(&pool, "old");
+    pool.umount();
+    (0..2).for_each(|disk| pool.take_away(disk));
+    pool.mount();
+    let new = write_sparse_segment(&pool, "new");
+    pool.umount();
+    let report = pool.run("gc", &["--json"]).ok().json();
+    assert_eq!((&report["bytes_moved"], &report["segments_waiting"]), (&new.bytes().into(), &1.into()));
+    pool.run("gc", &[]).ok().says("Left 1 segment alone");
+
+    (0..2).for_each(|disk| pool.bring_back(disk));
+    pool.take_away(2);
+    pool.mount();
+    old.verify();
+    pool.bring_back(2);
+    pool.wait_for_health("healthy");
+    assert_eq!(pool.run("gc", &["--json"]).ok().json()["segments_waiting"], 0);
+    new.verify();
+}
+
+#[test]
+fn old_data_stays_where_the_new_code_would_protect_it_less() {
+    if !have(&["fuse"]) {
+        return;
+    }
+    let mut pool = TestPool::new(&Spec::reed_solomon(2, 2)).init().mounted();
+    let tree = write_sparse_segment(&pool, "tree");
+    pool.umount();
+    // Applied in this process, so that the new disks can go before anything has moved.
+    pool.rewrite(&Spec::reed_solomon(4, 2).toml());
+    let (opened, config) = pool.open();
+    let stopped = stratusfs::jobs::progress::Progress::default();
+    stopped.cancel();
+    assert!(opened.reshape(&config, &stopped).is_err() && opened.store.shape().record.reshaping);
+    opened.close().unwrap();
+
+    (4..6).for_each(|disk| pool.take_away(disk));
+    let report = pool.run("gc", &["--json"]).ok().json();
+    assert_eq!((&report["bytes_moved"], &report["segments_waiting"]), (&0.into(), &1.into()));
+    (4..6).for_each(|disk| pool.bring_back(disk));
+    assert_eq!(pool.run("gc", &["--json"]).ok().json()["bytes_moved"], tree.bytes());
+    (0..2).for_each(|disk| pool.take_away(disk));
+    pool.mount();
+    tree.verify();
+}
