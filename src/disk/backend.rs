@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{PAGE, is_file_damage};
+use super::{Buffer, PAGE, is_file_damage};
 
 const MAX_BAD_PAGES: usize = 16;
 
@@ -38,6 +38,12 @@ pub trait Backend: Send + Sync {
     fn capacity(&self) -> io::Result<Capacity>;
     /// Fails with `NotFound` if the folder is no longer at its path.
     fn check_present(&self) -> io::Result<()>;
+
+    /// For bytes that will not be wanted again soon: reads past the page cache, where that is
+    /// possible. Errors are left for [`Backend::read`] to meet.
+    fn read_uncached(&self, _file: &str, _offset: u64, _len: usize) -> Option<Buffer> {
+        None
+    }
 
     /// Reads without blocking: from memory, or from the disk if it delivers within `poll_for`.
     fn read_cached(&self, _file: &str, _offset: u64, _into: &mut [u8], _poll_for: Duration) -> bool {

@@ -12,10 +12,10 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use rustix::fs::{Advice, Mode, OFlags};
+use rustix::fs::{Advice, AtFlags, Mode, OFlags, StatxFlags};
 use rustix::io::{Errno, ReadWriteFlags};
 
-use super::{Backend, Capacity, Machine};
+use super::{Backend, Buffer, Capacity, Machine, PAGE};
 
 const IDLE: Duration = Duration::from_millis(400);
 const MAX_READ_DESCRIPTORS: usize = 64;
@@ -36,6 +36,8 @@ impl Machine for LocalMachine {
 
 struct Handle {
     file: File,
+    /// The same file with `O_DIRECT`, if its filesystem is known to take that.
+    direct: OnceLock<Option<File>>,
     unsynced: AtomicBool,
     /// Linux reports a lost write to one sync only, so a second must not overtake the first.
     syncing: Mutex<()>,
@@ -59,6 +61,15 @@ fn cached(handles: &Handles, file: &str) -> Option<Arc<Handle>> {
     })
 }
 
+/// Most network and FUSE filesystems do not say, and are better served by the kernel's read-ahead.
+fn takes_direct_pages(file: &File) -> bool {
+    rustix::fs::statx(file, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN).is_ok_and(|found| {
+        [found.stx_dio_mem_align, found.stx_dio_offset_align]
+            .iter()
+            .all(|align| (1..=PAGE).contains(&(*align).into()))
+    })
+}
+
 impl Directory {
     fn open(&self, file: &str, flags: OFlags) -> io::Result<File> {
         let path = self.root.join(file);
@@ -77,7 +88,12 @@ impl Directory {
             return Ok(handle);
         }
         let opened = self.open(file, flags)?;
-        let handle = Arc::new(Handle { file: opened, unsynced: false.into(), syncing: Mutex::new(()) });
+        let handle = Arc::new(Handle {
+            file: opened,
+            direct: OnceLock::new(),
+            unsynced: false.into(),
+            syncing: Mutex::new(()),
+        });
         Ok(handles.lock().entry(file.to_owned()).or_insert((handle, Instant::now())).0.clone())
     }
 
@@ -137,6 +153,16 @@ impl Backend for Directory {
             let _closed = self.readers.lock().remove(file);
         }
         read
+    }
+
+    fn read_uncached(&self, file: &str, offset: u64, len: usize) -> Option<Buffer> {
+        let handle = self.reader(file).ok()?;
+        let open = || takes_direct_pages(&handle.file).then(|| self.open(file, OFlags::DIRECT).ok())?;
+        let direct = handle.direct.get_or_init(open).as_ref()?;
+        let (page, skip) = (PAGE as usize, (offset % PAGE) as usize);
+        let mut pages = Buffer::aligned((skip + len).next_multiple_of(page), page);
+        let read = direct.read_at(&mut pages, offset - skip as u64).ok()?;
+        (read >= skip + len).then(|| pages.part(skip, len))
     }
 
     fn read_cached(&self, file: &str, offset: u64, into: &mut [u8], poll_for: Duration) -> bool {

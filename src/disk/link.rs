@@ -230,21 +230,28 @@ impl Link {
         self.queue.submit(Lane::Read, job);
     }
 
+    /// Bulk reads skip the page cache: it would cost a copy, and hold what the mount's own cache does.
     pub fn read_shard(
         &self,
         backend: &dyn Backend,
         file: &str,
-        offset: u64,
-        into: &mut [u8],
-    ) -> io::Result<()> {
+        (offset, len): (u64, usize),
+        is_bulk: bool,
+    ) -> io::Result<Buffer> {
         let began = Instant::now();
-        backend.read(file, offset, into).inspect_err(|error| self.diagnose(backend, Lane::Read, error))?;
+        let through_cache = || {
+            let mut bytes = Buffer::dirty(len);
+            backend.read(file, offset, &mut bytes).map(|()| bytes)
+        };
+        let uncached = is_bulk.then(|| backend.read_uncached(file, offset, len)).flatten();
+        let bytes = uncached.map_or_else(through_cache, Ok);
+        let bytes = bytes.inspect_err(|error| self.diagnose(backend, Lane::Read, error))?;
         if !backend.is_instant() {
             self.latency.record(began.elapsed());
         }
         self.read_errors_in_a_row.store(0, Relaxed);
-        self.counters.bytes_read.fetch_add(into.len() as u64, Relaxed);
-        Ok(())
+        self.counters.bytes_read.fetch_add(len as u64, Relaxed);
+        Ok(bytes)
     }
 
     /// Reads on the caller's thread if the bytes are in memory or, with `may_poll`, if an idle drive

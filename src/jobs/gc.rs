@@ -20,14 +20,19 @@ impl Pool {
         store.commit()?;
         store.settle();
         let stored_before = self.stored_bytes();
+        let pacer = |bytes| job.advance(bytes);
+        let scattered = store.find_scattered(&pacer)?;
+        job.add_work(scattered.iter().map(|stretch| stretch.bytes).sum());
+        let defragmented_bytes = store.defragment(scattered, &pacer)?;
+        store.commit()?;
         let victims = store.find_victims(ON_REQUEST)?;
         job.add_work(victims.iter().map(|victim| victim.live_bytes).sum());
-        let reclaimed = store.reclaim(victims, || false, &|bytes| job.advance(bytes))?;
+        let reclaimed = store.reclaim(victims, || false, &pacer)?;
         self.checkpoint()?;
         let bytes_freed = stored_before.saturating_sub(self.stored_bytes());
         Ok(GcReport {
             segments_deleted: reclaimed.segments,
-            bytes_moved: reclaimed.bytes_moved,
+            bytes_moved: defragmented_bytes + reclaimed.bytes_moved,
             bytes_freed,
             segments_waiting: reclaimed.segments_waiting,
         })

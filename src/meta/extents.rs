@@ -83,6 +83,15 @@ impl View {
             .chain(later)
     }
 
+    /// Every file's whole extents that begin at this inode and offset or later.
+    pub fn all_extents_from(&self, (ino, start): (Ino, u64)) -> impl Iterator<Item = Result<Reference>> {
+        let reference = |([ino, start], extent): ([u64; 2], Extent)| {
+            Ok(Reference { ino, mapping: Mapping::checked(start, extent)? })
+        };
+        self.scan(Table::Extent.key(&[ino, start])..Table::Extent.under(&[]).end, false)
+            .map(move |entry| entry.and_then(reference))
+    }
+
     pub fn usage(&self, segment: SegmentId) -> Result<Usage> {
         let usage: Usage = self.get(&Table::Usage.key(&[segment]))?.unwrap_or_default();
         Ok(Usage { live: usage.live.min(MAX_SEGMENT_BYTES), ..usage })

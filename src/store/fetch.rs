@@ -10,6 +10,9 @@ use super::shard::ShardName;
 use crate::disk::{Buffer, Link};
 use crate::meta::records::Shard;
 
+/// Smaller reads are better joined by the kernel's read-ahead.
+const BULK_BYTES: usize = 128 << 10;
+
 /// A column's verified blocks, or else what is wrong with the shard; none if the disk is at fault.
 pub type Delivery = (usize, Result<Buffer, Option<Damage>>);
 
@@ -18,6 +21,8 @@ pub struct Fetch {
     pub shard: Shard,
     pub link: Arc<Link>,
     pub band: Band,
+    /// Part of a long run of reads.
+    pub is_ahead: bool,
     /// The last is read first.
     pub columns: Vec<usize>,
     pub deliveries: Sender<Delivery>,
@@ -55,9 +60,10 @@ impl Fetch {
         self.link.clone().submit_read(move |backend| {
             let path = ShardName::new(self.layout.id, &self.shard).path();
             while let Some(column) = self.columns.pop_if(|_| self.interest.strong_count() > 0) {
-                let mut blocks = Buffer::dirty(self.band.stored_bytes());
-                let result = match self.link.read_shard(backend, &path, self.offset(column), &mut blocks) {
-                    Ok(()) => self.verified(column, blocks),
+                let (offset, len) = (self.offset(column), self.band.stored_bytes());
+                let is_bulk = self.is_ahead && len >= BULK_BYTES;
+                let result = match self.link.read_shard(backend, &path, (offset, len), is_bulk) {
+                    Ok(blocks) => self.verified(column, blocks),
                     Err(_) if !self.link.is_sound() => Err(None),
                     Err(error) if error.kind() == std::io::ErrorKind::NotFound => Err(Some(Damage::Short(0))),
                     Err(_) => Err(Some(Damage::BadBlocks)),

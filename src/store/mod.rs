@@ -5,6 +5,7 @@
 
 mod block;
 mod commit;
+mod defragment;
 mod fetch;
 mod gather;
 mod geometry;

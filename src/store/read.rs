@@ -107,7 +107,7 @@ impl Store {
     }
 
     /// `mappings` are in order, and within the bytes that `into` has from `start` on.
-    fn read_mappings(
+    pub(super) fn read_mappings(
         &self,
         reader: &Reader,
         mappings: &[Mapping],

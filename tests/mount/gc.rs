@@ -1,6 +1,7 @@
-//! `gc` never costs protection.
+//! `gc` puts scattered files in sequence, and never costs protection.
 
-use std::fs;
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
 
 use crate::common::{Spec, TestPool, Tree, have, seeded_bytes};
 
@@ -62,4 +63,34 @@ fn old_data_stays_where_the_new_code_would_protect_it_less() {
     (0..2).for_each(|disk| pool.take_away(disk));
     pool.mount();
     tree.verify();
+}
+
+#[test]
+fn a_scattered_file_is_put_in_sequence_once_and_its_holes_stay() {
+    const PAGE: usize = 4096;
+    if !have(&["fuse"]) {
+        return;
+    }
+    let pool = TestPool::new(&Spec::reed_solomon(2, 1)).init().mounted();
+    let (path, mut expected) = (pool.path("image"), seeded_bytes(1, 2500 * PAGE));
+    expected[100 * PAGE..200 * PAGE].fill(0);
+    let mut pages: Vec<_> = (0..100).chain(200..2500).collect();
+    fastrand::Rng::with_seed(2).shuffle(&mut pages);
+    let file = File::create(&path).unwrap();
+    for at in pages.iter().map(|page| page * PAGE) {
+        file.write_all_at(&expected[at..at + PAGE], at as u64).unwrap();
+    }
+    drop(file);
+    let extents = || -> u64 {
+        let explained = pool.run("explain", &[path.to_str().unwrap(), "--json"]).ok().json();
+        explained["segments"].as_array().unwrap().iter().map(|part| part["extents"].as_u64().unwrap()).sum()
+    };
+    assert!(extents() > 2000);
+    let live = (pages.len() * PAGE) as u64;
+    assert_eq!(pool.run("gc", &["--json"]).ok().json()["bytes_moved"], live);
+    assert_eq!(extents(), 2);
+    assert_eq!(pool.run("gc", &["--json"]).ok().json()["bytes_moved"], 0);
+    pool.remount();
+    assert!(fs::read(&path).unwrap() == expected);
+    assert!(pool.status()["space"]["stored"].as_u64().unwrap() < live * 8 / 5);
 }

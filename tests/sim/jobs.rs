@@ -30,7 +30,8 @@ impl Simulation {
         log::info!("job {roll}");
         match roll {
             0..9 => self.judge("heal", pool.heal(&progress)),
-            9..20 => self.judge("gc", pool.gc(&progress)),
+            9..17 => self.judge("gc", pool.gc(&progress)),
+            17..20 => self.scatter_and_collect(),
             20..25 => self.judge("checkpoint", pool.checkpoint()),
             25..30 => {
                 let share = pick(&mut self.rng, &[0.3, 1.0]);
@@ -47,6 +48,23 @@ impl Simulation {
             }
             35..39 => self.replace(),
             _ => self.flood(),
+        }
+    }
+
+    fn scatter_and_collect(&mut self) {
+        let files = self.model.nodes.iter().filter(|(_, node)| node.kind() == libc::S_IFREG);
+        let Some(ino) = self.rng.choice(files.map(|(ino, _)| *ino).collect::<Vec<_>>()) else { return };
+        for _ in 0..24 {
+            let (offset, len) = (self.rng.u64(..60_000), self.rng.usize(1..3000));
+            let write = Operation::Write(ino, offset, Bytes::random(&mut self.rng, len), Privileges::Keep);
+            self.attempt(&write, self.may_be_full());
+        }
+        let pool = self.pool();
+        let scattered = || pool.store.find_scattered(&|_| Ok(())).map_or(0, |found| found.len());
+        let before = scattered();
+        self.judge("gc", pool.gc(&Progress::default()));
+        if scattered() < before {
+            self.note("a file is put in sequence");
         }
     }
 

@@ -41,6 +41,7 @@ const EVENTS: [&str; 40] = [
     "the pool is full",
     "heal",
     "gc",
+    "a file is put in sequence",
     "checkpoint",
     "scrub",
     "offline",

@@ -204,8 +204,11 @@ impl Simulation {
 
     pub fn operate(&mut self) {
         let operation = Operation::random(&mut self.rng, &self.model);
-        let may_be_full = self.was_filled || self.is_storm || self.model.allocated() > self.drive_bytes / 6;
-        self.attempt(&operation, may_be_full);
+        self.attempt(&operation, self.may_be_full());
+    }
+
+    pub fn may_be_full(&self) -> bool {
+        self.was_filled || self.is_storm || self.model.allocated() > self.drive_bytes / 6
     }
 
     /// Tells whether the pool had the means for it.

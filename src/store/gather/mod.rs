@@ -228,6 +228,7 @@ impl Gather {
                 shard,
                 link,
                 band: self.band.clone(),
+                is_ahead: self.urgency >= Urgency::Ahead,
                 columns: columns.to_vec(),
                 deliveries: self.deliveries.0.clone(),
                 interest: Arc::downgrade(&self.interest),

@@ -1,0 +1,134 @@
+//! Putting back in sequence the parts of files that small overwrites have scattered.
+//!
+//! Emptying sparse segments does not do that: the overwrites themselves are in full ones.
+
+use std::ops::Range;
+
+use super::read::Reader;
+use super::space::Claim;
+use super::streams::Stream;
+use super::{Error, Pacer, Result, Store};
+use crate::disk::Buffer;
+use crate::meta::View;
+use crate::meta::extents::{Bytes, Mapping, Reference};
+use crate::meta::records::Ino;
+
+/// Files are judged, and moved, in stretches of at most this much.
+const STRETCH_BYTES: u64 = 4 << 20;
+const STRETCH_EXTENTS: usize = 1024;
+/// A stretch is scattered if reading it takes this many jumps, and one for every so many bytes.
+const MIN_JUMPS: u64 = 16;
+const BYTES_PER_JUMP: u64 = 32 << 10;
+
+pub struct Stretch {
+    ino: Ino,
+    range: Range<u64>,
+    pub bytes: u64,
+}
+
+/// Those of the mappings that are worth moving: none unless they are scattered.
+fn scattered(view: &View, mappings: Vec<Mapping>) -> Result<Vec<Mapping>> {
+    if (mappings.len() as u64) < MIN_JUMPS {
+        return Ok(Vec::new());
+    }
+    let mut own = Vec::new();
+    for mapping in mappings {
+        // A copy of bytes that another file shares would take new room.
+        let usage = view.usage(mapping.extent.segment)?;
+        own.extend(Some(mapping).filter(|_| usage.live == usage.referenced && !usage.stale));
+    }
+    let is_jump = |[one, next]: &&[Mapping; 2]| {
+        (one.extent.segment, one.extent.end()) != (next.extent.segment, next.extent.offset)
+    };
+    let jumps = own.array_windows().filter(is_jump).count() as u64;
+    Ok(if jumps >= MIN_JUMPS.max(total_bytes(&own) / BYTES_PER_JUMP) { own } else { Vec::new() })
+}
+
+fn total_bytes(mappings: &[Mapping]) -> u64 {
+    mappings.iter().map(|mapping| mapping.extent.len).sum()
+}
+
+/// The first stretch of any file that begins at `from` or later.
+fn next_stretch(view: &View, from: (Ino, u64)) -> Result<Option<(Ino, Vec<Mapping>)>> {
+    let mut extents = view.all_extents_from(from);
+    let Some(Reference { ino, mapping }) = extents.next().transpose()? else { return Ok(None) };
+    let (mut mappings, mut bytes) = (vec![mapping], mapping.extent.len);
+    for next in extents.take(STRETCH_EXTENTS - 1) {
+        let next = next?;
+        bytes += next.mapping.extent.len;
+        if next.ino != ino || bytes > STRETCH_BYTES {
+            break;
+        }
+        mappings.push(next.mapping);
+    }
+    Ok(Some((ino, mappings)))
+}
+
+impl Store {
+    /// Reads only the index.
+    pub fn find_scattered(&self, pacer: &Pacer) -> Result<Vec<Stretch>> {
+        let (mut found, mut from) = (Vec::new(), (0, 0));
+        while let Some((ino, mappings)) = self.meta.read(|view| next_stretch(view, from))? {
+            let range = mappings[0].start..mappings[mappings.len() - 1].end();
+            from = (ino, range.end);
+            let bytes = total_bytes(&self.meta.read(|view| scattered(view, mappings.clone()))?);
+            found.extend((bytes > 0).then_some(Stretch { ino, range, bytes }));
+            pacer(0)?;
+        }
+        Ok(found)
+    }
+
+    /// Returns the bytes moved. It is a luxury, so it ends if room is short or a disk is away.
+    pub fn defragment(&self, stretches: Vec<Stretch>, pacer: &Pacer) -> Result<u64> {
+        let (reader, mut moved) = (Reader::default(), 0);
+        for stretch in stretches {
+            self.wait_for_buffer_room()?;
+            self.measure();
+            let _alone = self.maintenance.lock();
+            let record = &self.shape().record;
+            let is_whole = !record.reshaping && self.members().len() == record.disks.len();
+            if !is_whole || self.available(Claim::FileBytes) < 2 * stretch.bytes {
+                break;
+            }
+            moved += match self.put_in_sequence(&reader, &stretch) {
+                Err(Error::Unreadable { .. }) => 0,
+                moved => moved?,
+            };
+            pacer(stretch.bytes)?;
+        }
+        Ok(moved)
+    }
+
+    fn put_in_sequence(&self, reader: &Reader, stretch: &Stretch) -> Result<u64> {
+        let ino = stretch.ino;
+        let mappings =
+            self.meta.read(|view| scattered(view, view.extents_in(ino, stretch.range.clone())?))?;
+        // Its holes may have been filled since it was found.
+        if mappings.is_empty() || total_bytes(&mappings) > stretch.bytes {
+            return Ok(0);
+        }
+        let mut len = 0;
+        let pack = |mapping: &Mapping| {
+            len += mapping.extent.len;
+            Mapping { start: len - mapping.extent.len, ..*mapping }
+        };
+        let packed: Vec<_> = mappings.iter().map(pack).collect();
+        let mut bytes = Buffer::dirty(len as usize);
+        reader.prefetcher.start(self, mappings.iter().map(|mapping| mapping.extent), &[]);
+        self.read_mappings(reader, &packed, 0, &mut bytes)?;
+
+        let mut copy_start = 0;
+        for copy in self.append(Stream::Relocated, &bytes)? {
+            let copied = copy_start..copy_start + copy.extent.len;
+            for (mapping, packed) in mappings.iter().zip(&packed) {
+                let Some(part) = packed.within(&copied) else { continue };
+                let old = Mapping { start: mapping.start + part.start - packed.start, extent: part.extent };
+                let new = copy.extent.part(part.start - copy_start, part.extent.len);
+                self.meta
+                    .write(|changes| changes.repoint(Reference { ino, mapping: old }, new, Bytes::Fresh))?;
+            }
+            copy_start = copied.end;
+        }
+        Ok(len)
+    }
+}
