@@ -136,6 +136,12 @@ class Pool(Filesystem):
         self.mount()
         drop_caches()
 
+    def restart(self) -> None:
+        """As after a boot: only what mounting reads is cached."""
+        self.umount()
+        drop_caches()
+        self.mount()
+
     def clear(self) -> None:
         super().clear()
         # Or it would reclaim the space during another filesystem's turn.

@@ -127,16 +127,16 @@ def write_tiny(path: Path) -> None:
     os.close(descriptor)
 
 
-def populate(root: Path, first: int, end: int) -> None:
+def populate(root: Path, count: int) -> None:
     def write_batch(start: int) -> None:
         (root / f"d{start // BATCH}").mkdir()
         for index in range(start, start + BATCH):
             write_tiny(numbered(root, index))
 
-    note(f"  creating files {first:,} to {end:,}")
-    (root / "crowded").mkdir(exist_ok=True)
+    note(f"  creating {count:,} files")
+    (root / "crowded").mkdir()
     with ThreadPoolExecutor(4) as executor:
-        list(executor.map(write_batch, range(first, end, BATCH)))
+        list(executor.map(write_batch, range(0, count, BATCH)))
 
 
 def time_operations(pool: Pool, count: int, seed: int, samples: Samples) -> None:
@@ -155,10 +155,16 @@ def time_operations(pool: Pool, count: int, seed: int, samples: Samples) -> None
             operation(path)
         fsync_path(pool.root)
 
+    def sample(what: str, operation: Callable[[Path], object]) -> None:
+        samples.add(what, str(count), 1e6 * seconds(partial(on_all, operation)) / len(paths))
+
     for name, operation in operations.items():
+        pool.restart()
+        sample(f"{name}, µs", operation)
+    for name in ["stat", "read"]:
         pool.make_cold()
-        samples.add(f"{name}, µs", str(count), 1e6 * seconds(partial(on_all, operation)) / len(paths))
-    pool.make_cold()
+        sample(f"{name} with the index evicted, µs", operations[name])
+    pool.restart()
     elapsed = seconds(partial(list_crowded, pool, count))
     samples.add("list the large directory, µs an entry", str(count), 1e6 * elapsed * CROWDED_EVERY / count)
 
@@ -182,17 +188,20 @@ def time_mount(pool: Pool, count: int, *, keep_index: bool) -> float:
 def million(options: Options) -> Report:
     few, many = (BATCH, 10 * BATCH) if options.quick else (100_000, 1_000_000)
     samples = Samples()
-    mounts, rebuilds, residents = [], [], []
-    with filesystems.pool(options, REED_SOLOMON) as pool:
-        for first, count in [(0, few), (few, many)]:
-            populate(pool.root, first, count)
-            for seed in range(options.rounds):
+    with filesystems.pool(options, REED_SOLOMON) as small, filesystems.pool(options, REED_SOLOMON) as large:
+        pools = [(small, few), (large, many)]
+        for pool, count in pools:
+            populate(pool.root, count)
+        # In turns, so that a drift of the machine falls on both alike.
+        for seed in range(options.rounds):
+            for pool, count in pools:
                 time_operations(pool, count, seed, samples)
-            mounts.append(
-                statistics.median(time_mount(pool, count, keep_index=True) for _ in range(options.rounds))
-            )
-            rebuilds.append(time_mount(pool, count, keep_index=False))
-            residents.append(pool.peak_resident_mib())
+        mounts = [
+            statistics.median(time_mount(pool, count, keep_index=True) for _ in range(options.rounds))
+            for pool, count in pools
+        ]
+        rebuilds = [time_mount(pool, count, keep_index=False) for pool, count in pools]
+        residents = [pool.peak_resident_mib() for pool, _ in pools]
     rows: list[list[str | float]] = [
         ["peak resident MiB", *residents, RESIDENT, under(residents[-1], RESIDENT_LIMIT_MIB)],
         ["mount, s", *mounts, "under 5", under(mounts[-1], 5)],
@@ -202,8 +211,9 @@ def million(options: Options) -> Report:
         before, after = samples[what, str(few)], samples[what, str(many)]
         rows.append([what, before, after, "at most 2 ×", at_most(after / before, 2)])
     return Report(
-        f"One pool of {REED_SOLOMON.name} grows by files of 100 bytes, a fifth of them in one directory. "
-        f"Each operation is timed cold on {BATCH:,} files drawn at random, and ends in fsync. Medians of "
-        f"{options.rounds}, but the index is rebuilt once.",
+        f"Two pools of {REED_SOLOMON.name} with files of 100 bytes, a fifth of them in one directory. "
+        f"Each operation is timed on {BATCH:,} files drawn at random, as after a boot, and ends in fsync. "
+        "Mounting reads the index, to check it; two rows drop it from the page cache again, as a shortage "
+        f"of memory would. Medians of {options.rounds}, but the index is rebuilt once.",
         [table(["Measure", f"{few:,} files", f"{many:,} files", "Target", "Result"], rows)],
     )

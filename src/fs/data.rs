@@ -70,7 +70,7 @@ impl Filesystem {
         require_regular(&inode)?;
         let mut bytes = Buffer::dirty(inode.size.saturating_sub(offset).min(len as u64) as usize);
         if !bytes.is_empty() {
-            self.note_io();
+            self.store.note_use();
             self.read_ahead(ino, offset..offset + bytes.len() as u64, inode.size);
             self.store.read_file(&self.reader, ino, offset, &mut bytes)?;
         }
@@ -81,7 +81,7 @@ impl Filesystem {
         if range_of(offset, bytes.len() as u64)?.is_empty() {
             return Ok(());
         }
-        self.note_io();
+        self.store.note_use();
         self.store.reserve(Claim::FileBytes, bytes.len() as u64)?;
         let is_streaming = offset >= LARGE_FILE_BYTES
             && (bytes.len() >= STREAMING_WRITE_BYTES || self.node(ino)?.inode.size == offset);

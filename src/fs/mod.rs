@@ -13,7 +13,6 @@ mod walk;
 mod xattr;
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 pub use rustix::io::Errno;
@@ -88,7 +87,6 @@ pub struct Filesystem {
     name_key: [u8; 32],
     lifetimes: Mutex<lifetime::Lifetimes>,
     streaks: Mutex<readahead::Streaks>,
-    last_io: Mutex<Option<Instant>>,
 }
 
 fn load(view: &View, ino: Ino) -> Result<Inode> {
@@ -107,7 +105,6 @@ impl Filesystem {
             store,
             reader: Reader::default(),
             streaks: Mutex::default(),
-            last_io: Mutex::default(),
         })
     }
 
@@ -158,14 +155,5 @@ impl Filesystem {
         let totals = self.store.meta.read(|view| view.totals())?;
         let available_bytes = self.store.writable_bytes(totals.live_bytes);
         Ok(Usage { live_bytes: totals.live_bytes, available_bytes, inodes: totals.inodes })
-    }
-
-    fn note_io(&self) {
-        *self.last_io.lock() = Some(Instant::now());
-    }
-
-    /// Files were read or written lately, so background work should make way.
-    pub fn is_in_use(&self, within: Duration) -> bool {
-        self.last_io.lock().is_some_and(|last| last.elapsed() < within)
     }
 }

@@ -23,7 +23,6 @@ const STOP_WAIT: Duration = Duration::from_secs(2);
 /// While users are active, a job rests this many times as long as it works.
 const REST_FACTOR: u32 = 3;
 const LONGEST_REST: Duration = Duration::from_millis(100);
-const USERS_ACTIVE_WITHIN: Duration = Duration::from_millis(100);
 
 struct Running {
     name: &'static str,
@@ -97,7 +96,7 @@ impl Job<'_> {
 
     /// The same, after making way for users.
     pub fn pace(&self, bytes: u64) -> store::Result<()> {
-        if self.pool.store.committer.get().is_some() && self.pool.fs.is_in_use(USERS_ACTIVE_WITHIN) {
+        if self.pool.store.is_in_use() {
             thread::sleep((self.working_since.get().elapsed() * REST_FACTOR).min(LONGEST_REST));
         }
         self.working_since.set(Instant::now());

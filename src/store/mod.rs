@@ -22,12 +22,14 @@ mod shape;
 pub mod shard;
 mod space;
 mod streams;
+mod stripes;
 mod verify;
 mod writer;
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::thread::Thread;
+use std::time::Instant;
 
 use parking_lot::{Mutex, RwLock};
 
@@ -92,6 +94,7 @@ pub struct Store {
     pub maintenance: Mutex<()>,
     /// Woken when the buffers are full.
     pub committer: OnceLock<Thread>,
+    last_use: Mutex<Option<Instant>>,
     shape: RwLock<Arc<Shape>>,
     committed_shape: Mutex<Arc<Shape>>,
     codes: Mutex<shape::Codes>,
@@ -166,6 +169,7 @@ impl Store {
             meta,
             maintenance: Mutex::default(),
             committer: OnceLock::new(),
+            last_use: Mutex::default(),
             shape: RwLock::new(shape.clone()),
             committed_shape: Mutex::new(shape),
             codes: codes.into(),

@@ -3,12 +3,10 @@
 //!
 //! New shards get a new generation, and so new file names. The old ones go only after a commit.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::block;
-use super::gather::{Columns, Gather, Urgency};
-use super::geometry::Stripe;
+use super::gather::{Columns, Urgency};
 use super::layout::Layout;
 use super::segment::Segment;
 use super::shape::NamedCode;
@@ -19,7 +17,6 @@ use crate::code::{Plan, node_set};
 use crate::disk::{Buffer, DiskId, Lane};
 use crate::meta::records::{SegmentRecord, Shard};
 
-const STRIPES_IN_FLIGHT: usize = 4;
 const QUEUED_LIMIT_BYTES: u64 = 4 << 20;
 
 /// What becomes of one node of the new code.
@@ -145,19 +142,13 @@ impl Store {
         for NewShard { shard, outlet, .. } in shards {
             outlet.append(0, Buffer::copy_of(&new.header(self.disks.pool, shard).encode()));
         }
-        let start = |stripe: Stripe| {
-            Gather::start(self, old.clone(), stripe.whole(), wanted.clone(), Urgency::Repair, &[])
-        };
-        let mut gathers = old.stripes().filter(|_| !shards.is_empty()).map(start);
-        let mut in_flight: VecDeque<_> = gathers.by_ref().take(STRIPES_IN_FLIGHT).collect();
-        let mut bytes_read = 0;
-        while let Some(gather) = in_flight.pop_front() {
-            let columns = gather.finish(self)?;
-            in_flight.extend(gathers.next());
+        let (all, mut bytes_read) = (0..if shards.is_empty() { 0 } else { old.data_bytes() }, 0);
+        self.visit_stripes(old, (&wanted, Urgency::Repair), all, pacer, |stripe, columns| {
+            let columns = columns?;
             bytes_read += columns.bytes_read;
             write_stripe(new, shards, plan.as_deref(), &columns)?;
-            pacer((columns.band.stripe.shard_bytes * shards.len()) as u64)?;
-        }
+            Ok((stripe.shard_bytes * shards.len()) as u64)
+        })?;
         let syncs: Vec<_> = shards.iter().map(|shard| shard.outlet.sync(0, old.shard_bytes())).collect();
         let failures = syncs.into_iter().filter_map(|sync| sync.wait().err()).count();
         if failures == 0 { Ok(bytes_read) } else { Err(Error::NotDurable) }

@@ -1,21 +1,18 @@
 //! Checking shards against their checksums, and against each other.
 
-use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::block::{self, coded, copy_payload};
 use super::gather::{Columns, Gather, Urgency};
-use super::geometry::{HEADER_BYTES, STORED_BLOCK_BYTES, Stripe};
+use super::geometry::{HEADER_BYTES, STORED_BLOCK_BYTES};
 use super::layout::Layout;
 use super::segment::Damage;
 use super::shard::{ShardHeader, ShardName};
-use super::{Pacer, Result, Store};
+use super::{Pacer, Result, Store, unpaced};
 use crate::code::{Level, NodeSet};
 use crate::disk::{Buffer, Lane};
 use crate::meta::records::Shard;
-
-const STRIPES_IN_FLIGHT: usize = 3;
 
 fn columns_of(layout: &Layout, nodes: NodeSet) -> Vec<usize> {
     layout
@@ -31,14 +28,8 @@ impl Store {
         layout.nodes_where(|shard| layout.is_complete(shard) && self.disks.online_link(shard.disk).is_some())
     }
 
-    /// Reads `wanted` in each stripe that overlaps `range`, from the medium, and hands each to `look`.
-    fn visit_stripes(
-        &self,
-        layout: &Arc<Layout>,
-        wanted: Vec<usize>,
-        range: Range<u64>,
-        mut look: impl FnMut(Stripe, Result<Columns>) -> Result<()>,
-    ) -> Result<()> {
+    /// So that the next reads of these columns come from the medium.
+    fn evict(&self, layout: &Layout, wanted: &[usize]) {
         let evictions =
             layout.shards().filter(|(node, _)| wanted.contains(&layout.code.columns_of(*node).start));
         let evictions = evictions.filter_map(|(_, shard)| {
@@ -49,29 +40,19 @@ impl Store {
             }))
         });
         evictions.collect::<Vec<_>>().into_iter().for_each(|eviction| _ = eviction.wait());
-
-        let stripes = layout.stripes_in(range).map(|(stripe, _)| stripe);
-        let start = |stripe: Stripe| {
-            Gather::start(self, layout.clone(), stripe.whole(), wanted.clone(), Urgency::Thorough, &[])
-        };
-        let mut gathers = stripes.map(|stripe| (stripe, start(stripe)));
-        let mut in_flight: VecDeque<_> = gathers.by_ref().take(STRIPES_IN_FLIGHT).collect();
-        while let Some((stripe, gather)) = in_flight.pop_front() {
-            in_flight.extend(gathers.next());
-            look(stripe, gather.finish(self))?;
-        }
-        Ok(())
     }
 
     /// Whether these nodes' own disks return every block of `range` as it was written.
     pub(super) fn reads_back(&self, layout: &Arc<Layout>, nodes: NodeSet, range: Range<u64>) -> bool {
         let wanted = columns_of(layout, nodes);
         let mut is_sound = range.end <= layout.data_bytes();
-        let visited = self.visit_stripes(layout, wanted.clone(), range, |_, columns| {
-            let columns = columns?;
-            is_sound &= wanted.iter().all(|column| columns.get(*column).1 == Level::Direct);
-            Ok(())
-        });
+        self.evict(layout, &wanted);
+        let visited =
+            self.visit_stripes(layout, (&wanted, Urgency::Thorough), range, &unpaced, |_, columns| {
+                let columns = columns?;
+                is_sound &= wanted.iter().all(|column| columns.get(*column).1 == Level::Direct);
+                Ok(0)
+            });
         is_sound && visited.is_ok()
     }
 
@@ -83,19 +64,32 @@ impl Store {
         let mut wanted: Vec<_> = columns_of(layout, present).into_iter().chain(data_columns).collect();
         wanted.sort_unstable();
         wanted.dedup();
-        self.visit_stripes(layout, wanted, 0..layout.data_bytes(), |stripe, columns| {
-            match columns {
-                Ok(columns) => self.check_parity(layout, present, &columns),
-                // Beyond decoding, but each shard can still be checked by itself.
-                Err(_) => shards().for_each(|(node, _)| {
-                    let wanted = layout.code.columns_of(node).collect();
-                    let _ =
-                        Gather::start(self, layout.clone(), stripe.whole(), wanted, Urgency::Thorough, &[])
-                            .finish(self);
-                }),
-            }
-            pacer(stripe.shard_bytes as u64 * u64::from(present.count_ones()))
-        })?;
+        self.evict(layout, &wanted);
+        self.visit_stripes(
+            layout,
+            (&wanted, Urgency::Thorough),
+            0..layout.data_bytes(),
+            pacer,
+            |stripe, columns| {
+                match columns {
+                    Ok(columns) => self.check_parity(layout, present, &columns),
+                    // Beyond decoding, but each shard can still be checked by itself.
+                    Err(_) => shards().for_each(|(node, _)| {
+                        let wanted = layout.code.columns_of(node).collect();
+                        let _ = Gather::start(
+                            self,
+                            layout.clone(),
+                            stripe.whole(),
+                            wanted,
+                            Urgency::Thorough,
+                            &[],
+                        )
+                        .finish(self);
+                    }),
+                }
+                Ok(stripe.shard_bytes as u64 * u64::from(present.count_ones()))
+            },
+        )?;
         shards().for_each(|(_, shard)| self.check_framing(layout, shard));
         Ok(())
     }

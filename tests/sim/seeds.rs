@@ -13,7 +13,7 @@ use crate::simulation::Simulation;
 const VARIABLE: &str = "STRATUSFS_SIM_SEEDS";
 const DEFAULT_SEEDS: Range<u64> = 0..500;
 
-const EVENTS: [&str; 40] = [
+const EVENTS: [&str; 41] = [
     "halt in sync",
     "halt in mount",
     "halt in job",
