@@ -148,12 +148,21 @@ def machine(options: Options) -> str:
     return f"{len(os.sched_getaffinity(0))} cores of {processor}, Linux {kernel}, {filesystem}"
 
 
+def stolen_and_all_ticks() -> tuple[int, int]:
+    """A virtual machine's host may give its processors to others, which slows user space most."""
+    ticks = [int(field) for field in Path("/proc/stat").read_text().split()[1:9]]
+    return ticks[7], sum(ticks)
+
+
 def run_part(name: str, options: Options, page: Path | None) -> None:
     part = PARTS[name]
     note(f"{part.title}:")
+    before = stolen_and_all_ticks()
     report = part.run(options)
+    stolen, elapsed = (now - then for now, then in zip(stolen_and_all_ticks(), before, strict=True))
     today = datetime.datetime.now(datetime.UTC).date()
     origin = f"Measured by `benches/compare/run {name}` on {today}: {machine(options)}."
+    origin += f" The host withheld {stolen / max(1, elapsed):.0%} of the processor time."
     method = textwrap.fill(f"{report.method} {origin}", width=100, break_on_hyphens=False)
     text = "\n\n".join([*report.blocks, method])
     print(f"\n## {part.title}\n\n{text}\n", flush=True)

@@ -9,9 +9,9 @@ use super::space::Claim;
 use super::streams::Stream;
 use super::{Error, Pacer, Result, Store};
 use crate::disk::Buffer;
-use crate::meta::View;
 use crate::meta::extents::{Bytes, Mapping, Reference};
-use crate::meta::records::Ino;
+use crate::meta::records::{Extent, Ino};
+use crate::meta::{Transaction, View};
 
 /// Files are judged, and moved, in stretches of at most this much.
 const STRETCH_BYTES: u64 = 4 << 20;
@@ -62,6 +62,23 @@ fn next_stretch(view: &View, from: (Ino, u64)) -> Result<Option<(Ino, Vec<Mappin
         mappings.push(next.mapping);
     }
     Ok(Some((ino, mappings)))
+}
+
+/// Points each old mapping at its copy, unless any of it has been overwritten. Neighbours go as one:
+/// singly, each would search back through the keys that all before it have deleted.
+fn repoint_unchanged(changes: &mut Transaction, ino: Ino, moves: &[(Mapping, Extent)]) -> Result<()> {
+    let (Some((first, _)), Some((last, _))) = (moves.first(), moves.last()) else { return Ok(()) };
+    let now = changes.extents_in(ino, first.start..last.end())?;
+    let is_unchanged = |(old, _): &&(Mapping, Extent)| {
+        now.binary_search_by_key(&old.start, |now| now.start).is_ok_and(|found| now[found] == *old)
+    };
+    let unchanged: Vec<_> = moves.iter().filter(is_unchanged).collect();
+    for run in unchanged.chunk_by(|(one, _), (next, _)| one.end() == next.start) {
+        let (Mapping { start, .. }, copy) = *run[0];
+        let len = run.iter().map(|(_, copy)| copy.len).sum();
+        changes.map(ino, Mapping { start, extent: Extent { len, ..copy } }, Bytes::Fresh)?;
+    }
+    Ok(())
 }
 
 impl Store {
@@ -120,13 +137,13 @@ impl Store {
         let mut copy_start = 0;
         for copy in self.append(Stream::Relocated, &bytes)? {
             let copied = copy_start..copy_start + copy.extent.len;
-            for (mapping, packed) in mappings.iter().zip(&packed) {
-                let Some(part) = packed.within(&copied) else { continue };
+            let moves = mappings.iter().zip(&packed).filter_map(|(mapping, packed)| {
+                let part = packed.within(&copied)?;
                 let old = Mapping { start: mapping.start + part.start - packed.start, extent: part.extent };
-                let new = copy.extent.part(part.start - copy_start, part.extent.len);
-                self.meta
-                    .write(|changes| changes.repoint(Reference { ino, mapping: old }, new, Bytes::Fresh))?;
-            }
+                Some((old, copy.extent.part(part.start - copy_start, part.extent.len)))
+            });
+            let moves: Vec<_> = moves.collect();
+            self.meta.write(|changes| repoint_unchanged(changes, ino, &moves))?;
             copy_start = copied.end;
         }
         Ok(len)

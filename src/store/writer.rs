@@ -17,6 +17,9 @@ use crate::disk::{Buffer, Link, PAGE, PoolId, SHARD_FOLDER, Ticket, is_file_dama
 /// Bounds the references that gc loads for one segment.
 const MAX_APPENDS: usize = 1 << 16;
 
+/// A shard that grows this much in one commit is a stream, which would only flush the page cache.
+const STREAMED_BYTES: u64 = 2 << 20;
+
 struct Chunk {
     start: u64,
     len: usize,
@@ -54,6 +57,9 @@ impl Outlet {
                 return Err(std::io::ErrorKind::UnexpectedEof.into());
             }
             backend.sync(&path)?;
+            if shard_bytes.saturating_sub(synced_bytes) >= STREAMED_BYTES {
+                backend.evict(&path);
+            }
             if synced_bytes == 0 { backend.sync_folder(SHARD_FOLDER) } else { Ok(()) }
         })
     }
