@@ -66,6 +66,10 @@ pub fn parse<const N: usize>(key: &[u8]) -> Option<([u64; N], &[u8])> {
     for number in &mut numbers {
         let (&len, after) = rest.split_first().filter(|(len, _)| **len <= 8)?;
         let (digits, after) = after.split_at_checked(len.into())?;
+        // A leading zero would sort it apart from its number, and a scan could come back to it for ever.
+        if digits.first() == Some(&0) {
+            return None;
+        }
         *number = digits.iter().fold(0, |value, digit| value << 8 | u64::from(*digit));
         rest = after;
     }
@@ -75,6 +79,12 @@ pub fn parse<const N: usize>(key: &[u8]) -> Option<([u64; N], &[u8])> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_number_with_a_leading_zero_is_malformed() {
+        assert_eq!(parse(b"E\x01\x07"), Some(([7], &[][..])));
+        assert_eq!(parse::<1>(b"E\x02\x00\x07"), None);
+    }
 
     #[test]
     fn keys_sort_as_their_numbers_and_parse_back() {
