@@ -58,9 +58,13 @@ impl Simulation {
             }
         };
         log::info!("drives {half:?} prevail");
-        // A half that can write may still lack old shards, if the pool has disks to spare.
+        // A half that can write may still lack old shards, if the pool has or had disks to spare.
+        let shape = pool.store.shape();
+        let placed = shape.place(|_| (0, 0));
+        let has_strays = (pool.store.segments().iter())
+            .any(|segment| segment.layout().shards().any(|(node, shard)| shard.disk != placed[node]));
         let may_lack_shards = disks.iter().any(|disk| disk.state != DiskState::Online)
-            && bays.len() > pool.store.shape().code.nodes();
+            && (bays.len() > shape.code.nodes() || has_strays);
         compare_metadata(&pool.fs, &model)
             .and_then(|()| compare_contents(&pool.fs, &model, may_lack_shards))
             .unwrap();

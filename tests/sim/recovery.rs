@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 use std::path::Path;
 
 use stratusfs::disk::label::{self, Label};
-use stratusfs::jobs::OpenOptions;
 use stratusfs::jobs::progress::Progress;
 use stratusfs::jobs::report::{DiskState, Health};
+use stratusfs::jobs::{Error, OpenOptions};
 use stratusfs::meta::home::Home;
 use stratusfs::store::shard::ShardName;
 
@@ -24,14 +24,16 @@ impl Simulation {
         self.hurt.clone().into_iter().for_each(|bay| self.mend(bay));
         self.take_disks_back();
         let (pool, progress) = (self.pool(), Progress::default());
-        for disk in
-            pool.status().disks.iter().filter(|disk| disk.state != DiskState::Online && !disk.draining)
-        {
-            let path = Path::new(&disk.path);
-            if self.blueprint.paths().iter().any(|listed| listed == path) {
-                self.note("a blank drive is replaced in place");
-                self.backup = None;
-                pool.replace(path, None, &progress).expect("a drive that is still out of use is blank");
+        let mut blank = pool.status().disks;
+        blank.retain(|disk| disk.state != DiskState::Online && !disk.draining);
+        blank.retain(|disk| self.blueprint.paths().iter().any(|listed| listed == Path::new(&disk.path)));
+        for (number, disk) in blank.iter().enumerate() {
+            self.note("a blank drive is replaced in place");
+            self.backup = None;
+            match pool.replace(Path::new(&disk.path), None, &progress) {
+                // A reshape that was under way has to wait for the last of them.
+                Err(Error::Refused(why)) if number + 1 < blank.len() && why.contains("is recorded") => {}
+                replaced => _ = replaced.expect("a drive that is still out of use is blank"),
             }
         }
         if self.needs_scrub && self.rng.bool() {
