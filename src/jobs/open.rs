@@ -112,7 +112,7 @@ impl Pool {
         match attempt() {
             // The earlier writer got a last commit in, and is shut out now.
             Err(Error::Store(store::Error::Meta(meta::Error::Superseded))) => attempt(),
-            // The only disk with the last, unacknowledged record may have failed since it was surveyed.
+            // The only disk with the latest records may have failed since it was surveyed.
             Err(Error::Store(store::Error::Meta(meta::Error::JournalGap(_)))) => attempt(),
             opened => opened,
         }

@@ -69,7 +69,7 @@ pub fn replay(
         if next.map_or(history.head.sequence, |next| next.first.sequence.saturating_sub(1)) <= done {
             continue;
         }
-        let assembled = survey::assemble(disks.pool, &sources, file);
+        let assembled = survey::assemble(disks.pool, history, &sources, file);
         let mut changes = BTreeMap::new();
         let mut last = None;
         skipped |= !assembled.is_whole;

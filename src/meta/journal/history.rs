@@ -8,6 +8,8 @@
 //! - among disks that have not, the one with the latest settled epoch, and then the latest record,
 //!   has every acknowledged commit.
 
+use std::sync::Arc;
+
 use super::record::{Checksum, CommitId, Header, JournalFile, Opening};
 
 /// A disk that has been away for more epochs than this cannot be told from a fork.
@@ -23,13 +25,23 @@ pub struct History {
     pub head: CommitId,
     pub head_checksum: Checksum,
     pub settled: CommitId,
+    /// The head's bytes until a later record is written. One disk alone may have had them, and an
+    /// epoch that began without them would leave a gap.
+    pub unsettled_record: Option<Arc<[u8]>>,
 }
 
 impl History {
-    pub fn new(opening: Opening, last_file: JournalFile, head: &Header, head_checksum: Checksum) -> Self {
+    pub fn new(
+        opening: Opening,
+        last_file: JournalFile,
+        head: &Header,
+        head_checksum: Checksum,
+        head_record: Arc<[u8]>,
+    ) -> Self {
         let Opening { epochs, mut files, live_bytes } = opening;
         files.push(last_file);
-        Self { epochs, files, live_bytes, head: head.id, head_checksum, settled: head.settled }
+        let (settled, unsettled_record) = (head.settled, Some(head_record));
+        Self { epochs, files, live_bytes, head: head.id, head_checksum, settled, unsettled_record }
     }
 
     pub fn contains(&self, id: CommitId) -> bool {

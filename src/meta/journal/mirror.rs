@@ -24,7 +24,7 @@ pub fn catch_up(
         if held >= file.len {
             continue;
         }
-        let assembled = survey::assemble(pool, sources, file);
+        let assembled = survey::assemble(pool, history, sources, file);
         if !assembled.is_whole {
             complete = false;
             continue;

@@ -324,20 +324,23 @@ impl Journal {
         }
         if everywhere {
             (self.history.head, self.history.settled, self.history.head_checksum) = (id, id, checksum);
+            self.history.unsettled_record = None;
             self.fence.settled_epoch = header.settled.epoch;
         }
         everywhere.then_some(file.len + bytes.len() as u64)
     }
 
+    /// A file's sound bytes and those of `links` that lack them, or nothing if no disk has all of it.
+    fn compare(&self, file: JournalFile, links: &[Arc<Link>]) -> Option<(Vec<u8>, Vec<Arc<Link>>)> {
+        let sound = survey::assemble(self.disks.pool, &self.history, &sources(&self.disks), file);
+        let damaged = sound.is_whole.then(|| mirror::differing(links, file, &sound.contents))?;
+        Some((sound.contents, damaged))
+    }
+
     /// How many of these disks lack a sound copy of a file. Changes nothing.
     pub fn count_damaged(&self, first: CommitId, links: &[Arc<Link>]) -> u64 {
         let Some(&file) = self.history.files.iter().find(|file| file.first == first) else { return 0 };
-        let assembled = survey::assemble(self.disks.pool, &sources(&self.disks), file);
-        (if assembled.is_whole {
-            mirror::differing(links, file, &assembled.contents).len()
-        } else {
-            links.len()
-        }) as u64
+        self.compare(file, links).map_or(links.len(), |(_, damaged)| damaged.len()) as u64
     }
 
     /// Compares every member's copy of a file, and rewrites those that differ.
@@ -345,13 +348,11 @@ impl Journal {
     pub fn scrub(&mut self, first: CommitId) -> (u64, u64) {
         let Some(&file) = self.history.files.iter().find(|file| file.first == first) else { return (0, 0) };
         let links = self.member_links();
-        let assembled = survey::assemble(self.disks.pool, &links, file);
-        if !assembled.is_whole {
+        let Some((sound, damaged)) = self.compare(file, &links) else {
             self.has_gaps = true;
             return (links.len() as u64, 0);
-        }
-        let damaged = mirror::differing(&links, file, &assembled.contents);
-        let sound = Arc::new(assembled.contents);
+        };
+        let sound = Arc::new(sound);
         let repaired = damaged.iter().filter(|link| {
             link.counters.checksum_errors.fetch_add(1, Relaxed);
             let sound = sound.clone();

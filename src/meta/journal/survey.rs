@@ -15,6 +15,7 @@ use crate::meta::decode;
 pub struct Head {
     pub header: Header,
     checksum: Checksum,
+    record: Arc<[u8]>,
     /// Its file, up to its end.
     pub file: JournalFile,
     /// How much of that file is sound without a gap.
@@ -83,7 +84,7 @@ impl Survey {
         let histories = heads.clone().filter_map(|head| {
             let mut same_file = heads.clone().filter(|other| other.file.first == head.file.first);
             let opening = same_file.find_map(|other| other.opening.clone())?;
-            Some(History::new(opening, head.file, &head.header, head.checksum))
+            Some(History::new(opening, head.file, &head.header, head.checksum, head.record.clone()))
         });
         History::choose(histories, witnessed)
     }
@@ -102,7 +103,14 @@ fn find_head(pool: PoolId, first: CommitId, contents: &[u8]) -> Option<Head> {
     }
     let last = last?;
     let file = JournalFile { first, len: last.end() };
-    Some(Head { header: last.header, checksum: last.checksum, file, intact_bytes, opening })
+    Some(Head {
+        header: last.header,
+        checksum: last.checksum,
+        record: last.bytes.into(),
+        file,
+        intact_bytes,
+        opening,
+    })
 }
 
 pub(super) fn read_copy(link: &Arc<Link>, file: JournalFile) -> Ticket<Vec<u8>> {
@@ -116,10 +124,16 @@ pub struct Assembled {
     pub is_whole: bool,
 }
 
-pub fn assemble(pool: PoolId, sources: &[Arc<Link>], file: JournalFile) -> Assembled {
+pub fn assemble(pool: PoolId, history: &History, sources: &[Arc<Link>], file: JournalFile) -> Assembled {
     let len = file.len.min(MAX_FILE_BYTES) as usize;
     let mut contents = vec![0; len];
     let mut pages_found = vec![false; len.div_ceil(PAGE as usize)];
+    if let Some(record) = history.unsettled_record.as_ref().filter(|_| history.files.last() == Some(&file))
+        && let Some(offset) = len.checked_sub(record.len())
+    {
+        pages_found[offset / PAGE as usize..].fill(true);
+        contents[offset..].copy_from_slice(record);
+    }
     for link in sources {
         let Ok(copy) = read_copy(link, file).wait() else { continue };
         let mut sound_bytes = 0;
@@ -133,8 +147,8 @@ pub fn assemble(pool: PoolId, sources: &[Arc<Link>], file: JournalFile) -> Assem
             link.counters.checksum_errors.fetch_add(1, Relaxed);
         }
         if !pages_found.contains(&false) {
-            return Assembled { contents, is_whole: true };
+            break;
         }
     }
-    Assembled { contents, is_whole: false }
+    Assembled { contents, is_whole: !pages_found.contains(&false) }
 }
