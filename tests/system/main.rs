@@ -4,6 +4,7 @@
 pub mod common;
 
 mod conformance;
+mod container;
 mod faults;
 mod faults_delay;
 mod package;

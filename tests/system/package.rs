@@ -7,10 +7,13 @@ use crate::common::*;
 
 pub const NEEDS: [&str; 2] = ["cargo-deb", "dpkg-shlibdeps"];
 
-/// The package of the program under test.
+/// The package of the program under test, or the one that `STRATUSFS_DEB` names.
 pub fn deb() -> &'static Path {
     static DEB: OnceLock<PathBuf> = OnceLock::new();
     DEB.get_or_init(|| {
+        if let Some(deb) = std::env::var_os("STRATUSFS_DEB") {
+            return std::fs::canonicalize(deb).unwrap();
+        }
         let deb = Path::new(env!("CARGO_TARGET_TMPDIR")).join("stratusfs.deb");
         shell(r#""$1/packaging/build-deb" "$2" "$3""#, &[&REPOSITORY, &PROGRAM, &deb]).ok();
         deb

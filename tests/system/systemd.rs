@@ -1,16 +1,7 @@
 //! The package in a container with a real systemd, from installation through crashes and boots.
 
-use std::fs;
-use std::path::{Path, PathBuf};
-use std::process::Command;
-use std::time::Duration;
-
-use rustix::process::Signal;
-
 use crate::common::*;
-use crate::package;
-
-const DISKS: [&str; 3] = ["a1", "a2", "a3"];
+use crate::container::Machine;
 
 const CONFIGURATION: &str = r#"
 name = "tank"
@@ -25,139 +16,29 @@ name = "box"
 disks = ["/mnt/a1", "/mnt/a2", "/mnt/a3"]
 "#;
 
-/// A Debian system in a folder, with ext4 drives that its fstab mounts as `nofail`.
-struct Machine {
-    nspawn: Option<Background>,
-    init: u32,
-    devices: Vec<String>,
-    folder: tempfile::TempDir,
-}
+#[test]
+fn the_readme_leads_from_drives_to_a_pool_at_boot() {
+    let Some(mut machine) = Machine::new(&["d1", "d2", "d3", "d4", "d5", "d6"]) else { return };
+    let steps = examples("README.md", "sh").into_iter().find(|steps| steps.contains("apt install")).unwrap();
+    // The first line builds the package, which is done.
+    let (build, steps) = steps.split_once('\n').unwrap();
+    assert!(build.ends_with("packaging/build-deb"));
+    machine.boot();
+    machine.until("for drive in /mnt/d{1..6}; do mountpoint $drive; done");
+    machine.run("cd /root; mkdir -p target/debian; mv stratusfs.deb target/debian/stratusfs_1.deb");
+    machine.run(&format!("cd /root\n{steps}")).says("healthy");
+    machine.run("cp -a /usr/share/doc /srv/tank/");
+    machine.power_off();
 
-/// Made once from this machine's own package sources, and kept between runs.
-fn base_system() -> PathBuf {
-    let base = Path::new(env!("CARGO_TARGET_TMPDIR")).join("debian.tar");
-    let script = r#"
-        test -e "$1" && exit
-        sources=/etc/apt/sources.list.d/debian.sources
-        test -e $sources || sources=/etc/apt/sources.list
-        . /etc/os-release
-        mmdebstrap --variant=apt --include=systemd,systemd-sysv,fuse3 "$VERSION_CODENAME" "$1.new.tar" $sources
-        mv "$1.new.tar" "$1""#;
-    shell(script, &[&base]).ok();
-    base
-}
-
-impl Machine {
-    fn new() -> Self {
-        let mut machine = Self { nspawn: None, init: 0, devices: Vec::new(), folder: temp_folder() };
-        let script =
-            r#"mkdir -p "$1/var/log/journal"; tar -C "$1" -xf "$2"; cp "$3" "$1/root/stratusfs.deb""#;
-        shell(script, &[&machine.path(""), &base_system(), &package::deb()]).ok();
-        for disk in DISKS {
-            let script = r#"truncate -s 200M "$1"; mkfs.ext4 -q "$1"; losetup --find --show "$1""#;
-            let device = shell(script, &[&machine.folder.path().join(disk)]).ok().stdout;
-            machine.devices.push(device.trim().to_owned());
-        }
-        // In a container systemd passes over fstab lines for devices in /dev.
-        machine.write(
-            "etc/fstab",
-            &DISKS.map(|disk| format!("/drives/{disk} /mnt/{disk} ext4 nofail 0 0\n")).concat(),
-        );
-        machine
-    }
-
-    fn path(&self, inside: &str) -> PathBuf {
-        self.folder.path().join("root").join(inside)
-    }
-
-    fn write(&self, inside: &str, text: &str) {
-        fs::create_dir_all(self.path(inside).parent().unwrap()).unwrap();
-        fs::write(self.path(inside), text).unwrap();
-    }
-
-    fn boot(&mut self) {
-        let mut command = Command::new("systemd-nspawn");
-        command.arg("-D").arg(self.path("")).args([
-            "--boot",
-            "--register=no",
-            "--keep-unit",
-            "--link-journal=no",
-        ]);
-        command.arg(format!("--machine=stratusfs-test-{}", std::process::id()));
-        command.args(["--private-network", "--bind=/dev/fuse", "--console=passive"]);
-        command.args(
-            self.devices.iter().zip(DISKS).map(|(device, disk)| format!("--bind={device}:/drives/{disk}")),
-        );
-        let nspawn = self.nspawn.insert(Background::start(&mut command));
-        let mut init = None;
-        wait_until("the container's systemd runs", || {
-            assert!(!nspawn.ends_within(Duration::ZERO), "{}", nspawn.so_far());
-            let children = shell(r#"ps -o pid=,comm= --ppid "$1""#, &[&nspawn.pid().to_string()]).stdout;
-            init = children.lines().find_map(|line| line.strip_suffix(" systemd")?.trim().parse().ok());
-            init.is_some()
-        });
-        self.init = init.unwrap();
-        self.until("systemctl is-active basic.target");
-    }
-
-    fn power_off(&mut self) {
-        self.try_run("systemctl poweroff");
-        self.nspawn.take().unwrap().finish().ok();
-    }
-
-    fn try_run(&self, script: &str) -> Ran {
-        let mut command = Command::new("nsenter");
-        command.env_clear().env("PATH", "/usr/sbin:/usr/bin:/sbin:/bin");
-        run(command.args([
-            "--all",
-            "--target",
-            &self.init.to_string(),
-            "bash",
-            "-euxo",
-            "pipefail",
-            "-c",
-            script,
-        ]))
-    }
-
-    #[track_caller]
-    fn run(&self, script: &str) -> Ran {
-        self.try_run(script).ok()
-    }
-
-    #[track_caller]
-    fn until(&self, script: &str) {
-        wait_until(script, || self.try_run(script).code == Some(0));
-    }
-
-    fn service(&self, property: &str) -> String {
-        self.run(&format!("systemctl show stratusfs@tank --value -p {property}")).stdout.trim().to_owned()
-    }
-}
-
-impl Drop for Machine {
-    fn drop(&mut self) {
-        if let Some(mut nspawn) = self.nspawn.take().filter(|_| self.init != 0) {
-            if std::thread::panicking() {
-                eprintln!("{}", self.try_run("journalctl -n 80; stratusfs status tank").stdout);
-            }
-            signal(self.init, Signal::KILL);
-            nspawn.ends_within(PATIENCE);
-        }
-        for device in &self.devices {
-            shell(r#"losetup -d "$1""#, &[device]);
-        }
-    }
+    machine.boot();
+    machine.until("systemctl is-active stratusfs@tank");
+    machine.run("stratusfs status tank; diff -r --no-dereference /usr/share/doc /srv/tank/doc");
+    machine.power_off();
 }
 
 #[test]
 fn a_pool_lives_through_a_lost_drive_a_crash_a_shutdown_and_a_late_drive() {
-    if !have(&["root", "fuse", "loop", "mmdebstrap", "systemd-nspawn", "nsenter", "ps"])
-        || !have(&package::NEEDS)
-    {
-        return;
-    }
-    let mut machine = Machine::new();
+    let Some(mut machine) = Machine::new(&["a1", "a2", "a3"]) else { return };
     machine.boot();
     install_as_the_manual_says(&machine);
     machine.run("cp -a /usr/share/doc /srv/tank/first; sync /srv/tank/first");
