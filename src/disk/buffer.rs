@@ -1,45 +1,37 @@
-//! Recycled byte buffers. Fresh ones of this size cost a page fault for every 4 KiB.
+//! Recycled byte buffers.
 
-use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut, Range};
 
-use parking_lot::Mutex;
+use bytes::BytesMut;
 
-const SMALLEST_KEPT_BYTES: usize = 8 << 10;
-const SPARE_LIMIT_BYTES: usize = 64 << 20;
+use super::PAGE;
+use super::arena::{ARENA, allocate_aligned};
 
-struct Spares {
-    by_capacity: BTreeMap<usize, Vec<Vec<u8>>>,
-    bytes: usize,
-}
-
-static SPARES: Mutex<Spares> = Mutex::new(Spares { by_capacity: BTreeMap::new(), bytes: 0 });
+/// The allocator is as good for smaller ones.
+const SMALLEST_RECYCLED_BYTES: usize = 8 << 10;
 
 #[derive(Default)]
 pub struct Buffer {
-    storage: Vec<u8>,
+    storage: BytesMut,
+    is_in_arena: bool,
     used: Range<usize>,
 }
 
 impl Buffer {
     /// The contents are whatever an earlier user left: overwrite all of them.
     pub fn dirty(len: usize) -> Self {
-        if len < SMALLEST_KEPT_BYTES {
-            return Self { storage: vec![0; len], used: 0..len };
+        if len < SMALLEST_RECYCLED_BYTES {
+            return Self { storage: BytesMut::zeroed(len), is_in_arena: false, used: 0..len };
         }
-        let capacity = len.next_multiple_of(1 << (len.ilog2() - 3));
-        let mut spares = SPARES.lock();
-        let spare = spares.by_capacity.get_mut(&capacity).and_then(Vec::pop);
-        spares.bytes -= spare.as_ref().map_or(0, Vec::len);
-        drop(spares);
-        Self { storage: spare.unwrap_or_else(|| vec![0; capacity]), used: 0..len }
+        Self::page_aligned(len)
     }
 
-    /// The same, beginning at an address that is a multiple of `alignment`.
-    pub fn aligned(len: usize, alignment: usize) -> Self {
-        let buffer = Self::dirty(len + alignment);
-        let address = buffer.as_ptr().addr();
-        buffer.part(address.next_multiple_of(alignment) - address, len)
+    /// The same, beginning at the start of a page.
+    pub fn page_aligned(len: usize) -> Self {
+        let recycled = ARENA.lock().take(len.max(1));
+        let is_in_arena = recycled.is_some();
+        let storage = recycled.unwrap_or_else(|| allocate_aligned(len, PAGE as usize));
+        Self { storage, is_in_arena, used: 0..len }
     }
 
     pub fn part(mut self, skip: usize, len: usize) -> Self {
@@ -56,18 +48,8 @@ impl Buffer {
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        let capacity = self.storage.len();
-        if capacity < SMALLEST_KEPT_BYTES {
-            return;
-        }
-        let mut spares = SPARES.lock();
-        spares.bytes += capacity;
-        spares.by_capacity.entry(capacity).or_default().push(std::mem::take(&mut self.storage));
-        while spares.bytes > SPARE_LIMIT_BYTES {
-            // From the size that hoards most, so that sizes no longer in use cannot crowd out the rest.
-            let hoard = spares.by_capacity.iter_mut().max_by_key(|(size, kept)| *size * kept.len());
-            let Some(freed) = hoard.and_then(|(_, kept)| kept.pop()) else { break };
-            spares.bytes -= freed.len();
+        if self.is_in_arena {
+            ARENA.lock().give_back(std::mem::take(&mut self.storage));
         }
     }
 }

@@ -160,7 +160,7 @@ impl Backend for Directory {
         let open = || takes_direct_pages(&handle.file).then(|| self.open(file, OFlags::DIRECT).ok())?;
         let direct = handle.direct.get_or_init(open).as_ref()?;
         let (page, skip) = (PAGE as usize, (offset % PAGE) as usize);
-        let mut pages = Buffer::aligned((skip + len).next_multiple_of(page), page);
+        let mut pages = Buffer::page_aligned((skip + len).next_multiple_of(page));
         let read = direct.read_at(&mut pages, offset - skip as u64).ok()?;
         (read >= skip + len).then(|| pages.part(skip, len))
     }

@@ -1,5 +1,6 @@
 //! Backing directories: the one trait that all I/O goes through, labels, queues and health.
 
+mod arena;
 mod backend;
 mod buffer;
 mod directory;
@@ -11,6 +12,7 @@ mod queue;
 pub mod reserve;
 mod set;
 
+pub use arena::release_idle_memory;
 pub use backend::{Backend, Capacity, Machine};
 pub use buffer::Buffer;
 pub use directory::LocalMachine;

@@ -12,7 +12,7 @@ use super::progress::Progress;
 use super::report::JobStatus;
 use super::watch::Watch;
 use super::{Error, Pool};
-use crate::disk::Lane;
+use crate::disk::{Lane, release_idle_memory};
 use crate::store;
 
 const TICK: Duration = Duration::from_millis(250);
@@ -192,6 +192,7 @@ impl Pool {
             watch.follow(&links);
             links.iter().for_each(|link| _ = link.is_hung(Lane::Read) || link.is_hung(Lane::Sync));
             self.fs.reader.prefetcher.drop_unused();
+            release_idle_memory();
             // In short waits, since an unmount waits for this thread.
             if (0..5).any(|_| !self.is_running() || watch.wait(TICK / 5)) && self.is_running() {
                 self.recheck_disks();
