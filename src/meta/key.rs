@@ -1,8 +1,33 @@
 //! The keys of the metadata: a tag byte, then numbers encoded so that bytes sort as numbers do.
 
-use std::ops::Range;
+use std::ops::{Deref, Range};
+
+use smallvec::SmallVec;
 
 pub type Key = Vec<u8>;
+
+/// A key for a map in memory. It sorts as its bytes do, mostly by comparing one number.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct MapKey {
+    first_bytes: u128,
+    bytes: SmallVec<[u8; 22]>,
+}
+
+impl MapKey {
+    pub fn new(key: &[u8]) -> Self {
+        let (mut first, len) = ([0; 16], key.len().min(16));
+        first[..len].copy_from_slice(&key[..len]);
+        Self { first_bytes: u128::from_be_bytes(first), bytes: SmallVec::from_slice(key) }
+    }
+}
+
+impl Deref for MapKey {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
@@ -84,6 +109,15 @@ mod tests {
     fn a_number_with_a_leading_zero_is_malformed() {
         assert_eq!(parse(b"E\x01\x07"), Some(([7], &[][..])));
         assert_eq!(parse::<1>(b"E\x02\x00\x07"), None);
+    }
+
+    #[test]
+    fn map_keys_sort_as_their_bytes() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let mut key = || (0..rng.usize(..30)).map(|_| u8::from(rng.u8(..12) == 0)).collect::<Key>();
+        for (one, other) in std::iter::repeat_with(|| (key(), key())).take(20_000) {
+            assert_eq!(MapKey::new(&one).cmp(&MapKey::new(&other)), one.cmp(&other));
+        }
     }
 
     #[test]

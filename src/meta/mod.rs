@@ -29,7 +29,7 @@ use self::journal::history::History;
 use self::journal::record::push_change;
 use self::journal::survey::Survey;
 use self::journal::{CommitId, Journal, Quorum};
-use self::key::Key;
+use self::key::{Key, MapKey};
 use self::replay::{Gaps, Position};
 pub use self::view::{Transaction, View};
 use crate::disk::{DiskId, Disks, Link};
@@ -305,6 +305,7 @@ impl Meta {
 
     /// Makes the frozen changes durable, together with `last`, whose keys no transaction touches.
     pub fn commit(&self, last: Vec<(Key, Option<Vec<u8>>)>, quorum: &dyn Quorum) -> Result<()> {
+        let last = last.into_iter().map(|(key, value)| (MapKey::new(&key), value));
         Arc::make_mut(&mut self.view.write().frozen).extend(last);
         let committed = self.with_log(|log| self.commit_frozen(log, quorum));
         if let Err(error @ (Error::Superseded | Error::Index(_))) = &committed {

@@ -9,14 +9,14 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::index::Index;
-use super::key::{self, Key};
+use super::key::{self, Key, MapKey};
 use super::{Error, Result, decode, encode};
 
 /// Roughly what a change takes in memory beyond its bytes.
 const CHANGE_OVERHEAD_BYTES: usize = 112;
 
 /// None is a deletion.
-pub(super) type Changes = BTreeMap<Key, Option<Vec<u8>>>;
+pub(super) type Changes = BTreeMap<MapKey, Option<Vec<u8>>>;
 
 pub struct View {
     /// Made since the last commit began.
@@ -37,7 +37,8 @@ impl View {
     }
 
     pub fn get<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>> {
-        match self.active.get(key).or_else(|| self.frozen.get(key)).or_else(|| self.unapplied.get(key)) {
+        let sought = MapKey::new(key);
+        match [&self.active, &*self.frozen, &self.unapplied].iter().find_map(|changes| changes.get(&sought)) {
             Some(changed) => changed.as_deref().map(decode).transpose(),
             None => self.index()?.get(key).map_err(Error::Index)?.as_deref().map(decode).transpose(),
         }
@@ -66,9 +67,8 @@ impl View {
                 .into_iter()
                 .filter(|changes| !changes.is_empty())
             {
-                let bounds = &range.start..&range.end;
-                let entries =
-                    changes.range::<Key, _>(bounds).map(|(key, value)| Ok((key.clone(), value.clone())));
+                let bounds = MapKey::new(&range.start)..MapKey::new(&range.end);
+                let entries = changes.range(bounds).map(|(key, value)| Ok((key.to_vec(), value.clone())));
                 let entries: Box<dyn Iterator<Item = _>> =
                     if descending { Box::new(entries.rev()) } else { Box::new(entries) };
                 layers.push(entries.peekable());
@@ -116,16 +116,17 @@ fn next_merged(layers: &mut [Layer], descending: bool) -> Result<Option<(Key, Ve
 pub struct Transaction<'a> {
     view: &'a mut View,
     /// What `active` held before each change.
-    undo: Vec<(Key, Option<Option<Vec<u8>>>)>,
+    undo: Vec<(MapKey, Option<Option<Vec<u8>>>)>,
     bytes_before: usize,
 }
 
 impl<'a> Transaction<'a> {
     pub(super) fn new(view: &'a mut View) -> Self {
-        Self { bytes_before: view.active_bytes, view, undo: Vec::with_capacity(8) }
+        Self { bytes_before: view.active_bytes, view, undo: Vec::with_capacity(12) }
     }
 
     fn change(&mut self, key: Key, value: Option<Vec<u8>>) {
+        let key = MapKey::new(&key);
         let weight =
             |value: &Option<Vec<u8>>| CHANGE_OVERHEAD_BYTES + key.len() + value.as_ref().map_or(0, Vec::len);
         self.view.active_bytes += weight(&value);

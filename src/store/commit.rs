@@ -18,7 +18,7 @@ use crate::meta::records::SegmentId;
 
 /// A commit begins at the first figure, and writers wait at the second.
 const PENDING_BYTES: (u64, u64) = (32 << 20, 96 << 20);
-const CHANGED_BYTES: (usize, usize) = (8 << 20, 24 << 20);
+const CHANGED_BYTES: (usize, usize) = (2 << 20, 24 << 20);
 const QUEUED_LIMIT_BYTES: u64 = 64 << 20;
 const RESCUE_ATTEMPTS: usize = 3;
 

@@ -151,8 +151,18 @@ pub struct Opening {
     pub live_bytes: u64,
 }
 
+/// Encodes as a slice does, but not a byte at a time.
+struct Whole<'a>(&'a [u8]);
+
+impl Serialize for Whole<'_> {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(self.0)
+    }
+}
+
 /// Adds a change to the payload of a later record.
-pub fn push_change(batch: &mut Vec<u8>, change: Change) {
+pub fn push_change(batch: &mut Vec<u8>, (key, value): Change) {
+    let change = (Whole(key), value.map(Whole));
     *batch = postcard::to_extend(&change, std::mem::take(batch)).expect("bytes can always be encoded");
 }
 
