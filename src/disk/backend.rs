@@ -39,9 +39,10 @@ pub trait Backend: Send + Sync {
     /// Fails with `NotFound` if the folder is no longer at its path.
     fn check_present(&self) -> io::Result<()>;
 
-    /// For bytes that will not be wanted again soon: reads past the page cache, where that is
-    /// possible. Errors are left for [`Backend::read`] to meet.
-    fn read_uncached(&self, _file: &str, _offset: u64, _len: usize) -> Option<Buffer> {
+    /// For bytes that will not be wanted again soon: reads consecutive pieces of these lengths, in one
+    /// request and past the page cache, where that is possible. Errors are left for
+    /// [`Backend::read`] to meet.
+    fn read_uncached(&self, _file: &str, _offset: u64, _lens: &[usize]) -> Option<Vec<Buffer>> {
         None
     }
 

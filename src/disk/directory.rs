@@ -12,10 +12,10 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use rustix::fs::{Advice, AtFlags, Mode, OFlags, StatxFlags};
+use rustix::fs::{Advice, Mode, OFlags};
 use rustix::io::{Errno, ReadWriteFlags};
 
-use super::{Backend, Buffer, Capacity, Machine, PAGE};
+use super::{Backend, Buffer, Capacity, Machine, direct};
 
 const IDLE: Duration = Duration::from_millis(400);
 const MAX_READ_DESCRIPTORS: usize = 64;
@@ -58,15 +58,6 @@ fn cached(handles: &Handles, file: &str) -> Option<Arc<Handle>> {
     handles.lock().get_mut(file).map(|(handle, used)| {
         *used = Instant::now();
         handle.clone()
-    })
-}
-
-/// Most network and FUSE filesystems do not say, and are better served by the kernel's read-ahead.
-fn takes_direct_pages(file: &File) -> bool {
-    rustix::fs::statx(file, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN).is_ok_and(|found| {
-        [found.stx_dio_mem_align, found.stx_dio_offset_align]
-            .iter()
-            .all(|align| (1..=PAGE).contains(&(*align).into()))
     })
 }
 
@@ -155,14 +146,10 @@ impl Backend for Directory {
         read
     }
 
-    fn read_uncached(&self, file: &str, offset: u64, len: usize) -> Option<Buffer> {
+    fn read_uncached(&self, file: &str, offset: u64, lens: &[usize]) -> Option<Vec<Buffer>> {
         let handle = self.reader(file).ok()?;
-        let open = || takes_direct_pages(&handle.file).then(|| self.open(file, OFlags::DIRECT).ok())?;
-        let direct = handle.direct.get_or_init(open).as_ref()?;
-        let (page, skip) = (PAGE as usize, (offset % PAGE) as usize);
-        let mut pages = Buffer::page_aligned((skip + len).next_multiple_of(page));
-        let read = direct.read_at(&mut pages, offset - skip as u64).ok()?;
-        (read >= skip + len).then(|| pages.part(skip, len))
+        let open = || direct::is_supported(&handle.file).then(|| self.open(file, OFlags::DIRECT).ok())?;
+        direct::read(handle.direct.get_or_init(open).as_ref()?, offset, lens)
     }
 
     fn read_cached(&self, file: &str, offset: u64, into: &mut [u8], poll_for: Duration) -> bool {

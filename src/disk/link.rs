@@ -230,28 +230,41 @@ impl Link {
         self.queue.submit(Lane::Read, job);
     }
 
-    /// Bulk reads skip the page cache: it would cost a copy, and hold what the mount's own cache does.
     pub fn read_shard(
         &self,
         backend: &dyn Backend,
         file: &str,
-        (offset, len): (u64, usize),
-        is_bulk: bool,
+        offset: u64,
+        len: usize,
     ) -> io::Result<Buffer> {
+        let (began, mut bytes) = (Instant::now(), Buffer::dirty(len));
+        backend
+            .read(file, offset, &mut bytes)
+            .inspect_err(|error| self.diagnose(backend, Lane::Read, error))?;
+        self.count_read(backend, len, began.elapsed());
+        Ok(bytes)
+    }
+
+    /// Bulk reads skip the page cache: it would cost a copy, and hold what the mount's own cache does.
+    pub fn read_shard_uncached(
+        &self,
+        backend: &dyn Backend,
+        file: &str,
+        offset: u64,
+        lens: &[usize],
+    ) -> Option<Vec<Buffer>> {
         let began = Instant::now();
-        let through_cache = || {
-            let mut bytes = Buffer::dirty(len);
-            backend.read(file, offset, &mut bytes).map(|()| bytes)
-        };
-        let uncached = is_bulk.then(|| backend.read_uncached(file, offset, len)).flatten();
-        let bytes = uncached.map_or_else(through_cache, Ok);
-        let bytes = bytes.inspect_err(|error| self.diagnose(backend, Lane::Read, error))?;
+        let pieces = backend.read_uncached(file, offset, lens)?;
+        self.count_read(backend, lens.iter().sum(), began.elapsed() / lens.len().max(1) as u32);
+        Some(pieces)
+    }
+
+    fn count_read(&self, backend: &dyn Backend, len: usize, taken: Duration) {
         if !backend.is_instant() {
-            self.latency.record(began.elapsed());
+            self.latency.record(taken);
         }
         self.read_errors_in_a_row.store(0, Relaxed);
         self.counters.bytes_read.fetch_add(len as u64, Relaxed);
-        Ok(bytes)
     }
 
     /// Reads on the caller's thread if the bytes are in memory or, with `may_poll`, if an idle drive

@@ -3,6 +3,7 @@
 mod arena;
 mod backend;
 mod buffer;
+mod direct;
 mod directory;
 pub mod frame;
 pub mod label;

@@ -11,8 +11,9 @@ const MAX_STREAKS: usize = 32;
 const SLOP_BYTES: u64 = 4 << 20;
 const MIN_READ_BYTES: u64 = 32 << 10;
 const MIN_STREAK_BYTES: u64 = 768 << 10;
-const MAX_WINDOW_BYTES: u64 = 16 << 20;
-const STEP_BYTES: u64 = 4 << 20;
+const MAX_WINDOW_BYTES: u64 = 24 << 20;
+/// The window moves by a third at a time, so that each disk gets long reads.
+const STEPS_PER_WINDOW: u64 = 3;
 
 struct Streak {
     ino: Ino,
@@ -27,7 +28,7 @@ struct Streak {
 pub(super) struct Streaks(VecDeque<Streak>);
 
 impl Streaks {
-    /// What to prefetch after this read, if anything.
+    /// What to prefetch for this read and the next ones, if anything.
     fn advance(&mut self, ino: Ino, read: Range<u64>) -> Option<Range<u64>> {
         let continued = self
             .0
@@ -40,13 +41,15 @@ impl Streaks {
             bytes,
             fetched_to,
         });
-        let is_first = streak.bytes == 0;
+        // One large read says little, unless it is of the file's beginning.
+        let is_alone = streak.bytes == 0 && read.start > 0;
         streak.bytes += read.end.saturating_sub(streak.end.max(read.start));
         streak.end = streak.end.max(read.end);
 
-        let window_end = streak.end + (4 * streak.bytes).min(MAX_WINDOW_BYTES);
-        let from = streak.fetched_to.max(streak.end);
-        let is_due = !is_first && streak.bytes >= MIN_STREAK_BYTES && window_end >= from + STEP_BYTES;
+        let window = (4 * streak.bytes).min(MAX_WINDOW_BYTES);
+        let (from, window_end) = (streak.fetched_to.max(read.start), streak.end + window);
+        let is_due =
+            !is_alone && streak.bytes >= MIN_STREAK_BYTES && window_end >= from + window / STEPS_PER_WINDOW;
         streak.fetched_to = if is_due { window_end } else { streak.fetched_to };
         if self.0.len() >= MAX_STREAKS {
             self.0.pop_front();
@@ -80,6 +83,8 @@ mod tests {
         let ahead: Vec<_> =
             (0..64).filter_map(|mib| streaks.advance(7, mib << 20..(mib + 1) << 20)).collect();
         assert!(ahead.windows(2).all(|pair| pair[0].end == pair[1].start));
+        assert_eq!(ahead[0].start, 0);
+        assert!(streaks.advance(9, 50 << 20..51 << 20).is_none());
         assert!(ahead.last().unwrap().end > 64 << 20);
         assert!((0..64).all(|_| streaks.advance(8, 0..256 << 10).is_none()));
     }

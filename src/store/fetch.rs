@@ -7,11 +7,13 @@ use super::geometry::Band;
 use super::layout::Layout;
 use super::segment::Damage;
 use super::shard::ShardName;
-use crate::disk::{Buffer, Link};
+use crate::disk::{Backend, Buffer, Link};
 use crate::meta::records::Shard;
 
 /// Smaller reads are better joined by the kernel's read-ahead.
 const BULK_BYTES: usize = 128 << 10;
+/// The cells of four stripes: a drive's seek is then a small part of a read.
+const JOINED_BYTES: usize = 1100 << 10;
 
 /// A column's verified blocks, or else what is wrong with the shard; none if the disk is at fault.
 pub type Delivery = (usize, Result<Buffer, Option<Damage>>);
@@ -35,6 +37,19 @@ impl Fetch {
         self.band.shard_offset(column % self.layout.geometry.sub_chunks)
     }
 
+    fn path(&self) -> String {
+        ShardName::new(self.layout.id, &self.shard).path()
+    }
+
+    /// Each is one cell, and ours begins where the other's ends.
+    fn follows(&self, other: &Self) -> bool {
+        let (&[column], &[before]) = (&self.columns[..], &other.columns[..]) else { return false };
+        Arc::ptr_eq(&self.link, &other.link)
+            && Arc::ptr_eq(&self.layout, &other.layout)
+            && self.shard.node == other.shard.node
+            && self.offset(column) == other.offset(before) + other.band.stored_bytes() as u64
+    }
+
     fn verified(&self, column: usize, blocks: Buffer) -> Result<Buffer, Option<Damage>> {
         let is_sound = self.layout.key.are_in_place(&blocks, &self.shard, self.offset(column));
         if is_sound { Ok(blocks) } else { Err(Some(Damage::BadBlocks)) }
@@ -42,7 +57,7 @@ impl Fetch {
 
     /// Delivers what the page cache has at once, which saves two thread hops.
     pub fn try_cache(&mut self, may_poll: bool) {
-        let path = ShardName::new(self.layout.id, &self.shard).path();
+        let path = self.path();
         while let Some(&column) = self.columns.last() {
             let mut blocks = Buffer::dirty(self.band.stored_bytes());
             if !self.link.read_shard_cached(&path, self.offset(column), &mut blocks, may_poll) {
@@ -58,19 +73,63 @@ impl Fetch {
             return;
         }
         self.link.clone().submit_read(move |backend| {
-            let path = ShardName::new(self.layout.id, &self.shard).path();
             while let Some(column) = self.columns.pop_if(|_| self.interest.strong_count() > 0) {
-                let (offset, len) = (self.offset(column), self.band.stored_bytes());
-                let is_bulk = self.is_ahead && len >= BULK_BYTES;
-                let result = match self.link.read_shard(backend, &path, (offset, len), is_bulk) {
-                    Ok(blocks) => self.verified(column, blocks),
-                    Err(_) if !self.link.is_sound() => Err(None),
-                    Err(error) if error.kind() == std::io::ErrorKind::NotFound => Err(Some(Damage::Short(0))),
-                    Err(_) => Err(Some(Damage::BadBlocks)),
-                };
-                let _ = self.deliveries.send((column, result));
+                let _ = self.deliveries.send((column, self.read(backend, column)));
             }
         });
+    }
+
+    fn read(&self, backend: &dyn Backend, column: usize) -> Result<Buffer, Option<Damage>> {
+        let (path, offset, len) = (self.path(), self.offset(column), self.band.stored_bytes());
+        let uncached = || self.link.read_shard_uncached(backend, &path, offset, &[len])?.pop();
+        let uncached = (self.is_ahead && len >= BULK_BYTES).then(uncached).flatten();
+        match uncached.map_or_else(|| self.link.read_shard(backend, &path, offset, len), Ok) {
+            Ok(blocks) => self.verified(column, blocks),
+            Err(_) if !self.link.is_sound() => Err(None),
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => Err(Some(Damage::Short(0))),
+            Err(_) => Err(Some(Damage::BadBlocks)),
+        }
+    }
+}
+
+fn total_bytes(run: &[Fetch]) -> usize {
+    run.iter().map(|fetch| fetch.band.stored_bytes()).sum()
+}
+
+/// Submits them, with cells that lie one after another in a shard as one read.
+pub fn submit_joined(fetches: Vec<Fetch>) {
+    let mut runs: Vec<Vec<Fetch>> = Vec::new();
+    for fetch in fetches {
+        let is_continued = |run: &&mut Vec<Fetch>| {
+            run.last().is_some_and(|last| fetch.follows(last))
+                && total_bytes(run) + fetch.band.stored_bytes() <= JOINED_BYTES
+        };
+        match runs.iter_mut().rfind(is_continued) {
+            Some(run) => run.push(fetch),
+            None => runs.push(vec![fetch]),
+        }
+    }
+    for run in runs {
+        if run.len() > 1 && total_bytes(&run) >= BULK_BYTES {
+            run[0].link.clone().submit_read(move |backend| read_run(backend, run));
+        } else {
+            run.into_iter().for_each(Fetch::submit);
+        }
+    }
+}
+
+/// If that cannot be done, each goes by itself, so that a bad sector counts against one cell only.
+fn read_run(backend: &dyn Backend, run: Vec<Fetch>) {
+    let (first, lens) = (&run[0], run.iter().map(|fetch| fetch.band.stored_bytes()).collect::<Vec<_>>());
+    let read =
+        || first.link.read_shard_uncached(backend, &first.path(), first.offset(first.columns[0]), &lens);
+    let Some(cells) = run.iter().any(|fetch| fetch.interest.strong_count() > 0).then(read).flatten() else {
+        return run.into_iter().for_each(Fetch::submit);
+    };
+    for (mut fetch, blocks) in run.into_iter().zip(cells) {
+        if let Some(column) = fetch.columns.pop() {
+            let _ = fetch.deliveries.send((column, fetch.verified(column, blocks)));
+        }
     }
 }
 

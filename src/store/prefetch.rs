@@ -7,13 +7,14 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::Store;
+use super::fetch::{Fetch, submit_joined};
 use super::gather::{Columns, Gather, Urgency};
 use super::geometry::Stripe;
 use super::layout::Layout;
 use crate::disk::DiskId;
 use crate::meta::records::{Extent, SegmentId};
 
-const LIMIT_BYTES: usize = 64 << 20;
+const LIMIT_BYTES: usize = 96 << 20;
 const UNUSED_LIFE: Duration = Duration::from_secs(5);
 /// A stripe is worth reading whole if this share of it will be used.
 const WORTHWHILE_SHARE: usize = 4;
@@ -52,34 +53,44 @@ impl Prefetcher {
                 *bytes += part.len();
             }
         }
+        let mut fetches = Vec::new();
         for (layout, stripe) in order {
             let key = (layout.id, stripe.start);
             if needed[&key] * WORTHWHILE_SHARE >= stripe.len {
-                self.start_stripe(store, layout, stripe, lose);
+                fetches.extend(self.prepare(store, layout, stripe, lose).unwrap_or_default());
             }
         }
+        submit_joined(fetches);
     }
 
-    fn start_stripe(&self, store: &Store, layout: Arc<Layout>, stripe: Stripe, lose: &[DiskId]) {
+    /// The reads that it needs, unless it is under way or there is no room.
+    fn prepare(
+        &self,
+        store: &Store,
+        layout: Arc<Layout>,
+        stripe: Stripe,
+        lose: &[DiskId],
+    ) -> Option<Vec<Fetch>> {
         let (key, mut stripes) = ((layout.id, stripe.start), self.0.lock());
         if stripes.contains_key(&key) {
-            return;
+            return None;
         }
         while stripes.values().map(|other| other.len).sum::<usize>() + stripe.len > LIMIT_BYTES {
             // What has been partly read is done with. Stripes that wait for their reader are kept.
             let spent = stripes.iter().filter(|(_, other)| other.unread_bytes < other.len);
-            let Some((&oldest, _)) = spent.min_by_key(|(_, other)| other.last_use) else { return };
+            let (&oldest, _) = spent.min_by_key(|(_, other)| other.last_use)?;
             stripes.remove(&oldest);
         }
         let wanted =
             (0..stripe.len.div_ceil(stripe.cell_bytes)).map(|row| layout.code.data_column(row)).collect();
         let code = layout.record.code;
-        let gather = Gather::start(store, layout, stripe.whole(), wanted, Urgency::Ahead, lose);
+        let (gather, fetches) = Gather::prepare(store, layout, stripe.whole(), wanted, Urgency::Ahead, lose);
         let state = Arc::new(Mutex::new(State::Reading(Box::new(gather))));
         stripes.insert(
             key,
             Prefetched { state, code, len: stripe.len, unread_bytes: stripe.len, last_use: Instant::now() },
         );
+        Some(fetches)
     }
 
     /// The stripe, if it was read ahead. The caller will use `bytes` of it.

@@ -22,7 +22,7 @@ use crate::config::Config;
 use crate::jobs::Pool;
 
 const THREADS: usize = 10;
-const KERNEL_READ_AHEAD_KIB: &str = "1024";
+const KERNEL_READ_AHEAD_KIB: &str = "2048";
 
 pub struct Mount(JoinHandle<io::Result<()>>);
 

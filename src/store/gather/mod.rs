@@ -85,6 +85,8 @@ pub struct Gather {
     began: Instant,
     deliveries: (Sender<Delivery>, Receiver<Delivery>),
     interest: Arc<()>,
+    /// The first reads, while they are being collected.
+    held: Option<Vec<Fetch>>,
 }
 
 impl Gather {
@@ -97,6 +99,20 @@ impl Gather {
         urgency: Urgency,
         lose: &[DiskId],
     ) -> Self {
+        let (gather, fetches) = Self::prepare(store, layout, band, wanted, urgency, lose);
+        fetches.into_iter().for_each(Fetch::submit);
+        gather
+    }
+
+    /// Leaves it to the caller to submit the first reads.
+    pub fn prepare(
+        store: &Store,
+        layout: Arc<Layout>,
+        band: Band,
+        wanted: Vec<usize>,
+        urgency: Urgency,
+        lose: &[DiskId],
+    ) -> (Self, Vec<Fetch>) {
         let mut gather = Self {
             slots: (0..layout.code.nodes() * layout.geometry.sub_chunks).map(|_| Slot::Unasked).collect(),
             layout,
@@ -113,6 +129,7 @@ impl Gather {
             began: Instant::now(),
             deliveries: channel(),
             interest: Arc::new(()),
+            held: Some(Vec::new()),
         };
         if let Some(route) = gather.quicker_route(store) {
             gather.ask(store, route.inputs());
@@ -125,7 +142,8 @@ impl Gather {
         gather.retry_slow_disks(store);
         // The time that planning took is no lateness of the disks.
         gather.began = Instant::now();
-        gather
+        let fetches = gather.held.take().unwrap_or_default();
+        (gather, fetches)
     }
 
     fn node_of(&self, column: usize) -> usize {
@@ -236,7 +254,10 @@ impl Gather {
             if is_quick {
                 fetch.try_cache(self.urgency == Urgency::Prompt && self.plan.is_none());
             }
-            fetch.submit();
+            match &mut self.held {
+                Some(held) if !is_quick => held.push(fetch),
+                _ => fetch.submit(),
+            }
         }
     }
 
