@@ -104,6 +104,14 @@ impl Pool {
                 log::warn!("the journal on {} cannot be written: {error}", escape_path(&link.path));
             }
         }
+        // What the others could not be given may have left with a disk that made up the count.
+        let members = meta.summary().members;
+        if let (true, Err(reason)) =
+            (meta.with_journal(|journal| journal.has_gaps), self.may_write_with(&members, &BTreeMap::new()))
+        {
+            self.store.close_for_writing(reason);
+            return Ok(());
+        }
         match self.store.open_for_writing() {
             Ok(()) => _ = self.fs.reap_orphans(),
             Err(error) => self.store.close_for_writing(error.to_string()),

@@ -11,6 +11,7 @@ mod drive;
 mod faults;
 mod forgery;
 mod fork;
+mod gaps;
 mod home;
 mod jobs;
 mod machine;

@@ -1,6 +1,5 @@
 //! Sequences that are too particular for random seeds to find.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -12,9 +11,9 @@ use stratusfs::jobs::{self, Host, OpenOptions, Pool};
 use stratusfs::meta::home::MemoryHome;
 use stratusfs::meta::records::{Ino, ROOT};
 
-use crate::machine::{Halt, SimulatedMachine};
+use crate::machine::SimulatedMachine;
 
-fn configure(folder: &Path, code: &str, clouds: &[(&str, &[PathBuf], &str)]) -> Config {
+pub fn configure(folder: &Path, code: &str, clouds: &[(&str, &[PathBuf], &str)]) -> Config {
     let cloud = |(name, disks, keys): &(&str, &[PathBuf], &str)| {
         format!("[[cloud]]\nname = '{name}'\ndisks = {disks:?}\n{keys}\n")
     };
@@ -23,19 +22,19 @@ fn configure(folder: &Path, code: &str, clouds: &[(&str, &[PathBuf], &str)]) -> 
     config::parse(&text, &folder.join("p.toml")).unwrap()
 }
 
-fn drives(count: usize) -> (SimulatedMachine, Vec<PathBuf>) {
+pub fn drives(count: usize) -> (SimulatedMachine, Vec<PathBuf>) {
     let machine = SimulatedMachine::default();
     let paths = (0..count).map(|_| machine.lock().add_drive(256 << 20)).collect();
     (machine, paths)
 }
 
 /// With a new state directory each time.
-fn open(machine: &SimulatedMachine, config: &Config) -> Arc<Pool> {
+pub fn open(machine: &SimulatedMachine, config: &Config) -> Arc<Pool> {
     let host = Host { machine: Arc::new(machine.clone()), home: Arc::new(MemoryHome::default()) };
     Pool::open_on(&host, config, OpenOptions::default()).unwrap()
 }
 
-fn write(pool: &Pool, name: &str, bytes: &[u8]) -> Ino {
+pub fn write(pool: &Pool, name: &str, bytes: &[u8]) -> Ino {
     let new = NewNode { mode: libc::S_IFREG | 0o644, ..NewNode::default() };
     let ino = pool.fs.create(ROOT, Some(name.as_bytes()), new).unwrap().ino;
     pool.fs.write(ino, 0, bytes, Privileges::Keep).unwrap();
@@ -115,43 +114,4 @@ fn extract_reads_an_offline_disk_and_fills_a_fresh_drives_own_lost_and_found() {
     let dest = folder.path().join("second");
     std::fs::create_dir_all(dest.join("lost+found/file")).unwrap();
     assert_eq!(jobs::extract(&dest, &paths, &Progress::default()).unwrap().unwritten, 1);
-}
-
-#[test]
-fn a_commit_that_only_a_vanished_disk_had_leaves_no_gap_in_the_journal() {
-    let (machine, paths) = drives(3);
-    let config = configure(Path::new("/nowhere"), "preset = 'mirror-3'", &[("a", &paths, "")]);
-    jobs::init_on(Arc::new(machine.clone()), &config, PoolId([3; 16])).unwrap();
-    let pool = open(&machine, &config);
-    write(&pool, "file", b"acknowledged");
-    // The next commit reaches the first disk alone.
-    let mut crashed = machine.lock().clone();
-    let new = NewNode { mode: libc::S_IFDIR | 0o755, ..NewNode::default() };
-    pool.fs.create(ROOT, Some(b"seen"), new).unwrap();
-    pool.fs.sync().unwrap();
-    crashed.bays[0] = machine.lock().bays[0].clone();
-    crashed.bays[1..].iter_mut().for_each(|bay| bay.is_mounted = false);
-
-    for calls_before_the_cut in 0.. {
-        let machine = SimulatedMachine::default();
-        *machine.lock() = crashed.clone();
-        let pool = open(&machine, &config);
-        assert!(!pool.status().writable && pool.fs.resolve(b"seen").is_ok());
-        machine.lock().bays.iter_mut().for_each(|bay| bay.is_mounted = !bay.is_mounted);
-        machine.lock().halt_after = Some(calls_before_the_cut);
-        let ran = catch_unwind(AssertUnwindSafe(|| {
-            pool.recheck_disks();
-            pool.adopt_disks();
-            write(&pool, "later", b"too");
-        }));
-        machine.lock().halt_after = None;
-
-        let pool = open(&machine, &config);
-        let file = pool.fs.resolve(b"file").unwrap().ino;
-        assert_eq!(&pool.fs.read(file, 0, 99).unwrap()[..], b"acknowledged");
-        match ran {
-            Ok(()) => return assert!(pool.fs.resolve(b"seen").is_ok() && calls_before_the_cut > 10),
-            Err(cause) => assert!(cause.is::<Halt>()),
-        }
-    }
 }

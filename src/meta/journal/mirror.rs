@@ -32,7 +32,7 @@ pub fn catch_up(
         // A crash tears only the last record, so a sound one after a gap means damage.
         let head = survey.head.as_ref();
         let has_gap = head.is_some_and(|head| head.file.first == file.first && held < head.file.len);
-        if has_gap || head.is_some_and(|head| file.first < head.file.first) {
+        if has_gap || held < survey.vouched_bytes(file.first) {
             link.counters.checksum_errors.fetch_add(1, Relaxed);
         }
         // The disk's last file may be torn, but its older ones are known only by their size.

@@ -66,12 +66,24 @@ impl Survey {
         self.head.as_ref().is_some_and(|head| !history.contains(head.header.settled))
     }
 
+    /// How many bytes of an older file this disk was found to have when it began its last one. Any
+    /// after those may be a torn record, which another disk has whole.
+    pub(super) fn vouched_bytes(&self, file: CommitId) -> u64 {
+        let Some(head) = self.head.as_ref().filter(|head| file < head.file.first) else { return 0 };
+        let listed = head.opening.as_ref().map_or(&[][..], |opening| &opening.files);
+        match listed.iter().find(|listed| listed.first == file) {
+            Some(listed) => listed.len,
+            // From before a checkpoint, or the list is damaged: only its size is known.
+            None if listed.first().is_none_or(|oldest| file < oldest.first) => u64::MAX,
+            None => 0,
+        }
+    }
+
     /// How many of a file's first bytes need no copying.
     pub(super) fn held_bytes(&self, file: CommitId) -> u64 {
         match &self.head {
             Some(head) if file == head.file.first => head.intact_bytes,
-            Some(head) if file < head.file.first => self.sizes.get(&file).copied().unwrap_or(0),
-            _ => 0,
+            _ => self.sizes.get(&file).map_or(0, |size| self.vouched_bytes(file).min(*size)),
         }
     }
 
@@ -128,11 +140,14 @@ pub fn assemble(pool: PoolId, history: &History, sources: &[Arc<Link>], file: Jo
     let len = file.len.min(MAX_FILE_BYTES) as usize;
     let mut contents = vec![0; len];
     let mut pages_found = vec![false; len.div_ceil(PAGE as usize)];
+    // A crash may have torn the unsettled record, which is no damage.
+    let mut settled_len = len;
     if let Some(record) = history.unsettled_record.as_ref().filter(|_| history.files.last() == Some(&file))
         && let Some(offset) = len.checked_sub(record.len())
     {
         pages_found[offset / PAGE as usize..].fill(true);
         contents[offset..].copy_from_slice(record);
+        settled_len = offset;
     }
     for link in sources {
         let Ok(copy) = read_copy(link, file).wait() else { continue };
@@ -140,10 +155,10 @@ pub fn assemble(pool: PoolId, history: &History, sources: &[Arc<Link>], file: Jo
         for Record { offset, bytes, .. } in record::scan(pool, file.first, &copy[..copy.len().min(len)]) {
             let range = offset as usize..offset as usize + bytes.len();
             pages_found[range.start / PAGE as usize..range.end / PAGE as usize].fill(true);
+            sound_bytes += if range.end <= settled_len { bytes.len() } else { 0 };
             contents[range].copy_from_slice(bytes);
-            sound_bytes += bytes.len();
         }
-        if copy.len() >= len && sound_bytes < len {
+        if copy.len() >= len && sound_bytes < settled_len {
             link.counters.checksum_errors.fetch_add(1, Relaxed);
         }
         if !pages_found.contains(&false) {
