@@ -21,7 +21,7 @@ const COMMIT_AFTER: Duration = Duration::from_millis(3500);
 const RETRY_AFTER: Duration = Duration::from_secs(30);
 const STOP_WAIT: Duration = Duration::from_secs(2);
 /// While users are active, a job rests this many times as long as it works.
-const REST_FACTOR: u32 = 3;
+const REST_FACTOR: u32 = 5;
 const LONGEST_REST: Duration = Duration::from_millis(100);
 
 struct Running {

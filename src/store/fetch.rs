@@ -2,6 +2,7 @@
 
 use std::sync::mpsc::Sender;
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use super::geometry::Band;
 use super::layout::Layout;
@@ -14,6 +15,8 @@ use crate::meta::records::Shard;
 const BULK_BYTES: usize = 128 << 10;
 /// The cells of four stripes: a drive's seek is then a small part of a read.
 const JOINED_BYTES: usize = 1100 << 10;
+/// Well short of the time after which a read counts as late.
+const JOINED_TIME: Duration = Duration::from_millis(50);
 
 /// A column's verified blocks, or else what is wrong with the shard; none if the disk is at fault.
 pub type Delivery = (usize, Result<Buffer, Option<Damage>>);
@@ -103,6 +106,8 @@ pub fn submit_joined(fetches: Vec<Fetch>) {
         let is_continued = |run: &&mut Vec<Fetch>| {
             run.last().is_some_and(|last| fetch.follows(last))
                 && total_bytes(run) + fetch.band.stored_bytes() <= JOINED_BYTES
+                && !fetch.link.latency().is_zero()
+                && fetch.link.latency() * (run.len() as u32 + 1) <= JOINED_TIME
         };
         match runs.iter_mut().rfind(is_continued) {
             Some(run) => run.push(fetch),

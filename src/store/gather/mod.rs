@@ -139,10 +139,11 @@ impl Gather {
         } else {
             gather.replan(store);
         }
+        // Before the probes, which go at once, so that the next stripe sees that disk busy.
+        let fetches = gather.held.take().unwrap_or_default();
         gather.retry_slow_disks(store);
         // The time that planning took is no lateness of the disks.
         gather.began = Instant::now();
-        let fetches = gather.held.take().unwrap_or_default();
         (gather, fetches)
     }
 
@@ -225,6 +226,7 @@ impl Gather {
     }
 
     fn ask(&mut self, store: &Store, columns: &[usize]) {
+        let may_poll = self.urgency == Urgency::Prompt;
         let mut columns = columns.to_vec();
         columns.retain(|column| matches!(self.slots[*column], Slot::Unasked));
         columns.sort_unstable_by(|one, other| other.cmp(one));
@@ -232,6 +234,7 @@ impl Gather {
         let is_small =
             self.urgency <= Urgency::Demand && columns.len() * self.band.stored_bytes() <= INLINE_BYTES;
         let sub_chunks = self.layout.geometry.sub_chunks;
+        let mut quick = Vec::new();
         for columns in columns.chunk_by(|one, other| one / sub_chunks == other / sub_chunks) {
             let node = self.node_of(columns[0]);
             let (Some((link, ..)), Some(shard)) = (self.source(store, node), self.layout.record.shards[node])
@@ -251,13 +254,21 @@ impl Gather {
                 deliveries: self.deliveries.0.clone(),
                 interest: Arc::downgrade(&self.interest),
             };
-            if is_quick {
-                fetch.try_cache(self.urgency == Urgency::Prompt && self.plan.is_none());
-            }
             match &mut self.held {
-                Some(held) if !is_quick => held.push(fetch),
-                _ => fetch.submit(),
+                _ if is_quick => {
+                    fetch.try_cache(false);
+                    quick.push(fetch);
+                }
+                Some(held) => held.push(fetch),
+                None => fetch.submit(),
             }
+        }
+        // Only now, when the first tries have set all the drives to work.
+        for mut fetch in quick {
+            if may_poll {
+                fetch.try_cache(true);
+            }
+            fetch.submit();
         }
     }
 
