@@ -91,9 +91,6 @@ def read_latencies(pool: Pool, pages: list[int], goes_on: Callable[[], bool]) ->
 
 
 def idle_and_healing(pool: Pool, pages: list[int]) -> tuple[list[float], list[float]]:
-    pool.make_cold()
-    deadline = time.monotonic() + 2
-    idle = read_latencies(pool, pages, lambda: time.monotonic() < deadline)
     disk = pool.blank_first_disk()
     with ThreadPoolExecutor() as executor:
         heal = executor.submit(pool.rewrite, "replace", disk)
@@ -101,7 +98,9 @@ def idle_and_healing(pool: Pool, pages: list[int]) -> tuple[list[float], list[fl
             time.sleep(0.005)
         healing = read_latencies(pool, pages, lambda: not heal.done())
         heal.result()
-    return idle, healing
+    # The same reads, so that as many find their block in the drive's page cache.
+    pool.make_cold()
+    return read_latencies(pool, pages[: len(healing)], lambda: True), healing
 
 
 def heal_latency(options: Options) -> Report:
@@ -127,7 +126,7 @@ def heal_latency(options: Options) -> Report:
         )
     return Report(
         f"The 99th percentile of random 4 KiB reads in a file of {sizes.mib:,} MiB, on a healthy idle pool "
-        f"and while `replace` rebuilds a disk; all reads of {options.rounds} rounds. Both start cold, but "
-        "shards that the heal has read may be in the page cache.",
+        f"and while `replace` rebuilds a disk; all reads of {options.rounds} rounds. Both start cold, and "
+        "read the same pages.",
         [table(["Pool", "Reads while healing", "Idle, ms", "Healing, ms", "At most 3 ×"], rows)],
     )

@@ -7,11 +7,12 @@ import statistics
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import filesystems
 from bench import BenchError, Options, Samples, note, seconds
-from filesystems import REED_SOLOMON, RESIDENT_LIMIT_MIB, SHAPES, Pool, Shape
+from filesystems import PLAIN, REED_SOLOMON, RESIDENT_LIMIT_MIB, SHAPES, Pool, Shape
 from report import Report, at_least, at_most, table, under
 from workloads import (
     MIB,
@@ -38,27 +39,30 @@ BATCH = 1000
 def tenfold(options: Options) -> Report:
     workloads: list[Workload] = [seq_write, seq_read, small_create, small_read, stat_walk]
     base, large = options.sizes, Sizes(mib=10 * options.sizes.mib, files=10 * options.sizes.files)
-    rows: list[list[str | float]] = []
-    for shape in SHAPES:
-        samples = Samples()
-        for size, sizes in [("base", base)] * options.rounds + [("tenfold", large)]:
-            with filesystems.pool(options, shape) as pool:
+    samples = {base: Samples(), large: Samples()}
+    # In turns, so that a drift of the machine falls on both sizes alike.
+    for _ in range(options.rounds):
+        for shape, sizes in product([*SHAPES, None], samples):
+            with filesystems.pool(options, shape) if shape else filesystems.plain(options) as contender:
                 for workload in workloads:
-                    samples.add(label(workload), size, pool.run(workload, sizes))
-                samples.add("resident", size, pool.peak_resident_mib())
+                    samples[sizes].add(label(workload), contender.name, contender.run(workload, sizes))
+                if isinstance(contender, Pool):
+                    samples[sizes].add("resident", contender.name, contender.peak_resident_mib())
+    rows: list[list[str | float]] = []
+    for name in (shape.name for shape in SHAPES):
         for what in map(label, workloads):
-            before, after = samples[what, "base"], samples[what, "tenfold"]
-            rows.append(
-                [shape.name, what, before, after, f"at least {LEVEL} ×", at_least(after / before, LEVEL)]
-            )
-        before, after = samples["resident", "base"], samples["resident", "tenfold"]
-        rows.append(
-            [shape.name, "peak resident MiB", before, after, RESIDENT, under(after, RESIDENT_LIMIT_MIB)]
-        )
+            before, after = samples[base][what, name], samples[large][what, name]
+            plain = samples[large][what, PLAIN] / samples[base][what, PLAIN]
+            verdict = [f"at least {LEVEL} ×", at_least(after / before, LEVEL)]
+            rows.append([name, what, before, after, *verdict, f"{plain:.2f} ×"])
+        before, after = samples[base]["resident", name], samples[large]["resident", name]
+        verdict = [RESIDENT, under(after, RESIDENT_LIMIT_MIB)]
+        rows.append([name, "peak resident MiB", before, after, *verdict, ""])
+    header = ["Pool", "Measure", "Base", "Ten times", "Target", "Result", "A plain directory"]
     return Report(
-        f"A new pool with {base.mib:,} MiB and {base.files:,} small files (medians of {options.rounds}), "
-        "then one with ten times both (a single run).",
-        [table(["Pool", "Measure", "Base", "Ten times", "Target", "Result"], rows, labels=2)],
+        f"New pools with {base.mib:,} MiB and {base.files:,} small files, and with ten times both, in turns; "
+        f"medians of {options.rounds}. The last column is the same ratio for the drive's own filesystem.",
+        [table(header, rows, labels=2)],
     )
 
 
