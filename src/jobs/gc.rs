@@ -29,6 +29,10 @@ impl Pool {
         job.add_work(victims.iter().map(|victim| victim.live_bytes).sum());
         let reclaimed = store.reclaim(victims, || false, &pacer)?;
         self.checkpoint()?;
+        if defragmented_bytes > 0 {
+            // The keys of the old pieces lie among those of the new ones.
+            store.meta.compact_index(defragmented_bytes);
+        }
         let bytes_freed = stored_before.saturating_sub(self.stored_bytes());
         Ok(GcReport {
             segments_deleted: reclaimed.segments,

@@ -26,6 +26,7 @@ const SLOW_STEP: Duration = Duration::from_micros(50);
 /// Roughly what a flush costs: this much, and its share of a compaction for each stored byte.
 const FLUSH_NANOS: u64 = 50_000_000;
 const FLUSH_NANOS_PER_BYTE: u64 = 5;
+const FLUSH_WAIT: Duration = Duration::from_secs(5);
 
 /// A key and its new value; none deletes it.
 pub type Change<'a> = (&'a [u8], Option<&'a [u8]>);
@@ -37,6 +38,10 @@ pub trait Index: Send + Sync {
     /// All or nothing, and each key at most once. A crash may lose the latest calls.
     fn apply(&self, changes: &mut dyn Iterator<Item = Change>) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
+    /// Sheds deleted keys, which scans wade through, unless that would rewrite over `limit_bytes`.
+    fn compact(&self, _limit_bytes: u64) -> io::Result<()> {
+        Ok(())
+    }
 }
 
 pub struct DiskIndex {
@@ -186,6 +191,21 @@ impl Index for DiskIndex {
     fn sync(&self) -> io::Result<()> {
         self.with_engine(|_, database| database.persist(PersistMode::SyncData))
     }
+
+    fn compact(&self, limit_bytes: u64) -> io::Result<()> {
+        self.with_engine(|keys, _| {
+            if keys.disk_space() > limit_bytes {
+                return Ok(());
+            }
+            keys.rotate_memtable()?;
+            // The engine's own wait would never end if its thread had failed.
+            let began = Instant::now();
+            while keys.sealed_memtable_count() > 0 && began.elapsed() < FLUSH_WAIT {
+                std::thread::sleep(Duration::from_millis(5));
+            }
+            keys.major_compact()
+        })
+    }
 }
 
 #[derive(Default)]
@@ -220,5 +240,25 @@ impl Index for MemoryIndex {
 
     fn sync(&self) -> io::Result<()> {
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn compacting_sheds_deleted_keys_and_keeps_the_rest() {
+        let folder = tempfile::tempdir().unwrap();
+        let index = DiskIndex::open(folder.path()).unwrap();
+        let keys: Vec<_> = (0..20_000u32).map(u32::to_be_bytes).collect();
+        let stored = || index.with_engine(|keys, _| Ok(keys.approximate_len())).unwrap();
+        index.apply(&mut keys.iter().map(|key| (&key[..], Some(&key[..])))).unwrap();
+        index.apply(&mut keys[100..].iter().map(|key| (&key[..], None))).unwrap();
+        assert!(stored() > 20_000);
+        index.compact(u64::MAX).unwrap();
+        assert!(stored() < 1000, "{} are left", stored());
+        let left: Vec<_> = index.range(vec![]..vec![0xff], false).map(|entry| entry.unwrap().1).collect();
+        assert_eq!(left, keys[..100]);
     }
 }

@@ -289,6 +289,14 @@ impl Meta {
         self.with_log(|log| log.checkpoint_wanted = true);
     }
 
+    /// Only speed depends on it, and a failure of the index comes to light at its next use.
+    pub fn compact_index(&self, limit_bytes: u64) {
+        let index = self.view.read().index().cloned();
+        if let Ok(index) = index {
+            let _ = index.compact(limit_bytes);
+        }
+    }
+
     /// Fixes what the next [`Meta::commit`] holds. Only one commit may be under way.
     pub fn freeze(&self) {
         let mut view = self.view.write();
