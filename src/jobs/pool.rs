@@ -105,9 +105,8 @@ impl Pool {
             }
         }
         // What the others could not be given may have left with a disk that made up the count.
-        let members = meta.summary().members;
-        if let (true, Err(reason)) =
-            (meta.with_journal(|journal| journal.has_gaps), self.may_write_with(&members, &BTreeMap::new()))
+        if meta.with_journal(|journal| journal.has_gaps)
+            && let Err(reason) = self.may_write_with(&meta.summary().members, &BTreeMap::new())
         {
             self.store.close_for_writing(reason);
             return Ok(());

@@ -106,6 +106,7 @@ pub fn submit_joined(fetches: Vec<Fetch>) {
         let is_continued = |run: &&mut Vec<Fetch>| {
             run.last().is_some_and(|last| fetch.follows(last))
                 && total_bytes(run) + fetch.band.stored_bytes() <= JOINED_BYTES
+                // A disk that has not been timed yet may be a slow one.
                 && !fetch.link.latency().is_zero()
                 && fetch.link.latency() * (run.len() as u32 + 1) <= JOINED_TIME
         };

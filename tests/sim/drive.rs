@@ -251,6 +251,10 @@ impl Drive {
         self.count_used();
     }
 
+    pub fn newest_journal_file(&self) -> String {
+        self.file_paths().into_iter().filter(|path| path.contains("journal/0")).max().unwrap()
+    }
+
     pub fn file_paths(&self) -> Vec<String> {
         self.names.iter().filter(|(_, node)| **node != Node::Folder).map(|(path, _)| path.clone()).collect()
     }

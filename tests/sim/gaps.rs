@@ -7,13 +7,13 @@ use std::sync::Arc;
 use stratusfs::config::Config;
 use stratusfs::disk::PoolId;
 use stratusfs::fs::NewNode;
-use stratusfs::jobs::{self, Host, OpenOptions, Pool};
+use stratusfs::jobs::{self, Pool};
 use stratusfs::meta::home::{Home, MemoryHome};
 use stratusfs::meta::records::ROOT;
 
 use crate::drive::PAGE;
 use crate::machine::{Failing, Halt, Hardware, SimulatedMachine};
-use crate::stories::{configure, drives, open, write};
+use crate::stories::{configure, drives, open, open_at_home, write};
 
 /// A mounted mirror that holds one file.
 fn mirror(disks: usize) -> (SimulatedMachine, Config, Arc<Pool>) {
@@ -81,8 +81,7 @@ fn a_torn_record_of_full_length_lies_before_an_epoch_that_never_settled() {
     open(&machine, &config);
     let mut crashed = machine.lock().clone();
     for bay in &mut crashed.bays[1..] {
-        let newest =
-            bay.drive.file_paths().into_iter().filter(|path| path.contains("journal/0")).max().unwrap();
+        let newest = bay.drive.newest_journal_file();
         assert_eq!(bay.drive.bytes(&newest).unwrap().len(), 2 * PAGE);
         bay.drive.tamper(&newest, |bytes| bytes[PAGE..].fill(0));
     }
@@ -107,12 +106,9 @@ fn the_only_current_disk_vanishes_while_a_stale_one_is_caught_up() {
     let (machine, config, pool) = mirror(2);
     pool.close().unwrap();
     let home = Arc::new(MemoryHome::default());
-    let mount = |machine: &SimulatedMachine, home: Arc<MemoryHome>| {
-        Pool::open_on(&Host { machine: Arc::new(machine.clone()), home }, &config, OpenOptions::default())
-    };
-    mount(&machine, home.clone()).unwrap().close().unwrap();
+    open_at_home(&machine, &config, home.clone()).unwrap().close().unwrap();
     machine.lock().bays[1].is_mounted = false;
-    let pool = mount(&machine, home.clone()).unwrap();
+    let pool = open_at_home(&machine, &config, home.clone()).unwrap();
     write(&pool, "alone", b"on one disk");
     pool.close().unwrap();
     machine.lock().bays[1].is_mounted = true;
@@ -123,7 +119,7 @@ fn the_only_current_disk_vanishes_while_a_stale_one_is_caught_up() {
             let (machine, home) = (machine_with(&before), Arc::new(MemoryHome::default()));
             home.save_witness(&witness).unwrap();
             machine.lock().bays[0].failing = Some((calls, Failing::Unplugged));
-            let has_ended = ends_within(&machine, writes, || drop(mount(&machine, home)));
+            let has_ended = ends_within(&machine, writes, || drop(open_at_home(&machine, &config, home)));
             let has_vanished = !std::mem::take(&mut machine.lock().bays[0].is_mounted);
             open_with_the_file(&machine, &config);
             match (has_ended, has_vanished) {

@@ -28,10 +28,17 @@ pub fn drives(count: usize) -> (SimulatedMachine, Vec<PathBuf>) {
     (machine, paths)
 }
 
+pub fn open_at_home(
+    machine: &SimulatedMachine,
+    config: &Config,
+    home: Arc<MemoryHome>,
+) -> jobs::Result<Arc<Pool>> {
+    Pool::open_on(&Host { machine: Arc::new(machine.clone()), home }, config, OpenOptions::default())
+}
+
 /// With a new state directory each time.
 pub fn open(machine: &SimulatedMachine, config: &Config) -> Arc<Pool> {
-    let host = Host { machine: Arc::new(machine.clone()), home: Arc::new(MemoryHome::default()) };
-    Pool::open_on(&host, config, OpenOptions::default()).unwrap()
+    open_at_home(machine, config, Arc::default()).unwrap()
 }
 
 pub fn write(pool: &Pool, name: &str, bytes: &[u8]) -> Ino {
@@ -55,7 +62,7 @@ fn a_bad_sector_over_the_last_commit_is_no_leave_to_roll_it_back() {
     let mut hardware = machine.lock();
     (hardware.bays[1].is_mounted, hardware.bays[2].is_mounted) = (false, true);
     let drive = &mut hardware.bays[0].drive;
-    let newest = drive.file_paths().into_iter().filter(|path| path.contains("journal/0")).max().unwrap();
+    let newest = drive.newest_journal_file();
     drive.spoil_sector(&newest, drive.bytes(&newest).unwrap().len() - 1);
     drop(hardware);
     let pool = open(&machine, &config);
