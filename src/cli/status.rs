@@ -142,7 +142,9 @@ fn draw_figures(status: &Status, lines: &mut Vec<String>) {
         lines.push(format!("heal   {} to rebuild", size(status.unhealed_bytes)));
     }
     for job in &status.jobs {
-        lines.push(format!("job    {}: {} of {}", job.name, size(job.done_bytes), size(job.total_bytes)));
+        let waiting = job.waiting.as_ref().map(|why| format!(", waiting: {why}")).unwrap_or_default();
+        let (done, total) = (size(job.done_bytes), size(job.total_bytes));
+        lines.push(format!("job    {}: {done} of {total}{waiting}", job.name));
     }
 }
 

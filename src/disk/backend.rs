@@ -13,6 +13,8 @@ const MAX_BAD_PAGES: usize = 16;
 pub struct Capacity {
     pub total_bytes: u64,
     pub free_bytes: u64,
+    /// How many more files can be made, and how many in all, if the drive has such a limit.
+    pub inodes: Option<(u64, u64)>,
     /// Equal for folders that draw on the same free space.
     pub device: u64,
 }

@@ -235,6 +235,7 @@ impl Backend for Directory {
         Ok(Capacity {
             total_bytes: found.f_blocks.saturating_mul(found.f_frsize),
             free_bytes: found.f_bavail.saturating_mul(found.f_frsize),
+            inodes: (found.f_files > 0).then_some((found.f_favail, found.f_files)),
             device,
         })
     }

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::latency::Latency;
-use super::{Backend, Buffer, Capacity, Counters, Lane, Queue, SHARD_FOLDER};
+use super::{Backend, Buffer, Counters, Gauge, Lane, Queue, SHARD_FOLDER};
 use crate::text::escape_path;
 
 /// One failed read is a bad sector. This many in a row is a bad drive.
@@ -31,15 +31,6 @@ pub enum Condition {
     Gone,
 }
 
-#[derive(Default)]
-struct Space {
-    measured: Capacity,
-    /// Bytes handed to `append`, how many have left the queue, and how many had at the measurement.
-    submitted: u64,
-    finished: u64,
-    finished_when_measured: u64,
-}
-
 pub struct Link {
     pub path: PathBuf,
     pub counters: Arc<Counters>,
@@ -49,7 +40,7 @@ pub struct Link {
     condition: Mutex<(Condition, Option<String>)>,
     changes: Arc<AtomicU64>,
     read_errors_in_a_row: AtomicU32,
-    space: Mutex<Space>,
+    pub gauge: Gauge,
 }
 
 /// The error is about one file's contents or absence, and says nothing against the drive.
@@ -81,7 +72,7 @@ impl Link {
             condition: Mutex::new((Condition::Joining, None)),
             changes,
             read_errors_in_a_row: 0.into(),
-            space: Mutex::default(),
+            gauge: Gauge::default(),
         })
     }
 
@@ -162,9 +153,7 @@ impl Link {
             }
             Err(broken) => self.fault(broken.to_string()),
             Ok(()) if is_file_damage(error) => return,
-            Ok(()) if is_out_of_room(error) => {
-                return self.space.lock().measured.free_bytes = 0;
-            }
+            Ok(()) if is_out_of_room(error) => return self.gauge.note_full(),
             Ok(()) if lane != Lane::Read => self.fault(format!("a write failed: {error}")),
             Ok(()) => {
                 if self.read_errors_in_a_row.fetch_add(1, Relaxed) + 1 >= READ_ERRORS_TO_FAULT {
@@ -213,7 +202,7 @@ impl Link {
     /// Queues shard bytes, creating the file at offset 0. Nothing is reported: after a failure the
     /// file is short, so every later append fails too, and whoever syncs it must check its size.
     pub fn append_shard(self: &Arc<Self>, file: Arc<str>, offset: u64, bytes: Buffer) {
-        self.space.lock().submitted += bytes.len() as u64;
+        self.gauge.note_submitted(bytes.len() as u64);
         let queued = QueuedBytes { link: self.clone(), bytes };
         self.run(Lane::Write, move |backend| {
             if offset == 0 {
@@ -302,25 +291,7 @@ impl Link {
     /// Checks that the disk is still there, and how full it is.
     pub fn measure(self: &Arc<Self>) -> Ticket<()> {
         let link = self.clone();
-        self.run(Lane::Read, move |backend| {
-            let finished = link.space.lock().finished;
-            backend.check_present()?;
-            let measured = backend.capacity()?;
-            let mut space = link.space.lock();
-            (space.measured, space.finished_when_measured) = (measured, finished);
-            Ok(())
-        })
-    }
-
-    /// The last measurement, and the shard bytes that it does not yet show.
-    pub fn capacity(&self) -> (Capacity, u64) {
-        let space = self.space.lock();
-        (space.measured, space.submitted - space.finished_when_measured)
-    }
-
-    pub fn queued_bytes(&self) -> u64 {
-        let space = self.space.lock();
-        space.submitted - space.finished
+        self.run(Lane::Read, move |backend| link.gauge.measure(backend))
     }
 }
 
@@ -344,7 +315,7 @@ struct QueuedBytes {
 
 impl Drop for QueuedBytes {
     fn drop(&mut self) {
-        self.link.space.lock().finished += self.bytes.len() as u64;
+        self.link.gauge.note_finished(self.bytes.len() as u64);
     }
 }
 

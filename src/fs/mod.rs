@@ -9,6 +9,7 @@ mod data;
 mod lifetime;
 mod names;
 mod readahead;
+mod room;
 mod walk;
 mod xattr;
 
@@ -20,16 +21,15 @@ pub use rustix::io::Errno;
 pub use self::attributes::AttributeChange;
 pub use self::data::{Allocation, Privileges, Seek};
 pub use self::names::{NewNode, RenameMode};
+pub use self::room::Usage;
 pub use self::xattr::XattrMode;
 use crate::meta::key::Table;
 use crate::meta::records::{Ino, Inode, ROOT, Time};
 use crate::meta::{self, Transaction, View};
-use crate::store::{self, Claim, Reader, Store};
+use crate::store::{self, Reader, Store};
 
 pub const MAX_NAME_BYTES: usize = 255;
 pub const MAX_FILE_BYTES: u64 = i64::MAX as u64;
-/// What a new name or attribute is taken to cost.
-const METADATA_BYTES: u64 = 512;
 /// More than this many extents are not changed in one transaction.
 const EXTENTS_PER_STEP: usize = 2048;
 
@@ -70,14 +70,6 @@ impl meta::Failure for Error {
 pub struct Node {
     pub ino: Ino,
     pub inode: Inode,
-}
-
-/// In file bytes.
-#[derive(Clone, Copy, Debug)]
-pub struct Usage {
-    pub live_bytes: u64,
-    pub available_bytes: u64,
-    pub inodes: u64,
 }
 
 pub struct Filesystem {
@@ -130,17 +122,6 @@ impl Filesystem {
         })
     }
 
-    /// For changes that add nothing much, and so work on a full pool.
-    fn change<T>(&self, change: impl FnMut(&mut Transaction) -> Result<T>) -> Result<T> {
-        self.store.wait_for_metadata_room()?;
-        self.store.meta.write(change)
-    }
-
-    fn add<T>(&self, extra_bytes: usize, change: impl FnMut(&mut Transaction) -> Result<T>) -> Result<T> {
-        self.store.reserve(Claim::Metadata, METADATA_BYTES + 4 * extra_bytes as u64)?;
-        self.store.meta.write(change)
-    }
-
     /// Makes every earlier change durable, to whichever file.
     pub fn sync(&self) -> Result<()> {
         // Not EROFS, which programs take to mean that there was nothing to sync.
@@ -148,12 +129,5 @@ impl Filesystem {
             store::Error::ReadOnly(_) => store::Error::NotDurable.into(),
             other => other.into(),
         })
-    }
-
-    pub fn usage(&self) -> Result<Usage> {
-        self.store.measure();
-        let totals = self.store.meta.read(|view| view.totals())?;
-        let available_bytes = self.store.writable_bytes(totals.live_bytes);
-        Ok(Usage { live_bytes: totals.live_bytes, available_bytes, inodes: totals.inodes })
     }
 }

@@ -54,7 +54,7 @@ impl Background {
     pub fn jobs(&self) -> Vec<JobStatus> {
         let status = |job: &Running| {
             let (done_bytes, total_bytes) = job.progress.get();
-            JobStatus { name: job.name.into(), done_bytes, total_bytes }
+            JobStatus { name: job.name.into(), done_bytes, total_bytes, waiting: None }
         };
         self.running.lock().iter().map(status).filter(|job| job.total_bytes > 0).collect()
     }

@@ -89,6 +89,9 @@ pub struct JobStatus {
     pub name: String,
     pub done_bytes: u64,
     pub total_bytes: u64,
+    /// Why it cannot go on now. It resumes by itself.
+    #[serde(default)]
+    pub waiting: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -203,7 +203,7 @@ impl Store {
         let queued_bytes = || {
             let mut links = self.disks.sound_links();
             links.retain(|link| !link.is_hung(Lane::Write));
-            links.iter().map(|link| link.queued_bytes()).sum::<u64>()
+            links.iter().map(|link| link.gauge.queued_bytes()).sum::<u64>()
         };
         // Nothing much is queued unless much is pending.
         while self.pending_bytes.load(Relaxed) > QUEUED_LIMIT_BYTES / 16

@@ -197,7 +197,7 @@ fn write_stripe(new: &Layout, shards: &[NewShard], plan: Option<&Plan>, columns:
             new.key.stamp(cell, shard, band.shard_offset(sub_chunk));
         }
         outlet.append(stripe.shard_offset, bytes);
-        if outlet.link.queued_bytes() > QUEUED_LIMIT_BYTES || !outlet.link.is_online() {
+        if outlet.link.gauge.queued_bytes() > QUEUED_LIMIT_BYTES || !outlet.link.is_online() {
             outlet.link.run(Lane::Write, |_| Ok(())).wait().map_err(|_| Error::NotDurable)?;
         }
     }

@@ -128,7 +128,7 @@ impl Store {
 
     /// As if the `added` disks were online too. Disks on one drive each get an equal share of it.
     pub fn room_with(&self, added: &[(DiskId, Capacity)]) -> Room {
-        let link = |disk: &Arc<Disk>| Some((disk.id, disk.online_link()?.capacity()));
+        let link = |disk: &Arc<Disk>| Some((disk.id, disk.online_link()?.gauge.capacity()));
         let added = added.iter().map(|(id, capacity)| (*id, (*capacity, 0)));
         let measured: Vec<_> = self.disks.all().iter().filter_map(link).chain(added).collect();
         let mut smallest = u64::MAX;

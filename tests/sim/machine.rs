@@ -238,7 +238,12 @@ impl Backend for Folder {
         let device = self.machine.lock().paths.get(&self.mountpoint).map_or(0, |bay| *bay as u64);
         self.call(Call::Look, "", |drive, path| {
             drive.require_folder(path)?;
-            Ok(Capacity { total_bytes: drive.total_bytes, free_bytes: drive.free_bytes(), device })
+            Ok(Capacity {
+                total_bytes: drive.total_bytes,
+                free_bytes: drive.free_bytes(),
+                inodes: None,
+                device,
+            })
         })
     }
 

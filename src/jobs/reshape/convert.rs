@@ -39,7 +39,12 @@ impl Pool {
         };
         let (left, total_bytes) =
             (bytes(self.segments_out_of_line(&self.store.shape())), bytes(self.store.segments()));
-        JobStatus { name: "reshape".into(), done_bytes: total_bytes.saturating_sub(left), total_bytes }
+        JobStatus {
+            name: "reshape".into(),
+            done_bytes: total_bytes.saturating_sub(left),
+            total_bytes,
+            waiting: None,
+        }
     }
 
     pub(in crate::jobs) fn finish_reshape(&self, job: &Job) -> Result<()> {

@@ -106,7 +106,7 @@ impl Pool {
     fn disk_warnings(&self, new: &Shape, added: &[(DiskId, Capacity)]) -> Vec<String> {
         let (mut warnings, mut devices) = (Vec::new(), Vec::new());
         for disk in new.record.disks.iter().filter(|disk| !disk.draining) {
-            let known = self.store.disks.online_link(disk.id).map(|link| link.capacity().0);
+            let known = self.store.disks.online_link(disk.id).map(|link| link.gauge.capacity().0);
             match known.or_else(|| added.iter().find(|(id, _)| *id == disk.id).map(|(_, found)| *found)) {
                 Some(capacity) => devices.push((disk.path(), capacity.device)),
                 None => warnings.push(format!(

@@ -4,23 +4,25 @@
 //! in a new file. A record that failed on any member is never built on: it is written again in the
 //! next epoch. See [`history`] for what follows from that.
 
+mod admission;
 mod fence;
 pub mod history;
 mod mirror;
 pub mod record;
+mod scrub;
 pub mod survey;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+pub use self::admission::copy_ahead;
 use self::fence::Fence;
 use self::history::{History, MAX_EPOCHS};
 pub use self::record::CommitId;
 use self::record::{Header, JournalFile, Opening};
-use self::survey::Survey;
 use super::home::{Home, Witness};
 use super::{Error, Result, encode};
-use crate::disk::{DiskId, Disks, JOURNAL_FOLDER, Lane, Link, SHARD_FOLDER, is_file_damage, reserve};
+use crate::disk::{DiskId, Disks, JOURNAL_FOLDER, Lane, Link, is_file_damage, reserve};
 use crate::text::escape_path;
 
 /// Decides whether these disks are enough to commit on.
@@ -80,80 +82,6 @@ impl Journal {
 
     pub fn dismiss(&mut self, id: DiskId) {
         self.epoch_due |= self.members.extract_if(.., |(member, _)| *member == id).count() > 0;
-    }
-
-    /// Shuts out any earlier writer. Fails if it has written since `surveys` were taken.
-    pub fn take_over(&self, surveys: &[(Arc<Link>, &Survey)]) -> Result<()> {
-        let fence = self.fence;
-        let claim = |link: &Arc<Link>| {
-            link.run(Lane::Sync, move |backend| {
-                fence.claim(backend).and_then(|()| survey::file_sizes(backend))
-            })
-        };
-        let claims: Vec<_> = surveys.iter().map(|(link, survey)| (claim(link), survey)).collect();
-        let moved_on =
-            claims.into_iter().map(|(claim, survey)| claim.wait().is_ok_and(|now| now != survey.sizes));
-        if moved_on.fold(false, |any, this| any | this) { Err(Error::Superseded) } else { Ok(()) }
-    }
-
-    /// Brings a disk's copy up to date and makes it a member from the next epoch on.
-    pub fn admit(
-        &mut self,
-        id: DiskId,
-        link: &Arc<Link>,
-        survey: &Survey,
-        quorum: &dyn Quorum,
-    ) -> Result<()> {
-        if self.superseded {
-            return Err(Error::Superseded);
-        }
-        if survey.has_forked_from(&self.history) {
-            return Err(Error::Forked);
-        }
-        let folders = |backend: &dyn crate::disk::Backend| {
-            [JOURNAL_FOLDER, SHARD_FOLDER].iter().try_for_each(|folder| backend.make_folder(folder))?;
-            backend.sync_folder("")
-        };
-        link.run(Lane::Sync, folders).wait().map_err(Error::Disk)?;
-        let sources = sources(&self.disks);
-        let complete =
-            mirror::catch_up(self.disks.pool, &self.history, &sources, link, survey).map_err(Error::Disk)?;
-        if !complete {
-            // With enough disks here, what none of them has is lost rather than away.
-            let present = self.disks.all().into_iter().filter(|disk| disk.sound_link().is_some());
-            quorum.check(&present.map(|disk| disk.id).collect::<Vec<_>>()).map_err(Error::NoQuorum)?;
-            self.has_gaps = true;
-        }
-        let (fence, files) = (self.fence, self.history.files.clone());
-        let finish = link.run(Lane::Sync, move |backend| {
-            if let (true, Some(last)) = (complete, files.last()) {
-                // A killed writer may have left its last record in the page cache only.
-                backend.sync(&last.first.file_path())?;
-                backend.sync_folder(JOURNAL_FOLDER)?;
-                mirror::prune(backend, &files)?;
-            }
-            let _ = reserve::restore(backend);
-            fence.claim(backend)
-        });
-        finish.wait().map_err(Error::Disk)?;
-        // Also a file with no sound record left, lest its segment numbers be used again.
-        let named = survey.sizes.keys().map(|file| file.epoch).filter(|epoch| *epoch < 1 << 31);
-        self.highest_epoch = named.fold(self.highest_epoch, u64::max);
-        self.dismiss(id);
-        self.members.push((id, link.clone()));
-        self.epoch_due = true;
-        Ok(())
-    }
-
-    /// Takes back online disks that dropped out for damage to a file or for lack of room.
-    fn readmit(&mut self, quorum: &dyn Quorum) {
-        for disk in self.disks.all() {
-            if let Some(link) = disk.online_link().filter(|_| !self.member_ids().contains(&disk.id))
-                && let Ok(survey) = Survey::start(self.disks.pool, &link).wait()
-            {
-                let _ = self.admit(disk.id, &link, &survey, quorum);
-            }
-        }
     }
 
     /// Repeats `write`, each time in a new epoch without the disks that failed, until it succeeds.
@@ -329,37 +257,6 @@ impl Journal {
         }
         everywhere.then_some(file.len + bytes.len() as u64)
     }
-
-    /// A file's sound bytes and those of `links` that lack them, or nothing if no disk has all of it.
-    fn compare(&self, file: JournalFile, links: &[Arc<Link>]) -> Option<(Vec<u8>, Vec<Arc<Link>>)> {
-        let sound = survey::assemble(self.disks.pool, &self.history, &sources(&self.disks), file);
-        let damaged = sound.is_whole.then(|| mirror::differing(links, file, &sound.contents))?;
-        Some((sound.contents, damaged))
-    }
-
-    /// How many of these disks lack a sound copy of a file. Changes nothing.
-    pub fn count_damaged(&self, first: CommitId, links: &[Arc<Link>]) -> u64 {
-        let Some(&file) = self.history.files.iter().find(|file| file.first == first) else { return 0 };
-        self.compare(file, links).map_or(links.len(), |(_, damaged)| damaged.len()) as u64
-    }
-
-    /// Compares every member's copy of a file, and rewrites those that differ.
-    /// Returns how many did, and how many are sound now.
-    pub fn scrub(&mut self, first: CommitId) -> (u64, u64) {
-        let Some(&file) = self.history.files.iter().find(|file| file.first == first) else { return (0, 0) };
-        let links = self.member_links();
-        let Some((sound, damaged)) = self.compare(file, &links) else {
-            self.has_gaps = true;
-            return (links.len() as u64, 0);
-        };
-        let sound = Arc::new(sound);
-        let repaired = damaged.iter().filter(|link| {
-            link.counters.checksum_errors.fetch_add(1, Relaxed);
-            let sound = sound.clone();
-            link.run(Lane::Sync, move |backend| backend.replace(&first.file_path(), &sound)).wait().is_ok()
-        });
-        (damaged.len() as u64, repaired.count() as u64)
-    }
 }
 
 /// The disks to read the journal from, the quickest first.
@@ -367,9 +264,4 @@ pub fn sources(disks: &Disks) -> Vec<Arc<Link>> {
     let mut links = disks.sound_links();
     links.sort_by_cached_key(|link| (!link.is_online(), disks.pace(link)));
     links
-}
-
-/// The bulk of [`Journal::admit`]'s copying, for use while commits go on.
-pub fn copy_ahead(disks: &Disks, history: &History, link: &Arc<Link>, survey: &Survey) {
-    let _ = mirror::catch_up(disks.pool, history, &sources(disks), link, survey);
 }

@@ -1,0 +1,41 @@
+//! Comparing the disks' copies of the journal, and rewriting those that differ.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::record::{CommitId, JournalFile};
+use super::{Journal, mirror, sources, survey};
+use crate::disk::{Lane, Link};
+
+impl Journal {
+    /// A file's sound bytes and those of `links` that lack them, or nothing if no disk has all of it.
+    fn compare(&self, file: JournalFile, links: &[Arc<Link>]) -> Option<(Vec<u8>, Vec<Arc<Link>>)> {
+        let sound = survey::assemble(self.disks.pool, &self.history, &sources(&self.disks), file);
+        let damaged = sound.is_whole.then(|| mirror::differing(links, file, &sound.contents))?;
+        Some((sound.contents, damaged))
+    }
+
+    /// How many of these disks lack a sound copy of a file. Changes nothing.
+    pub fn count_damaged(&self, first: CommitId, links: &[Arc<Link>]) -> u64 {
+        let Some(&file) = self.history.files.iter().find(|file| file.first == first) else { return 0 };
+        self.compare(file, links).map_or(links.len(), |(_, damaged)| damaged.len()) as u64
+    }
+
+    /// Compares every member's copy of a file, and rewrites those that differ.
+    /// Returns how many did, and how many are sound now.
+    pub fn scrub(&mut self, first: CommitId) -> (u64, u64) {
+        let Some(&file) = self.history.files.iter().find(|file| file.first == first) else { return (0, 0) };
+        let links = self.member_links();
+        let Some((sound, damaged)) = self.compare(file, &links) else {
+            self.has_gaps = true;
+            return (links.len() as u64, 0);
+        };
+        let sound = Arc::new(sound);
+        let repaired = damaged.iter().filter(|link| {
+            link.counters.checksum_errors.fetch_add(1, Relaxed);
+            let sound = sound.clone();
+            link.run(Lane::Sync, move |backend| backend.replace(&first.file_path(), &sound)).wait().is_ok()
+        });
+        (damaged.len() as u64, repaired.count() as u64)
+    }
+}
