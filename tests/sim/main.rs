@@ -14,6 +14,7 @@ mod fork;
 mod gaps;
 mod home;
 mod jobs;
+mod journal_damage;
 mod machine;
 mod model;
 mod operation;

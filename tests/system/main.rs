@@ -7,6 +7,8 @@ mod conformance;
 mod container;
 mod faults;
 mod faults_delay;
+mod journal_damage;
+mod links;
 mod package;
 mod power;
 mod presets;

@@ -1,0 +1,1 @@
+//! What the kernel caches, and what programs store through mappings and asynchronous writes.

@@ -1,0 +1,1 @@
+//! `status` neither flatters nor cries wolf.

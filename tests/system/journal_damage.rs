@@ -1,0 +1,1 @@
+//! Unreadable files and sectors on real drives.
