@@ -5,19 +5,23 @@
 
 use std::io::{self, ErrorKind};
 use std::path::PathBuf;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use rustix::io::Errno;
 
+use super::label::LABEL_FILE;
 use super::latency::Latency;
-use super::{Backend, Buffer, Counters, Gauge, Lane, Queue, SHARD_FOLDER};
+use super::{Backend, Buffer, Capacity, Counters, Gauge, JOURNAL_FOLDER, Lane, Queue, SHARD_FOLDER};
 use crate::text::escape_path;
 
-/// One failed read is a bad sector. This many in a row is a bad drive.
-const READ_ERRORS_TO_FAULT: u32 = 8;
+/// One failed read is a bad sector. After this many in a row, the drive itself is put to the test.
+const READ_ERRORS_TO_DOUBT: u32 = 8;
+/// A drive passes that test if the label or one of this many journal files can be read.
+const JOURNAL_FILES_TRIED: usize = 4;
 const POLL_FOR: Duration = Duration::from_micros(400);
 const WAIT_STEP: Duration = Duration::from_millis(50);
 
@@ -41,6 +45,9 @@ pub struct Link {
     changes: Arc<AtomicU64>,
     read_errors_in_a_row: AtomicU32,
     pub gauge: Gauge,
+    room: OnceLock<u64>,
+    /// It may have lost files behind our back, and has not been inventoried since.
+    pub is_in_doubt: AtomicBool,
 }
 
 /// The error is about one file's contents or absence, and says nothing against the drive.
@@ -53,6 +60,38 @@ pub fn is_file_damage(error: &io::Error) -> bool {
 
 pub fn is_out_of_room(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
+}
+
+/// This process lacks descriptors, memory or permission. That says nothing about the drive or the file.
+///
+/// `EPERM` is not among these, since SSHFS gives it for every failure of the remote drive.
+pub fn is_own_shortage(error: &io::Error) -> bool {
+    error.kind() == ErrorKind::OutOfMemory
+        || matches!(
+            Errno::from_io_error(error),
+            Some(Errno::MFILE | Errno::NFILE | Errno::NOBUFS | Errno::ACCESS)
+        )
+}
+
+/// The error cost one file at most: that is absent or wrong, or it cannot be read on a drive that
+/// still reads others. `backend` is a disk's labelled folder.
+pub fn is_confined_to_file(backend: &dyn Backend, error: &io::Error) -> bool {
+    is_file_damage(error) || !is_own_shortage(error) && !has_stopped_reading(backend)
+}
+
+/// Asks the medium, since a dead drive's names and sizes can still come from the kernel's caches.
+fn has_stopped_reading(backend: &dyn Backend) -> bool {
+    let fails = |file: &str| {
+        backend.evict(file);
+        backend.read(file, 0, &mut [0]).is_err_and(|error| !is_own_shortage(&error))
+    };
+    fails(LABEL_FILE)
+        && backend.list(JOURNAL_FOLDER).map_or_else(
+            |error| !is_own_shortage(&error),
+            |names| {
+                names.iter().take(JOURNAL_FILES_TRIED).all(|name| fails(&format!("{JOURNAL_FOLDER}/{name}")))
+            },
+        )
 }
 
 impl Link {
@@ -73,6 +112,8 @@ impl Link {
             changes,
             read_errors_in_a_row: 0.into(),
             gauge: Gauge::default(),
+            room: OnceLock::new(),
+            is_in_doubt: false.into(),
         })
     }
 
@@ -144,6 +185,9 @@ impl Link {
 
     /// Draws the conclusions from a failed call. Runs on the disk's own thread.
     fn diagnose(&self, backend: &dyn Backend, lane: Lane, error: &io::Error) {
+        if is_own_shortage(error) {
+            return;
+        }
         match backend.check_present() {
             Err(absent) if matches!(absent.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
                 if self.condition() != Condition::Gone {
@@ -151,13 +195,17 @@ impl Link {
                 }
                 return self.cut();
             }
+            Err(shortage) if is_own_shortage(&shortage) => return,
             Err(broken) => self.fault(broken.to_string()),
             Ok(()) if is_file_damage(error) => return,
             Ok(()) if is_out_of_room(error) => return self.gauge.note_full(),
             Ok(()) if lane != Lane::Read => self.fault(format!("a write failed: {error}")),
             Ok(()) => {
-                if self.read_errors_in_a_row.fetch_add(1, Relaxed) + 1 >= READ_ERRORS_TO_FAULT {
-                    self.fault(format!("reads keep failing: {error}"));
+                if self.read_errors_in_a_row.fetch_add(1, Relaxed) + 1 >= READ_ERRORS_TO_DOUBT {
+                    if has_stopped_reading(backend) {
+                        self.fault(format!("reads keep failing: {error}"));
+                    }
+                    self.read_errors_in_a_row.store(0, Relaxed);
                 }
             }
         }
@@ -211,6 +259,18 @@ impl Link {
             backend.append(&file, offset, &queued.bytes)?;
             queued.link.counters.bytes_written.fetch_add(queued.bytes.len() as u64, Relaxed);
             Ok(())
+        });
+    }
+
+    /// Queues a shard's deletion. A file that is too damaged to be deleted is left, and costs only its room.
+    pub fn remove_shard(self: &Arc<Self>, file: String) {
+        let counters = self.counters.clone();
+        self.run(Lane::Write, move |backend| match backend.remove(&file) {
+            Err(error) if backend.size(&file).is_err_and(|error| is_confined_to_file(backend, &error)) => {
+                counters.io_errors.fetch_add((!is_own_shortage(&error)).into(), Relaxed);
+                Ok(())
+            }
+            removed => removed,
         });
     }
 
@@ -286,6 +346,21 @@ impl Link {
     /// How long a read that was queued now would take.
     pub fn expected_wait(&self) -> Duration {
         self.latency() * (self.reads_outstanding() as u32 + 1)
+    }
+
+    /// The gauge's last reading, with a `device` that is equal for disks that share their room.
+    pub fn capacity(&self) -> (Capacity, u64) {
+        let (measured, unmeasured_bytes) = self.gauge.capacity();
+        (Capacity { device: self.room().unwrap_or(measured.device), ..measured }, unmeasured_bytes)
+    }
+
+    /// Names the free space that the disk draws on, once that has been worked out.
+    pub fn room(&self) -> Option<u64> {
+        self.room.get().copied()
+    }
+
+    pub fn set_room(&self, room: u64) {
+        let _ = self.room.set(room);
     }
 
     /// Checks that the disk is still there, and how full it is.

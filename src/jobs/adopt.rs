@@ -260,6 +260,8 @@ impl Pool {
     pub fn inspect_disks(&self) {
         let is_writable = self.store.check_writable().is_ok();
         let mut disks = std::mem::take(&mut *self.adoption.uninspected.lock());
+        let links = self.links().into_iter();
+        disks.extend(links.filter(|(_, link)| link.is_in_doubt.load(SeqCst)).map(|(id, _)| id));
         let mut unrepaired = self.adoption.unrepaired.lock();
         if is_writable {
             disks.append(&mut unrepaired);
@@ -269,8 +271,11 @@ impl Pool {
         drop(unrepaired);
         for (id, link) in disks.into_iter().filter_map(|id| Some((id, self.store.disks.online_link(id)?))) {
             self.restore_label(id, &link);
-            if self.store.check_inventory(id, &link).is_ok() && is_writable {
-                let _ = self.store.sweep(id, &link);
+            if self.store.check_inventory(id, &link).is_ok() {
+                link.is_in_doubt.store(false, SeqCst);
+                if is_writable {
+                    let _ = self.store.sweep(id, &link);
+                }
             }
         }
     }

@@ -38,7 +38,7 @@ pub(super) struct Sighting {
 
 pub struct Loader<'a> {
     pub host: &'a Host,
-    pub name: Option<&'a str>,
+    pub name: Option<&'a Config>,
     pub timeout: Duration,
     pub options: OpenOptions,
     pub reads_offline_disks: bool,
@@ -77,7 +77,7 @@ impl Pool {
     ) -> Result<Arc<Self>> {
         let mut loader = Loader {
             host,
-            name: Some(&config.name),
+            name: Some(config),
             timeout: config.disk_timeout,
             options,
             reads_offline_disks: false,
@@ -98,7 +98,27 @@ impl Pool {
     }
 }
 
-impl Loader<'_> {
+/// Reads whichever pool most of these disks belong to, with no configuration or state directory.
+pub(super) fn load_for_rescue(paths: &[PathBuf], timeout: Duration) -> Result<Loaded> {
+    let host = Host { machine: Arc::new(LocalMachine), home: Arc::new(Homeless) };
+    Loader::onlooker(&host, timeout, &mut |_, _| Ok(())).load(paths.to_vec(), false)
+}
+
+impl<'a> Loader<'a> {
+    /// Reads all that can be read, and writes nothing to the disks.
+    fn onlooker(
+        host: &'a Host,
+        timeout: Duration,
+        claim: &'a mut dyn FnMut(PoolId, PathBuf) -> Result<()>,
+    ) -> Self {
+        let options = OpenOptions { read_only: true, force: true };
+        Self { host, name: None, timeout, options, reads_offline_disks: true, claim }
+    }
+
+    pub(super) fn config(&self) -> Option<&'a Config> {
+        self.name
+    }
+
     /// With `follow_record`, also looks where the pool's own record says that its disks are.
     pub fn load(&mut self, mut paths: Vec<PathBuf>, follow_record: bool) -> Result<Loaded> {
         let witness = self.host.home.witness();
@@ -162,14 +182,14 @@ impl Loader<'_> {
             let mut own = sightings.iter().filter(|sighting| sighting.identity.0 == pool);
             let (count, is_witnessed) =
                 (own.clone().count(), witness.is_some_and(|witness| witness.pool == pool));
-            let is_named = |label: &Label| self.name.is_none_or(|name| label.pool_name == name);
+            let is_named = |label: &Label| self.config().is_none_or(|config| label.pool_name == config.name);
             let may_be_named = own.clone().all(|seen| seen.label.is_err())
                 || own.any(|seen| seen.label.as_ref().is_ok_and(is_named));
             (may_be_named || is_witnessed || 2 * count > paths.len(), count, is_witnessed)
         };
         let best = sightings.iter().map(|sighting| sighting.identity.0).max_by_key(|pool| rank(*pool));
         best.filter(|pool| rank(*pool).0).ok_or_else(|| {
-            let pool = self.name.map_or("a pool".into(), |name| format!("the pool {}", escape(name.as_bytes())));
+            let pool = self.config().map_or("a pool".into(), |config| format!("the pool {}", escape(config.name.as_bytes())));
             Error::NoDisks(format!(
                 "no disk of {pool} was found, or none may be read; mount its drives, or run `stratusfs init` if it is new"
             ))

@@ -11,6 +11,10 @@ use crate::disk::Condition;
 use crate::meta::records::DiskRecord;
 use crate::store::{self, Reader, Room};
 
+/// The reasons to be read-only that are the owner's wish. Any other makes the pool degraded.
+pub const OPENED_READ_ONLY: &str = "it was opened read-only";
+pub const BEING_UNMOUNTED: &str = "it is being unmounted";
+
 pub fn reads_of(reader: &Reader) -> Reads {
     let [direct, local, group, global] =
         [Level::Direct, Level::Local, Level::Group, Level::Global].map(|level| reader.bytes_at(level));
@@ -20,6 +24,19 @@ pub fn reads_of(reader: &Reader) -> Reads {
 impl Pool {
     pub(super) fn stored_bytes(&self) -> u64 {
         self.store.shape().record.disks.iter().map(|disk| self.store.stored_on(disk.id)).sum()
+    }
+
+    fn read_only_reason(&self) -> Option<String> {
+        self.store.check_writable().err().map(|error| match error {
+            store::Error::ReadOnly(reason) => reason,
+            other => other.to_string(),
+        })
+    }
+
+    /// Why the pool takes no writes, or would take none if it were mounted, though its owner wants it to.
+    pub fn obstacle_to_writing(&self) -> Option<String> {
+        self.read_only_reason()
+            .filter(|reason| ![OPENED_READ_ONLY, BEING_UNMOUNTED].contains(&reason.as_str()))
     }
 
     /// It asks the disks nothing, so it always answers and lets them sleep.
@@ -33,15 +50,16 @@ impl Pool {
         let is_whole = disks.iter().all(|disk| disk.state == DiskState::Online && disk.detail.is_none());
         let health = match &assessment {
             Ok(found) if !found.unreadable.is_empty() => Health::Damaged,
-            Ok(found) if is_whole && found.unhealed_bytes == 0 => Health::Healthy,
+            Ok(found) if is_whole && found.unhealed_bytes == 0 && self.obstacle_to_writing().is_none() => {
+                Health::Healthy
+            }
             _ => Health::Degraded,
         };
         let assessment = assessment.unwrap_or_default();
-        let read_only_reason = store.check_writable().err().map(|error| match error {
-            store::Error::ReadOnly(reason) => reason,
-            other => other.to_string(),
-        });
+        let read_only_reason = self.read_only_reason();
         let live = store.meta.read(|view| view.totals()).map_or(0, |totals| totals.live_bytes);
+        let in_doubt =
+            self.links().values().filter(|link| link.is_online() && link.is_in_doubt.load(Relaxed)).count();
         let mut jobs = self.background.jobs();
         if shape.record.reshaping && !jobs.iter().any(|job| job.name == "reshape") {
             jobs.push(self.reshape_at_rest());
@@ -52,7 +70,7 @@ impl Pool {
             writable: read_only_reason.is_none(),
             pid: None,
             health,
-            margin: assessment.margin,
+            margin: assessment.margin.saturating_sub(in_doubt),
             disks,
             reads: reads_of(&self.fs.reader),
             space: Space { live, stored: self.stored_bytes(), available: store.writable_bytes(live) },
@@ -73,8 +91,13 @@ impl Pool {
         let link = disk.link().filter(|link| link.condition() != Condition::Gone);
         let finding = self.adoption.findings.lock().get(path).cloned();
         let lacks_journal = || self.store.has_epoch() && !self.store.members().contains(&record.id);
+        let is_in_doubt = link.as_ref().is_some_and(|link| link.is_in_doubt.load(Relaxed));
         let (state, detail) = match (link.as_ref().map(|link| (link.condition(), link.reason())), finding) {
             _ if record.offline => (DiskState::Offline, None),
+            (Some((Condition::Online, _)), _) if is_in_doubt => (
+                DiskState::Online,
+                Some("it may have gone back in time, and its files are being checked".into()),
+            ),
             (Some((Condition::Online, _)), _) => (
                 DiskState::Online,
                 lacks_journal()
