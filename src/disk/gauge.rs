@@ -1,53 +1,142 @@
 //! How much room one disk has left.
+//!
+//! A drive's own figure is late: btrfs, and most network filesystems, count bytes only once they are
+//! synced. So whatever was not yet synced when the drive was asked is taken off its answer. On a drive
+//! that counts at once, those bytes count twice until the next commit, which errs on the safe side.
 
 use std::io;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::{Backend, Capacity};
+use super::{Backend, Capacity, is_out_of_room, reserve};
 
+/// How often the reserve of a nearly full drive is looked at, while the pool is being written.
+const RESERVE_INTERVAL: Duration = Duration::from_secs(1);
+
+/// The counts run on from the disk's arrival.
 #[derive(Default)]
-struct Space {
+struct State {
     measured: Capacity,
-    /// Bytes handed to `append`, how many have left the queue, and how many had at the measurement.
-    submitted: u64,
+    /// Handed to the disk's queue.
+    submitted: Mark,
+    /// How many of those bytes have left the queue.
     finished: u64,
-    finished_when_measured: u64,
+    synced: Mark,
+    synced_when_measured: Mark,
+    /// Journal bytes, which are synced as they are written.
+    logged: u64,
+    logged_when_measured: u64,
+    reserve_bytes: u64,
+    reserve_checked: Option<Instant>,
+    has_refused: bool,
 }
 
 #[derive(Default)]
-pub struct Gauge(Mutex<Space>);
+pub struct Gauge(Mutex<State>);
+
+/// How far the writing of shards had come at one moment.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Mark {
+    bytes: u64,
+    files: u64,
+}
 
 impl Gauge {
     pub(super) fn note_submitted(&self, bytes: u64) {
-        self.0.lock().submitted += bytes;
+        self.0.lock().submitted.bytes += bytes;
+    }
+
+    pub fn note_new_file(&self) {
+        self.0.lock().submitted.files += 1;
     }
 
     pub(super) fn note_finished(&self, bytes: u64) {
         self.0.lock().finished += bytes;
     }
 
+    pub fn mark(&self) -> Mark {
+        self.0.lock().submitted
+    }
+
+    pub fn note_synced(&self, submitted: Mark) {
+        let mut state = self.0.lock();
+        state.synced = state.synced.max(submitted);
+    }
+
+    pub fn note_logged(&self, bytes: u64) {
+        self.0.lock().logged += bytes;
+    }
+
     pub(super) fn note_full(&self) {
-        self.0.lock().measured.free_bytes = 0;
+        let mut state = self.0.lock();
+        (state.measured.free_bytes, state.reserve_bytes, state.has_refused) = (0, 0, true);
+    }
+
+    /// Whether it has next to no room, in bytes or in inodes.
+    pub fn is_full(&self) -> bool {
+        let Capacity { free_bytes, inodes, .. } = self.0.lock().measured;
+        free_bytes < reserve::RESERVE_BYTES || inodes.is_some_and(|(free, _)| free == 0)
+    }
+
+    /// Whether the drive has refused a write for lack of room since the last call.
+    pub fn take_refusal(&self) -> bool {
+        std::mem::take(&mut self.0.lock().has_refused)
+    }
+
+    /// Runs a write that may use up the reserve. If it has to, the drive counts as full from then on.
+    pub fn write(&self, backend: &dyn Backend, write: impl Fn() -> io::Result<()>) -> io::Result<()> {
+        reserve::spend_if_full(backend, || {
+            write().inspect_err(|error| {
+                if is_out_of_room(error) {
+                    self.note_full();
+                }
+            })
+        })
     }
 
     pub(super) fn measure(&self, backend: &dyn Backend) -> io::Result<()> {
-        let finished = self.0.lock().finished;
+        let before = self.0.lock();
+        let (synced, logged) = (before.synced, before.logged);
+        drop(before);
         backend.check_present()?;
         let measured = backend.capacity()?;
-        let mut space = self.0.lock();
-        (space.measured, space.finished_when_measured) = (measured, finished);
+        let mut state = self.0.lock();
+        (state.measured, state.synced_when_measured, state.logged_when_measured) = (measured, synced, logged);
         Ok(())
     }
 
-    /// The last measurement, and the shard bytes that it does not yet show.
+    /// The last measurement, and the bytes that it may not show.
     pub fn capacity(&self) -> (Capacity, u64) {
-        let space = self.0.lock();
-        (space.measured, space.submitted - space.finished_when_measured)
+        let state = self.0.lock();
+        let logged = state.logged - state.logged_when_measured;
+        let State { submitted, synced_when_measured: shown, .. } = *state;
+        let less_new = |(free, all): (u64, u64)| (free.saturating_sub(submitted.files - shown.files), all);
+        let inodes = state.measured.inodes.map(less_new);
+        (Capacity { inodes, ..state.measured }, submitted.bytes - shown.bytes + logged)
     }
 
     pub fn queued_bytes(&self) -> u64 {
-        let space = self.0.lock();
-        space.submitted - space.finished
+        let state = self.0.lock();
+        state.submitted.bytes - state.finished
+    }
+
+    /// What the reserve holds for shards.
+    pub fn reserve_bytes(&self) -> u64 {
+        self.0.lock().reserve_bytes
+    }
+
+    /// Whether it is time for [`Gauge::replenish`].
+    pub fn is_reserve_due(&self) -> bool {
+        let state = self.0.lock();
+        reserve::is_nearly_full(&state.measured)
+            && state.reserve_checked.is_none_or(|checked| checked.elapsed() > RESERVE_INTERVAL)
+    }
+
+    /// Makes the reserve whole again, as far as there is room.
+    pub fn replenish(&self, backend: &dyn Backend) {
+        let reserve_bytes = reserve::replenish(backend).unwrap_or(0);
+        let mut state = self.0.lock();
+        (state.reserve_bytes, state.reserve_checked) = (reserve_bytes, Some(Instant::now()));
     }
 }

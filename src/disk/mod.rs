@@ -21,7 +21,9 @@ pub use directory::LocalMachine;
 pub use gauge::Gauge;
 pub use label::{DiskId, PoolId};
 pub use latency::{NOTICEABLE, Pace};
-pub use link::{Condition, Link, Ticket, is_file_damage, is_out_of_room};
+pub use link::{
+    Condition, Link, Ticket, is_confined_to_file, is_file_damage, is_out_of_room, is_own_shortage,
+};
 pub use queue::{Lane, Queue};
 pub use set::{Counters, Disk, Disks};
 

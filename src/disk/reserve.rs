@@ -1,32 +1,91 @@
-//! A file that holds a little room for the journal, in case something else fills the drive.
+//! Files that hold a little room on a drive, for when it turns out to be full.
+//!
+//! Something else may fill a drive, and some filesystems promise room that they then lack. What the
+//! pool has accepted by then must still be stored, and the deletion that ends the trouble must still
+//! commit. Every drive has one small file for that. One that is nearly full has a few more.
 
 use std::io;
 
-use super::{Backend, is_out_of_room};
+use super::{Backend, Capacity, JOURNAL_FOLDER, is_out_of_room};
 
-const FILE: &str = "journal/reserve";
+const PREFIX: &str = "reserve";
+/// The size of the file that every drive has.
 pub const RESERVE_BYTES: u64 = 512 << 10;
+/// Several, since whatever is filling the drive may take the room that one gives up.
+const PIECES: u64 = 4;
+/// No piece is made that would leave fewer inodes than this.
+const INODES_TO_SPARE: u64 = 16;
 
-/// Puts the reserve in place, if it is not and there is room to spare.
-pub fn restore(backend: &dyn Backend) -> io::Result<()> {
-    if backend.size(FILE).is_ok() || backend.capacity()?.free_bytes < 4 * RESERVE_BYTES {
-        return Ok(());
-    }
-    // Noise, because zeros take no room on a filesystem that compresses.
-    let mut noise = vec![0; RESERVE_BYTES as usize];
-    blake3::Hasher::new().finalize_xof().fill(&mut noise);
-    backend.replace(FILE, &noise)
+/// Whether the drive could be full by the next measurement. On btrfs, one new chunk for metadata
+/// takes up to 2 GiB of what was called free.
+pub fn is_nearly_full(capacity: &Capacity) -> bool {
+    capacity.free_bytes < (capacity.total_bytes / 24).clamp(576 << 20, 3 << 30)
 }
 
-/// Tries a write, and once more after giving up the reserve if the drive is full.
-pub fn spend_if_full(backend: &dyn Backend, write: impl Fn() -> io::Result<()>) -> io::Result<()> {
-    match write() {
-        Err(error) if is_out_of_room(&error) => {
-            backend.remove(FILE)?;
-            // Many filesystems hand out freed blocks only once the removal is durable.
-            backend.sync_folder(super::JOURNAL_FOLDER)?;
-            write()
+fn piece_bytes(capacity: &Capacity) -> u64 {
+    (capacity.total_bytes / 64 / PIECES).clamp(32 << 10, 4 << 20)
+}
+
+/// In the order in which they are made. They are spent from the last.
+fn files_present(backend: &dyn Backend) -> io::Result<Vec<String>> {
+    let mut names = backend.list(JOURNAL_FOLDER)?;
+    names.retain(|name| name.starts_with(PREFIX) && !name.ends_with(".new"));
+    names.sort_unstable();
+    Ok(names)
+}
+
+/// Makes the files that are lacking, as far as there is room to spare.
+pub fn restore(backend: &dyn Backend) -> io::Result<()> {
+    replenish(backend).map(drop)
+}
+
+/// The same, and tells how many bytes the reserve has beyond its first file.
+pub(super) fn replenish(backend: &dyn Backend) -> io::Result<u64> {
+    let (present, capacity) = (files_present(backend)?, backend.capacity()?);
+    let (mut free_bytes, mut held_bytes) = (capacity.free_bytes, 0);
+    let mut ensure = |name: String, bytes: u64, is_wanted: bool| {
+        if present.contains(&name) {
+            return Ok(bytes);
         }
-        written => written,
+        if !is_wanted || free_bytes < bytes + RESERVE_BYTES {
+            return Ok(0);
+        }
+        // Noise, because zeros take no room on a filesystem that compresses.
+        let mut noise = vec![0; bytes as usize];
+        blake3::Hasher::new().update(name.as_bytes()).finalize_xof().fill(&mut noise);
+        free_bytes -= bytes;
+        backend.replace(&format!("{JOURNAL_FOLDER}/{name}"), &noise).map(|()| bytes)
+    };
+    let has_inodes = |needed: u64| capacity.inodes.is_none_or(|(free, _)| free > needed);
+    let has_first = ensure(PREFIX.into(), RESERVE_BYTES, has_inodes(INODES_TO_SPARE / 4))? > 0;
+    let wants_pieces = has_first && is_nearly_full(&capacity) && has_inodes(INODES_TO_SPARE + PIECES);
+    for number in 0..PIECES {
+        held_bytes += ensure(format!("{PREFIX}-{number}"), piece_bytes(&capacity), wants_pieces)?;
     }
+    Ok(held_bytes)
+}
+
+/// Gives up one file. Tells whether there was any left.
+fn spend(backend: &dyn Backend) -> io::Result<bool> {
+    let Some(name) = files_present(backend)?.pop() else { return Ok(false) };
+    backend.remove(&format!("{JOURNAL_FOLDER}/{name}"))?;
+    // Many filesystems hand out freed blocks only once the removal is durable.
+    backend.sync_folder(JOURNAL_FOLDER)?;
+    Ok(true)
+}
+
+/// Gives up all but the file that every drive has.
+pub fn spend_pieces(backend: &dyn Backend) -> io::Result<()> {
+    (1..files_present(backend)?.len()).try_for_each(|_| spend(backend).map(drop))
+}
+
+/// Tries a write, and while the drive is full tries again with more of the reserve given up.
+pub fn spend_if_full(backend: &dyn Backend, write: impl Fn() -> io::Result<()>) -> io::Result<()> {
+    for _ in 0..=PIECES {
+        match write() {
+            Err(error) if is_out_of_room(&error) && spend(backend).unwrap_or(false) => {}
+            written => return written,
+        }
+    }
+    write()
 }

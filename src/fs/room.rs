@@ -4,9 +4,6 @@ use super::{Filesystem, Result};
 use crate::meta::Transaction;
 use crate::store::Claim;
 
-/// What a new name or attribute is taken to cost.
-const METADATA_BYTES: u64 = 512;
-
 /// In file bytes.
 #[derive(Clone, Copy, Debug)]
 pub struct Usage {
@@ -18,17 +15,11 @@ pub struct Usage {
 impl Filesystem {
     /// For changes that add nothing much, and so work on a full pool.
     pub(super) fn change<T>(&self, change: impl FnMut(&mut Transaction) -> Result<T>) -> Result<T> {
-        self.store.wait_for_metadata_room()?;
-        self.store.meta.write(change)
+        self.store.change_metadata(Claim::Rearrangement, change)
     }
 
-    pub(super) fn add<T>(
-        &self,
-        extra_bytes: usize,
-        change: impl FnMut(&mut Transaction) -> Result<T>,
-    ) -> Result<T> {
-        self.store.reserve(Claim::Metadata, METADATA_BYTES + 4 * extra_bytes as u64)?;
-        self.store.meta.write(change)
+    pub(super) fn add<T>(&self, _: usize, change: impl FnMut(&mut Transaction) -> Result<T>) -> Result<T> {
+        self.store.change_metadata(Claim::Metadata, change)
     }
 
     pub fn usage(&self) -> Result<Usage> {

@@ -1,6 +1,7 @@
 //! The threads of a mounted pool, and the pacing and listing of all long jobs.
 
 use std::cell::Cell;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread::{self, JoinHandle};
@@ -14,6 +15,7 @@ use super::watch::Watch;
 use super::{Error, Pool};
 use crate::disk::{Lane, release_idle_memory};
 use crate::store;
+use crate::text::escape_path;
 
 const TICK: Duration = Duration::from_millis(250);
 /// With a tick and the commit itself, a change is durable within five seconds.
@@ -35,6 +37,8 @@ pub struct Background {
     stopping: AtomicBool,
     threads: Mutex<Vec<JoinHandle<()>>>,
     running: Mutex<Vec<Running>>,
+    /// The bytes that each job had to leave for later, when it last ran.
+    waiting: Mutex<BTreeMap<&'static str, u64>>,
 }
 
 impl Background {
@@ -85,6 +89,11 @@ impl Job<'_> {
         self.watcher.into_iter().chain([&*self.listed]).for_each(|progress| progress.add_work(bytes));
     }
 
+    /// Says how much it could not do safely. `status` shows that until the job has run again.
+    pub fn leave_waiting(&self, bytes: u64) {
+        self.pool.background.waiting.lock().insert(self.name, bytes);
+    }
+
     /// Counts work as done, and fails if the job is to stop.
     pub fn advance(&self, bytes: u64) -> store::Result<()> {
         self.watcher.into_iter().chain([&*self.listed]).for_each(|progress| progress.advance(bytes));
@@ -131,6 +140,50 @@ impl Pool {
             is_asked_for: watcher.is_some(),
         });
         Job { pool: self, name, listed, watcher, working_since: Cell::new(Instant::now()) }
+    }
+
+    /// The jobs that are running, and those that wait.
+    pub(super) fn jobs(&self) -> Vec<JobStatus> {
+        let mut jobs = self.background.jobs();
+        let has_unhealed = || self.store.assess().is_ok_and(|found| found.unhealed_bytes > 0);
+        let mut waiting = self.background.waiting.lock().clone();
+        waiting.retain(|name, bytes| *bytes > 0 && (*name != "heal" || has_unhealed()));
+        let is_reshaping = self.store.shape().record.reshaping;
+        let has_stalled = waiting.remove("reshape").is_some();
+        let reshape = is_reshaping
+            .then(|| JobStatus { waiting: has_stalled.then(|| self.obstacle()), ..self.reshape_at_rest() });
+        let waits = |(name, total_bytes): (&str, u64)| JobStatus {
+            name: name.into(),
+            done_bytes: 0,
+            total_bytes,
+            waiting: Some(self.obstacle()),
+        };
+        for job in waiting.into_iter().map(waits).chain(reshape) {
+            if jobs.iter().all(|running| running.name != job.name) {
+                jobs.push(job);
+            }
+        }
+        jobs
+    }
+
+    /// Why bytes cannot be moved or rebuilt now.
+    pub(super) fn obstacle(&self) -> String {
+        let (store, shape) = (&self.store, self.store.shape());
+        let paths = self.disk_paths(&shape.record);
+        let away = shape
+            .record
+            .disks
+            .iter()
+            .filter(|disk| !disk.draining && store.disks.online_link(disk.id).is_none());
+        let away: Vec<_> = away.map(|disk| escape_path(&paths[&disk.id])).collect();
+        if !away.is_empty() {
+            let disks = away.join(", ");
+            format!("a copy made without {disks} would survive fewer losses; bring that back, or replace it")
+        } else if store.assess().is_ok_and(|found| !found.unreadable.is_empty()) {
+            "some data is unreadable; `stratusfs damaged` names the files to restore or delete".into()
+        } else {
+            "a disk has no room for the copies; delete files, or add disks".into()
+        }
     }
 
     /// Starts timed commits, the watch on the disks, healing, reshaping and gc.
@@ -259,8 +312,8 @@ impl Pool {
                 continue;
             }
             let _ = self.fs.reap_orphans();
-            // A few looks after each commit, since open segments must first fall idle.
-            let head = Some(self.store.meta.summary().head);
+            // A few looks after each commit or change of disks, since open segments must first fall idle.
+            let head = Some((self.store.meta.summary().head, self.store.disks.changes()));
             looks_left = if std::mem::replace(&mut seen, head) == head { looks_left.max(1) - 1 } else { 4 };
             if looks_left > 0 {
                 let outcome = self

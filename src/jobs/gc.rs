@@ -8,9 +8,9 @@ use super::{Pool, Result};
 use crate::store::{Claim, Thrift};
 
 /// Emptying a segment that is half dead moves one byte for each that it frees.
-const AT_LEISURE: Thrift = Thrift { dead_percent: 50, idle: Duration::from_secs(2), is_urgent: false };
-const WHEN_TIGHT: Thrift = Thrift { dead_percent: 25, is_urgent: true, ..AT_LEISURE };
-const ON_REQUEST: Thrift = Thrift { dead_percent: 5, idle: Duration::ZERO, is_urgent: false };
+const AT_LEISURE: Thrift = Thrift { dead_percent: 50, idle: Duration::from_secs(2) };
+const WHEN_TIGHT: Thrift = Thrift { dead_percent: 25, ..AT_LEISURE };
+const ON_REQUEST: Thrift = Thrift { dead_percent: 5, idle: Duration::ZERO };
 
 impl Pool {
     pub fn gc(&self, progress: &Progress) -> Result<GcReport> {
@@ -28,7 +28,9 @@ impl Pool {
         let victims = store.find_victims(ON_REQUEST)?;
         job.add_work(victims.iter().map(|victim| victim.live_bytes).sum());
         let reclaimed = store.reclaim(victims, || false, &pacer)?;
+        job.leave_waiting(reclaimed.bytes_waiting);
         self.checkpoint()?;
+        store.settle();
         if defragmented_bytes > 0 {
             // The keys of the old pieces lie among those of the new ones.
             store.meta.compact_index(defragmented_bytes);
@@ -45,15 +47,11 @@ impl Pool {
     /// Cuts the journal down to the live keys.
     pub fn checkpoint(&self) -> Result<()> {
         self.store.meta.request_checkpoint();
-        while self.store.meta.summary().checkpoint_due {
-            self.store.check_writable()?;
-            self.store.commit()?;
-        }
-        Ok(())
+        Ok(self.store.finish_checkpoint()?)
     }
 
     /// Returns how long the search for victims took.
-    pub(super) fn collect_in_background(&self) -> Result<Duration> {
+    pub fn collect_in_background(&self) -> Result<Duration> {
         let (store, began) = (&self.store, Instant::now());
         let live_bytes = store.meta.read(|view| view.totals())?.live_bytes;
         let is_tight = store.available(Claim::FileBytes) < store.reclaimable(live_bytes) / 4;
@@ -65,9 +63,8 @@ impl Pool {
         }
         let job = self.job("gc", None);
         job.add_work(victims.iter().map(|victim| victim.live_bytes).sum());
-        store.reclaim(victims, || false, &|bytes| {
-            if is_tight { job.advance(bytes) } else { job.pace(bytes) }
-        })?;
+        let pacer = |bytes| if is_tight { job.advance(bytes) } else { job.pace(bytes) };
+        job.leave_waiting(store.reclaim(victims, || false, &pacer)?.bytes_waiting);
         Ok(search_time)
     }
 }

@@ -70,7 +70,15 @@ impl Pool {
         let healed =
             ailing.iter().try_for_each(|(_, segment)| self.heal_segment(segment, job, given_up, &mut report));
         store.commit()?;
+        store.settle();
         healed?;
+        // What waits for an absent disk is plain from that disk's state.
+        let is_whole = shape.record.disks.iter().all(|disk| room.disks.contains_key(&disk.id));
+        job.leave_waiting(if is_whole && report.shards_waiting > 0 {
+            store.assess()?.unhealed_bytes
+        } else {
+            0
+        });
         report.unreadable_segments = store.assess()?.unreadable.len() as u64;
         report.read_per_byte_rebuilt = report.bytes_read as f64 / report.bytes_rebuilt.max(1) as f64;
         Ok(report)
@@ -119,15 +127,19 @@ impl Pool {
             // case the shards come back.
             Err(store::Error::Unreadable { bad_blocks }) if bad_blocks || job.is_asked_for() => {
                 let live_bytes = store.meta.read(|view| view.usage(segment.id))?.live;
-                if live_bytes <= store.available(Claim::Relocation) {
-                    store.relocate(std::slice::from_ref(&segment), &|_| pacer(0))?;
+                if live_bytes <= store.available(Claim::Relocation)
+                    && store.is_worth_copying(&segment.layout())
+                {
+                    store.relocate(std::slice::from_ref(&segment), false, &|_| pacer(0))?;
                 }
                 if !store.retire_if_dead(&segment)? && bad_blocks {
                     store.set_unreadable(&segment, true);
                 }
             }
             Err(store::Error::Unreadable { .. }) => {}
-            Err(store::Error::NotDurable) => report.shards_waiting += arrangement.builds(),
+            Err(store::Error::NotDurable | store::Error::LessSafe) => {
+                report.shards_waiting += arrangement.builds()
+            }
             Err(error) => return Err(error.into()),
         }
         Ok(())

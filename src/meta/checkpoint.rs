@@ -1,62 +1,136 @@
 //! Keeping the journal short: log the live keys again, then drop what came before.
+//!
+//! One such *pass* needs as much room as the live keys take. That room is always kept free, a pass
+//! begins before it runs out, and a pass that a crash cut short goes on where it stopped.
+
+use serde::{Deserialize, Serialize};
 
 use super::index::Index;
 use super::journal::CommitId;
 use super::journal::history::History;
-use super::journal::record::push_change;
-use super::key::{self, Key};
-use super::{Error, Result};
+use super::journal::record::{MAX_FILE_BYTES, push_change};
+use super::key::{self, Key, Table};
+use super::{Error, Result, decode};
+use crate::disk::reserve::RESERVE_BYTES;
 
-/// The journal's sizes, which scale with the smallest disk.
+/// With fewer free inodes than this, the journal keeps to a few long files.
+const FEW_INODES: u64 = 96;
+const FEW_FILES: u64 = 3;
+
+/// What the disks leave the journal.
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
     /// How far the journal may grow past twice the live keys.
     pub slack_bytes: u64,
+    /// On the fullest disk.
+    free_bytes: u64,
+    has_few_inodes: bool,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self::new(u64::MAX, u64::MAX, u64::MAX)
+    }
 }
 
 impl Limits {
-    pub fn for_disk(total_bytes: u64) -> Self {
-        Self { slack_bytes: (total_bytes / 96).clamp(64 << 10, 16 << 20) }
+    /// Each figure is the least of any disk.
+    pub fn new(total_bytes: u64, free_bytes: u64, free_inodes: u64) -> Self {
+        let slack_bytes = (total_bytes / 96).clamp(64 << 10, 16 << 20);
+        Self { slack_bytes, free_bytes, has_few_inodes: free_inodes < FEW_INODES }
     }
 
     pub fn file_bytes(self) -> u64 {
-        self.slack_bytes / 4
+        if self.has_few_inodes { MAX_FILE_BYTES / 4 } else { (self.slack_bytes / 4).max(32 << 10) }
     }
 
     /// The most that commits and one checkpoint step add at a time, short of huge batches.
     pub fn step_bytes(self) -> usize {
-        (self.slack_bytes / 16) as usize
+        (self.slack_bytes / 16).max(10 << 10) as usize
     }
 
     fn threshold(self, live_bytes: u64) -> u64 {
         live_bytes.saturating_mul(2).saturating_add(self.slack_bytes)
     }
 
-    pub fn is_outgrown(self, history: &History) -> bool {
+    pub(super) fn is_outgrown(self, weight: &Weight, history: &History) -> bool {
         // Files count too, or many short epochs would leave many files.
-        history.bytes().saturating_add(history.files.len() as u64 * self.slack_bytes / 64)
-            > self.threshold(history.live_bytes)
+        let (bytes, files) = (history.bytes(), history.files.len() as u64);
+        let is_large =
+            bytes.saturating_add(files * self.slack_bytes / 64) > self.threshold(history.live_bytes);
+        let takes_inodes = self.has_few_inodes && files > FEW_FILES + 2 * (bytes / self.file_bytes());
+        // Straight after a pass, another would gain nothing.
+        is_large && weight.changed_bytes > 0 || takes_inodes
     }
 
     /// The room that the journal may still need on each disk: up to the threshold, and a pass.
-    pub fn allowance(self, journal_bytes: u64, live_bytes: u64) -> u64 {
+    pub(super) fn allowance(self, journal_bytes: u64, live_bytes: u64) -> u64 {
         let peak = self.threshold(live_bytes).max(journal_bytes).saturating_mul(2);
         peak - journal_bytes.min(peak)
     }
+
+    /// Whether a pass has room now, and might not have after `coming_bytes` and a little more.
+    pub(super) fn is_last_chance(self, weight: &Weight, history: &History, coming_bytes: u64) -> bool {
+        let needed = weight.most_bytes.saturating_add(coming_bytes).saturating_add(RESERVE_BYTES / 2);
+        self.free_bytes < needed.saturating_add(self.slack_bytes)
+            && self.free_bytes.saturating_add(RESERVE_BYTES) > history.live_bytes
+    }
+
+    /// Whether a pass would win back enough to be worth it in a pool that is short of room.
+    pub(super) fn is_worth_a_pass(self, weight: &Weight) -> bool {
+        weight.changed_bytes >= (self.slack_bytes / 4).max(RESERVE_BYTES / 8)
+    }
 }
 
-#[derive(Clone)]
-pub struct Pass {
+/// What is known of the size of the live keys, without counting them.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Weight {
+    /// They take no more than this.
+    most_bytes: u64,
+    /// Logged or deleted since the last pass began.
+    changed_bytes: u64,
+}
+
+impl Weight {
+    pub fn of(history: &History) -> Self {
+        Self {
+            most_bytes: history.bytes(),
+            changed_bytes: history.bytes().saturating_sub(history.live_bytes),
+        }
+    }
+
+    pub fn after_pass(history: &History) -> Self {
+        Self { most_bytes: history.bytes(), changed_bytes: 0 }
+    }
+
+    /// A record of `record_bytes` holds `change_bytes` of changes, which removed `freed_bytes` of keys.
+    pub fn count(&mut self, record_bytes: u64, change_bytes: u64, freed_bytes: u64) {
+        self.most_bytes = self.most_bytes.saturating_add(change_bytes).saturating_sub(freed_bytes);
+        self.changed_bytes = self.changed_bytes.saturating_add(record_bytes).saturating_add(freed_bytes);
+    }
+}
+
+/// Logged with each of its steps, under [`Table::Checkpoint`].
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Pass {
     /// The file that it began in.
     pub first: CommitId,
     /// None once every key has been logged.
     pub next_key: Option<Key>,
+    /// Less what has been deleted since.
     pub logged_bytes: u64,
 }
 
 impl Pass {
     pub fn new(first: CommitId) -> Self {
         Self { first, next_key: Some(vec![0]), logged_bytes: 0 }
+    }
+
+    /// The pass that was cut short, unless the files before it have been dropped since.
+    pub fn unfinished(index: &dyn Index, history: &History) -> Option<Self> {
+        let pass: Self = decode(&index.get(&Table::Checkpoint.key(&[])).ok()??).ok()?;
+        let is_valid_key = pass.next_key.as_ref().is_none_or(|next| next[..] < *key::END);
+        (is_valid_key && history.files.iter().skip(1).any(|file| file.first == pass.first)).then_some(pass)
     }
 
     /// Fills an empty batch with the next keys, and returns the pass as it will be once that is durable.
@@ -71,6 +145,7 @@ impl Pass {
             }
             push_change(batch, (&key, Some(&value)));
         }
-        Ok(Self { first: self.first, next_key, logged_bytes: self.logged_bytes + batch.len() as u64 })
+        let logged_bytes = self.logged_bytes.saturating_add(batch.len() as u64);
+        Ok(Self { first: self.first, next_key, logged_bytes })
     }
 }

@@ -4,7 +4,7 @@
 
 use std::ops::Range;
 
-use super::key::Table;
+use super::key::{self, MapKey, Table};
 use super::records::{Extent, Ino, MAX_SEGMENT_BYTES, SegmentId, Totals, Usage};
 use super::{Error, Meta, Result, Transaction, View};
 
@@ -224,6 +224,16 @@ impl Transaction<'_> {
 }
 
 impl Meta {
+    /// The segments that lose their last reference in the frozen changes.
+    pub fn emptied_segments(&self) -> Vec<SegmentId> {
+        let (frozen, keys) = (self.view.read().frozen.clone(), Table::Usage.under(&[]));
+        let usages = frozen.range(MapKey::new(&keys.start)..MapKey::new(&keys.end));
+        usages
+            .filter(|(_, usage)| usage.is_none())
+            .filter_map(|(key, _)| Some(key::parse::<1>(key)?.0[0]))
+            .collect()
+    }
+
     /// Makes a segment's count of live bytes exact again.
     pub fn recount(&self, segment: SegmentId) -> Result<Usage> {
         self.write(|changes| {

@@ -42,6 +42,7 @@ pub enum Table {
     Matrix = b'G',
     /// Inode.
     Inode = b'I',
+    Checkpoint = b'K',
     /// Inode.
     Symlink = b'L',
     /// Inode that has no name left.
@@ -72,6 +73,10 @@ impl Table {
             key.extend_from_slice(&number.to_be_bytes()[skipped..]);
         }
         key
+    }
+
+    pub fn has(self, key: &[u8]) -> bool {
+        key.first() == Some(&(self as u8))
     }
 
     /// All keys that begin with these numbers.

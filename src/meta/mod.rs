@@ -4,6 +4,7 @@
 //! applies them to the index.
 
 mod checkpoint;
+mod commit;
 pub mod extents;
 pub mod home;
 pub mod index;
@@ -22,15 +23,14 @@ use parking_lot::{Mutex, RwLock};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use self::checkpoint::{Limits, Pass};
+pub use self::checkpoint::Limits;
+use self::checkpoint::{Pass, Weight};
 use self::home::Home;
 use self::index::Index;
 use self::journal::history::History;
-use self::journal::record::push_change;
 use self::journal::survey::Survey;
 use self::journal::{CommitId, Journal, Quorum};
-use self::key::{Key, MapKey};
-use self::replay::{Gaps, Position};
+use self::replay::Gaps;
 pub use self::view::{Transaction, View};
 use crate::disk::{DiskId, Disks, Link};
 
@@ -46,6 +46,8 @@ pub enum Error {
     JournalGap(String),
     #[error("{0}")]
     NoQuorum(String),
+    #[error("the drives have no room for the journal; delete something else on them, or add disks")]
+    NoRoom,
     #[error("another machine has mounted this pool; unmount it here, since there is one writer at a time")]
     Superseded,
     #[error("it holds changes that this pool's history lacks")]
@@ -78,6 +80,7 @@ impl Failure for Error {
 struct Log {
     journal: Journal,
     pass: Option<Pass>,
+    weight: Weight,
     checkpoint_wanted: bool,
     closed: bool,
 }
@@ -107,6 +110,8 @@ pub struct Meta {
     changed_bytes: AtomicUsize,
     /// What has piled up behind a commit that failed.
     refrozen_bytes: AtomicUsize,
+    logged: AtomicU64,
+    logged_when_committed: AtomicU64,
     /// The index is not the state directory's, which must be left alone.
     is_scratch: bool,
 }
@@ -120,39 +125,50 @@ impl Meta {
         index: Arc<dyn Index>,
         is_scratch: bool,
     ) -> Self {
+        let (pass, weight) = (Pass::unfinished(&*index, &history), Weight::of(&history));
         let journal = Journal::new(disks.clone(), home.clone(), history);
-        let view = View {
-            active: Default::default(),
-            active_bytes: 0,
-            frozen: Arc::default(),
-            unapplied: Default::default(),
-            index: Some(index),
-        };
+        let view = View { index: Some(index), ..View::default() };
         let meta = Self {
             disks,
             home,
-            log: Mutex::new(Log { journal, pass: None, checkpoint_wanted: false, closed: false }),
+            log: Mutex::new(Log { journal, pass, weight, checkpoint_wanted: false, closed: false }),
             view: RwLock::new(view),
-            limits: Mutex::new(Limits::for_disk(u64::MAX)),
+            limits: Mutex::default(),
             summary: Mutex::default(),
             failure: Mutex::default(),
             index_rebuilds: 0.into(),
             changed_bytes: 0.into(),
             refrozen_bytes: 0.into(),
+            logged: 0.into(),
+            logged_when_committed: 0.into(),
             is_scratch,
         };
         meta.with_log(|_| ());
         meta
     }
 
-    pub fn scale_to(&self, smallest_disk_bytes: u64) {
-        *self.limits.lock() = Limits::for_disk(smallest_disk_bytes);
+    pub fn set_limits(&self, limits: Limits) {
+        *self.limits.lock() = limits;
     }
 
-    /// Room to keep free on each disk.
+    /// What all changes since the pool was opened take in the journal, committed or not.
+    pub fn logged_bytes(&self) -> u64 {
+        self.logged.load(Relaxed)
+    }
+
+    /// What the changes that wait for a commit will take in the journal.
+    pub fn unlogged_bytes(&self) -> u64 {
+        self.logged_bytes().saturating_sub(self.logged_when_committed.load(Relaxed))
+    }
+
+    /// Room to keep free on each disk: for the changes so far, and for the checkpoint after them.
     pub fn allowance_bytes(&self) -> u64 {
+        let unlogged = self.unlogged_bytes();
         let Summary { journal_bytes, live_bytes, .. } = *self.summary.lock();
-        self.limits.lock().allowance(journal_bytes, live_bytes)
+        self.limits
+            .lock()
+            .allowance(journal_bytes.saturating_add(unlogged), live_bytes)
+            .saturating_add(unlogged)
     }
 
     /// `look` may run twice.
@@ -174,6 +190,7 @@ impl Meta {
             let result = change(&mut transaction)?;
             transaction.keep();
             self.changed_bytes.store(view.active_bytes, Relaxed);
+            self.logged.store(view.logged, Relaxed);
             Ok(result)
         })
     }
@@ -253,7 +270,8 @@ impl Meta {
         let mut log = self.log.lock();
         let result = work(&mut log);
         let (limits, journal) = (*self.limits.lock(), &log.journal);
-        let wanted = log.checkpoint_wanted || journal.has_gaps || limits.is_outgrown(&journal.history);
+        let wanted =
+            log.checkpoint_wanted || journal.has_gaps || limits.is_outgrown(&log.weight, &journal.history);
         let summary = Summary {
             head: journal.history.head,
             members: journal.member_ids(),
@@ -285,6 +303,7 @@ impl Meta {
     }
 
     /// Makes the next commits carry a checkpoint, although the journal has not outgrown the keys.
+    /// One that is under way is finished first, since its room is taken already.
     pub fn request_checkpoint(&self) {
         self.with_log(|log| log.checkpoint_wanted = true);
     }
@@ -295,86 +314,6 @@ impl Meta {
         if let Ok(index) = index {
             let _ = index.compact(limit_bytes);
         }
-    }
-
-    /// Fixes what the next [`Meta::commit`] holds. Only one commit may be under way.
-    pub fn freeze(&self) {
-        let mut view = self.view.write();
-        let active = std::mem::take(&mut view.active);
-        let active_bytes = std::mem::take(&mut view.active_bytes);
-        self.changed_bytes.store(0, Relaxed);
-        if view.frozen.is_empty() {
-            view.frozen = Arc::new(active);
-        } else {
-            Arc::make_mut(&mut view.frozen).extend(active);
-            self.refrozen_bytes.fetch_add(active_bytes, Relaxed);
-        }
-    }
-
-    /// Makes the frozen changes durable, together with `last`, whose keys no transaction touches.
-    pub fn commit(&self, last: Vec<(Key, Option<Vec<u8>>)>, quorum: &dyn Quorum) -> Result<()> {
-        let last = last.into_iter().map(|(key, value)| (MapKey::new(&key), value));
-        Arc::make_mut(&mut self.view.write().frozen).extend(last);
-        let committed = self.with_log(|log| self.commit_frozen(log, quorum));
-        if let Err(error @ (Error::Superseded | Error::Index(_))) = &committed {
-            self.fail(error);
-        }
-        committed
-    }
-
-    fn commit_frozen(&self, log: &mut Log, quorum: &dyn Quorum) -> Result<()> {
-        if log.closed {
-            return Err(Error::NoQuorum("it has been unmounted".into()));
-        }
-        let (limits, frozen) = (*self.limits.lock(), self.view.read().frozen.clone());
-        let mut changes = Vec::new();
-        frozen.iter().for_each(|(key, value)| push_change(&mut changes, (key, value.as_deref())));
-
-        // An index that has missed a commit must not be copied into the journal, or be added to.
-        let index_is_current = self.failure().is_none();
-        let wanted = log.checkpoint_wanted || log.journal.has_gaps;
-        if index_is_current && (wanted || log.pass.is_none() && limits.is_outgrown(&log.journal.history)) {
-            log.pass = Some(Pass::new(log.journal.roll(quorum)?));
-            (log.checkpoint_wanted, log.journal.has_gaps) = (false, false);
-        }
-        let mut batch = Vec::new();
-        let mut step = |pass: &Pass| {
-            batch.clear();
-            let index = self.view.read().index()?.clone();
-            pass.step(&*index, &mut batch, limits.step_bytes().max(2 * changes.len()).min(16 << 20))
-        };
-        let pass = match log.pass.as_ref().filter(|_| index_is_current) {
-            Some(pass) => Some(
-                step(pass).or_else(|_| self.rebuild_index(&log.journal.history).and_then(|()| step(pass)))?,
-            ),
-            None => None,
-        };
-        if changes.is_empty() && pass.is_none() && !log.journal.is_epoch_due() {
-            return Ok(());
-        }
-        batch.extend_from_slice(&changes);
-        let id = log.journal.append(&batch, limits.file_bytes(), quorum)?;
-        log.pass = pass;
-
-        // From here on the commit stands, whatever fails.
-        self.home.note_commit(self.disks.pool, id);
-        let applied = index_is_current.then(|| {
-            let position = Position { pool: self.disks.pool, applied: id, acknowledged: id };
-            let index = self.view.read().index()?.clone();
-            position.apply(&*index, &mut frozen.iter().map(|(key, value)| (&key[..], value.as_deref())))
-        });
-        let is_applied = applied.is_some_and(|applied| applied.inspect_err(|error| self.fail(error)).is_ok());
-        let mut view = self.view.write();
-        view.frozen = Arc::default();
-        self.refrozen_bytes.store(0, Relaxed);
-        if !is_applied {
-            view.unapplied.extend(Arc::unwrap_or_clone(frozen));
-        }
-        drop(view);
-        if let Some(Pass { first, logged_bytes, .. }) = log.pass.take_if(|pass| pass.next_key.is_none()) {
-            log.checkpoint_wanted |= log.journal.drop_before(first, logged_bytes, quorum).is_err();
-        }
-        Ok(())
     }
 
     /// Lets go of the index. The witness lets the next mount notice the loss of the very last commit.

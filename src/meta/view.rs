@@ -9,7 +9,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::index::Index;
-use super::key::{self, Key, MapKey};
+use super::key::{self, Key, MapKey, Table};
 use super::{Error, Result, decode, encode};
 
 /// Roughly what a change takes in memory beyond its bytes.
@@ -18,10 +18,19 @@ const CHANGE_OVERHEAD_BYTES: usize = 112;
 /// None is a deletion.
 pub(super) type Changes = BTreeMap<MapKey, Option<Vec<u8>>>;
 
+/// About what a change takes in the journal.
+pub(super) fn logged_bytes(key: &[u8], value: Option<&[u8]>) -> u64 {
+    (key.len() + 2 + value.map_or(0, |value| value.len() + 1 + usize::from(value.len() > 127) * 2)) as u64
+}
+
+#[derive(Default)]
 pub struct View {
     /// Made since the last commit began.
     pub(super) active: Changes,
     pub(super) active_bytes: usize,
+    /// What all changes since the pool was opened take in the journal, committed or not.
+    pub(super) logged: u64,
+    pub(super) logged_when_frozen: u64,
     /// Being committed, or left by a commit that failed.
     pub(super) frozen: Arc<Changes>,
     /// Committed, but the index failed to take them.
@@ -34,6 +43,15 @@ type Layer<'a> = Peekable<Box<dyn Iterator<Item = Result<(Key, Option<Vec<u8>>)>
 impl View {
     pub(super) fn index(&self) -> Result<&Arc<dyn Index>> {
         self.index.as_ref().ok_or_else(|| Error::Index(std::io::Error::other("the index is closed")))
+    }
+
+    /// The metadata as the commit under way will leave it.
+    pub(super) fn as_frozen(&self) -> Self {
+        Self { frozen: self.frozen.clone(), index: self.index.clone(), ..Self::default() }
+    }
+
+    pub(super) fn all(&self) -> impl Iterator<Item = Result<(Key, Vec<u8>)>> {
+        self.scan_bytes(vec![0]..key::END.to_vec(), false)
     }
 
     pub fn get<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>> {
@@ -118,11 +136,17 @@ pub struct Transaction<'a> {
     /// What `active` held before each change.
     undo: Vec<(MapKey, Option<Option<Vec<u8>>>)>,
     bytes_before: usize,
+    logged_before: u64,
 }
 
 impl<'a> Transaction<'a> {
     pub(super) fn new(view: &'a mut View) -> Self {
-        Self { bytes_before: view.active_bytes, view, undo: Vec::with_capacity(12) }
+        Self {
+            bytes_before: view.active_bytes,
+            logged_before: view.logged,
+            view,
+            undo: Vec::with_capacity(12),
+        }
     }
 
     fn change(&mut self, key: Key, value: Option<Vec<u8>>) {
@@ -130,7 +154,9 @@ impl<'a> Transaction<'a> {
         let weight =
             |value: &Option<Vec<u8>>| CHANGE_OVERHEAD_BYTES + key.len() + value.as_ref().map_or(0, Vec::len);
         self.view.active_bytes += weight(&value);
+        self.view.logged += logged_bytes(&key, value.as_deref());
         let before = self.view.active.insert(key.clone(), value);
+        self.view.logged -= before.as_ref().map_or(0, |before| logged_bytes(&key, before.as_deref()));
         self.view.active_bytes -= before.as_ref().map_or(0, weight);
         self.undo.push((key, before));
     }
@@ -143,9 +169,37 @@ impl<'a> Transaction<'a> {
         self.change(key, None);
     }
 
+    /// [`super::Meta::logged_bytes`] as it would be if this were kept, and this one's share of it.
+    pub fn logged_bytes(&self) -> (u64, u64) {
+        (self.view.logged, self.view.logged.saturating_sub(self.logged_before))
+    }
+
+    /// Whether it makes the names, attributes and extents take more room. The other records are
+    /// as many as these allow, and of a bounded size.
+    pub fn grows(&self) -> Result<bool> {
+        let mut earliest = BTreeMap::new();
+        for (key, before) in self.undo.iter().rev() {
+            if [Table::Entry, Table::Extent, Table::Xattr].iter().any(|table| table.has(key)) {
+                earliest.insert(key, before);
+            }
+        }
+        let (mut old_bytes, mut new_bytes) = (0, 0);
+        for (key, before) in earliest {
+            let size = |value: Option<&[u8]>| value.map_or(0, |value| logged_bytes(key, Some(value)));
+            let changed = before.as_ref().or(self.frozen.get(key)).or(self.unapplied.get(key));
+            old_bytes += match changed {
+                Some(value) => size(value.as_deref()),
+                None => size(self.index()?.get(key).map_err(Error::Index)?.as_deref()),
+            };
+            new_bytes += size(self.active.get(key).and_then(Option::as_deref));
+        }
+        // The numbers in a record that is merely moved or cut may take a few bytes more.
+        Ok(new_bytes > old_bytes + 8)
+    }
+
     pub(super) fn keep(mut self) {
         self.undo.clear();
-        self.bytes_before = self.view.active_bytes;
+        (self.bytes_before, self.logged_before) = (self.view.active_bytes, self.view.logged);
     }
 }
 
@@ -157,7 +211,7 @@ impl Drop for Transaction<'_> {
                 None => self.view.active.remove(&key),
             };
         }
-        self.view.active_bytes = self.bytes_before;
+        (self.view.active_bytes, self.view.logged) = (self.bytes_before, self.logged_before);
     }
 }
 

@@ -10,11 +10,12 @@ use super::layout::Layout;
 use super::segment::Segment;
 use super::shape::{NamedCode, Transition};
 use super::shard::ShardName;
+use super::writer::Outlet;
 use super::{Error, Result, Store};
-use crate::disk::{DiskId, Lane, Ticket};
-use crate::meta::encode;
+use crate::disk::{DiskId, Lane, Link, Ticket, is_out_of_room, reserve};
 use crate::meta::key::Table;
 use crate::meta::records::SegmentId;
+use crate::meta::{self, encode};
 
 /// A commit begins at the first figure, and writers wait at the second.
 const PENDING_BYTES: (u64, u64) = (32 << 20, 96 << 20);
@@ -37,7 +38,7 @@ struct Flush {
     segment: Arc<Segment>,
     run_bytes: u64,
     shard_bytes: u64,
-    syncs: Vec<Option<Ticket<()>>>,
+    syncs: Vec<Option<(Arc<Link>, Ticket<()>)>>,
 }
 
 impl Store {
@@ -56,6 +57,15 @@ impl Store {
     /// Like [`Store::commit`], but a failure that puts no file's change at risk is none.
     pub fn sync(&self) -> Result<()> {
         self.commit().or_else(|error| if self.meta.has_changes() { Err(error) } else { Ok(()) })
+    }
+
+    /// Commits until no checkpoint is due.
+    pub fn finish_checkpoint(&self) -> Result<()> {
+        while self.meta.summary().checkpoint_due {
+            self.check_writable()?;
+            self.commit()?;
+        }
+        Ok(())
     }
 
     fn commit_alone(&self) -> Result<()> {
@@ -86,8 +96,17 @@ impl Store {
         }
         // On failure the records stay frozen, and go into the next commit.
         let before = self.committed_shape.lock().clone();
-        self.meta.commit(records, &Transition { before: &before, after: &shape })?;
+        let emptied = self.meta.emptied_segments();
+        self.renew_limits(0);
+        self.meta.commit(records, &Transition { before: &before, after: &shape }).map_err(
+            |error| match error {
+                meta::Error::NoRoom => Error::NoSpace,
+                other => other.into(),
+            },
+        )?;
         *self.committed_shape.lock() = shape;
+        self.note_emptied(emptied);
+        self.tend_reserves();
 
         let mut unsaved = self.unsaved.lock();
         unsaved.retired.retain(|id| !retired.contains(id));
@@ -100,7 +119,7 @@ impl Store {
     /// A disk that is away loses the shard to the inventory on its return.
     pub(super) fn delete_shard(&self, disk: DiskId, name: ShardName) {
         if let Some(link) = self.disks.online_link(disk) {
-            link.run(Lane::Write, move |backend| backend.remove(&name.path()));
+            link.remove_shard(name.path());
         }
     }
 
@@ -115,8 +134,11 @@ impl Store {
             self.meta.freeze();
             let open = self.streams.lock().open.clone();
             let flushes: Vec<_> = open.iter().filter_map(begin_flush).collect();
+            let marks: Vec<_> =
+                self.disks.sound_links().into_iter().map(|link| (link.gauge.mark(), link)).collect();
             let failures =
                 flushes.into_iter().map(|flush| self.finish_flush(flush)).filter(|durable| !durable).count();
+            marks.into_iter().for_each(|(mark, link)| link.gauge.note_synced(mark));
             for segment in &open {
                 segment.writer.lock().take_if(|writer| writer.sealed && !writer.holds_bytes());
             }
@@ -125,12 +147,12 @@ impl Store {
                 return Ok(());
             }
         }
-        Err(Error::NotDurable)
+        let is_full = self.disks.sound_links().iter().any(|link| link.gauge.is_full());
+        Err(if is_full { Error::NoSpace } else { Error::NotDurable })
     }
 
     fn finish_flush(&self, Flush { segment, run_bytes, shard_bytes, syncs }: Flush) -> bool {
-        let synced: Vec<_> =
-            syncs.into_iter().map(|sync| sync.is_some_and(|sync| sync.wait().is_ok())).collect();
+        let synced: Vec<_> = syncs.into_iter().map(|sync| sync.is_some_and(finish_sync)).collect();
         let mut durable = false;
         self.update(&segment, |before, record| {
             let lost = before.nodes_where(|shard| !synced[shard.node as usize] || !before.is_complete(shard));
@@ -180,7 +202,10 @@ impl Store {
     }
 
     pub fn is_buffer_full(&self) -> bool {
-        self.pending_bytes.load(Relaxed) >= PENDING_BYTES.0 || self.meta.changed_bytes() >= CHANGED_BYTES.0
+        let (file_bytes, journal_bytes) = self.exposure_limits();
+        self.pending_bytes.load(Relaxed) >= PENDING_BYTES.0.min(file_bytes / 2)
+            || self.meta.changed_bytes() >= CHANGED_BYTES.0
+            || self.meta.unlogged_bytes() >= journal_bytes / 2
     }
 
     pub(super) fn wake_committer_if_full(&self) {
@@ -193,13 +218,18 @@ impl Store {
     pub fn wait_for_metadata_room(&self) -> Result<()> {
         self.check_writable()?;
         self.wake_committer_if_full();
-        self.commit_while(|| self.meta.changed_bytes() >= CHANGED_BYTES.1)
+        self.commit_while(|| {
+            self.meta.changed_bytes() >= CHANGED_BYTES.1
+                || self.meta.unlogged_bytes() >= self.exposure_limits().1
+        })
     }
 
     /// The same for file bytes.
     pub fn wait_for_buffer_room(&self) -> Result<()> {
         self.wait_for_metadata_room()?;
-        self.commit_while(|| self.pending_bytes.load(Relaxed) >= PENDING_BYTES.1)?;
+        self.commit_while(|| {
+            self.pending_bytes.load(Relaxed) >= PENDING_BYTES.1.min(self.exposure_limits().0)
+        })?;
         let queued_bytes = || {
             let mut links = self.disks.sound_links();
             links.retain(|link| !link.is_hung(Lane::Write));
@@ -231,7 +261,16 @@ fn begin_flush(segment: &Arc<Segment>) -> Option<Flush> {
     let writer = writer.as_mut()?;
     let (run_bytes, shard_bytes) = writer.end_run()?;
     let synced_bytes = segment.layout().shard_bytes();
-    let syncs =
-        writer.outlets.iter().map(|outlet| Some(outlet.as_ref()?.sync(synced_bytes, shard_bytes))).collect();
+    let sync = |outlet: &Outlet| (outlet.link.clone(), outlet.sync(synced_bytes, shard_bytes));
+    let syncs = writer.outlets.iter().map(|outlet| outlet.as_ref().map(sync)).collect();
     Some(Flush { segment: segment.clone(), run_bytes, shard_bytes, syncs })
+}
+
+/// Some filesystems find that they are full only now. The bytes are then written again, into the reserve's room.
+fn finish_sync((link, sync): (Arc<Link>, Ticket<()>)) -> bool {
+    let synced = sync.wait();
+    if synced.as_ref().is_err_and(is_out_of_room) {
+        link.run(Lane::Write, reserve::spend_pieces);
+    }
+    synced.is_ok()
 }

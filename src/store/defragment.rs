@@ -5,7 +5,8 @@
 use std::ops::Range;
 
 use super::read::Reader;
-use super::space::Claim;
+use super::reclaim::ROUND_BYTES;
+use super::room::Claim;
 use super::streams::Stream;
 use super::{Error, Pacer, Result, Store};
 use crate::disk::Buffer;
@@ -70,10 +71,14 @@ fn repoint_unchanged(changes: &mut Transaction, ino: Ino, moves: &[(Mapping, Ext
     let (Some((first, _)), Some((last, _))) = (moves.first(), moves.last()) else { return Ok(()) };
     let now = changes.extents_in(ino, first.start..last.end())?;
     let is_unchanged = |(old, _): &&(Mapping, Extent)| {
-        now.binary_search_by_key(&old.start, |now| now.start).is_ok_and(|found| now[found] == *old)
+        let around = now.get(now.partition_point(|now| now.end() <= old.start));
+        around.and_then(|now| now.within(&(old.start..old.end()))) == Some(*old)
     };
     let unchanged: Vec<_> = moves.iter().filter(is_unchanged).collect();
-    for run in unchanged.chunk_by(|(one, _), (next, _)| one.end() == next.start) {
+    let adjoin = |(one, copy): &&(Mapping, Extent), (next, next_copy): &&(Mapping, Extent)| {
+        one.end() == next.start && (copy.segment, copy.end()) == (next_copy.segment, next_copy.offset)
+    };
+    for run in unchanged.chunk_by(adjoin) {
         let (Mapping { start, .. }, copy) = *run[0];
         let len = run.iter().map(|(_, copy)| copy.len).sum();
         changes.map(ino, Mapping { start, extent: Extent { len, ..copy } }, Bytes::Fresh)?;
@@ -98,31 +103,46 @@ impl Store {
     /// Returns the bytes moved. It is a luxury, so it ends if room is short or a disk is away.
     pub fn defragment(&self, stretches: Vec<Stretch>, pacer: &Pacer) -> Result<u64> {
         let (reader, mut moved) = (Reader::default(), 0);
-        for stretch in stretches {
-            self.wait_for_buffer_room()?;
+        let mut stretches = stretches.into_iter().peekable();
+        while stretches.peek().is_some() {
             self.measure();
             let _alone = self.maintenance.lock();
             let record = &self.shape().record;
             let is_whole = !record.reshaping && self.members().len() == record.disks.len();
-            if !is_whole || self.available(Claim::FileBytes) < 2 * stretch.bytes {
+            let mut room = if is_whole { (self.available(Claim::FileBytes) / 2).min(ROUND_BYTES) } else { 0 };
+            if stretches.peek().is_some_and(|next| next.bytes > room) {
                 break;
             }
-            moved += match self.put_in_sequence(&reader, &stretch) {
-                Err(Error::Unreadable { .. }) => 0,
-                moved => moved?,
-            };
-            pacer(stretch.bytes)?;
+            let mut copies = Vec::new();
+            while let Some(stretch) = stretches.next_if(|next| next.bytes <= room) {
+                room -= stretch.bytes;
+                self.wait_for_buffer_room()?;
+                match self.copy_in_sequence(&reader, &stretch) {
+                    Err(Error::Unreadable { .. }) => {}
+                    moves => copies.push((stretch.ino, moves?)),
+                }
+                pacer(stretch.bytes)?;
+            }
+            let pairs = copies.iter().flat_map(|(_, moves)| moves).map(|(old, copy)| (old.extent, *copy));
+            let confirmed = self.confirm_copies(pairs, false)?;
+            for (ino, mut moves) in copies {
+                moves.retain(|(old, copy)| confirmed.contains(&(old.extent.segment, copy.segment)));
+                self.wait_for_metadata_room()?;
+                self.meta.write(|changes| repoint_unchanged(changes, ino, &moves))?;
+                moved += moves.iter().map(|(_, copy)| copy.len).sum::<u64>();
+            }
         }
         Ok(moved)
     }
 
-    fn put_in_sequence(&self, reader: &Reader, stretch: &Stretch) -> Result<u64> {
+    /// Returns each old mapping with its copy, in the file's order.
+    fn copy_in_sequence(&self, reader: &Reader, stretch: &Stretch) -> Result<Vec<(Mapping, Extent)>> {
         let ino = stretch.ino;
         let mappings =
             self.meta.read(|view| scattered(view, view.extents_in(ino, stretch.range.clone())?))?;
         // Its holes may have been filled since it was found.
         if mappings.is_empty() || total_bytes(&mappings) > stretch.bytes {
-            return Ok(0);
+            return Ok(Vec::new());
         }
         let mut len = 0;
         let pack = |mapping: &Mapping| {
@@ -134,18 +154,16 @@ impl Store {
         reader.prefetcher.start(self, mappings.iter().map(|mapping| mapping.extent), &[]);
         self.read_mappings(reader, &packed, 0, &mut bytes)?;
 
-        let mut copy_start = 0;
+        let (mut moves, mut copy_start) = (Vec::new(), 0);
         for copy in self.append(Stream::Relocated, &bytes)? {
             let copied = copy_start..copy_start + copy.extent.len;
-            let moves = mappings.iter().zip(&packed).filter_map(|(mapping, packed)| {
+            moves.extend(mappings.iter().zip(&packed).filter_map(|(mapping, packed)| {
                 let part = packed.within(&copied)?;
                 let old = Mapping { start: mapping.start + part.start - packed.start, extent: part.extent };
                 Some((old, copy.extent.part(part.start - copy_start, part.extent.len)))
-            });
-            let moves: Vec<_> = moves.collect();
-            self.meta.write(|changes| repoint_unchanged(changes, ino, &moves))?;
+            }));
             copy_start = copied.end;
         }
-        Ok(len)
+        Ok(moves)
     }
 }

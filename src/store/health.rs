@@ -27,11 +27,17 @@ impl Store {
         !layout.is_sound(shard) || self.disks.online_link(shard.disk).is_none()
     }
 
-    pub(super) fn margin_given(&self, layout: &Layout, is_online: impl Fn(DiskId) -> bool) -> Option<usize> {
+    fn margin_given(&self, layout: &Layout, is_online: impl Fn(DiskId) -> bool) -> Option<usize> {
         let absent = layout.nodes_where(|shard| !layout.is_complete(shard) || !is_online(shard.disk));
         // A few bad blocks may well lie in different stripes; only a read can tell.
         let with_damage = layout.code.margin(absent | layout.nodes_where(|shard| shard.damaged));
         with_damage.or_else(|| layout.code.decodable(absent).then_some(0))
+    }
+
+    /// For a pool that is not being written, and so catches no disk up: this one lacks some of the journal.
+    pub fn note_behind(&self, disk: DiskId) {
+        self.behind.lock().insert(disk);
+        self.disks.note_change();
     }
 
     /// Does no I/O on the disks.
@@ -61,8 +67,13 @@ impl Store {
         let (online, joining, shape) =
             (in_condition(Condition::Online), in_condition(Condition::Joining), self.shape());
         let unplaced = shape.unplaced(&online.iter().copied().collect::<Vec<_>>());
-        let mut assessment =
-            Assessment { margin: shape.code.margin(unplaced).unwrap_or(0), ..Assessment::default() };
+        // Shards are of no use without the journal that says what they hold.
+        let journal_copies = match self.has_epoch() {
+            true => self.members().len(),
+            false => online.difference(&self.behind.lock()).count(),
+        };
+        let margin = shape.code.margin(unplaced).unwrap_or(0).min(journal_copies.saturating_sub(1));
+        let mut assessment = Assessment { margin, ..Assessment::default() };
         for layout in
             self.segments().iter().map(|segment| segment.layout()).filter(|layout| layout.data_bytes() > 0)
         {

@@ -1,6 +1,6 @@
 //! File bytes: packed into stripes, encoded, and appended to one shard on each disk.
 //!
-//! Locks are taken in this order: `making_room`, `maintenance`, `committing`, `budget`, `streams`,
+//! Locks are taken in this order: `making_room`, `maintenance`, `committing`, the budget, `streams`,
 //! a segment's writer, `table`, and then the small ones.
 
 mod block;
@@ -10,13 +10,15 @@ mod fetch;
 mod gather;
 mod geometry;
 mod health;
-mod inventory;
+pub mod inventory;
 mod layout;
 mod prefetch;
 mod read;
 mod rebuild;
 mod reclaim;
 mod relocate;
+mod room;
+mod safety;
 mod segment;
 mod shape;
 pub mod shard;
@@ -26,6 +28,7 @@ mod stripes;
 mod verify;
 mod writer;
 
+use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::thread::Thread;
@@ -38,9 +41,9 @@ pub use self::layout::Layout;
 pub use self::read::Reader;
 pub use self::rebuild::Fate;
 pub use self::reclaim::Thrift;
+pub use self::room::{Claim, DiskRoom, Room};
 pub use self::segment::Segment;
 pub use self::shape::{NamedCode, Shape};
-pub use self::space::{Claim, DiskRoom, Room};
 pub use self::streams::{LARGE_FILE_BYTES, Stream};
 use crate::code::CodeError;
 use crate::disk::{DiskId, Disks};
@@ -62,6 +65,8 @@ pub enum Error {
     NoSpace,
     #[error("too many disks failed to store the data; `stratusfs status` shows which")]
     NotDurable,
+    #[error("a copy made now would survive fewer lost disks than its original")]
+    LessSafe,
     #[error("it was stopped before the end; run it again to go on")]
     Cancelled,
     #[error("a disk failed: {0}")]
@@ -101,7 +106,7 @@ pub struct Store {
     table: RwLock<segment::Table>,
     streams: Mutex<streams::Streams>,
     unsaved: Mutex<commit::Unsaved>,
-    budget: Mutex<space::Budget>,
+    space: space::Space,
     making_room: Mutex<()>,
     /// The number of the last commit that succeeded.
     committing: Mutex<u64>,
@@ -112,6 +117,8 @@ pub struct Store {
     moves: AtomicU64,
     last_id: Mutex<u64>,
     has_epoch: AtomicBool,
+    /// The disks that lack some of the journal, until this mount has an epoch.
+    behind: Mutex<BTreeSet<DiskId>>,
     /// Why changes are refused, whatever the disks do.
     closed: Mutex<Option<String>>,
     /// Both as of a count of changes.
@@ -176,7 +183,7 @@ impl Store {
             table: table.into(),
             streams: Mutex::default(),
             unsaved: Mutex::default(),
-            budget: Mutex::default(),
+            space: Default::default(),
             making_room: Mutex::default(),
             committing: Mutex::default(),
             commits_begun: 0.into(),
@@ -184,6 +191,7 @@ impl Store {
             moves: 0.into(),
             last_id: Mutex::default(),
             has_epoch: false.into(),
+            behind: Mutex::default(),
             closed: Mutex::new(Some("it is being opened".into())),
             writable: Mutex::default(),
             assessment: Mutex::default(),
@@ -195,10 +203,12 @@ impl Store {
     /// Begins this mount's first epoch. Segment numbers rest on it, so nothing is written before.
     pub fn open_for_writing(&self) -> Result<()> {
         let alone = self.committing.lock();
+        self.renew_limits(0);
         self.meta.commit(Vec::new(), &*self.shape())?;
         self.has_epoch.store(true, SeqCst);
         *self.closed.lock() = None;
         drop(alone);
+        self.tend_reserves();
         self.disks.note_change();
         Ok(())
     }

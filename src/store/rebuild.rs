@@ -103,12 +103,16 @@ impl Store {
         renew(&mut record);
         let new = Layout::new(self.disks.pool, old.id, record, code.clone());
 
+        // Asked before the work and after it, since a disk may leave meanwhile.
+        let require_safe =
+            || if self.may_replace(&segment.layout(), &new) { Ok(()) } else { Err(Error::LessSafe) };
+        require_safe()?;
         let written = self.write_shards(&old, &new, &new_shards, &targets, pacer).and_then(|bytes_read| {
             let nodes = node_set(new_shards.iter().map(|new| new.node));
             if read_back && !self.reads_back(&new, nodes, 0..new.data_bytes()) {
                 Err(Error::NotDurable)
             } else {
-                Ok(bytes_read)
+                require_safe().map(|()| bytes_read)
             }
         });
         let bytes_read = written.inspect_err(|_| {
@@ -150,7 +154,9 @@ impl Store {
             Ok((stripe.shard_bytes * shards.len()) as u64)
         })?;
         let syncs: Vec<_> = shards.iter().map(|shard| shard.outlet.sync(0, old.shard_bytes())).collect();
+        let marks: Vec<_> = shards.iter().map(|shard| shard.outlet.link.gauge.mark()).collect();
         let failures = syncs.into_iter().filter_map(|sync| sync.wait().err()).count();
+        shards.iter().zip(marks).for_each(|(shard, mark)| shard.outlet.link.gauge.note_synced(mark));
         if failures == 0 { Ok(bytes_read) } else { Err(Error::NotDurable) }
     }
 

@@ -4,17 +4,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::geometry::{HEADER_BYTES, TRAILER_BYTES};
+use super::room::Claim;
 use super::segment::Segment;
-use super::space::Claim;
 use super::{Pacer, Result, Store, unpaced};
 use crate::disk::PAGE;
 
 /// One round moves about this much, and then commits.
-const ROUND_BYTES: u64 = 64 << 20;
+pub(super) const ROUND_BYTES: u64 = 64 << 20;
 /// Deletions share a queue with writes, so a commit waits for those that are ahead of it.
 pub(super) const DELETIONS_PER_ROUND: usize = 32;
 /// For a writer that is out of room.
-const DESPERATE: Thrift = Thrift { dead_percent: 2, idle: Duration::ZERO, is_urgent: true };
+const DESPERATE: Thrift = Thrift { dead_percent: 2, idle: Duration::ZERO };
 
 /// Which segments are worth the work.
 #[derive(Clone, Copy)]
@@ -23,15 +23,12 @@ pub struct Thrift {
     pub dead_percent: u64,
     /// An open segment is left alone until it has been idle this long.
     pub idle: Duration,
-    /// Room is short, so shards on absent disks are given up rather than waited for.
-    pub is_urgent: bool,
 }
 
 pub struct Victim {
     segment: Arc<Segment>,
     pub live_bytes: u64,
     dead_per_mille: u64,
-    is_urgent: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -40,6 +37,8 @@ pub struct Reclaimed {
     pub bytes_moved: u64,
     /// Left alone, since a copy would survive fewer losses.
     pub segments_waiting: u64,
+    /// The live bytes of those.
+    pub bytes_waiting: u64,
 }
 
 impl Store {
@@ -60,20 +59,11 @@ impl Store {
                 if usage.referenced == 0 { 1001 } else { dead_bytes * 1000 / layout.footprint().max(1) };
             let can_move = || !layout.record.unreadable && self.margin_of(&layout).is_some();
             if usage.referenced == 0 || dead_per_mille >= 10 * thrift.dead_percent && can_move() {
-                victims.push(Victim { segment, live_bytes, dead_per_mille, is_urgent: thrift.is_urgent });
+                victims.push(Victim { segment, live_bytes, dead_per_mille });
             }
         }
         victims.sort_by_key(|victim| std::cmp::Reverse(victim.dead_per_mille));
         Ok(victims)
-    }
-
-    /// The margin that a copy of its live bytes must have, unless none made now would.
-    fn margin_for_copy(&self, victim: &Victim) -> Option<usize> {
-        let (shape, layout) = (self.shape(), victim.segment.layout());
-        let own =
-            self.margin_given(&layout, |disk| !victim.is_urgent || self.disks.online_link(disk).is_some());
-        let required = own.min(shape.code.margin(0))?;
-        (shape.code.margin(shape.unplaced(&self.members())) >= Some(required)).then_some(required)
     }
 
     /// Works through the victims, a round at a time, until `is_enough`.
@@ -83,11 +73,13 @@ impl Store {
         is_enough: impl Fn() -> bool,
         pacer: &Pacer,
     ) -> Result<Reclaimed> {
-        let (mut reclaimed, mut segments_waiting) = (Reclaimed::default(), 0);
+        let (mut reclaimed, mut segments_waiting, mut bytes_waiting) = (Reclaimed::default(), 0, 0);
         // Judged as their turn comes, since disks may go meanwhile.
         let may_go = |victim: &Victim| {
-            let may_go = victim.live_bytes == 0 || self.margin_for_copy(victim).is_some();
-            segments_waiting += u64::from(!may_go);
+            let may_go = victim.live_bytes == 0 || self.is_worth_copying(&victim.segment.layout());
+            if !may_go {
+                (segments_waiting, bytes_waiting) = (segments_waiting + 1, bytes_waiting + victim.live_bytes);
+            }
             may_go
         };
         let mut victims = victims.into_iter().filter(may_go).peekable();
@@ -113,7 +105,6 @@ impl Store {
                     round.push(victim);
                 }
             }
-            let margin = round.iter().filter_map(|victim| self.margin_for_copy(victim)).max().unwrap_or(0);
             let mut segments = Vec::new();
             for Victim { segment, live_bytes, .. } in round {
                 // A reshape's copies look dead until they are verified, and an open segment may have grown.
@@ -123,38 +114,37 @@ impl Store {
             }
             segments.iter().try_for_each(|segment| self.close_segment(segment))?;
             // During a reshape, old shards go only once the new ones have been read back.
-            reclaimed.bytes_moved += match self.shape().record.reshaping {
-                true => self.relocate_verified(&segments, margin, pacer),
-                false => self.relocate(&segments, pacer),
-            }?;
+            reclaimed.bytes_moved += self.relocate(&segments, self.shape().record.reshaping, pacer)?;
             for segment in &segments {
                 reclaimed.segments += u64::from(self.retire_if_dead(segment)?);
             }
             self.commit()?;
             self.settle();
         }
-        Ok(Reclaimed { segments_waiting, ..reclaimed })
+        Ok(Reclaimed { segments_waiting, bytes_waiting, ..reclaimed })
     }
 
     /// For a writer that found no room. Tells whether there is some now.
     pub(super) fn make_room(&self, claim: Claim, bytes: u64) -> Result<bool> {
         let _one_writer_works_for_all = self.making_room.lock();
-        if self.available(claim) >= bytes {
+        if self.has_room(claim, bytes) {
             return Ok(true);
         }
         self.commit()?;
+        self.finish_checkpoint()?;
         self.settle();
         // More than is asked for, or the next write would be back here.
         let (room, code) = (self.room(), &self.shape().code);
-        let comfortable = bytes + room.shard_bytes * (code.data_chunks() / code.sub_chunks()) as u64;
-        let victims = self.find_victims(DESPERATE)?;
-        self.reclaim(victims, || self.available(claim) >= comfortable, &unpaced)?;
-        if self.available(claim) < bytes {
+        let spare_bytes = room.shard_bytes * (code.data_chunks() / code.sub_chunks()) as u64;
+        let is_comfortable = || self.has_room(claim, bytes) && self.available(claim) >= bytes + spare_bytes;
+        self.reclaim(self.find_victims(DESPERATE)?, is_comfortable, &unpaced)?;
+        if !self.has_room(claim, bytes) {
             // Another job may have taken the victims, and not have freed their room yet.
             let _after_its_round = self.maintenance.lock();
             self.commit()?;
+            self.finish_checkpoint()?;
             self.settle();
         }
-        Ok(self.available(claim) >= bytes)
+        Ok(self.has_room(claim, bytes))
     }
 }

@@ -3,11 +3,10 @@
 //! Files may change meanwhile: only extents that still point at the old bytes are moved. Bytes that
 //! several files share are copied once, and bytes that cannot be read stay where they are.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::layout::Layout;
 use super::read::Reader;
 use super::segment::Segment;
 use super::streams::Stream;
@@ -92,8 +91,8 @@ impl Store {
         pieces: &[Piece],
         pacer: &Pacer,
         mut copied: impl FnMut(Move) -> Result<()>,
-    ) -> Result<u64> {
-        let (reader, mut total) = (Reader::default(), 0);
+    ) -> Result<()> {
+        let reader = Reader::default();
         let (mut fetched, mut bytes_ahead) = (0, 0);
         for piece in pieces {
             if bytes_ahead <= AHEAD_BYTES / 2 {
@@ -105,10 +104,10 @@ impl Store {
             }
             bytes_ahead -= piece.extent.len;
             self.wait_for_buffer_room()?;
-            total += self.copy(&reader, piece, &mut copied)?;
+            self.copy(&reader, piece, &mut copied)?;
             pacer(piece.extent.len)?;
         }
-        Ok(total)
+        Ok(())
     }
 
     fn repoint(&self, Move { old, copy, references }: &Move) -> Result<()> {
@@ -133,35 +132,55 @@ impl Store {
     }
 
     /// Empties closed segments, and returns the bytes moved. The caller holds the maintenance lock.
-    pub fn relocate(&self, segments: &[Arc<Segment>], pacer: &Pacer) -> Result<u64> {
-        self.copy_all(&self.pieces_of(segments)?, pacer, |copied| self.repoint(&copied))
-    }
-
-    /// The same, but files keep their old bytes until the copies are durable, have been read back,
-    /// and would survive the loss of `margin` more disks. Failing that, nothing moves.
-    pub fn relocate_verified(&self, segments: &[Arc<Segment>], margin: usize, pacer: &Pacer) -> Result<u64> {
+    ///
+    /// Files keep their old bytes until the copies are durable and may replace them. With
+    /// `read_back`, the copies must also have been read from the disks.
+    pub fn relocate(&self, segments: &[Arc<Segment>], read_back: bool, pacer: &Pacer) -> Result<u64> {
         let mut moves = Vec::new();
-        let mut written: BTreeMap<SegmentId, Range<u64>> = BTreeMap::new();
-        let total = self.copy_all(&self.pieces_of(segments)?, pacer, |copied| {
-            written.entry(copied.copy.segment).or_insert(copied.copy.offset..0).end = copied.copy.end();
+        self.copy_all(&self.pieces_of(segments)?, pacer, |copied| {
             moves.push(copied);
             Ok(())
         })?;
-        self.commit()?;
-        for (id, range) in written {
-            let is_safe = |layout: Arc<Layout>| {
-                self.margin_of(&layout) >= Some(margin)
-                    && self.reads_back(&layout, self.present_nodes(&layout), range)
-            };
-            if !self.segment(id).map(|segment| segment.layout()).is_some_and(is_safe) {
-                return Ok(0);
-            }
-        }
-        for copied in &moves {
+        let confirmed =
+            self.confirm_copies(moves.iter().map(|copied| (copied.old, copied.copy)), read_back)?;
+        let mut moved_bytes = 0;
+        for copied in
+            moves.iter().filter(|copied| confirmed.contains(&(copied.old.segment, copied.copy.segment)))
+        {
             self.wait_for_metadata_room()?;
             self.repoint(copied)?;
+            moved_bytes += copied.copy.len;
         }
-        Ok(total)
+        Ok(moved_bytes)
+    }
+
+    /// Makes copies durable. Of the pairs of an original's segment and its copy's, returns those in
+    /// which the copy may take over.
+    pub(super) fn confirm_copies(
+        &self,
+        copies: impl Iterator<Item = (Extent, Extent)>,
+        read_back: bool,
+    ) -> Result<BTreeSet<(SegmentId, SegmentId)>> {
+        let (mut pairs, mut written) = (BTreeSet::new(), BTreeMap::<SegmentId, Range<u64>>::new());
+        for (old, copy) in copies {
+            pairs.insert((old.segment, copy.segment));
+            written.entry(copy.segment).or_insert(copy.offset..0).end = copy.end();
+        }
+        if !pairs.is_empty() {
+            self.commit()?;
+        }
+        let layout = |id: &SegmentId| self.segment(*id).map(|segment| segment.layout());
+        written.retain(|id, range| {
+            layout(id).is_some_and(|layout| {
+                range.end <= layout.data_bytes()
+                    && (!read_back || self.reads_back(&layout, self.present_nodes(&layout), range.clone()))
+            })
+        });
+        pairs.retain(|(old, copy)| {
+            written.contains_key(copy)
+                && layout(old).zip(layout(copy)).is_some_and(|(old, copy)| self.may_replace(&old, &copy))
+        });
+        Ok(pairs)
     }
 
     /// Moves what only memory has. It runs inside a commit, so it waits for nothing.

@@ -1,6 +1,6 @@
 //! The table of segments, all of which are kept in memory.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
@@ -37,6 +37,8 @@ pub(super) struct Table {
     segments: BTreeMap<SegmentId, Arc<Segment>>,
     pub stored_bytes: BTreeMap<DiskId, u64>,
     pub footprint: u64,
+    /// Those that a commit has left with no reference. An open one may have gained some since.
+    emptied: BTreeSet<SegmentId>,
     /// Grows when the health of the segments may have changed.
     pub version: u64,
 }
@@ -79,6 +81,24 @@ impl Store {
 
     pub fn stored_on(&self, disk: DiskId) -> u64 {
         self.table.read().stored_bytes.get(&disk).copied().unwrap_or(0)
+    }
+
+    pub(super) fn note_emptied(&self, mut emptied: Vec<SegmentId>) {
+        let mut table = self.table.write();
+        emptied.retain(|id| table.segments.contains_key(id));
+        table.emptied.extend(emptied);
+    }
+
+    /// The file bytes that the segments with no live bytes could hold.
+    pub(super) fn dead_footprint(&self) -> u64 {
+        let emptied: Vec<_> = self.table.read().emptied.iter().copied().collect();
+        let is_dead =
+            |id: &SegmentId| self.meta.read(|view| view.usage(*id)).is_ok_and(|usage| usage.referenced == 0);
+        let (dead, revived): (Vec<_>, Vec<_>) = emptied.into_iter().partition(is_dead);
+        for id in revived {
+            self.table.write().emptied.remove(&id);
+        }
+        dead.into_iter().filter_map(|id| Some(self.segment(id)?.layout().footprint())).sum()
     }
 
     /// Changes a segment's record as of the next commit, which also deletes shards it no longer names.
@@ -152,6 +172,8 @@ impl Store {
         let layout = segment.layout();
         table.count(&layout, u64::wrapping_sub);
         table.version += 1;
+        table.emptied.remove(&segment.id);
+        self.space.freeing_bytes.fetch_add(layout.footprint(), SeqCst);
         self.unsaved.lock().retired.insert(segment.id);
         self.doom(segment.id, &layout.shards().map(|(_, shard)| *shard).collect::<Vec<_>>());
         Ok(true)

@@ -24,7 +24,7 @@ impl NamedCode {
         Ok(Arc::new(Self { number, record, code }))
     }
 
-    pub(super) fn matrix(&self) -> MatrixRecord {
+    pub fn matrix(&self) -> MatrixRecord {
         let data_columns: Vec<_> = (0..self.data_chunks()).map(|row| self.data_column(row)).collect();
         let others = (0..self.nodes() * self.sub_chunks()).filter(|column| !data_columns.contains(column));
         let parities = others.map(|column| self.column(column).to_vec()).collect();

@@ -1,123 +1,56 @@
-//! How much can still be stored, and who may use the last of it.
+//! Measuring the disks, and taking room for each change before it is accepted.
 //!
-//! Each disk keeps room for the journal's growth and for a few shards, so that a full pool can
-//! still commit, delete and compact.
+//! A program hears `ENOSPC` from the call that cannot be served. What was accepted can be stored:
+//! on a drive that is nearly full, no more waits for a commit than the drive's reserve can hold.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use super::geometry::Geometry;
-use super::shape::Shape;
+use parking_lot::Mutex;
+
+use super::room::{Claim, DiskRoom, Room, shard_bytes_for};
 use super::{Error, Result, Store};
-use crate::disk::reserve::RESERVE_BYTES;
-use crate::disk::{Capacity, Disk, DiskId, Link, SHARD_FOLDER};
+use crate::disk::reserve::{self, RESERVE_BYTES};
+use crate::disk::{Capacity, Disk, DiskId, Lane, Link, SHARD_FOLDER};
+use crate::meta::{self, Limits, Transaction};
 
 /// Something else may be filling the drives, so a measurement is trusted this long.
 const MEASUREMENT_LIFE: Duration = Duration::from_millis(200);
 const MEASUREMENT_WAIT: Duration = Duration::from_millis(100);
 const SETTLING_WAIT: Duration = Duration::from_secs(2);
-/// gc cannot win back headers, padding and the last few dead bytes.
+/// In a segment that has live bytes, gc cannot win back headers, padding and the last few dead ones.
 const RECLAIMABLE_PERCENT: u64 = 96;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Claim {
-    FileBytes,
-    /// New names and attributes.
-    Metadata,
-    /// Copies that free more than they take.
-    Relocation,
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-pub struct DiskRoom {
-    pub free_bytes: u64,
-    pub stored_bytes: u64,
-}
-
-impl DiskRoom {
-    /// How full it would be with `added` more bytes, in parts per billion.
-    pub fn fill_with(&self, added: i64) -> u64 {
-        let stored = self.stored_bytes.saturating_add_signed(added);
-        (u128::from(stored) * 1_000_000_000
-            / (u128::from(self.stored_bytes) + u128::from(self.free_bytes) + 1)) as u64
-    }
-}
-
-/// The online disks' space at one moment.
-pub struct Room {
-    pub disks: BTreeMap<DiskId, DiskRoom>,
-    /// The size that shards are cut at.
-    pub shard_bytes: u64,
-    journal_bytes: u64,
+#[derive(Default)]
+struct Budget {
+    measured: Option<Instant>,
+    /// Counts of the disks' changes and of the segments made, as of the last grant.
+    seen: (u64, u64),
+    /// File bytes that may be accepted without another look at the room.
+    file_bytes: u64,
+    set_aside_bytes: u64,
 }
 
 #[derive(Default)]
-pub(super) struct Budget {
-    measured: Option<Instant>,
-    disk_changes_seen: u64,
-    file_bytes: u64,
-    metadata_bytes: u64,
+pub(super) struct Space {
+    budget: Mutex<Budget>,
+    /// How far [`meta::Meta::logged_bytes`] may go for new metadata without another look at the room.
+    metadata_limit: AtomicU64,
+    /// The same, for rearrangements.
+    rearrangement_limit: AtomicU64,
+    /// The most that a nearly full drive's reserve can take: in file bytes, and in the journal's.
+    exposure: Mutex<Option<(u64, u64)>>,
+    set_aside_bytes: AtomicU64,
+    /// The file bytes that retired segments could hold, until a measurement shows their room.
+    pub freeing_bytes: AtomicU64,
 }
 
-/// The largest shard total that `nodes` nodes can have on these disks, no two on one.
-fn fill_level(mut free: Vec<u64>, nodes: usize) -> u64 {
-    free.sort_unstable();
-    let mut nodes = nodes.min(free.len()) as u128;
-    let mut sum: u128 = free.iter().map(|bytes| u128::from(*bytes)).sum();
-    // A disk with more than its share serves one node throughout, and the rest of it goes unused.
-    while let Some(largest) = free.pop_if(|largest| nodes > 1 && u128::from(*largest) * nodes > sum) {
-        (sum, nodes) = (sum - u128::from(largest), nodes - 1);
-    }
-    sum.checked_div(nodes).map_or(u64::MAX, |level| level.min(u64::MAX.into()) as u64)
-}
-
-impl Room {
-    /// What a disk must have left after a claim.
-    pub fn floor(&self, claim: Claim) -> u64 {
-        match claim {
-            Claim::FileBytes => self.journal_bytes.saturating_add(4 * self.shard_bytes + RESERVE_BYTES),
-            Claim::Metadata => self.journal_bytes.saturating_add(3 * self.shard_bytes + RESERVE_BYTES),
-            Claim::Relocation => self.journal_bytes / 4 + self.shard_bytes / 2,
-        }
-    }
-
-    /// Lowest for the disk that should take the next shard. Going by the share that is used makes
-    /// disks of mixed sizes fill in proportion.
-    pub fn rank(&self, id: DiskId) -> (u8, u64) {
-        match self.disks.get(&id) {
-            Some(disk) if disk.free_bytes > self.floor(Claim::FileBytes).saturating_add(self.shard_bytes) => {
-                (0, disk.fill_with(self.shard_bytes as i64))
-            }
-            Some(disk) => (1, u64::MAX - disk.free_bytes),
-            None => (2, 0),
-        }
-    }
-
-    /// The bytes for each node that the fullest cloud can take, if each disk offers `offer`.
-    pub fn per_node(&self, shape: &Shape, offer: impl Fn(&DiskRoom) -> u64) -> u64 {
-        let level = |cloud: usize| {
-            let offers = shape.disks_in(cloud).filter_map(|disk| self.disks.get(&disk.id)).map(&offer);
-            fill_level(offers.collect(), shape.nodes_in(cloud).count())
-        };
-        (0..shape.record.clouds.len()).map(level).filter(|level| *level < u64::MAX).min().unwrap_or(0)
-    }
-
-    /// In file bytes.
-    pub fn available(&self, shape: &Shape, claim: Claim) -> u64 {
-        self.capacity(shape, self.per_node(shape, |disk| disk.free_bytes.saturating_sub(self.floor(claim))))
-    }
-
-    /// The file bytes that fit in this many bytes for each node.
-    pub fn capacity(&self, shape: &Shape, per_node: u64) -> u64 {
-        Geometry::fitting(&shape.code, self.shard_bytes).capacity(per_node)
-    }
-}
-
-/// Small enough for gc to work in, and few enough to keep in memory.
-fn shard_bytes_for(smallest_disk_bytes: u64) -> u64 {
-    (smallest_disk_bytes / 128).clamp(64 << 10, 16 << 20).max(smallest_disk_bytes / 65536).min(1 << 30)
+/// Room that is set aside is written in pieces of any size, each with its extent and padding.
+fn with_overhead(bytes: u64) -> u64 {
+    bytes.saturating_add(bytes / 32)
 }
 
 impl Store {
@@ -128,47 +61,132 @@ impl Store {
 
     /// As if the `added` disks were online too. Disks on one drive each get an equal share of it.
     pub fn room_with(&self, added: &[(DiskId, Capacity)]) -> Room {
-        let link = |disk: &Arc<Disk>| Some((disk.id, disk.online_link()?.gauge.capacity()));
-        let added = added.iter().map(|(id, capacity)| (*id, (*capacity, 0)));
-        let measured: Vec<_> = self.disks.all().iter().filter_map(link).chain(added).collect();
-        let mut smallest = u64::MAX;
-        let mut disks = BTreeMap::new();
-        for (id, (capacity, unmeasured)) in &measured {
+        let reading = |disk: &Arc<Disk>| {
+            let link = disk.online_link()?;
+            Some((disk.id, link.capacity(), link.gauge.reserve_bytes()))
+        };
+        let added = added.iter().map(|(id, capacity)| (*id, (*capacity, 0), 0));
+        let readings: Vec<_> = self.disks.all().iter().filter_map(reading).chain(added).collect();
+        let (mut smallest, mut fewest_inodes) = (u64::MAX, u64::MAX);
+        let mut shares = Vec::new();
+        for (id, (capacity, unmeasured), reserve_bytes) in &readings {
             let sharers =
-                measured.iter().filter(|(_, (other, _))| other.device == capacity.device).count() as u64;
+                readings.iter().filter(|(_, (other, _), _)| other.device == capacity.device).count() as u64;
             if capacity.total_bytes > 0 {
                 smallest = smallest.min(capacity.total_bytes / sharers);
             }
             let free_bytes = (capacity.free_bytes / sharers).saturating_sub(*unmeasured);
-            disks.insert(*id, DiskRoom { free_bytes, stored_bytes: self.stored_on(*id) });
+            let free_inodes = capacity.inodes.map_or(u64::MAX, |(free, _)| free / sharers);
+            fewest_inodes = fewest_inodes.min(free_inodes);
+            let disk =
+                DiskRoom { free_bytes, stored_bytes: self.stored_on(*id), reserve_bytes: *reserve_bytes };
+            shares.push((*id, disk, free_inodes));
         }
-        self.meta.scale_to(smallest);
-        let journal_bytes = self.meta.allowance_bytes().saturating_add(self.meta.changed_bytes() as u64 / 4);
-        Room { disks, shard_bytes: shard_bytes_for(smallest), journal_bytes }
+        // A disk that has dropped out of the journal has no say in when it is cut.
+        let members = self.meta.summary().members;
+        let of_members = shares.iter().filter(|(id, ..)| members.contains(id));
+        let least_free = of_members.map(|(_, disk, _)| disk.free_bytes).min().unwrap_or(u64::MAX);
+        self.meta.set_limits(Limits::new(smallest, least_free, fewest_inodes));
+        let journal_bytes = self.meta.allowance_bytes();
+        let mut room = Room { disks: BTreeMap::new(), shard_bytes: shard_bytes_for(smallest), journal_bytes };
+        for (id, disk, free_inodes) in shares {
+            let free_bytes = disk.free_bytes.min(room.bytes_for_inodes(free_inodes));
+            room.disks.insert(id, DiskRoom { free_bytes, ..disk });
+        }
+        room
     }
 
     /// Measures the disks, unless that has just been done.
     pub fn measure(&self) {
-        let mut budget = self.budget.lock();
-        if budget.measured.is_none_or(|measured| measured.elapsed() > MEASUREMENT_LIFE) {
-            self.measure_now(&mut budget);
-        }
+        self.measure_if_stale(&mut self.space.budget.lock());
     }
 
-    fn measure_now(&self, budget: &mut Budget) {
-        self.disks.measure(MEASUREMENT_WAIT);
-        *budget = Budget { measured: Some(Instant::now()), ..Budget::default() };
+    fn measure_if_stale(&self, budget: &mut Budget) {
+        let changes = self.disks.changes();
+        if budget.seen.0 != changes || budget.measured.is_none_or(|at| at.elapsed() > MEASUREMENT_LIFE) {
+            self.disks.measure(MEASUREMENT_WAIT);
+            *budget = Budget { measured: Some(Instant::now()), seen: (changes, 0), ..Budget::default() };
+            self.renew_limits(0);
+        }
     }
 
     /// Waits for deletions to take effect, and measures the result.
     pub fn settle(&self) {
-        let sync = |link: &Arc<Link>| link.run_after_writes(|backend| backend.sync_folder(SHARD_FOLDER));
+        let freeing_bytes = self.space.freeing_bytes.load(Relaxed);
+        let may_write = self.has_epoch() && self.meta.failure().is_none();
+        let sync = |link: &Arc<Link>| {
+            let own = link.clone();
+            link.run_after_writes(move |backend| {
+                backend.sync_folder(SHARD_FOLDER)?;
+                if may_write && own.is_online() {
+                    own.gauge.replenish(backend);
+                }
+                Ok(())
+            })
+        };
         for ticket in self.disks.sound_links().iter().map(sync).collect::<Vec<_>>() {
             let _ = ticket.wait();
         }
         // With more patience than a writer has, since ENOSPC may rest on the answer.
+        let changes = self.disks.changes();
         self.disks.measure(SETTLING_WAIT);
-        *self.budget.lock() = Budget { measured: Some(Instant::now()), ..Budget::default() };
+        let _ = self
+            .space
+            .freeing_bytes
+            .fetch_update(Relaxed, Relaxed, |now| Some(now.saturating_sub(freeing_bytes)));
+        *self.space.budget.lock() =
+            Budget { measured: Some(Instant::now()), seen: (changes, 0), ..Budget::default() };
+        self.renew_limits(0);
+    }
+
+    /// Keeps up the reserves of the drives that are nearly full. It does not wait for them.
+    pub(super) fn tend_reserves(&self) {
+        for link in self.members().into_iter().filter_map(|id| self.disks.online_link(id)) {
+            if link.gauge.is_reserve_due() {
+                let own = link.clone();
+                link.run(Lane::Sync, move |backend| {
+                    own.gauge.replenish(backend);
+                    Ok(())
+                });
+            }
+        }
+    }
+
+    /// Works out how much metadata may be accepted, `wanted_bytes` if there is room, and how much may
+    /// wait for a commit. Metadata is granted half a shard at a time, since writers use the same room.
+    pub(super) fn renew_limits(&self, wanted_bytes: u64) {
+        let (logged, room, shape) = (self.meta.logged_bytes(), self.room(), self.shape());
+        let set_aside = self.space.set_aside_bytes.load(Relaxed);
+        for claim in [Claim::Metadata, Claim::Rearrangement] {
+            let not_set_aside =
+                room.available(&shape, claim).saturating_sub(set_aside) / shape.code.nodes() as u64;
+            let for_journal = room.for_journal(&shape, claim);
+            // Each byte is logged once now, and once more by the checkpoint.
+            let bytes = if set_aside > 0 { for_journal.min(not_set_aside) } else { for_journal } / 2;
+            let granted = bytes.min(wanted_bytes.max(room.shard_bytes / 2));
+            self.logging_limit(claim).store(logged.saturating_add(granted), Relaxed);
+        }
+        let at_risk = |(id, disk): (&DiskId, &DiskRoom)| {
+            let is_nearly_full = reserve::is_nearly_full(&self.disks.online_link(*id)?.gauge.capacity().0);
+            // One that is full already takes nothing, and is no reason to slow the others.
+            (is_nearly_full && disk.free_bytes > RESERVE_BYTES / 2).then_some(disk.reserve_bytes)
+        };
+        *self.space.exposure.lock() = room.disks.iter().filter_map(at_risk).min().map(|reserve_bytes| {
+            (room.capacity(&shape, reserve_bytes + RESERVE_BYTES / 4), reserve_bytes / 4 + RESERVE_BYTES / 2)
+        });
+    }
+
+    fn logging_limit(&self, claim: Claim) -> &AtomicU64 {
+        if claim == Claim::Rearrangement {
+            &self.space.rearrangement_limit
+        } else {
+            &self.space.metadata_limit
+        }
+    }
+
+    /// The most file bytes, and bytes of journal, that may wait for a commit.
+    pub(super) fn exposure_limits(&self) -> (u64, u64) {
+        self.space.exposure.lock().unwrap_or((u64::MAX, u64::MAX))
     }
 
     /// File bytes that can be written without gc.
@@ -176,23 +194,58 @@ impl Store {
         let open = self.streams.lock().open.clone();
         let unencoded =
             open.iter().filter_map(|segment| Some(segment.writer.lock().as_ref()?.unencoded_bytes()));
-        self.room().available(&self.shape(), claim).saturating_sub(unencoded.sum())
+        let set_aside = if claim == Claim::FileBytes { self.space.set_aside_bytes.load(Relaxed) } else { 0 };
+        self.room().available(&self.shape(), claim).saturating_sub(unencoded.sum()).saturating_sub(set_aside)
     }
 
     /// File bytes that can be written, with gc.
     pub fn writable_bytes(&self, live_bytes: u64) -> u64 {
-        self.available(Claim::FileBytes) + self.reclaimable(live_bytes)
+        let freeing_bytes = self.space.freeing_bytes.load(Relaxed);
+        self.available(Claim::FileBytes) + self.reclaimable(live_bytes) + freeing_bytes
     }
 
     /// File bytes that gc could win back.
     pub fn reclaimable(&self, live_bytes: u64) -> u64 {
-        let footprint = self.table.read().footprint / 100 * RECLAIMABLE_PERCENT;
-        (footprint + self.pending_bytes.load(Relaxed)).saturating_sub(live_bytes)
+        let dead_bytes = self.dead_footprint();
+        let footprint = self.table.read().footprint;
+        let in_live_segments = footprint.saturating_sub(dead_bytes) / 100 * RECLAIMABLE_PERCENT;
+        dead_bytes + (in_live_segments + self.pending_bytes.load(Relaxed)).saturating_sub(live_bytes)
     }
 
-    /// Takes room for a change, making some if need be.
+    /// Keeps room for so many file bytes from all but writes with [`Claim::SetAside`].
+    pub fn set_aside(&self, bytes: u64) -> Result<()> {
+        self.check_writable()?;
+        let needed = with_overhead(bytes);
+        loop {
+            let mut budget = self.space.budget.lock();
+            self.measure_if_stale(&mut budget);
+            if self.available(Claim::FileBytes) >= needed {
+                self.space.set_aside_bytes.fetch_add(needed, Relaxed);
+                budget.file_bytes = 0;
+                self.renew_limits(0);
+                return Ok(());
+            }
+            drop(budget);
+            let live_bytes = self.meta.read(|view| view.totals())?.live_bytes;
+            // Compacting the whole pool would be in vain if even that could not free enough.
+            let is_in_reach =
+                needed / 2 <= self.writable_bytes(live_bytes) + self.pending_bytes.load(Relaxed);
+            if !is_in_reach || !self.make_room(Claim::FileBytes, needed)? {
+                return Err(Error::NoSpace);
+            }
+        }
+    }
+
+    /// For room that has been written, or is no longer wanted.
+    pub fn release_set_aside(&self, bytes: u64) {
+        // Rounded up, so that nothing is left over when it was released in many pieces.
+        let less = |now: u64| Some(now.saturating_sub(bytes.saturating_add(bytes.div_ceil(32))));
+        let _ = self.space.set_aside_bytes.fetch_update(Relaxed, Relaxed, less);
+    }
+
+    /// Takes room for file bytes, making some if need be.
     pub fn reserve(&self, claim: Claim, bytes: u64) -> Result<()> {
-        if claim == Claim::Metadata { self.wait_for_metadata_room() } else { self.wait_for_buffer_room() }?;
+        self.wait_for_buffer_room()?;
         while !self.take_from_budget(claim, bytes) {
             if !self.make_room(claim, bytes)? {
                 return Err(Error::NoSpace);
@@ -202,37 +255,66 @@ impl Store {
     }
 
     fn take_from_budget(&self, claim: Claim, bytes: u64) -> bool {
-        let mut budget = self.budget.lock();
-        let changes = self.disks.changes();
-        if budget.disk_changes_seen != changes
-            || budget.measured.is_none_or(|at| at.elapsed() > MEASUREMENT_LIFE)
+        let mut budget = self.space.budget.lock();
+        self.measure_if_stale(&mut budget);
+        // Many tiny writes take more in extents than in bytes, and each new segment takes inodes.
+        let last_segment = *self.last_id.lock();
+        if std::mem::replace(&mut budget.seen.1, last_segment) != last_segment
+            || self.meta.logged_bytes() > self.space.metadata_limit.load(Relaxed)
         {
-            self.measure_now(&mut budget);
-            budget.disk_changes_seen = changes;
+            (budget.file_bytes, budget.set_aside_bytes) = (0, 0);
         }
-        let left = if claim == Claim::Metadata { &mut budget.metadata_bytes } else { &mut budget.file_bytes };
+        let left =
+            if claim == Claim::SetAside { &mut budget.set_aside_bytes } else { &mut budget.file_bytes };
         if *left < bytes {
             // Granted a shard at a time, so that no single disk can overfill between two looks.
             let (room, shape) = (self.room(), self.shape());
             *left = self.available(claim).min(room.shard_bytes.max(bytes));
+            self.renew_limits(0);
             let placed = shape.place(|id| room.rank(id));
             let is_cramped = |id: DiskId| room.rank(id).0 == 1 && !placed.contains(&id);
             self.seal_streams(|writer| writer.layout.shards().any(|(_, shard)| is_cramped(shard.disk)));
         }
         left.checked_sub(bytes).map(|rest| *left = rest).is_some()
     }
-}
 
-#[cfg(test)]
-mod tests {
-    use super::fill_level;
+    /// Whether a claim of so many bytes could be granted now. For metadata they are the journal's bytes.
+    pub(super) fn has_room(&self, claim: Claim, bytes: u64) -> bool {
+        if !matches!(claim, Claim::Metadata | Claim::Rearrangement) {
+            return self.available(claim) >= bytes;
+        }
+        self.renew_limits(bytes);
+        self.meta.logged_bytes().saturating_add(bytes) <= self.logging_limit(claim).load(Relaxed)
+    }
 
-    #[test]
-    fn mixed_disks_count_only_as_far_as_nodes_can_be_kept_apart() {
-        assert_eq!(fill_level(vec![100, 100, 200], 2), 200);
-        assert_eq!(fill_level(vec![100, 100, 900], 2), 200);
-        assert_eq!(fill_level(vec![100, 300, 900], 3), 100);
-        assert_eq!(fill_level(vec![100, 100, 100], 2), 150);
-        assert_eq!(fill_level(vec![100, 300], 1), 400);
+    /// Makes a change to the metadata, if the journal has room for it. One that takes no more room
+    /// than it frees is always made. `change` may run several times.
+    pub fn change_metadata<T, E: meta::Failure + From<Error>>(
+        &self,
+        claim: Claim,
+        mut change: impl FnMut(&mut Transaction) -> std::result::Result<T, E>,
+    ) -> std::result::Result<T, E> {
+        self.wait_for_metadata_room()?;
+        if claim == Claim::Metadata {
+            self.measure();
+        }
+        loop {
+            let mut lacking_bytes = None;
+            let changed = self.meta.write(|changes| {
+                let result = change(changes)?;
+                // Judged here, under the metadata's lock, so that concurrent changes cannot add up to more.
+                let (logged, own_bytes) = changes.logged_bytes();
+                let is_over = logged > self.logging_limit(claim).load(Relaxed);
+                if is_over && (claim == Claim::Metadata || changes.grows()?) {
+                    lacking_bytes = Some(own_bytes.max(1));
+                    return Err(Error::NoSpace.into());
+                }
+                Ok(result)
+            });
+            match lacking_bytes {
+                Some(bytes) if self.has_room(claim, bytes) || self.make_room(claim, bytes)? => {}
+                _ => return changed,
+            }
+        }
     }
 }

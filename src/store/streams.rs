@@ -141,8 +141,11 @@ impl Store {
         let shard =
             |(node, &disk)| Shard { disk, node: node as u32, generation: 0, held_bytes: 0, damaged: false };
         let shards: Vec<_> = disks.iter().enumerate().map(shard).collect();
-        let outlet =
-            |shard: &Shard| Some(Outlet::new(self.disks.online_link(shard.disk)?, ShardName::new(id, shard)));
+        let outlet = |shard: &Shard| {
+            let link = self.disks.online_link(shard.disk)?;
+            link.gauge.note_new_file();
+            Some(Outlet::new(link, ShardName::new(id, shard)))
+        };
         let outlets = shards.iter().map(outlet).collect();
         let record = SegmentRecord {
             salt: fastrand::u64(..),

@@ -3,7 +3,6 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use crate::code::{NodeSet, node_set};
 use crate::disk::{DiskId, label};
 use crate::jobs::arrange::Arranger;
 use crate::jobs::background::Job;
@@ -49,6 +48,7 @@ impl Pool {
 
     pub(in crate::jobs) fn finish_reshape(&self, job: &Job) -> Result<()> {
         let store = &self.store;
+        job.leave_waiting(0);
         // The progress of a resumed reshape goes on from what the status showed at rest.
         let mut done_before = if job.is_asked_for() { 0 } else { self.reshape_at_rest().done_bytes };
         while store.shape().record.reshaping {
@@ -72,24 +72,17 @@ impl Pool {
             let converted = kin.iter().try_for_each(|segment| self.convert_in_place(segment, job));
             let converted = converted.and_then(|()| self.encode_anew(strangers, job));
             store.commit()?;
+            store.settle();
             converted?;
             if Arc::ptr_eq(&shape, &store.shape()) && self.segments_out_of_line(&shape).len() >= count {
+                job.leave_waiting(count as u64);
                 return Err(Error::Refused(format!(
-                    "the change is recorded, but {count} segments cannot be moved safely yet: a disk is away or full, or data is unreadable; it goes on by itself once `stratusfs status` shows that put right"
+                    "the change is recorded, and goes on by itself, but {count} segments cannot be moved safely yet: {}",
+                    self.obstacle()
                 )));
             }
         }
         Ok(())
-    }
-
-    /// The margin that a segment's data must keep: what it has, or what the new code would give it
-    /// without the same disks, whichever is less.
-    fn required_margin(&self, old: &Layout, code: &NamedCode, new_disks: &[Option<DiskId>]) -> usize {
-        let lacks = |disk: DiskId| {
-            old.nodes_where(|shard| shard.disk == disk) != 0 && self.store.disks.online_link(disk).is_none()
-        };
-        let lost = node_set((0..new_disks.len()).filter(|node| new_disks[*node].is_some_and(lacks)));
-        self.store.margin_of(old).min(code.margin(lost)).unwrap_or(0)
     }
 
     fn convert_in_place(&self, segment: &Segment, job: &Job) -> Result<()> {
@@ -110,21 +103,7 @@ impl Pool {
         store.measure();
         let arranger = Arranger { shape: &shape, room: &store.room(), given_up: &BTreeSet::new() };
         let Some(arrangement) = arranger.for_reshape(&layout, &code) else { return Ok(()) };
-
-        let (mut disks, mut lost): (Vec<_>, NodeSet) = Default::default();
-        for (node, fate) in arrangement.fates.iter().enumerate() {
-            let kept = if let Fate::Keep(old) = fate { layout.record.shards[*old] } else { None };
-            let is_lost = kept.is_some_and(|shard| store.is_lost(&layout, &shard));
-            lost |= NodeSet::from(is_lost || matches!(fate, Fate::Owed(_))) << node;
-            disks.push(if let Fate::Build { disk, .. } | Fate::Owed(disk) = fate {
-                Some(*disk)
-            } else {
-                kept.map(|shard| shard.disk)
-            });
-        }
-        if code.margin(lost) >= Some(self.required_margin(&layout, &code, &disks)) {
-            self.rebuild_if_possible(segment, &code, &arrangement.fates, job)?;
-        }
+        self.rebuild_if_possible(segment, &code, &arrangement.fates, job)?;
         Ok(job.advance(layout.data_bytes())?)
     }
 
@@ -138,7 +117,9 @@ impl Pool {
         match self.store.rebuild(segment, code, fates, true, &|_| job.pace(0)) {
             // The commit frees the old shards' room for the next segment.
             Ok(_) => Ok(self.store.commit()?),
-            Err(store::Error::Unreadable { .. } | store::Error::NotDurable) => Ok(()),
+            Err(store::Error::Unreadable { .. } | store::Error::NotDurable | store::Error::LessSafe) => {
+                Ok(())
+            }
             Err(error) => Err(error.into()),
         }
     }
@@ -148,7 +129,7 @@ impl Pool {
         let mut segments = segments.into_iter().peekable();
         while segments.peek().is_some() {
             let _alone = store.maintenance.lock();
-            let (shape, room, available) = (store.shape(), store.room(), store.available(Claim::Relocation));
+            let (shape, available) = (store.shape(), store.available(Claim::Relocation));
             if segments
                 .peek()
                 .is_some_and(|next| next.layout().code.record.lineage == shape.code.record.lineage)
@@ -156,23 +137,20 @@ impl Pool {
                 // The change was taken back meanwhile.
                 break;
             }
-            let disks: Vec<_> = shape.place(|disk| room.rank(disk)).into_iter().map(Some).collect();
             // Half of the room is left for headers and padding, and for those who write meanwhile.
             let round_bytes = ROUND_BYTES.min(available / 2);
-            let (mut round, mut bytes, mut margin) = (Vec::new(), 0, 0);
+            let (mut round, mut bytes) = (Vec::new(), 0);
             while let Some(segment) =
                 segments.next_if(|next| round.is_empty() || bytes + next.layout().data_bytes() <= round_bytes)
             {
                 store.close_segment(&segment)?;
                 let live = store.meta.read(|view| view.usage(segment.id))?.live;
-                let required = self.required_margin(&segment.layout(), &shape.code, &disks);
-                let is_safe = shape.code.margin(shape.unplaced(&store.members())) >= Some(required);
-                if live == 0 || is_safe && bytes + live <= available {
-                    (bytes, margin) = (bytes + live, if live == 0 { margin } else { margin.max(required) });
+                if live == 0 || store.is_worth_copying(&segment.layout()) && bytes + live <= available {
+                    bytes += live;
                     round.push(segment);
                 }
             }
-            store.relocate_verified(&round, margin, &|bytes| job.pace(bytes))?;
+            store.relocate(&round, true, &|bytes| job.pace(bytes))?;
             for segment in &round {
                 store.retire_if_dead(segment)?;
             }

@@ -9,11 +9,13 @@ mod fence;
 pub mod history;
 mod mirror;
 pub mod record;
+mod rewrite;
 mod scrub;
 pub mod survey;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 pub use self::admission::copy_ahead;
 use self::fence::Fence;
@@ -22,8 +24,10 @@ pub use self::record::CommitId;
 use self::record::{Header, JournalFile, Opening};
 use super::home::{Home, Witness};
 use super::{Error, Result, encode};
-use crate::disk::{DiskId, Disks, JOURNAL_FOLDER, Lane, Link, is_file_damage, reserve};
+use crate::disk::{DiskId, Disks, JOURNAL_FOLDER, Lane, Link, is_file_damage};
 use crate::text::escape_path;
+
+const MEASUREMENT_WAIT: Duration = Duration::from_millis(100);
 
 /// Decides whether these disks are enough to commit on.
 pub trait Quorum {
@@ -47,6 +51,10 @@ pub struct Journal {
     superseded: bool,
     /// Some file is on no disk, so only a checkpoint can make the journal whole again.
     pub has_gaps: bool,
+    /// A disk has deleted its copy to make room for a new one, and no record has been written since.
+    has_given_up_a_copy: bool,
+    /// The size of the live keys that the last opening gave.
+    live_bytes_recorded: u64,
 }
 
 impl Journal {
@@ -57,6 +65,8 @@ impl Journal {
             disks,
             home,
             fence: Fence::new(history.settled.epoch),
+            live_bytes_recorded: history.live_bytes,
+            has_given_up_a_copy: false,
             history,
             members: Vec::new(),
             epoch_members: Vec::new(),
@@ -103,9 +113,7 @@ impl Journal {
                 }
                 self.readmit(quorum);
             } else if self.epoch_due {
-                self.highest_epoch = self.highest_epoch.saturating_add(1);
-                let first =
-                    CommitId { epoch: self.highest_epoch, nonce: fastrand::u64(..), ..self.next_id() };
+                let first = self.begin_epoch();
                 self.epoch_due = false;
                 if self.open_file(first, self.history.files.clone(), self.history.live_bytes) {
                     self.epoch_members = self.members.iter().map(|(id, _)| *id).collect();
@@ -182,13 +190,15 @@ impl Journal {
         })?;
         let prune = |link: &Arc<Link>| {
             let kept = self.history.files.clone();
+            let own = link.clone();
             link.run(Lane::Sync, move |backend| {
-                mirror::prune(backend, &kept).map(|()| drop(reserve::restore(backend)))
+                mirror::prune(backend, &kept).map(|()| own.gauge.replenish(backend))
             })
         };
         for pruning in self.member_links().iter().map(prune).collect::<Vec<_>>() {
             let _ = pruning.wait();
         }
+        self.disks.measure(MEASUREMENT_WAIT);
         Ok(())
     }
 
@@ -196,19 +206,36 @@ impl Journal {
         CommitId { sequence: self.history.head.sequence.saturating_add(1), ..self.history.head }
     }
 
-    fn open_file(&mut self, first: CommitId, files: Vec<JournalFile>, live_bytes: u64) -> bool {
+    /// Takes a new epoch's number, and returns its first commit.
+    fn begin_epoch(&mut self) -> CommitId {
+        self.highest_epoch = self.highest_epoch.saturating_add(1);
+        CommitId { epoch: self.highest_epoch, nonce: fastrand::u64(..), ..self.next_id() }
+    }
+
+    /// The list of epochs for the opening of the file `first`.
+    fn epochs_with(&self, first: CommitId) -> Vec<CommitId> {
         let mut epochs = self.history.epochs.clone();
         if first.epoch != self.history.head.epoch {
             epochs.push(first);
             epochs.drain(..epochs.len().saturating_sub(MAX_EPOCHS));
         }
-        let opening = Opening { epochs, files, live_bytes };
+        epochs
+    }
+
+    /// By how much the live keys have shrunk since an opening last gave their size.
+    pub fn live_bytes_dropped(&self) -> u64 {
+        self.live_bytes_recorded.saturating_sub(self.history.live_bytes)
+    }
+
+    fn open_file(&mut self, first: CommitId, files: Vec<JournalFile>, live_bytes: u64) -> bool {
+        let opening = Opening { epochs: self.epochs_with(first), files, live_bytes };
         let Some(len) = self.write(JournalFile { first, len: 0 }, first, &encode(&opening)) else {
             return false;
         };
         let history = &mut self.history;
         Opening { epochs: history.epochs, files: history.files, live_bytes: history.live_bytes } = opening;
         history.files.push(JournalFile { first, len });
+        self.live_bytes_recorded = live_bytes;
         true
     }
 
@@ -218,16 +245,18 @@ impl Journal {
         let (bytes, checksum) = record::encode(self.disks.pool, file.first, file.len, &header, payload);
         let (bytes, fence) = (Arc::new(bytes), self.fence);
         let start = |(_, link): &(DiskId, Arc<Link>)| {
-            let (bytes, path) = (bytes.clone(), file.first.file_path());
+            let (bytes, path, own) = (bytes.clone(), file.first.file_path(), link.clone());
             link.run(Lane::Sync, move |backend| {
-                let written = reserve::spend_if_full(backend, || {
-                    if file.len == 0 {
-                        backend.create(&path)?;
-                    }
-                    backend.append(&path, file.len, &bytes)
-                })
-                .and_then(|()| backend.sync(&path))
-                .and_then(|()| if file.len == 0 { backend.sync_folder(JOURNAL_FOLDER) } else { Ok(()) });
+                let written = own
+                    .gauge
+                    .write(backend, || {
+                        if file.len == 0 {
+                            backend.create(&path)?;
+                        }
+                        backend.append(&path, file.len, &bytes)
+                    })
+                    .and_then(|()| backend.sync(&path))
+                    .and_then(|()| if file.len == 0 { backend.sync_folder(JOURNAL_FOLDER) } else { Ok(()) });
                 // A newer writer may have deleted our file, which is no damage.
                 match fence.is_held(backend) {
                     Ok(false) => Ok(false),
@@ -239,7 +268,10 @@ impl Journal {
         let mut everywhere = true;
         for ((id, link), write) in self.members.clone().into_iter().zip(writes) {
             match write.wait() {
-                Ok(true) => continue,
+                Ok(true) => {
+                    link.gauge.note_logged(bytes.len() as u64);
+                    continue;
+                }
                 Ok(false) => self.superseded = true,
                 Err(error) if link.is_sound() => {
                     log::warn!("the journal on {} needs repair: {error}", escape_path(&link.path));
@@ -252,7 +284,7 @@ impl Journal {
         }
         if everywhere {
             (self.history.head, self.history.settled, self.history.head_checksum) = (id, id, checksum);
-            self.history.unsettled_record = None;
+            (self.history.unsettled_record, self.has_given_up_a_copy) = (None, false);
             self.fence.settled_epoch = header.settled.epoch;
         }
         everywhere.then_some(file.len + bytes.len() as u64)

@@ -1,0 +1,224 @@
+//! The last resort of a pool whose drives have no room for a record: a new journal in the old one's room.
+//!
+//! A checkpoint needs room beside the journal that it replaces. This does not, because the journal is
+//! on several disks. One of them deletes as much of its copy as it must, and gets the live keys as a
+//! history of their own, which appears by renaming. The others then catch up with it, one by one.
+//! So all disks but one have a whole journal at every moment, the old one or the new.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::Arc;
+
+use super::history::History;
+use super::record::{self, CommitId, Header, JournalFile, MAX_FILE_BYTES, Opening, push_change};
+use super::survey::{self, Survey};
+use super::{Journal, Quorum};
+use crate::disk::{Backend, JOURNAL_FOLDER, Lane, Link, PAGE, is_out_of_room, reserve};
+use crate::meta::key::Key;
+use crate::meta::{Error, Result, encode};
+use crate::text::escape_path;
+
+const RECORD_BYTES: usize = 256 << 10;
+const FILE_BYTES: u64 = MAX_FILE_BYTES / 4 * 3;
+
+/// Gives every live key and its value, as often as it is called.
+pub type LiveKeys<'a> = dyn Fn() -> Box<dyn Iterator<Item = Result<(Key, Vec<u8>)>> + 'a> + 'a;
+/// Takes a record, and the file as it is before it.
+type Sink<'a> = dyn FnMut(JournalFile, Arc<[u8]>) -> Result<()> + 'a;
+
+/// A disk, and what it has of the journal.
+struct Candidate {
+    link: Arc<Link>,
+    survey: Survey,
+    is_current: bool,
+}
+
+impl Journal {
+    /// Whether a commit failed only because drives are full.
+    pub fn lacks_room(&self, quorum: &dyn Quorum) -> bool {
+        let online = self.disks.all().into_iter().filter_map(|disk| Some((disk.id, disk.online_link()?)));
+        let (ids, links): (Vec<_>, Vec<_>) = online.unzip();
+        quorum.check(&ids).is_ok() && links.iter().filter(|link| link.gauge.take_refusal()).count() > 0
+    }
+
+    /// Commits `keys` as the whole of the metadata.
+    pub fn rewrite(&mut self, keys: &LiveKeys, quorum: &dyn Quorum) -> Result<CommitId> {
+        let first = self.begin_epoch();
+        let needed_bytes = self.compose(first, keys, &mut |_, _| Ok(()))?.bytes() + 2 * PAGE;
+        let Candidate { link, survey, .. } = self.choose_disk(needed_bytes)?;
+        log::warn!("the drives are full; writing the journal anew, first on {}", escape_path(&link.path));
+
+        let mut disk = Rewritten { link, old_files: survey.sizes.keys().copied().collect() };
+        let fence = self.fence;
+        if let Ok(false) = disk.link.run(Lane::Sync, move |backend| fence.is_held(backend)).wait() {
+            return Err(Error::Superseded);
+        }
+        let mut begun = Vec::new();
+        let history = self.compose(first, keys, &mut |file, bytes| {
+            begun.extend((file.len == 0).then_some(file.first));
+            disk.append_aside(file, bytes).map_err(no_room_or_failure)
+        });
+        let history =
+            history.and_then(|history| disk.reveal(&begun).map(|()| history).map_err(no_room_or_failure));
+        self.history = history.inspect_err(|_| disk.discard(begun))?;
+        (self.has_gaps, self.epoch_due) = (false, true);
+        self.members.clear();
+        // Admits the disks anew, which copies the journal to them, and settles it with an epoch.
+        self.persist(quorum, |_| Ok(true)).map_err(|error| match error {
+            Error::NoQuorum(_) if self.lacks_room(quorum) => Error::NoRoom,
+            other => other,
+        })?;
+        Ok(self.history.head)
+    }
+
+    /// A disk with enough room, whose copy the others can do without. One that is behind has the least to lose.
+    fn choose_disk(&mut self, needed_bytes: u64) -> Result<Candidate> {
+        let links: Vec<_> = self.disks.all().iter().filter_map(|disk| disk.online_link()).collect();
+        let mut candidates = Vec::new();
+        for link in &links {
+            let Ok(survey) = Survey::start(self.disks.pool, link).wait() else { continue };
+            let has = |file: &JournalFile| survey.sizes.get(&file.first) >= Some(&file.len);
+            let is_current = self.history.files.iter().all(has);
+            let _ = link.measure().wait();
+            let room_bytes =
+                survey.sizes.values().sum::<u64>().saturating_add(link.gauge.capacity().0.free_bytes);
+            if room_bytes >= needed_bytes && !survey.has_forked_from(&self.history) {
+                candidates.push(Candidate { link: link.clone(), survey, is_current });
+            }
+        }
+        candidates.sort_by_key(|candidate| candidate.is_current);
+        // If something else took the room of the last copy that was given up, it would take the next too.
+        candidates.retain(|candidate| !candidate.is_current || !self.has_given_up_a_copy);
+        let is_dispensable = |candidate: &Candidate| {
+            let others: Vec<_> =
+                links.iter().filter(|link| !Arc::ptr_eq(link, &candidate.link)).cloned().collect();
+            // Read from the disks alone, without the last record that memory keeps.
+            let history = History { unsettled_record: None, ..self.history.clone() };
+            history
+                .files
+                .iter()
+                .all(|file| survey::assemble(self.disks.pool, &history, &others, *file).is_whole)
+        };
+        let chosen = candidates.into_iter().find(is_dispensable).ok_or(Error::NoRoom)?;
+        self.has_given_up_a_copy = true;
+        Ok(chosen)
+    }
+
+    /// Encodes the new history, and hands each record to `sink`.
+    ///
+    /// If it fits one file, that file stands alone. If not, its files are an ordinary checkpoint that
+    /// builds on the old ones, so that the history is true however few of them have appeared.
+    fn compose(&self, first: CommitId, keys: &LiveKeys, sink: &mut Sink) -> Result<History> {
+        let live_bytes = keys().try_fold(0, |sum, entry| {
+            entry.map(|(key, value)| sum + crate::meta::view::logged_bytes(&key, Some(&value)))
+        })?;
+        let is_one_file = live_bytes < FILE_BYTES;
+        let mut new = History { epochs: self.epochs_with(first), live_bytes, ..self.history.clone() };
+        new.files.retain(|_| !is_one_file);
+        let mut composer = Composer { journal: self, new, next: first, sink };
+        composer.open_file()?;
+        let mut batch = Vec::new();
+        for entry in keys() {
+            let (key, value) = entry?;
+            push_change(&mut batch, (&key, Some(&value)));
+            if batch.len() >= RECORD_BYTES {
+                composer.append(&std::mem::take(&mut batch))?;
+                if !is_one_file && composer.new.files.last().is_some_and(|file| file.len >= FILE_BYTES) {
+                    composer.open_file()?;
+                }
+            }
+        }
+        composer.append(&batch)?;
+        if !is_one_file {
+            composer.new.files.retain(|file| file.first >= first);
+            composer.open_file()?;
+        }
+        Ok(composer.new)
+    }
+}
+
+fn no_room_or_failure(error: io::Error) -> Error {
+    if is_out_of_room(&error) { Error::NoRoom } else { Error::Disk(error) }
+}
+
+/// Builds a history record by record. None of its records is settled.
+struct Composer<'a, 'b> {
+    journal: &'a Journal,
+    new: History,
+    next: CommitId,
+    sink: &'a mut Sink<'b>,
+}
+
+impl Composer<'_, '_> {
+    fn open_file(&mut self) -> Result<()> {
+        let History { epochs, files, live_bytes, .. } = self.new.clone();
+        self.new.files.push(JournalFile { first: self.next, len: 0 });
+        self.append(&encode(&Opening { epochs, files, live_bytes }))
+    }
+
+    fn append(&mut self, payload: &[u8]) -> Result<()> {
+        let new = &mut self.new;
+        let header = Header { id: self.next, previous: new.head_checksum, settled: new.settled };
+        let file = new.files.last_mut().ok_or(Error::Malformed)?;
+        let (bytes, checksum) =
+            record::encode(self.journal.disks.pool, file.first, file.len, &header, payload);
+        let bytes: Arc<[u8]> = bytes.into();
+        (self.sink)(*file, bytes.clone())?;
+        file.len += bytes.len() as u64;
+        (new.head, new.head_checksum, new.unsettled_record) = (self.next, checksum, Some(bytes));
+        self.next.sequence = self.next.sequence.saturating_add(1);
+        Ok(())
+    }
+}
+
+/// The disk that gets the new journal first.
+struct Rewritten {
+    link: Arc<Link>,
+    /// The oldest first. The newest goes last, since it shows how far the pool had come.
+    old_files: VecDeque<CommitId>,
+}
+
+fn aside(file: CommitId) -> String {
+    format!("{}.new", file.file_path())
+}
+
+impl Rewritten {
+    fn run(&self, call: impl FnOnce(&dyn Backend) -> io::Result<()> + Send + 'static) -> io::Result<()> {
+        self.link.run(Lane::Sync, call).wait()
+    }
+
+    fn append_aside(&mut self, file: JournalFile, bytes: Arc<[u8]>) -> io::Result<()> {
+        loop {
+            let (path, bytes) = (aside(file.first), bytes.clone());
+            let appended = self.run(move |backend| {
+                reserve::spend_if_full(backend, || {
+                    if file.len == 0 {
+                        backend.create(&path)?;
+                    }
+                    backend.append(&path, file.len, &bytes)
+                })
+            });
+            let is_full = appended.as_ref().is_err_and(is_out_of_room);
+            let Some(oldest) = self.old_files.pop_front_if(|_| is_full) else { return appended };
+            self.run(move |backend| {
+                backend.remove(&oldest.file_path())?;
+                backend.sync_folder(JOURNAL_FOLDER)
+            })?;
+        }
+    }
+
+    /// In order, so that a file never appears before those that it builds on.
+    fn reveal(&self, files: &[CommitId]) -> io::Result<()> {
+        files.iter().try_for_each(|&file| self.run(move |backend| backend.sync(&aside(file))))?;
+        files.iter().try_for_each(|&file| {
+            self.run(move |backend| {
+                backend.rename(&aside(file), &file.file_path())?;
+                backend.sync_folder(JOURNAL_FOLDER)
+            })
+        })
+    }
+
+    fn discard(&self, files: Vec<CommitId>) {
+        let _ = self.run(move |backend| files.iter().try_for_each(|file| backend.remove(&aside(*file))));
+    }
+}
