@@ -32,7 +32,8 @@ groups:
           summary: "{{ $labels.pool }} is degraded; `stratusfs status` says what to do"
 
       - alert: StratusfsReadOnly
-        expr: stratusfs_writable == 0
+        # A pool that is read-only and healthy was mounted that way on purpose.
+        expr: stratusfs_writable == 0 unless ignoring (health) stratusfs_health{health="healthy"} == 1
         for: 5m
         labels: {severity: critical}
         annotations:

@@ -126,6 +126,7 @@ fn describe(disk: &DiskStatus) -> String {
 
 fn draw_figures(status: &Status, lines: &mut Vec<String>) {
     let space = status.space;
+    lines.extend((!status.id.is_empty()).then(|| format!("id     {}", status.id)));
     lines.push(format!("code   {}", status.code));
     lines.push(format!(
         "space  {} of files, {} on the disks, {} available",
@@ -161,6 +162,9 @@ fn verdict(status: &Status) -> String {
     };
     match status.health {
         Health::Healthy => format!("The pool is {}: {margin}.", paint(Style::Green, "healthy")),
+        Health::Degraded if status.read_only_reason.is_some() => {
+            format!("The pool is {}: it takes no writes, and {margin}.", paint(Style::Yellow, "degraded"))
+        }
         Health::Degraded => {
             format!("The pool is {}: all data reads, and {margin}.", paint(Style::Yellow, "degraded"))
         }
@@ -173,9 +177,7 @@ fn next_step(status: &Status, pool: &PoolArg) -> String {
     let offline = status.disks.iter().find(|disk| disk.state == DiskState::Offline);
     let lost = status.disks.iter().find(|disk| disk.state != DiskState::Online && !disk.draining);
     match (status.health, offline, lost) {
-        _ if status.code.is_empty() => {
-            format!("mount the drives, or for a new pool run: {}", pool.command("init"))
-        }
+        _ if status.code.is_empty() => format!("mount the drives, then: {}", pool.command("mount")),
         (_, Some(disk), _) => on("online", disk),
         (Health::Damaged, _, Some(_)) => {
             format!("bring the disks back; meanwhile, list what is affected: {}", pool.command("damaged"))
@@ -183,6 +185,9 @@ fn next_step(status: &Status, pool: &PoolArg) -> String {
         (Health::Damaged, _, None) => pool.command("damaged"),
         (_, _, Some(disk)) => {
             format!("bring the disk back, or put a blank one there and run: {}", on("replace", disk))
+        }
+        (Health::Degraded, ..) if status.read_only_reason.is_some() => {
+            "put right what makes it read-only".into()
         }
         _ if status.mounted && !status.jobs.is_empty() => pool.command("status") + " --watch",
         _ if status.mounted && !status.writable => {

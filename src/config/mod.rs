@@ -33,6 +33,8 @@ pub struct Config {
     pub file: PathBuf,
     /// Safe as the name of a folder.
     pub name: String,
+    /// The only pool that this file may open. Without it, the state directory remembers which that is.
+    pub id: Option<[u8; 16]>,
     pub mountpoint: PathBuf,
     pub state_dir: PathBuf,
     pub disk_timeout: Duration,

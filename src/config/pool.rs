@@ -8,8 +8,9 @@ use super::document::{Table, Value};
 use super::error::{ConfigError, quoted};
 use super::{CloudConfig, Config, Lines, MAX_DISKS, source};
 
-pub(super) const SETTINGS: [&str; 8] = [
+pub(super) const SETTINGS: [&str; 9] = [
     "name",
+    "id",
     "mountpoint",
     "state_dir",
     "disk_timeout",
@@ -54,6 +55,7 @@ pub(super) fn read(root: Table, file: &Path) -> Result<Config, ConfigError> {
     Ok(Config {
         file: file.to_owned(),
         name,
+        id: root.get("id").map(id).transpose()?,
         mountpoint: mountpoint.path(base)?,
         state_dir,
         disk_timeout: root.get("disk_timeout").map_or(Ok(DEFAULT_DISK_TIMEOUT), disk_timeout)?,
@@ -67,6 +69,14 @@ pub(super) fn read(root: Table, file: &Path) -> Result<Config, ConfigError> {
         node_clouds: code.node_clouds,
         clouds_define_code: code.defined_by_clouds,
         lines,
+    })
+}
+
+fn id(value: Value) -> Result<[u8; 16], ConfigError> {
+    let digits = Some(value.text()?.trim()).filter(|text| text.len() == 32 && !text.starts_with('+'));
+    let number = digits.and_then(|digits| u128::from_str_radix(digits, 16).ok());
+    number.map(u128::to_be_bytes).ok_or_else(|| {
+        value.is_not("32 hex digits", "copy the pool's `id` from `stratusfs status`, or leave it out")
     })
 }
 

@@ -1,5 +1,6 @@
 //! Reaches a pool, mounted or not: through its daemon if it has one, or else by opening it here.
 
+use std::io::ErrorKind;
 use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -10,7 +11,7 @@ use super::address::Address;
 use super::client::{self, Connection};
 use super::control::{Control, Host};
 use super::request::{Greeting, Job, Phase, Request, from_json};
-use super::{Error, Result, signals};
+use super::{Error, Result, signals, within};
 use crate::config::Config;
 use crate::jobs::progress::Progress;
 use crate::jobs::report::{DiskState, DiskStatus, Health, Status};
@@ -19,6 +20,7 @@ use crate::text::{escape, escape_path};
 
 /// How long to wait for another command to let go of the pool.
 const TURN_LIMIT: Duration = Duration::from_secs(10);
+const STATE_LIMIT: Duration = Duration::from_secs(2);
 const POLL_INTERVAL: Duration = Duration::from_millis(25);
 
 pub(super) enum Access {
@@ -75,6 +77,7 @@ fn in_use(Greeting { pool, pid, phase, .. }: &Greeting) -> Error {
 }
 
 pub fn status(config: &Config) -> Result<Status> {
+    check_state_is_visible(config)?;
     // A holder that is about to go knows less than the disks do, so give it a moment.
     let will_do = |phase, waited| phase == Phase::Command || waited > Duration::from_secs(1);
     loop {
@@ -85,15 +88,30 @@ pub fn status(config: &Config) -> Result<Status> {
             },
             Ok(Access::Local(pool)) => {
                 pool.inspect_disks();
+                let (permitted, read_only_reason) = (pool.check_permission(), pool.obstacle_to_writing());
                 let host = Host::new(pool, config, None);
-                let status = host.status();
-                host.close().map(|()| status)
+                let status = Status { read_only_reason, ..host.status() };
+                host.close()?;
+                Ok(permitted.map(|()| status)?)
             }
             Err(Error::Pool(error @ jobs::Error::NoDisks(..))) => {
                 Ok(without_disks(config, error.to_string()))
             }
             Err(error) => Err(error),
         };
+    }
+}
+
+/// Without the state directory a daemon cannot be asked, nor a rollback be noticed.
+fn check_state_is_visible(config: &Config) -> Result<()> {
+    let inside = config.state_dir.join(".");
+    match within(STATE_LIMIT, move || inside.metadata()) {
+        Some(Err(error)) if error.kind() == ErrorKind::PermissionDenied => Err(Error::Failed(format!(
+            "there is no permission to look into the state directory {}; \
+             run this as root, or as the user who owns the pool",
+            escape_path(&config.state_dir)
+        ))),
+        _ => Ok(()),
     }
 }
 
@@ -117,6 +135,7 @@ pub(super) fn without_disks(config: &Config, warning: String) -> Status {
     });
     Status {
         pool: config.name.clone(),
+        id: String::new(),
         mounted: false,
         writable: false,
         pid: None,
@@ -149,6 +168,9 @@ pub fn run<T: DeserializeOwned>(config: &Config, job: Job, watch: &dyn Fn(u64, u
         vec![Address::InStateDir(state_dir.clone()), Address::Abstract(state_dir.clone())],
     )?;
     let report = watched(&progress, watch, || {
+        if job.only_looks() {
+            host.pool.check_permission()?;
+        }
         // No daemon will get round to it.
         host.pool.inspect_disks();
         job.run(&host.pool, config, &progress)

@@ -13,6 +13,8 @@ use super::address::Address;
 use super::request::{Greeting, Phase, Reply, Request, from_json, to_json};
 use super::{Error, Result, cannot, within};
 use crate::config::Config;
+use crate::disk::PoolId;
+use crate::jobs::report::Status;
 use crate::text::{escape, escape_path};
 
 /// A live server greets at once, and speaks several times a second while it works.
@@ -28,6 +30,33 @@ pub struct Connection {
 
 /// The process that has this pool open, if there is one.
 pub fn find(config: &Config) -> Result<Option<Connection>> {
+    let Some(holder) = find_holder(config)? else { return Ok(None) };
+    if config.id.is_none() && config.file == holder.greeting.file {
+        return Ok(Some(holder));
+    }
+    // Pools of one name have the same state directory unless they are told otherwise.
+    let status: Status = match holder.ask(&Request::Status, &|_, _| ()) {
+        Err(Error::Gone) => return Ok(None),
+        status => status?,
+    };
+    let is_ours = match config.id.filter(|_| !status.id.is_empty()) {
+        Some(id) => PoolId(id).to_string() == status.id,
+        None => {
+            config.disks().any(|path| status.disks.iter().any(|disk| disk.path == path.to_string_lossy()))
+        }
+    };
+    if !is_ours {
+        return Err(Error::Failed(format!(
+            "{} is in use by another pool, {} (id {}); give each pool its own `state_dir`, or correct `id`",
+            escape_path(&config.state_dir),
+            escape(status.pool.as_bytes()),
+            status.id
+        )));
+    }
+    find_holder(config)
+}
+
+fn find_holder(config: &Config) -> Result<Option<Connection>> {
     let by_state_dir =
         [Address::InStateDir(config.state_dir.clone()), Address::Abstract(config.state_dir.clone())];
     for address in by_state_dir {

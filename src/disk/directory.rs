@@ -8,29 +8,43 @@ use std::io::{self, ErrorKind, IoSliceMut};
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rustix::fs::{Advice, Mode, OFlags};
 use rustix::io::{Errno, ReadWriteFlags};
 
+use super::queue::note_progress;
 use super::{Backend, Buffer, Capacity, Machine, direct};
 
 const IDLE: Duration = Duration::from_millis(400);
 const MAX_READ_DESCRIPTORS: usize = 64;
 
+/// Out of descriptors, an `open` waits about a second for other calls to give theirs back.
+const DESCRIPTOR_PAUSE: Duration = Duration::from_millis(2);
+const DESCRIPTOR_TRIES: usize = 500;
+/// A longer read or write goes in steps, each of which has the whole timeout.
+const STEP_BYTES: usize = 1 << 20;
+
+/// All disks draw on the one limit of descriptors that the process has.
+static DIRECTORIES: Mutex<Vec<Weak<Directory>>> = Mutex::new(Vec::new());
+
 pub struct LocalMachine;
 
 impl Machine for LocalMachine {
     fn open(&self, path: &Path) -> Arc<dyn Backend> {
-        Arc::new(Directory {
+        let directory = Arc::new(Directory {
             root: path.to_owned(),
             device: OnceLock::new(),
             readers: Mutex::default(),
             writers: Mutex::default(),
             failed_syncs: Mutex::default(),
-        })
+        });
+        let mut directories = DIRECTORIES.lock();
+        directories.retain(|other| other.strong_count() > 0);
+        directories.push(Arc::downgrade(&directory));
+        directory
     }
 }
 
@@ -61,17 +75,51 @@ fn cached(handles: &Handles, file: &str) -> Option<Arc<Handle>> {
     })
 }
 
+/// Each close may wait for a network.
+fn close<T>(handles: impl IntoIterator<Item = T>) {
+    handles.into_iter().for_each(|_closed| note_progress());
+}
+
+/// Closes what is only kept for reuse, on every disk.
+fn close_all_readers() {
+    let directories: Vec<_> = DIRECTORIES.lock().iter().filter_map(Weak::upgrade).collect();
+    for directory in directories {
+        let readers = std::mem::take(&mut *directory.readers.lock());
+        close(readers);
+    }
+}
+
 impl Directory {
+    /// Nearly every step begins here, which is what shows the queue that a long job is getting on.
+    fn path(&self, name: &str) -> PathBuf {
+        note_progress();
+        self.root.join(name)
+    }
+
     fn open(&self, file: &str, flags: OFlags) -> io::Result<File> {
-        let path = self.root.join(file);
+        let path = self.path(file);
         // NONBLOCK, so that a FIFO in a file's place cannot hang the disk.
         let flags = flags | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
         let mode = Mode::RUSR | Mode::WUSR;
-        let opened = match rustix::fs::open(&path, flags | OFlags::NOATIME, mode) {
-            Err(Errno::PERM) => rustix::fs::open(&path, flags, mode),
-            opened => opened,
-        };
-        Ok(opened?.into())
+        let mut pauses = std::iter::repeat_n(DESCRIPTOR_PAUSE, DESCRIPTOR_TRIES);
+        loop {
+            let opened = match rustix::fs::open(&path, flags | OFlags::NOATIME, mode) {
+                Err(Errno::PERM) => rustix::fs::open(&path, flags, mode),
+                opened => opened,
+            };
+            match (opened, pauses.next()) {
+                (Err(Errno::MFILE | Errno::NFILE), Some(pause)) => {
+                    close_all_readers();
+                    std::thread::sleep(pause);
+                }
+                (opened, _) => return Ok(opened?.into()),
+            }
+        }
+    }
+
+    fn open_folder(&self, folder: &str) -> io::Result<File> {
+        // With the dot, a link to the folder is followed.
+        self.open(&Path::new(folder).join(".").to_string_lossy(), OFlags::DIRECTORY)
     }
 
     fn handle(&self, handles: &Handles, file: &str, flags: OFlags) -> io::Result<Arc<Handle>> {
@@ -111,6 +159,7 @@ impl Directory {
             return Err(io::Error::other("an earlier sync of this file failed"));
         }
         handle.unsynced.store(false, SeqCst);
+        note_progress();
         handle.file.sync_data().inspect_err(|_| {
             self.failed_syncs.lock().insert(name.to_owned());
         })
@@ -129,7 +178,11 @@ impl Backend for Directory {
         if found.nlink() == 0 || found.len() != offset {
             return Err(io::Error::new(ErrorKind::InvalidData, format!("something else changed {file}")));
         }
-        let written = handle.file.write_all_at(bytes, offset);
+        let written =
+            bytes.chunks(STEP_BYTES).zip((offset..).step_by(STEP_BYTES)).try_for_each(|(step, at)| {
+                note_progress();
+                handle.file.write_all_at(step, at)
+            });
         handle.unsynced.store(true, SeqCst);
         if written.is_err() {
             // So that the append can be tried again once there is room.
@@ -139,7 +192,12 @@ impl Backend for Directory {
     }
 
     fn read(&self, file: &str, offset: u64, into: &mut [u8]) -> io::Result<()> {
-        let read = self.reader(file)?.file.read_exact_at(into, offset);
+        let handle = self.reader(file)?;
+        let read =
+            into.chunks_mut(STEP_BYTES).zip((offset..).step_by(STEP_BYTES)).try_for_each(|(step, at)| {
+                note_progress();
+                handle.file.read_exact_at(step, at)
+            });
         if read.is_err() {
             let _closed = self.readers.lock().remove(file);
         }
@@ -179,7 +237,7 @@ impl Backend for Directory {
     }
 
     fn sync_folder(&self, folder: &str) -> io::Result<()> {
-        match File::open(self.root.join(folder))?.sync_all() {
+        match self.open_folder(folder)?.sync_all() {
             // Some network filesystems cannot; there a name is durable once the server has it.
             Err(error) if matches!(error.kind(), ErrorKind::InvalidInput | ErrorKind::Unsupported) => Ok(()),
             synced => synced,
@@ -188,23 +246,24 @@ impl Backend for Directory {
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
         self.forget(from);
-        let renamed = fs::rename(self.root.join(from), self.root.join(to));
+        let renamed = fs::rename(self.path(from), self.path(to));
         self.forget(to);
         renamed
     }
 
     fn remove(&self, file: &str) -> io::Result<()> {
         self.forget(file);
-        match fs::remove_file(self.root.join(file)) {
+        match fs::remove_file(self.path(file)) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
             removed => removed,
         }
     }
 
     fn list(&self, folder: &str) -> io::Result<Vec<String>> {
-        let folder = self.open(if folder.is_empty() { "." } else { folder }, OFlags::DIRECTORY)?;
+        let folder = self.open_folder(folder)?;
         let mut names = Vec::new();
         for entry in rustix::fs::Dir::new(folder)? {
+            note_progress();
             names.extend(entry?.file_name().to_str().ok().map(str::to_owned));
         }
         names.retain(|name| name != "." && name != "..");
@@ -216,22 +275,22 @@ impl Backend for Directory {
     }
 
     fn make_folder(&self, folder: &str) -> io::Result<()> {
-        match DirBuilder::new().mode(0o700).create(self.root.join(folder)) {
+        match DirBuilder::new().mode(0o700).create(self.path(folder)) {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
             made => made,
         }
     }
 
     fn remove_folder(&self, folder: &str) -> io::Result<()> {
-        fs::remove_dir(self.root.join(folder))
+        fs::remove_dir(self.path(folder))
     }
 
     fn capacity(&self) -> io::Result<Capacity> {
         let device = match self.device.get() {
             Some(device) => *device,
-            None => fs::metadata(&self.root)?.dev(),
+            None => fs::metadata(self.path(""))?.dev(),
         };
-        let found = rustix::fs::statvfs(&self.root)?;
+        let found = rustix::fs::statvfs(self.path(""))?;
         Ok(Capacity {
             total_bytes: found.f_blocks.saturating_mul(found.f_frsize),
             free_bytes: found.f_bavail.saturating_mul(found.f_frsize),
@@ -241,7 +300,7 @@ impl Backend for Directory {
     }
 
     fn check_present(&self) -> io::Result<()> {
-        let device = fs::metadata(&self.root)?.dev();
+        let device = fs::metadata(self.path(""))?.dev();
         if *self.device.get_or_init(|| device) != device {
             return Err(io::Error::new(ErrorKind::NotFound, "another drive is mounted in its place"));
         }
@@ -256,13 +315,15 @@ impl Backend for Directory {
     }
 
     fn release_readers(&self) -> bool {
-        let _closed: Vec<_> = self.readers.lock().extract_if(|_, (_, used)| used.elapsed() > IDLE).collect();
+        let idle: Vec<_> = self.readers.lock().extract_if(|_, (_, used)| used.elapsed() > IDLE).collect();
+        close(idle);
         !self.readers.lock().is_empty()
     }
 
     fn release(&self, all: bool) -> bool {
         let is_idle = |used: &Instant| all || used.elapsed() > IDLE;
-        let _closed: Vec<_> = self.readers.lock().extract_if(|_, (_, used)| is_idle(used)).collect();
+        let idle: Vec<_> = self.readers.lock().extract_if(|_, (_, used)| is_idle(used)).collect();
+        close(idle);
 
         // Once a file is closed, nothing would tell us that the drive dropped its unsynced bytes.
         let mut unsynced = self.writers.lock().clone();
@@ -271,8 +332,9 @@ impl Backend for Directory {
             let _ = self.sync_handle(&name, &handle);
         }
         let is_done = |handle: &Arc<Handle>| Arc::strong_count(handle) == 1 && !handle.unsynced.load(SeqCst);
-        let _closed: Vec<_> =
+        let done: Vec<_> =
             self.writers.lock().extract_if(|_, (handle, used)| is_idle(used) && is_done(handle)).collect();
+        close(done);
         !self.readers.lock().is_empty() || !self.writers.lock().is_empty()
     }
 }

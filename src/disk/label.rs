@@ -9,7 +9,7 @@ use std::io;
 use serde::{Deserialize, Serialize};
 
 use super::frame;
-use super::{Backend, JOURNAL_FOLDER, SHARD_FOLDER, is_file_damage};
+use super::{Backend, JOURNAL_FOLDER, SHARD_FOLDER, is_file_damage, is_own_shortage};
 use crate::text::escape;
 
 pub const FORMAT_VERSION: u32 = 1;
@@ -66,7 +66,7 @@ pub struct Label {
     pub features: Vec<String>,
     pub pool: PoolId,
     pub disk: DiskId,
-    /// The pool's name when the disk joined.
+    /// For messages. It can lag behind a renaming, so the pool's record has the last word.
     pub pool_name: String,
 }
 
@@ -115,6 +115,10 @@ impl Label {
                 if (label.pool, label.disk) == identity { Ok(label) } else { Err(LabelError::Damaged) }
             })),
             Err(error) if is_file_damage(&error) => Ok(Err(LabelError::Damaged)),
+            // Whether the rest of the disk can be read shows when its journal is.
+            Err(error) if !is_own_shortage(&error) && backend.list(folder).is_ok() => {
+                Ok(Err(LabelError::Damaged))
+            }
             Err(error) => Err(error),
         }
     }
@@ -134,7 +138,9 @@ impl Label {
 pub fn erase(root: &dyn Backend, folder: &str) -> io::Result<()> {
     let remove_with_files = |folder: &str| match root.list(folder) {
         Ok(files) => {
-            files.iter().try_for_each(|file| root.remove(&format!("{folder}/{file}")))?;
+            // One file that cannot be deleted must not keep the others.
+            let removed: Vec<_> = files.iter().map(|file| root.remove(&format!("{folder}/{file}"))).collect();
+            removed.into_iter().collect::<io::Result<()>>()?;
             root.remove_folder(folder)
         }
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),

@@ -424,3 +424,48 @@ impl<T> Ticket<T> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+    use crate::disk::label::{Label, folder_name};
+    use crate::disk::{DiskId, Disks, LocalMachine, Machine, PoolId};
+
+    #[test]
+    fn a_disk_is_faulted_only_once_nothing_on_it_reads() {
+        let (root, pool, id) = (tempfile::tempdir().unwrap(), PoolId([1; 16]), DiskId(1));
+        Label::new(pool, id, "tank").apply_to(&*LocalMachine.open(root.path())).unwrap();
+        let folder = root.path().join(folder_name(pool, id));
+        fs::write(folder.join("journal/one"), "record").unwrap();
+        let disks = Disks::new(pool, Arc::new(LocalMachine), Duration::from_secs(60));
+        let link = disks.connect(&disks.get_or_add(id), root.path());
+
+        // A link in a file's place cannot be opened, with an error that does not say whose fault that is.
+        let condition_without = |file: &str| {
+            let _ = fs::remove_file(folder.join(file));
+            std::os::unix::fs::symlink("elsewhere", folder.join(file)).unwrap();
+            for _ in 0..3 * READ_ERRORS_TO_DOUBT {
+                link.run(Lane::Read, |backend| backend.read("shards/bad", 0, &mut [0])).wait().unwrap_err();
+            }
+            link.condition()
+        };
+        assert_eq!(condition_without("shards/bad"), Condition::Joining);
+        assert_eq!(condition_without(LABEL_FILE), Condition::Joining);
+        assert_eq!(condition_without("journal/one"), Condition::Faulted);
+    }
+
+    #[test]
+    fn our_own_shortages_count_against_no_disk() {
+        let root = tempfile::tempdir().unwrap();
+        let disks = Disks::new(PoolId([1; 16]), Arc::new(LocalMachine), Duration::from_secs(60));
+        let link = disks.connect(&disks.get_or_add(DiskId(1)), root.path());
+        for errno in [Errno::MFILE, Errno::NFILE, Errno::NOMEM, Errno::ACCESS] {
+            for lane in [Lane::Read, Lane::Write, Lane::Sync] {
+                link.run::<()>(lane, move |_| Err(errno.into())).wait().unwrap_err();
+            }
+        }
+        assert_eq!((link.condition(), link.counters.io_errors.load(Relaxed)), (Condition::Joining, 0));
+    }
+}

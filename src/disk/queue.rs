@@ -33,12 +33,24 @@ impl Lane {
 
 type Job = Box<dyn FnOnce(&dyn Backend) + Send>;
 
+type Pulse = Arc<Mutex<Instant>>;
+
+thread_local! {
+    static PULSE: Pulse = Arc::new(Mutex::new(Instant::now()));
+}
+
+/// Tells the queue that this thread's job has got on. A backend calls this before each step that may
+/// block, so that a timeout bounds one step, and never a job whose length grows with the pool.
+pub fn note_progress() {
+    PULSE.with(|pulse| *pulse.lock() = Instant::now());
+}
+
 #[derive(Default)]
 struct LaneState {
     waiting: VecDeque<Job>,
     threads: usize,
-    /// When each running job began.
-    running: Vec<Instant>,
+    /// When each running job last got on.
+    running: Vec<Pulse>,
     released: Option<Instant>,
 }
 
@@ -91,10 +103,15 @@ impl Queue {
         self.0.wake[lane as usize].notify_one();
     }
 
-    /// How long the oldest running job has taken so far.
+    /// The longest that a running job has been waiting for its present step.
     pub fn stalled_for(&self, lane: Lane) -> Duration {
         let state = self.0.state.lock();
-        state.lanes[lane as usize].running.iter().min().map_or(Duration::ZERO, Instant::elapsed)
+        state.lanes[lane as usize]
+            .running
+            .iter()
+            .map(|pulse| pulse.lock().elapsed())
+            .max()
+            .unwrap_or_default()
     }
 
     pub fn depth(&self, lane: Lane) -> usize {
@@ -162,12 +179,10 @@ impl Shared {
     }
 
     fn timed(&self, state: &mut MutexGuard<State>, lane: usize, work: impl FnOnce()) {
-        let began = Instant::now();
-        state.lanes[lane].running.push(began);
+        note_progress();
+        let own = PULSE.with(Pulse::clone);
+        state.lanes[lane].running.push(own.clone());
         MutexGuard::unlocked(state, work);
-        let running = &mut state.lanes[lane].running;
-        if let Some(position) = running.iter().position(|other| *other == began) {
-            running.swap_remove(position);
-        }
+        state.lanes[lane].running.retain(|other| !Arc::ptr_eq(other, &own));
     }
 }

@@ -9,10 +9,13 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::probe::{Identity, configured_paths, identities};
+use super::open::{describe, no_permission};
+use super::probe::{Identity, configured_paths};
 use super::{Error, Pool, Result};
-use crate::disk::label::{LABEL_FILE, Label, LabelError};
-use crate::disk::{Condition, DiskId, Lane, Link, is_out_of_room};
+use crate::disk::label::{LABEL_FILE, Label, LabelError, folder_name};
+use crate::disk::{
+    Backend, Condition, DiskId, Lane, Link, is_confined_to_file, is_out_of_room, is_own_shortage,
+};
 use crate::meta;
 use crate::meta::journal::survey::Survey;
 use crate::text::escape_path;
@@ -28,6 +31,8 @@ pub enum Finding {
     Missing(Option<String>),
     Faulted(String),
     Foreign(String),
+    /// This process may not look into it, which is no fault of the disk's.
+    Forbidden,
 }
 
 struct Retry {
@@ -70,6 +75,15 @@ impl Adoption {
         true
     }
 
+    fn report_failure(&self, path: &Path, error: &std::io::Error) {
+        let finding = match error.kind() {
+            _ if !is_own_shortage(error) => Finding::Faulted(error.to_string()),
+            ErrorKind::PermissionDenied => Finding::Forbidden,
+            _ => Finding::Missing(Some(format!("this process lacks the means to look at it: {error}"))),
+        };
+        self.report(path, finding);
+    }
+
     fn report(&self, path: &Path, finding: Finding) {
         let before = self.findings.lock().insert(path.to_owned(), finding.clone());
         if let (Finding::Foreign(reason), true) = (&finding, before.as_ref() != Some(&finding)) {
@@ -88,6 +102,11 @@ impl Pool {
 
     /// Looks at every known path that has no working disk. It does no I/O if all have one.
     pub fn adopt_disks(&self) {
+        self.adopt_disks_within(PROBE_WAIT);
+    }
+
+    /// Paths that take longer than `patience` to answer are left for the next call.
+    pub(super) fn adopt_disks_within(&self, patience: Duration) {
         let _alone = self.adoption.one_at_a_time.lock();
         let (shape, links) = (self.store.shape(), self.links());
         let mut paths: BTreeSet<_> = configured_paths(&self.config.lock()).into_iter().collect();
@@ -105,8 +124,15 @@ impl Pool {
         }
         self.adoption.findings.lock().retain(|path, _| paths.contains(path));
         let paths: Vec<_> = paths.into_iter().collect();
-        for (path, found) in paths.iter().zip(self.prober.each(&paths, PROBE_WAIT, identities)) {
-            self.consider(path, found);
+        for (path, found) in paths.iter().zip(self.prober.glance(&paths, patience, self.store.disks.timeout))
+        {
+            match found {
+                Some(found) => self.consider(path, found),
+                None => {
+                    let slow = Finding::Missing(Some("it has not answered yet".into()));
+                    self.adoption.findings.lock().entry(path.clone()).or_insert(slow);
+                }
+            }
         }
         let mut absent_since = self.adoption.absent_since.lock();
         for disk in &shape.record.disks {
@@ -126,7 +152,7 @@ impl Pool {
             Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
                 Vec::new()
             }
-            Err(error) => return self.adoption.report(path, Finding::Faulted(error.to_string())),
+            Err(error) => return self.adoption.report_failure(path, &error),
         };
         for (id, link) in self.links().into_iter().filter(|(_, link)| link.path == path) {
             if !found.contains(&(pool, id)) {
@@ -143,7 +169,7 @@ impl Pool {
                     Some((owner, _)) if *owner == pool => Finding::Foreign(
                         "it holds a disk that has left this pool, or never finished joining it".into(),
                     ),
-                    Some(_) => Finding::Foreign("it holds a disk of another pool".into()),
+                    Some(stranger) => self.name_stranger(path, *stranger),
                     None => Finding::Missing(Some(
                         "nothing there has a label: the drive is not mounted, or is blank".into(),
                     )),
@@ -168,8 +194,38 @@ impl Pool {
             Err(Error::Store(crate::store::Error::Meta(meta::Error::Forked))) => {
                 self.adoption.report(path, Finding::Foreign(FORKED.into()));
             }
+            Err(Error::Store(crate::store::Error::Meta(meta::Error::Disk(error))))
+                if is_own_shortage(&error) =>
+            {
+                self.adoption.report_failure(path, &error);
+            }
             Err(error) => self.adoption.report(path, Finding::Faulted(error.to_string())),
         }
+    }
+
+    /// Its label is read only once, since the path is looked at several times a second.
+    fn name_stranger(&self, path: &Path, (pool, disk): Identity) -> Finding {
+        let known = self.adoption.findings.lock().get(path).cloned();
+        known
+            .filter(|known| matches!(known, Finding::Foreign(text) if text.contains(&pool.to_string())))
+            .unwrap_or_else(|| {
+                let read =
+                    move |root: &dyn Backend| Label::read(root, &folder_name(pool, disk), (pool, disk));
+                let label =
+                    self.prober.run(path, self.store.disks.timeout, read).ok().and_then(|label| label.ok());
+                let name = label.map(|label| label.pool_name);
+                Finding::Foreign(format!(
+                    "it holds a disk of another pool, {}",
+                    describe(pool, name.as_deref())
+                ))
+            })
+    }
+
+    /// Fails if this user may not look at some disk, so that a report would call it lost.
+    pub fn check_permission(&self) -> Result<()> {
+        let findings = self.adoption.findings.lock();
+        let forbidden = findings.iter().find(|(_, finding)| **finding == Finding::Forbidden);
+        forbidden.map_or(Ok(()), |(path, _)| Err(no_permission(path)))
     }
 
     /// Puts the labelled disk at `path` to work. Nothing is written to one that has forked.
@@ -293,13 +349,24 @@ impl Pool {
         let found = link.run(Lane::Read, move |backend| {
             Label::read(backend, "", identity).and_then(|found| backend.check_present().map(|()| found))
         });
-        if let Ok(Err(LabelError::Damaged)) = found.wait() {
-            log::warn!("the label of {} is damaged", escape_path(&link.path));
-            link.counters.checksum_errors.fetch_add(1, Relaxed);
-            if self.store.check_writable().is_ok() {
-                let _ =
-                    link.run(Lane::Sync, move |backend| backend.replace(LABEL_FILE, &label.encode())).wait();
+        match found.wait() {
+            Ok(Ok(found)) if found.pool_name != label.pool_name => {}
+            Ok(Err(LabelError::Damaged)) => {
+                log::warn!("the label of {} is damaged", escape_path(&link.path));
+                link.counters.checksum_errors.fetch_add(1, Relaxed);
             }
+            _ => return,
+        }
+        if self.store.check_writable().is_ok() {
+            // A name whose inode is corrupt cannot be replaced, and the disk does without its label.
+            let write = link.run(Lane::Sync, move |backend| {
+                backend.replace(LABEL_FILE, &label.encode()).or_else(|error| {
+                    let is_stuck =
+                        backend.size(LABEL_FILE).is_err_and(|error| is_confined_to_file(backend, &error));
+                    if is_stuck { Ok(()) } else { Err(error) }
+                })
+            });
+            let _ = write.wait();
         }
     }
 }

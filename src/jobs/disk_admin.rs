@@ -65,7 +65,7 @@ impl Pool {
         }
         self.set_offline(id, false)?;
         self.recheck_disks();
-        self.adopt_disks();
+        self.adopt_disks_within(self.store.disks.timeout);
         self.store.commit()?;
         self.store.disks.online_link(id).map(drop).ok_or_else(|| {
             Error::Refused(format!(
@@ -103,6 +103,8 @@ impl Pool {
             Label::new(disks.pool, disk.id, pool_name),
             unwanted,
         )?;
+        // A look at the path that began before now would miss the label.
+        self.prober.start_afresh();
         self.adopt(disk.id, disk.path()).inspect_err(|_| self.let_go(disk.id)).map_err(|error| match error {
             Error::Store(crate::store::Error::Meta(crate::meta::Error::Disk(error))) => {
                 super::probe::unusable(disk.path(), &error)
@@ -149,9 +151,17 @@ impl Pool {
         drop((alone, adoption));
         store.commit()?;
 
-        let report = self.heal_segments(&job, &self.overdue_disks())?;
+        let mut report = self.heal_segments(&job, &self.overdue_disks())?;
         if report.unreadable_segments == 0 {
-            self.finish_reshape(&job)?;
+            match self.finish_reshape(&job) {
+                Err(stopped @ Error::Store(crate::store::Error::Cancelled)) => return Err(stopped),
+                // Some other change has to wait, and takes the old disk's release with it.
+                Err(error) if store.stored_on(id) == 0 => {
+                    store.commit()?;
+                    report.release_waiting = Some(error.to_string());
+                }
+                finished => finished?,
+            }
         }
         self.note_unapplied_edits();
         Ok(report)

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
+use super::lock::Locks;
 use super::probe::{self, Prober, configured_paths, identities};
 use super::reshape::draft::{code_record, fresh_disk_id};
 use super::{Error, Result};
@@ -12,7 +13,7 @@ use crate::disk::label::{self, Label};
 use crate::disk::{Disks, LocalMachine, Machine, PoolId};
 use crate::fs::Filesystem;
 use crate::meta::Meta;
-use crate::meta::home::{Home, MemoryHome};
+use crate::meta::home::{Home, MemoryHome, StateDirectory, Witness};
 use crate::meta::journal::history::History;
 use crate::meta::journal::survey::Survey;
 use crate::meta::records::{CloudRecord, DiskRecord, PoolRecord};
@@ -22,13 +23,45 @@ use crate::text::escape_path;
 /// Labels the disks and writes the first commit. Returns warnings.
 pub fn init(config: &Config) -> Result<Vec<String>> {
     config.check_real_paths()?;
+    if config.id.is_some() {
+        return Err(Error::Refused(format!(
+            "{} has an `id`, so it stands for a pool that exists; remove that line to make a new one",
+            escape_path(&config.file)
+        )));
+    }
     let pool = PoolId::random()
         .map_err(|error| Error::Refused(format!("no random numbers are to be had: {error}")))?;
-    init_on(Arc::new(LocalMachine), config, pool)
+    let machine = Arc::new(LocalMachine);
+    let mut warnings = examine(machine.clone(), config)?;
+    // A daemon whose drives have all gone still has the state directory.
+    let mut locks = Locks::default();
+    let state = locks.lock_state(config)?;
+    let home = StateDirectory(config.state_dir.clone());
+    let forgotten = home.witness().map(|witness| witness.pool);
+    let witness = label_and_commit(machine, config, pool)?;
+
+    let state_dir = escape_path(&config.state_dir);
+    let save = |witness| home.save_witness(witness).map_err(|error| format!("{state_dir} failed: {error}"));
+    match state.and_then(|()| witness.iter().try_for_each(save)) {
+        Ok(()) => warnings.extend(forgotten.map(|old| {
+            format!(
+                "{state_dir} belonged to an earlier pool (id {old}); if that still exists, \
+                 its configuration needs another `state_dir`"
+            )
+        })),
+        Err(failure) => warnings.push(failure),
+    }
+    Ok(warnings)
 }
 
 pub fn init_on(machine: Arc<dyn Machine>, config: &Config, pool: PoolId) -> Result<Vec<String>> {
-    let (prober, paths) = (Prober::new(machine.clone()), configured_paths(config));
+    let warnings = examine(machine.clone(), config)?;
+    label_and_commit(machine, config, pool).map(|_| warnings)
+}
+
+/// Refuses disks that cannot be used. Returns warnings.
+fn examine(machine: Arc<dyn Machine>, config: &Config) -> Result<Vec<String>> {
+    let (prober, paths) = (Prober::new(machine), configured_paths(config));
     let mut devices = Vec::new();
     paths.iter().try_for_each(|path| config::check_mounted_as_fstab_says(path))?;
     let found = prober.each(&paths, config.disk_timeout, |root| Ok((identities(root)?, root.capacity()?)));
@@ -43,15 +76,18 @@ pub fn init_on(machine: Arc<dyn Machine>, config: &Config, pool: PoolId) -> Resu
         }
         devices.push((path.as_path(), capacity.device));
     }
+    Ok(shared_device_warnings(&devices))
+}
 
-    let record = first_record(config);
+/// Returns what a state directory must remember to be tied to the new pool.
+fn label_and_commit(machine: Arc<dyn Machine>, config: &Config, pool: PoolId) -> Result<Option<Witness>> {
+    let (prober, record) = (Prober::new(machine.clone()), first_record(config));
     create(&prober, Disks::new(pool, machine, config.disk_timeout), config, &record).inspect_err(|_| {
         for disk in &record.disks {
             let folder = label::folder_name(pool, disk.id);
             let _ = prober.run(disk.path(), config.disk_timeout, move |root| label::erase(root, &folder));
         }
-    })?;
-    Ok(shared_device_warnings(&devices))
+    })
 }
 
 pub(super) fn shared_device_warnings(devices: &[(&Path, u64)]) -> Vec<String> {
@@ -87,7 +123,12 @@ fn first_record(config: &Config) -> PoolRecord {
     }
 }
 
-fn create(prober: &Prober, disks: Arc<Disks>, config: &Config, record: &PoolRecord) -> Result<()> {
+fn create(
+    prober: &Prober,
+    disks: Arc<Disks>,
+    config: &Config,
+    record: &PoolRecord,
+) -> Result<Option<Witness>> {
     let home = Arc::new(MemoryHome::default());
     let meta = Meta::new(disks.clone(), home.clone(), History::default(), home.scratch_index(), true);
     let store = Store::create(disks.clone(), meta, record.clone(), code_record(config.code.clone(), 0)?)?;
@@ -117,5 +158,5 @@ fn create(prober: &Prober, disks: Arc<Disks>, config: &Config, record: &PoolReco
         }
     });
     disks.release_all();
-    created
+    created.map(|()| home.witness())
 }

@@ -4,22 +4,72 @@ use std::collections::BTreeMap;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::mpsc::{Receiver, sync_channel};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, sync_channel};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::open::tied_pool;
 use super::{Error, Result};
 use crate::config::{self, Config};
 use crate::disk::label::{self, Label};
-use crate::disk::{Backend, DiskId, Lane, LocalMachine, Machine, PoolId, Queue, SHARD_FOLDER};
+use crate::disk::{
+    Backend, DiskId, Lane, LocalMachine, Machine, PoolId, Queue, SHARD_FOLDER, is_own_shortage,
+};
+use crate::meta::home::StateDirectory;
 use crate::text::escape_path;
 
 pub type Identity = (PoolId, DiskId);
 
+const WAIT_STEP: Duration = Duration::from_millis(50);
+/// At boot, a drive that takes longer over one step is reported as late, and looked at again.
+const BOOT_PATIENCE: Duration = Duration::from_secs(5);
+
 pub struct Prober {
     machine: Arc<dyn Machine>,
-    queues: Mutex<BTreeMap<PathBuf, Queue>>,
+    /// The looks of [`Prober::glance`] whose answers have not been collected.
+    glances: Mutex<BTreeMap<PathBuf, Probe<Vec<Identity>>>>,
+    /// Grows when the looks that are under way become out of date.
+    round: AtomicU64,
+}
+
+/// One call at a path, on a thread of its own.
+struct Probe<T> {
+    queue: Queue,
+    result: Receiver<io::Result<T>>,
+    began: Instant,
+}
+
+impl<T> Probe<T> {
+    /// None if it is still getting on at `deadline`. It times out if one step outlasts `limit`.
+    fn wait_until(&self, deadline: Instant, limit: Duration) -> Option<io::Result<T>> {
+        loop {
+            let left = deadline.saturating_duration_since(Instant::now());
+            match self.result.recv_timeout(left.min(WAIT_STEP)) {
+                Ok(result) => return Some(result),
+                Err(RecvTimeoutError::Disconnected) => {
+                    return Some(Err(io::Error::new(
+                        io::ErrorKind::OutOfMemory,
+                        "no thread could be started",
+                    )));
+                }
+                Err(_) if self.queue.stalled_for(Lane::Read) > limit => {
+                    return Some(Err(io::Error::new(io::ErrorKind::TimedOut, "it does not answer")));
+                }
+                Err(_) if left.is_zero() => return None,
+                Err(_) => {}
+            }
+        }
+    }
+
+    fn wait(&self, limit: Duration) -> io::Result<T> {
+        loop {
+            if let Some(result) = self.wait_until(Instant::now() + WAIT_STEP, limit) {
+                return result;
+            }
+        }
+    }
 }
 
 /// The labelled folders in a directory.
@@ -31,56 +81,73 @@ pub fn identities(root: &dyn Backend) -> io::Result<Vec<Identity>> {
 
 impl Prober {
     pub fn new(machine: Arc<dyn Machine>) -> Self {
-        Self { machine, queues: Mutex::default() }
+        Self { machine, glances: Mutex::default(), round: 0.into() }
     }
 
     /// Leaves hung calls behind: after a change of mounts, their paths may work again.
     pub fn start_afresh(&self) {
-        self.queues.lock().clear();
+        self.round.fetch_add(1, SeqCst);
+        self.glances.lock().clear();
     }
 
     fn start<T: Send + 'static>(
         &self,
         path: &Path,
         call: impl FnOnce(&dyn Backend) -> io::Result<T> + Send + 'static,
-    ) -> Receiver<io::Result<T>> {
-        let (done, result) = sync_channel(1);
-        let mut queues = self.queues.lock();
-        let queue = queues.entry(path.to_owned()).or_insert_with(|| Queue::new(self.machine.open(path)));
-        if queue.stalled_for(Lane::Read) < Duration::from_secs(1) {
-            queue.submit(Lane::Read, move |root| {
-                let result = call(root);
-                root.release(true);
-                let _ = done.send(result);
-            });
-        }
-        result
+    ) -> Probe<T> {
+        let ((done, result), queue) = (sync_channel(1), Queue::new(self.machine.open(path)));
+        queue.submit(Lane::Read, move |root| {
+            let result = call(root);
+            root.release(true);
+            let _ = done.send(result);
+        });
+        Probe { queue, result, began: Instant::now() }
     }
 
-    /// Runs `call` at each path at once. Those that take longer than `limit` give `TimedOut`.
+    /// Runs `call` at each path at once. Those where one step takes longer than `limit` give `TimedOut`.
     pub fn each<T: Send + 'static>(
         &self,
         paths: &[PathBuf],
         limit: Duration,
         call: fn(&dyn Backend) -> io::Result<T>,
     ) -> Vec<io::Result<T>> {
-        let deadline = Instant::now() + limit;
         let started: Vec<_> = paths.iter().map(|path| self.start(path, call)).collect();
-        started
-            .iter()
-            .map(|result| wait(result, deadline.saturating_duration_since(Instant::now())))
-            .collect()
+        started.iter().map(|probe| probe.wait(limit)).collect()
     }
 
-    /// On a queue of its own, so that `start_afresh` cannot drop it.
     pub fn run<T: Send + 'static>(
         &self,
         path: &Path,
         limit: Duration,
         call: impl FnOnce(&dyn Backend) -> io::Result<T> + Send + 'static,
     ) -> io::Result<T> {
-        let own = Self::new(self.machine.clone());
-        wait(&own.start(path, call), limit)
+        self.start(path, call).wait(limit)
+    }
+
+    /// The labelled folders at each path, or none where that takes longer than `patience`. Such a look
+    /// goes on, and a later call collects its answer, so a slow link neither holds us up nor is left out.
+    pub fn glance(
+        &self,
+        paths: &[PathBuf],
+        patience: Duration,
+        limit: Duration,
+    ) -> Vec<Option<io::Result<Vec<Identity>>>> {
+        let round = self.round.load(SeqCst);
+        let mut earlier = std::mem::take(&mut *self.glances.lock());
+        let resume = |path: &PathBuf| earlier.remove(path).unwrap_or_else(|| self.start(path, identities));
+        let probes: Vec<_> = paths.iter().map(resume).collect();
+        let collect = |(path, probe): (&PathBuf, Probe<_>)| {
+            let found = probe.wait_until(probe.began + patience, limit);
+            let is_running = found
+                .as_ref()
+                .is_none_or(|found| found.is_err() && probe.queue.stalled_for(Lane::Read) > limit);
+            let mut glances = self.glances.lock();
+            if is_running && self.round.load(SeqCst) == round {
+                glances.insert(path.clone(), probe);
+            }
+            found
+        };
+        paths.iter().zip(probes).map(collect).collect()
     }
 
     /// Checks that `path` can become a disk. A folder of `pool` counts only if `is_wanted`, which is
@@ -138,25 +205,26 @@ impl Prober {
 pub fn unusable(path: &Path, error: &io::Error) -> Error {
     let remedy = match error.kind() {
         io::ErrorKind::NotFound => "create the folder, or mount its drive",
+        io::ErrorKind::PermissionDenied => "check the drive and its permissions",
+        _ if is_own_shortage(error) => {
+            "the drive is not at fault, so raise this process's limits or free some memory"
+        }
         _ => "check the drive and its permissions",
     };
     Error::Refused(format!("the disk {} cannot be used: {error}; {remedy}", escape_path(path)))
-}
-
-fn wait<T>(result: &Receiver<io::Result<T>>, limit: Duration) -> io::Result<T> {
-    result
-        .recv_timeout(limit)
-        .unwrap_or_else(|_| Err(io::Error::new(io::ErrorKind::TimedOut, "it does not answer")))
 }
 
 pub fn configured_paths(config: &Config) -> Vec<PathBuf> {
     config.disks().cloned().collect()
 }
 
-/// The configured paths where no labelled disk is now.
+/// The configured paths where no disk of this pool is now.
 pub fn absent_disks(config: &Config) -> Vec<PathBuf> {
-    let paths = configured_paths(config);
-    let found = Prober::new(Arc::new(LocalMachine)).each(&paths, Duration::from_secs(1), identities);
-    let is_absent = |found: &io::Result<Vec<Identity>>| !found.as_ref().is_ok_and(|found| !found.is_empty());
+    let (paths, tied) =
+        (configured_paths(config), tied_pool(config, &StateDirectory(config.state_dir.clone())));
+    let found = Prober::new(Arc::new(LocalMachine)).each(&paths, BOOT_PATIENCE, identities);
+    let is_ours = |(pool, _): &Identity| tied.is_none_or(|tied| tied == *pool);
+    let is_absent =
+        |found: &io::Result<Vec<Identity>>| !found.as_ref().is_ok_and(|found| found.iter().any(is_ours));
     paths.into_iter().zip(found).filter(|(_, found)| is_absent(found)).map(|(path, _)| path).collect()
 }

@@ -26,6 +26,9 @@ pub enum DiskState {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Status {
     pub pool: String,
+    /// The pool's identity, in 32 hex digits. Empty if no disk of it was found.
+    #[serde(default)]
+    pub id: String,
     pub mounted: bool,
     pub writable: bool,
     pub pid: Option<u32>,
@@ -103,6 +106,9 @@ pub struct HealReport {
     /// Shards with no disk to be rebuilt on.
     pub shards_waiting: u64,
     pub unreadable_segments: u64,
+    /// After `replace`: why the old disk, which holds nothing any more, has not left the pool yet.
+    #[serde(default)]
+    pub release_waiting: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

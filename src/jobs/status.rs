@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Pool;
 use super::adopt::Finding;
+use super::paths::is_disowned;
 use super::report::{DiskState, DiskStatus, Health, Reads, Space, Status};
 use crate::code::Level;
 use crate::disk::Condition;
@@ -14,6 +15,9 @@ use crate::store::{self, Reader, Room};
 /// The reasons to be read-only that are the owner's wish. Any other makes the pool degraded.
 pub const OPENED_READ_ONLY: &str = "it was opened read-only";
 pub const BEING_UNMOUNTED: &str = "it is being unmounted";
+
+const FORBIDDEN: &str = "there is no permission to look into it; check its owner and mode";
+const LEFT_BEHIND: &str = "the pool was moved or copied without it; list it in the configuration to use it, or drop it with `stratusfs apply`";
 
 pub fn reads_of(reader: &Reader) -> Reads {
     let [direct, local, group, global] =
@@ -66,6 +70,7 @@ impl Pool {
         }
         Status {
             pool: shape.record.name.clone(),
+            id: store.disks.pool.to_string(),
             mounted: false,
             writable: read_only_reason.is_none(),
             pid: None,
@@ -98,15 +103,19 @@ impl Pool {
                 DiskState::Online,
                 Some("it may have gone back in time, and its files are being checked".into()),
             ),
-            (Some((Condition::Online, _)), _) => (
+            (Some((Condition::Online, _)), finding) => (
                 DiskState::Online,
-                lacks_journal()
-                    .then(|| "its journal is behind: the drive is full, or a file was damaged".into()),
+                lacks_journal().then(|| match finding {
+                    Some(Finding::Forbidden) => FORBIDDEN.into(),
+                    _ => "its journal is behind: the drive is full, or a file was damaged".into(),
+                }),
             ),
             (Some((Condition::Faulted, reason)), _) => (DiskState::Faulted, reason),
             (_, Some(Finding::Faulted(reason))) => (DiskState::Faulted, Some(reason)),
             (Some(_), _) => (DiskState::Missing, Some("it is back, and its journal is catching up".into())),
             (None, Some(Finding::Foreign(reason))) => (DiskState::Foreign, Some(reason)),
+            (None, Some(Finding::Forbidden)) => (DiskState::Missing, Some(FORBIDDEN.into())),
+            (None, _) if is_disowned(path) => (DiskState::Missing, Some(LEFT_BEHIND.into())),
             (None, Some(Finding::Missing(reason))) => (DiskState::Missing, reason),
             (None, None) => (DiskState::Missing, None),
         };

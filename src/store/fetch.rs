@@ -1,5 +1,6 @@
 //! Reading and verifying cells of one shard, on its disk's threads.
 
+use std::io;
 use std::sync::mpsc::Sender;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -8,7 +9,7 @@ use super::geometry::Band;
 use super::layout::Layout;
 use super::segment::Damage;
 use super::shard::ShardName;
-use crate::disk::{Backend, Buffer, Link};
+use crate::disk::{Backend, Buffer, Link, is_own_shortage};
 use crate::meta::records::Shard;
 
 /// Smaller reads are better joined by the kernel's read-ahead.
@@ -18,8 +19,16 @@ const JOINED_BYTES: usize = 1100 << 10;
 /// Well short of the time after which a read counts as late.
 const JOINED_TIME: Duration = Duration::from_millis(50);
 
-/// A column's verified blocks, or else what is wrong with the shard; none if the disk is at fault.
-pub type Delivery = (usize, Result<Buffer, Option<Damage>>);
+/// Why a column did not arrive.
+pub enum Miss {
+    Damage(Damage),
+    DiskLost,
+    /// This process lacked the means to read it.
+    Shortage(io::Error),
+}
+
+/// A column, and its verified blocks.
+pub type Delivery = (usize, Result<Buffer, Miss>);
 
 pub struct Fetch {
     pub layout: Arc<Layout>,
@@ -53,9 +62,9 @@ impl Fetch {
             && self.offset(column) == other.offset(before) + other.band.stored_bytes() as u64
     }
 
-    fn verified(&self, column: usize, blocks: Buffer) -> Result<Buffer, Option<Damage>> {
+    fn verified(&self, column: usize, blocks: Buffer) -> Result<Buffer, Miss> {
         let is_sound = self.layout.key.are_in_place(&blocks, &self.shard, self.offset(column));
-        if is_sound { Ok(blocks) } else { Err(Some(Damage::BadBlocks)) }
+        if is_sound { Ok(blocks) } else { Err(Miss::Damage(Damage::BadBlocks)) }
     }
 
     /// Delivers what the page cache has at once, which saves two thread hops.
@@ -82,15 +91,16 @@ impl Fetch {
         });
     }
 
-    fn read(&self, backend: &dyn Backend, column: usize) -> Result<Buffer, Option<Damage>> {
+    fn read(&self, backend: &dyn Backend, column: usize) -> Result<Buffer, Miss> {
         let (path, offset, len) = (self.path(), self.offset(column), self.band.stored_bytes());
         let uncached = || self.link.read_shard_uncached(backend, &path, offset, &[len])?.pop();
         let uncached = (self.is_ahead && len >= BULK_BYTES).then(uncached).flatten();
         match uncached.map_or_else(|| self.link.read_shard(backend, &path, offset, len), Ok) {
             Ok(blocks) => self.verified(column, blocks),
-            Err(_) if !self.link.is_sound() => Err(None),
-            Err(error) if error.kind() == std::io::ErrorKind::NotFound => Err(Some(Damage::Short(0))),
-            Err(_) => Err(Some(Damage::BadBlocks)),
+            Err(_) if !self.link.is_sound() => Err(Miss::DiskLost),
+            Err(error) if is_own_shortage(&error) => Err(Miss::Shortage(error)),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Err(Miss::Damage(Damage::Short(0))),
+            Err(_) => Err(Miss::Damage(Damage::BadBlocks)),
         }
     }
 }
@@ -143,7 +153,10 @@ impl Drop for Fetch {
     /// A queue may drop a job unrun, and its owner must still hear of it.
     fn drop(&mut self) {
         for column in self.columns.drain(..) {
-            let _ = self.deliveries.send((column, Err(None)));
+            // The queue of a sound disk does that only when it is full, or can start no thread.
+            let shortage = || Miss::Shortage(io::ErrorKind::OutOfMemory.into());
+            let miss = if self.link.is_sound() { shortage() } else { Miss::DiskLost };
+            let _ = self.deliveries.send((column, Err(miss)));
         }
     }
 }

@@ -10,10 +10,20 @@ use super::reclaim::DELETIONS_PER_ROUND;
 use super::segment::Damage;
 use super::shard::ShardName;
 use super::{Error, Result, Store};
-use crate::disk::{DiskId, Lane, Link, SHARD_FOLDER, is_file_damage};
+use crate::disk::{Backend, DiskId, Lane, Link, SHARD_FOLDER, is_confined_to_file, is_file_damage};
 use crate::meta::records::Shard;
 
 const SIZES_PER_CALL: usize = 256;
+
+/// None if the file is there but cannot be opened, on a drive that otherwise works.
+fn size_of(backend: &dyn Backend, file: &str) -> std::io::Result<Option<u64>> {
+    match backend.size(file).or_else(|error| if is_file_damage(&error) { Ok(0) } else { backend.size(file) })
+    {
+        Ok(size) => Ok(Some(size)),
+        Err(error) if is_confined_to_file(backend, &error) => Ok(None),
+        Err(error) => Err(error),
+    }
+}
 
 impl Store {
     fn shards_on(&self, disk: DiskId) -> Vec<(ShardName, Shard)> {
@@ -34,17 +44,16 @@ impl Store {
         for batch in expected.chunks(SIZES_PER_CALL) {
             let names: Vec<_> = batch.iter().map(|(name, _)| *name).collect();
             let sizes = link.run(Lane::Read, move |backend| {
-                let size = |name: &ShardName| {
-                    backend
-                        .size(&name.path())
-                        .or_else(|error| if is_file_damage(&error) { Ok(0) } else { Err(error) })
-                };
+                let size = |name: &ShardName| size_of(backend, &name.path());
                 let sizes = names.iter().map(size).collect::<std::io::Result<Vec<_>>>()?;
                 backend.check_present().map(|()| sizes)
             });
             for ((name, shard), size) in batch.iter().zip(sizes.wait().map_err(Error::Disk)?) {
-                if size < shard.held_bytes {
-                    self.report_damage(name.segment, shard, Damage::Short(size));
+                match size {
+                    Some(size) if size >= shard.held_bytes => {}
+                    size => {
+                        self.report_damage(name.segment, shard, size.map_or(Damage::BadBlocks, Damage::Short))
+                    }
                 }
             }
         }

@@ -1,5 +1,6 @@
 //! Checking shards against their checksums, and against each other.
 
+use std::io::ErrorKind;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -9,9 +10,9 @@ use super::geometry::{HEADER_BYTES, STORED_BLOCK_BYTES};
 use super::layout::Layout;
 use super::segment::Damage;
 use super::shard::{ShardHeader, ShardName};
-use super::{Pacer, Result, Store, unpaced};
+use super::{Error, Pacer, Result, Store, unpaced};
 use crate::code::{Level, NodeSet};
-use crate::disk::{Buffer, Lane};
+use crate::disk::{Buffer, Lane, is_own_shortage};
 use crate::meta::records::Shard;
 
 fn columns_of(layout: &Layout, nodes: NodeSet) -> Vec<usize> {
@@ -72,7 +73,12 @@ impl Store {
             pacer,
             |stripe, columns| {
                 match columns {
-                    Ok(columns) => self.check_parity(layout, present, &columns),
+                    Ok(mut columns) => match columns.shortage.take() {
+                        // A shard that could not be read for want of means must not count as verified.
+                        Some(shortage) => return Err(Error::Disk(shortage)),
+                        None => self.check_parity(layout, present, &columns),
+                    },
+                    Err(shortage @ Error::Disk(_)) => return Err(shortage),
                     // Beyond decoding, but each shard can still be checked by itself.
                     Err(_) => shards().for_each(|(node, _)| {
                         let wanted = layout.code.columns_of(node).collect();
@@ -137,7 +143,8 @@ impl Store {
             }
             Ok(is_sound)
         });
-        if !check.wait().unwrap_or(false) && link.is_online() {
+        let is_unchecked = |error| is_own_shortage(&error) || error.kind() == ErrorKind::NotConnected;
+        if !check.wait().unwrap_or_else(is_unchecked) && link.is_online() {
             self.report_damage(layout.id, shard, Damage::BadBlocks);
         }
     }

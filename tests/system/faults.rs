@@ -239,3 +239,39 @@ fn the_unmount_drill_of_the_manual_works_as_written() {
     let ran = shell(&format!("export TMPDIR=\"$1\"\n{drill}"), &[&scratch.root()]).ok();
     ran.says("missing").says("The pool is degraded").says("The pool is healthy").says("All files match.");
 }
+
+#[test]
+fn corrupt_inodes_of_shards_and_the_label_leave_the_rest_of_the_disk_in_use() {
+    if !have(&["fuse", "loop", "debugfs"]) {
+        return;
+    }
+    let pool = TestPool::new(&Spec::reed_solomon(2, 1)).on_drives(64).init().mounted();
+    let tree = Tree::write(&pool.path("tree"), 1, 20, 24 << 20);
+    pool.umount();
+    let (shards, folder) = (pool.shards(0), pool.labelled_folder(0));
+    assert!(shards.len() > 14, "{} shards", shards.len());
+    let (cleared, lost) = (&shards[..12], shards.last().unwrap());
+    let stray = lost.with_file_name("0000000100ffffff-0-1");
+    fs::rename(lost, &stray).unwrap();
+    let clear = |file: &std::path::PathBuf| {
+        format!("clri {}\n", file.strip_prefix(&pool.disks[0]).unwrap().display())
+    };
+    let script: String = cleared.iter().chain([&folder.join("label")]).map(clear).collect();
+    let clear_inodes = r#"image=$(losetup -nO BACK-FILE "$(findmnt -no SOURCE "$1")")
+        umount "$1"; debugfs -w -f - "$image" <<<"$2""#;
+    shell(clear_inodes, &[&pool.disks[0], &script]).ok();
+    pool.drives[0].mount();
+    assert!(fs::read(&cleared[0]).is_err_and(|error| error.kind() != std::io::ErrorKind::NotFound));
+
+    assert_eq!(pool.status()["disks"][0]["state"], "online");
+    pool.mount();
+    tree.verify();
+    pool.wait_for_health("healthy");
+    wait_until("the stray shard is swept", || !stray.exists());
+    assert_eq!(pool.run("scrub", &["--json"]).ok().json()["damaged_shards"], 0);
+    pool.umount();
+    assert!(!pool.log().contains("faulted"), "{}", pool.log());
+    pool.drives[1].umount();
+    pool.mount();
+    tree.verify();
+}

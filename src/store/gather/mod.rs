@@ -11,7 +11,7 @@ use std::sync::mpsc::{Receiver, Sender, channel};
 use std::time::{Duration, Instant};
 
 use super::block;
-use super::fetch::{Delivery, Fetch};
+use super::fetch::{Delivery, Fetch, Miss};
 use super::geometry::{Band, STORED_BLOCK_BYTES};
 use super::layout::Layout;
 use super::segment::Damage;
@@ -58,6 +58,8 @@ pub struct Columns {
     pub band: Band,
     by_column: Vec<Option<(Buffer, Level)>>,
     pub bytes_read: u64,
+    /// Why some were decoded although their shards may be sound.
+    pub shortage: Option<std::io::Error>,
 }
 
 impl Columns {
@@ -80,6 +82,8 @@ pub struct Gather {
     worst_planned: Standing,
     racing_layers: bool,
     saw_bad_blocks: bool,
+    /// A read that failed through no fault of the disk, so that nothing is known to be lost.
+    shortage: Option<std::io::Error>,
     hopeless: bool,
     bytes_read: u64,
     began: Instant,
@@ -124,6 +128,7 @@ impl Gather {
             worst_planned: Standing::Usable(Pace::Normal),
             racing_layers: false,
             saw_bad_blocks: false,
+            shortage: None,
             hopeless: false,
             bytes_read: 0,
             began: Instant::now(),
@@ -239,7 +244,7 @@ impl Gather {
             let node = self.node_of(columns[0]);
             let (Some((link, ..)), Some(shard)) = (self.source(store, node), self.layout.record.shards[node])
             else {
-                columns.iter().for_each(|column| _ = self.deliveries.0.send((*column, Err(None))));
+                columns.iter().for_each(|column| _ = self.deliveries.0.send((*column, Err(Miss::DiskLost))));
                 continue;
             };
             columns.iter().for_each(|column| self.slots[*column] = Slot::Asked(link.clone()));
@@ -284,12 +289,17 @@ impl Gather {
                 self.bytes_read += blocks.len() as u64;
                 Slot::Have(blocks)
             }
-            Err(damage) => {
+            Err(Miss::DiskLost) => Slot::Bad,
+            Err(Miss::Shortage(error)) => {
+                self.shortage = Some(error);
+                Slot::Bad
+            }
+            Err(Miss::Damage(damage)) => {
                 let was_trusted = shard.filter(|shard| shard.held_bytes >= self.band.stripe.shard_end());
-                if let (Some(damage), Some(shard)) = (damage, was_trusted) {
+                if let Some(shard) = was_trusted {
                     store.report_damage(self.layout.id, &shard, damage);
                 }
-                self.saw_bad_blocks |= matches!(damage, Some(Damage::BadBlocks));
+                self.saw_bad_blocks |= matches!(damage, Damage::BadBlocks);
                 Slot::Bad
             }
         };
@@ -336,7 +346,12 @@ impl Gather {
                 by_column[column] = Some((blocks, Level::Direct));
             }
         }
-        Some(Columns { band: self.band.clone(), by_column, bytes_read: self.bytes_read })
+        Some(Columns {
+            band: self.band.clone(),
+            by_column,
+            bytes_read: self.bytes_read,
+            shortage: self.shortage.take(),
+        })
     }
 
     pub fn finish(mut self, store: &Store) -> Result<Columns> {
@@ -355,7 +370,10 @@ impl Gather {
                 return Ok(columns);
             }
             if self.hopeless {
-                return self.finish_by_block(store);
+                return match self.shortage.take() {
+                    Some(shortage) => Err(Error::Disk(shortage)),
+                    None => self.finish_by_block(store),
+                };
             }
             delivery = self.deliveries.1.recv_timeout(LOOK_AGAIN_AFTER).ok();
             let is_late =
@@ -373,15 +391,23 @@ impl Gather {
         if !self.saw_bad_blocks || self.band.blocks.len() == 1 {
             return Err(Error::Unreadable { bad_blocks: self.saw_bad_blocks });
         }
-        let mut whole =
-            Columns { band: self.band.clone(), by_column: Vec::new(), bytes_read: self.bytes_read };
+        let mut whole = Columns {
+            band: self.band.clone(),
+            by_column: Vec::new(),
+            bytes_read: self.bytes_read,
+            shortage: None,
+        };
         whole.by_column.resize_with(self.slots.len(), || None);
         for (position, number) in self.band.blocks.clone().enumerate() {
             let band = Band { blocks: number..number + 1, ..self.band };
             let gather =
                 Self::start(store, self.layout.clone(), band, self.wanted.clone(), self.urgency, &self.lose);
-            let part = gather.finish(store).map_err(|_| Error::Unreadable { bad_blocks: true })?;
+            let mut part = gather.finish(store).map_err(|error| match error {
+                Error::Unreadable { .. } => Error::Unreadable { bad_blocks: true },
+                other => other,
+            })?;
             whole.bytes_read += part.bytes_read;
+            whole.shortage = whole.shortage.or(part.shortage.take());
             for &column in &self.wanted {
                 let (block, level) = part.get(column);
                 let empty = || (Buffer::dirty(self.band.stored_bytes()), level);

@@ -1,0 +1,157 @@
+//! Which pool a configuration stands for.
+//!
+//! That is the one that its `id` names, or else the one that its state directory remembers. With
+//! neither, the pools that are found are judged by what they record: their name and their disks' paths.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+
+use super::{Host, Loader, Sighting};
+use crate::config::{self, Config};
+use crate::disk::PoolId;
+use crate::jobs::probe::configured_paths;
+use crate::jobs::{Error, Result};
+use crate::meta::home::{Home, Homeless};
+use crate::meta::records::PoolRecord;
+use crate::text::{escape, escape_path};
+
+/// The pool that a configuration is tied to, if it is yet.
+pub fn tied_pool(config: &Config, home: &dyn Home) -> Option<PoolId> {
+    config.id.map(PoolId).or_else(|| Some(home.witness()?.pool))
+}
+
+/// Names a pool in a sentence.
+pub fn describe(pool: PoolId, name: Option<&str>) -> String {
+    name.map_or_else(|| format!("id {pool}"), |name| format!("{} (id {pool})", escape(name.as_bytes())))
+}
+
+/// A pool that has disks at the configured paths.
+pub(super) struct Candidate {
+    pub pool: PoolId,
+    name: Option<String>,
+    found_at: Vec<PathBuf>,
+    /// Empty if its record has not been read.
+    recorded_at: Vec<PathBuf>,
+}
+
+impl Candidate {
+    /// As their labels describe them, with the one that has the most disks last.
+    pub fn all(sightings: &[Sighting]) -> Vec<Self> {
+        let from_labels = |pool: PoolId| {
+            let own = || sightings.iter().filter(|seen| seen.identity.0 == pool);
+            Self {
+                pool,
+                name: own().find_map(|seen| Some(seen.label.as_ref().ok()?.pool_name.clone())),
+                found_at: own().map(|seen| seen.path.clone()).collect(),
+                recorded_at: Vec::new(),
+            }
+        };
+        let pools: BTreeSet<_> = sightings.iter().map(|seen| seen.identity.0).collect();
+        let mut candidates: Vec<_> = pools.into_iter().map(from_labels).collect();
+        candidates.sort_by_key(|candidate| candidate.found_at.len());
+        candidates
+    }
+
+    /// The record has the last word, since a label may be older than a renaming.
+    pub fn learn(&mut self, record: &PoolRecord) {
+        self.name = Some(record.name.clone());
+        self.recorded_at = record.disks.iter().map(|disk| disk.path().to_owned()).collect();
+    }
+
+    pub fn may_be_called(&self, name: &str) -> bool {
+        self.name.as_ref().is_none_or(|own| own == name)
+    }
+
+    fn disks_in_place(&self) -> usize {
+        self.found_at.iter().filter(|path| self.recorded_at.contains(path)).count()
+    }
+
+    /// The name was edited and is yet to be applied: the pool lives at just these paths, and no
+    /// configuration beside this one goes by its old name.
+    fn is_being_renamed(&self, config: &Config) -> bool {
+        let has_own_file = |name: &String| {
+            let file = config.file.with_file_name(format!("{name}.toml"));
+            config::load(&file.to_string_lossy()).is_ok_and(|other| other.name == *name)
+        };
+        self.disks_in_place() == self.found_at.len()
+            && 2 * self.disks_in_place() > self.recorded_at.len()
+            && !self.name.as_ref().is_some_and(has_own_file)
+    }
+
+    fn describe(&self) -> String {
+        describe(self.pool, self.name.as_deref())
+    }
+}
+
+/// For a configuration none of whose disks are here, but others are.
+pub(super) fn refuse(config: &Config, tied: Option<PoolId>, stranger: &Candidate) -> Error {
+    let paths: Vec<_> = stranger.found_at.iter().map(|path| escape_path(path)).collect();
+    let own = tied.map_or_else(|| escape(config.name.as_bytes()), |pool| describe(pool, Some(&config.name)));
+    let shares_state = config.id.is_none() && tied.is_some() && stranger.may_be_called(&config.name);
+    Error::Refused(format!(
+        "another pool, {}, is at {}, and no disk of {own} is here; mount the right drives{}, \
+         or if {} is meant for that pool, write `id = \"{}\"` at its top",
+        stranger.describe(),
+        paths.join(", "),
+        if shares_state { ", give pools of one name a `state_dir` each" } else { "" },
+        escape_path(&config.file),
+        stranger.pool
+    ))
+}
+
+fn refuse_namesakes(config: &Config, one: &Candidate, other: &Candidate) -> Error {
+    let place = |candidate: &Candidate| {
+        format!("{} is at {}", candidate.describe(), escape_path(&candidate.found_at[0]))
+    };
+    Error::Refused(format!(
+        "two pools have this name, and the state directory knows neither: {}, and {}; \
+         write `id = \"…\"` at the top of {} to say which it is meant for",
+        place(one),
+        place(other),
+        escape_path(&config.file)
+    ))
+}
+
+impl Loader<'_> {
+    /// Reads a candidate's record without locking its disks or touching the state directory.
+    pub(super) fn look_into(&self, candidate: &mut Candidate, sightings: &[Sighting]) {
+        let host = Host { machine: self.host.machine.clone(), home: std::sync::Arc::new(Homeless) };
+        let mut claim = |_, _| Ok(());
+        if let Ok(loaded) =
+            Loader::onlooker(&host, self.timeout, &mut claim).load_pool(candidate.pool, sightings)
+        {
+            candidate.learn(&loaded.store.shape().record);
+            loaded.abandon();
+        }
+    }
+
+    /// For a configuration that is not tied to a pool yet. There is at least one candidate.
+    pub(super) fn choose(&self, config: &Config, candidates: &[Candidate]) -> Result<PoolId> {
+        let rank = |candidate: &Candidate| (candidate.disks_in_place(), candidate.found_at.len());
+        let mut named: Vec<_> = candidates.iter().filter(|found| found.may_be_called(&config.name)).collect();
+        named.sort_by_key(|candidate| rank(candidate));
+        match named[..] {
+            [.., second, best] if rank(second) == rank(best) => Err(refuse_namesakes(config, best, second)),
+            [.., best] => self.check_not_swapped(config, best).map(|()| best.pool),
+            [] => match candidates.iter().rfind(|candidate| candidate.is_being_renamed(config)) {
+                Some(renamed) => Ok(renamed.pool),
+                None => Err(refuse(config, None, &candidates[candidates.len() - 1])),
+            },
+        }
+    }
+
+    /// A pool with no disk in its place was moved, unless a namesake has taken that place in exchange.
+    fn check_not_swapped(&self, config: &Config, candidate: &Candidate) -> Result<()> {
+        if candidate.disks_in_place() > 0 {
+            return Ok(());
+        }
+        let (configured, mut left) = (configured_paths(config), candidate.recorded_at.clone());
+        left.retain(|path| !configured.contains(path));
+        let is_namesake =
+            |other: &&Candidate| other.pool != candidate.pool && other.name.as_ref() == Some(&config.name);
+        match Candidate::all(&self.sight(&left)?.sightings).iter().rfind(is_namesake) {
+            Some(other) => Err(refuse_namesakes(config, candidate, other)),
+            None => Ok(()),
+        }
+    }
+}
