@@ -38,11 +38,7 @@ pub fn run(args: Args) -> Outcome {
     let report =
         pool::run(&config, "Rebuilding", Job::Replace { disk: disk.into(), new: new.map(Into::into) })?;
     let code = reports::heal(&report, &args.pool, args.json)?;
-    if let Some(reason) = &report.release_waiting {
-        output::warning(format!(
-            "{old_path} holds nothing any more, but is listed as draining until another change ends: {reason}"
-        ));
-    }
+    report.warnings.iter().for_each(output::warning);
     if is_unlisted {
         output::note(format!(
             "Now write {new_path} in place of {old_path} in {}.",

@@ -87,7 +87,7 @@ pub fn status(config: &Config) -> Result<Status> {
                 status => status,
             },
             Ok(Access::Local(pool)) => {
-                pool.inspect_disks();
+                pool.inspect_disks_to_the_end();
                 let (permitted, read_only_reason) = (pool.check_permission(), pool.obstacle_to_writing());
                 let host = Host::new(pool, config, None);
                 let status = Status { read_only_reason, ..host.status() };
@@ -172,7 +172,7 @@ pub fn run<T: DeserializeOwned>(config: &Config, job: Job, watch: &dyn Fn(u64, u
             host.pool.check_permission()?;
         }
         // No daemon will get round to it.
-        host.pool.inspect_disks();
+        host.pool.inspect_disks_to_the_end();
         job.run(&host.pool, config, &progress)
     });
     control.remove_socket_file();

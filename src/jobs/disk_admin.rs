@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
-use super::probe::Identity;
+use super::probe::{Examined, Identity, Peer};
 use super::progress::Progress;
 use super::report::HealReport;
 use super::reshape::draft::fresh_disk_id;
@@ -93,6 +93,26 @@ impl Pool {
         })
     }
 
+    /// Refuses new disks that are not blank, or cannot do what the pool needs. They are compared with
+    /// the disks of `record` that are here and are to stay.
+    pub(super) fn examine_new_disks<'a>(
+        &self,
+        new: &[DiskRecord],
+        record: impl Iterator<Item = &'a DiskRecord>,
+    ) -> Result<Examined> {
+        let disks = &self.store.disks;
+        new.iter().try_for_each(|disk| self.require_blank(disk.path()).map(drop))?;
+        let staying = record.filter(|disk| !disk.draining && !new.is_empty());
+        let staying: Vec<_> = staying.filter_map(|disk| Some((disk, disks.online_link(disk.id)?))).collect();
+        let peers = staying.iter().map(|(disk, link)| Peer {
+            path: &link.path,
+            cloud: &disk.cloud,
+            place: self.place_of(disk.id, link),
+        });
+        let new: Vec<_> = new.iter().map(|disk| (disk.path(), disk.cloud.as_str())).collect();
+        self.prober.examine(&new, peers.collect(), disks.timeout)
+    }
+
     /// Labels a blank disk, and gives it a journal. It counts once the pool's record names it.
     pub(super) fn enrol(&self, disk: &DiskRecord, pool_name: &str) -> Result<()> {
         let disks = &self.store.disks;
@@ -139,6 +159,8 @@ impl Pool {
         let others = shape.record.disks.iter().filter(|disk| disk.id != id && !is_given_up(disk));
         self.check_new_path(new_path, others.map(|disk| paths[&disk.id].as_path()))?;
         let successor = DiskRecord::new(fresh_disk_id(&shape.record.disks), new_path, &old.cloud);
+        let staying = shape.record.disks.iter().filter(|disk| disk.id != id);
+        let mut warnings = self.examine_new_disks(std::slice::from_ref(&successor), staying)?.warnings;
         self.enrol(&successor, &shape.record.name)?;
         store.change_shape(|record| {
             record.disks.retain(|disk| disk.id != id);
@@ -158,12 +180,16 @@ impl Pool {
                 // Some other change has to wait, and takes the old disk's release with it.
                 Err(error) if store.stored_on(id) == 0 => {
                     store.commit()?;
-                    report.release_waiting = Some(error.to_string());
+                    warnings.push(format!(
+                        "{} holds nothing any more, but is listed as draining until another change ends: {error}",
+                        escape_path(&paths[&id])
+                    ));
                 }
                 finished => finished?,
             }
         }
         self.note_unapplied_edits();
+        report.warnings.extend(warnings);
         Ok(report)
     }
 

@@ -62,11 +62,10 @@ pub fn init_on(machine: Arc<dyn Machine>, config: &Config, pool: PoolId) -> Resu
 /// Refuses disks that cannot be used. Returns warnings.
 fn examine(machine: Arc<dyn Machine>, config: &Config) -> Result<Vec<String>> {
     let (prober, paths) = (Prober::new(machine), configured_paths(config));
-    let mut devices = Vec::new();
     paths.iter().try_for_each(|path| config::check_mounted_as_fstab_says(path))?;
-    let found = prober.each(&paths, config.disk_timeout, |root| Ok((identities(root)?, root.capacity()?)));
+    let found = prober.each(&paths, config.disk_timeout, identities);
     for (path, found) in paths.iter().zip(found) {
-        let (found, capacity) = found.map_err(|error| probe::unusable(path, &error))?;
+        let found = found.map_err(|error| probe::unusable(path, &error))?;
         if let Some((pool, disk)) = found.first() {
             return Err(Error::Refused(format!(
                 "{} already holds a disk of a pool, and init never overwrites one; run `stratusfs mount` to use it, or delete the folder {} in it if its data is no longer wanted",
@@ -74,9 +73,12 @@ fn examine(machine: Arc<dyn Machine>, config: &Config) -> Result<Vec<String>> {
                 label::folder_name(*pool, *disk)
             )));
         }
-        devices.push((path.as_path(), capacity.device));
     }
-    Ok(shared_device_warnings(&devices))
+    let clouds = config.clouds.iter();
+    let new: Vec<_> = clouds
+        .flat_map(|cloud| cloud.disks.iter().map(|path| (path.as_path(), cloud.name.as_str())))
+        .collect();
+    Ok(prober.examine(&new, Vec::new(), config.disk_timeout)?.warnings)
 }
 
 /// Returns what a state directory must remember to be tied to the new pool.
@@ -99,7 +101,7 @@ pub(super) fn shared_device_warnings(devices: &[(&Path, u64)]) -> Vec<String> {
         .collect()
 }
 
-fn first_record(config: &Config) -> PoolRecord {
+pub(super) fn first_record(config: &Config) -> PoolRecord {
     let mut disks = Vec::new();
     for cloud in &config.clouds {
         for path in &cloud.disks {

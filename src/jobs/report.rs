@@ -106,9 +106,8 @@ pub struct HealReport {
     /// Shards with no disk to be rebuilt on.
     pub shards_waiting: u64,
     pub unreadable_segments: u64,
-    /// After `replace`: why the old disk, which holds nothing any more, has not left the pool yet.
     #[serde(default)]
-    pub release_waiting: Option<String>,
+    pub warnings: Vec<String>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

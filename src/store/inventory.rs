@@ -3,20 +3,47 @@
 //! This finds what a disk lost behind our back, and what died while it was away or was left by a
 //! crash. It reads names and sizes only.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
+use std::io;
 use std::sync::Arc;
+use std::time::Instant;
 
 use super::reclaim::DELETIONS_PER_ROUND;
 use super::segment::Damage;
 use super::shard::ShardName;
 use super::{Error, Result, Store};
-use crate::disk::{Backend, DiskId, Lane, Link, SHARD_FOLDER, is_confined_to_file, is_file_damage};
+use crate::disk::{Backend, DiskId, Lane, Link, SHARD_FOLDER, Ticket, is_confined_to_file, is_file_damage};
 use crate::meta::records::Shard;
 
-const SIZES_PER_CALL: usize = 256;
+const SIZES_PER_CALL: usize = 64;
+/// This leaves half of a disk's threads to the reads of users.
+const CALLS_AT_ONCE: usize = 2;
+
+type Batch = Vec<(ShardName, Shard)>;
+
+/// One disk's inventory, which goes on for as long as it is advanced.
+pub struct Inventory {
+    link: Arc<Link>,
+    unasked: Batch,
+    asked: VecDeque<(Batch, Ticket<Vec<Option<u64>>>)>,
+}
+
+impl Inventory {
+    fn ask(&mut self) {
+        while self.asked.len() < CALLS_AT_ONCE && !self.unasked.is_empty() {
+            let batch = self.unasked.split_off(self.unasked.len().saturating_sub(SIZES_PER_CALL));
+            let files: Vec<_> = batch.iter().map(|(name, _)| name.path()).collect();
+            let sizes = self.link.run(Lane::Read, move |backend| {
+                let sizes = files.iter().map(|file| size_of(backend, file)).collect::<io::Result<_>>()?;
+                backend.check_present().map(|()| sizes)
+            });
+            self.asked.push_back((batch, sizes));
+        }
+    }
+}
 
 /// None if the file is there but cannot be opened, on a drive that otherwise works.
-fn size_of(backend: &dyn Backend, file: &str) -> std::io::Result<Option<u64>> {
+fn size_of(backend: &dyn Backend, file: &str) -> io::Result<Option<u64>> {
     match backend.size(file).or_else(|error| if is_file_damage(&error) { Ok(0) } else { backend.size(file) })
     {
         Ok(size) => Ok(Some(size)),
@@ -37,27 +64,29 @@ impl Store {
         self.segments().iter().filter_map(on_disk).collect()
     }
 
-    /// Records the shards that are absent or short.
-    pub fn check_inventory(&self, disk: DiskId, link: &Arc<Link>) -> Result<()> {
-        let mut expected = self.shards_on(disk);
-        expected.retain(|(_, shard)| shard.held_bytes > 0);
-        for batch in expected.chunks(SIZES_PER_CALL) {
-            let names: Vec<_> = batch.iter().map(|(name, _)| *name).collect();
-            let sizes = link.run(Lane::Read, move |backend| {
-                let size = |name: &ShardName| size_of(backend, &name.path());
-                let sizes = names.iter().map(size).collect::<std::io::Result<Vec<_>>>()?;
-                backend.check_present().map(|()| sizes)
-            });
-            for ((name, shard), size) in batch.iter().zip(sizes.wait().map_err(Error::Disk)?) {
-                match size {
-                    Some(size) if size >= shard.held_bytes => {}
-                    size => {
-                        self.report_damage(name.segment, shard, size.map_or(Damage::BadBlocks, Damage::Short))
-                    }
+    pub fn begin_inventory(&self, disk: DiskId, link: &Arc<Link>) -> Inventory {
+        let mut unasked = self.shards_on(disk);
+        unasked.retain(|(_, shard)| shard.held_bytes > 0);
+        Inventory { link: link.clone(), unasked, asked: VecDeque::new() }
+    }
+
+    /// Records the shards that are absent, short or unreadable, until the disk keeps it waiting past
+    /// `deadline`. Tells whether all have been looked at.
+    pub fn advance_inventory(&self, inventory: &mut Inventory, deadline: Instant) -> Result<bool> {
+        loop {
+            inventory.ask();
+            let Some((batch, ticket)) = inventory.asked.front() else { return Ok(true) };
+            let Some(sizes) = ticket.wait_until(deadline) else {
+                let is_lost = inventory.link.is_hung(Lane::Read) || !inventory.link.is_sound();
+                return if is_lost { Err(Error::Disk(io::ErrorKind::TimedOut.into())) } else { Ok(false) };
+            };
+            for ((name, shard), size) in batch.iter().zip(sizes.map_err(Error::Disk)?) {
+                if size.is_none_or(|size| size < shard.held_bytes) {
+                    self.report_damage(name.segment, shard, size.map_or(Damage::BadBlocks, Damage::Short));
                 }
             }
+            inventory.asked.pop_front();
         }
-        Ok(())
     }
 
     /// Deletes the shard files that a durable commit says are dead, by not naming them.

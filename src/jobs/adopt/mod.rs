@@ -1,5 +1,7 @@
 //! Taking back disks that return, and saying what is at the paths of those that have not.
 
+mod inspect;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
@@ -9,13 +11,12 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use self::inspect::Inspections;
 use super::open::{describe, no_permission};
 use super::probe::{Identity, configured_paths};
 use super::{Error, Pool, Result};
-use crate::disk::label::{LABEL_FILE, Label, LabelError, folder_name};
-use crate::disk::{
-    Backend, Condition, DiskId, Lane, Link, is_confined_to_file, is_out_of_room, is_own_shortage,
-};
+use crate::disk::label::{Label, LabelError, folder_name};
+use crate::disk::{Backend, Condition, DiskId, Lane, Link, is_out_of_room, is_own_shortage};
 use crate::meta;
 use crate::meta::journal::survey::Survey;
 use crate::text::escape_path;
@@ -46,15 +47,13 @@ pub struct Adoption {
     /// Also keeps two adoptions from running at once.
     pub one_at_a_time: Mutex<()>,
     retries: Mutex<BTreeMap<PathBuf, Retry>>,
-    uninspected: Mutex<BTreeSet<DiskId>>,
-    /// Inspected while the pool was read-only.
-    unrepaired: Mutex<BTreeSet<DiskId>>,
+    inspections: Inspections,
     absent_since: Mutex<BTreeMap<DiskId, Instant>>,
 }
 
 impl Adoption {
     pub fn inspect_later(&self, disk: DiskId) {
-        self.uninspected.lock().insert(disk);
+        self.inspections.add(disk);
     }
 
     pub fn absent_for(&self, disk: DiskId) -> Duration {
@@ -270,6 +269,7 @@ impl Pool {
         if link.condition() == Condition::Joining {
             log::debug!("disk {} is online", escape_path(path));
         }
+        self.recall_room(id, &link);
         link.set_online();
         self.adoption.inspect_later(id);
         Ok(())
@@ -309,64 +309,6 @@ impl Pool {
             self.store.close_for_writing("the disks that came later hold newer changes; mount again".into());
         } else if self.store.has_epoch() {
             log::debug!("enough disks are here: the pool is writable");
-        }
-    }
-
-    /// Checks the labels and the inventories of the disks that have joined since the last call.
-    pub fn inspect_disks(&self) {
-        let is_writable = self.store.check_writable().is_ok();
-        let mut disks = std::mem::take(&mut *self.adoption.uninspected.lock());
-        let links = self.links().into_iter();
-        disks.extend(links.filter(|(_, link)| link.is_in_doubt.load(SeqCst)).map(|(id, _)| id));
-        let mut unrepaired = self.adoption.unrepaired.lock();
-        if is_writable {
-            disks.append(&mut unrepaired);
-        } else {
-            unrepaired.extend(&disks);
-        }
-        drop(unrepaired);
-        for (id, link) in disks.into_iter().filter_map(|id| Some((id, self.store.disks.online_link(id)?))) {
-            self.restore_label(id, &link);
-            if self.store.check_inventory(id, &link).is_ok() {
-                link.is_in_doubt.store(false, SeqCst);
-                if is_writable {
-                    let _ = self.store.sweep(id, &link);
-                }
-            }
-        }
-    }
-
-    pub(super) fn inspect_all_disks(&self) {
-        self.adopt_disks();
-        self.links().keys().for_each(|id| self.adoption.inspect_later(*id));
-        self.inspect_disks();
-    }
-
-    /// The folder's name says which disk this is, so restoring its label gives it no new identity.
-    fn restore_label(&self, id: DiskId, link: &Arc<Link>) {
-        let label = Label::new(self.store.disks.pool, id, &self.store.shape().record.name);
-        let identity = (label.pool, id);
-        let found = link.run(Lane::Read, move |backend| {
-            Label::read(backend, "", identity).and_then(|found| backend.check_present().map(|()| found))
-        });
-        match found.wait() {
-            Ok(Ok(found)) if found.pool_name != label.pool_name => {}
-            Ok(Err(LabelError::Damaged)) => {
-                log::warn!("the label of {} is damaged", escape_path(&link.path));
-                link.counters.checksum_errors.fetch_add(1, Relaxed);
-            }
-            _ => return,
-        }
-        if self.store.check_writable().is_ok() {
-            // A name whose inode is corrupt cannot be replaced, and the disk does without its label.
-            let write = link.run(Lane::Sync, move |backend| {
-                backend.replace(LABEL_FILE, &label.encode()).or_else(|error| {
-                    let is_stuck =
-                        backend.size(LABEL_FILE).is_err_and(|error| is_confined_to_file(backend, &error));
-                    if is_stuck { Ok(()) } else { Err(error) }
-                })
-            });
-            let _ = write.wait();
         }
     }
 }

@@ -1,5 +1,9 @@
 //! Looking at paths that may hold a disk, a bare mountpoint, or something that hangs.
 
+mod drive;
+mod rooms;
+mod trial;
+
 use std::collections::BTreeMap;
 use std::io;
 use std::path::{Path, PathBuf};
@@ -10,12 +14,15 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+pub use self::rooms::Place;
+pub use self::trial::{Examined, Peer, open_to_others_warning};
 use super::open::tied_pool;
 use super::{Error, Result};
 use crate::config::{self, Config};
 use crate::disk::label::{self, Label};
 use crate::disk::{
-    Backend, DiskId, Lane, LocalMachine, Machine, PoolId, Queue, SHARD_FOLDER, is_own_shortage,
+    Backend, DiskId, Lane, LocalMachine, Machine, PoolId, Queue, SHARD_FOLDER, is_out_of_room,
+    is_own_shortage,
 };
 use crate::meta::home::StateDirectory;
 use crate::text::escape_path;
@@ -205,6 +212,7 @@ impl Prober {
 pub fn unusable(path: &Path, error: &io::Error) -> Error {
     let remedy = match error.kind() {
         io::ErrorKind::NotFound => "create the folder, or mount its drive",
+        _ if is_out_of_room(error) => "free some room on it",
         io::ErrorKind::PermissionDenied => "check the drive and its permissions",
         _ if is_own_shortage(error) => {
             "the drive is not at fault, so raise this process's limits or free some memory"

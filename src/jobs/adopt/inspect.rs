@@ -1,0 +1,183 @@
+//! Looking over disks that have joined: their labels, their room, and their shards.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use crate::disk::label::{LABEL_FILE, Label, LabelError, folder_name};
+use crate::disk::{DiskId, Lane, Link, is_confined_to_file, is_own_shortage};
+use crate::jobs::Pool;
+use crate::jobs::probe::{Place, open_to_others_warning};
+use crate::store::{self, inventory::Inventory};
+use crate::text::escape_path;
+
+/// Over a slow link an inventory can take hours, and neither a mount nor healing may wait for that.
+const TURN: Duration = Duration::from_secs(2);
+/// So long is one disk waited for, before the others are given more to do.
+const STEP: Duration = Duration::from_millis(5);
+
+#[derive(Default)]
+pub struct Inspections {
+    due: Mutex<BTreeSet<DiskId>>,
+    /// Inspected while the pool was read-only.
+    unrepaired: Mutex<BTreeSet<DiskId>>,
+    under_way: Mutex<BTreeMap<DiskId, Inspection>>,
+    /// What was measured at a path. It is kept, since measuring is less sure once the pool is busy.
+    measured_rooms: Mutex<BTreeMap<(DiskId, PathBuf), u64>>,
+}
+
+struct Inspection {
+    link: Arc<Link>,
+    inventory: Inventory,
+    /// An inventory vouches only for what happened before it began.
+    answers_doubt: bool,
+}
+
+impl Inspections {
+    pub fn add(&self, disk: DiskId) {
+        self.due.lock().insert(disk);
+    }
+}
+
+impl Pool {
+    /// Works for a moment on the disks that have joined, and leaves the rest for the next call.
+    pub fn inspect_disks(&self) {
+        self.inspect_for_a_turn();
+    }
+
+    /// For a command that reports on the pool, or acts on what is found.
+    pub fn inspect_disks_to_the_end(&self) {
+        while self.inspect_for_a_turn() {}
+    }
+
+    pub(in crate::jobs) fn inspect_all_disks(&self) {
+        self.adopt_disks();
+        self.links().keys().for_each(|id| self.adoption.inspect_later(*id));
+        self.inspect_disks_to_the_end();
+    }
+
+    /// Tells whether any inventory is left unfinished.
+    fn inspect_for_a_turn(&self) -> bool {
+        let mut under_way = self.adoption.inspections.under_way.lock();
+        self.begin_inspections(&mut under_way);
+        let (turn_ends, mut finished) = (Instant::now() + TURN, Vec::new());
+        while !under_way.is_empty() && Instant::now() < turn_ends {
+            under_way.retain(|id, Inspection { link, inventory, answers_doubt }| {
+                match self.store.advance_inventory(inventory, Instant::now() + STEP) {
+                    Ok(false) => return true,
+                    Ok(true) => {
+                        link.is_in_doubt.fetch_and(!*answers_doubt, SeqCst);
+                        finished.push((*id, link.clone()));
+                    }
+                    Err(store::Error::Disk(error)) if is_own_shortage(&error) => {
+                        self.adoption.inspect_later(*id)
+                    }
+                    Err(_) => {}
+                }
+                false
+            });
+        }
+        let is_unfinished = !under_way.is_empty();
+        drop(under_way);
+        for (id, link) in finished {
+            if self.store.check_writable().is_ok() {
+                let _ = self.store.sweep(id, &link);
+            } else {
+                self.adoption.inspections.unrepaired.lock().insert(id);
+            }
+        }
+        is_unfinished
+    }
+
+    fn begin_inspections(&self, under_way: &mut BTreeMap<DiskId, Inspection>) {
+        let inspections = &self.adoption.inspections;
+        let mut due = std::mem::take(&mut *inspections.due.lock());
+        if self.store.check_writable().is_ok() {
+            due.append(&mut inspections.unrepaired.lock());
+        }
+        let is_answered = |id: &DiskId| under_way.get(id).is_some_and(|running| running.answers_doubt);
+        let mut links = self.links();
+        links.retain(|id, link| {
+            link.is_online() && (due.contains(id) || link.is_in_doubt.load(SeqCst) && !is_answered(id))
+        });
+        if links.values().any(|link| link.room().is_none()) {
+            self.learn_drives();
+        }
+        self.restore_labels(&links);
+        for (id, link) in links {
+            let answers_doubt = link.is_in_doubt.load(SeqCst);
+            let inventory = self.store.begin_inventory(id, &link);
+            under_way.insert(id, Inspection { link, inventory, answers_doubt });
+        }
+    }
+
+    pub(in crate::jobs) fn place_of(&self, id: DiskId, link: &Link) -> Place {
+        Place { folder: link.path.join(folder_name(self.store.disks.pool, id)), room: link.room() }
+    }
+
+    pub(super) fn recall_room(&self, id: DiskId, link: &Link) {
+        let rooms = self.adoption.inspections.measured_rooms.lock();
+        rooms.get(&(id, link.path.clone())).inspect(|room| link.set_room(**room));
+    }
+
+    /// Works out which disks share their room, and warns of those that cannot keep shards private.
+    fn learn_drives(&self) {
+        let (limit, mut links) = (self.store.disks.timeout, Vec::from_iter(self.links()));
+        links.retain(|(_, link)| link.is_online());
+        let mut places: Vec<_> = links.iter().map(|(id, link)| self.place_of(*id, link)).collect();
+        let unknown: Vec<_> = (0..places.len()).filter(|index| places[*index].room.is_none()).collect();
+        let folders: Vec<_> = unknown.iter().map(|index| places[*index].folder.clone()).collect();
+        for (index, found) in unknown.into_iter().zip(self.prober.describe(&folders, limit)) {
+            let (link, Ok(found)) = (&links[index].1, found) else { continue };
+            places[index].room = found.drive.room.inspect(|room| link.set_room(*room));
+            let (warning, mut warnings) = (open_to_others_warning(&link.path), self.warnings.lock());
+            warnings.retain(|other| *other != warning);
+            warnings.extend(found.is_open_to_others.then_some(warning));
+        }
+        self.prober.tell_rooms_apart(&mut places, limit, self.store.check_writable().is_ok());
+        for ((id, link), place) in links.into_iter().zip(places) {
+            if let (None, Some(room)) = (link.room(), place.room) {
+                link.set_room(room);
+                self.adoption.inspections.measured_rooms.lock().insert((id, link.path.clone()), room);
+            }
+        }
+    }
+
+    /// The folder's name says which disk this is, so restoring its label gives it no new identity.
+    fn restore_labels(&self, links: &BTreeMap<DiskId, Arc<Link>>) {
+        let (pool, shape) = (self.store.disks.pool, self.store.shape());
+        let read = |(&id, link): (&DiskId, &Arc<Link>)| {
+            link.run(Lane::Read, move |backend| {
+                Label::read(backend, "", (pool, id)).and_then(|found| backend.check_present().map(|()| found))
+            })
+        };
+        for ((id, link), found) in links.iter().zip(links.iter().map(read).collect::<Vec<_>>()) {
+            match found.wait() {
+                Ok(Ok(found)) if found.pool_name != shape.record.name => {}
+                Ok(Err(LabelError::Damaged)) => {
+                    log::warn!("the label of {} is damaged", escape_path(&link.path));
+                    link.counters.checksum_errors.fetch_add(1, Relaxed);
+                }
+                _ => continue,
+            }
+            if self.store.check_writable().is_ok() {
+                write_label(link, Label::new(pool, *id, &shape.record.name));
+            }
+        }
+    }
+}
+
+/// A name whose inode is corrupt cannot be replaced, and the disk then does without its label.
+fn write_label(link: &Arc<Link>, label: Label) {
+    let write = link.run(Lane::Sync, move |backend| {
+        backend.replace(LABEL_FILE, &label.encode()).or_else(|error| {
+            let is_stuck = backend.size(LABEL_FILE).is_err_and(|error| is_confined_to_file(backend, &error));
+            if is_stuck { Ok(()) } else { Err(error) }
+        })
+    });
+    let _ = write.wait();
+}
