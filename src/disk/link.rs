@@ -253,10 +253,12 @@ impl Link {
         self.gauge.note_submitted(bytes.len() as u64);
         let queued = QueuedBytes { link: self.clone(), bytes };
         self.run(Lane::Write, move |backend| {
-            if offset == 0 {
-                create_shard(backend, &file)?;
-            }
-            backend.append(&file, offset, &queued.bytes)?;
+            queued.link.gauge.write(backend, || {
+                if offset == 0 {
+                    create_shard(backend, &file)?;
+                }
+                backend.append(&file, offset, &queued.bytes)
+            })?;
             queued.link.counters.bytes_written.fetch_add(queued.bytes.len() as u64, Relaxed);
             Ok(())
         });

@@ -64,10 +64,7 @@ impl Pool {
         let live = store.meta.read(|view| view.totals()).map_or(0, |totals| totals.live_bytes);
         let in_doubt =
             self.links().values().filter(|link| link.is_online() && link.is_in_doubt.load(Relaxed)).count();
-        let mut jobs = self.background.jobs();
-        if shape.record.reshaping && !jobs.iter().any(|job| job.name == "reshape") {
-            jobs.push(self.reshape_at_rest());
-        }
+        let jobs = self.jobs();
         Status {
             pool: shape.record.name.clone(),
             id: store.disks.pool.to_string(),
