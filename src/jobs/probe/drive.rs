@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{fs, io};
 
-use super::Prober;
+use super::{Prober, disk_of};
 use crate::config::{MountEntry, mount_table};
 use crate::disk::Capacity;
 
@@ -43,7 +43,7 @@ impl Prober {
     pub fn describe(&self, folders: &[PathBuf], limit: Duration) -> Vec<io::Result<Description>> {
         let start = |folder: &PathBuf| {
             let path = folder.clone();
-            self.start(folder, move |backend| {
+            self.start(disk_of(folder), move |backend| {
                 let capacity = backend.capacity()?;
                 let drive = Drive::under(&path, capacity.device);
                 Ok(Description { capacity, drive, is_open_to_others: is_open_to_others(&path) })

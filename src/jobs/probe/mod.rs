@@ -86,6 +86,11 @@ pub fn identities(root: &dyn Backend) -> io::Result<Vec<Identity>> {
     Ok(found)
 }
 
+/// The disk's path, given a folder of ours on it.
+fn disk_of(folder: &Path) -> &Path {
+    folder.parent().unwrap_or(folder)
+}
+
 impl Prober {
     pub fn new(machine: Arc<dyn Machine>) -> Self {
         Self { machine, glances: Mutex::default(), round: 0.into() }

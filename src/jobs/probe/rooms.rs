@@ -8,8 +8,8 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::Prober;
 use super::drive::room_called;
+use super::{Prober, disk_of};
 
 const SPACER_FILE: &str = "spacer";
 const SPACER_STEP_BYTES: usize = 32 << 10;
@@ -85,7 +85,7 @@ impl Prober {
         let mut spans = vec![Some(Span { least: u64::MAX, most: 0, total_bytes: 0 }); folders.len()];
         for _ in 0..READINGS {
             let start = |(folder, span): (&PathBuf, &Option<Span>)| {
-                span.map(|_| self.start(folder, |backend| backend.capacity()))
+                span.map(|_| self.start(disk_of(folder), |backend| backend.capacity()))
             };
             let probes: Vec<_> = folders.iter().zip(&spans).map(start).collect();
             for (span, probe) in spans.iter_mut().zip(probes) {
@@ -101,11 +101,12 @@ impl Prober {
 
     fn write_spacers<'a>(&self, spacers: impl Iterator<Item = (&'a PathBuf, usize)>, limit: Duration) {
         let start = |(folder, steps): (&PathBuf, usize)| {
-            self.start(folder, move |backend| {
+            let file = format!("{}/{SPACER_FILE}", folder.file_name().unwrap_or_default().display());
+            self.start(disk_of(folder), move |backend| {
                 // Noise, because zeros take no room on a filesystem that compresses.
                 let mut noise = vec![0; steps * SPACER_STEP_BYTES];
                 fastrand::fill(&mut noise);
-                backend.replace(SPACER_FILE, &noise)
+                backend.replace(&file, &noise)
             })
         };
         for probe in spacers.map(start).collect::<Vec<_>>() {
