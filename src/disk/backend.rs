@@ -5,9 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Buffer, PAGE, is_file_damage};
-
-const MAX_BAD_PAGES: usize = 16;
+use super::{Buffer, is_file_damage, is_out_of_room, is_own_shortage};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Capacity {
@@ -71,49 +69,47 @@ pub trait Backend: Send + Sync {
         false
     }
 
-    /// The whole of a file, from the medium, unless it is longer than `limit_bytes`. A few bad
-    /// sectors read as zeros, for the caller's checksums to find.
+    /// The whole of a file, from the medium, unless it is longer than `limit_bytes`. A file that
+    /// cannot be read on a drive that works reads as empty, for the caller's checksum to refuse.
     fn read_all(&self, file: &str, limit_bytes: u64) -> io::Result<Vec<u8>> {
-        self.read_past_bad_sectors(file, limit_bytes).map(|(bytes, _)| bytes)
+        match self.read_whole(file, limit_bytes).or_else(|_| self.read_whole(file, limit_bytes)) {
+            Err(error) if !is_file_damage(&error) && !is_own_shortage(&error) && self.list("").is_ok() => {
+                Ok(Vec::new())
+            }
+            read => read,
+        }
     }
 
-    /// The same, with the offset of the last page that could not be read.
-    fn read_past_bad_sectors(&self, file: &str, limit_bytes: u64) -> io::Result<(Vec<u8>, Option<u64>)> {
+    /// Like [`Backend::read_all`], but any error ends it.
+    fn read_whole(&self, file: &str, limit_bytes: u64) -> io::Result<Vec<u8>> {
         self.evict(file);
         let size = self.size(file)?;
         if size > limit_bytes {
             return Err(io::Error::new(io::ErrorKind::InvalidData, format!("{file} is too long")));
         }
         let mut bytes = vec![0; size as usize];
-        if self.read(file, 0, &mut bytes).is_ok() {
-            return Ok((bytes, None));
-        }
-        let mut bad_pages = Vec::new();
-        for (page, offset) in bytes.chunks_mut(PAGE as usize).zip((0..).step_by(PAGE as usize)) {
-            if let Err(error) = self.read(file, offset, page) {
-                page.fill(0);
-                bad_pages.push(offset);
-                // A drive that has failed altogether cannot be listed either.
-                if bad_pages.len() > MAX_BAD_PAGES || is_file_damage(&error) || self.list("").is_err() {
-                    return Err(error);
-                }
+        self.read(file, 0, &mut bytes).map(|()| bytes)
+    }
+
+    /// Makes `bytes` durable under a name that means nothing, and returns that name.
+    fn write_aside(&self, file: &str, bytes: &[u8]) -> io::Result<String> {
+        let mut aside = format!("{file}.new");
+        let created = self.create(&aside).or_else(|error| {
+            // An unreadable leftover can be neither emptied nor deleted.
+            if is_out_of_room(&error) || is_own_shortage(&error) {
+                return Err(error);
             }
-        }
-        Ok((bytes, bad_pages.pop()))
+            aside = format!("{file}.again.new");
+            self.create(&aside)
+        });
+        let written = created.and_then(|()| self.append(&aside, 0, bytes)).and_then(|()| self.sync(&aside));
+        written.inspect_err(|_| drop(self.remove(&aside))).map(|()| aside)
     }
 
     /// Puts a file in place whole or not at all.
     fn replace(&self, file: &str, bytes: &[u8]) -> io::Result<()> {
-        let aside = format!("{file}.new");
-        let written = self
-            .create(&aside)
-            .and_then(|()| self.append(&aside, 0, bytes))
-            .and_then(|()| self.sync(&aside))
-            .and_then(|()| self.rename(&aside, file));
-        if written.is_err() {
-            let _ = self.remove(&aside);
-        }
-        written?;
+        let aside = self.write_aside(file, bytes)?;
+        self.rename(&aside, file).inspect_err(|_| drop(self.remove(&aside)))?;
         self.sync_folder(file.rsplit_once('/').map_or("", |(folder, _)| folder))
     }
 }

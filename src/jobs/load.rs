@@ -5,19 +5,26 @@ use std::sync::Arc;
 
 use super::open::{Loader, Sighting};
 use super::{Error, Result};
-use crate::disk::{DiskId, Disks, Link};
+use crate::disk::{DiskId, Disks, Link, is_own_shortage};
 use crate::meta::home::Witness;
 use crate::meta::index::Index;
 use crate::meta::journal::history::History;
 use crate::meta::journal::survey::Survey;
+use crate::meta::journal::survey::choice::Evidence;
 use crate::meta::replay::{Gaps, Position, replay};
 use crate::meta::{self, Meta};
 use crate::store::Store;
 
+const ROLLED_BACK: &str = "these disks lack changes that this machine has seen committed";
+const CUT_SHORT: &str =
+    "these disks had not finished catching up, so they show the pool as it was when they fell behind";
+const END_UNREADABLE: &str = "the end of the journal cannot be read, so the last changes may be missing";
+const GAP: &str = "part of the journal is on no disk, so some files may be missing or out of date";
+
 /// A store whose disks are readable, and not yet written to.
 pub struct Loaded {
     pub store: Store,
-    pub surveys: BTreeMap<DiskId, (Arc<Link>, Survey)>,
+    pub surveys: Surveys,
     pub reservations: Reservations,
 }
 
@@ -29,6 +36,17 @@ pub struct Reservations {
     /// Records that no disk has were skipped.
     pub has_gaps: bool,
 }
+
+/// A history, and an index that is at its head.
+struct Prepared {
+    history: History,
+    index: Arc<dyn Index>,
+    reservations: Reservations,
+    /// Some page of the journal is on no disk.
+    has_holes: bool,
+}
+
+type Surveys = BTreeMap<DiskId, (Arc<Link>, Survey)>;
 
 impl Loader<'_> {
     pub(super) fn load_from(
@@ -42,14 +60,19 @@ impl Loader<'_> {
             (sighting.identity.1, Survey::start(disks.pool, &link), link)
         };
         let started: Vec<_> = sightings.iter().map(start).collect();
-        let surveyed: Vec<_> = started
-            .into_iter()
-            .filter_map(|(id, survey, link)| Some((id, link, survey.wait().ok()?)))
-            .collect();
-        let history = Survey::best_history(
-            surveyed.iter().map(|(.., survey)| survey),
-            witness.as_ref().map(|witness| witness.acknowledged),
-        );
+        let (mut ids, mut evidence) = (Vec::new(), Evidence { pool: disks.pool, disks: Vec::new() });
+        for (id, survey, link) in started {
+            match survey.wait() {
+                Ok(survey) => {
+                    ids.push(id);
+                    evidence.disks.push((link, survey));
+                }
+                Err(error) if is_own_shortage(&error) => return Err(meta::Error::Disk(error).into()),
+                Err(_) => {}
+            }
+        }
+        let witnessed = witness.as_ref().map(|witness| witness.acknowledged);
+        let history = evidence.best_history(witnessed).map_err(meta::Error::Disk)?;
         let history = history.ok_or_else(|| {
             Error::NoDisks(
                 "none of the disks here has a readable journal; bring back the others, or if `init` was interrupted, delete the stratusfs folders on the disks and run it again".into(),
@@ -58,19 +81,23 @@ impl Loader<'_> {
 
         // Of a disk and its clone, the one that is further on. Whatever is not attached here is
         // found again later, and reported.
-        let mut surveys: BTreeMap<DiskId, (Arc<Link>, Survey)> = BTreeMap::new();
+        let mut surveys = Surveys::new();
         let head = |survey: &Survey| survey.head.as_ref().map(|head| head.header.id);
-        for (id, link, survey) in
-            surveyed.into_iter().filter(|(.., survey)| !survey.has_forked_from(&history))
+        for (id, (link, survey)) in
+            ids.into_iter().zip(evidence.disks).filter(|(_, (_, survey))| !survey.has_forked_from(&history))
         {
             if surveys.get(&id).is_none_or(|(_, other)| head(other) < head(&survey)) {
                 disks.attach(&disks.get_or_add(id), link.clone());
                 surveys.insert(id, (link, survey));
             }
         }
-        let (index, reservations) = self.prepare_index(disks, &history, witness)?;
+        let mut evidence = Evidence { pool: disks.pool, disks: surveys.values().cloned().collect() };
+        let Prepared { history, index, reservations, has_holes } =
+            self.prepare(disks, &mut evidence, history, witness)?;
+        surveys.values_mut().zip(evidence.disks).for_each(|(surveyed, revised)| *surveyed = revised);
         let is_scratch = reservations.objection.is_some();
         let meta = Meta::new(disks.clone(), self.host.home.clone(), history, index, is_scratch);
+        meta.with_journal(|journal| journal.has_gaps |= has_holes);
         let store = Store::open(disks.clone(), meta)?;
 
         let record = &store.shape().record;
@@ -101,57 +128,97 @@ impl Loader<'_> {
     }
 
     /// The state directory's index if it can be used, and else a scratch one and the reason.
-    fn prepare_index(
+    fn prepare(
         &self,
         disks: &Disks,
-        history: &History,
+        evidence: &mut Evidence,
+        mut history: History,
         witness: Option<Witness>,
-    ) -> Result<(Arc<dyn Index>, Reservations)> {
+    ) -> Result<Prepared> {
         let home = &self.host.home;
         let opened = home.open_index().inspect_err(|error| log::info!("rebuilding the index: {error}"));
         let stored = opened.ok().and_then(|index| Some((Position::of(&*index, disks.pool)?, index)));
-        let acknowledged = witness
-            .map(|witness| witness.acknowledged)
-            .into_iter()
+        // The disks that this machine knows to have been given every record of the last epoch.
+        let current = witness.as_ref().filter(|witness| witness.acknowledged.epoch >= history.head.epoch);
+        let members: Vec<_> = current
+            .iter()
+            .flat_map(|witness| &witness.members)
+            .filter_map(|id| disks.get(*id)?.link())
+            .collect();
+        if let Some((at, _)) = &stored {
+            let is_member = |link: &Link| members.iter().any(|member| member.path == link.path);
+            evidence.include_damaged_end(&mut history, at.applied, is_member);
+        }
+        let mut acknowledged = (witness.iter().map(|witness| witness.acknowledged))
             .chain(home.noted_commit(disks.pool))
             .chain(stored.iter().map(|(at, _)| at.acknowledged));
-        let is_rolled_back = acknowledged.into_iter().any(|id| !history.contains(id));
-        let rolled_back = "these disks lack changes that this machine has seen committed";
-        let warnings = is_rolled_back.then(|| rolled_back.to_owned()).into_iter().collect();
-        let fill = |index: Arc<dyn Index>, from, gaps| {
-            replay(disks, history, &*index, from, gaps).map(|skipped| (index, skipped))
-        };
-
-        let objection = if is_rolled_back && (self.options.read_only || !self.options.force) {
-            format!(
-                "{rolled_back}; bring back the newer disks and mount again, or give those changes up with `stratusfs mount --force`"
-            )
+        let lost_opening = evidence.lost_opening_after(&history);
+        let mut cause = if acknowledged.any(|id| !history.contains(id) && Some(id) != lost_opening) {
+            Some(ROLLED_BACK)
         } else {
-            let caught_up = stored
-                .filter(|(at, _)| at.can_reach(history))
-                .map(|(at, index)| fill(index, Some(at), Gaps::Refuse));
-            let filled = match caught_up {
-                Some(Ok(filled)) => Ok(filled),
-                // The index may be the only whole copy, so it is kept.
-                Some(Err(error @ meta::Error::JournalGap(_))) => Err(error),
-                _ => home
-                    .reset_index()
-                    .map_err(meta::Error::Index)
-                    .and_then(|index| fill(index, None, Gaps::Refuse)),
-            };
-            match filled {
-                Ok((index, _)) => return Ok((index, Reservations::default())),
-                Err(error @ meta::Error::Index(_)) => format!("{error}; free or repair it, then mount again"),
-                Err(meta::Error::JournalGap(_)) if self.options.force => {
-                    "part of the journal is on no disk".into()
-                }
-                Err(error) => return Err(error.into()),
-            }
+            evidence.may_hide_commits(&history, witness.is_some()).then_some(END_UNREADABLE)
         };
-        let (index, skipped) =
-            fill(home.scratch_index(), None, if self.options.force { Gaps::Skip } else { Gaps::Refuse })?;
-        let gap = "part of the journal is on no disk, so some files may be missing or out of date".to_owned();
-        let warnings = if skipped { vec![gap] } else { warnings };
-        Ok((index, Reservations { objection: Some(objection), warnings, has_gaps: skipped }))
+        let gives_up = self.options.force && !self.options.read_only;
+
+        let mut filled = (cause.is_none() || gives_up).then(|| self.fill_home_index(disks, &history, stored));
+        if matches!(filled, None | Some(Err(meta::Error::JournalGap(_))))
+            && members.is_empty()
+            && let Some((earlier, then)) = evidence.before_catching_up(&history).map_err(meta::Error::Disk)?
+        {
+            (history, *evidence, cause) = (earlier, then, Some(CUT_SHORT));
+            filled = gives_up.then(|| self.fill_home_index(disks, &history, None));
+        }
+        let (mut objection, mut gap) = (None, None);
+        match filled {
+            Some(Ok((index, has_holes))) => {
+                return Ok(Prepared { history, index, reservations: Reservations::default(), has_holes });
+            }
+            Some(Err(error @ meta::Error::Index(_))) => {
+                objection = Some(format!("{error}; free or repair it, then mount again"));
+            }
+            Some(Err(error @ meta::Error::JournalGap(_))) => gap = Some(error),
+            Some(Err(error)) => return Err(error.into()),
+            None => {}
+        }
+
+        let index = home.scratch_index();
+        let replayed = replay(disks, &history, &*index, None, Gaps::Skip)?;
+        let has_gaps = replayed.lost_commits > 0;
+        // A disk that failed just now may have had the rest, and without it the others may be whole.
+        let has_disk_failed =
+            replayed.has_disk_failed || evidence.disks.iter().any(|(link, _)| !link.is_sound());
+        let is_rescue = self.options.force && self.options.read_only;
+        if let Some(gap) = gap.filter(|_| !has_gaps || has_disk_failed && !is_rescue) {
+            return Err(gap.into());
+        }
+        let warnings = cause.into_iter().chain(has_gaps.then_some(GAP)).map(str::to_owned).collect();
+        let (cause, remedy) = match has_gaps {
+            true => (Some(GAP), "`stratusfs repair`"),
+            false => (cause, "`stratusfs repair` or `stratusfs mount --force`"),
+        };
+        let objection = objection.or(cause.map(|cause| {
+            format!(
+                "{cause}; bring back any newer disks and mount again, or give those changes up with {remedy}"
+            )
+        }));
+        let reservations = Reservations { objection, warnings, has_gaps };
+        Ok(Prepared { history, index, reservations, has_holes: replayed.has_holes })
+    }
+
+    /// Also tells whether some page of the journal is on no disk.
+    fn fill_home_index(
+        &self,
+        disks: &Disks,
+        history: &History,
+        stored: Option<(Position, Arc<dyn Index>)>,
+    ) -> meta::Result<(Arc<dyn Index>, bool)> {
+        let fill = |index: Arc<dyn Index>, from| {
+            replay(disks, history, &*index, from, Gaps::Refuse).map(|replayed| (index, replayed.has_holes))
+        };
+        match stored.filter(|(at, _)| at.can_reach(history)).map(|(at, index)| fill(index, Some(at))) {
+            // The index may be the only whole copy, so it is kept.
+            Some(filled @ (Ok(_) | Err(meta::Error::JournalGap(_) | meta::Error::Disk(_)))) => filled,
+            _ => fill(self.host.home.reset_index().map_err(meta::Error::Index)?, None),
+        }
     }
 }

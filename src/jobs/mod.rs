@@ -22,6 +22,7 @@ mod probe;
 pub mod progress;
 pub mod report;
 mod reshape;
+mod reverts;
 mod scrub;
 mod status;
 mod watch;

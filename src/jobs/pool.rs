@@ -12,6 +12,8 @@ use super::load::{Loaded, Reservations};
 use super::lock::Locks;
 use super::open::{Host, OpenOptions};
 use super::probe::Prober;
+use super::reverts::Lookout;
+use super::status::{BEING_UNMOUNTED, OPENED_READ_ONLY};
 use super::{Error, Result};
 use crate::config::Config;
 use crate::disk::{Condition, DiskId, Link};
@@ -39,6 +41,8 @@ pub struct Pool {
     pub(super) reconfiguring: Mutex<()>,
     /// It would be writable with enough disks.
     pub(super) wants_writing: AtomicBool,
+    pub(super) lookout: Mutex<Lookout>,
+    has_gaps: AtomicBool,
     force: bool,
 }
 
@@ -49,8 +53,9 @@ impl Pool {
         options: OpenOptions,
         loaded: Loaded,
     ) -> Result<Arc<Self>> {
-        let Loaded { store, surveys, reservations: Reservations { objection, warnings, .. } } = loaded;
-        let objection = objection.or_else(|| options.read_only.then(|| "it was opened read-only".to_owned()));
+        let Loaded { store, surveys, reservations: Reservations { objection, warnings, has_gaps, .. } } =
+            loaded;
+        let objection = objection.or_else(|| options.read_only.then(|| OPENED_READ_ONLY.to_owned()));
         let store = Arc::new(store);
         let pool = Arc::new(Self {
             fs: Arc::new(Filesystem::open(store.clone())?),
@@ -64,6 +69,8 @@ impl Pool {
             warnings: warnings.into(),
             reconfiguring: Mutex::default(),
             wants_writing: objection.is_none().into(),
+            lookout: Mutex::default(),
+            has_gaps: has_gaps.into(),
             force: options.force,
         });
         pool.follow_moved_disks()?;
@@ -104,14 +111,19 @@ impl Pool {
             }
         }
         // What the others could not be given may have left with a disk that made up the count.
-        if meta.with_journal(|journal| journal.has_gaps)
-            && let Err(reason) = self.may_write_with(&meta.summary().members, &BTreeMap::new())
-        {
+        let has_gaps = meta.with_journal(|journal| journal.has_gaps);
+        if has_gaps && let Err(reason) = self.may_write_with(&meta.summary().members, &BTreeMap::new()) {
             self.store.close_for_writing(reason);
             return Ok(());
         }
         match self.store.open_for_writing() {
-            Ok(()) => _ = self.fs.reap_orphans(),
+            Ok(()) => {
+                // Until then the index may be the only whole copy, and a crash would discard it.
+                if has_gaps {
+                    let _ = self.checkpoint();
+                }
+                let _ = self.fs.reap_orphans();
+            }
             Err(error) => self.store.close_for_writing(error.to_string()),
         }
         Ok(())
@@ -142,6 +154,11 @@ impl Pool {
         ))
     }
 
+    /// Records that no disk here has were skipped, so files may be missing or out of date.
+    pub fn has_lost_changes(&self) -> bool {
+        self.has_gaps.load(SeqCst)
+    }
+
     /// Those that are not gone.
     pub(super) fn links(&self) -> BTreeMap<DiskId, Arc<Link>> {
         let links = self.store.disks.all().into_iter().filter_map(|disk| Some((disk.id, disk.link()?)));
@@ -153,7 +170,7 @@ impl Pool {
         self.wants_writing.store(false, SeqCst);
         self.background.ask_to_stop();
         let _ = self.fs.reap_orphans();
-        self.store.close_for_writing("it is being unmounted".into());
+        self.store.close_for_writing(BEING_UNMOUNTED.into());
         let synced = self.store.sync();
         self.background.wait_until_stopped();
         // Again, for what the jobs finished meanwhile.

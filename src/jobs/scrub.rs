@@ -112,9 +112,9 @@ impl Pool {
         let to_compare = report.read_only.then(|| self.disks_with_whole_journal());
         for file in meta.with_journal(|journal| journal.history.files.clone()) {
             let (damaged, repaired) = meta.with_journal(|journal| match &to_compare {
-                Some(links) => (journal.count_damaged(file.first, links), 0),
+                Some(links) => journal.count_damaged(file.first, links).map(|damaged| (damaged, 0)),
                 None => journal.scrub(file.first),
-            });
+            })?;
             report.damaged_journal_files += damaged;
             report.repaired_journal_files += repaired;
         }

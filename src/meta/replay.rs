@@ -1,15 +1,18 @@
 //! Bringing an index up to the head of the journal.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::index::Index;
+use super::index::{Change, Index};
 use super::journal::history::History;
-use super::journal::record::{self, CommitId};
+use super::journal::record::{self, Checksum, CommitId, Header, Record};
 use super::journal::{self, survey};
+use super::key::Table;
+use super::records::{Ino, Inode, Totals};
 use super::{Error, Result, decode, encode, key};
-use crate::disk::{Disks, PoolId};
+use crate::disk::{Disks, PoolId, is_own_shortage};
 
 /// Stored in the index together with each batch. An index without one is unfinished.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -32,11 +35,7 @@ impl Position {
         history.contains(self.applied) && self.applied.sequence.saturating_add(1) >= oldest
     }
 
-    pub fn apply(
-        &self,
-        index: &dyn Index,
-        changes: &mut dyn Iterator<Item = super::index::Change>,
-    ) -> Result<()> {
+    pub fn apply(&self, index: &dyn Index, changes: &mut dyn Iterator<Item = Change>) -> Result<()> {
         let position = encode(self);
         let mut changes: Vec<_> = changes.collect();
         changes.push((key::END, Some(&position)));
@@ -51,47 +50,133 @@ pub enum Gaps {
     Skip,
 }
 
-/// Applies the records after `from`, or all of them to an empty index. Tells whether any were skipped.
+#[derive(Debug, Default)]
+pub struct Replayed {
+    /// Some page is on no disk, if only one that held no changes.
+    pub has_holes: bool,
+    /// Records that no disk has, and that may have held changes.
+    pub lost_commits: u64,
+    /// A disk could not be asked for some of them.
+    pub has_disk_failed: bool,
+    /// Files from before a lost record that were written to after it. They may lack a write in
+    /// between, and so hold what they never did at any one time.
+    pub written_across: BTreeSet<Ino>,
+}
+
+/// The last sound record that was met.
+struct Trail {
+    id: CommitId,
+    checksum: Checksum,
+    file: CommitId,
+    end: u64,
+}
+
+impl Trail {
+    /// Every mount begins with an empty batch. The chain of checksums tells whether that is all that
+    /// is missing before `next`.
+    fn lacks_only_an_empty_batch(&self, pool: PoolId, next: &Record) -> bool {
+        let id = CommitId { sequence: self.id.sequence.saturating_add(1), ..self.id };
+        let header = Header { id, previous: self.checksum, settled: self.id };
+        record::encode(pool, self.file, self.end, &header, &[]).1 == next.header.previous
+    }
+}
+
+/// Applies the records after `from`, or all of them to an empty index.
 pub fn replay(
     disks: &Disks,
     history: &History,
     index: &dyn Index,
     from: Option<Position>,
     gaps: Gaps,
-) -> Result<bool> {
+) -> Result<Replayed> {
     let sources = journal::sources(disks);
     let done = from.map_or(0, |position| position.applied.sequence);
     let position =
         |applied| Position { pool: disks.pool, applied, acknowledged: history.settled.min(applied) };
-    let (mut previous, mut skipped) = (None, false);
+    let (mut replayed, mut trail) = (Replayed::default(), None::<Trail>);
+    // Sequence numbers count on without a break, so they tell how many batches are missing.
+    let batches_between = |after: u64, before: u64| {
+        let missing = after.max(done).saturating_add(1)..before;
+        let openings = history.files.iter().filter(|file| missing.contains(&file.first.sequence)).count();
+        missing.end.saturating_sub(missing.start).saturating_sub(openings as u64)
+    };
+    let start = history.files.first().map_or(0, |file| file.first.sequence);
+    let mut last_ino_before_loss = 0;
     for (number, &file) in history.files.iter().enumerate() {
         let next = history.files.get(number + 1);
         if next.map_or(history.head.sequence, |next| next.first.sequence.saturating_sub(1)) <= done {
             continue;
         }
         let assembled = survey::assemble(disks.pool, history, &sources, file);
-        let mut changes = BTreeMap::new();
-        let mut last = None;
-        skipped |= !assembled.is_whole;
+        match assembled.failure {
+            Some(error) if is_own_shortage(&error) => return Err(Error::Disk(error)),
+            failure => replayed.has_disk_failed |= failure.is_some(),
+        }
+        replayed.has_holes |= !assembled.is_whole;
+        let (mut changes, mut last) = (BTreeMap::new(), None);
         for record in record::scan(disks.pool, file.first, &assembled.contents) {
-            skipped |=
-                previous.replace(record.checksum).is_some_and(|previous| previous != record.header.previous);
-            if record.offset > 0 && record.header.id.sequence > done {
-                changes.extend(record::parse_batch(record.payload).ok_or(Error::Malformed)?);
+            let id = record.header.id;
+            let lost = match &trail {
+                None => batches_between(start, id.sequence),
+                Some(trail) if trail.checksum == record.header.previous => 0,
+                Some(trail) if trail.lacks_only_an_empty_batch(disks.pool, &record) => 0,
+                Some(trail) if trail.id.sequence.saturating_add(1) >= id.sequence => 1,
+                Some(trail) => batches_between(trail.id.sequence, id.sequence),
+            };
+            if lost > 0 {
+                if gaps == Gaps::Refuse {
+                    return Err(Error::JournalGap(trail.map_or(file.first, |trail| trail.file).file_name()));
+                }
+                replayed.apply(index, std::mem::take(&mut changes), last_ino_before_loss)?;
+                replayed.lost_commits = replayed.lost_commits.saturating_add(lost);
+                last_ino_before_loss =
+                    stored::<Totals>(index, &Table::Totals.key(&[]))?.map_or(0, |totals| totals.last_ino);
             }
-            last = Some(record.header.id);
+            if record.offset > 0 && id.sequence > done {
+                let batch = record::parse_batch(record.payload).ok_or(Error::Malformed)?;
+                changes.extend(batch.into_iter().filter(|(key, _)| *key < key::END));
+            }
+            trail = Some(Trail { id, checksum: record.checksum, file: file.first, end: record.end() });
+            last = Some(id);
         }
-        if skipped && gaps == Gaps::Refuse {
-            return Err(Error::JournalGap(file.first.file_name()));
-        }
-        let mut changes = changes.into_iter().filter(|(key, _)| *key < key::END);
         match last.filter(|_| from.is_some()) {
-            Some(last) => position(last).apply(index, &mut changes)?,
-            None => index.apply(&mut changes).map_err(Error::Index)?,
+            Some(last) => position(last).apply(index, &mut changes.into_iter())?,
+            None => replayed.apply(index, changes, last_ino_before_loss)?,
         }
     }
-    if from.is_none() && !skipped {
+    let reached = trail.map_or(start, |trail| trail.id.sequence);
+    let lost_at_the_end = batches_between(reached, history.head.sequence.saturating_add(1));
+    if let (1.., Gaps::Refuse, Some(last)) = (lost_at_the_end, gaps, history.files.last()) {
+        return Err(Error::JournalGap(last.first.file_name()));
+    }
+    replayed.lost_commits = replayed.lost_commits.saturating_add(lost_at_the_end);
+    if from.is_none() && replayed.lost_commits == 0 {
         position(history.head).apply(index, &mut std::iter::empty())?;
     }
-    Ok(skipped)
+    Ok(replayed)
+}
+
+fn stored<T: DeserializeOwned>(index: &dyn Index, key: &[u8]) -> Result<Option<T>> {
+    index.get(key).map_err(Error::Index)?.as_deref().map(decode).transpose()
+}
+
+impl Replayed {
+    fn apply(
+        &mut self,
+        index: &dyn Index,
+        changes: BTreeMap<&[u8], Option<&[u8]>>,
+        last_ino_before_loss: Ino,
+    ) -> Result<()> {
+        let (first, end) =
+            (Table::Inode.key(&[]), Table::Inode.key(&[last_ino_before_loss.saturating_add(1)]));
+        for (key, value) in changes.range(&first[..]..&end[..]) {
+            if let (Some(([ino], _)), Some(value)) = (key::parse(key), value) {
+                let (now, before) = (decode::<Inode>(value)?, stored::<Inode>(index, key)?);
+                if now.kind() == libc::S_IFREG && before.is_some_and(|before| before.mtime != now.mtime) {
+                    self.written_across.insert(ino);
+                }
+            }
+        }
+        index.apply(&mut changes.into_iter()).map_err(Error::Index)
+    }
 }

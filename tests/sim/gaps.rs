@@ -16,7 +16,7 @@ use crate::machine::{Failing, Halt, Hardware, SimulatedMachine};
 use crate::stories::{configure, drives, open, open_at_home, write};
 
 /// A mounted mirror that holds one file.
-fn mirror(disks: usize) -> (SimulatedMachine, Config, Arc<Pool>) {
+pub fn mirror(disks: usize) -> (SimulatedMachine, Config, Arc<Pool>) {
     let (machine, paths) = drives(disks);
     let config =
         configure(Path::new("/nowhere"), &format!("preset = 'mirror-{disks}'"), &[("a", &paths, "")]);
@@ -26,21 +26,21 @@ fn mirror(disks: usize) -> (SimulatedMachine, Config, Arc<Pool>) {
     (machine, config, pool)
 }
 
-fn machine_with(hardware: &Hardware) -> SimulatedMachine {
+pub fn machine_with(hardware: &Hardware) -> SimulatedMachine {
     let machine = SimulatedMachine::default();
     *machine.lock() = hardware.clone();
     machine
 }
 
 /// Stops `work` at its first call after that many writes. Tells whether it ended before.
-fn ends_within(machine: &SimulatedMachine, writes: u32, work: impl FnOnce()) -> bool {
+pub fn ends_within(machine: &SimulatedMachine, writes: u32, work: impl FnOnce()) -> bool {
     machine.lock().halt_after = Some(writes);
     let outcome = catch_unwind(AssertUnwindSafe(work));
     machine.lock().halt_after = None;
     outcome.inspect_err(|cause| assert!(cause.is::<Halt>())).is_ok()
 }
 
-fn open_with_the_file(machine: &SimulatedMachine, config: &Config) -> Arc<Pool> {
+pub fn open_with_the_file(machine: &SimulatedMachine, config: &Config) -> Arc<Pool> {
     let pool = open(machine, config);
     let file = pool.fs.resolve(b"file").unwrap().ino;
     assert_eq!(&pool.fs.read(file, 0, 99).unwrap()[..], b"acknowledged");

@@ -1,6 +1,7 @@
 //! Making a disk a member: shutting out earlier writers, and bringing its copy up to date.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use super::history::History;
 use super::survey::{self, Survey};
@@ -53,11 +54,16 @@ impl Journal {
         }
         let (fence, files) = (self.fence, self.history.files.clone());
         let finish = link.run(Lane::Sync, move |backend| {
-            if let (true, Some(last)) = (complete, files.last()) {
+            if let Some(last) = files.last() {
                 // A killed writer may have left its last record in the page cache only.
-                backend.sync(&last.first.file_path())?;
+                match backend.sync(&last.first.file_path()) {
+                    Err(_) if !complete && backend.size(&last.first.file_path()).is_err() => {}
+                    synced => synced?,
+                }
                 backend.sync_folder(JOURNAL_FOLDER)?;
-                mirror::prune(backend, &files)?;
+                if complete {
+                    mirror::prune(backend, &files)?;
+                }
             }
             let _ = reserve::restore(backend);
             fence.claim(backend)
@@ -78,6 +84,8 @@ impl Journal {
             if let Some(link) = disk.online_link().filter(|_| !self.member_ids().contains(&disk.id))
                 && let Ok(survey) = Survey::start(self.disks.pool, &link).wait()
             {
+                // Whatever took its journal may have taken shards too.
+                link.is_in_doubt.store(true, SeqCst);
                 let _ = self.admit(disk.id, &link, &survey, quorum);
             }
         }

@@ -6,7 +6,7 @@
 
 use std::io;
 
-use crate::disk::{Backend, reserve};
+use crate::disk::{Backend, is_confined_to_file, reserve};
 
 const PREFIX: &str = "writer-";
 
@@ -40,7 +40,13 @@ impl Fence {
 
     pub fn claim(self, backend: &dyn Backend) -> io::Result<()> {
         reserve::spend_if_full(backend, || backend.create(&self.marker()))?;
-        self.rivals(backend)?.iter().try_for_each(|rival| backend.remove(rival))
+        // A marker that cannot be opened fails its own writer's check, so it may stay.
+        let is_unreadable =
+            |rival: &str| backend.size(rival).is_err_and(|error| is_confined_to_file(backend, &error));
+        let remove = |rival: &String| {
+            backend.remove(rival).or_else(|error| if is_unreadable(rival) { Ok(()) } else { Err(error) })
+        };
+        self.rivals(backend)?.iter().try_for_each(remove)
     }
 
     /// Fails with `NotFound` if the marker has merely been deleted, or the disk has gone back in time.

@@ -6,11 +6,14 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::history::History;
 use super::record::{CommitId, JournalFile};
-use super::survey::{self, Survey};
-use crate::disk::{Backend, JOURNAL_FOLDER, Lane, Link, PoolId, reserve};
+use super::survey::{self, FileCopy, Survey};
+use crate::disk::{
+    Backend, JOURNAL_FOLDER, Lane, Link, PoolId, is_confined_to_file, is_out_of_room, is_own_shortage,
+    reserve,
+};
 
 /// Copies to a disk what it lacks, the oldest first, so that a disk with a record has all before it.
-/// Tells whether everything could be found on the `sources`.
+/// Tells whether it has everything now: the `sources` may lack a file, or one may be stuck.
 pub fn catch_up(
     pool: PoolId,
     history: &History,
@@ -18,6 +21,7 @@ pub fn catch_up(
     link: &Arc<Link>,
     survey: &Survey,
 ) -> io::Result<bool> {
+    let mut room = RoomMaker { pool, history, sources, link, is_covered: None };
     let mut complete = true;
     for &file in &history.files {
         let held = survey.held_bytes(file.first);
@@ -26,7 +30,12 @@ pub fn catch_up(
         }
         let assembled = survey::assemble(pool, history, sources, file);
         if !assembled.is_whole {
-            complete = false;
+            // If the current disks have merely left, going on would make a gap where there is none.
+            match assembled.failure {
+                Some(error) if is_own_shortage(&error) => return Err(error),
+                _ if !has_last_file(sources, history) => return Ok(false),
+                _ => complete = false,
+            }
             continue;
         }
         // A crash tears only the last record, so a sound one after a gap means damage.
@@ -38,37 +47,137 @@ pub fn catch_up(
         // The disk's last file may be torn, but its older ones are known only by their size.
         let extends = head.is_some_and(|head| head.file.first == file.first)
             && survey.sizes.get(&file.first) == Some(&held);
-        let path = file.first.file_path();
-        let copy = link.run(Lane::Sync, move |backend| {
-            reserve::spend_if_full(backend, || match extends {
-                true => backend.append(&path, held, &assembled.contents[held as usize..]),
-                false => backend.replace(&path, &assembled.contents),
-            })?;
-            backend.sync(&path)
-        });
-        copy.wait()?;
+        let contents = Arc::new(assembled.contents);
+        let copy = || {
+            let (contents, path) = (contents.clone(), file.first.file_path());
+            link.run(Lane::Sync, move |backend| {
+                if !extends {
+                    return put(backend, file.first, &contents);
+                }
+                reserve::spend_if_full(backend, || backend.append(&path, held, &contents[held as usize..]))?;
+                backend.sync(&path).map(|()| true)
+            })
+        };
+        complete &= loop {
+            match copy().wait() {
+                Err(error) if is_out_of_room(&error) && room.free_some()? => {}
+                copied => break copied?,
+            }
+        };
     }
     Ok(complete)
 }
 
+fn has_last_file(sources: &[Arc<Link>], history: &History) -> bool {
+    let has = |link: &Arc<Link>, last: &JournalFile| {
+        link.run(Lane::Read, survey::file_sizes).wait().is_ok_and(|sizes| sizes.contains_key(&last.first))
+    };
+    history.files.last().is_some_and(|last| sources.iter().any(|link| has(link, last)))
+}
+
+/// Puts a file in place whole. Returns false if it is *stuck*: a file of that name is so damaged
+/// that the drive will not let it be replaced. Only a checkpoint gets round that.
+pub(super) fn put(backend: &dyn Backend, first: CommitId, contents: &[u8]) -> io::Result<bool> {
+    let (path, aside) = (first.file_path(), std::cell::Cell::default());
+    reserve::spend_if_full(backend, || backend.write_aside(&path, contents).map(|name| aside.set(name)))?;
+    let aside: String = aside.take();
+    if let Err(error) = backend.rename(&aside, &path).or_else(|_| backend.rename(&aside, &path)) {
+        backend.remove(&aside)?;
+        let is_stuck = !is_out_of_room(&error)
+            && is_confined_to_file(backend, &error)
+            && backend.list(JOURNAL_FOLDER)?.contains(&first.file_name());
+        return if is_stuck { Ok(false) } else { Err(error) };
+    }
+    backend.sync_folder(JOURNAL_FOLDER).map(|()| true)
+}
+
+/// Frees room on a full disk for the files that it lacks.
+struct RoomMaker<'a> {
+    pool: PoolId,
+    history: &'a History,
+    sources: &'a [Arc<Link>],
+    link: &'a Arc<Link>,
+    /// The other disks have the whole history, once that has been looked into.
+    is_covered: Option<bool>,
+}
+
+impl RoomMaker<'_> {
+    /// Deletes the leftovers, or else the oldest file that the history no longer lists. The disk's
+    /// last opening still lists that, so by itself it shows a gap and never passes for whole.
+    fn free_some(&mut self) -> io::Result<bool> {
+        let kept = self.history.files.clone();
+        let names = self.link.run(Lane::Read, move |backend| unneeded(backend, &kept)).wait()?;
+        let (leftovers, unlisted): (Vec<_>, _) = names.into_iter().partition(|name| name.ends_with(".new"));
+        if self.remove_any(leftovers)? {
+            return Ok(true);
+        }
+        Ok(!unlisted.is_empty() && self.is_covered() && self.remove_any(unlisted)?)
+    }
+
+    fn is_covered(&mut self) -> bool {
+        *self.is_covered.get_or_insert_with(|| {
+            let others: Vec<_> =
+                self.sources.iter().filter(|other| other.path != self.link.path).cloned().collect();
+            let is_whole =
+                |file: &JournalFile| survey::assemble(self.pool, self.history, &others, *file).is_whole;
+            !others.is_empty() && self.history.files.iter().all(is_whole)
+        })
+    }
+
+    /// Deletes the first of these that is not stuck.
+    fn remove_any(&self, names: Vec<String>) -> io::Result<bool> {
+        let removal = self.link.run(Lane::Sync, move |backend| {
+            for name in names {
+                if remove(backend, &name)? {
+                    return backend.sync_folder(JOURNAL_FOLDER).map(|()| true);
+                }
+            }
+            Ok(false)
+        });
+        removal.wait()
+    }
+}
+
+/// Tells whether the file is gone. One that is stuck stays, and does no harm.
+fn remove(backend: &dyn Backend, name: &str) -> io::Result<bool> {
+    match backend.remove(&format!("{JOURNAL_FOLDER}/{name}")) {
+        Err(error) if !is_out_of_room(&error) && is_confined_to_file(backend, &error) => Ok(false),
+        removed => removed.map(|()| true),
+    }
+}
+
+/// Leftovers, and the files that are not in `kept`, the oldest first.
+fn unneeded(backend: &dyn Backend, kept: &[JournalFile]) -> io::Result<Vec<String>> {
+    // Later epochs are spared: a call that hung may run long after they began.
+    let is_kept = |first: CommitId| {
+        kept.iter().any(|file| file.first == first)
+            || kept.last().is_none_or(|last| first.epoch > last.first.epoch)
+    };
+    let mut names = backend.list(JOURNAL_FOLDER)?;
+    names.retain(|name| {
+        name.ends_with(".new") || CommitId::from_file_name(name).is_some_and(|first| !is_kept(first))
+    });
+    names.sort_unstable();
+    Ok(names)
+}
+
 /// Deletes the files that are not in `kept`, which must be a whole journal and durable on this disk.
 pub fn prune(backend: &dyn Backend, kept: &[JournalFile]) -> io::Result<()> {
-    for name in backend.list(JOURNAL_FOLDER)? {
-        // Later epochs are spared: a call that hung may run long after they began.
-        let is_kept = |first: CommitId| {
-            kept.iter().any(|file| file.first == first)
-                || kept.last().is_none_or(|last| first.epoch > last.first.epoch)
-        };
-        if name.ends_with(".new") || CommitId::from_file_name(&name).is_some_and(|first| !is_kept(first)) {
-            backend.remove(&format!("{JOURNAL_FOLDER}/{name}"))?;
-        }
-    }
-    Ok(())
+    unneeded(backend, kept)?.iter().try_for_each(|name| remove(backend, name).map(drop))
 }
 
 /// The disks whose copy of a file differs from the `sound` one.
-pub fn differing(links: &[Arc<Link>], file: JournalFile, sound: &[u8]) -> Vec<Arc<Link>> {
-    let differs =
-        |link: &&Arc<Link>| !survey::read_copy(link, file).wait().is_ok_and(|copy| copy.starts_with(sound));
-    links.iter().filter(differs).cloned().collect()
+pub fn differing(links: &[Arc<Link>], file: JournalFile, sound: &[u8]) -> io::Result<Vec<Arc<Link>>> {
+    let mut differing = Vec::new();
+    for link in links {
+        let is_same = |copy: FileCopy| {
+            copy.bytes.starts_with(sound) && copy.bad_pages.iter().all(|page| *page >= file.len)
+        };
+        match FileCopy::read(link, file.first).map(is_same) {
+            Ok(true) => {}
+            Err(error) if is_own_shortage(&error) => return Err(error),
+            _ => differing.push(link.clone()),
+        }
+    }
+    Ok(differing)
 }

@@ -1,13 +1,19 @@
 //! Reading the journal off the disks, taking each record from any disk that has it sound.
 
+pub mod choice;
+mod copy;
+
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+pub(super) use self::copy::FileCopy;
 use super::history::History;
 use super::record::{self, Checksum, CommitId, Header, JournalFile, MAX_FILE_BYTES, Opening, Record};
-use crate::disk::{Backend, JOURNAL_FOLDER, Lane, Link, PAGE, PoolId, Ticket, is_file_damage};
+use crate::disk::{
+    Backend, JOURNAL_FOLDER, Lane, Link, PAGE, PoolId, Ticket, is_file_damage, is_own_shortage,
+};
 use crate::meta::decode;
 
 /// The newest sound record on one disk.
@@ -26,9 +32,10 @@ pub struct Head {
 /// What one disk has of the journal.
 #[derive(Clone, Debug, Default)]
 pub struct Survey {
+    /// A file that cannot be opened has the size 0.
     pub sizes: BTreeMap<CommitId, u64>,
     pub head: Option<Head>,
-    /// A bad sector lies beyond the head, and may hide a later commit.
+    /// A bad sector or an unreadable file lies beyond the head, and may hide a later commit.
     pub may_have_more: bool,
 }
 
@@ -38,28 +45,58 @@ pub(super) fn file_sizes(backend: &dyn Backend) -> io::Result<BTreeMap<CommitId,
         listed => listed,
     }?;
     let files = names.iter().filter_map(|name| CommitId::from_file_name(name));
-    files.map(|first| Ok((first, backend.size(&first.file_path())?))).collect()
+    files.map(|first| Ok((first, copy::size(backend, first)?.unwrap_or(0)))).collect()
+}
+
+/// The sizes of a disk's files, and the newest one's bytes if they read without trouble.
+type Glance = (BTreeMap<CommitId, u64>, Option<Vec<u8>>);
+
+/// A survey that is under way.
+pub struct Surveying {
+    pool: PoolId,
+    link: Arc<Link>,
+    glance: Ticket<Glance>,
+}
+
+impl Surveying {
+    pub fn wait(self) -> io::Result<Survey> {
+        let (sizes, newest) = self.glance.wait()?;
+        Survey::search(self.pool, &self.link, sizes, newest, None)
+    }
 }
 
 impl Survey {
-    pub fn start(pool: PoolId, link: &Arc<Link>) -> Ticket<Self> {
-        link.run(Lane::Read, move |backend| {
+    pub fn start(pool: PoolId, link: &Arc<Link>) -> Surveying {
+        let glance = link.run(Lane::Read, move |backend| {
             let sizes = file_sizes(backend)?;
-            let mut may_have_more = false;
-            for first in sizes.keys().rev() {
-                let (contents, last_bad_page) =
-                    match backend.read_past_bad_sectors(&first.file_path(), MAX_FILE_BYTES) {
-                        Err(error) if is_file_damage(&error) => continue,
-                        read => read?,
-                    };
-                let head = find_head(pool, *first, &contents);
-                may_have_more |= last_bad_page >= Some(head.as_ref().map_or(0, |head| head.file.len));
-                if head.is_some() {
-                    return Ok(Self { sizes, head, may_have_more });
-                }
+            let newest = sizes.keys().next_back();
+            let bytes = newest.and_then(|first| backend.read_whole(&first.file_path(), MAX_FILE_BYTES).ok());
+            Ok((sizes, bytes))
+        });
+        Surveying { pool, link: link.clone(), glance }
+    }
+
+    /// Finds the head among the files that are named before `limit`, or among all.
+    fn search(
+        pool: PoolId,
+        link: &Arc<Link>,
+        sizes: BTreeMap<CommitId, u64>,
+        mut newest: Option<Vec<u8>>,
+        limit: Option<CommitId>,
+    ) -> io::Result<Self> {
+        let (mut head, mut may_have_more) = (None, false);
+        for &first in sizes.keys().rev().filter(|first| limit.is_none_or(|limit| **first < limit)) {
+            let copy = match newest.take() {
+                Some(bytes) => FileCopy { bytes, ..FileCopy::default() },
+                None => FileCopy::read(link, first)?,
+            };
+            head = find_head(pool, first, &copy.bytes);
+            may_have_more |= copy.may_hide_a_batch(head.as_ref().map(|head| head.file.len));
+            if head.is_some() {
+                break;
             }
-            Ok(Self { sizes, head: None, may_have_more })
-        })
+        }
+        Ok(Self { sizes, head, may_have_more })
     }
 
     pub fn has_forked_from(&self, history: &History) -> bool {
@@ -125,15 +162,13 @@ fn find_head(pool: PoolId, first: CommitId, contents: &[u8]) -> Option<Head> {
     })
 }
 
-pub(super) fn read_copy(link: &Arc<Link>, file: JournalFile) -> Ticket<Vec<u8>> {
-    link.run(Lane::Read, move |backend| backend.read_all(&file.first.file_path(), MAX_FILE_BYTES))
-}
-
 /// A journal file, put together from sound records only.
 pub struct Assembled {
     /// With zeros for records that no disk has.
     pub contents: Vec<u8>,
     pub is_whole: bool,
+    /// Why some disk could not be asked, if that left it short. What it lacks may then not be lost.
+    pub failure: Option<io::Error>,
 }
 
 pub fn assemble(pool: PoolId, history: &History, sources: &[Arc<Link>], file: JournalFile) -> Assembled {
@@ -149,8 +184,15 @@ pub fn assemble(pool: PoolId, history: &History, sources: &[Arc<Link>], file: Jo
         contents[offset..].copy_from_slice(record);
         settled_len = offset;
     }
+    let mut failure = None;
     for link in sources {
-        let Ok(copy) = read_copy(link, file).wait() else { continue };
+        let copy = match FileCopy::read(link, file.first) {
+            Ok(copy) => copy.bytes,
+            Err(error) => {
+                failure = failure.filter(is_own_shortage).or(Some(error));
+                continue;
+            }
+        };
         let mut sound_bytes = 0;
         for Record { offset, bytes, .. } in record::scan(pool, file.first, &copy[..copy.len().min(len)]) {
             let range = offset as usize..offset as usize + bytes.len();
@@ -165,5 +207,6 @@ pub fn assemble(pool: PoolId, history: &History, sources: &[Arc<Link>], file: Jo
             break;
         }
     }
-    Assembled { contents, is_whole: !pages_found.contains(&false) }
+    let is_whole = !pages_found.contains(&false);
+    Assembled { contents, is_whole, failure: failure.filter(|_| !is_whole) }
 }

@@ -1,0 +1,248 @@
+//! Choosing a history when openings are lost, or files that they list are on no disk.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::sync::Arc;
+
+use super::{FileCopy, Head, Survey, find_head};
+use crate::disk::{Link, PAGE, PoolId, is_own_shortage};
+use crate::meta::decode;
+use crate::meta::journal::history::{History, MAX_EPOCHS};
+use crate::meta::journal::record::{self, CommitId, Header, JournalFile, Opening};
+use crate::meta::key::Table;
+
+/// The disks that were found, each with what it has of the journal.
+pub struct Evidence {
+    pub pool: PoolId,
+    pub disks: Vec<(Arc<Link>, Survey)>,
+}
+
+impl Evidence {
+    /// The history to go on from. Openings that no disk has are worked out first.
+    pub fn best_history(&mut self, witnessed: Option<CommitId>) -> io::Result<Option<History>> {
+        for number in 0..self.disks.len() {
+            let Some(head) = self.disks[number].1.head.clone().filter(|head| head.opening.is_none()) else {
+                continue;
+            };
+            let opening = self.opening_of(head.file.first)?;
+            self.disks[number].1.head = Some(Head { opening, ..head });
+        }
+        let Some(mut history) = Survey::best_history(self.surveys(), witnessed) else { return Ok(None) };
+        if self.newest_opening_is_lost(&history)? {
+            self.drop_checkpointed_files(&mut history)?;
+        }
+        Ok(Some(history))
+    }
+
+    fn surveys(&self) -> impl Iterator<Item = &Survey> + Clone {
+        self.disks.iter().map(|(_, survey)| survey)
+    }
+
+    fn names(&self) -> BTreeSet<CommitId> {
+        self.surveys().flat_map(|survey| survey.sizes.keys().copied()).collect()
+    }
+
+    /// Every disk's sound records of a file, with zeros for the rest.
+    fn merged(&self, first: CommitId) -> io::Result<Vec<u8>> {
+        let mut contents = Vec::new();
+        for (link, _) in self.disks.iter().filter(|(_, survey)| survey.sizes.contains_key(&first)) {
+            let copy = match FileCopy::read(link, first) {
+                Err(error) if is_own_shortage(&error) => return Err(error),
+                copy => copy.unwrap_or_default(),
+            };
+            for record in record::scan(self.pool, first, &copy.bytes) {
+                contents.resize(contents.len().max(record.end() as usize), 0);
+                contents[record.offset as usize..record.end() as usize].copy_from_slice(record.bytes);
+            }
+        }
+        Ok(contents)
+    }
+
+    /// A file's opening, or else what it must have been: that of the file before, with that file
+    /// added. None if that cannot be told.
+    fn opening_of(&self, first: CommitId) -> io::Result<Option<Opening>> {
+        let (mut current, mut later) = (first, Vec::new());
+        let mut opening = loop {
+            let contents = self.merged(current)?;
+            let mut records = record::scan(self.pool, current, &contents).peekable();
+            if let Some(opening) = records.next_if(|record| record.offset == 0) {
+                let Ok(opening) = decode::<Opening>(opening.payload) else { return Ok(None) };
+                break opening;
+            }
+            match self.file_before(current, records.next().map(|record| record.header))? {
+                Some(before) => later.push((before, std::mem::replace(&mut current, before.first))),
+                // Only a file that begins with a checkpoint can do without the ones before it.
+                None if self.begins_checkpoint(current)? || current.sequence == 1 => {
+                    break Opening { epochs: vec![current], ..Opening::default() };
+                }
+                None => return Ok(None),
+            }
+        };
+        for (before, next) in later.into_iter().rev() {
+            follow(&mut opening, before, next);
+        }
+        Ok(Some(opening))
+    }
+
+    /// The file that holds the record before `first`, up to that record. Unacknowledged records may
+    /// have the same number, so one that the checksums confirm goes first, and then the newest.
+    fn file_before(&self, first: CommitId, second: Option<Header>) -> io::Result<Option<JournalFile>> {
+        let mut newest = None;
+        for &name in self.names().range(..first).rev().filter(|name| name.sequence < first.sequence) {
+            let contents = self.merged(name)?;
+            let mut records = record::scan(self.pool, name, &contents);
+            let Some(last) = records.find(|record| record.header.id.sequence == first.sequence - 1) else {
+                // The record itself may be lost too, and then the file counts as far as it goes.
+                let len = self.surveys().filter_map(|survey| survey.sizes.get(&name).copied()).max();
+                return Ok(newest.or(len.map(|len| JournalFile { first: name, len })));
+            };
+            let file = JournalFile { first: name, len: last.end() };
+            let is_confirmed = |mut opening: Opening| {
+                follow(&mut opening, file, first);
+                [last.header.id, last.header.settled].into_iter().any(|settled| {
+                    let header = Header { id: first, previous: last.checksum, settled };
+                    let (_, checksum) =
+                        record::encode(self.pool, first, 0, &header, &crate::meta::encode(&opening));
+                    second.is_some_and(|second| second.previous == checksum)
+                })
+            };
+            let opening = find_head(self.pool, name, &contents).and_then(|head| head.opening);
+            if (name.epoch, name.nonce) == (first.epoch, first.nonce) || opening.is_some_and(is_confirmed) {
+                return Ok(Some(file));
+            }
+            newest.get_or_insert(file);
+        }
+        Ok(newest)
+    }
+
+    /// The first code's record is logged only when a pool is made and when a checkpoint begins, and
+    /// has the lowest of all keys.
+    fn begins_checkpoint(&self, first: CommitId) -> io::Result<bool> {
+        let contents = self.merged(first)?;
+        let batch = record::scan(self.pool, first, &contents)
+            .find(|record| record.offset > 0 && !record.payload.is_empty())
+            .and_then(|record| record::parse_batch(record.payload));
+        Ok(batch.is_some_and(|batch| batch.first().is_some_and(|(key, _)| *key == Table::Code.key(&[0]))))
+    }
+
+    /// The last of the history's older files that no disk has in full length.
+    fn last_absent(&self, history: &History) -> Option<usize> {
+        let (_, older) = history.files.split_last()?;
+        let has = |survey: &Survey, file: &JournalFile| survey.sizes.get(&file.first) >= Some(&file.len);
+        older.iter().rposition(|file| !self.surveys().any(|survey| has(survey, file)))
+    }
+
+    /// The first file after the absent ones, if a checkpoint begins in it.
+    fn checkpoint_after_absent(&self, history: &History) -> io::Result<Option<usize>> {
+        let Some(absent) = self.last_absent(history) else { return Ok(None) };
+        for (position, file) in history.files.iter().enumerate().skip(absent + 1) {
+            if self.begins_checkpoint(file.first)? {
+                return Ok(Some(position));
+            }
+        }
+        Ok(None)
+    }
+
+    /// The opening that would have followed the head, if a file of its name is there and has none.
+    pub fn lost_opening_after(&self, history: &History) -> Option<CommitId> {
+        let next = CommitId { sequence: history.head.sequence.saturating_add(1), ..history.head };
+        self.surveys().any(|survey| survey.sizes.contains_key(&next)).then_some(next)
+    }
+
+    fn newest_opening_is_lost(&self, history: &History) -> io::Result<bool> {
+        let Some(last) = history.files.last().filter(|_| self.last_absent(history).is_some()) else {
+            return Ok(false);
+        };
+        let contents = self.merged(last.first)?;
+        let is_reconstructed = record::Record::parse(self.pool, last.first, &contents, 0).is_none();
+        Ok(is_reconstructed || self.lost_opening_after(history).is_some())
+    }
+
+    /// The lost opening may be the one that ended a checkpoint, after which older files were deleted.
+    fn drop_checkpointed_files(&self, history: &mut History) -> io::Result<()> {
+        let Some(start) = self.checkpoint_after_absent(history)? else { return Ok(()) };
+        // The pool's record is among the last that a checkpoint logs, and the totals follow it.
+        let (mut has_pool, mut is_finished) = (false, false);
+        for file in &history.files[start..] {
+            let contents = self.merged(file.first)?;
+            for record in record::scan(self.pool, file.first, &contents).filter(|record| record.offset > 0) {
+                let batch = record::parse_batch(record.payload).unwrap_or_default();
+                let step = batch.chunk_by(|one, next| one.0 < next.0).next().unwrap_or_default();
+                has_pool |= step.iter().any(|(key, _)| *key == Table::Pool.key(&[]));
+                is_finished |= has_pool && step.iter().any(|(key, _)| *key == Table::Totals.key(&[]));
+            }
+        }
+        history.files.drain(..if is_finished { start } else { 0 });
+        Ok(())
+    }
+
+    /// Takes into the history its last commits, up to `known`, if a disk that was given them has them
+    /// damaged. They are a gap then, rather than a rollback. `is_member` tells the disks of that epoch.
+    pub fn include_damaged_end(
+        &mut self,
+        history: &mut History,
+        known: CommitId,
+        is_member: impl Fn(&Link) -> bool,
+    ) {
+        let lost = known.sequence.saturating_sub(history.head.sequence);
+        let is_next = lost > 0 && (known.epoch, known.nonce) == (history.head.epoch, history.head.nonce);
+        let Some(last) = history.files.last_mut().filter(|_| is_next) else { return };
+        let least_bytes = last.len.saturating_add(lost.saturating_mul(PAGE));
+        for (_, survey) in self.disks.iter_mut().filter(|(link, _)| is_member(link)) {
+            let newest = survey.sizes.last_key_value();
+            if let Some((_, &size)) =
+                newest.filter(|(first, size)| **first == last.first && **size >= least_bytes)
+            {
+                survey.may_have_more = false;
+                last.len = last.len.max(size / PAGE * PAGE);
+                (history.head, history.settled, history.unsettled_record) = (known, known, None);
+            }
+        }
+    }
+
+    /// Whether damage may hide acknowledged commits after the head. A disk of the head's epoch that
+    /// shows its end rules out more of that epoch, and a majority or a witness rules out a later one.
+    pub fn may_hide_commits(&self, history: &History, is_witnessed: bool) -> bool {
+        let (doubtful, clear): (Vec<_>, Vec<_>) = self.surveys().partition(|survey| survey.may_have_more);
+        let is_current = |survey: &&Survey| {
+            survey.head.as_ref().is_some_and(|head| head.header.id.epoch == history.head.epoch)
+        };
+        let has_later_epoch =
+            |survey: &&Survey| survey.sizes.keys().any(|first| first.epoch > history.head.epoch);
+        !doubtful.is_empty() && !clear.iter().any(is_current)
+            || !is_witnessed && clear.len() <= doubtful.len() && doubtful.iter().any(has_later_epoch)
+    }
+
+    /// A disk that catches up is given the files from the last checkpoint on, the oldest first. Until
+    /// it has the opening that ended the checkpoint, its newest files list older ones that it missed.
+    /// This is the history that such disks had before, with their surveys as they were then.
+    pub fn before_catching_up(&self, newest: &History) -> io::Result<Option<(History, Self)>> {
+        let mut history = newest.clone();
+        while let Some(start) = self.checkpoint_after_absent(&history)? {
+            let (limit, mut disks) = (Some(history.files[start].first), Vec::new());
+            for (link, survey) in &self.disks {
+                disks.push((
+                    link.clone(),
+                    Survey::search(self.pool, link, survey.sizes.clone(), None, limit)?,
+                ));
+            }
+            let mut earlier = Self { pool: self.pool, disks };
+            let found = earlier.best_history(None)?;
+            match found.filter(|found| newest.contains(found.settled) && found.head < history.head) {
+                Some(found) if earlier.last_absent(&found).is_none() => return Ok(Some((found, earlier))),
+                Some(found) => history = found,
+                None => break,
+            }
+        }
+        Ok(None)
+    }
+}
+
+/// Turns the opening of the file `before` into that of the next, if no checkpoint ended there.
+fn follow(opening: &mut Opening, before: JournalFile, next: CommitId) {
+    opening.files.push(before);
+    if next.epoch != before.first.epoch {
+        opening.epochs.push(next);
+        opening.epochs.drain(..opening.epochs.len().saturating_sub(MAX_EPOCHS));
+    }
+}

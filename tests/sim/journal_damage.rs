@@ -1,1 +1,0 @@
-//! Damage to the journal, disks that go back in time, and catching up that is cut short.

@@ -1,0 +1,80 @@
+//! A disk that was catching up is usable by itself, wherever that was cut short.
+
+use std::sync::Arc;
+
+use stratusfs::config::Config;
+use stratusfs::fs::XattrMode;
+use stratusfs::jobs::{Host, OpenOptions, Pool};
+use stratusfs::meta::home::MemoryHome;
+
+use super::{journal_files, keep_only, noise, read};
+use crate::gaps::{ends_within, machine_with, mirror, open_with_the_file};
+use crate::machine::SimulatedMachine;
+use crate::stories::{open, write};
+
+fn add_metadata(pool: &Pool, name: &str, attributes: u64) {
+    for number in 0..attributes {
+        let ino = write(pool, &format!("{name}{number}"), b"");
+        pool.fs.set_xattr(ino, b"user.a", &noise(number, 60_000), XattrMode::Either, |_| true).unwrap();
+    }
+    pool.fs.sync().unwrap();
+}
+
+/// The last disk has missed a checkpoint of several files.
+fn with_a_stale_disk() -> (SimulatedMachine, Config) {
+    let (machine, config, pool) = mirror(3);
+    add_metadata(&pool, "early", 24);
+    keep_only(&machine, &[0, 1]);
+    write(&pool, "missed", b"while away");
+    pool.checkpoint().unwrap();
+    pool.close().unwrap();
+    assert!(journal_files(&machine, 0).len() >= 3);
+    keep_only(&machine, &[0, 1, 2]);
+    (machine, config)
+}
+
+#[test]
+fn it_is_as_of_some_commit_and_no_rollback_is_silent() {
+    let (before, config) = with_a_stale_disk();
+    let mut fallbacks = 0;
+    for writes in 0.. {
+        let machine = machine_with(&before.lock());
+        let has_ended = ends_within(&machine, writes, || drop(open(&machine, &config)));
+        let cut = machine.lock().clone();
+        keep_only(&machine, &[2]);
+        let pool = open_with_the_file(&machine, &config);
+        assert!(!pool.has_lost_changes() && !pool.status().writable && pool.fs.resolve(b"early23").is_ok());
+        if pool.status().warnings.iter().any(|warning| warning.contains("catching up")) {
+            fallbacks += 1;
+            let host = Host { machine: Arc::new(machine.clone()), home: Arc::new(MemoryHome::default()) };
+            let forced =
+                Pool::open_on(&host, &config, OpenOptions { read_only: false, force: true }).unwrap();
+            write(&forced, "forced", b"on");
+            forced.close().unwrap();
+            assert_eq!(read(&open_with_the_file(&machine, &config), "forced").unwrap(), b"on");
+        }
+
+        let machine = machine_with(&cut);
+        keep_only(&machine, &[1, 2]);
+        let pool = open(&machine, &config);
+        assert!(pool.status().writable && read(&pool, "missed").unwrap() == b"while away");
+        if has_ended {
+            return assert!(fallbacks > 0);
+        }
+    }
+}
+
+#[test]
+fn a_full_disk_gives_up_its_outdated_files_to_catch_up() {
+    let (machine, config) = with_a_stale_disk();
+    let mut hardware = machine.lock();
+    let drive = &mut hardware.bays[2].drive;
+    drive.ballast_bytes += drive.free_bytes();
+    drop(hardware);
+    let pool = open(&machine, &config);
+    assert_eq!(pool.store.members().len(), 3);
+    pool.close().unwrap();
+    keep_only(&machine, &[2]);
+    let pool = open_with_the_file(&machine, &config);
+    assert!(!pool.has_lost_changes() && pool.fs.resolve(b"missed").is_ok());
+}

@@ -1,0 +1,47 @@
+//! Damage to the journal costs what was damaged, and a disk that goes back in time is healed.
+
+mod ailing;
+mod catching_up;
+mod reverts;
+mod unreadable;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use stratusfs::config::Config;
+use stratusfs::disk::PoolId;
+use stratusfs::jobs::{self, Pool};
+
+use crate::machine::SimulatedMachine;
+use crate::stories::{configure, drives};
+
+fn new_pool(preset: &str, disks: usize) -> (SimulatedMachine, Config) {
+    let (machine, paths) = drives(disks);
+    let config = configure(Path::new("/nowhere"), &format!("preset = '{preset}'"), &[("a", &paths, "")]);
+    jobs::init_on(Arc::new(machine.clone()), &config, PoolId([4; 16])).unwrap();
+    (machine, config)
+}
+
+fn noise(seed: u64, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+fn read(pool: &Pool, path: &str) -> stratusfs::fs::Result<Vec<u8>> {
+    let node = pool.fs.resolve(path.as_bytes())?;
+    Ok(pool.fs.read(node.ino, 0, node.inode.size as _)?.to_vec())
+}
+
+/// The oldest first.
+fn journal_files(machine: &SimulatedMachine, bay: usize) -> Vec<String> {
+    let mut files = machine.lock().bays[bay].drive.file_paths();
+    files.retain(|path| path.contains("journal/0") && !path.ends_with(".new"));
+    files
+}
+
+fn keep_only(machine: &SimulatedMachine, bays: &[usize]) {
+    for (number, bay) in machine.lock().bays.iter_mut().enumerate() {
+        bay.is_mounted = bays.contains(&number);
+    }
+}
