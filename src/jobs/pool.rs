@@ -43,6 +43,8 @@ pub struct Pool {
     pub(super) wants_writing: AtomicBool,
     pub(super) lookout: Mutex<Lookout>,
     has_gaps: AtomicBool,
+    /// Nothing but a wish for a read-only mount would keep it from being written.
+    may_write: bool,
     force: bool,
 }
 
@@ -55,6 +57,7 @@ impl Pool {
     ) -> Result<Arc<Self>> {
         let Loaded { store, surveys, reservations: Reservations { objection, warnings, has_gaps, .. } } =
             loaded;
+        let may_write = objection.is_none();
         let objection = objection.or_else(|| options.read_only.then(|| OPENED_READ_ONLY.to_owned()));
         let store = Arc::new(store);
         let pool = Arc::new(Self {
@@ -71,12 +74,16 @@ impl Pool {
             wants_writing: objection.is_none().into(),
             lookout: Mutex::default(),
             has_gaps: has_gaps.into(),
+            may_write,
             force: options.force,
         });
         pool.follow_moved_disks()?;
         for (id, (link, survey)) in &surveys {
             pool.count_lost_journal(*id, link, survey);
             link.set_online();
+            if pool.store.meta.with_journal(|journal| survey.is_behind(&journal.history)) {
+                pool.store.note_behind(*id);
+            }
         }
         pool.store.measure();
         match objection {
@@ -157,6 +164,29 @@ impl Pool {
     /// Records that no disk here has were skipped, so files may be missing or out of date.
     pub fn has_lost_changes(&self) -> bool {
         self.has_gaps.load(SeqCst)
+    }
+
+    /// Takes no more writes until [`Pool::allow_writing`], and makes the earlier ones durable.
+    pub fn forbid_writing(&self) -> Result<()> {
+        if self.wants_writing.swap(false, SeqCst) {
+            self.store.close_for_writing(OPENED_READ_ONLY.into());
+        }
+        Ok(self.store.sync()?)
+    }
+
+    /// Takes writes again, or as soon as enough disks are here.
+    pub fn allow_writing(&self) -> Result<()> {
+        if !self.may_write || self.obstacle_to_writing().is_some() {
+            return Ok(());
+        }
+        if self.store.has_epoch() {
+            self.store.sync()?;
+            self.store.open_for_writing()?;
+            let _ = self.fs.reap_orphans();
+        }
+        self.wants_writing.store(true, SeqCst);
+        self.adopt_disks();
+        Ok(())
     }
 
     /// Those that are not gone.

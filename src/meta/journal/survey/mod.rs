@@ -103,6 +103,17 @@ impl Survey {
         self.head.as_ref().is_some_and(|head| !history.contains(head.header.settled))
     }
 
+    /// It lacks some of what was acknowledged, as far as its head and the sizes of its files tell.
+    pub fn is_behind(&self, history: &History) -> bool {
+        let older = &history.files[..history.files.len().saturating_sub(1)];
+        let is_short = |file: &JournalFile| {
+            file.first <= history.settled && self.sizes.get(&file.first) < Some(&file.len)
+        };
+        let lacks_older =
+            |head: &Head| older.iter().filter(|file| file.first < head.file.first).any(is_short);
+        self.head.as_ref().is_none_or(|head| head.header.id < history.settled || lacks_older(head))
+    }
+
     /// How many bytes of an older file this disk was found to have when it began its last one. Any
     /// after those may be a torn record, which another disk has whole.
     pub(super) fn vouched_bytes(&self, file: CommitId) -> u64 {
