@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
+use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
@@ -69,6 +70,14 @@ impl Background {
             .stdin(Stdio::null())
             .stdout(outputs[0].try_clone().unwrap())
             .stderr(outputs[1].try_clone().unwrap());
+        // A shell that runs the tests in the background leaves SIGINT ignored, and programs inherit that.
+        // SAFETY: between fork and exec only one system call is made, and nothing is allocated.
+        unsafe {
+            command.pre_exec(|| {
+                libc::signal(libc::SIGINT, libc::SIG_DFL);
+                Ok(())
+            });
+        }
         let child = command.spawn().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
         Self { child, command: format!("{command:?}"), outputs }
     }
