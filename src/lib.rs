@@ -4,7 +4,7 @@
 //! the commands, the configuration, their JSON and the stored format.
 //!
 //! Each module imports only from those listed after it: `cli`, `daemon`, `jobs`, `fs`, `store`,
-//! `meta`, `disk`, `config`, `code`, `text`.
+//! `meta`, `disk`, `config`, `code`, `trust`, `text`.
 #![doc(hidden)]
 
 pub mod cli;
@@ -17,3 +17,4 @@ pub mod jobs;
 pub mod meta;
 pub mod store;
 pub mod text;
+pub mod trust;

@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use super::pool::{self, PoolArg};
 use super::{Outcome, exit, output};
 use crate::daemon::launch::{self, LogTo};
-use crate::daemon::life::Options;
+use crate::daemon::life::{Options, Restriction};
+use crate::daemon::{flags, mounts};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -29,14 +30,33 @@ pub struct Args {
     /// This process is the daemon that another `mount` started
     #[arg(long, hide = true)]
     detached: Option<LogTo>,
+    /// For mount.stratusfs: the source as mount(8) spells it
+    #[arg(long, hide = true)]
+    source: Option<String>,
+    /// For mount.stratusfs: a flag that the mount has from the start
+    #[arg(long, hide = true, value_delimiter = ',')]
+    restrict: Vec<Restriction>,
+    /// For mount.stratusfs: POOL is a folder that has just been remounted; wait for its pool to follow
+    #[arg(long, hide = true)]
+    remounted: bool,
 }
 
 pub fn run(args: Args) -> Outcome {
+    if args.remounted {
+        flags::await_remount(&mounts::real_path(args.pool.name.as_ref()), args.read_only)?;
+        return Ok(exit::SUCCESS);
+    }
     let mut config = args.pool.load()?;
     if let Some(mountpoint) = &args.mountpoint {
         config.mountpoint = pool::absolute(mountpoint);
     }
-    let options = Options { read_only: args.read_only, force: args.force, wait: args.wait };
+    let options = Options {
+        read_only: args.read_only,
+        force: args.force,
+        wait: args.wait,
+        source: args.source,
+        restrictions: args.restrict,
+    };
     if args.foreground || args.detached.is_some() {
         return Ok(launch::in_this_process(&config, options, args.detached)
             .map_or(exit::FAILURE, |()| exit::SUCCESS));

@@ -16,6 +16,8 @@ use std::path::{Path, PathBuf};
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 use rustix::fs::{Mode, OFlags};
 
+use crate::trust::{self, is_trusted, sockets};
+
 const SOCKET_FILE: &str = "control.sock";
 
 #[derive(Clone, Debug)]
@@ -23,10 +25,6 @@ pub enum Address {
     InStateDir(PathBuf),
     /// Named after a path that belongs to the pool: its file, state directory or mountpoint.
     Abstract(PathBuf),
-}
-
-pub fn is_trusted(uid: u32) -> bool {
-    uid == 0 || uid == rustix::process::geteuid().as_raw()
 }
 
 impl Address {
@@ -40,7 +38,7 @@ impl Address {
                 fs::set_permissions(&path, Permissions::from_mode(0o600))?;
                 listener
             }
-            Self::Abstract(path) => UnixListener::bind_addr(&abstract_name(path)?)?,
+            Self::Abstract(path) => sockets::bind_variant(&abstract_name(path)?, UnixListener::bind_addr)?,
         };
         listener.set_nonblocking(true)?;
         Ok(listener)
@@ -51,14 +49,22 @@ impl Address {
         match self {
             Self::InStateDir(state_dir) => {
                 let (_folder, path) = short_path(state_dir)?;
-                UnixStream::connect(path)
+                let stream = UnixStream::connect(path)?;
+                // Root may command a user's pool.
+                let owner = fs::metadata(state_dir)?.uid();
+                check_peer(stream, Some(owner).filter(|_| !trust::is_in_shared_folder(state_dir)))
             }
             Self::Abstract(path) => {
-                let stream = UnixStream::connect_addr(&abstract_name(path)?)?;
-                if !is_trusted(getsockopt(&stream, PeerCredentials)?.uid()) {
-                    return Err(io::ErrorKind::ConnectionRefused.into());
-                }
-                Ok(stream)
+                let name = abstract_name(path)?;
+                let holder = match sockets::holders(&name) {
+                    Ok(holders) => {
+                        holders.into_iter().find(|held| is_trusted(held.uid)).map(|held| held.name)
+                    }
+                    Err(_) => Some(name.into_bytes()),
+                };
+                let address =
+                    SocketAddr::from_abstract_name(holder.ok_or(io::ErrorKind::ConnectionRefused)?)?;
+                check_peer(UnixStream::connect_addr(&address)?, None)
             }
         }
     }
@@ -70,6 +76,15 @@ impl Address {
     }
 }
 
+fn check_peer(stream: UnixStream, also_trusted: Option<u32>) -> io::Result<UnixStream> {
+    let peer = getsockopt(&stream, PeerCredentials)?.uid();
+    if is_trusted(peer) || also_trusted == Some(peer) {
+        Ok(stream)
+    } else {
+        Err(io::ErrorKind::ConnectionRefused.into())
+    }
+}
+
 /// A socket's path is limited to 107 bytes. This one is valid while the descriptor is open.
 fn short_path(state_dir: &Path) -> io::Result<(OwnedFd, String)> {
     let folder =
@@ -78,11 +93,11 @@ fn short_path(state_dir: &Path) -> io::Result<(OwnedFd, String)> {
     Ok((folder, path))
 }
 
-fn abstract_name(path: &Path) -> io::Result<SocketAddr> {
+fn abstract_name(path: &Path) -> io::Result<String> {
     // Containers can share these names while meaning different folders by the same path.
     let root = fs::metadata("/")?;
     let mut hasher = blake3::Hasher::new();
     hasher.update(&root.dev().to_le_bytes()).update(&root.ino().to_le_bytes());
     hasher.update(path.as_os_str().as_bytes());
-    SocketAddr::from_abstract_name(format!("stratusfs/{}", hasher.finalize().to_hex()))
+    Ok(format!("stratusfs/{}", hasher.finalize().to_hex()))
 }

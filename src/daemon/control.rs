@@ -14,7 +14,9 @@ use tokio::runtime::{self, Handle};
 use tokio::sync::{RwLock, oneshot};
 use tokio::time::{sleep, timeout};
 
-use super::address::{self, Address};
+use super::address::Address;
+use super::flags::Flags;
+use super::fuse::Mount;
 use super::life::Event;
 use super::mounts::Attachment;
 use super::request::{Greeting, Job, MAX_REQUEST_BYTES, Phase, Reply, Request, from_json, to_json};
@@ -23,6 +25,7 @@ use crate::config::Config;
 use crate::jobs::Pool;
 use crate::jobs::progress::Progress;
 use crate::jobs::report::Status;
+use crate::trust::is_trusted;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
 const REQUEST_LIMIT: Duration = Duration::from_secs(30);
@@ -43,6 +46,8 @@ pub struct Host {
 #[derive(Default)]
 struct State {
     attachment: Option<Attachment>,
+    mount: Option<Mount>,
+    flags: Option<Flags>,
     closing: bool,
     jobs: Vec<Arc<Progress>>,
 }
@@ -53,8 +58,9 @@ impl Host {
         Arc::new(Self { pool, config: config.clone(), events, state, answering })
     }
 
-    pub fn set_mounted(&self, attachment: Attachment) {
-        self.state.lock().attachment = Some(attachment);
+    pub fn set_mounted(&self, attachment: Attachment, mount: Mount, flags: Flags) {
+        let mut state = self.state.lock();
+        (state.attachment, state.mount, state.flags) = (Some(attachment), Some(mount), Some(flags));
     }
 
     pub fn phase(&self) -> Phase {
@@ -70,7 +76,10 @@ impl Host {
 
     pub fn status(&self) -> Status {
         let mut status = self.pool.status();
+        let mount = self.state.lock().mount.clone();
+        status.warnings.extend(mount.iter().flat_map(|mount| mount.losses.warnings()));
         let state = self.state.lock();
+        state.flags.iter().for_each(|flags| flags.correct(&mut status));
         status.mounted = state.attachment.is_some() && !state.closing;
         status.pid = status.mounted.then(process::id);
         status.writable &= status.mounted;
@@ -81,6 +90,7 @@ impl Host {
     /// Stops the jobs and makes everything durable.
     pub fn close(&self) -> Result<()> {
         self.state.lock().closing = true;
+        self.state.lock().flags = None;
         self.state.lock().jobs.iter().for_each(|job| job.cancel());
         let start = Instant::now();
         while !self.state.lock().jobs.is_empty() && start.elapsed() < self.config.disk_timeout {
@@ -119,6 +129,13 @@ impl Host {
         let report = job.run(&self.pool, &self.config, progress);
         self.state.lock().jobs.retain(|other| !Arc::ptr_eq(other, progress));
         report
+    }
+
+    async fn update_flags(&self) {
+        let caught_up = self.state.lock().flags.as_ref().map(Flags::catch_up);
+        if let Some(caught_up) = caught_up {
+            caught_up.await;
+        }
     }
 
     async fn unmount(&self, force: bool) -> Result<String> {
@@ -192,7 +209,7 @@ impl Control {
 async fn accept(listener: UnixListener, host: Arc<Host>) {
     loop {
         match listener.accept().await {
-            Ok((stream, _)) if stream.peer_cred().is_ok_and(|peer| address::is_trusted(peer.uid())) => {
+            Ok((stream, _)) if stream.peer_cred().is_ok_and(|peer| is_trusted(peer.uid())) => {
                 tokio::spawn(converse(stream, host.clone()));
             }
             Ok(_) => {}
@@ -234,13 +251,16 @@ async fn converse(mut stream: UnixStream, host: Arc<Host>) -> io::Result<()> {
 
 async fn answer(line: &str, host: &Arc<Host>, progress: &Arc<Progress>) -> Result<String> {
     match from_json(line)? {
-        Request::Status => to_json(&host.status()),
+        Request::Status => {
+            host.update_flags().await;
+            to_json(&host.status())
+        }
         Request::Unmount { force } => host.unmount(force).await,
         Request::Job(job) => {
-            let (host, progress) = (host.clone(), progress.clone());
-            tokio::task::spawn_blocking(move || host.run_job(&job, &progress))
-                .await
-                .map_err(|_| Error::Gone)?
+            let (runner, progress) = (host.clone(), progress.clone());
+            let report = tokio::task::spawn_blocking(move || runner.run_job(&job, &progress)).await;
+            host.update_flags().await;
+            report.map_err(|_| Error::Gone)?
         }
     }
 }

@@ -4,31 +4,45 @@
 
 use std::io::{self, BufRead, BufReader, Write};
 use std::os::unix::process::CommandExt;
+use std::path::Path;
 use std::process::{Command, Stdio};
 use std::{env, thread};
 
+use clap::ValueEnum;
 use rustix::process::{Resource, Rlimit};
 
 use super::life::{self, Options};
 use super::logging::{self, Sink};
 use super::request::{from_json, to_json};
-use super::{Error, Result, cannot};
+use super::{Error, Result, cannot, client, mounts};
 use crate::config::Config;
 use crate::text::escape_path;
+use crate::trust;
 
 type Startup = Result<Vec<String>, String>;
 
 /// Where a detached daemon logs.
-#[derive(Clone, Copy, clap::ValueEnum)]
+#[derive(Clone, Copy, ValueEnum)]
 pub enum LogTo {
     File,
     Journal,
 }
 
+fn is_mounted_as_asked(config: &Config) -> Result<bool> {
+    let is_there = |mountpoint: &Path| mounts::real_path(mountpoint) == mounts::real_path(&config.mountpoint);
+    Ok(client::find(config)?.is_some_and(|daemon| is_there(daemon.greeting.mountpoint.as_ref())))
+}
+
 /// Returns the daemon's warnings once the pool is mounted.
 pub fn in_background(config: &Config, options: Options) -> Result<Vec<String>> {
+    // Before the child can log there.
+    trust::check_path(&config.state_dir, &config.file).map_err(Error::Failed)?;
     // The child checks too, but would write its refusal into the running daemon's log.
-    life::check_unmounted(config)?;
+    match life::check_unmounted(config) {
+        // `mount -a` does not know a pool that was mounted under another spelling of its source.
+        Err(_) if options.source.is_some() && is_mounted_as_asked(config)? => return Ok(Vec::new()),
+        checked => checked?,
+    }
     let mut command = Command::new(env::current_exe().map_err(cannot("find this program's file"))?);
     let log_to = if systemd_journal_logger::connected_to_journal() { "journal" } else { "file" };
     command
@@ -38,6 +52,9 @@ pub fn in_background(config: &Config, options: Options) -> Result<Vec<String>> {
         .arg(&config.mountpoint);
     let flags = [("--read-only", options.read_only), ("--force", options.force), ("--wait", options.wait)];
     command.args(flags.iter().filter(|(_, given)| *given).map(|(flag, _)| flag));
+    command.args(options.source.iter().map(|source| format!("--source={source}")));
+    let restrictions = options.restrictions.iter().filter_map(ValueEnum::to_possible_value);
+    command.args(restrictions.map(|restriction| format!("--restrict={}", restriction.get_name())));
     command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null());
     // These were meant for whoever runs this command.
     command.env_remove("NOTIFY_SOCKET").env_remove("WATCHDOG_USEC");

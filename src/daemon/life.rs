@@ -1,15 +1,18 @@
 //! A mount from start to end. However it ends, short of a kill, the pool is closed.
 
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::{Arc, mpsc};
-use std::thread;
 use std::time::{Duration, Instant};
+use std::{io, thread};
 
 use tokio::sync::oneshot;
 
 use super::access::{self, Access};
 use super::address::Address;
 use super::control::{Control, Host};
+use super::flags::Flags;
+use super::fuse::Mount;
 use super::mounts::{self, Attachment};
 use super::request::Phase;
 use super::{Error, Result, cannot, client, fuse, metrics, monitor, signals, systemd, within};
@@ -17,16 +20,30 @@ use crate::config::Config;
 use crate::jobs::report::Health;
 use crate::jobs::{self, OpenOptions};
 use crate::text::{escape, escape_path};
+use crate::trust;
 
 /// After an unmount the kernel ends the session at once, unless another mount namespace has a copy.
 const SESSION_END_LIMIT: Duration = Duration::from_secs(3);
+/// The least time that the kernel is given to write back a batch of files.
+const WRITE_BACK_PATIENCE: Duration = Duration::from_secs(30);
 
-#[derive(Clone, Copy, Default)]
+/// Named as mount(8) names them.
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Restriction {
+    Noexec,
+    Nosuid,
+    Nodev,
+}
+
+#[derive(Clone, Default)]
 pub struct Options {
     pub read_only: bool,
     pub force: bool,
     /// Wait up to `wait_for_disks` for drives that are not there yet.
     pub wait: bool,
+    /// What the mount table shows in place of the pool's name. `mount -a` looks for its own spelling.
+    pub source: Option<String>,
+    pub restrictions: Vec<Restriction>,
 }
 
 /// An error if the daemon carries on, or else how closing went.
@@ -38,10 +55,21 @@ pub(super) enum Event {
     SessionEnded,
 }
 
+/// How the mount's users fared when it went.
+enum Parting {
+    /// There were none.
+    Unused,
+    /// They were cut off after their stores had been collected.
+    WrittenBack,
+    /// Somebody else aborted the connection under them.
+    Aborted,
+}
+
 /// Mounts the pool and serves it until it is unmounted. `ready` is given the warnings once it serves.
 pub fn serve(config: &Config, options: Options, ready: impl FnOnce(Vec<String>)) -> Result<()> {
+    trust::check_links(&config.mountpoint, &config.file).map_err(Error::Failed)?;
     let mountpoint = mounts::real_path(&config.mountpoint);
-    let pool = open(config, &mountpoint, options)?;
+    let pool = open(config, &mountpoint, &options)?;
     let (events, inbox) = mpsc::channel();
     let host = Host::new(pool, config, Some(events.clone()));
     let mut addresses = vec![Address::InStateDir(config.state_dir.clone())];
@@ -50,17 +78,24 @@ pub fn serve(config: &Config, options: Options, ready: impl FnOnce(Vec<String>))
     let control = Control::start(&host, addresses).inspect_err(|_| drop(host.close()))?;
 
     let mut waiting = Vec::new();
-    let served = attach(&host, &control, &mountpoint, options, events).map(|(attachment, warnings)| {
-        ready(warnings);
-        waiting = until_unmounted(&attachment, &inbox, config.disk_timeout);
-    });
+    let served =
+        attach(&host, &control, &mountpoint, &options, events).map(|(attachment, mount, warnings)| {
+            ready(warnings);
+            let patience = config.disk_timeout.saturating_mul(2).max(WRITE_BACK_PATIENCE);
+            let parting = until_unmounted(&attachment, &mount, &inbox, patience, &mut waiting);
+            let losses = mount.losses.clone();
+            within(patience, move || losses.log_new_files());
+            (parting, mount.losses.count() > 0)
+        });
 
     systemd::stopping();
     control.remove_socket_file();
-    let closed = host.close();
-    if served.is_ok() && closed.is_ok() {
-        log::info!("{} is unmounted, and everything is durable", escape(config.name.as_bytes()));
-    }
+    let mut closed = host.close();
+    let served = served.map(|(parting, has_lost_stores)| match parting {
+        _ if closed.is_err() => {}
+        Ok(parting) => log_farewell(&escape(config.name.as_bytes()), parting, has_lost_stores),
+        Err(error) => closed = Err(error),
+    });
     waiting.extend(inbox.try_iter().filter_map(|event| match event {
         Event::Unmount { answer, .. } => Some(answer),
         _ => None,
@@ -79,7 +114,7 @@ pub(super) fn check_unmounted(config: &Config) -> Result<()> {
     daemon.map_or(Ok(()), |daemon| Err(access::already_mounted(&daemon.greeting)))
 }
 
-fn open(config: &Config, mountpoint: &Path, options: Options) -> Result<Arc<jobs::Pool>> {
+fn open(config: &Config, mountpoint: &Path, options: &Options) -> Result<Arc<jobs::Pool>> {
     check_unmounted(config)?;
     if mounts::clear_dead(mountpoint)? {
         log::warn!("cleared a dead mount at {}", escape_path(mountpoint));
@@ -120,27 +155,30 @@ fn attach(
     host: &Arc<Host>,
     control: &Control,
     mountpoint: &Path,
-    options: Options,
+    options: &Options,
     events: mpsc::Sender<Event>,
-) -> Result<(Attachment, Vec<String>)> {
+) -> Result<(Attachment, Mount, Vec<String>)> {
     let Host { pool, config, .. } = &**host;
     let mut warnings = Vec::from_iter(mounts::prepare(mountpoint)?);
+    if config.state_dir.metadata().is_ok_and(|folder| folder.mode() & 0o002 != 0) {
+        let folder = escape_path(&config.state_dir);
+        warnings.push(format!("any user can put files in the state directory {folder}; give it mode 700"));
+    }
     let signalled = events.clone();
     signals::on_interrupt(move || drop(signalled.send(Event::Signal)))?;
 
     let shown = escape_path(mountpoint);
-    let session =
-        fuse::mount(pool, config, options.read_only).map_err(cannot(format!("mount at {shown}")))?;
-    let attachment = Attachment::at(mountpoint)?;
-    let waiter = thread::Builder::new().name("session".into()).spawn(move || {
-        if let Err(error) = session.wait() {
+    let ended = move |outcome: io::Result<()>| {
+        if let Err(error) = outcome {
             log::warn!("the kernel's session ended with an error: {error}");
         }
         let _ = events.send(Event::SessionEnded);
-    });
-    waiter.map_err(cannot("start a thread"))?;
+    };
+    let mount = fuse::mount(&pool.fs, config, options, ended).map_err(cannot(format!("mount at {shown}")))?;
+    let attachment = Attachment::at(mountpoint)?;
     pool.start();
-    host.set_mounted(attachment.clone());
+    let flags = Flags::start(pool, &attachment, &mount, options.read_only)?;
+    host.set_mounted(attachment.clone(), mount.clone(), flags);
 
     let _inside = control.runtime().enter();
     // The files matter more than their graphs, so a port that is taken does not stop the mount.
@@ -164,51 +202,83 @@ fn attach(
     systemd::ready(&summary);
     tokio::spawn(monitor::watch(host.clone(), options.read_only));
     tokio::spawn(systemd::feed_watchdog(attachment.clone()));
-    Ok((attachment, warnings))
+    Ok((attachment, mount, warnings))
 }
 
-/// Returns the `umount` commands that wait to hear how closing goes.
+fn log_farewell(name: &str, parting: Parting, has_lost_stores: bool) {
+    match parting {
+        Parting::Aborted => log::warn!(
+            "{name} was aborted while in use: what programs wrote is durable, but not what they stored through \
+             mappings and had not synced; `stratusfs umount --force` keeps that too"
+        ),
+        _ if has_lost_stores => {
+            log::warn!("{name} is unmounted, and durable but for the lost stores that were logged earlier");
+        }
+        Parting::WrittenBack => {
+            log::info!(
+                "{name} is unmounted, and everything is durable that its users stored before the stop"
+            );
+        }
+        Parting::Unused => log::info!("{name} is unmounted, and everything is durable"),
+    }
+}
+
+fn write_back(mount: &Mount, patience: Duration) -> Result<Parting> {
+    mount.write_back(patience).map(|()| Parting::WrittenBack).map_err(|error| {
+        Error::Failed(format!(
+            "the pool is unmounted, but what programs stored through mappings and had not synced may be lost: \
+             {error}; check the files that they had open"
+        ))
+    })
+}
+
+/// The `umount` commands that wait to hear how closing goes are added to `waiting`.
 fn until_unmounted(
     attachment: &Attachment,
+    mount: &Mount,
     inbox: &mpsc::Receiver<Event>,
-    disk_timeout: Duration,
-) -> Vec<UnmountAnswer> {
-    let mut waiting = Vec::new();
-    loop {
+    patience: Duration,
+    waiting: &mut Vec<UnmountAnswer>,
+) -> Result<Parting> {
+    let parting = loop {
         let (force, answer) = match inbox.recv() {
             Ok(Event::Unmount { force, answer }) => (force, Some(answer)),
             Ok(Event::Signal) => (true, None),
             Ok(Event::SessionEnded) | Err(_) => {
                 // An aborted connection (`umount -f` on a busy mount) leaves a dead mount behind.
+                let was_cut = mount.was_cut();
                 let _ = attachment.unmount();
-                return waiting;
+                return Ok(if was_cut { Parting::Aborted } else { Parting::Unused });
             }
         };
         if force {
             systemd::stopping();
         }
         match (attachment.unmount(), answer) {
-            (Ok(()), answer) => waiting.extend(answer),
-            (Err(error), Some(answer)) if !force => {
-                let _ = answer.send(Err(error));
-                continue;
+            (Ok(()), answer) => {
+                waiting.extend(answer);
+                break Ok(Parting::Unused);
             }
+            (Err(error), Some(answer)) if !force => drop(answer.send(Err(error))),
             (Err(_), answer) => {
+                waiting.extend(answer);
                 log::warn!("{} is in use; cutting its users off", escape_path(attachment.mountpoint()));
-                if let Err(error) = attachment.detach(disk_timeout.saturating_mul(2)) {
+                let parting = write_back(mount, patience);
+                if let Err(error) = attachment.detach() {
                     log::error!("{error}");
                 }
-                waiting.extend(answer);
+                break parting;
             }
         }
-        break;
-    }
+    };
     let deadline = Instant::now() + SESSION_END_LIMIT;
     loop {
         match inbox.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
             Ok(Event::Unmount { answer, .. }) => waiting.push(answer),
             Ok(Event::Signal) => {}
-            Ok(Event::SessionEnded) | Err(_) => return waiting,
+            Ok(Event::SessionEnded) => return parting,
+            // The users are in another mount namespace, behind an overlay, or left over from `umount -l`.
+            Err(_) => return parting.and_then(|_| write_back(mount, patience)),
         }
     }
 }

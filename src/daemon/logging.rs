@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::fs::{self, OpenOptions};
 use std::io::{self, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::{OnceLock, mpsc};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use systemd_journal_logger::JournalLog;
 
 use crate::text::escape;
+use crate::trust::is_trusted;
 
 /// The file is renamed at this size, and one older file is kept.
 const MAX_FILE_BYTES: u64 = 1 << 20;
@@ -189,7 +190,15 @@ fn append(path: &Path, line: &str) -> io::Result<()> {
     if fs::metadata(path).is_ok_and(|file| file.len() >= MAX_FILE_BYTES) {
         fs::rename(path, path.with_extension("log.1"))?;
     }
-    OpenOptions::new().append(true).create(true).mode(0o600).open(path)?.write_all(line.as_bytes())
+    let mut options = OpenOptions::new();
+    // Somebody else may have got to the name first, with a link, a FIFO or a file that they can read.
+    options.append(true).create(true).mode(0o600).custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK);
+    let (mut file, folder) = (options.open(path)?, path.parent().unwrap_or(path));
+    let owner = file.metadata()?.uid();
+    if !is_trusted(owner) && owner != folder.metadata()?.uid() {
+        return Err(io::ErrorKind::PermissionDenied.into());
+    }
+    file.write_all(line.as_bytes())
 }
 
 #[cfg(test)]

@@ -5,6 +5,7 @@
 
 pub mod access;
 pub mod client;
+pub mod flags;
 pub mod launch;
 pub mod life;
 pub mod logging;

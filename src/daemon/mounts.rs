@@ -1,12 +1,13 @@
 //! The mountpoint: preparing it, finding our mount on it, and taking that away again.
 
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::Command;
 use std::time::{Duration, Instant};
 use std::{fs, io, thread};
 
 use rustix::io::Errno;
-use rustix::mount::UnmountFlags;
+use rustix::mount::{FsPickFlags, UnmountFlags};
 
 use super::{Error, Result, cannot, within};
 use crate::config::{self, MountEntry};
@@ -72,7 +73,11 @@ pub fn clear_dead(mountpoint: &Path) -> Result<bool> {
 /// Creates the mountpoint if need be. Returns a warning if the mount will hide something.
 pub(super) fn prepare(mountpoint: &Path) -> Result<Option<String>> {
     let shown = escape_path(mountpoint);
-    fs::create_dir_all(mountpoint).map_err(cannot(format!("create the mountpoint {shown}")))?;
+    fs::DirBuilder::new()
+        .recursive(true)
+        .mode(0o755)
+        .create(mountpoint)
+        .map_err(cannot(format!("create the mountpoint {shown}")))?;
     let has_files = fs::read_dir(mountpoint).is_ok_and(|mut entries| entries.next().is_some());
     Ok(has_files.then(|| format!("{shown} is not empty; what is in it is hidden while the pool is mounted")))
 }
@@ -97,6 +102,12 @@ fn unmount(mountpoint: &Path, detach: bool) -> io::Result<()> {
         false if complaint.ends_with("busy") => Err(Errno::BUSY.into()),
         false => Err(io::Error::other(complaint)),
     }
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct ReadOnlyFlags {
+    pub mount: bool,
+    pub superblock: bool,
 }
 
 /// This daemon's mount.
@@ -147,24 +158,33 @@ impl Attachment {
         }
     }
 
-    /// Cuts off the programs that use it, after collecting what they have written so far.
-    pub fn detach(&self, flush_limit: Duration) -> Result<()> {
-        if pool_at(self.mountpoint())?.as_ref() != Some(&self.0) {
+    /// Whether the mountpoint leads to it.
+    pub fn is_on_top(&self) -> bool {
+        pool_at(self.mountpoint()).is_ok_and(|top| top.as_ref() == Some(&self.0))
+    }
+
+    /// Cuts off the programs that use it.
+    pub fn detach(&self) -> Result<()> {
+        if !self.is_on_top() {
             return Ok(());
-        }
-        let mut flush = self.visitor("sync");
-        if within(flush_limit, move || flush.status().is_ok_and(|status| status.success())) != Some(true) {
-            log::warn!("cannot flush the kernel's cache; unsynced writes to files that are open may be lost");
         }
         unmount(self.mountpoint(), true).map_err(cannot(format!("detach {}", escape_path(self.mountpoint()))))
     }
 
-    /// `sync -f` or `stat -f` on the mount. The daemon must not make such calls itself: killed in the
-    /// middle of one, its thread would wait for an answer and keep the dead connection open for ever.
-    pub fn visitor(&self, program: &str) -> Command {
-        let mut command = Command::new(program);
-        command.arg("-f").arg(self.mountpoint());
-        command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
-        command
+    /// None if it is no longer in the mount table.
+    pub fn read_only_flags(&self) -> Option<ReadOnlyFlags> {
+        let table = fs::read("/proc/self/mountinfo").ok()?;
+        let is_ours = |line: &&[u8]| config::parse_mountinfo(line).contains(&self.0);
+        let mut fields = table.split(|&byte| byte == b'\n').rfind(is_ours)?.split(|&byte| byte == b' ');
+        let (mount, superblock) = (fields.nth(5)?, fields.next_back()?);
+        Some(ReadOnlyFlags { mount: mount.starts_with(b"ro"), superblock: superblock.starts_with(b"ro") })
+    }
+
+    /// Sets the superblock's flag, which bind mounts share. It may wait for requests to be answered.
+    pub fn set_read_only(&self, read_only: bool) -> io::Result<()> {
+        let flags = FsPickFlags::FSPICK_CLOEXEC | FsPickFlags::FSPICK_SYMLINK_NOFOLLOW;
+        let superblock = rustix::mount::fspick(rustix::fs::CWD, self.mountpoint(), flags)?;
+        rustix::mount::fsconfig_set_flag(&superblock, if read_only { "ro" } else { "rw" })?;
+        Ok(rustix::mount::fsconfig_reconfigure(&superblock)?)
     }
 }

@@ -28,6 +28,8 @@ fn listen(stop: impl FnOnce() + Send + 'static) -> io::Result<()> {
         let first = Instant::now();
         while interrupt.recv().await.is_some() {
             if first.elapsed() > Duration::from_millis(500) {
+                log::warn!("interrupted again, so ending at once; whatever was not synced may be lost");
+                log::logger().flush();
                 process::exit(128 + libc::SIGINT);
             }
         }

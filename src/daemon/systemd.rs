@@ -1,5 +1,7 @@
 //! Messages to systemd. Outside a unit of `Type=notify` they do nothing.
 
+use std::process::Stdio;
+
 use sd_notify::NotifyState;
 use tokio::process::Command;
 
@@ -27,8 +29,12 @@ pub fn stopping() {
 /// caches `statfs`, and answering it waits for no slow disk.
 pub async fn feed_watchdog(attachment: Attachment) {
     let Some(limit) = sd_notify::watchdog_enabled() else { return };
+    // Another process asks. A thread of ours that was killed while asking would wait for ever.
+    let mut stat = Command::new("stat");
+    stat.arg("-f").arg(attachment.mountpoint());
+    stat.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
     loop {
-        match Command::from(attachment.visitor("stat")).status().await {
+        match stat.status().await {
             Ok(status) if status.success() => notify(&[NotifyState::Watchdog]),
             Ok(_) => log::warn!("the mount fails the watchdog's request"),
             Err(error) => log::warn!("cannot run `stat` for the watchdog: {error}"),

@@ -26,11 +26,7 @@ pub(super) fn drop_privileges(
     if inode.is_directory() {
         return Ok(());
     }
-    inode.mode &= !match privileges {
-        Privileges::Keep => 0,
-        Privileges::Drop if inode.mode & libc::S_IXGRP == 0 => libc::S_ISUID,
-        Privileges::Drop | Privileges::DropAll => libc::S_ISUID | libc::S_ISGID,
-    };
+    inode.mode &= !privileges.taken_from(inode.mode);
     xattr::put(changes, ino, inode, xattr::CAPABILITY, None).map(drop)
 }
 
@@ -58,8 +54,11 @@ impl Filesystem {
         if change.size.is_some_and(|size| size > MAX_FILE_BYTES) {
             return Err(Errno::FBIG.into());
         }
+        // Room that was set aside beyond the end stays if the file grows.
+        let cut_at = change.size.filter(|size| self.node(ino).is_ok_and(|node| *size <= node.inode.size));
         loop {
             if let Some(inode) = self.change(|changes| apply(changes, ino, change))? {
+                cut_at.inspect(|size| self.release_room(ino, &(*size..MAX_FILE_BYTES)));
                 return Ok(Node { ino, inode });
             }
         }

@@ -8,7 +8,7 @@ use crate::disk::Buffer;
 use crate::meta::extents::{Bytes, Mapping};
 use crate::meta::records::{Ino, Inode, Time};
 use crate::meta::{self, Transaction};
-use crate::store::{Claim, LARGE_FILE_BYTES, Stream};
+use crate::store::{LARGE_FILE_BYTES, Stream};
 
 /// A write this long is part of a stream even if it does not append.
 const STREAMING_WRITE_BYTES: usize = 128 << 10;
@@ -22,6 +22,17 @@ pub enum Privileges {
     Drop,
     /// For a caller outside the file's group.
     DropAll,
+}
+
+impl Privileges {
+    /// The bits that go from this mode.
+    pub fn taken_from(self, mode: u32) -> u32 {
+        mode & match self {
+            Self::Keep => 0,
+            Self::Drop if mode & libc::S_IXGRP == 0 => libc::S_ISUID,
+            Self::Drop | Self::DropAll => libc::S_ISUID | libc::S_ISGID,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -78,11 +89,12 @@ impl Filesystem {
     }
 
     pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8], privileges: Privileges) -> Result<()> {
-        if range_of(offset, bytes.len() as u64)?.is_empty() {
+        let range = range_of(offset, bytes.len() as u64)?;
+        if range.is_empty() {
             return Ok(());
         }
         self.store.note_use();
-        self.store.reserve(Claim::FileBytes, bytes.len() as u64)?;
+        self.reserve_for_write(ino, &range)?;
         let is_streaming = offset >= LARGE_FILE_BYTES
             && (bytes.len() >= STREAMING_WRITE_BYTES || self.node(ino)?.inode.size == offset);
         let pieces =
@@ -96,23 +108,37 @@ impl Filesystem {
                 }
                 drop_privileges(changes, ino, inode, privileges)
             })
-        })
+        })?;
+        self.release_room(ino, &range);
+        Ok(())
     }
 
-    /// Reserves nothing, since every write takes new room. It fails if the room is not there now.
+    /// Sets room aside for the holes in the range, or with `clear` makes it a hole that has none.
     pub fn allocate(&self, ino: Ino, offset: u64, len: u64, how: Allocation) -> Result<()> {
         let range = range_of(offset, len)?;
         if !how.clear {
-            let mapped = self.store.meta.read(|view| {
-                let within = view
-                    .extents_from(ino, offset)
-                    .map_while(|found| found.map(|found| found.within(&range)).transpose());
-                within.map(|found| Ok(found?.extent.len)).sum::<Result<u64>>()
-            })?;
-            if len.saturating_sub(mapped) > self.usage()?.available_bytes {
-                return Err(Errno::NOSPC.into());
-            }
+            require_regular(&self.node(ino)?.inode)?;
+            self.set_room_aside(ino, &range)?;
         }
+        self.change_range(ino, &range, how)?;
+        if how.clear {
+            self.release_room(ino, &range);
+        }
+        Ok(())
+    }
+
+    /// Makes the range a hole, and sets room aside for it. What was data gets its room only if the
+    /// pool has that much, since zeroing data must work in a full pool.
+    pub fn zero_range(&self, ino: Ino, offset: u64, len: u64, keep_size: bool) -> Result<()> {
+        let range = range_of(offset, len)?;
+        self.set_room_aside(ino, &range)?;
+        self.change_range(ino, &range, Allocation { clear: true, keep_size })?;
+        let _ = self.set_room_aside(ino, &range);
+        Ok(())
+    }
+
+    fn change_range(&self, ino: Ino, range: &Range<u64>, how: Allocation) -> Result<()> {
+        let offset = range.start;
         let mut end = range.end;
         while end > offset {
             end = self.change(|changes| {
@@ -155,7 +181,7 @@ impl Filesystem {
         range_of(source.1, len).and(range_of(target.1, len))?;
         let mut done = 0;
         while done < len {
-            match self.add(0, |changes| {
+            match self.add_metadata(|changes| {
                 copy_step(changes, (source.0, source.1 + done), (target.0, target.1 + done), len - done)
             }) {
                 Ok(0) => break,
@@ -164,6 +190,7 @@ impl Filesystem {
                 Err(error) => return Err(error),
             }
         }
+        self.release_room(target.0, &(target.1..target.1 + done));
         Ok(done)
     }
 }

@@ -5,13 +5,19 @@
 use std::collections::{BTreeSet, HashMap};
 
 use super::attributes::shrink;
-use super::{Filesystem, Result, save, xattr};
+use super::{Filesystem, MAX_FILE_BYTES, Result, save, xattr};
 use crate::meta::key::Table;
 use crate::meta::records::{Ino, Inode};
 use crate::meta::{self, Transaction, View};
 
+#[derive(Default)]
+struct Hold {
+    count: u64,
+    is_cached: bool,
+}
+
 pub(super) struct Lifetimes {
-    holds: HashMap<Ino, u64>,
+    holds: HashMap<Ino, Hold>,
     orphans: BTreeSet<Ino>,
 }
 
@@ -25,14 +31,27 @@ impl Lifetimes {
 impl Filesystem {
     /// Keeps an inode alive until it is released as often.
     pub fn hold(&self, ino: Ino) {
-        *self.lifetimes.lock().holds.entry(ino).or_default() += 1;
+        self.lifetimes.lock().holds.entry(ino).or_default().count += 1;
+    }
+
+    /// Notes that the holder may keep some of the file's bytes, until it releases the file.
+    pub fn note_cached(&self, ino: Ino) {
+        self.lifetimes.lock().holds.entry(ino).and_modify(|hold| hold.is_cached = true);
+    }
+
+    pub fn is_cached(&self, ino: Ino) -> bool {
+        self.lifetimes.lock().holds.get(&ino).is_some_and(|hold| hold.is_cached)
+    }
+
+    pub fn cached_files(&self) -> Vec<Ino> {
+        self.lifetimes.lock().holds.iter().filter(|(_, hold)| hold.is_cached).map(|(ino, _)| *ino).collect()
     }
 
     pub fn release(&self, ino: Ino, count: u64) {
         let mut lifetimes = self.lifetimes.lock();
-        let Some(holds) = lifetimes.holds.get_mut(&ino) else { return };
-        *holds = holds.saturating_sub(count);
-        if *holds == 0 {
+        let Some(hold) = lifetimes.holds.get_mut(&ino) else { return };
+        hold.count = hold.count.saturating_sub(count);
+        if hold.count == 0 {
             lifetimes.holds.remove(&ino);
             let is_orphan = lifetimes.orphans.contains(&ino);
             drop(lifetimes);
@@ -68,6 +87,7 @@ impl Filesystem {
     }
 
     fn reap(&self, ino: Ino) -> Result<()> {
+        self.release_room(ino, &(0..MAX_FILE_BYTES));
         while !self.change(|changes| reap_step(changes, ino))? {}
         self.lifetimes.lock().orphans.remove(&ino);
         Ok(())

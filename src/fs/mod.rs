@@ -3,11 +3,13 @@
 //! Permissions and locks are the kernel's business. Each operation here is one transaction, except
 //! that freeing or sharing very many extents takes several.
 
-mod acl;
+pub mod acl;
+mod aside;
 mod attributes;
 mod data;
 mod lifetime;
 mod names;
+mod ranges;
 mod readahead;
 mod room;
 mod walk;
@@ -79,6 +81,7 @@ pub struct Filesystem {
     name_key: [u8; 32],
     lifetimes: Mutex<lifetime::Lifetimes>,
     streaks: Mutex<readahead::Streaks>,
+    set_aside: Mutex<aside::SetAside>,
 }
 
 fn load(view: &View, ino: Ino) -> Result<Inode> {
@@ -97,6 +100,7 @@ impl Filesystem {
             store,
             reader: Reader::default(),
             streaks: Mutex::default(),
+            set_aside: Mutex::default(),
         })
     }
 

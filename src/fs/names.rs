@@ -110,6 +110,29 @@ impl Place<'_> {
         Ok((inode.links == 0).then_some(ino))
     }
 
+    /// Returns the inode that was at `to`, if that was its last name.
+    fn move_to(&self, changes: &mut Transaction, to: Place, mode: RenameMode) -> Result<Option<Ino>> {
+        let (source, mut orphan) = (self.existing(changes)?, None);
+        let target = to.find(changes)?;
+        match (&target, mode) {
+            (Some(_), RenameMode::NoReplace) => return Err(Errno::EXIST.into()),
+            (None, RenameMode::Exchange) => return Err(Errno::NOENT.into()),
+            (Some(target), _) if target.ino == source.ino => return Ok(None),
+            _ => to.require_outside(changes, &source)?,
+        }
+        let mut exchanged = None;
+        if let (Some(target), RenameMode::Exchange) = (&target, mode) {
+            self.require_outside(changes, target)?;
+            exchanged = Some(to.take(changes)?);
+        } else if target.is_some() {
+            orphan = to.unlink(changes, source.inode.is_directory())?;
+        }
+        let mut moved = self.take(changes)?;
+        to.insert(changes, &mut moved)?;
+        exchanged.map(|mut node| self.insert(changes, &mut node)).transpose()?;
+        Ok(orphan)
+    }
+
     /// A directory cannot move into itself.
     fn require_outside(&self, view: &View, moved: &Node) -> Result<()> {
         if !moved.inode.is_directory() || moved.inode.parent == self.directory {
@@ -135,8 +158,13 @@ impl Filesystem {
         if !Self::is_valid_name(name) {
             return Err(Errno::INVAL.into());
         }
-        let hash = u64::from_le_bytes(blake3::keyed_hash(&self.name_key, name).as_bytes().as_chunks().0[0]);
-        Ok(Place { directory, name, position: (hash >> 1).clamp(DOTS + 1, i64::MAX as u64 - 1) })
+        Ok(Place { directory, name, position: Self::position(&self.name_key, name) })
+    }
+
+    /// Where a name is in its directory. `name_key` is the pool's key for "names".
+    pub fn position(name_key: &[u8; 32], name: &[u8]) -> u64 {
+        let hash = u64::from_le_bytes(blake3::keyed_hash(name_key, name).as_bytes().as_chunks().0[0]);
+        (hash >> 1).clamp(DOTS + 1, i64::MAX as u64 - 1)
     }
 
     pub fn is_valid_name(name: &[u8]) -> bool {
@@ -188,51 +216,59 @@ impl Filesystem {
         })
     }
 
+    fn make_node(
+        &self,
+        changes: &mut Transaction,
+        directory: Ino,
+        place: Option<Place>,
+        new: NewNode,
+    ) -> Result<Node> {
+        let (parent, now) = (load_directory(changes, directory)?, Time::now());
+        let totals = changes.change_totals(|totals| {
+            (totals.last_ino, totals.inodes) =
+                (totals.last_ino.saturating_add(1), totals.inodes.saturating_add(1));
+        })?;
+        let (NewNode { mode, uid, gid, device, .. }, ino) = (new, totals.last_ino);
+        let generation = self.store.meta.epoch();
+        let mut inode = Inode {
+            mode,
+            uid,
+            gid,
+            device,
+            generation,
+            atime: now,
+            mtime: now,
+            ctime: now,
+            ..Inode::default()
+        };
+        if parent.mode & libc::S_ISGID != 0 {
+            inode.gid = parent.gid;
+            inode.mode |= if inode.is_directory() { libc::S_ISGID } else { 0 };
+        }
+        if inode.kind() == libc::S_IFLNK {
+            inode.size = new.target.len() as u64;
+            changes.put(Table::Symlink.key(&[ino]), new.target);
+        } else {
+            xattr::inherit(changes, (directory, &parent), ino, &mut inode, new.umask)?;
+        }
+        let mut node = Node { ino, inode };
+        if let Some(place) = place {
+            node.inode.links = if node.inode.is_directory() { 2 } else { 1 };
+            place.insert(changes, &mut node)?;
+        } else {
+            save(changes, ino, &node.inode);
+            changes.put(Table::Orphan.key(&[ino]), &());
+        }
+        Ok(node)
+    }
+
     /// The new node is held once. With no name it is an orphan until it is linked.
     pub fn create(&self, directory: Ino, name: Option<&[u8]>, new: NewNode) -> Result<Node> {
         let place = name.map(|name| self.place(directory, name)).transpose()?;
         if new.target.len() > MAX_TARGET_BYTES {
             return Err(Errno::NAMETOOLONG.into());
         }
-        let node = self.add(new.target.len(), |changes| {
-            let (parent, now) = (load_directory(changes, directory)?, Time::now());
-            let totals = changes.change_totals(|totals| {
-                (totals.last_ino, totals.inodes) =
-                    (totals.last_ino.saturating_add(1), totals.inodes.saturating_add(1));
-            })?;
-            let (NewNode { mode, uid, gid, device, .. }, ino) = (new, totals.last_ino);
-            let generation = self.store.meta.epoch();
-            let mut inode = Inode {
-                mode,
-                uid,
-                gid,
-                device,
-                generation,
-                atime: now,
-                mtime: now,
-                ctime: now,
-                ..Inode::default()
-            };
-            if parent.mode & libc::S_ISGID != 0 {
-                inode.gid = parent.gid;
-                inode.mode |= if inode.is_directory() { libc::S_ISGID } else { 0 };
-            }
-            if inode.kind() == libc::S_IFLNK {
-                inode.size = new.target.len() as u64;
-                changes.put(Table::Symlink.key(&[ino]), new.target);
-            } else {
-                xattr::inherit(changes, (directory, &parent), ino, &mut inode, new.umask)?;
-            }
-            let mut node = Node { ino, inode };
-            if let Some(place) = place {
-                node.inode.links = if node.inode.is_directory() { 2 } else { 1 };
-                place.insert(changes, &mut node)?;
-            } else {
-                save(changes, ino, &node.inode);
-                changes.put(Table::Orphan.key(&[ino]), &());
-            }
-            Ok(node)
-        })?;
+        let node = self.add_metadata(|changes| self.make_node(changes, directory, place, new))?;
         self.hold(node.ino);
         if place.is_none() {
             self.orphaned(node.ino);
@@ -246,7 +282,7 @@ impl Filesystem {
 
     pub fn link(&self, ino: Ino, directory: Ino, name: &[u8]) -> Result<Node> {
         let place = self.place(directory, name)?;
-        let node = self.add(0, |changes| {
+        let node = self.add_metadata(|changes| {
             let mut inode = load(changes, ino)?;
             match inode.links {
                 _ if inode.is_directory() => return Err(Errno::PERM.into()),
@@ -273,25 +309,27 @@ impl Filesystem {
 
     pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), mode: RenameMode) -> Result<()> {
         let (from, to) = (self.place(from.0, from.1)?, self.place(to.0, to.1)?);
-        let orphan = self.change(|changes| {
-            let (source, mut orphan) = (from.existing(changes)?, None);
-            let target = to.find(changes)?;
-            match (&target, mode) {
-                (Some(_), RenameMode::NoReplace) => return Err(Errno::EXIST.into()),
-                (None, RenameMode::Exchange) => return Err(Errno::NOENT.into()),
-                (Some(target), _) if target.ino == source.ino => return Ok(None),
-                _ => to.require_outside(changes, &source)?,
+        self.change(|changes| from.move_to(changes, to, mode))?.inspect(|ino| self.orphaned(*ino));
+        Ok(())
+    }
+
+    /// In the same step, the old name becomes the device 0:0, with which an overlay hides a lower
+    /// layer's file. It belongs to this user and group.
+    pub fn rename_leaving_whiteout(
+        &self,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        mode: RenameMode,
+        (uid, gid): (u32, u32),
+    ) -> Result<()> {
+        let (from, to) = (self.place(from.0, from.1)?, self.place(to.0, to.1)?);
+        let whiteout = NewNode { mode: libc::S_IFCHR, uid, gid, ..NewNode::default() };
+        let orphan = self.add_metadata(|changes| {
+            let orphan = from.move_to(changes, to, mode)?;
+            // The name stays if both were links to one file.
+            if from.entry(changes)?.is_none() {
+                self.make_node(changes, from.directory, Some(from), whiteout)?;
             }
-            let mut exchanged = None;
-            if let (Some(target), RenameMode::Exchange) = (&target, mode) {
-                from.require_outside(changes, target)?;
-                exchanged = Some(to.take(changes)?);
-            } else if target.is_some() {
-                orphan = to.unlink(changes, source.inode.is_directory())?;
-            }
-            let mut moved = from.take(changes)?;
-            to.insert(changes, &mut moved)?;
-            exchanged.map(|mut node| from.insert(changes, &mut node)).transpose()?;
             Ok(orphan)
         })?;
         orphan.inspect(|ino| self.orphaned(*ino));

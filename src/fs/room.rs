@@ -18,7 +18,7 @@ impl Filesystem {
         self.store.change_metadata(Claim::Rearrangement, change)
     }
 
-    pub(super) fn add<T>(&self, _: usize, change: impl FnMut(&mut Transaction) -> Result<T>) -> Result<T> {
+    pub(super) fn add_metadata<T>(&self, change: impl FnMut(&mut Transaction) -> Result<T>) -> Result<T> {
         self.store.change_metadata(Claim::Metadata, change)
     }
 

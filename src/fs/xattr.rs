@@ -118,7 +118,7 @@ impl Filesystem {
         if name.len() > MAX_NAME_BYTES || value.len() > MAX_BYTES {
             return Err(Errno::RANGE.into());
         }
-        self.add(value.len(), |changes| {
+        self.add_metadata(|changes| {
             let mut inode = load(changes, ino)?;
             let mut value = Some(value);
             if is_acl(name) {

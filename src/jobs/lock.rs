@@ -4,13 +4,15 @@ use std::fs::{DirBuilder, File, TryLockError};
 use std::io;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
-use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::os::unix::net::UnixDatagram;
 use std::path::Path;
 
 use super::{Error, Result};
 use crate::config::Config;
 use crate::disk::PoolId;
 use crate::text::{escape, escape_path};
+use crate::trust;
+use crate::trust::sockets::{self, Holder};
 
 /// Held until dropped, or until the process ends.
 #[derive(Default)]
@@ -29,9 +31,10 @@ fn in_use(config: &Config) -> Error {
 impl Locks {
     /// Creates the state directory too. The inner error says why it cannot be used.
     pub fn lock_state(&mut self, config: &Config) -> Result<std::result::Result<(), String>> {
+        trust::check_path(&config.state_dir, &config.file).map_err(Error::Refused)?;
         let open = || -> io::Result<File> {
             if let Some(parent) = config.state_dir.parent() {
-                std::fs::create_dir_all(parent)?;
+                DirBuilder::new().recursive(true).mode(0o755).create(parent)?;
             }
             DirBuilder::new().recursive(true).mode(0o700).create(&config.state_dir)?;
             File::options()
@@ -39,6 +42,7 @@ impl Locks {
                 .create(true)
                 .truncate(false)
                 .mode(0o600)
+                .custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK)
                 .open(config.state_dir.join("lock"))
         };
         let locked = open().map_err(TryLockError::Error).and_then(|file| file.try_lock().map(|()| file));
@@ -61,20 +65,20 @@ impl Locks {
         let Ok(found) = folder.metadata() else { return Ok(()) };
         let name =
             format!("stratusfs-disk-{}", blake3::Hash::from(pool.key("lock", &[found.dev(), found.ino()])));
-        let address = SocketAddr::from_abstract_name(name);
-        let is_ours = |address: &SocketAddr| {
-            let mut held = self.disks.iter().filter_map(|socket| socket.local_addr().ok());
-            held.any(|held| held.as_abstract_name() == address.as_abstract_name())
-        };
-        if address.as_ref().is_ok_and(is_ours) {
+        let ours = |socket: &UnixDatagram| Some(socket.local_addr().ok()?.as_abstract_name()?.to_vec());
+        if self.disks.iter().filter_map(ours).any(|held| held.starts_with(name.as_bytes())) {
             return Ok(());
         }
-        match address.and_then(|address| UnixDatagram::bind_addr(&address)) {
-            Ok(socket) => self.disks.push(socket),
-            Err(error) if error.kind() == io::ErrorKind::AddrInUse => return Err(in_use(config)),
-            // The journal's fence still keeps two writers apart.
-            Err(_) => {}
+        // Without a lock, the journal's fence still keeps two writers apart.
+        let Ok(socket) = sockets::bind_variant(&name, UnixDatagram::bind_addr) else { return Ok(()) };
+        let bound = ours(&socket).unwrap_or_default();
+        // Only those who could use the disk can keep us from it.
+        let is_rival =
+            |held: &Holder| held.name != bound && (trust::is_trusted(held.uid) || held.uid == found.uid());
+        if sockets::holders(&name).map_or(bound != name.as_bytes(), |holders| holders.iter().any(is_rival)) {
+            return Err(in_use(config));
         }
+        self.disks.push(socket);
         Ok(())
     }
 }

@@ -14,6 +14,7 @@
 mod drive;
 mod ledger;
 mod load;
+mod mapping;
 pub mod observe;
 mod pool;
 mod run;
@@ -28,6 +29,7 @@ use std::{env, fs, thread};
 pub use drive::Drive;
 pub use ledger::{Ledger, read_uncached};
 pub use load::{Contents, Load};
+pub use mapping::Mapping;
 pub use pool::{Spec, TestPool};
 pub use run::{Background, Ran, run, shell, stratusfs};
 pub use stored::fingerprint;
@@ -95,6 +97,11 @@ pub fn is_mountpoint(path: &Path) -> bool {
     let table = fs::read("/proc/self/mountinfo").unwrap();
     String::from_utf8_lossy(&table).lines().any(|line| line.split(' ').nth(4) == Some(&path))
 }
+
+/// Shell for the start of a new mount namespace. Its copies of the tests' mounts would keep those from
+/// ending, so they go, but for the one that `$kept` names.
+pub const DROP_COPIED_MOUNTS: &str = r#"findmnt -rno TARGET | grep -F /stratusfs-test- | grep -Fvx "${kept:-}" |
+    sort -r | while read -r mount; do umount -ilc "$(printf %b "$mount")" || true; done"#;
 
 /// A zombie does not count.
 pub fn is_running(pid: u32) -> bool {

@@ -5,12 +5,12 @@ use std::io::Write;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
-use std::{ptr, slice, thread};
+use std::thread;
 
 use rustix::fs::{FallocateFlags, FlockOperation, SeekFrom, fallocate, flock, seek};
 use rustix::io::Errno;
 
-use crate::common::{Spec, TestPool, Tree, files_below, have, seeded_bytes};
+use crate::common::{Mapping, Spec, TestPool, Tree, files_below, have, seeded_bytes};
 
 const MIB: u64 = 1 << 20;
 
@@ -34,18 +34,6 @@ fn data_ranges(file: &File) -> Vec<(u64, u64)> {
         ranges.push((start, at));
     }
     ranges
-}
-
-/// Runs `work` on a shared mapping of the whole file.
-fn with_mapping(file: &File, work: impl FnOnce(&mut [u8])) {
-    let (len, access) = (file.metadata().unwrap().len() as usize, libc::PROT_READ | libc::PROT_WRITE);
-    // SAFETY: the mapping is checked, lives as long as the slice, and nobody shortens the file.
-    unsafe {
-        let start = libc::mmap(ptr::null_mut(), len, access, libc::MAP_SHARED, file.as_raw_fd(), 0);
-        assert_ne!(start, libc::MAP_FAILED);
-        work(slice::from_raw_parts_mut(start.cast(), len));
-        libc::munmap(start, len);
-    }
 }
 
 #[test]
@@ -114,18 +102,17 @@ fn a_shared_mapping_agrees_with_read_write_and_seek() {
     let Some(pool) = mounted() else { return };
     let file = open(&pool.path("mapped"));
     file.set_len(MIB).unwrap();
-    with_mapping(&file, |memory| {
-        memory[8192..8197].copy_from_slice(b"store");
-        assert_eq!(&fs::read(pool.path("mapped")).unwrap()[8192..8197], b"store");
-        assert_eq!(data_ranges(&file), [(8192, 12288)]);
-        memory[12288] = 1;
-        assert_eq!(seek(&file, SeekFrom::Hole(8192)), Ok(16384));
-        file.write_all_at(b"write", 500_000).unwrap();
-        assert_eq!(&memory[500_000..500_005], b"write");
-        memory[900_000] = 42;
-        file.sync_all().unwrap();
-    });
-    drop(file);
+    let mut memory = Mapping::of(&pool.path("mapped"));
+    memory[8192..8197].copy_from_slice(b"store");
+    assert_eq!(data_ranges(&file), [(8192, 12288)]);
+    assert_eq!(&fs::read(pool.path("mapped")).unwrap()[8192..8197], b"store");
+    memory[12288] = 1;
+    assert_eq!(seek(&file, SeekFrom::Hole(8192)), Ok(16384));
+    file.write_all_at(b"write", 500_000).unwrap();
+    assert_eq!(&memory[500_000..500_005], b"write");
+    memory[900_000] = 42;
+    file.sync_all().unwrap();
+    drop((memory, file));
     pool.kill();
     pool.mount();
     let found = fs::read(pool.path("mapped")).unwrap();

@@ -36,7 +36,7 @@ fn hard_links_and_special_files_survive_a_remount() {
 }
 
 #[test]
-fn rename_can_refuse_to_replace_and_can_exchange() {
+fn rename_can_refuse_to_replace_exchange_and_leave_a_whiteout() {
     let Some(pool) = mounted() else { return };
     fs::create_dir_all(pool.path("a/folder/inner")).unwrap();
     fs::create_dir(pool.path("b")).unwrap();
@@ -46,7 +46,12 @@ fn rename_can_refuse_to_replace_and_can_exchange() {
     assert_eq!(rename("b/file", "a/absent", RenameFlags::EXCHANGE), Err(Errno::NOENT));
     rename("b/file", "a/folder", RenameFlags::EXCHANGE).unwrap();
     rename("a/folder", "a/file", RenameFlags::NOREPLACE).unwrap();
+    assert_eq!(rename("a/file", "b/file", RenameFlags::WHITEOUT | RenameFlags::NOREPLACE), Err(Errno::EXIST));
+    fs::write(pool.path("a/hidden"), "").unwrap();
+    rename("a/hidden", "b/shown", RenameFlags::WHITEOUT).unwrap();
     pool.remount();
+    let whiteout = pool.path("a/hidden").metadata().unwrap();
+    assert_eq!((whiteout.mode(), whiteout.rdev(), pool.path("b/shown").is_file()), (libc::S_IFCHR, 0, true));
     assert_eq!(fs::read(pool.path("a/file")).unwrap(), b"text");
     assert!(pool.path("b/file/inner").is_dir());
     assert_eq!(["a", "b"].map(|name| pool.path(name).metadata().unwrap().nlink()), [2, 3]);

@@ -30,7 +30,7 @@ for mode in 6777 6767; do
     number=0
     for change in 'echo x >>' 'truncate -s 1' ': >' 'fallocate -l 9000' 'chgrp 21' 'setfacl -m u:12:r' \
         'dd if=program bs=4k count=1 status=none conv=notrunc oflag=direct of=$file; :' \
-        'fallocate -p -l 2' 'touch'; do
+        'fallocate -p -l 2' 'touch' 'chown :'; do
       export file="bits-$mode-${who// /-}-$((number += 1))"
       echo text > "$file"; chown 11:25 "$file"; chmod $mode "$file"
       as $who "$change $file"

@@ -16,8 +16,10 @@ use fuser::{
 
 use super::convert::{self, BLOCK_BYTES, CACHE_FOR, attributes, errno, generation, reply_empty, reply_xattr};
 use super::crew::Crew;
+use super::kernel::{Kernel, WHOLE_FILE};
+use super::losses::Losses;
 use super::overflow::Overflow;
-use super::seek::Seeker;
+use super::{Mount, caller, seek};
 use crate::disk::Buffer;
 use crate::fs::{
     self, Allocation, AttributeChange, Filesystem, NewNode, Node, Privileges, RenameMode, Seek, XattrMode,
@@ -38,16 +40,21 @@ const REQUIRED: InitFlags = InitFlags::FUSE_DO_READDIRPLUS
     .union(InitFlags::FUSE_NO_OPEN_SUPPORT)
     .union(InitFlags::FUSE_NO_OPENDIR_SUPPORT)
     .union(InitFlags::FUSE_EXPORT_SUPPORT);
+/// Not `FUSE_ASYNC_DIO`: with it the kernel completes an asynchronous direct write without the `fsync`
+/// that `O_DSYNC` asks for, and without dropping the pages that a reader has cached meanwhile.
 const WELCOME: InitFlags = InitFlags::FUSE_HANDLE_KILLPRIV_V2
     .union(InitFlags::FUSE_PARALLEL_DIROPS)
-    .union(InitFlags::FUSE_CACHE_SYMLINKS)
-    .union(InitFlags::FUSE_ASYNC_DIO);
+    .union(InitFlags::FUSE_CACHE_SYMLINKS);
 
 pub struct Adapter {
     fs: Arc<Filesystem>,
     pub crew: Arc<Crew>,
+    kernel: Arc<Kernel>,
+    losses: Arc<Losses>,
+    /// For requests that wait for disks.
     overflow: Overflow,
-    pub seeker: Seeker,
+    /// For requests that evict pages, and so wait for reads and writes.
+    evicting: Overflow,
     /// Clearing setuid bits is our job, not the kernel's.
     drops_privileges: bool,
 }
@@ -57,16 +64,19 @@ fn new_node(mode: u32, umask: u32, owner: Owner) -> NewNode<'static> {
 }
 
 /// For a node that is already held.
-fn reply_entry(reply: ReplyEntry, node: fs::Result<Node>) {
+fn reply_entry(reply: ReplyEntry, fs: &Filesystem, node: fs::Result<Node>) {
     match node {
-        Ok(node) => reply.entry(&CACHE_FOR, &attributes(&node), generation(&node)),
+        Ok(node) => {
+            let (lifetime, attributes) = attributes(fs, &node);
+            reply.entry_with_ttls(&lifetime, &CACHE_FOR, &attributes, generation(&node));
+        }
         Err(error) => reply.error(errno(error)),
     }
 }
 
-fn reply_attributes(reply: ReplyAttr, node: fs::Result<Node>) {
-    match node {
-        Ok(node) => reply.attr(&CACHE_FOR, &attributes(&node)),
+fn reply_attributes(reply: ReplyAttr, fs: &Filesystem, node: fs::Result<Node>) {
+    match node.map(|node| attributes(fs, &node)) {
+        Ok((lifetime, attributes)) => reply.attr(&lifetime, &attributes),
         Err(error) => reply.error(errno(error)),
     }
 }
@@ -79,12 +89,14 @@ fn reply_written(reply: ReplyWrite, written: fs::Result<u64>) {
 }
 
 impl Adapter {
-    pub fn new(fs: Arc<Filesystem>) -> io::Result<Self> {
+    pub fn new(Mount { fs, kernel, losses }: &Mount) -> io::Result<Self> {
         Ok(Self {
-            seeker: Seeker::new(fs.clone())?,
-            fs,
+            fs: fs.clone(),
             crew: Arc::new(Crew::new(super::THREADS)),
+            kernel: kernel.clone(),
+            losses: losses.clone(),
             overflow: Overflow::new(super::THREADS / 2)?,
+            evicting: Overflow::new(super::THREADS / 5)?,
             drops_privileges: false,
         })
     }
@@ -93,24 +105,47 @@ impl Adapter {
         node.inspect(|node| self.fs.hold(node.ino))
     }
 
+    /// What a change by this caller takes from the file, if it is to take anything.
     fn privileges(&self, request: &Request, ino: INodeNo, drop: bool) -> Privileges {
-        let loses_setgid = |Node { inode, .. }: Node| {
-            inode.mode & libc::S_ISGID != 0 && !convert::may_keep_setgid(request, inode.gid)
-        };
-        match drop {
-            false => Privileges::Keep,
-            true if self.fs.node(ino.0).is_ok_and(loses_setgid) => Privileges::DropAll,
-            true => Privileges::Drop,
+        let Some(Ok(Node { inode, .. })) = drop.then(|| self.fs.node(ino.0)) else { return Privileges::Keep };
+        if inode.mode & libc::S_ISGID != 0 && !caller::may_keep_setgid(request, inode.gid) {
+            Privileges::DropAll
+        } else if inode.mode & (libc::S_ISUID | libc::S_ISGID) != 0 {
+            Privileges::Drop
+        } else {
+            Privileges::Keep
         }
+    }
+
+    /// A `setattr` that sets nothing comes before a change of contents, and from `chown(-1, -1)`.
+    /// The kernel has checked no permission for it, so only one who could `chmod` takes bits away.
+    fn privileges_of_empty_change(&self, request: &Request, ino: INodeNo) -> fs::Result<Privileges> {
+        let Node { inode, .. } = self.fs.node(ino.0)?;
+        let privileges = self.privileges(request, ino, self.drops_privileges && !inode.is_directory());
+        if privileges.taken_from(inode.mode) == 0 {
+            return Ok(Privileges::Keep);
+        }
+        match (caller::is_in_chown(request), caller::may_change_mode(request, inode.uid)) {
+            (Some(true), false) => Err(fs::Errno::PERM.into()),
+            (Some(true) | None, true) => Ok(privileges),
+            _ => Ok(Privileges::Keep),
+        }
+    }
+
+    /// For the changes of contents whose requests do not say whether setuid bits are to go.
+    fn drop_privileges(&self, request: &Request, ino: INodeNo) -> fs::Result<()> {
+        let privileges = self.privileges(request, ino, self.drops_privileges);
+        if privileges != Privileges::Keep && !caller::may_keep_setuid(request) {
+            self.fs.change_attributes(ino.0, AttributeChange { privileges, ..AttributeChange::default() })?;
+            self.kernel.expire_attributes(ino.0);
+        }
+        Ok(())
     }
 
     fn sync(&self, reply: ReplyEmpty) {
         let _shift = self.crew.begin_as(true);
-        if let Some(_place) = self.overflow.enter() {
-            return reply_empty(reply, self.fs.sync());
-        }
         let fs = self.fs.clone();
-        self.overflow.defer(move || reply_empty(reply, fs.sync()));
+        self.overflow.run(move || reply_empty(reply, fs.sync()));
     }
 }
 
@@ -131,13 +166,10 @@ impl fuser::Filesystem for Adapter {
         match self.held(self.fs.lookup(parent.0, name.as_bytes())) {
             // Inode 0 lets the kernel remember that there is no such name.
             Err(error) if error.errno() == fs::Errno::NOENT && Filesystem::is_valid_name(name.as_bytes()) => {
-                reply.entry(
-                    &CACHE_FOR,
-                    &attributes(&Node { ino: 0, inode: Default::default() }),
-                    Generation(0),
-                );
+                let (_, absent) = attributes(&self.fs, &Node { ino: 0, inode: Default::default() });
+                reply.entry(&CACHE_FOR, &absent, Generation(0));
             }
-            found => reply_entry(reply, found),
+            found => reply_entry(reply, &self.fs, found),
         }
     }
 
@@ -147,7 +179,7 @@ impl fuser::Filesystem for Adapter {
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let _shift = self.crew.begin();
-        reply_attributes(reply, self.fs.node(ino.0));
+        reply_attributes(reply, &self.fs, self.fs.node(ino.0));
     }
 
     fn setattr(
@@ -172,13 +204,26 @@ impl fuser::Filesystem for Adapter {
         let _shift = self.crew.begin();
         let (atime, mtime) = (atime.map(convert::time), mtime.map(convert::time));
         let mut change = AttributeChange { mode, uid, gid, size, atime, mtime, privileges: Privileges::Keep };
-        // A request that sets nothing is how the kernel asks before `fallocate` and `copy_file_range`.
-        change.privileges = self.privileges(
-            request,
-            ino,
-            kill_suid_gid || self.drops_privileges && change == AttributeChange::default(),
-        );
-        reply_attributes(reply, self.fs.change_attributes(ino.0, change));
+        change.privileges = if change == AttributeChange::default() {
+            match self.privileges_of_empty_change(request, ino) {
+                Ok(privileges) => privileges,
+                Err(error) => return reply.error(errno(error)),
+            }
+        } else {
+            self.privileges(request, ino, kill_suid_gid)
+        };
+        // A truncation has had its pages written back, and holds up any more until it is answered.
+        if mtime.is_none() || size.is_some() || !self.fs.is_cached(ino.0) {
+            return reply_attributes(reply, &self.fs, self.fs.change_attributes(ino.0, change));
+        }
+        let (fs, kernel) = (self.fs.clone(), self.kernel.clone());
+        self.evicting.run(move || {
+            // Earlier stores through a mapping would otherwise stamp the file after this time is set.
+            if let Err(error) = kernel.evict(vec![(ino.0, WHOLE_FILE)]) {
+                log::debug!("a time is set with pages still in the cache: {error}");
+            }
+            reply_attributes(reply, &fs, fs.change_attributes(ino.0, change));
+        });
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -202,7 +247,7 @@ impl fuser::Filesystem for Adapter {
     ) {
         let _shift = self.crew.begin();
         let new = NewNode { device, ..new_node(mode, umask, owner) };
-        reply_entry(reply, self.fs.create(parent.0, Some(name.as_bytes()), new));
+        reply_entry(reply, &self.fs, self.fs.create(parent.0, Some(name.as_bytes()), new));
     }
 
     fn mkdir(
@@ -217,7 +262,7 @@ impl fuser::Filesystem for Adapter {
     ) {
         let _shift = self.crew.begin();
         let new = new_node(libc::S_IFDIR | mode & 0o7777, umask, owner);
-        reply_entry(reply, self.fs.create(parent.0, Some(name.as_bytes()), new));
+        reply_entry(reply, &self.fs, self.fs.create(parent.0, Some(name.as_bytes()), new));
     }
 
     fn symlink(
@@ -232,7 +277,7 @@ impl fuser::Filesystem for Adapter {
         let _shift = self.crew.begin();
         let new =
             NewNode { target: target.as_os_str().as_bytes(), ..new_node(libc::S_IFLNK | 0o777, 0, owner) };
-        reply_entry(reply, self.fs.create(parent.0, Some(name.as_bytes()), new));
+        reply_entry(reply, &self.fs, self.fs.create(parent.0, Some(name.as_bytes()), new));
     }
 
     /// The kernel then uses `mknod`, which is not followed by a release.
@@ -267,9 +312,10 @@ impl fuser::Filesystem for Adapter {
             Ok(mut node) => {
                 // The kernel takes one link off by itself.
                 node.inode.links = 1;
+                let (lifetime, attributes) = attributes(&self.fs, &node);
                 reply.created(
-                    &CACHE_FOR,
-                    &attributes(&node),
+                    &lifetime,
+                    &attributes,
                     generation(&node),
                     FileHandle(0),
                     FopenFlags::FOPEN_KEEP_CACHE,
@@ -297,25 +343,28 @@ impl fuser::Filesystem for Adapter {
         new_parent: INodeNo,
         new_name: &OsStr,
         flags: RenameFlags,
-        _: Option<Owner>,
+        whiteout_owner: Option<Owner>,
         reply: ReplyEmpty,
     ) {
         let _shift = self.crew.begin();
-        let mode = match flags.bits() {
+        let mode = match flags.bits() & !libc::RENAME_WHITEOUT {
             0 => RenameMode::Replace,
             libc::RENAME_NOREPLACE => RenameMode::NoReplace,
             libc::RENAME_EXCHANGE => RenameMode::Exchange,
             _ => return reply.error(Errno::EINVAL),
         };
-        reply_empty(
-            reply,
-            self.fs.rename((parent.0, name.as_bytes()), (new_parent.0, new_name.as_bytes()), mode),
-        );
+        let (from, to) = ((parent.0, name.as_bytes()), (new_parent.0, new_name.as_bytes()));
+        let renamed = match whiteout_owner {
+            Some(owner) => self.fs.rename_leaving_whiteout(from, to, mode, (owner.uid, owner.gid)),
+            None if flags.bits() & libc::RENAME_WHITEOUT != 0 => Err(fs::Errno::OVERFLOW.into()),
+            None => self.fs.rename(from, to, mode),
+        };
+        reply_empty(reply, renamed);
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _shift = self.crew.begin();
-        reply_entry(reply, self.held(self.fs.link(ino.0, parent.0, name.as_bytes())));
+        reply_entry(reply, &self.fs, self.held(self.fs.link(ino.0, parent.0, name.as_bytes())));
     }
 
     fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -357,6 +406,7 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyData,
     ) {
         let _shift = self.crew.begin_as(size as usize > SHORT_REQUEST_BYTES);
+        self.fs.note_cached(ino.0);
         match self.fs.read(ino.0, offset, size as usize) {
             Ok(bytes) => reply.data(&bytes),
             Err(error) => reply.error(errno(error)),
@@ -376,9 +426,20 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let _shift = self.crew.begin_as(bytes.len() > SHORT_REQUEST_BYTES);
+        self.fs.note_cached(ino.0);
         let privileges = self.privileges(request, ino, flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
+        let (kernel, losses) = (self.kernel.clone(), self.losses.clone());
         let write = move |fs: &Filesystem, bytes: &[u8]| {
-            reply_written(reply, fs.write(ino.0, offset, bytes, privileges).map(|()| bytes.len() as u64));
+            let (written, len) = (fs.write(ino.0, offset, bytes, privileges), bytes.len() as u64);
+            match &written {
+                Ok(()) if privileges == Privileges::Keep => {}
+                Ok(()) => kernel.expire_attributes(ino.0),
+                Err(error) => {
+                    let is_write_back = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
+                    losses.note(ino.0, offset..offset.saturating_add(len), is_write_back, error);
+                }
+            }
+            reply_written(reply, written.map(|()| len));
         };
         if let Some(_place) = self.overflow.enter() {
             return write(&self.fs, bytes);
@@ -411,14 +472,10 @@ impl fuser::Filesystem for Adapter {
         let _shift = self.crew.begin();
         let mut sent_any = false;
         let listed = self.fs.list(ino.0, offset, |position, name, node| {
-            let is_full = reply.add(
-                INodeNo(node.ino),
-                position,
-                OsStr::from_bytes(name),
-                &CACHE_FOR,
-                &attributes(node),
-                generation(node),
-            );
+            let (lifetime, attributes) = attributes(&self.fs, node);
+            let name_sent = OsStr::from_bytes(name);
+            let is_full =
+                reply.add(INodeNo(node.ino), position, name_sent, &lifetime, &attributes, generation(node));
             if !is_full && Filesystem::is_valid_name(name) {
                 self.fs.hold(node.ino);
             }
@@ -436,7 +493,7 @@ impl fuser::Filesystem for Adapter {
         match self.fs.usage() {
             Ok(usage) => {
                 let (used, free) = (
-                    usage.live_bytes.div_ceil(BLOCK_BYTES.into()),
+                    (usage.live_bytes + self.fs.bytes_set_aside()).div_ceil(BLOCK_BYTES.into()),
                     usage.available_bytes / u64::from(BLOCK_BYTES),
                 );
                 let more_files = usage.available_bytes / BYTES_PER_FILE;
@@ -475,7 +532,7 @@ impl fuser::Filesystem for Adapter {
         reply_empty(
             reply,
             self.fs.set_xattr(ino.0, name.as_bytes(), value, mode, |group| {
-                convert::may_keep_setgid(request, group)
+                caller::may_keep_setgid(request, group)
             }),
         );
     }
@@ -501,7 +558,7 @@ impl fuser::Filesystem for Adapter {
 
     fn fallocate(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -510,23 +567,30 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let _shift = self.crew.begin();
-        let clearing = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE;
-        if mode & !(clearing | libc::FALLOC_FL_KEEP_SIZE) != 0 {
-            return reply.error(Errno::EOPNOTSUPP);
-        }
-        let how =
-            Allocation { clear: mode & clearing != 0, keep_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0 };
-        reply_empty(reply, self.fs.allocate(ino.0, offset, len, how));
+        let keep_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
+        let allocate = |clear| self.fs.allocate(ino.0, offset, len, Allocation { clear, keep_size });
+        let change = |()| match mode & !libc::FALLOC_FL_KEEP_SIZE {
+            0 => allocate(false),
+            libc::FALLOC_FL_PUNCH_HOLE => allocate(true),
+            libc::FALLOC_FL_ZERO_RANGE => self.fs.zero_range(ino.0, offset, len, keep_size),
+            _ => Err(fs::Errno::OPNOTSUPP.into()),
+        };
+        reply_empty(reply, self.drop_privileges(request, ino).and_then(change));
     }
 
     fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+        let _shift = self.crew.begin();
         let target = if whence == libc::SEEK_DATA { Seek::Data } else { Seek::Hole };
-        self.seeker.answer(ino, offset as u64, target, reply);
+        let (fs, kernel) = (self.fs.clone(), self.kernel.clone());
+        self.evicting.run(move || match seek::seek(&fs, &kernel, ino.0, offset as u64, target) {
+            Ok(found) => reply.offset(found as i64),
+            Err(error) => reply.error(errno(error)),
+        });
     }
 
     fn copy_file_range(
         &self,
-        _: &Request,
+        request: &Request,
         source: INodeNo,
         _: FileHandle,
         from: u64,
@@ -538,6 +602,7 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let _shift = self.crew.begin();
-        reply_written(reply, self.fs.copy_range((source.0, from), (target.0, to), len.min(MAX_COPY_BYTES)));
+        let copy = |()| self.fs.copy_range((source.0, from), (target.0, to), len.min(MAX_COPY_BYTES));
+        reply_written(reply, self.drop_privileges(request, target).and_then(copy));
     }
 }

@@ -2,18 +2,18 @@
 
 use std::time::{Duration, SystemTime};
 
-use fuser::{Errno, FileAttr, FileType, Generation, INodeNo, ReplyEmpty, ReplyXattr, Request, TimeOrNow};
+use fuser::{Errno, FileAttr, FileType, Generation, INodeNo, ReplyEmpty, ReplyXattr, TimeOrNow};
 
-use crate::fs::{self, Node};
+use crate::fs::{self, Filesystem, Node};
 use crate::meta::records::Time;
 
 pub const CACHE_FOR: Duration = Duration::from_secs(24 * 3600);
 pub const BLOCK_BYTES: u32 = 4096;
 /// What programs are told to write at a time. Each write is a round trip.
 const PREFERRED_IO_BYTES: u32 = 128 << 10;
-const CAP_FSETID: u32 = 4;
 
-pub fn attributes(Node { ino, inode }: &Node) -> FileAttr {
+/// With how long the kernel may keep them.
+pub fn attributes(fs: &Filesystem, Node { ino, inode }: &Node) -> (Duration, FileAttr) {
     let kind = match inode.kind() {
         libc::S_IFDIR => FileType::Directory,
         libc::S_IFLNK => FileType::Symlink,
@@ -23,10 +23,15 @@ pub fn attributes(Node { ino, inode }: &Node) -> FileAttr {
         libc::S_IFSOCK => FileType::Socket,
         _ => FileType::RegularFile,
     };
-    FileAttr {
+    let taken_bytes = inode.allocated.saturating_add(fs.bytes_set_aside_for(*ino));
+    // `tar -S` takes a file without blocks for one hole, and does not read it. A store through a mapping
+    // can fill it unseen once the kernel has a page of it, so from then on it shows a block.
+    let is_hollow = inode.kind() == libc::S_IFREG && inode.size > 0 && taken_bytes == 0;
+    let taken_bytes = if is_hollow && fs.is_cached(*ino) { BLOCK_BYTES.into() } else { taken_bytes };
+    let attributes = FileAttr {
         ino: INodeNo(*ino),
         size: if inode.is_directory() { BLOCK_BYTES.into() } else { inode.size },
-        blocks: inode.allocated.div_ceil(512),
+        blocks: taken_bytes.div_ceil(512),
         atime: inode.atime.into(),
         mtime: inode.mtime.into(),
         ctime: inode.ctime.into(),
@@ -39,7 +44,8 @@ pub fn attributes(Node { ino, inode }: &Node) -> FileAttr {
         rdev: inode.device,
         blksize: PREFERRED_IO_BYTES,
         flags: 0,
-    }
+    };
+    (if is_hollow { Duration::ZERO } else { CACHE_FOR }, attributes)
 }
 
 pub fn generation(node: &Node) -> Generation {
@@ -76,15 +82,4 @@ pub fn reply_xattr(reply: ReplyXattr, room: u32, result: fs::Result<Vec<u8>>) {
         Ok(bytes) => reply.data(&bytes),
         Err(error) => reply.error(errno(error)),
     }
-}
-
-/// The kernel leaves this check to us, but does not send the caller's groups.
-pub fn may_keep_setgid(request: &Request, group: u32) -> bool {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", request.pid())).unwrap_or_default();
-    let field = |name: &str| status.lines().find_map(|line| line.strip_prefix(name)).map(str::trim);
-    let capabilities = field("CapEff:").and_then(|hex| u64::from_str_radix(hex, 16).ok());
-    request.gid() == Some(group)
-        || field("Groups:")
-            .is_some_and(|groups| groups.split_whitespace().any(|other| other.parse() == Ok(group)))
-        || request.uid() == Some(0) && capabilities.is_none_or(|set| set >> CAP_FSETID & 1 == 1)
 }

@@ -5,67 +5,119 @@
 //! unlinked file lives until the kernel forgets it.
 
 mod adapter;
+mod caller;
+mod connection;
 mod convert;
 mod crew;
+mod kernel;
+mod losses;
 mod overflow;
 mod seek;
 
 use std::io;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
-use std::thread::JoinHandle;
+use std::time::Duration;
 
 use fuser::{MountOption, Session, SessionACL};
 
 use self::adapter::Adapter;
+use self::connection::Connection;
+use self::kernel::{Kernel, WHOLE_FILE};
+use self::losses::Losses;
+use super::life::{Options, Restriction};
+use super::within;
 use crate::config::Config;
-use crate::jobs::Pool;
+use crate::fs::Filesystem;
 
 const THREADS: usize = 10;
 const KERNEL_READ_AHEAD_KIB: &str = "2048";
+/// A time limit covers this many files, so that it holds however many the kernel has.
+const FILES_PER_EVICTION: usize = 256;
 
-pub struct Mount(JoinHandle<io::Result<()>>);
+/// A session that is being served.
+#[derive(Clone)]
+pub struct Mount {
+    fs: Arc<Filesystem>,
+    kernel: Arc<Kernel>,
+    pub losses: Arc<Losses>,
+}
 
 impl Mount {
-    /// Returns when the kernel has ended the session.
-    pub fn wait(self) -> io::Result<()> {
-        self.0.join().unwrap_or_else(|_| Err(io::Error::other("a FUSE thread panicked")))
+    /// Collects what programs have stored through mappings. `sync -f` would not wait for that.
+    pub fn write_back(&self, patience: Duration) -> io::Result<()> {
+        let (files, losses_before) = (self.fs.cached_files(), self.losses.count());
+        for files in files.chunks(FILES_PER_EVICTION) {
+            let (kernel, ranges) =
+                (self.kernel.clone(), files.iter().map(|ino| (*ino, WHOLE_FILE)).collect());
+            within(patience, move || kernel.evict(ranges)).ok_or(io::ErrorKind::TimedOut)??;
+        }
+        // Older kernels do not wait for the pages that they had begun to write back by themselves.
+        if let Ok(connection) = self.kernel.connection() {
+            connection.let_settle();
+        }
+        if self.losses.count() > losses_before {
+            return Err(io::Error::other("the pool would not take it all, and the log names the files"));
+        }
+        Ok(())
+    }
+
+    /// After the session has ended: whether it was aborted under programs that still use the mount.
+    pub fn was_cut(&self) -> bool {
+        self.kernel.connection().is_ok_and(Connection::was_cut)
+    }
+
+    /// For a system call on the mount itself. See [`Connection::guarded`].
+    pub fn guarded(&self, call: impl FnOnce() -> io::Result<()> + Send + 'static) -> io::Result<()> {
+        self.kernel.connection()?.guarded(call)
     }
 }
 
-pub fn mount(pool: &Arc<Pool>, config: &Config, read_only: bool) -> io::Result<Mount> {
+fn session_options(config: &Config, options: &Options) -> fuser::Config {
     let is_root = rustix::process::geteuid().is_root();
-    let mut options = fuser::Config::default();
-    options.n_threads = Some(THREADS);
-    options.acl = if is_root { SessionACL::All } else { SessionACL::Owner };
-    options.mount_options = vec![
-        MountOption::FSName(config.name.clone()),
+    let allows = |restriction| !options.restrictions.contains(&restriction);
+    let mut session = fuser::Config::default();
+    session.n_threads = Some(THREADS);
+    session.acl = if is_root { SessionACL::All } else { SessionACL::Owner };
+    session.mount_options = vec![
+        MountOption::FSName(options.source.as_ref().unwrap_or(&config.name).clone()),
         // fuser leaves out its own `Subtype` option when it mounts as root.
         MountOption::CUSTOM("subtype=stratusfs".into()),
         MountOption::DefaultPermissions,
         MountOption::NoAtime,
-        if read_only { MountOption::RO } else { MountOption::RW },
+        if options.read_only { MountOption::RO } else { MountOption::RW },
+        if allows(Restriction::Noexec) { MountOption::Exec } else { MountOption::NoExec },
+        if is_root && allows(Restriction::Nodev) { MountOption::Dev } else { MountOption::NoDev },
+        if is_root && allows(Restriction::Nosuid) { MountOption::Suid } else { MountOption::NoSuid },
     ];
-    if is_root {
-        options.mount_options.extend([MountOption::Dev, MountOption::Suid]);
-    }
-    let adapter = Adapter::new(pool.fs.clone())?;
-    let (kernel, crew) = (adapter.seeker.kernel.clone(), adapter.crew.clone());
+    session
+}
+
+/// `ended` is called when the kernel has ended the session.
+pub fn mount(
+    fs: &Arc<Filesystem>,
+    config: &Config,
+    options: &Options,
+    ended: impl FnOnce(io::Result<()>) + Send + 'static,
+) -> io::Result<Mount> {
+    let kernel = Arc::new(Kernel::default());
+    let mount = Mount { fs: fs.clone(), losses: Losses::new(fs.clone(), kernel.clone())?, kernel };
+    let adapter = Adapter::new(&mount)?;
+    let crew = adapter.crew.clone();
     let mountpoint = config.mountpoint.canonicalize()?;
-    let session = Session::new(adapter, &mountpoint, &options)?;
-    kernel.get_or_init(|| session.notifier());
+    let session = Session::new(adapter, &mountpoint, &session_options(config, options))?;
     if std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1) {
         let _ = crew.device.set(session.as_fd().try_clone_to_owned()?);
     }
-    let serving = std::thread::Builder::new().name("fuse".into()).spawn(move || session.run())?;
+    let mounts = crate::config::mount_table()?;
+    let entry = mounts.iter().rfind(|entry| entry.mountpoint == mountpoint);
+    let (major, minor) = entry.ok_or(io::ErrorKind::NotFound)?.device;
+    // The notifier writes to the session's descriptor, and keeps it open.
+    mount.kernel.notifier.get_or_init(|| session.notifier());
+    mount.kernel.connection.get_or_init(|| Connection::open(session.as_fd().as_raw_fd(), (major, minor)));
+    std::thread::Builder::new().name("fuse".into()).spawn(move || ended(session.run()))?;
 
     // Only root may. The default makes requests of 128 KiB, which cost eight times the round trips.
-    let mounts = crate::config::mount_table().unwrap_or_default();
-    if let Some((major, minor)) =
-        mounts.iter().rfind(|mount| mount.mountpoint == mountpoint).map(|mount| mount.device)
-    {
-        let _ =
-            std::fs::write(format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"), KERNEL_READ_AHEAD_KIB);
-    }
-    Ok(Mount(serving))
+    let _ = std::fs::write(format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"), KERNEL_READ_AHEAD_KIB);
+    Ok(mount)
 }

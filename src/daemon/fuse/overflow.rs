@@ -34,6 +34,14 @@ impl Overflow {
         self.places.fetch_update(Relaxed, Relaxed, |places| places.checked_sub(1)).ok().map(|_| Place(self))
     }
 
+    /// On this thread if there is leave, and else in its turn.
+    pub fn run(&self, work: impl FnOnce() + Send + 'static) {
+        match self.enter() {
+            Some(_place) => work(),
+            None => self.defer(work),
+        }
+    }
+
     pub fn defer(&self, work: impl FnOnce() + Send + 'static) {
         // If it is dropped instead, its reply tells the kernel of an I/O error.
         let _ = self.queue.send(Box::new(work));

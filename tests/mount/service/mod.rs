@@ -1,5 +1,7 @@
 //! The daemon's life: starting, stopping in every way, and what it tells the world meanwhile.
 
+mod mounting;
+
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
@@ -90,6 +92,7 @@ fn a_plain_unmount_is_durable_and_can_be_followed_by_a_mount_at_once() {
         shell(script, &[&pool.mountpoint, &pool.file]).ok();
         assert!(fs::read(pool.path("unsynced")).unwrap() == bytes);
     }
+    assert!(!pool.log().contains("aborted"), "{}", pool.log());
 }
 
 #[test]
@@ -226,10 +229,11 @@ fn an_ordinary_user_can_mount_and_others_cannot_command_the_daemon() {
         kill -9 "$(./stratusfs status pool.toml --json | grep -Po '"pid":\K\d+')"
         as nobody ./stratusfs umount pool.toml
         ! grep "$1/mnt" /proc/self/mountinfo"#;
-    // The namespace's copies of other tests' mounts would keep those from ending, so they go first.
-    let isolate = r#"findmnt -rno TARGET | grep -F /stratusfs-test- | sort -r | while read -r mount; do
-        umount -ilc "$(printf %b "$mount")"; done || true"#;
-    shell(r#"unshare -m bash -euxc "$2" bash "$1""#, &[&pool.root(), &format!("{isolate}\n{script}")]).ok();
+    shell(
+        r#"unshare -m bash -euxc "$2" bash "$1""#,
+        &[&pool.root(), &format!("{DROP_COPIED_MOUNTS}\n{script}")],
+    )
+    .ok();
 }
 
 #[test]

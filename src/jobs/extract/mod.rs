@@ -3,28 +3,28 @@
 //! The names come from disks that may be anyone's. So everything is created anew, below a descriptor
 //! of its parent, under a name that is a single component, and no link is ever followed.
 
+mod access;
+
 use std::collections::HashMap;
-use std::fs::File;
+use std::fs::{DirBuilder, File};
 use std::io;
 use std::os::fd::OwnedFd;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustix::fs::{
-    self as sys, AtFlags, FileType, Gid, Mode, OFlags, ResolveFlags, Timespec, Timestamps, Uid, XattrFlags,
-};
+use rustix::fs::{self as sys, AtFlags, FileType, Mode, OFlags, ResolveFlags};
 
+use self::access::Kept;
 use super::drill::merge;
-use super::open::{Host, Loader, OpenOptions};
+use super::open::load_for_rescue;
 use super::progress::Progress;
 use super::report::{DamagedRange, ExtractReport};
 use super::{Error, Result};
-use crate::disk::{Buffer, LocalMachine, is_out_of_room};
+use crate::disk::{Buffer, is_out_of_room};
 use crate::fs::{Errno, Filesystem, Node, Seek};
-use crate::meta::home::Homeless;
-use crate::meta::records::{Ino, ROOT, Time};
+use crate::meta::records::{Ino, ROOT};
 use crate::text::{escape, escape_path};
 
 const DISK_TIMEOUT: Duration = Duration::from_secs(30);
@@ -33,17 +33,7 @@ const WINDOW_BYTES: u64 = 16 << 20;
 const FOLDER: OFlags = OFlags::DIRECTORY.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
 
 pub fn extract(dest: &Path, disks: &[PathBuf], progress: &Progress) -> Result<ExtractReport> {
-    let host = Host { machine: Arc::new(LocalMachine), home: Arc::new(Homeless) };
-    let options = OpenOptions { read_only: true, force: true };
-    let mut loader = Loader {
-        host: &host,
-        name: None,
-        timeout: DISK_TIMEOUT,
-        options,
-        reads_offline_disks: true,
-        claim: &mut |_, _| Ok(()),
-    };
-    let loaded = loader.load(disks.to_vec(), false)?;
+    let loaded = load_for_rescue(disks, DISK_TIMEOUT)?;
     let mut report = ExtractReport {
         warnings: loaded.reservations.warnings,
         incomplete: loaded.reservations.has_gaps,
@@ -59,9 +49,9 @@ pub fn extract(dest: &Path, disks: &[PathBuf], progress: &Progress) -> Result<Ex
     let store = Arc::new(loaded.store);
     let copied = Filesystem::open(store.clone()).map_err(Error::from).and_then(|fs| {
         progress.add_work(store.meta.read(|view| view.totals())?.live_bytes);
-        let mut copier =
-            Copier { fs: &fs, root: open_empty(dest)?, progress, report, first_paths: HashMap::new() };
+        let mut copier = Copier::new(&fs, dest, progress, report)?;
         copier.copy_tree()?;
+        copier.open_up()?;
         sys::syncfs(&copier.root)
             .map_err(|error| Error::Refused(format!("the copy could not be synced: {error}")))?;
         Ok(copier.report)
@@ -71,32 +61,88 @@ pub fn extract(dest: &Path, disks: &[PathBuf], progress: &Progress) -> Result<Ex
     copied
 }
 
-fn open_empty(dest: &Path) -> Result<OwnedFd> {
+/// With the mode that it had, if it was there before.
+fn open_empty(dest: &Path) -> Result<(OwnedFd, Option<u32>)> {
     let refusal = |why: String| {
         Error::Refused(format!(
             "cannot extract into {}: {why}; name a new or empty folder",
             escape_path(dest)
         ))
     };
-    let listing = std::fs::create_dir_all(dest)
+    let earlier_mode = dest.metadata().ok().map(|found| found.mode());
+    let listing = std::fs::create_dir_all(dest.parent().unwrap_or(dest))
+        .and_then(|()| DirBuilder::new().recursive(true).mode(0o700).create(dest))
         .and_then(|()| dest.read_dir())
         .map_err(|error| refusal(error.to_string()))?;
     if listing.flatten().any(|entry| entry.file_name() != "lost+found") {
         return Err(refusal("it is not empty".into()));
     }
-    File::open(dest).map(OwnedFd::from).map_err(|error| refusal(error.to_string()))
+    File::open(dest).map(|root| (root.into(), earlier_mode)).map_err(|error| refusal(error.to_string()))
+}
+
+fn exposure(dest: &Path) -> String {
+    format!(
+        "other users cannot be kept out of {}; extract into a new folder on a Linux filesystem, or mount \
+         this drive with umask=077 or below a folder that only you can enter",
+        escape_path(dest)
+    )
 }
 
 struct Copier<'a> {
     fs: &'a Filesystem,
     root: OwnedFd,
+    dest: &'a Path,
+    earlier_mode: Option<u32>,
+    /// Nobody else can reach into the destination. If they can, only public files are copied.
+    is_private: bool,
+    /// The worst so far.
+    kept: Kept,
     progress: &'a Progress,
     report: ExtractReport,
     /// Of directories, and of files with several names.
     first_paths: HashMap<Ino, Vec<u8>>,
 }
 
-impl Copier<'_> {
+impl<'a> Copier<'a> {
+    fn new(
+        fs: &'a Filesystem,
+        dest: &'a Path,
+        progress: &'a Progress,
+        report: ExtractReport,
+    ) -> Result<Self> {
+        let (root, earlier_mode) = open_empty(dest)?;
+        let is_private = access::make_private(&root, dest);
+        if !is_private && !access::is_public(fs, &fs.node(ROOT)?) {
+            return Err(Error::Refused(format!("cannot extract this private pool: {}", exposure(dest))));
+        }
+        let (kept, first_paths) = Default::default();
+        Ok(Self { fs, root, dest, earlier_mode, is_private, kept, progress, report, first_paths })
+    }
+
+    /// Makes the destination like the pool's root, but no more open than it was.
+    fn open_up(&mut self) -> Result<()> {
+        let shown = escape_path(self.dest);
+        if self.kept == Kept::Wider && self.is_private {
+            let warning =
+                format!("{shown} does not keep modes, so it is left closed to other users; keep it so");
+            self.report.warnings.push(warning);
+            return Ok(());
+        }
+        let allowed = self.earlier_mode.map_or(0o7777, |mode| mode | 0o7700);
+        let kept = access::restore(self.fs, &self.root, b".", &self.fs.node(ROOT)?, allowed);
+        if self.kept.max(kept) == Kept::Narrower {
+            self.report.warnings.push(format!(
+                "some groups or ACLs could not be kept, so fewer people can use those files in {shown}; \
+                 to keep them, extract as root onto a Linux filesystem"
+            ));
+        }
+        Ok(())
+    }
+
+    fn restore_attributes(&mut self, folder: &OwnedFd, name: &[u8], node: &Node) {
+        self.kept = self.kept.max(access::restore(self.fs, folder, name, node, 0o7777));
+    }
+
     fn copy_tree(&mut self) -> Result<()> {
         let fs = self.fs;
         let root = self.root.try_clone().map_err(|error| Error::Refused(error.to_string()))?;
@@ -114,16 +160,25 @@ impl Copier<'_> {
                 }
                 None => {
                     // Only now, so that nobody else could reach into the folder while it was filled.
-                    if let (Some((folder, _, Some((name, node)), _)), Some((parent, ..))) =
+                    if let (Some((_, _, Some((name, node)), _)), Some((parent, ..))) =
                         (open.pop(), open.last())
                     {
                         let (name, node): (Vec<u8>, Node) = (name, node);
-                        self.restore_attributes(parent, &name, &node, Some(&folder));
+                        self.restore_attributes(parent, &name, &node);
                     }
                     continue;
                 }
             };
             let path = [path, &b"/"[..], &name].concat();
+            if !self.is_private && !access::is_public(fs, &node) {
+                self.report.unwritten += 1;
+                self.report.warnings.push(format!(
+                    "{} is private, and was left out: {}",
+                    escape(&path),
+                    exposure(self.dest)
+                ));
+                continue;
+            }
             match self.copy_entry(folder, &name, &path, &node) {
                 Ok(Some(child)) => open.push((child, path, Some((name, node.clone())), fs.entries(node.ino))),
                 Ok(None) => {}
@@ -182,7 +237,6 @@ impl Copier<'_> {
             sys::linkat(parent, &first_name[1..], folder, name, AtFlags::empty())?;
             return Ok(None);
         }
-        let mut opened = None;
         match inode.kind() {
             // The destination may be a fresh drive, with one of its own.
             libc::S_IFDIR
@@ -193,7 +247,6 @@ impl Copier<'_> {
                 let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
                 let file = File::from(sys::openat(folder, name, flags, private)?);
                 self.copy_contents(&file, path, node)?;
-                opened = Some(OwnedFd::from(file));
                 self.report.files += 1;
             }
             libc::S_IFLNK => {
@@ -207,9 +260,13 @@ impl Copier<'_> {
             self.first_paths.insert(node.ino, path.to_vec());
         }
         if inode.is_directory() {
-            return Ok(Some(sys::openat(folder, name, FOLDER, Mode::empty())?));
+            let child = sys::openat(folder, name, FOLDER, Mode::empty())?;
+            if path == b"/lost+found" {
+                access::make_private(&child, self.dest);
+            }
+            return Ok(Some(child));
         }
-        self.restore_attributes(folder, name, node, opened.as_ref());
+        self.restore_attributes(folder, name, node);
         Ok(None)
     }
 
@@ -251,40 +308,5 @@ impl Copier<'_> {
         let named = |range| DamagedRange::new(path, range);
         self.report.damaged.extend(merge(lost).into_iter().map(named));
         Ok(())
-    }
-
-    /// As far as the user and the destination allow.
-    fn restore_attributes(
-        &self,
-        folder: &OwnedFd,
-        name: &[u8],
-        Node { ino, inode }: &Node,
-        opened: Option<&OwnedFd>,
-    ) {
-        let id = |raw: u32| Some(raw).filter(|raw| *raw != u32::MAX);
-        let owned = sys::chownat(
-            folder,
-            name,
-            id(inode.uid).map(Uid::from_raw),
-            id(inode.gid).map(Gid::from_raw),
-            AtFlags::SYMLINK_NOFOLLOW,
-        );
-        // A setuid program must not pass to whoever extracts it.
-        let mode = Mode::from_raw_mode(inode.mode & if owned.is_ok() { 0o7777 } else { 0o1777 });
-        if let Some(opened) = opened {
-            for attribute in self.fs.list_xattrs(*ino).unwrap_or_default() {
-                let _ = self
-                    .fs
-                    .get_xattr(*ino, &attribute)
-                    .map(|value| sys::fsetxattr(opened, &attribute, &value, XattrFlags::empty()));
-            }
-            let _ = sys::fchmod(opened, mode);
-        } else if inode.kind() != libc::S_IFLNK {
-            let _ = sys::chmodat(folder, name, mode, AtFlags::empty());
-        }
-        let time =
-            |time: Time| Timespec { tv_sec: time.seconds, tv_nsec: time.nanos.min(999_999_999).into() };
-        let times = Timestamps { last_access: time(inode.atime), last_modification: time(inode.mtime) };
-        let _ = sys::utimensat(folder, name, &times, AtFlags::SYMLINK_NOFOLLOW);
     }
 }

@@ -1,0 +1,51 @@
+//! What we ask of the kernel, rather than it of us.
+//!
+//! A store through a mapping changes a page in the kernel's cache, and no request tells us of it
+//! until the kernel writes the page back. Where an answer depends on such stores, we evict the pages
+//! first, which writes back those that were changed.
+
+use std::io;
+use std::ops::Range;
+use std::sync::OnceLock;
+
+use fuser::{INodeNo, Notifier};
+
+use super::connection::{Connection, FUSECTL};
+use crate::fs::MAX_FILE_BYTES;
+use crate::meta::records::Ino;
+
+pub const WHOLE_FILE: Range<u64> = 0..MAX_FILE_BYTES;
+
+/// Both parts are set once the session exists.
+#[derive(Default)]
+pub struct Kernel {
+    pub notifier: OnceLock<Notifier>,
+    pub connection: OnceLock<io::Result<Connection>>,
+}
+
+impl Kernel {
+    pub fn connection(&self) -> io::Result<&Connection> {
+        let connection = self.connection.get().ok_or(io::ErrorKind::NotConnected)?;
+        connection.as_ref().map_err(|error| {
+            io::Error::other(format!("{FUSECTL} cannot be used: {error}; mount fusectl there, then the pool"))
+        })
+    }
+
+    /// Waits for reads and writes, so the caller must leave them threads to be answered on.
+    pub fn evict(&self, ranges: Vec<(Ino, Range<u64>)>) -> io::Result<()> {
+        let notifier = self.notifier.get().ok_or(io::ErrorKind::NotConnected)?.clone();
+        self.connection()?.guarded(move || {
+            // A length of zero would mean the rest of the file.
+            ranges.into_iter().filter(|(_, range)| !range.is_empty()).try_for_each(|(ino, range)| {
+                notifier.inval_inode(INodeNo(ino), range.start as i64, (range.end - range.start) as i64)
+            })
+        })
+    }
+
+    /// For a change that the kernel does not expect of the request in hand. This waits for nothing.
+    pub fn expire_attributes(&self, ino: Ino) {
+        if let Some(Err(error)) = self.notifier.get().map(|kernel| kernel.inval_inode(INodeNo(ino), -1, 0)) {
+            log::warn!("the kernel may show outdated attributes of inode {ino}: {error}");
+        }
+    }
+}
