@@ -58,8 +58,9 @@ impl Drive {
     fn under(path: &Path, device: u64) -> Self {
         let mount = path.canonicalize().ok().and_then(|real| {
             let above = mount_table().ok()?.into_iter().filter(|mount| real.starts_with(&mount.mountpoint));
-            // A mount hides the earlier ones at and below its mountpoint.
-            above.last()
+            // The deepest may be hidden by a later mount further up.
+            let number = (rustix::fs::major(device), rustix::fs::minor(device));
+            above.max_by_key(|mount| (mount.device == number, mount.mountpoint.components().count()))
         });
         let unknown = Self { room: Some(device), ..Self::default() };
         mount.map_or(unknown, |mount| Self::of(&mount, device, Path::new("/sys")))
