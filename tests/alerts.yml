@@ -20,6 +20,8 @@ tests:
       - {series: 'stratusfs_available_bytes{pool="good"}', values: 50x90}
       - {series: 'stratusfs_live_bytes{pool="good"}', values: 50x90}
       - {series: 'stratusfs_last_scrub_timestamp_seconds{pool="good"}', values: 0x90}
+      - {series: 'stratusfs_health{pool="read-only by wish",health="healthy"}', values: 1x90}
+      - {series: 'stratusfs_writable{pool="read-only by wish"}', values: 0x90}
       - {series: 'up{job="stratusfs",pool="bad"}', values: 0x90}
       - {series: 'stratusfs_health{pool="bad",health="degraded"}', values: 1x90}
       - {series: 'stratusfs_health{pool="bad",health="damaged"}', values: 1x90}

@@ -50,7 +50,14 @@ impl PoolArg {
     }
 
     fn daemon_at_mountpoint(&self) -> daemon::Result<Option<Connection>> {
-        self.as_mountpoint()?.map_or(Ok(None), |mountpoint| client::find_by_path(&mountpoint))
+        let Some(mountpoint) = self.as_mountpoint()? else { return Ok(None) };
+        client::find_by_path(&mountpoint)?.map(Some).ok_or_else(|| {
+            daemon::Error::Failed(format!(
+                "the daemon of the pool at {} has died, or there is no permission to ask it; \
+                 name the pool instead, as root or as the user who mounted it",
+                crate::text::escape_path(&mountpoint)
+            ))
+        })
     }
 
     pub fn target(&self) -> Result<Target, Box<dyn Error>> {

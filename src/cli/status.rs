@@ -179,6 +179,9 @@ fn next_step(status: &Status, pool: &PoolArg) -> String {
     match (status.health, offline, lost) {
         _ if status.code.is_empty() => format!("mount the drives, then: {}", pool.command("mount")),
         (_, Some(disk), _) => on("online", disk),
+        _ if status.read_only_reason.as_ref().is_some_and(|why| why.contains("stratusfs repair")) => {
+            format!("bring back any missing disk, or else unmount and run: {}", pool.command("repair"))
+        }
         (Health::Damaged, _, Some(_)) => {
             format!("bring the disks back; meanwhile, list what is affected: {}", pool.command("damaged"))
         }

@@ -5,6 +5,7 @@ use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use rustix::fs::StatVfsMountFlags;
 use serde::de::DeserializeOwned;
 
 use super::address::Address;
@@ -90,7 +91,8 @@ pub fn status(config: &Config) -> Result<Status> {
                 pool.inspect_disks_to_the_end();
                 let (permitted, read_only_reason) = (pool.check_permission(), pool.obstacle_to_writing());
                 let host = Host::new(pool, config, None);
-                let status = Status { read_only_reason, ..host.status() };
+                let mut status = Status { read_only_reason, ..host.status() };
+                note_read_only_drives(&mut status, config.disk_timeout);
                 host.close()?;
                 Ok(permitted.map(|()| status)?)
             }
@@ -99,6 +101,21 @@ pub fn status(config: &Config) -> Result<Status> {
             }
             Err(error) => Err(error),
         };
+    }
+}
+
+/// A mount finds these out by writing, which a look at an unmounted pool does not do.
+fn note_read_only_drives(status: &mut Status, limit: Duration) {
+    for disk in status.disks.iter_mut().filter(|disk| disk.state == DiskState::Online) {
+        let path = disk.path.clone();
+        let flags =
+            within(limit, move || rustix::fs::statvfs(path)).and_then(|found| Some(found.ok()?.f_flag));
+        if flags.is_some_and(|flags| flags.contains(StatVfsMountFlags::RDONLY)) {
+            disk.detail = Some("its drive is mounted read-only".into());
+            if status.health == Health::Healthy {
+                status.health = Health::Degraded;
+            }
+        }
     }
 }
 

@@ -48,6 +48,8 @@ pub struct Link {
     room: OnceLock<u64>,
     /// It may have lost files behind our back, and has not been inventoried since.
     pub is_in_doubt: AtomicBool,
+    /// This process was denied some file of it, and has not been through them all since.
+    pub was_forbidden: AtomicBool,
 }
 
 /// The error is about one file's contents or absence, and says nothing against the drive.
@@ -114,6 +116,7 @@ impl Link {
             gauge: Gauge::default(),
             room: OnceLock::new(),
             is_in_doubt: false.into(),
+            was_forbidden: false.into(),
         })
     }
 
@@ -186,6 +189,7 @@ impl Link {
     /// Draws the conclusions from a failed call. Runs on the disk's own thread.
     fn diagnose(&self, backend: &dyn Backend, lane: Lane, error: &io::Error) {
         if is_own_shortage(error) {
+            self.was_forbidden.fetch_or(error.kind() == ErrorKind::PermissionDenied, Relaxed);
             return;
         }
         match backend.check_present() {

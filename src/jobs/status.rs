@@ -8,7 +8,7 @@ use super::adopt::Finding;
 use super::paths::is_disowned;
 use super::report::{DiskState, DiskStatus, Health, Reads, Space, Status};
 use crate::code::Level;
-use crate::disk::Condition;
+use crate::disk::{Condition, Link};
 use crate::meta::records::DiskRecord;
 use crate::store::{self, Reader, Room};
 
@@ -23,6 +23,19 @@ pub fn reads_of(reader: &Reader) -> Reads {
     let [direct, local, group, global] =
         [Level::Direct, Level::Local, Level::Group, Level::Global].map(|level| reader.bytes_at(level));
     Reads { direct, local, group, global }
+}
+
+/// Why an online disk cannot be counted on.
+fn doubt_about(link: &Link) -> Option<&'static str> {
+    if link.was_forbidden.load(Relaxed) {
+        Some(
+            "there is no permission to use some of its files; correct their owner and mode, then run `stratusfs heal`",
+        )
+    } else if link.is_in_doubt.load(Relaxed) {
+        Some("it may have gone back in time, and its files are being checked")
+    } else {
+        None
+    }
 }
 
 impl Pool {
@@ -53,6 +66,7 @@ impl Pool {
         let assessment = store.assess().inspect_err(|error| warnings.push(error.to_string()));
         let is_whole = disks.iter().all(|disk| disk.state == DiskState::Online && disk.detail.is_none());
         let health = match &assessment {
+            _ if self.has_lost_changes() => Health::Damaged,
             Ok(found) if !found.unreadable.is_empty() => Health::Damaged,
             Ok(found) if is_whole && found.unhealed_bytes == 0 && self.obstacle_to_writing().is_none() => {
                 Health::Healthy
@@ -63,7 +77,7 @@ impl Pool {
         let read_only_reason = self.read_only_reason();
         let live = store.meta.read(|view| view.totals()).map_or(0, |totals| totals.live_bytes);
         let in_doubt =
-            self.links().values().filter(|link| link.is_online() && link.is_in_doubt.load(Relaxed)).count();
+            self.links().values().filter(|link| link.is_online() && doubt_about(link).is_some()).count();
         let jobs = self.jobs();
         Status {
             pool: shape.record.name.clone(),
@@ -93,20 +107,13 @@ impl Pool {
         let link = disk.link().filter(|link| link.condition() != Condition::Gone);
         let finding = self.adoption.findings.lock().get(path).cloned();
         let lacks_journal = || self.store.has_epoch() && !self.store.members().contains(&record.id);
-        let is_in_doubt = link.as_ref().is_some_and(|link| link.is_in_doubt.load(Relaxed));
+        let doubt = link.as_deref().and_then(doubt_about);
         let (state, detail) = match (link.as_ref().map(|link| (link.condition(), link.reason())), finding) {
             _ if record.offline => (DiskState::Offline, None),
-            (Some((Condition::Online, _)), _) if is_in_doubt => (
-                DiskState::Online,
-                Some("it may have gone back in time, and its files are being checked".into()),
-            ),
-            (Some((Condition::Online, _)), finding) => (
-                DiskState::Online,
-                lacks_journal().then(|| match finding {
-                    Some(Finding::Forbidden) => FORBIDDEN.into(),
-                    _ => "its journal is behind: the drive is full, or a file was damaged".into(),
-                }),
-            ),
+            (Some((Condition::Online, _)), _) => {
+                let behind = "its journal is behind: the drive is full, or a file was damaged";
+                (DiskState::Online, doubt.or(lacks_journal().then_some(behind)).map(Into::into))
+            }
             (Some((Condition::Faulted, reason)), _) => (DiskState::Faulted, reason),
             (_, Some(Finding::Faulted(reason))) => (DiskState::Faulted, Some(reason)),
             (Some(_), _) => (DiskState::Missing, Some("it is back, and its journal is catching up".into())),

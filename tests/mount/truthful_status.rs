@@ -1,11 +1,14 @@
 //! `status` neither flatters nor cries wolf.
 
 use std::fs;
+use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 
 use rustix::process::{Pid, Resource, Rlimit, prlimit};
 
-use crate::common::{PROGRAM, Ran, Spec, TestPool, Tree, have, read_uncached, shell, wait_until};
+use crate::common::{
+    PROGRAM, Ran, Spec, TestPool, Tree, have, read_uncached, seeded_bytes, shell, wait_until,
+};
 
 #[test]
 fn a_pool_that_was_rolled_back_is_degraded_mounted_or_not() {
@@ -49,6 +52,16 @@ fn read_only_is_healthy_by_wish_and_degraded_for_want_of_a_state_directory() {
 }
 
 #[test]
+fn an_unmounted_pool_with_a_drive_that_has_turned_read_only_is_degraded() {
+    if !have(&["root"]) {
+        return;
+    }
+    let pool = TestPool::new(&Spec::reed_solomon(2, 1)).init();
+    shell(r#"mount --bind -o ro "$1" "$1""#, &[&pool.disks[1]]).ok();
+    pool.run("status", &[]).exits(3).says("its drive is mounted read-only");
+}
+
+#[test]
 fn a_pool_is_unknown_before_init_and_damaged_without_its_drives_after_it() {
     let pool = TestPool::new(&Spec::reed_solomon(2, 1));
     assert_eq!(pool.run("status", &["--json"]).exits(1).says("stratusfs init").stdout, "");
@@ -72,6 +85,9 @@ fn a_user_who_may_not_look_is_told_so() {
         shell(r#"setpriv --reuid 65534 --regid 65534 --clear-groups "$@""#, &[&program, &verb, &pool.file])
     };
     assert_eq!(as_nobody(&pool, "status").exits(1).says("no permission").stdout, "");
+    let by_mountpoint = r#"setpriv --reuid 65534 --regid 65534 --clear-groups "$1" status "$2""#;
+    shell(by_mountpoint, &[&program, &pool.mountpoint]).exits(1).says("no permission");
+    Tree::write(&pool.path("tree"), 1, 3, 100_000);
     pool.umount();
     for verb in ["status", "damaged", "heal"] {
         assert_eq!(as_nobody(&pool, verb).exits(1).says("no permission").stdout, "");
@@ -83,6 +99,11 @@ fn a_user_who_may_not_look_is_told_so() {
     for verb in ["status", "damaged"] {
         assert_eq!(as_nobody(&pool, verb).exits(1).says("no permission").says(pool.disk(2)).stdout, "");
     }
+    // With all but one of the files.
+    shell(r#"chown -R 65534 "$1"; chown 0 "$2""#, &[&pool.disks[2], &pool.shards(2)[0]]).ok();
+    assert_eq!(as_nobody(&pool, "status").exits(1).says("no permission").says(pool.disk(2)).stdout, "");
+    shell(r#"chown -R 65534 "$1""#, &[&pool.disks[2]]).ok();
+    as_nobody(&pool, "status").ok();
 }
 
 #[test]
@@ -115,6 +136,22 @@ fn running_out_of_descriptors_is_held_against_no_disk() {
         assert_eq!(pool.disk_counters(counter), [0; 8], "{counter}");
     }
     tree.evict().verify();
+
+    // A commit that fails meanwhile is made later.
+    limit_to(Some(0));
+    let bytes = seeded_bytes(2, 300_000);
+    let mut file = fs::File::create(pool.path("late")).unwrap();
+    file.write_all(&bytes).unwrap();
+    assert!(file.sync_all().is_err());
+    limit_to(usual);
+    drop(file);
+    pool.wait_for("all is well", |status| status["health"] == "healthy" && status["writable"] == true);
+    for counter in ["checksum_errors", "io_errors"] {
+        assert_eq!(pool.disk_counters(counter), [0; 8], "{counter}");
+    }
+    pool.remount();
+    assert!(fs::read(pool.path("late")).unwrap() == bytes);
+    assert!(!pool.log().contains("faulted"), "{}", pool.log());
 }
 
 #[test]

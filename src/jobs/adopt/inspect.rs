@@ -1,6 +1,7 @@
 //! Looking over disks that have joined: their labels, their room, and their shards.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -71,9 +72,12 @@ impl Pool {
                     Ok(false) => return true,
                     Ok(true) => {
                         link.is_in_doubt.fetch_and(!*answers_doubt, SeqCst);
+                        link.was_forbidden.store(false, SeqCst);
                         finished.push((*id, link.clone()));
                     }
-                    Err(store::Error::Disk(error)) if is_own_shortage(&error) => {
+                    Err(store::Error::Disk(error))
+                        if is_own_shortage(&error) && error.kind() != ErrorKind::PermissionDenied =>
+                    {
                         self.adoption.inspect_later(*id)
                     }
                     Err(_) => {}

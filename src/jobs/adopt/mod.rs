@@ -107,6 +107,7 @@ impl Pool {
     /// Paths that take longer than `patience` to answer are left for the next call.
     pub(super) fn adopt_disks_within(&self, patience: Duration) {
         let _alone = self.adoption.one_at_a_time.lock();
+        self.look_for_reverts();
         let (shape, links) = (self.store.shape(), self.links());
         let mut paths: BTreeSet<_> = configured_paths(&self.config.lock()).into_iter().collect();
         paths.extend(shape.record.disks.iter().map(|disk| disk.path().to_owned()));
@@ -222,6 +223,9 @@ impl Pool {
 
     /// Fails if this user may not look at some disk, so that a report would call it lost.
     pub fn check_permission(&self) -> Result<()> {
+        if let Some(link) = self.links().values().find(|link| link.was_forbidden.load(Relaxed)) {
+            return Err(no_permission(&link.path));
+        }
         let findings = self.adoption.findings.lock();
         let forbidden = findings.iter().find(|(_, finding)| **finding == Finding::Forbidden);
         forbidden.map_or(Ok(()), |(path, _)| Err(no_permission(path)))

@@ -51,7 +51,7 @@ struct Sight {
 
 pub struct Loader<'a> {
     pub host: &'a Host,
-    pub name: Option<&'a Config>,
+    config: Option<&'a Config>,
     pub timeout: Duration,
     pub options: OpenOptions,
     pub reads_offline_disks: bool,
@@ -90,7 +90,7 @@ impl Pool {
     ) -> Result<Arc<Self>> {
         let mut loader = Loader {
             host,
-            name: Some(config),
+            config: Some(config),
             timeout: config.disk_timeout,
             options,
             reads_offline_disks: false,
@@ -125,11 +125,12 @@ impl<'a> Loader<'a> {
         claim: &'a mut dyn FnMut(PoolId, PathBuf) -> Result<()>,
     ) -> Self {
         let options = OpenOptions { read_only: true, force: true };
-        Self { host, name: None, timeout, options, reads_offline_disks: true, claim }
+        Self { host, config: None, timeout, options, reads_offline_disks: true, claim }
     }
 
+    /// None where the disks are read without one.
     pub(super) fn config(&self) -> Option<&'a Config> {
-        self.name
+        self.config
     }
 
     /// With a configuration, also looks where the pool's own record says that its other disks are.
@@ -163,15 +164,15 @@ impl<'a> Loader<'a> {
 
     fn identify_and_load(&mut self, sightings: &[Sighting], forbidden: Option<&PathBuf>) -> Result<Loaded> {
         let mut candidates = Candidate::all(sightings);
-        let tied = self.config().and_then(|config| tied_pool(config, &*self.host.home));
+        let tied = self.config.and_then(|config| tied_pool(config, &*self.host.home));
         if let Some(pool) = tied.filter(|pool| candidates.iter().any(|found| found.pool == *pool)) {
             return self.load_pool(pool, sightings);
         }
         if let Some(path) = forbidden.filter(|_| tied.is_some() || candidates.is_empty()) {
             return Err(no_permission(path));
         }
-        let Some(largest) = candidates.last() else { return Err(nothing_found(self.config(), tied)) };
-        let Some(config) = self.config() else { return self.load_pool(largest.pool, sightings) };
+        let Some(largest) = candidates.last() else { return Err(nothing_found(self.config, tied)) };
+        let Some(config) = self.config else { return self.load_pool(largest.pool, sightings) };
         match &mut candidates[..] {
             [.., stranger] if tied.is_some() => Err(identity::refuse(config, tied, stranger)),
             // The usual case reads the journal only once.
