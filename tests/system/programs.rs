@@ -3,8 +3,13 @@
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
 
-use crate::common::{PROGRAM, REPOSITORY, Ran, Spec, TestPool, Tree, have, shell};
+use rustix::process::Signal;
+
+use crate::common::{
+    Background, PROGRAM, REPOSITORY, Ran, Spec, TestPool, Tree, have, shell, signal, wait_until,
+};
 
 fn pool() -> TestPool {
     TestPool::new(&Spec::reed_solomon(3, 2)).init().mounted()
@@ -190,4 +195,98 @@ fn an_ordinary_user_mounts_through_fusermount3() {
         );
     }
     script(&pool, &format!("chown -R nobody: .; {command}")).says("owner nobody\nlast");
+}
+
+#[test]
+fn an_overlay_keeps_its_upper_layer_on_the_pool() {
+    if !have(&["root", "fuse"]) {
+        return;
+    }
+    let pool = pool();
+    let overlay = "mount -t overlay overlay -o lowerdir=mnt/lower,upperdir=mnt/upper,workdir=mnt/work merged";
+    // The same changes are made to a plain copy, which says what the overlay should show.
+    let change = r#"
+        for tree in plain merged; do (
+            cd $tree
+            mv src/lib.rs src/renamed.rs; mv src/main.rs src/text.rs; mv src/cli src/commands
+            rm docs/format.md; rm -r src/code; mkdir src/code; echo new > src/code/mod.rs
+            echo more >> docs/semantics.md; chmod 600 docs/codes.md; ln docs/codes.md linked
+            mv -n docs/recovery.md docs/moved.md; mv docs/moved.md docs/recovery.md
+        ) done"#;
+    let compare = r#"
+        diff -r plain merged
+        diff <(cd plain; find . -printf '%p %y %m\n' | sort) <(cd merged; find . -printf '%p %y %m\n' | sort)
+        test "$(stat -c '%F %t:%T' mnt/upper/src/lib.rs)" = 'character special file 0:0'
+        umount merged"#;
+    let prepare =
+        r#"mkdir plain merged mnt/{lower,upper,work}; cp -r "$2"/{src,docs} plain; cp -a plain/. mnt/lower"#;
+    script(&pool, &[prepare, overlay, change, compare].join("\n"));
+    remount_degraded(&pool);
+    // By name before any listing, and twice, as the kernel checks what it has cached only then.
+    let read_copies = "for round in 1 2; do cat merged/docs/{codes,semantics}.md merged/linked | wc; done";
+    script(&pool, &[overlay, read_copies, compare].join("\n"));
+}
+
+/// Debian keeps the server's programs out of the path. It listens only on a socket in `run`.
+const POSTGRES: &str = r#"
+    export PATH="$(pg_config --bindir):$PATH" PGHOST=$PWD/run PGDATABASE=postgres PGUSER=postgres
+    as_postgres=(setpriv --reuid postgres --regid postgres --clear-groups)"#;
+
+fn start_postgres(pool: &TestPool) -> Background {
+    let serve = r#"exec "${as_postgres[@]}" postgres -D mnt/db -k "$PGHOST" -h '' -c shared_buffers=2MB -c max_wal_size=32MB"#;
+    let mut command = Command::new("bash");
+    let mut server =
+        Background::start(command.args(["-c", &format!("{POSTGRES}\n{serve}")]).current_dir(pool.root()));
+    wait_until("the server is ready", || {
+        let ran = server.so_far();
+        assert_eq!(ran.code, None, "{ran}");
+        ran.stderr.contains("ready to accept connections")
+    });
+    server
+}
+
+#[test]
+fn postgres_loses_no_transaction_when_the_daemon_is_killed_under_pgbench() {
+    if !have(&["root", "fuse", "setpriv", "pg_config", "pgbench"]) {
+        return;
+    }
+    let pool = pool();
+    let run = |lines: &str| script(&pool, &format!("{POSTGRES}\n{lines}"));
+    let ask = |query: &str| run(&format!("psql -XAtc '{query}'")).stdout.trim().parse::<i64>().unwrap();
+    run(
+        r#"install -d -o postgres -m 700 run mnt/db; "${as_postgres[@]}" initdb --locale=C --data-checksums -N mnt/db"#,
+    );
+    let mut server = start_postgres(&pool);
+    run("sync mnt; pgbench -iq");
+    let recorded = || ask("SELECT count(*) FROM pgbench_history");
+    for round in 0..3 {
+        let (before, mut bench) = (recorded(), Command::new("pgbench"));
+        bench.args(["-n", "-c4", "-T600", "-Upostgres", "-h"]).arg(pool.root().join("run")).arg("postgres");
+        let bench = Background::start(&mut bench);
+        wait_until("transactions have been made", || recorded() > before + 300);
+        pool.kill();
+        let report = bench.finish().stdout;
+        let acknowledged = report.split_once("transactions actually processed: ").unwrap().1;
+        let acknowledged: i64 = acknowledged.lines().next().unwrap().parse().unwrap();
+        signal(server.pid(), Signal::QUIT);
+        server.finish();
+
+        if round == 2 {
+            pool.take_away(0);
+        }
+        pool.mount();
+        server = start_postgres(&pool);
+        // Each client may have had one more committed than it heard of.
+        let kept = recorded() - before;
+        println!("{acknowledged} transactions were acknowledged, and {kept} are there");
+        assert!((acknowledged..=acknowledged + 4).contains(&kept));
+        let total = ask("SELECT sum(delta) FROM pgbench_history");
+        for (column, table) in [("abalance", "accounts"), ("tbalance", "tellers"), ("bbalance", "branches")] {
+            assert_eq!(ask(&format!("SELECT sum({column}) FROM pgbench_{table}")), total);
+        }
+    }
+    run("pg_amcheck --install-missing --heapallindexed postgres");
+    signal(server.pid(), Signal::INT);
+    server.finish().ok();
+    run("pg_checksums --check mnt/db");
 }

@@ -19,6 +19,7 @@ use super::crew::Crew;
 use super::kernel::{Kernel, WHOLE_FILE};
 use super::losses::Losses;
 use super::overflow::Overflow;
+use super::overlay::Origins;
 use super::{Mount, caller, seek};
 use crate::disk::Buffer;
 use crate::fs::{
@@ -55,6 +56,7 @@ pub struct Adapter {
     overflow: Overflow,
     /// For requests that evict pages, and so wait for reads and writes.
     evicting: Overflow,
+    origins: Origins,
     /// Clearing setuid bits is our job, not the kernel's.
     drops_privileges: bool,
 }
@@ -97,6 +99,7 @@ impl Adapter {
             losses: losses.clone(),
             overflow: Overflow::new(super::THREADS / 2)?,
             evicting: Overflow::new(super::THREADS / 5)?,
+            origins: Origins::default(),
             drops_privileges: false,
         })
     }
@@ -161,8 +164,11 @@ impl fuser::Filesystem for Adapter {
         Ok(())
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _shift = self.crew.begin();
+        if name == "." && self.origins.is_being_opened(request.pid(), parent.0) {
+            return reply.error(Errno::ESTALE);
+        }
         match self.held(self.fs.lookup(parent.0, name.as_bytes())) {
             // Inode 0 lets the kernel remember that there is no such name.
             Err(error) if error.errno() == fs::Errno::NOENT && Filesystem::is_valid_name(name.as_bytes()) => {
@@ -537,9 +543,10 @@ impl fuser::Filesystem for Adapter {
         );
     }
 
-    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+    fn getxattr(&self, request: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
         let _shift = self.crew.begin();
-        reply_xattr(reply, room, self.fs.get_xattr(ino.0, name.as_bytes()));
+        let note = |value: &Vec<u8>| self.origins.note_attribute(request.pid(), name.as_bytes(), value);
+        reply_xattr(reply, room, self.fs.get_xattr(ino.0, name.as_bytes()).inspect(note));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {

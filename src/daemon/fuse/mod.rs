@@ -12,6 +12,7 @@ mod crew;
 mod kernel;
 mod losses;
 mod overflow;
+mod overlay;
 mod seek;
 
 use std::io;
