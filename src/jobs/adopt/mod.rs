@@ -24,6 +24,7 @@ use crate::text::escape_path;
 const PROBE_WAIT: Duration = Duration::from_millis(500);
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LONGEST_RETRY: Duration = Duration::from_secs(300);
+const NO_ANSWER_YET: &str = "it has not answered yet";
 const FORKED: &str = "its history has forked from this mount's, or is newer; mount again if it is newer, or else empty it and run `stratusfs replace`";
 
 /// What is at a path where no disk of ours is in use.
@@ -54,6 +55,16 @@ pub struct Adoption {
 impl Adoption {
     pub fn inspect_later(&self, disk: DiskId) {
         self.inspections.add(disk);
+    }
+
+    /// For a path that has outlasted the timeout once, so that nobody has to wait that out again.
+    pub fn note_silent(&self, path: &Path) {
+        let mut findings = self.findings.lock();
+        if let Some(finding) =
+            findings.get_mut(path).filter(|it| **it == Finding::Missing(Some(NO_ANSWER_YET.into())))
+        {
+            *finding = Finding::Faulted("it does not answer".into());
+        }
     }
 
     pub fn absent_for(&self, disk: DiskId) -> Duration {
@@ -129,7 +140,7 @@ impl Pool {
             match found {
                 Some(found) => self.consider(path, found),
                 None => {
-                    let slow = Finding::Missing(Some("it has not answered yet".into()));
+                    let slow = Finding::Missing(Some(NO_ANSWER_YET.into()));
                     self.adoption.findings.lock().entry(path.clone()).or_insert(slow);
                 }
             }

@@ -47,11 +47,14 @@ struct Sight {
     sightings: Vec<Sighting>,
     /// Paths that this user may not look into.
     forbidden: Vec<PathBuf>,
+    silent: Vec<PathBuf>,
 }
 
 pub struct Loader<'a> {
     pub host: &'a Host,
     config: Option<&'a Config>,
+    /// The paths where the last load waited out the timeout.
+    silent: Vec<PathBuf>,
     pub timeout: Duration,
     pub options: OpenOptions,
     pub reads_offline_disks: bool,
@@ -91,6 +94,7 @@ impl Pool {
         let mut loader = Loader {
             host,
             config: Some(config),
+            silent: Vec::new(),
             timeout: config.disk_timeout,
             options,
             reads_offline_disks: false,
@@ -99,7 +103,9 @@ impl Pool {
         let mut attempt = || {
             let mut loaded = loader.load(configured_paths(config), true)?;
             loaded.reservations.objection = objection.clone().or(loaded.reservations.objection);
-            Self::assemble(host, config, options, loaded)
+            let pool = Self::assemble(host, config, options, loaded)?;
+            loader.silent.iter().for_each(|path| pool.adoption.note_silent(path));
+            Ok(pool)
         };
         match attempt() {
             // The earlier writer got a last commit in, and is shut out now.
@@ -125,7 +131,7 @@ impl<'a> Loader<'a> {
         claim: &'a mut dyn FnMut(PoolId, PathBuf) -> Result<()>,
     ) -> Self {
         let options = OpenOptions { read_only: true, force: true };
-        Self { host, config: None, timeout, options, reads_offline_disks: true, claim }
+        Self { host, config: None, silent: Vec::new(), timeout, options, reads_offline_disks: true, claim }
     }
 
     /// None where the disks are read without one.
@@ -135,7 +141,8 @@ impl<'a> Loader<'a> {
 
     /// With a configuration, also looks where the pool's own record says that its other disks are.
     pub fn load(&mut self, paths: Vec<PathBuf>, follow_record: bool) -> Result<Loaded> {
-        let Sight { mut sightings, forbidden } = self.sight(&paths)?;
+        let Sight { mut sightings, forbidden, silent } = self.sight(&paths)?;
+        self.silent = silent;
         let loaded = self.identify_and_load(&sightings, forbidden.first())?;
         let (pool, shape) = (loaded.store.disks.pool, loaded.store.shape());
         let mut unnamed: Vec<_> = shape.record.disks.iter().map(|disk| disk.path().to_owned()).collect();
@@ -225,6 +232,8 @@ impl<'a> Loader<'a> {
                 }
             }
         }
+        let timed_out = failures.iter().filter(|(_, error)| error.kind() == ErrorKind::TimedOut);
+        sight.silent = timed_out.map(|(path, _)| path.to_path_buf()).collect();
         for (path, error) in failures.into_iter().filter(|(_, error)| is_own_shortage(error)) {
             if error.kind() != ErrorKind::PermissionDenied {
                 return Err(probe::unusable(path, &error));
