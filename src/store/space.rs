@@ -50,7 +50,7 @@ pub(super) struct Space {
 
 /// Room that is set aside is written in pieces of any size, each with its extent and padding.
 fn with_overhead(bytes: u64) -> u64 {
-    bytes.saturating_add(bytes / 32)
+    bytes.saturating_add(bytes / 16)
 }
 
 impl Store {
@@ -239,7 +239,7 @@ impl Store {
     /// For room that has been written, or is no longer wanted.
     pub fn release_set_aside(&self, bytes: u64) {
         // Rounded up, so that nothing is left over when it was released in many pieces.
-        let less = |now: u64| Some(now.saturating_sub(bytes.saturating_add(bytes.div_ceil(32))));
+        let less = |now: u64| Some(now.saturating_sub(bytes.saturating_add(bytes.div_ceil(16))));
         let _ = self.space.set_aside_bytes.fetch_update(Relaxed, Relaxed, less);
     }
 
