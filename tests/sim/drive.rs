@@ -6,6 +6,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use fastrand::Rng;
+use stratusfs::disk::Capacity;
 
 pub const PAGE: usize = 4096;
 const SECTOR: usize = 512;
@@ -26,6 +27,8 @@ struct File {
     dropped: Vec<Range<usize>>,
     /// A read that includes this byte fails.
     bad_sector: Option<usize>,
+    /// Its inode is corrupt, so it cannot be opened.
+    is_unreadable: bool,
 }
 
 impl File {
@@ -71,6 +74,10 @@ fn relink(names: &mut Names, change: &Relink) {
     }
 }
 
+fn corrupt_inode() -> io::Error {
+    io::Error::from_raw_os_error(libc::EUCLEAN)
+}
+
 fn parent(path: &str) -> &str {
     path.rsplit_once('/').map_or("", |(parent, _)| parent)
 }
@@ -80,6 +87,9 @@ pub struct Drive {
     pub total_bytes: u64,
     /// Taken by something other than the pool.
     pub ballast_bytes: u64,
+    pub total_inodes: Option<usize>,
+    /// Like btrfs, it counts bytes as used only once they are synced.
+    pub tells_late: bool,
     files: BTreeMap<u64, File>,
     last_file: u64,
     names: Names,
@@ -95,6 +105,7 @@ impl Drive {
 
     fn file(&mut self, path: &str) -> io::Result<&mut File> {
         match self.names.get(path) {
+            Some(Node::File(id)) if self.files[id].is_unreadable => Err(corrupt_inode()),
             Some(Node::File(id)) => Ok(self.files.get_mut(id).expect("named files are kept")),
             _ => Err(ErrorKind::NotFound.into()),
         }
@@ -120,6 +131,41 @@ impl Drive {
         self.total_bytes.saturating_sub(self.used_bytes + self.ballast_bytes)
     }
 
+    pub fn used_bytes(&self) -> u64 {
+        self.used_bytes
+    }
+
+    pub fn inodes_used(&self) -> usize {
+        self.names.len()
+    }
+
+    pub fn capacity(&self, device: u64) -> Capacity {
+        let unsynced = |node: &Node| match node {
+            Node::File(id) => (self.files[id].bytes.len() - self.files[id].synced) as u64,
+            Node::Folder => 0,
+        };
+        let untold_bytes = if self.tells_late { self.names.values().map(unsynced).sum() } else { 0 };
+        let inodes = self.total_inodes.map(|all| (all.saturating_sub(self.inodes_used()) as u64, all as u64));
+        Capacity {
+            total_bytes: self.total_bytes,
+            free_bytes: self.free_bytes() + untold_bytes,
+            inodes,
+            device,
+        }
+    }
+
+    pub fn size(&self, path: &str) -> io::Result<u64> {
+        match self.names.get(path) {
+            Some(Node::File(id)) if self.files[id].is_unreadable => Err(corrupt_inode()),
+            _ => Ok(self.bytes(path)?.len() as u64),
+        }
+    }
+
+    pub fn spoil_inode(&mut self, path: &str) {
+        let _ = self.file(path).map(|file| file.is_unreadable = true);
+    }
+
+    /// What is on the medium, even if it cannot be read.
     pub fn bytes(&self, path: &str) -> io::Result<&[u8]> {
         match self.names.get(path) {
             Some(Node::File(id)) => Ok(&self.files[id].bytes),
@@ -146,6 +192,9 @@ impl Drive {
 
     pub fn create(&mut self, path: &str) -> io::Result<()> {
         self.require_folder(parent(path))?;
+        if !self.names.contains_key(path) && self.total_inodes.is_some_and(|all| self.inodes_used() >= all) {
+            return Err(ErrorKind::StorageFull.into());
+        }
         self.last_file += 1;
         self.files.insert(self.last_file, File::default());
         self.change_names(vec![(path.to_owned(), Some(Node::File(self.last_file)))]);
@@ -203,7 +252,12 @@ impl Drive {
 
     pub fn list(&self, folder: &str) -> io::Result<Vec<String>> {
         self.require_folder(folder)?;
-        let children = self.names.keys().filter(|path| parent(path) == folder);
+        let below = self
+            .names
+            .range(folder.to_owned()..)
+            .map(|(path, _)| path)
+            .take_while(|path| path.starts_with(folder));
+        let children = below.filter(|path| parent(path) == folder);
         Ok(children.map(|path| path[folder.len()..].trim_start_matches('/').to_owned()).collect())
     }
 

@@ -13,7 +13,7 @@ fn corrupt(drive: &mut Drive, rng: &mut Rng) {
     files.retain(|file| file.contains(kind));
     let (Some(file), Some(other)) = (rng.choice(&files), rng.choice(&files)) else { return };
     let [bytes, other_bytes] = [file, other].map(|file| drive.bytes(file).unwrap().to_vec());
-    let (at, how) = (rng.usize(..bytes.len().max(1)), rng.u8(..7));
+    let (at, how) = (rng.usize(..bytes.len().max(1)), rng.u8(..8));
     log::info!("{file} is damaged in way {how}, at {at}");
     match how {
         0 => drive.tamper(file, |bytes| bytes.iter_mut().skip(at).take(1).for_each(|byte| *byte ^= 4)),
@@ -24,6 +24,7 @@ fn corrupt(drive: &mut Drive, rng: &mut Rng) {
         3 => drive.tamper(file, |bytes| bytes.truncate(if rng.bool() { at } else { at / PAGE * PAGE })),
         4 => drive.remove(file),
         5 => drive.spoil_sector(file, at),
+        6 => drive.spoil_inode(file),
         _ => {
             drive.tamper(file, |own| *own = other_bytes);
             drive.tamper(other, |own| *own = bytes);
@@ -47,6 +48,7 @@ impl Simulation {
         match self.rng.u8(..20) {
             0 => return self.swap_paths(),
             1..3 => return self.back_up(),
+            12 if !self.is_storm => return self.revert_under_the_mount(),
             3 => return self.crash(),
             4..8 => return self.mend_one(),
             8..12 if self.is_storm => return self.shuffle_drives(),
@@ -98,11 +100,49 @@ impl Simulation {
             _ => {
                 (bay.drive, bay.generation) = (Drive::new(bay.drive.total_bytes), bay.generation + 1);
                 self.backup = None;
+                self.blanked.insert(number);
                 "a drive is wiped".to_owned()
             }
         };
         drop(hardware);
         self.note(&event);
+    }
+
+    /// A snapshot of a network disk is rolled back, and nothing else about it changes.
+    fn revert_under_the_mount(&mut self) {
+        self.back_up();
+        let is_allowed =
+            |this: &Self, bay: &usize| this.hurt.contains(bay) || this.hurt.len() < this.tolerance;
+        let Some((bay, old)) =
+            self.backup.take().filter(|(bay, _)| self.mounted.is_some() && is_allowed(self, bay))
+        else {
+            return;
+        };
+        (0..self.rng.u8(1..12)).for_each(|_| self.operate());
+        self.sync();
+        self.hurt.insert(bay);
+        self.machine.lock().bays[bay].drive = old;
+        self.note("a drive goes back in time under the mount");
+        self.cash_margin();
+    }
+
+    /// As many drives as may be hurt leave: now, or in the middle of what comes next.
+    pub fn send_drives_away(&mut self) {
+        for _ in 0..self.tolerance {
+            let (number, calls) = (self.victim(), up_to_bits(&mut self.rng, 7));
+            let bay = &mut self.machine.lock().bays[number];
+            if self.rng.bool() {
+                log::info!("drive {number} is unmounted");
+                bay.drive.flush();
+                bay.is_mounted = false;
+            } else {
+                log::info!("drive {number} will be unplugged after {calls} calls");
+                bay.failing = Some((calls, Failing::Unplugged));
+            }
+        }
+        if self.rng.bool() {
+            self.pool().recheck_disks();
+        }
     }
 
     /// Drives that were away come back and many others leave, which is how a rollback would begin.

@@ -19,19 +19,37 @@ impl Simulation {
             Ok(_) => self.note(job),
             Err(error) => {
                 log::info!("{job}: {error}");
-                let may_decline = matches!(error, Error::Refused(_)) && !self.hurt.is_empty();
+                let may_decline =
+                    matches!(error, Error::Refused(_)) && (!self.hurt.is_empty() || self.is_squeezed);
                 assert!(may_decline || !self.must_be_writable(), "{job} failed: {error}");
             }
         }
     }
 
+    /// Leaves sparse segments, and sends drives away before or during the work on them.
+    pub fn run_job_with_drives_away(&mut self) {
+        (0..self.rng.u8(..10)).for_each(|_| self.operate());
+        self.sync();
+        self.send_drives_away();
+        self.note("a job with drives away");
+        if self.rng.bool() { self.run_job() } else { self.reshape() }
+    }
+
     pub fn run_job(&mut self) {
-        let (pool, progress, roll) = (self.pool(), Progress::default(), self.rng.u8(..40));
+        match self.rng.u8(..40) {
+            0..3 => self.scatter_and_collect(),
+            3 => self.flood(),
+            _ => self.keeping_protection(Self::run_upkeep),
+        }
+    }
+
+    fn run_upkeep(&mut self) {
+        let (pool, progress, roll) = (self.pool(), Progress::default(), self.rng.u8(..39));
         log::info!("job {roll}");
         match roll {
             0..9 => self.judge("heal", pool.heal(&progress)),
             9..17 => self.judge("gc", pool.gc(&progress)),
-            17..20 => self.scatter_and_collect(),
+            17..20 => self.judge("gc in the background", pool.collect_in_background()),
             20..25 => self.judge("checkpoint", pool.checkpoint()),
             25..30 => {
                 let share = pick(&mut self.rng, &[0.3, 1.0]);
@@ -46,8 +64,7 @@ impl Simulation {
                     self.judge("offline", pool.offline(&path));
                 }
             }
-            35..39 => self.replace(),
-            _ => self.flood(),
+            _ => self.replace(),
         }
     }
 
@@ -62,7 +79,7 @@ impl Simulation {
         let pool = self.pool();
         let scattered = || pool.store.find_scattered(&|_| Ok(())).map_or(0, |found| found.len());
         let before = scattered();
-        self.judge("gc", pool.gc(&Progress::default()));
+        self.keeping_protection(|this| this.judge("gc", pool.gc(&Progress::default())));
         if scattered() < before {
             self.note("a file is put in sequence");
         }
@@ -85,6 +102,8 @@ impl Simulation {
     fn adopt_blueprint(&mut self, blueprint: Blueprint) {
         log::info!("{blueprint:?}");
         self.tolerance = self.tolerance.min(blueprint.tolerance());
+        let added = blueprint.paths().into_iter().filter(|path| !self.blueprint.paths().contains(path));
+        self.blanked.extend(added.map(|path| self.machine.lock().paths[&path]));
         (self.config, self.backup) = (blueprint.config(), None);
         self.edited = Some(std::mem::replace(&mut self.blueprint, blueprint));
     }
@@ -124,7 +143,7 @@ impl Simulation {
             job = format!("{edit:?}{family}");
             self.adopt_blueprint(edited);
         }
-        let outcome = self.pool().reshape(&self.config, &Progress::default());
+        let outcome = self.keeping_protection(|this| this.pool().reshape(&this.config, &Progress::default()));
         self.edited.take_if(|_| outcome.is_ok());
         self.judge(&job, outcome);
     }
@@ -139,14 +158,17 @@ impl Simulation {
             return;
         }
         let (ino, mut end) = (*self.model.nodes.keys().last().unwrap(), 0);
-        loop {
-            let len = self.rng.usize(1..200_000);
-            let write = Operation::Write(ino, end, Bytes::random(&mut self.rng, len), Privileges::Keep);
-            if !self.attempt(&write, true) {
-                break;
+        // A writer that finds no room compacts the other files.
+        self.keeping_protection(|this| {
+            loop {
+                let len = this.rng.usize(1..200_000);
+                let write = Operation::Write(ino, end, Bytes::random(&mut this.rng, len), Privileges::Keep);
+                if !this.attempt(&write, true) {
+                    break;
+                }
+                end += len as u64;
             }
-            end += len as u64;
-        }
+        });
         self.note("the pool is full");
         for _ in 0..20 {
             let operation = Operation::random(&mut self.rng, &self.model);

@@ -223,7 +223,7 @@ impl Backend for Folder {
     }
 
     fn size(&self, file: &str) -> io::Result<u64> {
-        self.call(Call::Look, file, |drive, path| Ok(drive.bytes(path)?.len() as u64))
+        self.call(Call::Look, file, |drive, path| drive.size(path))
     }
 
     fn make_folder(&self, folder: &str) -> io::Result<()> {
@@ -238,12 +238,7 @@ impl Backend for Folder {
         let device = self.machine.lock().paths.get(&self.mountpoint).map_or(0, |bay| *bay as u64);
         self.call(Call::Look, "", |drive, path| {
             drive.require_folder(path)?;
-            Ok(Capacity {
-                total_bytes: drive.total_bytes,
-                free_bytes: drive.free_bytes(),
-                inodes: None,
-                device,
-            })
+            Ok(drive.capacity(device))
         })
     }
 

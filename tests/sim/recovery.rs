@@ -22,6 +22,7 @@ impl Simulation {
     pub fn recover_and_audit(&mut self) {
         log::info!("recovery");
         self.hurt.clone().into_iter().for_each(|bay| self.mend(bay));
+        self.machine.lock().bays.iter_mut().for_each(|bay| bay.drive.ballast_bytes = 0);
         self.take_disks_back();
         let (pool, progress) = (self.pool(), Progress::default());
         let mut blank = pool.status().disks;
@@ -48,6 +49,8 @@ impl Simulation {
         pool.gc(&progress).unwrap();
         self.sync();
         self.hurt.clear();
+        self.blanked.clear();
+        self.is_squeezed = false;
         (self.is_storm, self.needs_scrub, self.was_filled, self.edited) = (false, false, false, None);
         self.tolerance = self.blueprint.tolerance();
         self.audit();

@@ -13,7 +13,21 @@ use crate::simulation::Simulation;
 const VARIABLE: &str = "STRATUSFS_SIM_SEEDS";
 const DEFAULT_SEEDS: Range<u64> = 0..500;
 
-const EVENTS: [&str; 41] = [
+const EVENTS: &[&str] = &[
+    "halt in checkpoint",
+    "halt in deletion",
+    "halt in tick",
+    "a job with drives away",
+    "a drive goes back in time under the mount",
+    "a disk is read by itself",
+    "a lessened margin is cashed",
+    "the pool is nearly full",
+    "fill with bytes",
+    "fill with attributes",
+    "fill with copies",
+    "fill from outside",
+    "run out of inodes",
+    "gc in the background",
     "halt in sync",
     "halt in mount",
     "halt in job",
@@ -135,7 +149,8 @@ fn the_pool_keeps_its_promises() {
     assert!(failures.is_empty(), "to follow one, set {VARIABLE} to its seed:\n{}", failures.join("\n"));
 
     if seeds.count() >= DEFAULT_SEEDS.count() {
-        let wanted = EVENTS.map(String::from).into_iter().chain(ERRORS.map(|errno| format!("errno {errno}")));
+        let wanted =
+            EVENTS.iter().map(|event| event.to_string()).chain(ERRORS.map(|errno| format!("errno {errno}")));
         let missed: Vec<_> = wanted.filter(|event| !events.contains(event)).collect();
         assert!(missed.is_empty(), "no seed reached {missed:?}");
     }

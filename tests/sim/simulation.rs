@@ -23,7 +23,7 @@ use crate::clock;
 use crate::compare::{compare_contents, compare_metadata};
 use crate::drive::Drive;
 use crate::home::SimulatedHome;
-use crate::machine::{Halt, Lie, SimulatedMachine};
+use crate::machine::{Bay, Halt, Lie, SimulatedMachine};
 use crate::model::Model;
 use crate::operation::{Answer, Operation, chance, pick, up_to_bits};
 
@@ -42,19 +42,26 @@ pub struct Simulation {
 
     pub model: Model,
     /// The model at each moment that the journal was written to.
-    history: Vec<Model>,
+    pub history: Vec<Model>,
     /// A crash may go back this far in `history`, and no further.
     synced: usize,
     appends_seen: u64,
     has_been_writable: bool,
     /// It is mounted read-only from disks that lack synced changes.
     is_stale: bool,
+    answered_at_mount: Vec<usize>,
 
     pub hurt: BTreeSet<usize>,
     pub tolerance: usize,
     pub is_storm: bool,
     pub needs_scrub: bool,
     pub was_filled: bool,
+    /// The drives have been made so small that the pool is nearly full.
+    pub is_squeezed: bool,
+    /// Another program has taken all the room that was left.
+    pub is_crowded: bool,
+    /// Drives that are new or were wiped, and may have no journal yet.
+    pub blanked: BTreeSet<usize>,
     pub has_swapped: bool,
     pub backup: Option<(usize, Drive)>,
     /// The kinds of thing that happened, to show that the seeds reach them all.
@@ -72,6 +79,8 @@ impl Simulation {
         let (config, pool_id) = (blueprint.config(), PoolId(rng.u128(..).to_le_bytes()));
         init_on(Arc::new(machine.clone()), &config, pool_id).unwrap();
         machine.lock().lie = lie;
+        let tells_late = chance(&mut rng, 30);
+        machine.lock().bays.iter_mut().for_each(|bay| bay.drive.tells_late = tells_late);
         let home = Arc::new(SimulatedHome::default());
         let host = Host { machine: Arc::new(machine.clone()), home: home.clone() };
         let pool = Pool::open_on(&host, &config, OpenOptions::default()).unwrap();
@@ -93,10 +102,14 @@ impl Simulation {
             appends_seen: 0,
             has_been_writable: true,
             is_stale: false,
+            answered_at_mount: Vec::new(),
             hurt: BTreeSet::new(),
             is_storm: false,
             needs_scrub: false,
             was_filled: false,
+            is_squeezed: false,
+            is_crowded: false,
+            blanked: BTreeSet::new(),
             has_swapped: false,
             backup: None,
             events: BTreeSet::new(),
@@ -114,8 +127,12 @@ impl Simulation {
                     ("fault", Self::disturb, 1)
                 }
                 _ if self.mounted.is_none() => ("mount", Self::mount, 5),
-                0..72 => ("operation", Self::operate, 0),
-                72..85 => ("sync", Self::sync, 2),
+                0..68 => ("operation", Self::operate, 0),
+                68 => ("squeeze", Self::squeeze, 0),
+                69 => ("cashing", Self::cash_margin, 0),
+                70..72 if fault_percent > 0 => ("job", Self::run_job_with_drives_away, 5),
+                70..72 => ("job", Self::run_job, 5),
+                72..85 => ("sync", |this| _ = this.sync(), 2),
                 85..90 => ("tick", Self::tick, 2),
                 90..92 => ("unmount", Self::unmount, 2),
                 92..96 => ("job", Self::run_job, 5),
@@ -127,19 +144,35 @@ impl Simulation {
                 let bits = pick(&mut self.rng, &[3, 5, 5, if percent > 2 { 9 } else { 6 }]);
                 self.machine.lock().halt_after = Some(self.rng.u32(..1 << bits));
             }
-            match catch_unwind(AssertUnwindSafe(|| step(self))) {
-                Ok(()) => self.check_invariants(),
-                Err(halt) if halt.is::<Halt>() => {
-                    self.note(&format!("halt in {name}"));
-                    self.crash();
-                }
-                Err(failure) => resume_unwind(failure),
-            }
+            self.step(name, step);
         }
         self.machine.lock().halt_after = None;
         self.recover_and_audit();
+        self.cash_margin();
+        self.unmount();
+        self.model.close_all();
+        let (hardware, model) = (self.machine.lock().clone(), self.model.clone());
+        self.mount();
+        self.fill_and_empty();
         if chance(&mut self.rng, 40) {
+            // From before the emptying, so that the halves have files in common.
+            (*self.machine.lock(), self.model, self.home) = (hardware, model, Arc::default());
+            (self.history, self.synced, self.is_squeezed) = (vec![self.model.clone()], 0, false);
+            self.mount();
             self.force_halves();
+        }
+    }
+
+    /// The machine may stop in it.
+    pub fn step(&mut self, name: &str, step: fn(&mut Self)) {
+        match catch_unwind(AssertUnwindSafe(|| step(self))) {
+            Ok(()) => self.check_invariants(),
+            Err(halt) if halt.is::<Halt>() => {
+                self.note(&format!("halt in {name}"));
+                self.crash();
+                self.read_one_disk_alone();
+            }
+            Err(failure) => resume_unwind(failure),
         }
     }
 
@@ -202,13 +235,31 @@ impl Simulation {
         }
     }
 
+    /// Whatever has become of single files on it, a drive that answers is in use after a mount.
+    fn check_damaged_disks_are_in_use(&self) {
+        if !self.needs_scrub || self.is_storm || self.is_edit_pending() {
+            return;
+        }
+        let pool = self.pool();
+        for disk in pool.store.shape().record.disks.iter().filter(|disk| !disk.offline) {
+            let Some(bay) = self.bay_of(disk.id) else { continue };
+            let answers = self.answered_at_mount.contains(&bay);
+            let is_in_use = pool.store.disks.online_link(disk.id).is_some();
+            assert!(
+                is_in_use || !answers,
+                "damaged files cost all of drive {bay}: {:?}",
+                pool.status().disks
+            );
+        }
+    }
+
     pub fn operate(&mut self) {
         let operation = Operation::random(&mut self.rng, &self.model);
         self.attempt(&operation, self.may_be_full());
     }
 
     pub fn may_be_full(&self) -> bool {
-        self.was_filled || self.is_storm || self.model.allocated() > self.drive_bytes / 6
+        self.was_filled || self.is_squeezed || self.is_storm || self.model.allocated() > self.drive_bytes / 6
     }
 
     /// Tells whether the pool had the means for it.
@@ -237,15 +288,17 @@ impl Simulation {
         true
     }
 
-    pub fn sync(&mut self) {
+    /// Tells whether it succeeded.
+    pub fn sync(&mut self) -> bool {
         let pool = self.pool();
         let outcome = pool.fs.sync();
         log::info!("sync: {outcome:?}");
-        match outcome {
+        match &outcome {
             Ok(()) if pool.store.has_epoch() => self.remember_sync(),
             Ok(()) => {}
             Err(error) => assert!(!self.must_be_writable(), "a sync failed: {error}"),
         }
+        outcome.is_ok()
     }
 
     /// What the background threads do.
@@ -324,6 +377,9 @@ impl Simulation {
     pub fn mount_with(&mut self, options: OpenOptions) {
         // What a mount writes holds no change of the model's.
         (self.is_stale, self.has_been_writable) = (true, false);
+        let answers =
+            |(number, bay): (usize, &Bay)| (bay.is_mounted && bay.failing.is_none()).then_some(number);
+        self.answered_at_mount = self.machine.lock().bays.iter().enumerate().filter_map(answers).collect();
         let opened = self.open(options);
         log::info!("mount {options:?}: {:?}", opened.as_ref().map(|pool| pool.store.check_writable()));
         self.remember_commits();
@@ -345,6 +401,7 @@ impl Simulation {
         }
         compare_contents(&pool.fs, &self.model, self.is_storm).unwrap();
         self.mounted = Some(pool);
+        self.check_damaged_disks_are_in_use();
         self.check_no_fork_is_claimed();
         self.check_invariants();
     }

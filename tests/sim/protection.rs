@@ -1,0 +1,72 @@
+//! No job makes a byte less safe. It is judged from what the drives hold, not by the pool's own check.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use stratusfs::code::node_set;
+use stratusfs::disk::{DiskId, label};
+use stratusfs::meta::records::Ino;
+use stratusfs::store::shard::ShardName;
+
+use crate::simulation::Simulation;
+
+/// How many more disks one byte can lose.
+#[derive(Clone, Copy, Debug)]
+struct Margins {
+    now: Option<usize>,
+    with_all_back: Option<usize>,
+    /// The most that its code gives.
+    attainable: Option<usize>,
+}
+
+impl Simulation {
+    /// Runs `job`, which may move the bytes of files but change none of them.
+    pub fn keeping_protection<T>(&mut self, job: impl FnOnce(&mut Self) -> T) -> T {
+        let (store, mut samples) = (self.pool().store.clone(), Vec::new());
+        for reference in
+            store.meta.read(|view| view.all_extents_from((0, 0)).collect::<Result<Vec<_>, _>>()).unwrap()
+        {
+            samples
+                .extend([reference.mapping.start, reference.mapping.end() - 1].map(|at| (reference.ino, at)));
+        }
+        let (changes, before) = (self.online_disks(), self.margins_at(&samples));
+        let result = job(self);
+        let have_disks_stayed = self.online_disks() == changes;
+        for ((sample, before), after) in samples.iter().zip(before).zip(self.margins_at(&samples)) {
+            let (Some(before), Some(after)) = (before, after) else { continue };
+            let is_as_safe = after.with_all_back >= before.with_all_back.min(after.attainable)
+                && (after.now >= before.now.min(after.attainable) || !have_disks_stayed);
+            assert!(is_as_safe, "a job made the byte {sample:?} less safe: from {before:?} to {after:?}");
+        }
+        result
+    }
+
+    fn online_disks(&self) -> BTreeSet<DiskId> {
+        let disks = self.pool().store.disks.all();
+        disks.iter().filter(|disk| disk.online_link().is_some()).map(|disk| disk.id).collect()
+    }
+
+    /// None for a byte that no file has, or that the program wrote and has not synced.
+    fn margins_at(&self, samples: &[(Ino, u64)]) -> Vec<Option<Margins>> {
+        let (store, online) = (&self.pool().store, self.online_disks());
+        let bays: BTreeMap<_, _> =
+            store.disks.all().iter().map(|disk| (disk.id, self.bay_of(disk.id))).collect();
+        let margins = |&(ino, at): &(Ino, u64)| {
+            let extent = store.meta.read(|view| view.extents_in(ino, at..at + 1)).unwrap().pop()?.extent;
+            let layout = store.segment(extent.segment).unwrap().layout();
+            let end = layout.stripe_at(extent.offset)?.shard_end();
+            let hardware = self.machine.lock();
+            let lacks = layout.shards().filter(|(_, shard)| {
+                let folder = label::folder_name(self.pool_id, shard.disk);
+                let path = format!("{folder}/{}", ShardName::new(layout.id, shard).path());
+                let size = bays[&shard.disk].and_then(|bay| hardware.bays[bay].drive.size(&path).ok());
+                shard.held_bytes < end || size.is_none_or(|size| size < end)
+            });
+            let lacking = node_set(lacks.map(|(node, _)| node));
+            let away = layout.nodes_where(|shard| !online.contains(&shard.disk));
+            let [now, with_all_back, attainable] =
+                [lacking | away, lacking, 0].map(|lost| layout.code.margin(lost));
+            Some(Margins { now, with_all_back, attainable })
+        };
+        samples.iter().map(margins).collect()
+    }
+}

@@ -1,0 +1,93 @@
+//! Checks that would ruin the pool, made on a copy of the machine.
+
+use std::sync::Arc;
+
+use stratusfs::jobs::report::{DiskState, Health};
+use stratusfs::jobs::{self, Host, OpenOptions, Pool};
+use stratusfs::meta::home::MemoryHome;
+use stratusfs::meta::records::ROOT;
+
+use crate::compare::{compare_contents, compare_metadata};
+use crate::machine::SimulatedMachine;
+use crate::operation::Operation;
+use crate::simulation::Simulation;
+
+const READ_ONLY: OpenOptions = OpenOptions { read_only: true, force: false };
+
+impl Simulation {
+    /// The machine after a power cut, with only these drives.
+    fn copy_with(&mut self, bays: &[usize]) -> SimulatedMachine {
+        let (machine, mut hardware) = (SimulatedMachine::default(), self.machine.lock().clone());
+        hardware.halt_after = None;
+        for (number, bay) in hardware.bays.iter_mut().enumerate() {
+            bay.drive.lose_power(&mut self.rng);
+            (bay.is_mounted, bay.failing) = (bays.contains(&number), None);
+        }
+        *machine.lock() = hardware;
+        machine
+    }
+
+    fn open_copy(&self, machine: &SimulatedMachine, options: OpenOptions) -> jobs::Result<Arc<Pool>> {
+        let host = Host { machine: Arc::new(machine.clone()), home: Arc::new(MemoryHome::default()) };
+        Pool::open_on(&host, &self.config, options)
+    }
+
+    /// Loses as many disks as `status` says that the pool can, the soundest first, and reads everything.
+    pub fn cash_margin(&mut self) {
+        // Nobody can know of damage that no read has met, nor of a revert before the next commit.
+        if self.needs_scrub
+            || self.is_edit_pending()
+            || !self.attempt(&Operation::Change(ROOT, Default::default()), true)
+        {
+            return;
+        }
+        let pool = self.pool();
+        let is_synced = self.sync();
+        for _ in 0..2 {
+            pool.recheck_disks();
+            pool.adopt_disks();
+            pool.inspect_disks();
+        }
+        let status = pool.status();
+        if !is_synced || !status.writable || status.health == Health::Damaged {
+            return;
+        }
+        let online = status.disks.iter().filter(|disk| disk.state == DiskState::Online);
+        let mut bays: Vec<_> =
+            online.map(|disk| self.machine.lock().paths[std::path::Path::new(&disk.path)]).collect();
+        self.rng.shuffle(&mut bays);
+        bays.sort_by_key(|bay| self.hurt.contains(bay));
+        self.note(if self.hurt.is_empty() { "a margin is cashed" } else { "a lessened margin is cashed" });
+        let (machine, margin) = (self.copy_with(&bays[status.margin..]), status.margin);
+        let left = self.open_copy(&machine, READ_ONLY).map_err(|error| error.to_string());
+        left.and_then(|left| {
+            compare_metadata(&left.fs, &self.model)
+                .and_then(|()| compare_contents(&left.fs, &self.model, false))
+        })
+        .unwrap_or_else(|why| panic!("the pool lacks the margin of {margin} that it claims: {why}"));
+    }
+
+    /// Wherever its catching up was cut short, a disk by itself shows the pool as of some commit.
+    pub fn read_one_disk_alone(&mut self) {
+        if self.needs_scrub || self.was_filled || self.is_squeezed || self.is_edit_pending() {
+            return;
+        }
+        let listed: Vec<_> =
+            self.blueprint.paths().iter().map(|path| self.machine.lock().paths[path]).collect();
+        let Some(&bay) = self.rng.choice(&self.hurt).filter(|bay| listed.contains(bay)) else { return };
+        if self.blanked.contains(&bay) {
+            return;
+        }
+        self.note("a disk is read by itself");
+        let machine = self.copy_with(&[bay]);
+        let alone = self
+            .open_copy(&machine, READ_ONLY)
+            .unwrap_or_else(|error| panic!("drive {bay} is of no use by itself: {error}"));
+        let is_some_commit = self.history.iter().rev().any(|model| {
+            let mut model = model.clone();
+            model.close_all();
+            compare_metadata(&alone.fs, &model).is_ok()
+        });
+        assert!(is_some_commit, "drive {bay} by itself is as of no commit");
+    }
+}
