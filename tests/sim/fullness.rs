@@ -64,6 +64,9 @@ impl Simulation {
             self.step("deletion", Self::delete_some);
             self.mount_again();
         }
+        for name in self.model.nodes[&ROOT].xattrs.clone().into_keys() {
+            self.attempt(&Operation::RemoveXattr(ROOT, name), false);
+        }
         self.await_room();
     }
 
@@ -143,6 +146,7 @@ impl Simulation {
             let drive = &mut bay.drive;
             drive.total_inodes = drive.total_inodes.or(Some(drive.inodes_used() + left));
         }
+        self.is_crowded |= left < 8;
         // Each mount begins a segment and a journal file.
         for _ in 0..self.rng.u8(..8) {
             clock::advance(Duration::from_secs(1));

@@ -58,7 +58,7 @@ pub struct Simulation {
     pub was_filled: bool,
     /// The drives have been made so small that the pool is nearly full.
     pub is_squeezed: bool,
-    /// Another program has taken all the room that was left.
+    /// Another program has taken all the room, or the inodes, that were left.
     pub is_crowded: bool,
     /// Drives that are new or were wiped, and may have no journal yet.
     pub blanked: BTreeSet<usize>,
@@ -387,6 +387,10 @@ impl Simulation {
             Err(_) if self.is_storm => return,
             opened => opened.expect("the pool mounts"),
         };
+        if pool.has_lost_changes() {
+            assert!(self.is_storm && !pool.status().writable, "the pool mounts, but changes are lost");
+            return pool.close().unwrap();
+        }
         let oldest = if self.is_storm && !pool.store.has_epoch() { 0 } else { self.synced };
         let mut differences = Vec::new();
         let found = (oldest..self.history.len()).rev().find(|commit| {

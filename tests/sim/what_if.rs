@@ -88,6 +88,6 @@ impl Simulation {
             model.close_all();
             compare_metadata(&alone.fs, &model).is_ok()
         });
-        assert!(is_some_commit, "drive {bay} by itself is as of no commit");
+        assert!(is_some_commit && !alone.has_lost_changes(), "drive {bay} by itself is as of no commit");
     }
 }
