@@ -52,7 +52,7 @@ pub(super) fn replenish(backend: &dyn Backend) -> io::Result<u64> {
         }
         // Noise, because zeros take no room on a filesystem that compresses.
         let mut noise = vec![0; bytes as usize];
-        blake3::Hasher::new().update(name.as_bytes()).finalize_xof().fill(&mut noise);
+        fastrand::Rng::with_seed(free_bytes).fill(&mut noise);
         free_bytes -= bytes;
         backend.replace(&format!("{JOURNAL_FOLDER}/{name}"), &noise).map(|()| bytes)
     };

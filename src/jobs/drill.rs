@@ -31,7 +31,7 @@ impl Pool {
     pub fn damaged(&self, progress: &Progress) -> Result<Vec<DamagedRange>> {
         let (store, job, mut lost) = (&self.store, self.job("damaged", Some(progress)), Vec::new());
         store.measure();
-        self.inspect_disks();
+        self.inspect_disks_to_the_end();
         let mut in_doubt = store.segments();
         in_doubt.retain(|segment| {
             let layout = segment.layout();

@@ -56,9 +56,11 @@ impl Meta {
         let (limits, changes) = (*self.limits.lock(), encode_batch(frozen));
         self.plan_checkpoint(log, limits, changes.len() as u64, quorum)?;
         let freed_bytes = self.bytes_freed_by(frozen);
-        let live_bytes = log.journal.history.live_bytes.saturating_sub(freed_bytes);
-        let before = std::mem::replace(&mut log.journal.history.live_bytes, live_bytes);
-        self.append(log, limits, (frozen, &changes), quorum)
+        let before = log.journal.history.live_bytes;
+        // Rather too much than too little, since a crash loses the last small deletions from the count.
+        let lower = |bytes: &mut u64| *bytes = bytes.saturating_sub(freed_bytes + freed_bytes / 8);
+        lower(&mut log.journal.history.live_bytes);
+        self.append(log, limits, (frozen, &changes), lower, quorum)
             .inspect_err(|_| log.journal.history.live_bytes = before)?;
         self.thaw();
         if !changes.is_empty() {
@@ -68,9 +70,6 @@ impl Meta {
                 freed_bytes,
             );
         }
-        log.pass
-            .iter_mut()
-            .for_each(|pass| pass.logged_bytes = pass.logged_bytes.saturating_sub(freed_bytes));
         // The commit stands whatever becomes of this. The pass stays, to be ended by the next.
         let _ = log.end_pass(quorum);
         Ok(())
@@ -93,7 +92,7 @@ impl Meta {
             (log.checkpoint_wanted, log.journal.has_gaps) = (false, false);
         }
         while is_last_chance && coming > 0 && log.pass.is_some() && self.failure().is_none() {
-            self.append(log, limits, (&Changes::new(), &[]), quorum)?;
+            self.append(log, limits, (&Changes::new(), &[]), |_| (), quorum)?;
             log.end_pass(quorum)?;
         }
         Ok(())
@@ -105,6 +104,7 @@ impl Meta {
         log: &mut Log,
         limits: Limits,
         (changes, encoded): (&Changes, &[u8]),
+        discount_deletions: impl Fn(&mut u64),
         quorum: &dyn Quorum,
     ) -> Result<()> {
         let mut batch = Vec::new();
@@ -113,7 +113,7 @@ impl Meta {
             let index = self.view.read().index()?.clone();
             pass.step(&*index, &mut batch, limits.step_bytes().max(2 * encoded.len()).min(MAX_STEP_BYTES))
         };
-        let pass = match log.pass.as_ref().filter(|_| self.failure().is_none()) {
+        let mut pass = match log.pass.as_ref().filter(|_| self.failure().is_none()) {
             Some(pass) => Some(
                 step(pass).or_else(|_| self.rebuild_index(&log.journal.history).and_then(|()| step(pass)))?,
             ),
@@ -122,6 +122,7 @@ impl Meta {
         if changes.is_empty() && pass.is_none() && !log.journal.is_epoch_due() {
             return Ok(());
         }
+        pass.iter_mut().for_each(|pass| discount_deletions(&mut pass.logged_bytes));
         let progress = pass.as_ref().map(|pass| (Table::Checkpoint.key(&[]), encode(pass)));
         progress.iter().for_each(|(key, value)| push_change(&mut batch, (key, Some(value))));
         batch.extend_from_slice(encoded);

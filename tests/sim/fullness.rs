@@ -52,13 +52,13 @@ impl Simulation {
             hardship(self);
             self.sync();
         }
-        for _ in 0..pick(&mut self.rng, &[0, 0, 2, 12]) {
+        for _ in 0..pick(&mut self.rng, &[0, 0, 0, 1, 1, 2, 2, 12]) {
             self.machine.lock().halt_after = Some(self.rng.u32(..40) * self.blueprint.paths().len() as u32);
             self.step("checkpoint", |this| this.pool().checkpoint().expect("a full pool checkpoints"));
             self.mount_again();
         }
         while self.model.nodes.len() > 1 {
-            if chance(&mut self.rng, 10) {
+            if chance(&mut self.rng, 6) {
                 self.machine.lock().halt_after = Some(self.rng.u32(..200));
             }
             self.step("deletion", Self::delete_some);
@@ -148,7 +148,7 @@ impl Simulation {
         }
         self.is_crowded |= left < 8;
         // Each mount begins a segment and a journal file.
-        for _ in 0..self.rng.u8(..8) {
+        for _ in 0..up_to_bits(&mut self.rng, 3) {
             clock::advance(Duration::from_secs(1));
             self.new_file().map(|ino| self.write_at(ino, 0, 5000));
             self.unmount();

@@ -14,7 +14,7 @@ use fastrand::Rng;
 use stratusfs::config::Config;
 use stratusfs::disk::{DiskId, PoolId, label};
 use stratusfs::fs::Errno;
-use stratusfs::jobs::{Host, OpenOptions, Pool, init_on};
+use stratusfs::jobs::{Error, Host, OpenOptions, Pool, init_on};
 use stratusfs::meta::home::Home;
 use stratusfs::meta::records::ROOT;
 
@@ -345,9 +345,16 @@ impl Simulation {
         let leads_to_pool = |old: &Blueprint| {
             old.paths().iter().any(|path| is_sound(path) && self.blueprint.paths().contains(path))
         };
-        match Pool::open_on(&host, &self.config, options) {
+        let open = |config: &Config| match Pool::open_on(&host, config, options)? {
+            pool if pool.has_lost_changes() => {
+                assert!(!pool.status().writable, "a pool that has lost changes is written to");
+                pool.close().and(Err(Error::Refused("the disks here lack part of the journal".into())))
+            }
+            pool => Ok(pool),
+        };
+        match open(&self.config) {
             Err(_) if let Some(old) = self.edited.as_ref().filter(|old| !leads_to_pool(old)) => {
-                Pool::open_on(&host, &old.config(), options)
+                open(&old.config())
             }
             opened => opened,
         }
@@ -387,10 +394,6 @@ impl Simulation {
             Err(_) if self.is_storm => return,
             opened => opened.expect("the pool mounts"),
         };
-        if pool.has_lost_changes() {
-            assert!(self.is_storm && !pool.status().writable, "the pool mounts, but changes are lost");
-            return pool.close().unwrap();
-        }
         let oldest = if self.is_storm && !pool.store.has_epoch() { 0 } else { self.synced };
         let mut differences = Vec::new();
         let found = (oldest..self.history.len()).rev().find(|commit| {

@@ -8,13 +8,11 @@ pub mod draft;
 mod estimate;
 
 use self::draft::Draft;
-use super::init::shared_device_warnings;
 use super::progress::Progress;
 use super::report::{Protection, ReshapePlan};
-use super::{Error, Pool, Result, probe};
+use super::{Error, Pool, Result};
 use crate::code;
 use crate::config::Config;
-use crate::disk::{Capacity, DiskId};
 use crate::meta::journal::Quorum;
 use crate::store::{NamedCode, Shape};
 use crate::text::escape_path;
@@ -80,12 +78,8 @@ impl Pool {
         if !draft.added.is_empty() {
             config.check_real_paths()?;
         }
-        let mut added = Vec::new();
-        for disk in &draft.added {
-            self.require_blank(disk.path())?;
-            let capacity = self.prober.run(disk.path(), store.disks.timeout, |root| root.capacity());
-            added.push((disk.id, capacity.map_err(|error| probe::unusable(disk.path(), &error))?));
-        }
+        let examined = self.examine_new_disks(&draft.added, new.record.disks.iter())?;
+        let added: Vec<_> = draft.added.iter().map(|disk| disk.id).zip(examined.capacities).collect();
         let room = store.room_with(&added);
         let online: Vec<_> = room.disks.keys().copied().collect();
         new.check(&online).map_err(|reason| {
@@ -97,27 +91,16 @@ impl Pool {
         if plan.before.survives_cloud_loss && !plan.after.survives_cloud_loss {
             plan.warnings.push("the pool will no longer survive the loss of a whole cloud".into());
         }
-        plan.warnings.extend(self.disk_warnings(&new, &added));
+        let away = new.record.disks.iter().filter(|disk| !disk.draining && !online.contains(&disk.id));
+        plan.warnings.extend(away.map(|disk| {
+            format!(
+                "{} is away, so the pool stays degraded until it returns or is replaced",
+                escape_path(disk.path())
+            )
+        }));
+        plan.warnings.extend(examined.warnings);
         self.estimate(&new, &room, &mut plan)?;
         Ok(plan)
-    }
-
-    /// Of the disks that are to stay: those that are away, and those that share a device with a new one.
-    fn disk_warnings(&self, new: &Shape, added: &[(DiskId, Capacity)]) -> Vec<String> {
-        let (mut warnings, mut devices) = (Vec::new(), Vec::new());
-        for disk in new.record.disks.iter().filter(|disk| !disk.draining) {
-            let known = self.store.disks.online_link(disk.id).map(|link| link.gauge.capacity().0);
-            match known.or_else(|| added.iter().find(|(id, _)| *id == disk.id).map(|(_, found)| *found)) {
-                Some(capacity) => devices.push((disk.path(), capacity.device)),
-                None => warnings.push(format!(
-                    "{} is away, so the pool stays degraded until it returns or is replaced",
-                    escape_path(disk.path())
-                )),
-            }
-        }
-        devices.retain(|(_, device)| added.iter().any(|(_, new)| new.device == *device));
-        warnings.extend(shared_device_warnings(&devices));
-        warnings
     }
 
     /// Records the change, then moves data until it is done.
