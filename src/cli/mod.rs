@@ -23,6 +23,7 @@ mod online;
 mod plan;
 mod pool;
 mod progress;
+mod repair;
 mod replace;
 mod reports;
 mod scrub;
@@ -85,6 +86,8 @@ enum Command {
     Heal(heal::Args),
     /// Verify everything, and repair what is damaged
     Scrub(scrub::Args),
+    /// Make a pool whose journal has lost changes writable again, after saying what is lost
+    Repair(repair::Args),
     /// Reclaim the space of deleted and overwritten data
     Gc(gc::Args),
     /// List the files and byte ranges that cannot be read
@@ -125,6 +128,7 @@ impl Command {
             Self::Explain(args) => explain::run(args),
             Self::Heal(args) => heal::run(args),
             Self::Scrub(args) => scrub::run(args),
+            Self::Repair(args) => repair::run(args),
             Self::Gc(args) => gc::run(args),
             Self::Damaged(args) => damaged::run(args),
             Self::Drill(args) => drill::run(args),

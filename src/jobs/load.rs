@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::open::{Loader, Sighting};
+use super::repair::Loss;
+use super::repair::mend::{Site, mend};
 use super::{Error, Result};
 use crate::disk::{DiskId, Disks, Link, is_own_shortage};
 use crate::meta::home::Witness;
@@ -21,6 +23,9 @@ const CUT_SHORT: &str =
 const END_UNREADABLE: &str = "the end of the journal cannot be read, so the last changes may be missing";
 const GAP: &str = "part of the journal is on no disk, so some files may be missing or out of date";
 
+/// A mount's warnings name this many of the files that a gap affects. `repair` names them all.
+const FILES_WARNED_OF: usize = 5;
+
 /// A store whose disks are readable, and not yet written to.
 pub struct Loaded {
     pub store: Store,
@@ -35,6 +40,7 @@ pub struct Reservations {
     pub warnings: Vec<String>,
     /// Records that no disk has were skipped.
     pub has_gaps: bool,
+    pub loss: Option<Loss>,
 }
 
 /// A history, and an index that is at its head.
@@ -46,7 +52,7 @@ struct Prepared {
     has_holes: bool,
 }
 
-type Surveys = BTreeMap<DiskId, (Arc<Link>, Survey)>;
+pub type Surveys = BTreeMap<DiskId, (Arc<Link>, Survey)>;
 
 impl Loader<'_> {
     pub(super) fn load_from(
@@ -92,9 +98,19 @@ impl Loader<'_> {
             }
         }
         let mut evidence = Evidence { pool: disks.pool, disks: surveys.values().cloned().collect() };
-        let Prepared { history, index, reservations, has_holes } =
+        let Prepared { history, index, mut reservations, has_holes } =
             self.prepare(disks, &mut evidence, history, witness)?;
         surveys.values_mut().zip(evidence.disks).for_each(|(surveyed, revised)| *surveyed = revised);
+        if let Some(loss) = reservations.loss.as_mut().filter(|_| reservations.has_gaps) {
+            let site = Site { pool: disks.pool, surveys: &surveys, config: self.config() };
+            let mended = mend(&site, &*index, &loss.replayed)?;
+            let files =
+                mended.files.iter().take(if self.config().is_some() { FILES_WARNED_OF } else { usize::MAX });
+            reservations
+                .warnings
+                .extend(files.map(|file| format!("{}: {}", file.path, file.problem.describe())));
+            loss.mended = Some(mended);
+        }
         let is_scratch = reservations.objection.is_some();
         let meta = Meta::new(disks.clone(), self.host.home.clone(), history, index, is_scratch);
         meta.with_journal(|journal| journal.has_gaps |= has_holes);
@@ -161,6 +177,11 @@ impl Loader<'_> {
         let gives_up = self.options.force && !self.options.read_only;
 
         let mut filled = (cause.is_none() || gives_up).then(|| self.fill_home_index(disks, &history, stored));
+        if matches!(filled, Some(Err(meta::Error::JournalGap(_))))
+            && evidence.end_finished_checkpoint(&mut history).map_err(meta::Error::Disk)?
+        {
+            filled = Some(self.fill_home_index(disks, &history, None));
+        }
         if matches!(filled, None | Some(Err(meta::Error::JournalGap(_))))
             && members.is_empty()
             && let Some((earlier, then)) = evidence.before_catching_up(&history).map_err(meta::Error::Disk)?
@@ -201,8 +222,14 @@ impl Loader<'_> {
                 "{cause}; bring back any newer disks and mount again, or give those changes up with {remedy}"
             )
         }));
-        let reservations = Reservations { objection, warnings, has_gaps };
-        Ok(Prepared { history, index, reservations, has_holes: replayed.has_holes })
+        let has_holes = replayed.has_holes;
+        let loss = cause.map(|cause| Loss { cause, index: index.clone(), replayed, mended: None });
+        Ok(Prepared {
+            history,
+            index,
+            reservations: Reservations { objection, warnings, has_gaps, loss },
+            has_holes,
+        })
     }
 
     /// Also tells whether some page of the journal is on no disk.

@@ -20,6 +20,7 @@ mod paths;
 mod pool;
 mod probe;
 pub mod progress;
+pub mod repair;
 pub mod report;
 mod reshape;
 mod reverts;

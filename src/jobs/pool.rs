@@ -8,10 +8,11 @@ use parking_lot::Mutex;
 
 use super::adopt::Adoption;
 use super::background::Background;
-use super::load::{Loaded, Reservations};
+use super::load::{Loaded, Reservations, Surveys};
 use super::lock::Locks;
 use super::open::{Host, OpenOptions};
 use super::probe::Prober;
+use super::repair::Loss;
 use super::reverts::Lookout;
 use super::status::{BEING_UNMOUNTED, OPENED_READ_ONLY};
 use super::{Error, Result};
@@ -42,9 +43,11 @@ pub struct Pool {
     /// It would be writable with enough disks.
     pub(super) wants_writing: AtomicBool,
     pub(super) lookout: Mutex<Lookout>,
-    has_gaps: AtomicBool,
     /// Nothing but a wish for a read-only mount would keep it from being written.
     may_write: bool,
+    /// For a repair to take, with the disks as they were when it was found.
+    pub(super) loss: Mutex<Option<(Loss, Surveys)>>,
+    has_gaps: bool,
     force: bool,
 }
 
@@ -55,7 +58,7 @@ impl Pool {
         options: OpenOptions,
         loaded: Loaded,
     ) -> Result<Arc<Self>> {
-        let Loaded { store, surveys, reservations: Reservations { objection, warnings, has_gaps, .. } } =
+        let Loaded { store, surveys, reservations: Reservations { objection, warnings, has_gaps, loss } } =
             loaded;
         let may_write = objection.is_none();
         let objection = objection.or_else(|| options.read_only.then(|| OPENED_READ_ONLY.to_owned()));
@@ -73,8 +76,9 @@ impl Pool {
             reconfiguring: Mutex::default(),
             wants_writing: objection.is_none().into(),
             lookout: Mutex::default(),
-            has_gaps: has_gaps.into(),
             may_write,
+            loss: loss.map(|loss| (loss, surveys.clone())).into(),
+            has_gaps,
             force: options.force,
         });
         pool.follow_moved_disks()?;
@@ -163,7 +167,7 @@ impl Pool {
 
     /// Records that no disk here has were skipped, so files may be missing or out of date.
     pub fn has_lost_changes(&self) -> bool {
-        self.has_gaps.load(SeqCst)
+        self.has_gaps
     }
 
     /// Takes no more writes until [`Pool::allow_writing`], and makes the earlier ones durable.
@@ -219,6 +223,7 @@ impl Pool {
 
     fn release(&self) {
         self.store.meta.close();
+        self.loss.lock().take();
         self.store.disks.release_all();
         *self.locks.lock() = Locks::default();
     }

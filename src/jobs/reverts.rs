@@ -10,17 +10,16 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::{Duration, Instant};
 
 use super::Pool;
-use crate::disk::{Backend, DiskId, Lane, is_file_damage};
+use crate::disk::{Backend, DiskId, Lane, Link, Ticket, is_file_damage};
 use crate::meta::journal::CommitId;
-use crate::meta::journal::record::JournalFile;
 use crate::meta::records::SegmentId;
 use crate::store::Layout;
 use crate::store::shard::ShardName;
 
 /// Of the shards from before this mount, this many of the newest are looked at on each disk.
 const OLD_SHARDS: usize = 8;
-/// A disk that takes longer is not waited for. It still reports, when it gets to it.
-const ANSWER_WAIT: Duration = Duration::from_millis(500);
+/// The answer of a disk that takes longer is left for the next look.
+const ANSWER_WAIT: Duration = Duration::from_millis(200);
 
 /// What the last look saw.
 #[derive(Default)]
@@ -28,17 +27,27 @@ pub struct Lookout {
     head: CommitId,
     /// Each segment as it was, and the head at which it was first seen so.
     segments: BTreeMap<SegmentId, (Arc<Layout>, CommitId)>,
+    unanswered: Vec<(DiskId, Arc<Link>, Ticket<Expected>)>,
+}
+
+#[derive(Clone, Copy)]
+enum File {
+    Shard(ShardName),
+    Journal(CommitId),
 }
 
 /// Files with the least size that each must have.
-type Expected = Vec<(String, u64)>;
+type Expected = Vec<(File, u64)>;
 
-fn has_lost_any(backend: &dyn Backend, expected: &Expected) -> io::Result<bool> {
-    let is_short = |(file, least): &(String, u64)| {
-        backend.size(file).map_or_else(|error| is_file_damage(&error), |size| size < *least)
-    };
-    let has_lost = expected.iter().any(is_short);
-    backend.check_present().map(|()| has_lost)
+fn absent_or_short(backend: &dyn Backend, mut expected: Expected) -> io::Result<Expected> {
+    expected.retain(|(file, least)| {
+        let path = match file {
+            File::Shard(name) => name.path(),
+            File::Journal(first) => first.file_path(),
+        };
+        backend.size(&path).map_or_else(|error| is_file_damage(&error), |size| size < *least)
+    });
+    backend.check_present().map(|()| expected)
 }
 
 impl Lookout {
@@ -67,7 +76,7 @@ impl Lookout {
                 let old = old_shards.entry(shard.disk).or_insert(0);
                 *old += usize::from(is_old);
                 if is_latest && *old <= OLD_SHARDS {
-                    files.push((ShardName::new(layout.id, shard).path(), shard.held_bytes));
+                    files.push((File::Shard(ShardName::new(layout.id, shard)), shard.held_bytes));
                 }
             }
         }
@@ -85,44 +94,52 @@ impl Pool {
     /// Puts in doubt the disks that have lost recent files, so that they are caught up, inventoried
     /// and healed. It does no I/O unless there has been a commit since the last call.
     pub fn look_for_reverts(&self) {
-        let (store, mut lookout) = (&self.store, self.lookout.lock());
-        let head = store.meta.summary().head;
-        if head == lookout.head || !store.has_epoch() {
-            return;
+        let (mut lookout, head) = (self.lookout.lock(), self.store.meta.summary().head);
+        if head != lookout.head && self.store.has_epoch() {
+            self.ask_disks(&mut lookout, head);
         }
-        let layouts = store.segments().iter().map(|segment| segment.layout()).collect();
+        let deadline = Instant::now() + ANSWER_WAIT;
+        lookout.unanswered.retain(|(id, link, answer)| match answer.wait_until(deadline) {
+            None => link.is_online(),
+            Some(lost) => {
+                lost.iter().flatten().for_each(|(file, _)| self.note_loss(*id, link, *file));
+                false
+            }
+        });
+    }
+
+    fn ask_disks(&self, lookout: &mut Lookout, head: CommitId) {
+        let layouts = self.store.segments().iter().map(|segment| segment.layout()).collect();
         let mut shards = lookout.shards_to_check(layouts, head);
         // An append notices a short file by itself, but beginning a new file does not.
         let (files, members) =
-            store.meta.with_journal(|journal| (journal.history.files.clone(), journal.member_ids()));
+            self.store.meta.with_journal(|journal| (journal.history.files.clone(), journal.member_ids()));
         let recent = &files[files.partition_point(|file| file.first <= lookout.head).saturating_sub(1)..];
-        let journal: Expected = recent.iter().map(|file| (file.first.file_path(), file.len)).collect();
         lookout.head = head;
-
-        let mut looks = Vec::new();
         for (id, link) in self.links().into_iter().filter(|(_, link)| link.is_online()) {
-            let (shards, doubted) = (shards.remove(&id).unwrap_or_default(), link.clone());
-            let journal = if members.contains(&id) { journal.clone() } else { Vec::new() };
-            let look = link.run(Lane::Read, move |backend| {
-                doubted.is_in_doubt.fetch_or(has_lost_any(backend, &shards)?, SeqCst);
-                has_lost_any(backend, &journal)
-            });
-            looks.push((id, link, look));
+            let mut expected = shards.remove(&id).unwrap_or_default();
+            let journal = recent.iter().map(|file| (File::Journal(file.first), file.len));
+            expected.extend(journal.filter(|_| members.contains(&id)));
+            let answer = link.run(Lane::Read, move |backend| absent_or_short(backend, expected));
+            lookout.unanswered.push((id, link, answer));
         }
-        let deadline = Instant::now() + ANSWER_WAIT;
-        for (id, link, look) in looks {
-            if !matches!(look.wait_until(deadline), Some(Ok(true))) {
-                continue;
-            }
-            store.meta.with_journal(|journal| {
-                // A checkpoint may have ended meanwhile, and deleted those files.
-                let oldest = |files: &[JournalFile]| files.first().map(|file| file.first);
-                if oldest(&journal.history.files) == oldest(&files) {
+    }
+
+    /// A file that gc, heal or a checkpoint has deleted meanwhile is no loss.
+    fn note_loss(&self, id: DiskId, link: &Link, file: File) {
+        let is_wanted = match file {
+            File::Shard(name) => self.store.segment(name.segment).is_some_and(|segment| {
+                segment.layout().shards().any(|(_, shard)| ShardName::new(name.segment, shard) == name)
+            }),
+            File::Journal(first) => self.store.meta.with_journal(|journal| {
+                let is_listed = journal.history.files.iter().any(|file| file.first == first);
+                if is_listed {
                     link.counters.checksum_errors.fetch_add(1, Relaxed);
-                    link.is_in_doubt.store(true, SeqCst);
                     journal.dismiss(id);
                 }
-            });
-        }
+                is_listed
+            }),
+        };
+        link.is_in_doubt.fetch_or(is_wanted, SeqCst);
     }
 }

@@ -56,6 +56,8 @@ pub struct Replayed {
     pub has_holes: bool,
     /// Records that no disk has, and that may have held changes.
     pub lost_commits: u64,
+    /// The time of the newest change to an inode before the first loss. Only known if gaps are skipped.
+    pub intact_until: Option<i64>,
     /// A disk could not be asked for some of them.
     pub has_disk_failed: bool,
     /// Files from before a lost record that were written to after it. They may lack a write in
@@ -112,7 +114,7 @@ pub fn replay(
             Some(error) if is_own_shortage(&error) => return Err(Error::Disk(error)),
             failure => replayed.has_disk_failed |= failure.is_some(),
         }
-        replayed.has_holes |= !assembled.is_whole;
+        replayed.has_holes |= !assembled.is_whole || assembled.is_corrected;
         let (mut changes, mut last) = (BTreeMap::new(), None);
         for record in record::scan(disks.pool, file.first, &assembled.contents) {
             let id = record.header.id;
@@ -134,7 +136,10 @@ pub fn replay(
             }
             if record.offset > 0 && id.sequence > done {
                 let batch = record::parse_batch(record.payload).ok_or(Error::Malformed)?;
-                changes.extend(batch.into_iter().filter(|(key, _)| *key < key::END));
+                if gaps == Gaps::Skip && replayed.lost_commits == 0 {
+                    replayed.intact_until = replayed.intact_until.max(newest_change(&batch));
+                }
+                changes.extend(batch);
             }
             trail = Some(Trail { id, checksum: record.checksum, file: file.first, end: record.end() });
             last = Some(id);
@@ -154,6 +159,11 @@ pub fn replay(
         position(history.head).apply(index, &mut std::iter::empty())?;
     }
     Ok(replayed)
+}
+
+fn newest_change(batch: &[Change]) -> Option<i64> {
+    let inodes = batch.iter().filter(|(key, _)| Table::Inode.has(key));
+    inodes.filter_map(|(_, value)| Some(decode::<Inode>((*value)?).ok()?.ctime.seconds)).max()
 }
 
 fn stored<T: DeserializeOwned>(index: &dyn Index, key: &[u8]) -> Result<Option<T>> {

@@ -84,9 +84,11 @@ impl Journal {
             if let Some(link) = disk.online_link().filter(|_| !self.member_ids().contains(&disk.id))
                 && let Ok(survey) = Survey::start(self.disks.pool, &link).wait()
             {
-                // Whatever took its journal may have taken shards too.
-                link.is_in_doubt.store(true, SeqCst);
-                let _ = self.admit(disk.id, &link, &survey, quorum);
+                // Whatever took part of its journal may have taken shards too.
+                let is_behind = survey.is_behind(&self.history);
+                if self.admit(disk.id, &link, &survey, quorum).is_ok() && is_behind {
+                    link.is_in_doubt.store(true, SeqCst);
+                }
             }
         }
     }

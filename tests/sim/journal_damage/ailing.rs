@@ -37,9 +37,13 @@ impl Ailing {
         Self { machine: machine.clone(), file, errno, reach, is_cured: Arc::default() }
     }
 
+    /// With a new state directory.
+    pub fn host(&self) -> Host {
+        Host { machine: Arc::new(self.clone()), home: Arc::new(MemoryHome::default()) }
+    }
+
     pub fn open_pool(&self, config: &Config) -> jobs::Result<Arc<Pool>> {
-        let host = Host { machine: Arc::new(self.clone()), home: Arc::new(MemoryHome::default()) };
-        Pool::open_on(&host, config, OpenOptions::default())
+        Pool::open_on(&self.host(), config, OpenOptions::default())
     }
 }
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use stratusfs::config::Config;
 use stratusfs::fs::XattrMode;
+use stratusfs::jobs::repair::Repair;
 use stratusfs::jobs::{Host, OpenOptions, Pool};
 use stratusfs::meta::home::MemoryHome;
 
@@ -47,6 +48,11 @@ fn it_is_as_of_some_commit_and_no_rollback_is_silent() {
         if pool.status().warnings.iter().any(|warning| warning.contains("catching up")) {
             fallbacks += 1;
             let host = Host { machine: Arc::new(machine.clone()), home: Arc::new(MemoryHome::default()) };
+            if fallbacks % 2 == 0 {
+                let open = |options| Pool::open_on(&host, &config, options);
+                assert!(Repair::plan(&open).unwrap().carry_out(true).unwrap().loses_changes);
+            }
+            // One disk of three needs force to be written in any case.
             let forced =
                 Pool::open_on(&host, &config, OpenOptions { read_only: false, force: true }).unwrap();
             write(&forced, "forced", b"on");
@@ -59,7 +65,7 @@ fn it_is_as_of_some_commit_and_no_rollback_is_silent() {
         let pool = open(&machine, &config);
         assert!(pool.status().writable && read(&pool, "missed").unwrap() == b"while away");
         if has_ended {
-            return assert!(fallbacks > 0);
+            return assert!(fallbacks > 1);
         }
     }
 }

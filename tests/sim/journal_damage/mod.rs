@@ -2,6 +2,8 @@
 
 mod ailing;
 mod catching_up;
+mod past;
+mod repair;
 mod reverts;
 mod unreadable;
 

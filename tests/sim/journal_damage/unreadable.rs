@@ -1,7 +1,9 @@
 //! One journal file that cannot be read leaves the rest of its disk in use.
 
 use stratusfs::config::Config;
+use stratusfs::jobs::Pool;
 use stratusfs::jobs::progress::Progress;
+use stratusfs::jobs::repair::Repair;
 use stratusfs::jobs::report::Health;
 
 use super::ailing::{Ailing, Reach};
@@ -68,6 +70,12 @@ fn an_unreadable_newest_file_is_no_leave_to_roll_back_to_a_stale_disk() {
     let ailing = Ailing::new(&machine, file, libc::EUCLEAN, Reach::Everything);
     let status = ailing.open_pool(&config).unwrap().status();
     assert!(status.read_only_reason.unwrap().contains("stratusfs repair"));
+
+    let open = |options| Pool::open_on(&ailing.host(), &config, options);
+    let report = Repair::plan(&open).unwrap().carry_out(false).unwrap();
+    let pool = ailing.open_pool(&config).unwrap();
+    assert!(pool.status().writable && read(&pool, "f21").unwrap() == noise(21, 3000));
+    assert!(read(&pool, &report.files[0].path).unwrap().starts_with(b"acknowledged"), "{report:#?}");
 }
 
 #[test]

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::{FileCopy, Head, Survey, find_head};
 use crate::disk::{Link, PAGE, PoolId, is_own_shortage};
+use crate::meta::checkpoint::Pass;
 use crate::meta::decode;
 use crate::meta::journal::history::{History, MAX_EPOCHS};
 use crate::meta::journal::record::{self, CommitId, Header, JournalFile, Opening};
@@ -174,6 +175,25 @@ impl Evidence {
         }
         history.files.drain(..if is_finished { start } else { 0 });
         Ok(())
+    }
+
+    /// Drops the files from before a checkpoint that logged every key, but was stopped short of
+    /// dropping them itself. Tells whether there was one.
+    pub fn end_finished_checkpoint(&self, history: &mut History) -> io::Result<bool> {
+        let mut start = 0;
+        for file in &history.files {
+            let contents = self.merged(file.first)?;
+            let records = record::scan(self.pool, file.first, &contents);
+            let batches = records.filter(|record| record.offset > 0 && record.end() <= file.len);
+            let passes = (batches.filter_map(|record| record::parse_batch(record.payload)).flatten())
+                .filter(|(key, _)| Table::Checkpoint.has(key))
+                .filter_map(|(_, value)| decode::<Pass>(value?).ok().filter(|pass| pass.next_key.is_none()));
+            let starts =
+                passes.filter_map(|pass| history.files.iter().position(|file| file.first == pass.first));
+            start = starts.fold(start, usize::max);
+        }
+        history.files.drain(..start);
+        Ok(start > 0)
     }
 
     /// Takes into the history its last commits, up to `known`, if a disk that was given them has them

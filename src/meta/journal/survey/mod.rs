@@ -178,6 +178,8 @@ pub struct Assembled {
     /// With zeros for records that no disk has.
     pub contents: Vec<u8>,
     pub is_whole: bool,
+    /// Some record is sound on no disk, and was worked out from its parity.
+    pub is_corrected: bool,
     /// Why some disk could not be asked, if that left it short. What it lacks may then not be lost.
     pub failure: Option<io::Error>,
 }
@@ -195,7 +197,7 @@ pub fn assemble(pool: PoolId, history: &History, sources: &[Arc<Link>], file: Jo
         contents[offset..].copy_from_slice(record);
         settled_len = offset;
     }
-    let mut failure = None;
+    let (mut failure, mut is_corrected) = (None, false);
     for link in sources {
         let copy = match FileCopy::read(link, file.first) {
             Ok(copy) => copy.bytes,
@@ -218,6 +220,37 @@ pub fn assemble(pool: PoolId, history: &History, sources: &[Arc<Link>], file: Jo
             break;
         }
     }
+    for link in sources {
+        if pages_found.contains(&false)
+            && let Ok(copy) = FileCopy::read(link, file.first)
+        {
+            is_corrected |= correct_holes(pool, file.first, &copy.bytes, &mut contents, &mut pages_found);
+        }
+    }
     let is_whole = !pages_found.contains(&false);
-    Assembled { contents, is_whole, failure: failure.filter(|_| !is_whole) }
+    Assembled { contents, is_whole, is_corrected, failure: failure.filter(|_| !is_whole) }
+}
+
+/// Fills the holes that are one record which its parity can correct. Tells whether there were any.
+fn correct_holes(
+    pool: PoolId,
+    file: CommitId,
+    copy: &[u8],
+    contents: &mut [u8],
+    pages_found: &mut [bool],
+) -> bool {
+    let (mut end, mut has_corrected) = (0, false);
+    for pages in pages_found.chunk_by_mut(|one, next| one == next) {
+        let range = end..end + pages.len() * PAGE as usize;
+        end = range.end;
+        let damaged = copy.get(range.clone()).filter(|_| !pages[0] && range.end <= contents.len());
+        if let Some(record) =
+            damaged.and_then(|bytes| record::parity::correct(pool, file, range.start as u64, bytes))
+        {
+            contents[range].copy_from_slice(&record);
+            pages.fill(true);
+            has_corrected = true;
+        }
+    }
+    has_corrected
 }

@@ -1,9 +1,12 @@
 //! The bytes of journal files. Every disk has the same files, with the same records at the same offsets.
 
+pub mod parity;
+
 use serde::{Deserialize, Serialize};
 
 use crate::disk::{JOURNAL_FOLDER, PAGE, PoolId};
 use crate::meta::index::Change;
+use crate::meta::key;
 
 const MAGIC: &[u8; 8] = b"STRATJNL";
 const CHECKED_FROM: usize = 40;
@@ -57,9 +60,18 @@ pub struct Record<'a> {
     pub bytes: &'a [u8],
 }
 
-fn checksum(pool: PoolId, file: CommitId, offset: u64, record: &[u8]) -> Checksum {
-    let key = pool.key("journal", &[file.epoch, file.sequence, file.nonce, offset]);
-    blake3::keyed_hash(&key, &record[CHECKED_FROM..]).into()
+fn checksum_key(pool: PoolId, file: CommitId, offset: u64) -> [u8; 32] {
+    pool.key("journal", &[file.epoch, file.sequence, file.nonce, offset])
+}
+
+fn checksum(key: &[u8; 32], record: &[u8]) -> Checksum {
+    blake3::keyed_hash(key, &record[CHECKED_FROM..]).into()
+}
+
+fn seal(key: &[u8; 32], record: &mut [u8]) -> Checksum {
+    let sum = checksum(key, record);
+    record[MAGIC.len()..CHECKED_FROM].copy_from_slice(&sum);
+    sum
 }
 
 pub fn encode(
@@ -69,7 +81,9 @@ pub fn encode(
     header: &Header,
     payload: &[u8],
 ) -> (Vec<u8>, Checksum) {
-    let padded = (HEADER_BYTES + payload.len()).next_multiple_of(PAGE as usize);
+    let for_parity = if offset > 0 { parity::room_after(payload.len()) } else { Vec::new() };
+    let payload_bytes = payload.len() + for_parity.len();
+    let padded = (HEADER_BYTES + payload_bytes).next_multiple_of(PAGE as usize);
     let mut bytes = Vec::with_capacity(padded);
     bytes.extend_from_slice(MAGIC);
     bytes.resize(CHECKED_FROM, 0);
@@ -77,11 +91,15 @@ pub fn encode(
         bytes.extend([id.epoch, id.sequence, id.nonce].into_iter().flat_map(u64::to_le_bytes));
     }
     bytes.extend_from_slice(&header.previous);
-    bytes.extend_from_slice(&(payload.len() as u32).to_le_bytes());
+    bytes.extend_from_slice(&(payload_bytes as u32).to_le_bytes());
     bytes.extend_from_slice(payload);
+    bytes.extend_from_slice(&for_parity);
     bytes.resize(padded, 0);
-    let sum = checksum(pool, file, offset, &bytes);
-    bytes[MAGIC.len()..CHECKED_FROM].copy_from_slice(&sum);
+    let key = checksum_key(pool, file, offset);
+    if !for_parity.is_empty() {
+        parity::fill(&key, &mut bytes);
+    }
+    let sum = seal(&key, &mut bytes);
     (bytes, sum)
 }
 
@@ -98,7 +116,7 @@ impl<'a> Record<'a> {
         let bytes = from.get(..(HEADER_BYTES + payload.len()).next_multiple_of(PAGE as usize))?;
         let belongs = (id.epoch, id.nonce) == (file.epoch, file.nonce);
         let header = Header { id, previous: *previous, settled };
-        (belongs && checksum(pool, file, offset, bytes) == *sum).then_some(Self {
+        (belongs && checksum(&checksum_key(pool, file, offset), bytes) == *sum).then_some(Self {
             header,
             checksum: *sum,
             offset,
@@ -174,7 +192,7 @@ pub fn parse_batch(mut batch: &[u8]) -> Option<Vec<Change<'_>>> {
         if !(1..=1024).contains(&change.0.len()) {
             return None;
         }
-        changes.push(change);
+        changes.extend((change.0 < key::END).then_some(change));
         batch = rest;
     }
     Some(changes)

@@ -1,0 +1,150 @@
+//! Making a pool whose journal has lost records writable again, in place.
+//!
+//! The records that are left are replayed into a scratch index and mended there. That index is then
+//! logged as an ordinary checkpoint. The gap stays in the journal until the checkpoint's last
+//! record, so a repair that is cut short leaves a pool that is read-only and can be repaired again.
+
+pub(super) mod mend;
+pub mod report;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use self::mend::{Mended, Site};
+use self::report::RepairReport;
+use super::load::{Loaded, Reservations, Surveys};
+use super::{Error, OpenOptions, Pool, Result};
+use crate::disk::{DiskId, Lane, SHARD_FOLDER};
+use crate::meta::index::Index;
+use crate::meta::journal::survey::assemble;
+use crate::meta::journal::{Quorum, sources};
+use crate::meta::replay::Replayed;
+use crate::meta::{self, Meta};
+use crate::store::Store;
+use crate::store::shard::ShardName;
+use crate::text::escape_path;
+
+const READ_ONLY: OpenOptions = OpenOptions { read_only: true, force: false };
+const ONLY_IN_THE_INDEX: &str = "part of the journal is on no disk, but nothing in it is lost";
+
+/// What loading knows of a pool that lacks, or may lack, committed changes.
+pub struct Loss {
+    pub cause: &'static str,
+    /// The scratch index that the pool is shown from.
+    pub index: Arc<dyn Index>,
+    pub replayed: Replayed,
+    /// None if no record was skipped, since the tables then agree as they are.
+    pub mended: Option<Mended>,
+}
+
+type Opener<'a> = &'a dyn Fn(OpenOptions) -> Result<Arc<Pool>>;
+
+/// A repair that has changed nothing yet. It keeps the pool open, so that it does what it said.
+pub struct Repair<'a> {
+    open: Opener<'a>,
+    pool: Arc<Pool>,
+    plan: Option<Plan>,
+    pub report: RepairReport,
+}
+
+struct Plan {
+    store: Store,
+    surveys: Surveys,
+    strays: BTreeSet<(DiskId, ShardName)>,
+}
+
+impl<'a> Repair<'a> {
+    pub fn plan(open: Opener<'a>) -> Result<Self> {
+        let mut repair = Self { open, pool: open(READ_ONLY)?, plan: None, report: RepairReport::default() };
+        let (pool, report) = (&repair.pool, &mut repair.report);
+        let (disks, history) =
+            (&pool.store.disks, pool.store.meta.with_journal(|journal| journal.history.clone()));
+        let Some((loss, surveys)) = pool.loss.lock().take() else {
+            let is_whole = |file: &_| assemble(disks.pool, &history, &sources(disks), *file).is_whole;
+            report.cause = (!history.files.iter().all(is_whole)).then(|| ONLY_IN_THE_INDEX.into());
+            return Ok(repair);
+        };
+        let config = pool.config.lock().clone();
+        let site = Site { pool: disks.pool, surveys: &surveys, config: Some(&config) };
+        let mended = loss.mended.map_or_else(|| mend::mend(&site, &*loss.index, &loss.replayed), Ok)?;
+        let meta = Meta::new(disks.clone(), pool.host.home.clone(), history, loss.index, true);
+        let store = Store::open(disks.clone(), meta)?;
+        let record = &store.shape().record;
+        let absent = record.disks.iter().filter(|disk| !surveys.contains_key(&disk.id));
+        *report = RepairReport {
+            cause: Some(loss.cause.into()),
+            loses_changes: true,
+            lost_commits: loss.replayed.lost_commits,
+            intact_until: loss.replayed.intact_until,
+            absent_disks: absent.map(|disk| escape_path(disk.path())).collect(),
+            files: mended.files,
+            shards_set_aside: mended.strays.len() as u64,
+            pool_record_rebuilt: mended.has_new_pool_record,
+            repaired: false,
+        };
+        repair.plan = Some(Plan { store, surveys, strays: mended.strays });
+        Ok(repair)
+    }
+
+    /// Why it would be refused, so that nobody is asked in vain.
+    pub fn check(&self, force: bool) -> Result<()> {
+        let Some(Plan { store, surveys, .. }) = &self.plan else { return Ok(()) };
+        store.force_quorum(surveys.len());
+        store.shape().check(&surveys.keys().copied().collect::<Vec<_>>()).map_err(|reason| {
+            Error::Refused(format!(
+                "nothing was changed: {reason}, or save what is left with `stratusfs extract`"
+            ))
+        })?;
+        if !force && !self.report.absent_disks.is_empty() {
+            return Err(Error::Refused(format!(
+                "nothing was changed: what is missing may be on {}; bring that back, or add --force if it is gone for good",
+                self.report.absent_disks.join(", ")
+            )));
+        }
+        Ok(())
+    }
+
+    pub fn carry_out(mut self, force: bool) -> Result<RepairReport> {
+        self.check(force)?;
+        match self.plan.take() {
+            Some(plan) => self.log_mended(plan)?,
+            None if self.report.cause.is_some() => {
+                self.pool.close()?;
+                self.pool = (self.open)(OpenOptions { read_only: false, force })?;
+                self.pool.store.check_writable()?;
+                self.pool.checkpoint()?;
+            }
+            None => return Ok(self.report.clone()),
+        }
+        self.pool.close()?;
+        Ok(RepairReport { repaired: true, ..self.report.clone() })
+    }
+
+    fn log_mended(&self, Plan { store, surveys, strays }: Plan) -> Result<()> {
+        // First, because a writable pool deletes the shards that no record names.
+        for (link, name) in strays.into_iter().filter_map(|(id, name)| Some((&surveys.get(&id)?.0, name))) {
+            let renamed = link.run(Lane::Sync, move |backend| {
+                backend.rename(&name.path(), &format!("{}.lost", name.path()))?;
+                backend.sync_folder(SHARD_FOLDER)
+            });
+            renamed.wait().map_err(meta::Error::Disk)?;
+        }
+        store.meta.with_journal(|journal| journal.has_gaps = true);
+        let (host, config) = (&self.pool.host, self.pool.config.lock().clone());
+        let loaded = Loaded { store, surveys, reservations: Reservations::default() };
+        let mended = Pool::assemble(host, &config, OpenOptions { read_only: false, force: true }, loaded)?;
+        // Opening has logged the checkpoint, unless something stopped it that this will name.
+        let logged = mended.store.check_writable().map_err(Error::from).and_then(|()| {
+            if mended.store.meta.summary().checkpoint_due { mended.checkpoint() } else { Ok(()) }
+        });
+        logged.and(mended.close())?;
+        // It may remember commits that have just been given up.
+        Ok(host.home.reset_index().map(drop).map_err(meta::Error::Index)?)
+    }
+}
+
+impl Drop for Repair<'_> {
+    fn drop(&mut self) {
+        let _ = self.pool.close();
+    }
+}

@@ -1,0 +1,327 @@
+//! With no redundancy left, a bad page of the journal costs the changes that were in it.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use stratusfs::config::Config;
+use stratusfs::fs::NewNode;
+use stratusfs::jobs::progress::Progress;
+use stratusfs::jobs::repair::Repair;
+use stratusfs::jobs::repair::report::{Problem, RepairReport};
+use stratusfs::jobs::{self, Host, Pool};
+use stratusfs::meta::home::{Home, MemoryHome};
+use stratusfs::meta::journal::record;
+use stratusfs::meta::key::Table;
+use stratusfs::meta::records::ROOT;
+
+use super::past::{Past, contents, walk};
+use super::{journal_files, keep_only, new_pool, noise, read};
+use crate::drive::PAGE;
+use crate::gaps::{ends_within, machine_with};
+use crate::machine::SimulatedMachine;
+use crate::stories::{open, open_at_home, write};
+
+fn repair(
+    machine: &SimulatedMachine,
+    config: &Config,
+    home: &Arc<MemoryHome>,
+    force: bool,
+) -> jobs::Result<RepairReport> {
+    let host = Host { machine: Arc::new(machine.clone()), home: home.clone() };
+    Repair::plan(&|options| Pool::open_on(&host, config, options))?.carry_out(force)
+}
+
+fn pages(machine: &SimulatedMachine) -> Vec<(String, usize)> {
+    let pages_of = |file: String| {
+        let len = machine.lock().bays[0].drive.bytes(&file).unwrap().len();
+        (0..len).step_by(PAGE).map(move |offset| (file.clone(), offset))
+    };
+    journal_files(machine, 0).into_iter().flat_map(pages_of).collect()
+}
+
+/// A copy of the pool with only its first disk, on which one sector is unreadable, or else garbled.
+fn with_a_bad_sector(past: &Past, (file, offset): &(String, usize), is_unreadable: bool) -> SimulatedMachine {
+    println!("{file} at {offset}");
+    let machine = machine_with(&past.machine.lock());
+    keep_only(&machine, &[0]);
+    match is_unreadable {
+        true => machine.lock().bays[0].drive.spoil_sector(file, *offset),
+        false => machine.lock().bays[0].drive.tamper(file, |bytes| bytes[*offset..][..512].fill(7)),
+    }
+    machine
+}
+
+/// The state directory as a crash leaves it, or with its index as a clean unmount does.
+fn home_of(past: &Past, has_index: bool) -> Arc<MemoryHome> {
+    let home = Arc::new(MemoryHome::default());
+    home.save_witness(&past.home.witness().unwrap()).unwrap();
+    let (from, to) = (past.home.open_index().unwrap(), home.open_index().unwrap());
+    for entry in from.range(vec![]..vec![0xff, 0xff], false).filter(|_| has_index) {
+        let (key, value) = entry.unwrap();
+        to.apply(&mut std::iter::once((&key[..], Some(&value[..])))).unwrap();
+    }
+    home
+}
+
+#[test]
+fn after_a_clean_unmount_no_page_costs_anything() {
+    for has_checkpoint in [false, true] {
+        let past = Past::new("mirror-2", 2, has_checkpoint);
+        for (page, is_unreadable) in
+            pages(&past.machine).iter().flat_map(|page| [(page, true), (page, false)])
+        {
+            let (machine, home) = (with_a_bad_sector(&past, page, is_unreadable), home_of(&past, true));
+            let pool = open_at_home(&machine, &past.config, home.clone()).unwrap();
+            assert!(pool.status().writable && contents(&pool) == past.files, "{:#?}", pool.status());
+            pool.close().unwrap();
+            assert!(!repair(&machine, &past.config, &home, false).unwrap().loses_changes);
+            let without_the_index = open(&machine, &past.config);
+            assert!(!without_the_index.has_lost_changes() && contents(&without_the_index) == past.files);
+        }
+    }
+}
+
+#[test]
+fn after_a_crash_each_page_costs_only_its_changes_and_the_pool_is_repaired() {
+    let mut seen = BTreeSet::new();
+    for has_checkpoint in [false, true] {
+        let past = Past::new("mirror-2", 2, has_checkpoint);
+        for (page, is_unreadable) in
+            pages(&past.machine).iter().flat_map(|page| [(page, true), (page, false)])
+        {
+            let (machine, home) = (with_a_bad_sector(&past, page, is_unreadable), home_of(&past, false));
+            let pool = open_at_home(&machine, &past.config, home.clone()).unwrap();
+            let (status, shown) = (pool.status(), contents(&pool));
+            pool.close().unwrap();
+            match &status.read_only_reason {
+                None => assert!(shown == past.files),
+                Some(reason) => assert!(reason.contains("stratusfs repair") && page.1 > 0, "{reason}"),
+            }
+
+            let report = repair(&machine, &past.config, &home, true).unwrap();
+            assert!(report.lost_commits <= 1 && report.loses_changes != status.writable, "{report:#?}");
+            seen.extend(report.files.iter().map(|file| file.problem));
+            assert!(!open(&machine, &past.config).has_lost_changes());
+            let pool = open_at_home(&machine, &past.config, home).unwrap();
+            assert!(pool.status().writable, "{:#?}", pool.status());
+            past.assert_no_silent_change(&pool, &report);
+            let kept = contents(&pool);
+            assert!(shown.iter().all(|(path, bytes)| kept.get(path) == Some(bytes)));
+            assert!(kept.len() >= 4, "{report:#?}");
+            past.assert_is_in_order(&pool);
+        }
+    }
+    let expected = [Problem::BytesLost, Problem::BytesUncertain, Problem::NameLost, Problem::Salvaged];
+    assert!(expected.iter().all(|problem| seen.contains(problem)), "{seen:?}");
+}
+
+#[test]
+fn the_opening_that_ends_a_checkpoint_costs_nothing() {
+    let mut past = Past::new("mirror-2", 2, false);
+    for has_later_commit in [false, true] {
+        let pool = open_at_home(&past.machine, &past.config, past.home.clone()).unwrap();
+        pool.checkpoint().unwrap();
+        if has_later_commit {
+            write(&pool, "later", b"too");
+        }
+        past.files = contents(&pool);
+        pool.close().unwrap();
+        let newest = journal_files(&past.machine, 0).pop().unwrap();
+        for is_unreadable in [false, true] {
+            let machine = with_a_bad_sector(&past, &(newest.clone(), 0), is_unreadable);
+            let pool = open_at_home(&machine, &past.config, home_of(&past, false)).unwrap();
+            assert!(pool.status().writable && contents(&pool) == past.files, "{:#?}", pool.status());
+        }
+    }
+}
+
+#[test]
+fn a_page_from_before_a_checkpoint_that_logged_every_key_costs_nothing() {
+    let past = Past::new("mirror-2", 2, false);
+    let (page, mut spared_before_the_end) = (pages(&past.machine)[6].clone(), 0);
+    for writes in 0.. {
+        let machine = machine_with(&past.machine.lock());
+        let home = home_of(&past, false);
+        let pool = open_at_home(&machine, &past.config, home.clone()).unwrap();
+        let files_before = journal_files(&machine, 0).len();
+        if ends_within(&machine, writes, || pool.checkpoint().unwrap()) {
+            break;
+        }
+        // The second new file is the one whose opening drops the old ones.
+        let has_ended = journal_files(&machine, 0).len() != files_before + 1;
+        keep_only(&machine, &[0]);
+        machine.lock().bays[0].drive.spoil_sector(&page.0, page.1);
+        home.reset_index().unwrap();
+        let pool = open_at_home(&machine, &past.config, home).unwrap();
+        assert!(pool.has_lost_changes() || pool.status().writable && contents(&pool) == past.files);
+        spared_before_the_end += u32::from(!has_ended && !pool.has_lost_changes());
+    }
+    assert!(spared_before_the_end > 0);
+}
+
+#[test]
+fn no_page_of_a_long_checkpoint_record_costs_anything() {
+    let mut past = Past::new("mirror-2", 2, false);
+    let pool = open_at_home(&past.machine, &past.config, past.home.clone()).unwrap();
+    for number in 0..250 {
+        let new = NewNode { mode: libc::S_IFREG, ..NewNode::default() };
+        pool.fs.create(ROOT, Some(format!("{number:0>250}").as_bytes()), new).unwrap();
+    }
+    pool.fs.sync().unwrap();
+    pool.checkpoint().unwrap();
+    past.files = contents(&pool);
+    pool.close().unwrap();
+    let pages = pages(&past.machine);
+    assert!(pages.len() > 18);
+    for (number, page) in pages.iter().enumerate() {
+        let machine = with_a_bad_sector(&past, page, number % 2 == 0);
+        let pool = open_at_home(&machine, &past.config, home_of(&past, false)).unwrap();
+        assert!(pool.status().writable && contents(&pool) == past.files, "{:#?}", pool.status());
+        assert_eq!(pool.scrub(1.0, &Progress::default()).unwrap().damaged_journal_files, 0);
+    }
+}
+
+#[test]
+fn it_is_refused_while_an_absent_disk_may_have_the_gap_and_needless_once_that_is_back() {
+    let past = Past::new("mirror-2", 2, false);
+    let (machine, home) = (with_a_bad_sector(&past, &pages(&past.machine)[6], true), home_of(&past, false));
+    let writes = machine.lock().bays[0].writes;
+    let refusal = repair(&machine, &past.config, &home, false).unwrap_err().to_string();
+    assert!(refusal.contains("/simulated/d1") && refusal.contains("--force"), "{refusal}");
+    assert_eq!(machine.lock().bays[0].writes, writes);
+    keep_only(&machine, &[0, 1]);
+    assert!(repair(&machine, &past.config, &home, false).unwrap().cause.is_none());
+    assert!(contents(&open(&machine, &past.config)) == past.files);
+}
+
+#[test]
+fn it_can_be_cut_short_anywhere_and_run_again() {
+    let past = Past::new("mirror-2", 2, false);
+    for page in [2, 6, 7].map(|number| pages(&past.machine)[number].clone()) {
+        let whole = with_a_bad_sector(&past, &page, false);
+        let report = repair(&whole, &past.config, &home_of(&past, false), true).unwrap();
+        let expected: Vec<_> = contents(&open(&whole, &past.config)).into_values().collect();
+        for writes in 0.. {
+            let (machine, home) = (with_a_bad_sector(&past, &page, false), home_of(&past, false));
+            let has_ended =
+                ends_within(&machine, writes, || drop(repair(&machine, &past.config, &home, true).unwrap()));
+            machine.lock().bays[0].drive.lose_power(&mut fastrand::Rng::with_seed(writes.into()));
+            repair(&machine, &past.config, &home, true).unwrap();
+            let pool = open_at_home(&machine, &past.config, home).unwrap();
+            assert!(contents(&pool).into_values().eq(expected.iter().cloned()), "after {writes} writes");
+            past.assert_no_silent_change(&pool, &report);
+            past.assert_is_in_order(&pool);
+            if has_ended {
+                break;
+            }
+        }
+    }
+}
+
+#[test]
+fn it_works_on_a_drive_with_no_room_left() {
+    let past = Past::new("mirror-2", 2, false);
+    let (machine, home) = (with_a_bad_sector(&past, &pages(&past.machine)[6], true), home_of(&past, false));
+    let free_bytes = machine.lock().bays[0].drive.free_bytes();
+    machine.lock().bays[0].drive.ballast_bytes += free_bytes;
+    let report = repair(&machine, &past.config, &home, true).unwrap();
+    let pool = open_at_home(&machine, &past.config, home).unwrap();
+    assert!(report.repaired && pool.status().writable);
+    past.assert_no_silent_change(&pool, &report);
+}
+
+/// As if these tables had filled a record of a checkpoint, which is then lost on every disk.
+fn lose_tables(machine: &SimulatedMachine, config: &Config, tables: &[Table]) {
+    let pool = open(machine, config);
+    for table in tables {
+        let keys = |view: &stratusfs::meta::View| {
+            view.scan_bytes(table.under(&[]), false).collect::<Result<Vec<_>, _>>()
+        };
+        let mut batch = Vec::new();
+        pool.store
+            .meta
+            .read(keys)
+            .unwrap()
+            .iter()
+            .for_each(|(key, _)| record::push_change(&mut batch, (key, None)));
+        pool.store
+            .meta
+            .with_journal(|journal| journal.append(&batch, u64::MAX, &*pool.store.shape()))
+            .unwrap();
+    }
+    let mut batch = Vec::new();
+    record::push_change(&mut batch, (&Table::Scrub.key(&[]), None));
+    for _ in 0..2 {
+        pool.store
+            .meta
+            .with_journal(|journal| journal.append(&batch, u64::MAX, &*pool.store.shape()))
+            .unwrap();
+    }
+    for bay in &mut machine.lock().bays {
+        let newest = bay.drive.newest_journal_file();
+        bay.drive.tamper(&newest, |bytes| {
+            bytes.iter_mut().rev().nth(PAGE).into_iter().for_each(|byte| *byte ^= 1)
+        });
+    }
+}
+
+#[test]
+fn what_the_other_tables_and_the_shards_still_say_is_not_lost() {
+    use Table::{Code, Entry, Extent, Inode, Matrix, Reference, Segment, Totals, Usage};
+    for (preset, disks) in [("mirror-2", 2), ("rs-3-2", 5), ("flex-msr-4", 4)] {
+        let past = Past::new(preset, disks, false);
+        let pool = open(&past.machine, &past.config);
+        for (number, len) in [5 << 20, 3 << 18, 16 << 10, 48 << 10, (3 << 18) - 5, 1].into_iter().enumerate()
+        {
+            write(&pool, &format!("size{number}"), &noise(len as u64, len));
+        }
+        let files = contents(&pool);
+        pool.close().unwrap();
+        let rest = [Table::Pool, Reference, Segment, Totals, Usage];
+        for tables in
+            [&[Code, Extent][..], &[Code, Matrix], &rest, &[Inode], &[Entry], &[Entry, Extent, Inode]]
+        {
+            println!("{preset} without {tables:?}");
+            let machine = machine_with(&past.machine.lock());
+            lose_tables(&machine, &past.config, tables);
+            let report = repair(&machine, &past.config, &Arc::default(), false).unwrap();
+            let pool = open(&machine, &past.config);
+            let scrub = pool.scrub(1.0, &Progress::default()).unwrap();
+            assert_eq!((scrub.damaged_shards, scrub.unreadable_segments, report.shards_set_aside), (0, 0, 0));
+            let found = contents(&pool);
+            if tables[0] == Entry {
+                assert!(found.keys().all(|path| path.starts_with("/lost+found/#")));
+                assert!(found.values().collect::<BTreeSet<_>>() == files.values().collect());
+            } else {
+                assert!(found == files, "{report:#?}");
+            }
+            past.assert_is_in_order(&pool);
+        }
+    }
+}
+
+#[test]
+fn shards_that_cannot_be_made_sense_of_are_set_aside_and_not_deleted() {
+    let (machine, config) = new_pool("mirror-2", 2);
+    let pool = open(&machine, &config);
+    write(&pool, "file", &noise(1, 9000));
+    pool.close().unwrap();
+    lose_tables(&machine, &config, &[Table::Segment]);
+    let shards = |bay: usize| {
+        machine.lock().bays[bay].drive.file_paths().into_iter().filter(|path| path.contains("/shards/"))
+    };
+    for bay in 0..2 {
+        shards(bay)
+            .for_each(|shard| machine.lock().bays[bay].drive.tamper(&shard, |bytes| bytes[..PAGE].fill(0)));
+    }
+    let report = repair(&machine, &config, &Arc::default(), false).unwrap();
+    assert_eq!((report.shards_set_aside, report.files[0].problem), (2, Problem::BytesLost));
+
+    let pool = open(&machine, &config);
+    pool.heal(&Progress::default()).unwrap();
+    pool.gc(&Progress::default()).unwrap();
+    assert!(read(&pool, "file").is_err() && walk(&pool, ROOT, "").len() == 1);
+    let damaged = pool.damaged(&Progress::default()).unwrap();
+    assert_eq!((&damaged[0].path[..], damaged[0].length), ("/file", 9000));
+    assert!((0..2).all(|bay| shards(bay).any(|shard| shard.ends_with(".lost"))));
+}
