@@ -74,7 +74,7 @@ impl Past {
             ino
         };
         let put = |ino: Ino, offset: u64, len| {
-            fs.write(ino, offset, &noise(ino << 32 | offset + len as u64, len), Privileges::Keep).unwrap();
+            fs.write(ino, offset, &noise((ino << 32) + offset + len as u64, len), Privileges::Keep).unwrap();
         };
         let mut commit = || {
             fs.sync().unwrap();
