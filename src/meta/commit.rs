@@ -39,17 +39,31 @@ impl Meta {
                 return Err(Error::NoQuorum("it has been unmounted".into()));
             }
             let frozen = self.view.read().frozen.clone();
-            match self.append_frozen(log, &frozen, quorum) {
-                Err(Error::NoQuorum(_)) if self.failure().is_none() && log.journal.lacks_room(quorum) => {
+            let committed = match self.append_frozen(log, &frozen, quorum) {
+                Err(Error::NoQuorum(_)) if self.is_stopped_by_room(log, quorum) => {
                     self.rewrite(log, &frozen, quorum)
                 }
+                // The commit stands, but the end of its checkpoint found the drives full.
+                Ok(()) if self.is_stopped_by_room(log, quorum) => {
+                    log.is_out_of_room =
+                        matches!(self.rewrite(log, &Changes::new(), quorum), Err(Error::NoRoom));
+                    return Ok(());
+                }
                 appended => appended,
-            }
+            };
+            log.is_out_of_room = matches!(committed, Err(Error::NoRoom));
+            committed
         });
         if let Err(error @ (Error::Superseded | Error::Index(_))) = &committed {
             self.fail(error);
         }
         committed
+    }
+
+    fn is_stopped_by_room(&self, log: &Log, quorum: &dyn Quorum) -> bool {
+        quorum.check(&log.journal.member_ids()).is_err()
+            && self.failure().is_none()
+            && log.journal.lacks_room(quorum)
     }
 
     fn append_frozen(&self, log: &mut Log, frozen: &Changes, quorum: &dyn Quorum) -> Result<()> {

@@ -82,6 +82,7 @@ struct Log {
     pass: Option<Pass>,
     weight: Weight,
     checkpoint_wanted: bool,
+    is_out_of_room: bool,
     closed: bool,
 }
 
@@ -92,6 +93,8 @@ pub struct Summary {
     pub members: Vec<DiskId>,
     pub epoch_due: bool,
     pub checkpoint_due: bool,
+    /// The last commit found no room on drives that are otherwise well. Deleting may make some.
+    pub is_out_of_room: bool,
     journal_bytes: u64,
     live_bytes: u64,
 }
@@ -131,7 +134,14 @@ impl Meta {
         let meta = Self {
             disks,
             home,
-            log: Mutex::new(Log { journal, pass, weight, checkpoint_wanted: false, closed: false }),
+            log: Mutex::new(Log {
+                journal,
+                pass,
+                weight,
+                checkpoint_wanted: false,
+                is_out_of_room: false,
+                closed: false,
+            }),
             view: RwLock::new(view),
             limits: Mutex::default(),
             summary: Mutex::default(),
@@ -277,10 +287,12 @@ impl Meta {
             members: journal.member_ids(),
             epoch_due: journal.is_epoch_due(),
             checkpoint_due: (wanted || log.pass.is_some()) && self.failure().is_none(),
+            is_out_of_room: log.is_out_of_room,
             journal_bytes: journal.history.bytes(),
             live_bytes: journal.history.live_bytes,
         };
-        if std::mem::replace(&mut *self.summary.lock(), summary).members != journal.member_ids() {
+        let before = std::mem::replace(&mut *self.summary.lock(), summary);
+        if before.members != journal.member_ids() || before.is_out_of_room != log.is_out_of_room {
             self.disks.note_change();
         }
         result

@@ -64,6 +64,9 @@ impl Store {
         while self.meta.summary().checkpoint_due {
             self.check_writable()?;
             self.commit()?;
+            if self.meta.summary().is_out_of_room {
+                return Err(Error::NoSpace);
+            }
         }
         Ok(())
     }
@@ -218,10 +221,12 @@ impl Store {
     pub fn wait_for_metadata_room(&self) -> Result<()> {
         self.check_writable()?;
         self.wake_committer_if_full();
-        self.commit_while(|| {
-            self.meta.changed_bytes() >= CHANGED_BYTES.1
-                || self.meta.unlogged_bytes() >= self.exposure_limits().1
-        })
+        self.commit_while(|| self.meta.changed_bytes() >= CHANGED_BYTES.1)?;
+        match self.commit_while(|| self.meta.unlogged_bytes() >= self.exposure_limits().1) {
+            // A change that adds anything is refused next, and a deletion may be just what is needed.
+            Err(Error::NoSpace) => Ok(()),
+            committed => committed,
+        }
     }
 
     /// The same for file bytes.

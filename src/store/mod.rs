@@ -229,9 +229,12 @@ impl Store {
         members
     }
 
+    fn check_online(&self) -> std::result::Result<(), String> {
+        self.shape().check(&Vec::from_iter(self.online_disks()))
+    }
+
     fn check_quorum(&self) -> Result<()> {
-        let online = self.disks.all().into_iter().filter(|disk| disk.online_link().is_some());
-        self.shape().check(&online.map(|disk| disk.id).collect::<Vec<_>>()).map_err(Error::ReadOnly)
+        self.check_online().map_err(Error::ReadOnly)
     }
 
     /// Whether a change made now could be committed.
@@ -241,6 +244,7 @@ impl Store {
         let verdict = cached.map(|(_, verdict)| verdict).unwrap_or_else(|| {
             let verdict = match self.closed.lock().clone().or_else(|| self.meta.failure()) {
                 Some(reason) => Err(reason),
+                None if self.meta.summary().is_out_of_room => self.check_online(),
                 None => self.shape().check(&self.members()),
             };
             *self.writable.lock() = Some((changes, verdict.clone()));

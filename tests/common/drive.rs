@@ -1,14 +1,17 @@
-//! A real drive that can be unmounted, filled, hung or cut off: ext4 on a loop device.
+//! A real drive that can be unmounted, filled, hung or cut off: a filesystem on a loop device.
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
 use super::{is_mountpoint, shell};
 
+const EXT4: &str = "mkfs.ext4 -q -m 0 -b 4096 -E lazy_itable_init=1,lazy_journal_init=1";
+
 /// Needs `have(&["loop"])`. The loop device goes with the mount.
 pub struct Drive {
     pub mountpoint: PathBuf,
     image: tempfile::TempPath,
+    is_ext4: bool,
 }
 
 impl Drive {
@@ -20,19 +23,31 @@ impl Drive {
 
     #[track_caller]
     pub fn with_image_in(folder: &Path, mountpoint: &Path, mebibytes: u64) -> Self {
+        Self::make(folder, EXT4, mountpoint, mebibytes)
+    }
+
+    /// `mkfs` is a command and its options.
+    #[track_caller]
+    pub fn made_by(mkfs: &str, mountpoint: &Path, mebibytes: u64) -> Self {
+        Self::make(&std::env::temp_dir(), mkfs, mountpoint, mebibytes)
+    }
+
+    #[track_caller]
+    fn make(folder: &Path, mkfs: &str, mountpoint: &Path, mebibytes: u64) -> Self {
         let image =
             tempfile::Builder::new().prefix("stratusfs-drive-").tempfile_in(folder).unwrap().into_temp_path();
         File::create(&image).unwrap().set_len(mebibytes << 20).unwrap();
-        shell(r#"mkfs.ext4 -q -m 0 -b 4096 -E lazy_itable_init=1,lazy_journal_init=1 "$1""#, &[&image]).ok();
+        shell(&format!(r#"{mkfs} "$1""#), &[&image]).ok();
         fs::create_dir_all(mountpoint).unwrap();
-        let drive = Self { mountpoint: mountpoint.to_owned(), image };
+        let drive = Self { mountpoint: mountpoint.to_owned(), image, is_ext4: mkfs.starts_with("mkfs.ext4") };
         drive.mount();
         drive
     }
 
     #[track_caller]
     pub fn mount(&self) {
-        shell(r#"mount -o loop,noinit_itable "$1" "$2""#, &[&self.image, &self.mountpoint]).ok();
+        let options = if self.is_ext4 { "loop,noinit_itable" } else { "loop" };
+        shell(r#"mount -o "$1" "$2" "$3""#, &[&options, &self.image, &self.mountpoint]).ok();
     }
 
     /// Retries, as the daemon lets go of a drive only once it is idle.

@@ -64,6 +64,9 @@ impl Simulation {
             let pool = self.mounted.clone().expect("the pool mounts once all drives are back");
             // A disk may have to wait for the ones that it copies its journal from.
             (0..2).for_each(|_| self.tick());
+            // The first write to a file with a corrupt inode faults its drive, which is then tried again.
+            let _ = pool.store.commit();
+            self.tick();
             for disk in pool.status().disks.iter().filter(|disk| disk.state == DiskState::Offline) {
                 let _ = pool.online(Path::new(&disk.path));
             }

@@ -19,5 +19,7 @@ mod reshape;
 mod reshape_interrupted;
 mod reshape_manual;
 mod space;
+mod space_jams;
 mod space_state;
 mod systemd;
+mod waiting_jobs;

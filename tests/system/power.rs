@@ -50,6 +50,15 @@ fn catch_at_work(pool: &TestPool, command: &mut Background) -> bool {
 
 #[test]
 fn power_cuts_lose_nothing_that_was_synced() {
+    cut_power_again_and_again(0);
+}
+
+#[test]
+fn power_cuts_on_a_pool_that_is_95_percent_full_lose_nothing_that_was_synced() {
+    cut_power_again_and_again(95);
+}
+
+fn cut_power_again_and_again(percent_full: u64) {
     if !have(&["fuse", "loop", "xfs_io"]) {
         return;
     }
@@ -59,6 +68,10 @@ fn power_cuts_lose_nothing_that_was_synced() {
     pool.drives.push(Drive::new(&pool.root().join("system"), 256));
     let pool = pool.init().mounted();
     let tree = Tree::write(&pool.path("tree"), 1, 30, 6 << 20);
+    let space = pool.status()["space"].clone();
+    let [live, available] = ["live", "available"].map(|field| space[field].as_u64().unwrap());
+    let cold_bytes = ((live + available) * percent_full / 100).saturating_sub(live);
+    let cold = Tree::write(&pool.path("cold"), 2, 1, cold_bytes as usize);
     let mut ledgers: Vec<_> =
         (0..3).map(|seed| Ledger::new(&pool.path(format!("ledger-{seed}")), seed)).collect();
     let (mut random, streamed) = (fastrand::Rng::with_seed(5), seeded_bytes(9, STREAM_BYTES));
@@ -153,7 +166,10 @@ fn power_cuts_lose_nothing_that_was_synced() {
     pool.mount();
     ledgers.iter_mut().for_each(Ledger::verify);
     tree.verify();
+    cold.verify();
     let synced: u64 = ledgers.iter().map(|ledger| ledger.synced).sum();
-    println!("{cuts} cuts, {jobs_cut_short} of them in a job; {synced} synced changes, none lost");
+    println!(
+        "{percent_full}% full: {cuts} cuts, {jobs_cut_short} of them in a job; {synced} synced changes, none lost"
+    );
     assert!(jobs_cut_short > 0);
 }

@@ -19,7 +19,7 @@ fn small_pool(spec: &Spec, mebibytes: u64) -> TestPool {
 }
 
 /// The "Avail" of `df`.
-fn available(path: &Path) -> u64 {
+pub fn available(path: &Path) -> u64 {
     let found = rustix::fs::statvfs(path).unwrap();
     found.f_bavail * found.f_frsize
 }
@@ -33,13 +33,13 @@ fn stored(pool: &TestPool) -> u64 {
     pool.disks.iter().map(|disk| shard_bytes(disk)).sum()
 }
 
-fn percent(part: u64, whole: u64) -> f64 {
+pub fn percent(part: u64, whole: u64) -> f64 {
     100.0 * part as f64 / whole as f64
 }
 
 /// Writes until `write` says ENOSPC, and returns how much it took. All of that must then sync.
 #[track_caller]
-fn fill(path: &Path, seed: u64) -> u64 {
+pub fn fill(path: &Path, seed: u64) -> u64 {
     let mut file = File::create(path).unwrap();
     let error = (seed << 32..).find_map(|piece| file.write_all(&seeded_bytes(piece, PIECE_BYTES)).err());
     assert_eq!(error.unwrap().kind(), ErrorKind::StorageFull);
@@ -48,7 +48,7 @@ fn fill(path: &Path, seed: u64) -> u64 {
 }
 
 #[track_caller]
-fn verify_filling(path: &Path, seed: u64, bytes: u64) {
+pub fn verify_filling(path: &Path, seed: u64, bytes: u64) {
     let found = fs::read(path).unwrap();
     assert_eq!(found.len() as u64, bytes);
     for (piece, found) in (seed << 32..).zip(found.chunks(PIECE_BYTES)) {
@@ -57,7 +57,7 @@ fn verify_filling(path: &Path, seed: u64, bytes: u64) {
 }
 
 /// As another program would, down to the last block.
-fn fill_drive(drive: &Path) {
+pub fn fill_drive(drive: &Path) {
     let script = r#"for size in 1M 4k 4k; do
         dd if=/dev/zero of="$1/other" bs=$size oflag=append conv=notrunc || true; sync -f "$1"
     done"#;

@@ -24,7 +24,9 @@ pub use self::record::CommitId;
 use self::record::{Header, JournalFile, Opening};
 use super::home::{Home, Witness};
 use super::{Error, Result, encode};
-use crate::disk::{DiskId, Disks, JOURNAL_FOLDER, Lane, Link, is_file_damage};
+use crate::disk::{
+    DiskId, Disks, JOURNAL_FOLDER, Lane, Link, is_confined_to_file, is_file_damage, is_out_of_room,
+};
 use crate::text::escape_path;
 
 const MEASUREMENT_WAIT: Duration = Duration::from_millis(100);
@@ -257,6 +259,13 @@ impl Journal {
                     })
                     .and_then(|()| backend.sync(&path))
                     .and_then(|()| if file.len == 0 { backend.sync_folder(JOURNAL_FOLDER) } else { Ok(()) });
+                // A file whose inode has gone bad says nothing against the drive. The next epoch leaves it behind.
+                let written = written.map_err(|error| match backend.size(&path) {
+                    Err(unreadable) if file.len > 0 && is_confined_to_file(backend, &unreadable) => {
+                        std::io::Error::new(std::io::ErrorKind::InvalidData, error)
+                    }
+                    _ => error,
+                });
                 // A newer writer may have deleted our file, which is no damage.
                 match fence.is_held(backend) {
                     Ok(false) => Ok(false),
@@ -273,6 +282,9 @@ impl Journal {
                     continue;
                 }
                 Ok(false) => self.superseded = true,
+                Err(error) if is_out_of_room(&error) => {
+                    log::warn!("{} has no room for the journal", escape_path(&link.path));
+                }
                 Err(error) if link.is_sound() => {
                     log::warn!("the journal on {} needs repair: {error}", escape_path(&link.path));
                     link.counters.checksum_errors.fetch_add(is_file_damage(&error).into(), Relaxed);

@@ -43,9 +43,12 @@ impl Journal {
 
     /// Commits `keys` as the whole of the metadata.
     pub fn rewrite(&mut self, keys: &LiveKeys, quorum: &dyn Quorum) -> Result<CommitId> {
-        let first = self.begin_epoch();
-        let needed_bytes = self.compose(first, keys, &mut |_, _| Ok(()))?.bytes() + 2 * PAGE;
+        // With a page for the epoch that settles it.
+        let needed_bytes = self.compose(self.next_id(), keys, &mut |_, _| Ok(()))?.bytes() + PAGE;
         let Candidate { link, survey, .. } = self.choose_disk(needed_bytes)?;
+        let named = survey.sizes.keys().map(|file| file.epoch).filter(|epoch| *epoch < 1 << 31);
+        self.highest_epoch = named.fold(self.highest_epoch, u64::max);
+        let first = self.begin_epoch();
         log::warn!("the drives are full; writing the journal anew, first on {}", escape_path(&link.path));
 
         let mut disk = Rewritten { link, old_files: survey.sizes.keys().copied().collect() };
@@ -68,6 +71,7 @@ impl Journal {
             Error::NoQuorum(_) if self.lacks_room(quorum) => Error::NoRoom,
             other => other,
         })?;
+        self.disks.measure(super::MEASUREMENT_WAIT);
         Ok(self.history.head)
     }
 
