@@ -4,6 +4,7 @@
 //! and the pool follows it. When the pool stops or starts taking writes by itself, the flag follows
 //! the pool. We then set only the superblock's flag, which is how the two are told apart.
 
+use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Weak, mpsc};
 use std::thread;
@@ -13,6 +14,7 @@ use tokio::sync::oneshot;
 
 use super::fuse::Mount;
 use super::mounts::{Attachment, ReadOnlyFlags};
+use super::request::Request;
 use super::{Error, Result, cannot, client};
 use crate::jobs::Pool;
 use crate::jobs::report::Status;
@@ -73,6 +75,7 @@ impl Keeper {
         self.is_read_only_by_us &= flags.superblock;
         let wish = flags.superblock && (flags.mount || !self.is_read_only_by_us);
         if std::mem::replace(&mut self.is_read_only_by_wish, wish) != wish {
+            self.refused = None;
             self.shared.is_remounting.store(true, SeqCst);
             if let Err(error) = if wish { pool.forbid_writing() } else { pool.allow_writing() } {
                 log::error!("the pool cannot follow the remount: {error}");
@@ -129,13 +132,13 @@ impl Flags {
 }
 
 /// For the mount helper, after it has changed the flags: waits for the pool to follow.
-pub fn await_remount(mountpoint: &std::path::Path, read_only: bool) -> Result<()> {
+pub fn await_remount(mountpoint: &Path, read_only: bool) -> Result<()> {
     let shown = escape_path(mountpoint);
     loop {
         let daemon = client::find_by_path(mountpoint)?.ok_or_else(|| {
             Error::Failed(format!("no pool's daemon serves {shown}; remount the pool's own mountpoint"))
         })?;
-        let status: Status = daemon.ask(&super::request::Request::Status, &|_, _| ())?;
+        let status: Status = daemon.ask(&Request::Status, &|_, _| ())?;
         match status.read_only_reason {
             Some(reason) if reason == BEING_REMOUNTED => thread::sleep(Duration::from_millis(50)),
             Some(reason) if !read_only => {

@@ -223,8 +223,9 @@ fn log_farewell(name: &str, parting: Parting, has_lost_stores: bool) {
     }
 }
 
-fn write_back(mount: &Mount, patience: Duration) -> Result<Parting> {
-    mount.write_back(patience).map(|()| Parting::WrittenBack).map_err(|error| {
+fn write_back(attachment: &Attachment, mount: &Mount, patience: Duration) -> Result<Parting> {
+    let mountpoint = attachment.is_on_top().then(|| attachment.mountpoint());
+    mount.write_back(mountpoint, patience).map(|()| Parting::WrittenBack).map_err(|error| {
         Error::Failed(format!(
             "the pool is unmounted, but what programs stored through mappings and had not synced may be lost: \
              {error}; check the files that they had open"
@@ -263,7 +264,7 @@ fn until_unmounted(
             (Err(_), answer) => {
                 waiting.extend(answer);
                 log::warn!("{} is in use; cutting its users off", escape_path(attachment.mountpoint()));
-                let parting = write_back(mount, patience);
+                let parting = write_back(attachment, mount, patience);
                 if let Err(error) = attachment.detach() {
                     log::error!("{error}");
                 }
@@ -278,7 +279,10 @@ fn until_unmounted(
             Ok(Event::Signal) => {}
             Ok(Event::SessionEnded) => return parting,
             // The users are in another mount namespace, behind an overlay, or left over from `umount -l`.
-            Err(_) => return parting.and_then(|_| write_back(mount, patience)),
+            Err(_) if matches!(parting, Ok(Parting::Unused)) => {
+                return write_back(attachment, mount, patience);
+            }
+            Err(_) => return parting,
         }
     }
 }

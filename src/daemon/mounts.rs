@@ -9,7 +9,7 @@ use std::{fs, io, thread};
 use rustix::io::Errno;
 use rustix::mount::{FsPickFlags, UnmountFlags};
 
-use super::{Error, Result, cannot, within};
+use super::{Error, Result, cannot, client, fuse, within};
 use crate::config::{self, MountEntry};
 use crate::text::{escape, escape_path};
 
@@ -49,6 +49,7 @@ pub fn clear_dead(mountpoint: &Path) -> Result<bool> {
         let (path, shown) = (mountpoint.to_owned(), escape_path(mountpoint));
         match within(ANSWER_LIMIT, move || rustix::fs::statfs(&path).map(drop)) {
             Some(Err(Errno::NOTCONN | Errno::CONNABORTED)) => {}
+            None if fuse::is_a_killed_daemon_waiting() && client::find_by_path(mountpoint)?.is_none() => {}
             // It was unmounted just now, and the folder underneath has answered.
             _ if pool_at(mountpoint)?.is_none() => break,
             Some(_) => {

@@ -218,7 +218,7 @@ impl fuser::Filesystem for Adapter {
         } else {
             self.privileges(request, ino, kill_suid_gid)
         };
-        // A truncation has had its pages written back, and holds up any more until it is answered.
+        // The kernel writes nothing back until a truncation is answered, so that cannot wait for it.
         if mtime.is_none() || size.is_some() || !self.fs.is_cached(ino.0) {
             return reply_attributes(reply, &self.fs, self.fs.change_attributes(ino.0, change));
         }

@@ -5,9 +5,10 @@
 //! would be left to answer. So such a call is made only while a guard stands by: a second process,
 //! which aborts the connection once the daemon has died. That fails the requests and ends the call.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::os::fd::{AsFd, OwnedFd, RawFd};
 use std::os::unix::process::CommandExt;
+use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
@@ -22,6 +23,7 @@ pub const FUSECTL: &str = "/sys/fs/fuse/connections";
 const GUARD: &str = "trap '' HUP INT QUIT TERM; read -r line; echo 1";
 /// Several, so that one user's slow call does not hold up the others'.
 const CALLING_THREADS: usize = 4;
+const THREAD_NAME: &str = "kernel-call";
 const SETTLING_LIMIT: Duration = Duration::from_secs(1);
 
 /// It is told whether its thread is fit to make the call.
@@ -64,6 +66,18 @@ fn make_calls(device: RawFd, calls: &Mutex<mpsc::Receiver<Call>>) {
     std::iter::from_fn(next).for_each(|call| call(isolated));
 }
 
+/// Whether some daemon was killed in a call together with its guard. Its mount then hangs until aborted.
+pub fn is_a_killed_daemon_waiting() -> bool {
+    let entries =
+        |folder: &Path| fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
+    let shows =
+        |task: &Path, text: &str| fs::read_to_string(task.join("stat")).is_ok_and(|stat| stat.contains(text));
+    let zombies = entries("/proc".as_ref()).filter(|process| shows(process, ") Z "));
+    zombies
+        .flat_map(|zombie| entries(&zombie.join("task")))
+        .any(|task| shows(&task, &format!("({THREAD_NAME}) D ")))
+}
+
 impl Connection {
     /// `device` is our end of the connection, and the numbers are those of the mount.
     pub fn open(device: RawFd, (major, minor): (u32, u32)) -> io::Result<Self> {
@@ -74,7 +88,7 @@ impl Connection {
         let queue = Arc::new(Mutex::new(queue));
         for _ in 0..CALLING_THREADS {
             let queue = queue.clone();
-            thread::Builder::new().name("kernel-call".into()).spawn(move || make_calls(device, &queue))?;
+            thread::Builder::new().name(THREAD_NAME.into()).spawn(move || make_calls(device, &queue))?;
         }
         let connection = Self { abort, folder, guard: Mutex::default(), calls };
         connection.post_guard()?;

@@ -15,8 +15,12 @@ mod overflow;
 mod overlay;
 mod seek;
 
+use std::ffi::OsStr;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::process::Command;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -24,17 +28,20 @@ use fuser::{MountOption, Session, SessionACL};
 
 use self::adapter::Adapter;
 use self::connection::Connection;
+pub use self::connection::is_a_killed_daemon_waiting;
 use self::kernel::{Kernel, WHOLE_FILE};
 use self::losses::Losses;
 use super::life::{Options, Restriction};
 use super::within;
 use crate::config::Config;
 use crate::fs::Filesystem;
+use crate::meta::records::Ino;
+use crate::text::escape;
 
 const THREADS: usize = 10;
 const KERNEL_READ_AHEAD_KIB: &str = "2048";
 /// A time limit covers this many files, so that it holds however many the kernel has.
-const FILES_PER_EVICTION: usize = 256;
+const FILES_PER_STEP: usize = 256;
 
 /// A session that is being served.
 #[derive(Clone)]
@@ -46,19 +53,39 @@ pub struct Mount {
 
 impl Mount {
     /// Collects what programs have stored through mappings. `sync -f` would not wait for that.
-    pub fn write_back(&self, patience: Duration) -> io::Result<()> {
+    /// `mountpoint` is given if it still leads to the mount.
+    pub fn write_back(&self, mountpoint: Option<&Path>, patience: Duration) -> io::Result<()> {
         let (files, losses_before) = (self.fs.cached_files(), self.losses.count());
-        for files in files.chunks(FILES_PER_EVICTION) {
-            let (kernel, ranges) =
-                (self.kernel.clone(), files.iter().map(|ino| (*ino, WHOLE_FILE)).collect());
-            within(patience, move || kernel.evict(ranges)).ok_or(io::ErrorKind::TimedOut)??;
-        }
-        // Older kernels do not wait for the pages that they had begun to write back by themselves.
-        if let Ok(connection) = self.kernel.connection() {
-            connection.let_settle();
+        match (self.kernel.connection(), mountpoint) {
+            (Ok(connection), _) => {
+                for files in files.chunks(FILES_PER_STEP) {
+                    let (kernel, ranges) =
+                        (self.kernel.clone(), files.iter().map(|ino| (*ino, WHOLE_FILE)).collect());
+                    within(patience, move || kernel.evict(ranges)).ok_or(io::ErrorKind::TimedOut)??;
+                }
+                // Older kernels do not wait for the pages that they had begun to write back by themselves.
+                connection.let_settle();
+            }
+            (Err(_), Some(mountpoint)) => self.sync_by_name(files, mountpoint, patience)?,
+            (Err(_), None) if files.is_empty() => {}
+            (Err(error), None) => return Err(error),
         }
         if self.losses.count() > losses_before {
             return Err(io::Error::other("the pool would not take it all, and the log names the files"));
+        }
+        Ok(())
+    }
+
+    /// Another process may wait on the mount with no guard, since it does not keep the connection open.
+    fn sync_by_name(&self, files: Vec<Ino>, mountpoint: &Path, patience: Duration) -> io::Result<()> {
+        let paths = self.fs.paths_of(&files.into_iter().collect()).map_err(io::Error::other)?;
+        for paths in paths.chunks(FILES_PER_STEP) {
+            let mut sync = Command::new("sync");
+            sync.args(paths.iter().map(|(path, _)| mountpoint.join(OsStr::from_bytes(&path[1..]))));
+            let ran = within(patience, move || sync.output()).ok_or(io::ErrorKind::TimedOut)??;
+            if !ran.status.success() {
+                return Err(io::Error::other(escape(ran.stderr.trim_ascii())));
+            }
         }
         Ok(())
     }

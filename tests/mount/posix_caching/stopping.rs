@@ -3,16 +3,15 @@
 use std::fs;
 use std::path::Path;
 use std::process::Command;
-use std::thread;
 
-use rustix::fs::SeekFrom;
+use rustix::mount::UnmountFlags;
 use rustix::process::Signal;
 
 use super::{MIB, dirty_file};
 use crate::common::{
-    Background, DROP_COPIED_MOUNTS, Mapping, TestPool, have, is_running, shell, signal, wait_until,
+    Background, DROP_COPIED_MOUNTS, TestPool, have, is_mountpoint, is_running, shell, signal, wait_until,
 };
-use crate::posix_data::{mounted, open};
+use crate::posix_data::mounted;
 
 /// Returns once every thread has ended.
 pub fn kill(pid: u32) {
@@ -77,34 +76,48 @@ fn an_abort_is_not_called_durable() {
     assert!(pool.log().contains("was aborted while in use") && !pool.log().contains("everything"));
 }
 
+/// Makes the daemon wait for write-back again and again. It is a program of its own, since one that has
+/// a file open on a hung mount cannot start another.
+const STORE_AND_ASK: &str = "
+import mmap, os, sys
+file = os.open(sys.argv[1], os.O_RDWR | os.O_CREAT)
+while True:
+    os.ftruncate(file, 0); os.ftruncate(file, 8 << 20)
+    with mmap.mmap(file, 0) as memory:
+        memory[:] = b'N' * len(memory)
+        os.utime(file, (0, 0)) if sys.argv[2] == 'time' else os.lseek(file, 0, os.SEEK_DATA)";
+
+/// If the test fails, its mount must not be left hanging.
+struct AbortOnDrop<'a>(&'a Path);
+
+impl Drop for AbortOnDrop<'_> {
+    fn drop(&mut self) {
+        if is_mountpoint(self.0) {
+            let _ = rustix::mount::unmount(self.0, UnmountFlags::FORCE | UnmountFlags::DETACH);
+        }
+    }
+}
+
 #[test]
 fn a_daemon_that_is_killed_while_it_waits_on_the_kernel_dies() {
-    let Some(pool) = mounted() else { return };
-    for name in ["seek", "time"] {
-        let (pid, file) = (pool.pid(), open(&pool.path(name)));
-        file.set_len(16 * MIB as u64).unwrap();
-        let is_waiting = || {
+    let Some(pool) = have(&["root", "ps", "python3"]).then(mounted).flatten() else { return };
+    for way in ["seek", "time", "with its guard"] {
+        let (pid, mut python) = (pool.pid(), Command::new("python3"));
+        let _program = Background::start(python.args(["-c", STORE_AND_ASK]).arg(pool.path(way)).arg(way));
+        let abort = AbortOnDrop(&pool.mountpoint);
+        let guard =
+            shell(r#"ps -o pid= --ppid "$1""#, &[&pid.to_string()]).ok().stdout.trim().parse().unwrap();
+        wait_until("the daemon waits on the kernel", || {
             let threads = fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten();
             let mut states = threads.filter_map(|task| fs::read_to_string(task.path().join("stat")).ok());
             states.any(|state| state.contains("(kernel-call) D"))
-        };
-        let mut mapping = Mapping::of(&pool.path(name));
-        let memory = &mut mapping[..];
-        thread::scope(|scope| {
-            loop {
-                file.set_len(0).and_then(|()| file.set_len(memory.len() as u64)).unwrap();
-                memory.fill(1);
-                let caller = scope.spawn(|| match name {
-                    "seek" => drop(rustix::fs::seek(&file, SeekFrom::Data(0))),
-                    _ => drop(file.set_modified(std::time::UNIX_EPOCH)),
-                });
-                while !caller.is_finished() {
-                    if is_waiting() {
-                        return kill(pid);
-                    }
-                }
-            }
         });
+        if way == "with its guard" {
+            [guard, pid].into_iter().for_each(|pid| signal(pid, Signal::KILL));
+            pool.run("umount", &[]).ok().says("had died");
+        }
+        kill(pid);
+        drop(abort);
         pool.mount();
     }
 }

@@ -206,7 +206,7 @@ fn the_control_socket_survives_bad_requests() {
 
 #[test]
 fn an_ordinary_user_can_mount_and_others_cannot_command_the_daemon() {
-    if !have(&["root", "fuse", "fusermount3", "setpriv", "unshare"]) {
+    if !have(&["root", "fuse", "fusermount3", "setpriv", "unshare", "python3"]) {
         return;
     }
     let pool = TestPool::new(&small());
@@ -226,6 +226,19 @@ fn an_ordinary_user_can_mount_and_others_cannot_command_the_daemon() {
         as nobody ./stratusfs umount pool.toml
         as nobody ./stratusfs mount pool.toml
         as nobody grep kept mnt/file
+        store='import mmap, sys, time; m = mmap.mmap(0, 0); m[:4] = sys.argv[1].encode(); print(flush=True); time.sleep(60)'
+        for control in tmpfs fusectl; do
+            as nobody ./stratusfs umount pool.toml
+            mount -t $control none /sys/fs/fuse/connections
+            as nobody ./stratusfs mount pool.toml
+            exec 3< <(exec setpriv --reuid nobody --regid nogroup --clear-groups --reset-env \
+                sh -c 'exec python3 -c "$0" "$1" <>mnt/file' "$store" ${control::4})
+            read -ru 3
+            as nobody ./stratusfs umount pool.toml --force
+            kill $!
+            as nobody ./stratusfs mount pool.toml
+            as nobody grep ${control::4} mnt/file
+        done
         kill -9 "$(./stratusfs status pool.toml --json | grep -Po '"pid":\K\d+')"
         as nobody ./stratusfs umount pool.toml
         ! grep "$1/mnt" /proc/self/mountinfo"#;

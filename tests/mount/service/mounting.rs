@@ -55,7 +55,7 @@ fn a_remount_changes_the_flags_and_the_pool() {
         kill -9 "$(status | grep -Po '"pid":\K\d+')"
 
         mv disks/a1 disks/a1.away; mv disks/a2 disks/a2.away
-        mount -t stratusfs -o nowait "$PWD/pool.toml" mnt; shows ^ro
+        mount -t stratusfs -o nowait pool mnt; shows ^ro
         fails 'stays read-only' mount -o remount,rw mnt; shows ^ro
         mv disks/a1.away disks/a1; mv disks/a2.away disks/a2
         until shows ^rw; do sleep 0.2; done
