@@ -1,7 +1,5 @@
 //! Making a new pool.
 
-use std::collections::BTreeMap;
-use std::path::Path;
 use std::sync::Arc;
 
 use super::lock::Locks;
@@ -90,15 +88,6 @@ fn label_and_commit(machine: Arc<dyn Machine>, config: &Config, pool: PoolId) ->
             let _ = prober.run(disk.path(), config.disk_timeout, move |root| label::erase(root, &folder));
         }
     })
-}
-
-pub(super) fn shared_device_warnings(devices: &[(&Path, u64)]) -> Vec<String> {
-    let mut by_device: BTreeMap<u64, Vec<String>> = BTreeMap::new();
-    devices.iter().for_each(|(path, device)| by_device.entry(*device).or_default().push(escape_path(path)));
-    let shared = by_device.into_values().filter(|paths| paths.len() > 1);
-    shared
-        .map(|paths| format!("the disks {} share one device, so they would fail together", paths.join(", ")))
-        .collect()
 }
 
 pub(super) fn first_record(config: &Config) -> PoolRecord {

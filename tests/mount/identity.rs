@@ -42,7 +42,7 @@ fn id_of(pool: &TestPool) -> String {
 #[track_caller]
 fn assert_every_command_refuses(pool: &TestPool, reason: &str) {
     let before = fingerprint(&pool.root().join("disks"));
-    let commands: [(&str, &[&str]); 12] = [
+    let commands: [(&str, &[&str]); 13] = [
         ("mount", &[]),
         ("mount", &["--force"]),
         ("mount", &["--read-only"]),
@@ -50,6 +50,7 @@ fn assert_every_command_refuses(pool: &TestPool, reason: &str) {
         ("heal", &[]),
         ("scrub", &[]),
         ("gc", &[]),
+        ("repair", &["--yes"]),
         ("damaged", &[]),
         ("drill", &[]),
         ("apply", &["--yes"]),
