@@ -75,6 +75,7 @@ fn a_full_disk_gives_up_its_outdated_files_to_catch_up() {
     let (machine, config) = with_a_stale_disk();
     let mut hardware = machine.lock();
     let drive = &mut hardware.bays[2].drive;
+    drive.file_paths().iter().filter(|file| file.contains("reserve")).for_each(|file| drive.remove(file));
     drive.ballast_bytes += drive.free_bytes();
     drop(hardware);
     let pool = open(&machine, &config);

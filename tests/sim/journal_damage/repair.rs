@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use stratusfs::config::Config;
-use stratusfs::fs::NewNode;
+use stratusfs::fs::{NewNode, Privileges};
 use stratusfs::jobs::progress::Progress;
 use stratusfs::jobs::repair::Repair;
 use stratusfs::jobs::repair::report::{Problem, RepairReport};
@@ -115,12 +115,42 @@ fn after_a_crash_each_page_costs_only_its_changes_and_the_pool_is_repaired() {
     assert!(expected.iter().all(|problem| seen.contains(problem)), "{seen:?}");
 }
 
+/// With no record of its progress, so that only its last opening says that it has ended.
+fn checkpoint_as_the_first_release(pool: &Pool) {
+    let (meta, shape, mut batch) = (&pool.store.meta, pool.store.shape(), Vec::new());
+    let all = meta.read(|view| view.scan_bytes(vec![0]..vec![0xff], false).collect::<Result<Vec<_>, _>>());
+    all.unwrap().iter().for_each(|(key, value)| record::push_change(&mut batch, (key, Some(value))));
+    meta.with_journal(|journal| {
+        let first = journal.roll(&*shape).unwrap();
+        journal.append(&batch, u64::MAX, &*shape).unwrap();
+        journal.drop_before(first, batch.len() as u64, &*shape).unwrap();
+    });
+}
+
+#[test]
+fn a_file_that_was_written_before_and_after_a_lost_overwrite_is_named() {
+    let (machine, config) = new_pool("mirror-2", 2);
+    let pool = open(&machine, &config);
+    let ino = write(&pool, "database", b"old");
+    // Each extent is replaced whole or left alone, so the tables agree without the overwrite.
+    for (offset, bytes) in [(0, b"new"), (8, b"end")] {
+        pool.fs.write(ino, offset, bytes, Privileges::Keep).unwrap();
+        pool.fs.sync().unwrap();
+    }
+    spoil_last_page_but_one(&machine);
+    let report = repair(&machine, &config, &Arc::default(), false).unwrap();
+    assert_eq!(read(&open(&machine, &config), "database").unwrap(), b"old\0\0\0\0\0end");
+    assert!(
+        report.files.iter().any(|file| file.path == "/database" && file.problem == Problem::BytesUncertain)
+    );
+}
+
 #[test]
 fn the_opening_that_ends_a_checkpoint_costs_nothing() {
     let mut past = Past::new("mirror-2", 2, false);
     for has_later_commit in [false, true] {
         let pool = open_at_home(&past.machine, &past.config, past.home.clone()).unwrap();
-        pool.checkpoint().unwrap();
+        checkpoint_as_the_first_release(&pool);
         if has_later_commit {
             write(&pool, "later", b"too");
         }
@@ -143,12 +173,13 @@ fn a_page_from_before_a_checkpoint_that_logged_every_key_costs_nothing() {
         let machine = machine_with(&past.machine.lock());
         let home = home_of(&past, false);
         let pool = open_at_home(&machine, &past.config, home.clone()).unwrap();
-        let files_before = journal_files(&machine, 0).len();
+        let files_before = journal_files(&machine, 0);
         if ends_within(&machine, writes, || pool.checkpoint().unwrap()) {
             break;
         }
         // The second new file is the one whose opening drops the old ones.
-        let has_ended = journal_files(&machine, 0).len() != files_before + 1;
+        let has_ended =
+            journal_files(&machine, 0).iter().filter(|file| !files_before.contains(file)).count() > 1;
         keep_only(&machine, &[0]);
         machine.lock().bays[0].drive.spoil_sector(&page.0, page.1);
         home.reset_index().unwrap();
@@ -257,6 +288,10 @@ fn lose_tables(machine: &SimulatedMachine, config: &Config, tables: &[Table]) {
             .with_journal(|journal| journal.append(&batch, u64::MAX, &*pool.store.shape()))
             .unwrap();
     }
+    spoil_last_page_but_one(machine);
+}
+
+fn spoil_last_page_but_one(machine: &SimulatedMachine) {
     for bay in &mut machine.lock().bays {
         let newest = bay.drive.newest_journal_file();
         bay.drive.tamper(&newest, |bytes| {
