@@ -111,7 +111,16 @@ impl RoomMaker<'_> {
         if self.remove_any(leftovers)? {
             return Ok(true);
         }
-        Ok(!unlisted.is_empty() && self.is_covered() && self.remove_any(unlisted)?)
+        Ok(!unlisted.is_empty() && self.would_fit()? && self.is_covered() && self.remove_any(unlisted)?)
+    }
+
+    /// An outdated copy is better than none, so it is not given up in vain.
+    fn would_fit(&self) -> io::Result<bool> {
+        let room = self.link.run(Lane::Read, |backend| {
+            let free_bytes = backend.capacity()?.free_bytes;
+            Ok(survey::file_sizes(backend)?.into_values().fold(free_bytes, u64::saturating_add))
+        });
+        Ok(room.wait()? >= self.history.bytes())
     }
 
     fn is_covered(&mut self) -> bool {

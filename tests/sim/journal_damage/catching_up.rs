@@ -7,6 +7,7 @@ use stratusfs::fs::XattrMode;
 use stratusfs::jobs::repair::Repair;
 use stratusfs::jobs::{Host, OpenOptions, Pool};
 use stratusfs::meta::home::MemoryHome;
+use stratusfs::meta::records::ROOT;
 
 use super::{journal_files, keep_only, noise, read};
 use crate::gaps::{ends_within, machine_with, mirror, open_with_the_file};
@@ -17,16 +18,19 @@ fn add_metadata(pool: &Pool, name: &str, attributes: u64) {
     for number in 0..attributes {
         let ino = write(pool, &format!("{name}{number}"), b"");
         pool.fs.set_xattr(ino, b"user.a", &noise(number, 60_000), XattrMode::Either, |_| true).unwrap();
+        pool.fs.release(ino, 1);
     }
     pool.fs.sync().unwrap();
 }
 
 /// The last disk has missed a checkpoint of several files.
-fn with_a_stale_disk() -> (SimulatedMachine, Config) {
+fn with_a_stale_disk(while_away: impl Fn(&Pool)) -> (SimulatedMachine, Config) {
     let (machine, config, pool) = mirror(3);
     add_metadata(&pool, "early", 24);
     keep_only(&machine, &[0, 1]);
     write(&pool, "missed", b"while away");
+    while_away(&pool);
+    pool.fs.sync().unwrap();
     pool.checkpoint().unwrap();
     pool.close().unwrap();
     assert!(journal_files(&machine, 0).len() >= 3);
@@ -36,7 +40,7 @@ fn with_a_stale_disk() -> (SimulatedMachine, Config) {
 
 #[test]
 fn it_is_as_of_some_commit_and_no_rollback_is_silent() {
-    let (before, config) = with_a_stale_disk();
+    let (before, config) = with_a_stale_disk(|_| ());
     let mut fallbacks = 0;
     for writes in 0.. {
         let machine = machine_with(&before.lock());
@@ -71,17 +75,23 @@ fn it_is_as_of_some_commit_and_no_rollback_is_silent() {
 }
 
 #[test]
-fn a_full_disk_gives_up_its_outdated_files_to_catch_up() {
-    let (machine, config) = with_a_stale_disk();
-    let mut hardware = machine.lock();
-    let drive = &mut hardware.bays[2].drive;
-    drive.file_paths().iter().filter(|file| file.contains("reserve")).for_each(|file| drive.remove(file));
-    drive.ballast_bytes += drive.free_bytes();
-    drop(hardware);
-    let pool = open(&machine, &config);
-    assert_eq!(pool.store.members().len(), 3);
-    pool.close().unwrap();
-    keep_only(&machine, &[2]);
-    let pool = open_with_the_file(&machine, &config);
-    assert!(!pool.has_lost_changes() && pool.fs.resolve(b"missed").is_ok());
+fn a_full_disk_gives_up_its_outdated_files_only_if_that_lets_it_catch_up() {
+    for fits in [true, false] {
+        let (machine, config) = with_a_stale_disk(|pool| match fits {
+            true => (0..4)
+                .for_each(|number| pool.fs.remove(ROOT, format!("early{number}").as_bytes(), false).unwrap()),
+            false => add_metadata(pool, "late", 4),
+        });
+        let mut hardware = machine.lock();
+        let drive = &mut hardware.bays[2].drive;
+        drive.file_paths().iter().filter(|file| file.contains("reserve")).for_each(|file| drive.remove(file));
+        drive.ballast_bytes += drive.free_bytes();
+        drop(hardware);
+        let pool = open(&machine, &config);
+        assert_eq!(pool.store.members().len() == 3, fits);
+        pool.close().unwrap();
+        keep_only(&machine, &[2]);
+        let pool = open_with_the_file(&machine, &config);
+        assert!(!pool.has_lost_changes() && pool.fs.resolve(b"missed").is_ok() == fits);
+    }
 }
