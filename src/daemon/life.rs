@@ -24,7 +24,7 @@ use crate::trust;
 
 /// After an unmount the kernel ends the session at once, unless another mount namespace has a copy.
 const SESSION_END_LIMIT: Duration = Duration::from_secs(3);
-/// The least time that the kernel is given to write back a batch of files.
+/// At a stop, write-back may stand still for at least this long before it is given up.
 const WRITE_BACK_PATIENCE: Duration = Duration::from_secs(30);
 
 /// Named as mount(8) names them.

@@ -5,6 +5,7 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
 use fuser::{
@@ -437,13 +438,12 @@ impl fuser::Filesystem for Adapter {
         let (kernel, losses) = (self.kernel.clone(), self.losses.clone());
         let write = move |fs: &Filesystem, bytes: &[u8]| {
             let (written, len) = (fs.write(ino.0, offset, bytes, privileges), bytes.len() as u64);
+            let is_write_back = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
+            kernel.write_backs.fetch_add(is_write_back.into(), Relaxed);
             match &written {
                 Ok(()) if privileges == Privileges::Keep => {}
                 Ok(()) => kernel.expire_attributes(ino.0),
-                Err(error) => {
-                    let is_write_back = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
-                    losses.note(ino.0, offset..offset.saturating_add(len), is_write_back, error);
-                }
+                Err(error) => losses.note(ino.0, offset..offset.saturating_add(len), is_write_back, error),
             }
             reply_written(reply, written.map(|()| len));
         };

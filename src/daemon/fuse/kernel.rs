@@ -7,6 +7,7 @@
 use std::io;
 use std::ops::Range;
 use std::sync::OnceLock;
+use std::sync::atomic::AtomicU64;
 
 use fuser::{INodeNo, Notifier};
 
@@ -16,11 +17,13 @@ use crate::meta::records::Ino;
 
 pub const WHOLE_FILE: Range<u64> = 0..MAX_FILE_BYTES;
 
-/// Both parts are set once the session exists.
 #[derive(Default)]
 pub struct Kernel {
+    /// This and the connection are set once the session exists.
     pub notifier: OnceLock<Notifier>,
     pub connection: OnceLock<io::Result<Connection>>,
+    /// How many have been answered.
+    pub write_backs: AtomicU64,
 }
 
 impl Kernel {

@@ -21,7 +21,8 @@ use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::process::Command;
-use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use fuser::{MountOption, Session, SessionACL};
@@ -32,7 +33,6 @@ pub use self::connection::is_a_killed_daemon_waiting;
 use self::kernel::{Kernel, WHOLE_FILE};
 use self::losses::Losses;
 use super::life::{Options, Restriction};
-use super::within;
 use crate::config::Config;
 use crate::fs::Filesystem;
 use crate::meta::records::Ino;
@@ -58,10 +58,16 @@ impl Mount {
         let (files, losses_before) = (self.fs.cached_files(), self.losses.count());
         match (self.kernel.connection(), mountpoint) {
             (Ok(connection), _) => {
+                // This starts write-back in large requests. An eviction goes a page at a time.
+                if let Some(mountpoint) = mountpoint {
+                    let mut sync = Command::new("sync");
+                    sync.arg("-f").arg(mountpoint);
+                    let _ = self.while_writing_back(patience, move || sync.output());
+                }
                 for files in files.chunks(FILES_PER_STEP) {
                     let (kernel, ranges) =
                         (self.kernel.clone(), files.iter().map(|ino| (*ino, WHOLE_FILE)).collect());
-                    within(patience, move || kernel.evict(ranges)).ok_or(io::ErrorKind::TimedOut)??;
+                    self.while_writing_back(patience, move || kernel.evict(ranges))?;
                 }
                 // Older kernels do not wait for the pages that they had begun to write back by themselves.
                 connection.let_settle();
@@ -76,13 +82,31 @@ impl Mount {
         Ok(())
     }
 
+    /// Gives up on `work` once no page has been written back for as long as `patience`.
+    fn while_writing_back<T: Send + 'static>(
+        &self,
+        patience: Duration,
+        work: impl FnOnce() -> io::Result<T> + Send + 'static,
+    ) -> io::Result<T> {
+        let (done, outcome) = mpsc::channel();
+        std::thread::Builder::new().spawn(move || done.send(work()).is_ok())?;
+        loop {
+            let before = self.kernel.write_backs.load(Relaxed);
+            match outcome.recv_timeout(patience) {
+                Ok(outcome) => return outcome,
+                Err(_) if self.kernel.write_backs.load(Relaxed) > before => {}
+                Err(_) => return Err(io::ErrorKind::TimedOut.into()),
+            }
+        }
+    }
+
     /// Another process may wait on the mount with no guard, since it does not keep the connection open.
     fn sync_by_name(&self, files: Vec<Ino>, mountpoint: &Path, patience: Duration) -> io::Result<()> {
         let paths = self.fs.paths_of(&files.into_iter().collect()).map_err(io::Error::other)?;
         for paths in paths.chunks(FILES_PER_STEP) {
             let mut sync = Command::new("sync");
             sync.args(paths.iter().map(|(path, _)| mountpoint.join(OsStr::from_bytes(&path[1..]))));
-            let ran = within(patience, move || sync.output()).ok_or(io::ErrorKind::TimedOut)??;
+            let ran = self.while_writing_back(patience, move || sync.output())?;
             if !ran.status.success() {
                 return Err(io::Error::other(escape(ran.stderr.trim_ascii())));
             }

@@ -103,7 +103,10 @@ fn room_that_was_set_aside_shows_as_used_until_it_is_given_up() {
     let Some(pool) = small_pool() else { return };
     let (file, mib) = (open(&pool.path("file")), MIB as u64);
     let df = || rustix::fs::statvfs(&pool.mountpoint).unwrap();
-    let used = || (df().f_blocks - df().f_bfree) * 4096 / mib;
+    let used = || {
+        let found = df();
+        (found.f_blocks - found.f_bfree) * 4096 / mib
+    };
     let taken = || (file.metadata().unwrap().blocks() * 512 / mib, used());
     let available = || df().f_bavail * 4096 / mib;
     let at_first = available();
