@@ -1,6 +1,6 @@
 //! The real filesystem, store, journal and jobs on simulated drives, checked against a plain model.
 //!
-//! `STRATUSFS_SIM_SEEDS=0..20000 cargo test --test sim promises` runs other seeds than the first
+//! `STRATUSFS_SIM_SEEDS=0..50000 cargo test --test sim promises` runs other seeds than the first
 //! 500. A single number prints that seed's steps.
 
 mod blueprint;

@@ -1,6 +1,7 @@
 //! Running many seeds, and showing that they can fail.
 
 use std::collections::BTreeSet;
+use std::io::Write;
 use std::ops::Range;
 use std::panic::catch_unwind;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -138,7 +139,11 @@ fn the_pool_keeps_its_promises() {
         while let Some(seed) = Some(next.fetch_add(1, Relaxed)).filter(|seed| seeds.contains(seed)) {
             match run(seed, None) {
                 Ok((seen, _)) => events.lock().extend(seen),
-                Err(why) => failures.lock().push(format!("seed {seed}: {:.200}", why.replace('\n', " "))),
+                Err(why) => {
+                    // At once, since a long run may be stopped. The test runner would hold `eprintln!` back.
+                    let _ = writeln!(std::io::stderr(), "seed {seed}: {:.200}", why.replace('\n', " "));
+                    failures.lock().push(seed);
+                }
             }
         }
     };
@@ -146,7 +151,7 @@ fn the_pool_keeps_its_promises() {
         (0..std::thread::available_parallelism().unwrap().get()).for_each(|_| _ = scope.spawn(work))
     });
     let (events, failures) = (events.into_inner(), failures.into_inner());
-    assert!(failures.is_empty(), "to follow one, set {VARIABLE} to its seed:\n{}", failures.join("\n"));
+    assert!(failures.is_empty(), "to follow one, set {VARIABLE} to its seed: {failures:?}");
 
     if seeds.count() >= DEFAULT_SEEDS.count() {
         let wanted =
