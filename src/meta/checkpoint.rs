@@ -59,7 +59,7 @@ impl Limits {
         let is_large =
             bytes.saturating_add(files * self.slack_bytes / 64) > self.threshold(history.live_bytes);
         let takes_inodes = self.has_few_inodes && files > FEW_FILES + 2 * (bytes / self.file_bytes());
-        // Straight after a pass, another would gain nothing.
+        // With no change since a pass began, another would gain nothing.
         is_large && weight.changed_bytes > 0 || takes_inodes
     }
 
@@ -99,8 +99,12 @@ impl Weight {
         }
     }
 
-    pub fn after_pass(history: &History) -> Self {
-        Self { most_bytes: history.bytes(), changed_bytes: 0 }
+    pub fn begin_pass(&mut self) {
+        self.changed_bytes = 0;
+    }
+
+    pub fn end_pass(&mut self, history: &History) {
+        self.most_bytes = history.bytes();
     }
 
     /// A record of `record_bytes` holds `change_bytes` of changes, which removed `freed_bytes` of keys.

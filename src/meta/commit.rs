@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::checkpoint::{Limits, Pass, Weight};
+use super::checkpoint::{Limits, Pass};
 use super::journal::record::push_change;
 use super::journal::{CommitId, Quorum};
 use super::key::{Key, MapKey, Table};
@@ -104,6 +104,7 @@ impl Meta {
         if log.journal.has_gaps || is_due && log.pass.is_none() {
             log.pass = Some(Pass::new(log.journal.roll(quorum)?));
             (log.checkpoint_wanted, log.journal.has_gaps) = (false, false);
+            log.weight.begin_pass();
         }
         while is_last_chance && coming > 0 && log.pass.is_some() && self.failure().is_none() {
             self.append(log, limits, (&Changes::new(), &[]), |_| (), quorum)?;
@@ -156,7 +157,9 @@ impl Meta {
         let history = &log.journal.history;
         log.pass.take_if(|pass| history.files.iter().all(|file| file.first != pass.first));
         let id = id?;
-        (log.weight, log.checkpoint_wanted) = (Weight::after_pass(history), false);
+        log.checkpoint_wanted = false;
+        log.weight.begin_pass();
+        log.weight.end_pass(history);
         self.apply_to_index(id, frozen, None);
         self.thaw();
         Ok(())
@@ -207,7 +210,8 @@ impl Log {
             self.pass.as_ref().filter(|pass| pass.next_key.is_none() && !self.journal.has_gaps)
         {
             self.journal.drop_before(pass.first, pass.logged_bytes, quorum)?;
-            (self.pass, self.weight) = (None, Weight::after_pass(&self.journal.history));
+            self.pass = None;
+            self.weight.end_pass(&self.journal.history);
         }
         Ok(())
     }

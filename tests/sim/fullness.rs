@@ -1,5 +1,6 @@
 //! Deleting always works: whatever filled the pool, and wherever a job was cut short.
 
+use std::path::Path;
 use std::time::Duration;
 
 use stratusfs::disk::reserve::RESERVE_BYTES;
@@ -21,6 +22,7 @@ impl Simulation {
         else {
             return;
         };
+        self.is_squeezed = true;
         self.sync();
         pool.store.settle();
         let (room, left) = (pool.store.room(), u64::from(up_to_bits(&mut self.rng, 19)));
@@ -30,7 +32,6 @@ impl Simulation {
                 disk.free_bytes.saturating_sub(room.floor(Claim::FileBytes) + left);
         }
         pool.store.settle();
-        self.is_squeezed = true;
         self.note("the pool is nearly full");
     }
 
@@ -190,7 +191,7 @@ impl Simulation {
         }
         let status = pool.status();
         assert!(
-            status.health == Health::Healthy && status.writable,
+            (status.health == Health::Healthy || self.is_crowded) && status.writable,
             "an emptied pool is not well: {status:#?}"
         );
         let hardware = self.machine.lock();
@@ -202,6 +203,10 @@ impl Simulation {
         let slack_bytes = (sizes.min().unwrap() / 96).max(64 << 10);
         for path in self.blueprint.paths() {
             let drive = &hardware.bays[hardware.paths[&path]].drive;
+            // One that another program keeps too full for the journal is left as it was.
+            if status.disks.iter().any(|disk| path == Path::new(&disk.path) && disk.detail.is_some()) {
+                continue;
+            }
             let mut files = drive.file_paths();
             files.retain(|file| !file.contains("/reserve"));
             let used: u64 = files.iter().map(|file| drive.size(file).unwrap_or(0)).sum();

@@ -352,11 +352,15 @@ impl Simulation {
             }
             pool => Ok(pool),
         };
-        match open(&self.config) {
-            Err(_) if let Some(old) = self.edited.as_ref().filter(|old| !leads_to_pool(old)) => {
-                open(&old.config())
-            }
-            opened => opened,
+        let head = |config: &Config| {
+            let host = Host { home: Arc::new(SimulatedHome::default()), ..host.clone() };
+            let pool = Pool::open_on(&host, config, OpenOptions { read_only: true, force: false }).ok()?;
+            (!pool.has_lost_changes()).then(|| pool.store.meta.summary().head)
+        };
+        match self.edited.as_ref().filter(|old| !leads_to_pool(old)).map(Blueprint::config) {
+            Some(old) if head(&old) > head(&self.config) => open(&old),
+            Some(old) => open(&self.config).or_else(|_| open(&old)),
+            None => open(&self.config),
         }
     }
 
