@@ -149,6 +149,7 @@ impl Simulation {
         self.machine.lock().halt_after = None;
         self.recover_and_audit();
         self.cash_margin();
+        self.repair_the_last_copy();
         self.unmount();
         self.model.close_all();
         let (hardware, model) = (self.machine.lock().clone(), self.model.clone());

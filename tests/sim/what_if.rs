@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use stratusfs::jobs::repair::Repair;
 use stratusfs::jobs::report::{DiskState, Health};
 use stratusfs::jobs::{self, Host, OpenOptions, Pool};
 use stratusfs::meta::home::MemoryHome;
@@ -9,7 +10,7 @@ use stratusfs::meta::records::ROOT;
 
 use crate::compare::{compare_contents, compare_metadata};
 use crate::machine::SimulatedMachine;
-use crate::operation::Operation;
+use crate::operation::{Operation, pick};
 use crate::simulation::Simulation;
 
 const READ_ONLY: OpenOptions = OpenOptions { read_only: true, force: false };
@@ -65,6 +66,36 @@ impl Simulation {
                 .and_then(|()| compare_contents(&left.fs, &self.model, false))
         })
         .unwrap_or_else(|why| panic!("the pool lacks the margin of {margin} that it claims: {why}"));
+    }
+
+    /// With no disk to spare, one sector of the journal goes bad on all that are left.
+    pub fn repair_the_last_copy(&mut self) {
+        let mut bays: Vec<_> =
+            self.blueprint.paths().iter().map(|path| self.machine.lock().paths[path]).collect();
+        self.rng.shuffle(&mut bays);
+        bays.drain(..self.pool().status().margin);
+        let files = self.pool().store.meta.with_journal(|journal| journal.history.files.clone());
+        let file = pick(&mut self.rng, &files);
+        let (machine, at) = (self.copy_with(&bays), self.rng.usize(..file.len as usize));
+        log::info!("on drives {bays:?}, {} is bad at {at}", file.first.file_name());
+        for bay in bays {
+            let drive = &mut machine.lock().bays[bay].drive;
+            let path = drive.file_paths().into_iter().find(|path| path.ends_with(&file.first.file_name()));
+            drive.spoil_sector(&path.unwrap(), at);
+        }
+        let report =
+            Repair::plan(&|options| self.open_copy(&machine, options)).and_then(|plan| plan.carry_out(true));
+        let report = report.unwrap_or_else(|error| panic!("one bad sector costs the pool: {error}"));
+        assert!(report.lost_commits <= 1, "one bad sector costs {} commits", report.lost_commits);
+        let pool = self.open_copy(&machine, OpenOptions { read_only: false, force: true }).unwrap();
+        pool.store.check_writable().expect("a repaired pool is writable");
+        if report.loses_changes {
+            self.note("a repair gives up a commit");
+        } else {
+            let mut model = self.model.clone();
+            model.close_all();
+            compare_metadata(&pool.fs, &model).expect("a repair that says so loses nothing");
+        }
     }
 
     /// Wherever its catching up was cut short, a disk by itself shows the pool as of some commit.

@@ -18,7 +18,8 @@ use crate::meta::key::Key;
 use crate::meta::{Error, Result, encode};
 use crate::text::escape_path;
 
-const RECORD_BYTES: usize = 256 << 10;
+/// Large, so that headers and padding do not make the new journal longer than the old.
+const RECORD_BYTES: usize = 2 << 20;
 const FILE_BYTES: u64 = MAX_FILE_BYTES / 4 * 3;
 
 /// Gives every live key and its value, as often as it is called.
