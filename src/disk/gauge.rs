@@ -5,6 +5,8 @@
 //! that counts at once, those bytes count twice until the next commit, which errs on the safe side.
 
 use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -33,7 +35,11 @@ struct State {
 }
 
 #[derive(Default)]
-pub struct Gauge(Mutex<State>);
+pub struct Gauge {
+    state: Mutex<State>,
+    /// The pool's count of changes among its disks.
+    changes: Arc<AtomicU64>,
+}
 
 /// How far the writing of shards had come at one moment.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -43,45 +49,51 @@ pub struct Mark {
 }
 
 impl Gauge {
+    pub fn new(changes: Arc<AtomicU64>) -> Self {
+        Self { state: Mutex::default(), changes }
+    }
+
     pub(super) fn note_submitted(&self, bytes: u64) {
-        self.0.lock().submitted.bytes += bytes;
+        self.state.lock().submitted.bytes += bytes;
     }
 
     pub fn note_new_file(&self) {
-        self.0.lock().submitted.files += 1;
+        self.state.lock().submitted.files += 1;
     }
 
     pub(super) fn note_finished(&self, bytes: u64) {
-        self.0.lock().finished += bytes;
+        self.state.lock().finished += bytes;
     }
 
     pub fn mark(&self) -> Mark {
-        self.0.lock().submitted
+        self.state.lock().submitted
     }
 
     pub fn note_synced(&self, submitted: Mark) {
-        let mut state = self.0.lock();
+        let mut state = self.state.lock();
         state.synced = state.synced.max(submitted);
     }
 
     pub fn note_logged(&self, bytes: u64) {
-        self.0.lock().logged += bytes;
+        self.state.lock().logged += bytes;
     }
 
     pub(super) fn note_full(&self) {
-        let mut state = self.0.lock();
+        let mut state = self.state.lock();
+        // Room that was granted on the last measurement is void.
+        self.changes.fetch_add((state.measured.free_bytes >= reserve::RESERVE_BYTES).into(), Relaxed);
         (state.measured.free_bytes, state.reserve_bytes, state.has_refused) = (0, 0, true);
     }
 
     /// Whether it has next to no room, in bytes or in inodes.
     pub fn is_full(&self) -> bool {
-        let Capacity { free_bytes, inodes, .. } = self.0.lock().measured;
+        let Capacity { free_bytes, inodes, .. } = self.state.lock().measured;
         free_bytes < reserve::RESERVE_BYTES || inodes.is_some_and(|(free, _)| free == 0)
     }
 
     /// Whether the drive has refused a write for lack of room since the last call.
     pub fn take_refusal(&self) -> bool {
-        std::mem::take(&mut self.0.lock().has_refused)
+        std::mem::take(&mut self.state.lock().has_refused)
     }
 
     /// Runs a write that may use up the reserve. If it has to, the drive counts as full from then on.
@@ -96,19 +108,19 @@ impl Gauge {
     }
 
     pub(super) fn measure(&self, backend: &dyn Backend) -> io::Result<()> {
-        let before = self.0.lock();
+        let before = self.state.lock();
         let (synced, logged) = (before.synced, before.logged);
         drop(before);
         backend.check_present()?;
         let measured = backend.capacity()?;
-        let mut state = self.0.lock();
+        let mut state = self.state.lock();
         (state.measured, state.synced_when_measured, state.logged_when_measured) = (measured, synced, logged);
         Ok(())
     }
 
     /// The last measurement, and the bytes that it may not show.
     pub fn capacity(&self) -> (Capacity, u64) {
-        let state = self.0.lock();
+        let state = self.state.lock();
         let logged = state.logged - state.logged_when_measured;
         let State { submitted, synced_when_measured: shown, .. } = *state;
         let less_new = |(free, all): (u64, u64)| (free.saturating_sub(submitted.files - shown.files), all);
@@ -117,18 +129,18 @@ impl Gauge {
     }
 
     pub fn queued_bytes(&self) -> u64 {
-        let state = self.0.lock();
+        let state = self.state.lock();
         state.submitted.bytes - state.finished
     }
 
     /// What the reserve holds for shards.
     pub fn reserve_bytes(&self) -> u64 {
-        self.0.lock().reserve_bytes
+        self.state.lock().reserve_bytes
     }
 
     /// Whether it is time for [`Gauge::replenish`].
     pub fn is_reserve_due(&self) -> bool {
-        let state = self.0.lock();
+        let state = self.state.lock();
         reserve::is_nearly_full(&state.measured)
             && state.reserve_checked.is_none_or(|checked| checked.elapsed() > RESERVE_INTERVAL)
     }
@@ -136,7 +148,7 @@ impl Gauge {
     /// Makes the reserve whole again, as far as there is room.
     pub fn replenish(&self, backend: &dyn Backend) {
         let reserve_bytes = reserve::replenish(backend).unwrap_or(0);
-        let mut state = self.0.lock();
+        let mut state = self.state.lock();
         (state.reserve_bytes, state.reserve_checked) = (reserve_bytes, Some(Instant::now()));
     }
 }

@@ -4,8 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::checkpoint::{Limits, Pass};
+use super::journal::Quorum;
+use super::journal::history::History;
 use super::journal::record::push_change;
-use super::journal::{CommitId, Quorum};
 use super::key::{Key, MapKey, Table};
 use super::replay::Position;
 use super::view::{Changes, logged_bytes};
@@ -106,7 +107,12 @@ impl Meta {
             (log.checkpoint_wanted, log.journal.has_gaps) = (false, false);
             log.weight.begin_pass();
         }
-        while is_last_chance && coming > 0 && log.pass.is_some() && self.failure().is_none() {
+        while is_last_chance
+            && coming > 0
+            && log.pass.is_some()
+            && !log.journal.has_gaps
+            && self.failure().is_none()
+        {
             self.append(log, limits, (&Changes::new(), &[]), |_| (), quorum)?;
             log.end_pass(quorum)?;
         }
@@ -142,35 +148,33 @@ impl Meta {
         progress.iter().for_each(|(key, value)| push_change(&mut batch, (key, Some(value))));
         batch.extend_from_slice(encoded);
         // Only an opening records the size of the live keys, which the next mount must not overrate.
-        let has_shrunk = log.journal.live_bytes_dropped() > limits.step_bytes() as u64;
-        let id = log.journal.append(&batch, if has_shrunk { 0 } else { limits.file_bytes() }, quorum)?;
+        let has_shrunk = log.journal.live_bytes_dropped() > limits.slack_bytes / 64;
+        log.journal.append(&batch, if has_shrunk { 0 } else { limits.file_bytes() }, quorum)?;
         log.pass = pass;
-        self.apply_to_index(id, changes, progress);
+        self.apply_to_index(&log.journal.history, changes, progress);
         Ok(())
     }
 
     /// For drives with no room for a record: replaces the journal by the live keys and the changes.
     fn rewrite(&self, log: &mut Log, frozen: &Changes, quorum: &dyn Quorum) -> Result<()> {
         let view = self.view.read().as_frozen();
-        let id = log.journal.rewrite(&|| Box::new(view.all()), quorum);
-        // Even after a failure, the journal may be a new one.
-        let history = &log.journal.history;
-        log.pass.take_if(|pass| history.files.iter().all(|file| file.first != pass.first));
-        let id = id?;
-        log.checkpoint_wanted = false;
+        log.journal.rewrite(&encode_batch(frozen), &|| Box::new(view.all()), quorum)?;
+        (log.pass, log.checkpoint_wanted) = (None, false);
         log.weight.begin_pass();
-        log.weight.end_pass(history);
-        self.apply_to_index(id, frozen, None);
-        self.thaw();
-        Ok(())
+        log.weight.end_pass(&log.journal.history);
+        let settled = log.journal.settle_rewrite(quorum);
+        // The journal has the changes even if it has not settled, so the index must have them too.
+        self.apply_to_index(&log.journal.history, frozen, None);
+        settled.map(|()| self.thaw())
     }
 
-    /// The commit stands, whatever fails here.
-    fn apply_to_index(&self, id: CommitId, changes: &Changes, progress: Option<(Key, Vec<u8>)>) {
-        self.home.note_commit(self.disks.pool, id);
+    /// Brings the index to the head of `history`. The commit stands, whatever fails here.
+    fn apply_to_index(&self, history: &History, changes: &Changes, progress: Option<(Key, Vec<u8>)>) {
+        self.home.note_commit(self.disks.pool, history.settled);
         // An index that has missed a commit must not be added to.
         let applied = self.failure().is_none().then(|| {
-            let position = Position { pool: self.disks.pool, applied: id, acknowledged: id };
+            let position =
+                Position { pool: self.disks.pool, applied: history.head, acknowledged: history.settled };
             let index = self.view.read().index()?.clone();
             let changes = changes.iter().map(|(key, value)| (&key[..], value.as_deref()));
             let progress = progress.iter().map(|(key, value)| (&key[..], Some(&value[..])));
@@ -184,10 +188,12 @@ impl Meta {
     /// Forgets the frozen changes, which are committed.
     fn thaw(&self) {
         let mut view = self.view.write();
-        let _dropped_unlocked = std::mem::take(&mut view.frozen);
+        let committed = std::mem::take(&mut view.frozen);
         self.logged_when_committed.store(view.logged_when_frozen, Relaxed);
         self.refrozen_bytes.store(0, Relaxed);
+        // Freeing many changes takes a while, so readers are let in first.
         drop(view);
+        drop(committed);
     }
 
     /// How much smaller the changes make a checkpoint. Of the values that are overwritten, only

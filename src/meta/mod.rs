@@ -309,7 +309,10 @@ impl Meta {
         if survey.has_forked_from(&history) {
             return Err(Error::Forked);
         }
-        journal::copy_ahead(&self.disks, &history, link, survey);
+        // A disk that is online already may be the one that a rewrite is making room on.
+        if !link.is_online() {
+            journal::copy_ahead(&self.disks, &history, link, survey);
+        }
         let survey = Survey::start(self.disks.pool, link).wait().map_err(Error::Disk)?;
         self.with_journal(|journal| journal.admit(id, link, &survey, quorum))
     }

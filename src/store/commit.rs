@@ -48,7 +48,9 @@ impl Store {
         let mut last_durable = self.committing.lock();
         if *last_durable < needed && self.has_epoch.load(SeqCst) {
             let number = self.commits_begun.fetch_add(1, SeqCst) + 1;
-            self.commit_alone()?;
+            let committed = self.commit_alone();
+            self.has_no_room_to_commit.store(matches!(committed, Err(Error::NoSpace)), Relaxed);
+            committed?;
             *last_durable = number;
         }
         Ok(())
@@ -57,6 +59,11 @@ impl Store {
     /// Like [`Store::commit`], but a failure that puts no file's change at risk is none.
     pub fn sync(&self) -> Result<()> {
         self.commit().or_else(|error| if self.meta.has_changes() { Err(error) } else { Ok(()) })
+    }
+
+    /// Whether changes that were accepted wait in memory, because the last commit found the drives full.
+    pub fn has_no_room_to_commit(&self) -> bool {
+        self.has_no_room_to_commit.load(Relaxed)
     }
 
     /// Commits until no checkpoint is due.

@@ -12,6 +12,8 @@ pub struct Assessment {
     /// The least of any segment, and of one written now.
     pub margin: usize,
     pub unhealed_bytes: u64,
+    /// So few disks have the whole journal that this is what limits the margin.
+    pub lacks_journal_copies: bool,
     /// Live segments that are known to have bytes that cannot be read.
     pub unreadable: Vec<SegmentId>,
 }
@@ -72,8 +74,13 @@ impl Store {
             true => self.members().len(),
             false => online.difference(&self.behind.lock()).count(),
         };
-        let margin = shape.code.margin(unplaced).unwrap_or(0).min(journal_copies.saturating_sub(1));
-        let mut assessment = Assessment { margin, ..Assessment::default() };
+        let (of_code, of_journal) =
+            (shape.code.margin(unplaced).unwrap_or(0), journal_copies.saturating_sub(1));
+        let mut assessment = Assessment {
+            margin: of_code.min(of_journal),
+            lacks_journal_copies: of_journal < of_code,
+            ..Assessment::default()
+        };
         for layout in
             self.segments().iter().map(|segment| segment.layout()).filter(|layout| layout.data_bytes() > 0)
         {

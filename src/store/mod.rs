@@ -111,6 +111,7 @@ pub struct Store {
     /// The number of the last commit that succeeded.
     committing: Mutex<u64>,
     commits_begun: AtomicU64,
+    has_no_room_to_commit: AtomicBool,
     /// File bytes that only memory is sure to have.
     pending_bytes: AtomicU64,
     /// Grows before bytes vanish from where a reader may have found them.
@@ -187,6 +188,7 @@ impl Store {
             making_room: Mutex::default(),
             committing: Mutex::default(),
             commits_begun: 0.into(),
+            has_no_room_to_commit: false.into(),
             pending_bytes: 0.into(),
             moves: 0.into(),
             last_id: Mutex::default(),

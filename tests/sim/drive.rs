@@ -87,6 +87,8 @@ pub struct Drive {
     pub total_bytes: u64,
     /// Taken by something other than the pool.
     pub ballast_bytes: u64,
+    /// That something takes whatever the pool frees.
+    pub loses_freed_room: bool,
     pub total_inodes: Option<usize>,
     /// Like btrfs, it counts bytes as used only once they are synced.
     pub tells_late: bool,
@@ -247,6 +249,7 @@ impl Drive {
     pub fn remove(&mut self, path: &str) {
         if self.names.contains_key(path) {
             self.change_names(vec![(path.to_owned(), None)]);
+            self.ballast_bytes += if self.loses_freed_room { self.free_bytes() } else { 0 };
         }
     }
 

@@ -15,6 +15,8 @@ use crate::drive::PAGE;
 use crate::operation::{Operation, Place, chance, pick, up_to_bits};
 use crate::simulation::Simulation;
 
+type Hardship = (&'static str, fn(&mut Simulation));
+
 impl Simulation {
     /// Makes the drives smaller, until the pool is as good as full. That costs less than filling it.
     pub fn squeeze(&mut self) {
@@ -37,7 +39,7 @@ impl Simulation {
 
     /// The last act of a seed, on a pool that is whole. Only the power fails from here on.
     pub fn fill_and_empty(&mut self) {
-        let hardships: [(&str, fn(&mut Self)); 7] = [
+        let hardships: [Hardship; 7] = [
             ("fill with bytes", Self::fill_with_bytes),
             ("fill with attributes", Self::fill_with_attributes),
             ("fill with attributes", Self::fill_with_attributes),

@@ -11,6 +11,7 @@ mod drive;
 mod faults;
 mod forgery;
 mod fork;
+mod full_drives;
 mod fullness;
 mod gaps;
 mod home;

@@ -44,8 +44,8 @@ impl Journal {
         };
         link.run(Lane::Sync, folders).wait().map_err(Error::Disk)?;
         let sources = sources(&self.disks);
-        let complete =
-            mirror::catch_up(self.disks.pool, &self.history, &sources, link, survey).map_err(Error::Disk)?;
+        let complete = mirror::catch_up(self.disks.pool, &self.history, &sources, link, survey, true)
+            .map_err(Error::Disk)?;
         if !complete {
             // With enough disks here, what none of them has is lost rather than away.
             let present = self.disks.all().into_iter().filter(|disk| disk.sound_link().is_some());
@@ -94,7 +94,7 @@ impl Journal {
     }
 }
 
-/// The bulk of [`Journal::admit`]'s copying, for use while commits go on.
+/// The bulk of [`Journal::admit`]'s copying, for use while commits go on. It deletes nothing.
 pub fn copy_ahead(disks: &Disks, history: &History, link: &Arc<Link>, survey: &Survey) {
-    let _ = mirror::catch_up(disks.pool, history, &sources(disks), link, survey);
+    let _ = mirror::catch_up(disks.pool, history, &sources(disks), link, survey, false);
 }

@@ -14,12 +14,14 @@ use crate::disk::{
 
 /// Copies to a disk what it lacks, the oldest first, so that a disk with a record has all before it.
 /// Tells whether it has everything now: the `sources` may lack a file, or one may be stuck.
+/// With `may_delete`, a disk that is full gives up the files that the history no longer lists.
 pub fn catch_up(
     pool: PoolId,
     history: &History,
     sources: &[Arc<Link>],
     link: &Arc<Link>,
     survey: &Survey,
+    may_delete: bool,
 ) -> io::Result<bool> {
     let mut room = RoomMaker { pool, history, sources, link, is_covered: None };
     let mut complete = true;
@@ -60,7 +62,7 @@ pub fn catch_up(
         };
         complete &= loop {
             match copy().wait() {
-                Err(error) if is_out_of_room(&error) && room.free_some()? => {}
+                Err(error) if may_delete && is_out_of_room(&error) && room.free_some()? => {}
                 copied => break copied?,
             }
         };
@@ -97,7 +99,7 @@ struct RoomMaker<'a> {
     history: &'a History,
     sources: &'a [Arc<Link>],
     link: &'a Arc<Link>,
-    /// The other disks have the whole history, once that has been looked into.
+    /// The other disks have the whole history, and most of them some history, once that has been looked into.
     is_covered: Option<bool>,
 }
 
@@ -129,7 +131,12 @@ impl RoomMaker<'_> {
                 self.sources.iter().filter(|other| other.path != self.link.path).cloned().collect();
             let is_whole =
                 |file: &JournalFile| survey::assemble(self.pool, self.history, &others, *file).is_whole;
-            !others.is_empty() && self.history.files.iter().all(is_whole)
+            // Another program may take the room that each disk frees, so they must not all try.
+            let can_stand_alone = |other: &&Arc<Link>| {
+                Survey::start(self.pool, other).wait().is_ok_and(|survey| survey.has_all_that_it_lists())
+            };
+            2 * others.iter().filter(can_stand_alone).count() > others.len()
+                && self.history.files.iter().all(is_whole)
         })
     }
 

@@ -151,7 +151,7 @@ impl Journal {
     }
 
     /// Returns once the batch is durable on every member.
-    pub fn append(&mut self, batch: &[u8], file_limit_bytes: u64, quorum: &dyn Quorum) -> Result<CommitId> {
+    pub fn append(&mut self, batch: &[u8], file_limit_bytes: u64, quorum: &dyn Quorum) -> Result<()> {
         self.persist(quorum, |journal| {
             if journal.history.files.last().is_none_or(|file| file.len >= file_limit_bytes)
                 && !journal.open_file(
@@ -168,8 +168,7 @@ impl Journal {
                 file.len = len;
             }
             Ok(len.is_some())
-        })?;
-        Ok(self.history.head)
+        })
     }
 
     /// Begins a new file, and returns its name.

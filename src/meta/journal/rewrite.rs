@@ -13,7 +13,7 @@ use super::history::History;
 use super::record::{self, CommitId, Header, JournalFile, MAX_FILE_BYTES, Opening, push_change};
 use super::survey::{self, Survey};
 use super::{Journal, Quorum};
-use crate::disk::{Backend, JOURNAL_FOLDER, Lane, Link, PAGE, is_out_of_room, reserve};
+use crate::disk::{Backend, DiskId, JOURNAL_FOLDER, Lane, Link, PAGE, is_out_of_room, reserve};
 use crate::meta::key::Key;
 use crate::meta::{Error, Result, encode};
 use crate::text::escape_path;
@@ -29,24 +29,29 @@ type Sink<'a> = dyn FnMut(JournalFile, Arc<[u8]>) -> Result<()> + 'a;
 
 /// A disk, and what it has of the journal.
 struct Candidate {
+    id: DiskId,
     link: Arc<Link>,
     survey: Survey,
     is_current: bool,
 }
 
 impl Journal {
+    fn online_disks(&self) -> (Vec<DiskId>, Vec<Arc<Link>>) {
+        self.disks.all().into_iter().filter_map(|disk| Some((disk.id, disk.online_link()?))).unzip()
+    }
+
     /// Whether a commit failed only because drives are full.
     pub fn lacks_room(&self, quorum: &dyn Quorum) -> bool {
-        let online = self.disks.all().into_iter().filter_map(|disk| Some((disk.id, disk.online_link()?)));
-        let (ids, links): (Vec<_>, Vec<_>) = online.unzip();
+        let (ids, links) = self.online_disks();
         quorum.check(&ids).is_ok() && links.iter().filter(|link| link.gauge.take_refusal()).count() > 0
     }
 
-    /// Commits `keys` as the whole of the metadata.
-    pub fn rewrite(&mut self, keys: &LiveKeys, quorum: &dyn Quorum) -> Result<CommitId> {
+    /// Puts `keys`, which are the metadata after `changes`, on one disk as the whole journal.
+    /// [`Journal::settle_rewrite`] must follow.
+    pub fn rewrite(&mut self, changes: &[u8], keys: &LiveKeys, quorum: &dyn Quorum) -> Result<()> {
         // With a page for the epoch that settles it.
-        let needed_bytes = self.compose(self.next_id(), keys, &mut |_, _| Ok(()))?.bytes() + PAGE;
-        let Candidate { link, survey, .. } = self.choose_disk(needed_bytes)?;
+        let needed_bytes = self.compose(self.next_id(), changes, keys, &mut |_, _| Ok(()))?.bytes() + PAGE;
+        let Candidate { link, survey, .. } = self.choose_disk(needed_bytes, quorum)?;
         let named = survey.sizes.keys().map(|file| file.epoch).filter(|epoch| *epoch < 1 << 31);
         self.highest_epoch = named.fold(self.highest_epoch, u64::max);
         let first = self.begin_epoch();
@@ -58,7 +63,7 @@ impl Journal {
             return Err(Error::Superseded);
         }
         let mut begun = Vec::new();
-        let history = self.compose(first, keys, &mut |file, bytes| {
+        let history = self.compose(first, changes, keys, &mut |file, bytes| {
             begun.extend((file.len == 0).then_some(file.first));
             disk.append_aside(file, bytes).map_err(no_room_or_failure)
         });
@@ -67,30 +72,38 @@ impl Journal {
         self.history = history.inspect_err(|_| disk.discard(begun))?;
         (self.has_gaps, self.epoch_due) = (false, true);
         self.members.clear();
-        // Admits the disks anew, which copies the journal to them, and settles it with an epoch.
+        Ok(())
+    }
+
+    /// Admits the disks anew, which copies the new journal to them, and begins an epoch on it.
+    pub fn settle_rewrite(&mut self, quorum: &dyn Quorum) -> Result<()> {
         self.persist(quorum, |_| Ok(true)).map_err(|error| match error {
             Error::NoQuorum(_) if self.lacks_room(quorum) => Error::NoRoom,
             other => other,
         })?;
         self.disks.measure(super::MEASUREMENT_WAIT);
-        Ok(self.history.head)
+        Ok(())
     }
 
     /// A disk with enough room, whose copy the others can do without. One that is behind has the least to lose.
-    fn choose_disk(&mut self, needed_bytes: u64) -> Result<Candidate> {
-        let links: Vec<_> = self.disks.all().iter().filter_map(|disk| disk.online_link()).collect();
+    fn choose_disk(&mut self, needed_bytes: u64, quorum: &dyn Quorum) -> Result<Candidate> {
+        let (ids, links) = self.online_disks();
         let mut candidates = Vec::new();
-        for link in &links {
+        for (&id, link) in ids.iter().zip(&links) {
             let Ok(survey) = Survey::start(self.disks.pool, link).wait() else { continue };
             let has = |file: &JournalFile| survey.sizes.get(&file.first) >= Some(&file.len);
             let is_current = self.history.files.iter().all(has);
             let _ = link.measure().wait();
-            let room_bytes =
-                survey.sizes.values().sum::<u64>().saturating_add(link.gauge.capacity().0.free_bytes);
+            let free_bytes = link.gauge.capacity().0.free_bytes;
+            let room_bytes = survey.sizes.values().copied().fold(free_bytes, u64::saturating_add);
             if room_bytes >= needed_bytes && !survey.has_forked_from(&self.history) {
-                candidates.push(Candidate { link: link.clone(), survey, is_current });
+                candidates.push(Candidate { id, link: link.clone(), survey, is_current });
             }
         }
+        // No copy is given up unless enough disks can follow.
+        quorum
+            .check(&candidates.iter().map(|fits| fits.id).collect::<Vec<_>>())
+            .map_err(|_| Error::NoRoom)?;
         candidates.sort_by_key(|candidate| candidate.is_current);
         // If something else took the room of the last copy that was given up, it would take the next too.
         candidates.retain(|candidate| !candidate.is_current || !self.has_given_up_a_copy);
@@ -99,10 +112,12 @@ impl Journal {
                 links.iter().filter(|link| !Arc::ptr_eq(link, &candidate.link)).cloned().collect();
             // Read from the disks alone, without the last record that memory keeps.
             let history = History { unsettled_record: None, ..self.history.clone() };
-            history
-                .files
-                .iter()
-                .all(|file| survey::assemble(self.disks.pool, &history, &others, *file).is_whole)
+            let from = |links: &[Arc<Link>], file| survey::assemble(self.disks.pool, &history, links, file);
+            history.files.iter().all(|&file| {
+                let without = from(&others, file);
+                // In a journal with a gap, it is enough that this disk adds nothing to the others.
+                without.is_whole || self.has_gaps && without.contents == from(&links, file).contents
+            })
         };
         let chosen = candidates.into_iter().find(is_dispensable).ok_or(Error::NoRoom)?;
         self.has_given_up_a_copy = true;
@@ -111,17 +126,23 @@ impl Journal {
 
     /// Encodes the new history, and hands each record to `sink`.
     ///
-    /// If it fits one file, that file stands alone. If not, its files are an ordinary checkpoint that
-    /// builds on the old ones, so that the history is true however few of them have appeared.
-    fn compose(&self, first: CommitId, keys: &LiveKeys, sink: &mut Sink) -> Result<History> {
+    /// If it fits one file, that file stands alone. If not, its files are an ordinary commit and a
+    /// checkpoint that build on the old ones, so that the history is true however few have appeared.
+    fn compose(&self, first: CommitId, changes: &[u8], keys: &LiveKeys, sink: &mut Sink) -> Result<History> {
         let live_bytes = keys().try_fold(0, |sum, entry| {
             entry.map(|(key, value)| sum + crate::meta::view::logged_bytes(&key, Some(&value)))
         })?;
         let is_one_file = live_bytes < FILE_BYTES;
         let mut new = History { epochs: self.epochs_with(first), live_bytes, ..self.history.clone() };
         new.files.retain(|_| !is_one_file);
-        let mut composer = Composer { journal: self, new, next: first, sink };
+        // A file that stands alone logs no deletions, so an older index must not be brought up to date
+        // from it. Leaving out a sequence number makes any release build the index anew.
+        let next = CommitId { sequence: first.sequence.saturating_add(is_one_file.into()), ..first };
+        let mut composer = Composer { journal: self, new, next, sink };
         composer.open_file()?;
+        if !is_one_file {
+            composer.append(changes)?;
+        }
         let mut batch = Vec::new();
         for entry in keys() {
             let (key, value) = entry?;

@@ -114,6 +114,14 @@ impl Survey {
         self.head.as_ref().is_none_or(|head| head.header.id < history.settled || lacks_older(head))
     }
 
+    /// Whether the disk by itself has a history, if only an old one.
+    pub(super) fn has_all_that_it_lists(&self) -> bool {
+        let opening = self.head.as_ref().and_then(|head| head.opening.as_ref());
+        opening.is_some_and(|opening| {
+            opening.files.iter().all(|file| self.sizes.get(&file.first) >= Some(&file.len))
+        })
+    }
+
     /// How many bytes of an older file this disk was found to have when it began its last one. Any
     /// after those may be a torn record, which another disk has whole.
     pub(super) fn vouched_bytes(&self, file: CommitId) -> u64 {
