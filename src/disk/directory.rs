@@ -27,6 +27,9 @@ const DESCRIPTOR_TRIES: usize = 500;
 /// A longer read or write goes in steps, each of which has the whole timeout.
 const STEP_BYTES: usize = 1 << 20;
 
+/// rclone has no limit on files. It reports this many, and some of its versions none of them as free.
+const MADE_UP_INODES: u64 = 1_000_000_000;
+
 /// All disks draw on the one limit of descriptors that the process has.
 static DIRECTORIES: Mutex<Vec<Weak<Directory>>> = Mutex::new(Vec::new());
 
@@ -294,7 +297,8 @@ impl Backend for Directory {
         Ok(Capacity {
             total_bytes: found.f_blocks.saturating_mul(found.f_frsize),
             free_bytes: found.f_bavail.saturating_mul(found.f_frsize),
-            inodes: (found.f_files > 0).then_some((found.f_favail, found.f_files)),
+            inodes: (![0, MADE_UP_INODES].contains(&found.f_files))
+                .then_some((found.f_favail, found.f_files)),
             device,
         })
     }
