@@ -51,6 +51,13 @@ impl Filesystem {
         self.set_aside.lock().files.get(&ino).map_or(0, Ranges::bytes)
     }
 
+    /// Whether so many bytes of the file could be written now.
+    pub fn has_room_for(&self, ino: Ino, bytes: u64) -> bool {
+        let lacking = bytes.saturating_sub(self.bytes_set_aside_for(ino));
+        self.store.check_writable().is_ok()
+            && self.usage().is_ok_and(|usage| usage.available_bytes >= lacking)
+    }
+
     fn holes_in(&self, ino: Ino, range: &Range<u64>) -> Result<Vec<Range<u64>>> {
         self.store.meta.read(|view| {
             let (mut holes, mut at) = (Vec::new(), range.start);

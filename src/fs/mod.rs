@@ -23,6 +23,7 @@ pub use rustix::io::Errno;
 pub use self::attributes::AttributeChange;
 pub use self::data::{Allocation, Privileges, Seek};
 pub use self::names::{NewNode, RenameMode};
+pub use self::ranges::Ranges;
 pub use self::room::Usage;
 pub use self::xattr::XattrMode;
 use crate::meta::key::Table;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 #[derive(Default)]
-pub(super) struct Ranges {
+pub struct Ranges {
     /// By their starts. No two touch.
     ends: BTreeMap<u64, u64>,
     bytes: u64,

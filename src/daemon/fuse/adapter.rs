@@ -186,7 +186,15 @@ impl fuser::Filesystem for Adapter {
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let _shift = self.crew.begin();
-        reply_attributes(reply, &self.fs, self.fs.node(ino.0));
+        if !self.losses.has_any_in(ino.0) {
+            return reply_attributes(reply, &self.fs, self.fs.node(ino.0));
+        }
+        // A write-back expires the attributes, so a program that looks before it reads waits here.
+        let (fs, losses) = (self.fs.clone(), self.losses.clone());
+        self.evicting.run(move || {
+            losses.evict_stale();
+            reply_attributes(reply, &fs, fs.node(ino.0));
+        });
     }
 
     fn setattr(
@@ -403,7 +411,7 @@ impl fuser::Filesystem for Adapter {
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -413,6 +421,11 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyData,
     ) {
         let _shift = self.crew.begin_as(size as usize > SHORT_REQUEST_BYTES);
+        // The program gets SIGBUS, as it would from a full ext4.
+        let range = offset..offset.saturating_add(size.into());
+        if self.losses.would_recur(ino.0, &range) && caller::may_be_in_page_fault(request) {
+            return reply.error(Errno::EIO);
+        }
         self.fs.note_cached(ino.0);
         match self.fs.read(ino.0, offset, size as usize) {
             Ok(bytes) => reply.data(&bytes),
@@ -440,10 +453,13 @@ impl fuser::Filesystem for Adapter {
             let (written, len) = (fs.write(ino.0, offset, bytes, privileges), bytes.len() as u64);
             let is_write_back = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
             kernel.write_backs.fetch_add(is_write_back.into(), Relaxed);
+            let range = offset..offset.saturating_add(len);
             match &written {
-                Ok(()) if privileges == Privileges::Keep => {}
-                Ok(()) => kernel.expire_attributes(ino.0),
-                Err(error) => losses.note(ino.0, offset..offset.saturating_add(len), is_write_back, error),
+                Ok(()) => losses.note_written(ino.0, &range),
+                Err(error) => losses.note(ino.0, range, is_write_back, error),
+            }
+            if privileges != Privileges::Keep {
+                kernel.expire_attributes(ino.0);
             }
             reply_written(reply, written.map(|()| len));
         };

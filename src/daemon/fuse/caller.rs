@@ -47,14 +47,23 @@ pub fn may_change_mode(request: &Request, owner: u32) -> bool {
     request.uid() == Some(owner) || is_capable(request, CAP_FOWNER)
 }
 
-/// Whether the caller is in `chown` or its kin. None if we cannot see.
-pub fn is_in_chown(request: &Request) -> Option<bool> {
+/// The number of the system call that the caller waits in, or -1 for a page fault. None if we cannot see.
+fn system_call(request: &Request) -> Option<libc::c_long> {
     for _ in 0..50 {
         match read_about(request, "syscall").split_whitespace().next()? {
             // The caller has yet to go to sleep for our answer.
             "running" => thread::sleep(Duration::from_micros(200)),
-            number => return Some(CHOWN_CALLS.contains(&number.parse().ok()?)),
+            number => return number.parse().ok(),
         }
     }
     None
+}
+
+/// Whether the caller is in `chown` or its kin. None if we cannot see.
+pub fn is_in_chown(request: &Request) -> Option<bool> {
+    system_call(request).map(|number| CHOWN_CALLS.contains(&number))
+}
+
+pub fn may_be_in_page_fault(request: &Request) -> bool {
+    system_call(request).is_none_or(|number| number < 0)
 }

@@ -2,13 +2,14 @@
 
 use std::fs::{self, File};
 use std::io::Write;
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::Path;
 
 use rustix::fs::{FallocateFlags, fallocate};
 use rustix::io::Errno;
 
 use super::MIB;
-use crate::common::{Mapping, Spec, TestPool, have, seeded_bytes, wait_until};
+use crate::common::{Mapping, Spec, TestPool, have, seeded_bytes, shell, wait_until};
 use crate::posix_data::open;
 
 fn small_pool() -> Option<TestPool> {
@@ -24,45 +25,51 @@ fn fill(mut filler: &File) {
     }
 }
 
+/// Each page is touched once, since touching one whose store is lost raises SIGBUS.
+fn store_in_each_page(path: &Path) -> Mapping {
+    let mut mapping = Mapping::of(path);
+    mapping.iter_mut().step_by(4096).for_each(|byte| *byte = b'N');
+    mapping
+}
+
 #[test]
 fn a_store_that_finds_no_room_is_reported_named_and_no_longer_shown() {
     let Some(pool) = small_pool() else { return };
-    let path = pool.path("down\nload");
-    open(&path).set_len(8 * MIB as u64).unwrap();
+    let (path, other) = (pool.path("down\nload"), pool.path("other"));
+    [&path, &other].into_iter().for_each(|path| open(path).set_len(4 * MIB as u64).unwrap());
     fill(&open(&pool.path("filler")));
-    let mut mapping = Mapping::of(&path);
-    mapping.fill(b'N');
+    let mapping = store_in_each_page(&path);
     assert_eq!(mapping.sync(), Err(Errno::NOSPC));
+    let shown = fs::read(&path).unwrap();
 
     let names_it = |text: &str| text.contains("/down\\x0aload through a mapping is lost");
     pool.wait_for("status names the file", |status| {
         status["warnings"].as_array().unwrap().iter().any(|warning| names_it(warning.as_str().unwrap()))
     });
     wait_until("the log names the file", || names_it(&pool.log()));
-    let mut stored = vec![0; mapping.len()];
-    File::options()
-        .read(true)
-        .custom_flags(libc::O_DIRECT)
-        .open(&path)
-        .unwrap()
-        .read_exact_at(&mut stored, 0)
-        .unwrap();
-    assert!(stored.contains(&0));
-    wait_until("the cache shows what is stored", || {
-        mapping[..] == stored && fs::read(&path).unwrap() == stored
-    });
 
-    mapping.fill(b'M');
+    let _unsynced = store_in_each_page(&other);
     pool.run("umount", &["--force"]).exits(1).says("may be lost");
     assert!(!pool.log().contains("everything is durable"));
+    pool.mount();
+    assert!(fs::read(&path).unwrap() == shown && shown.iter().step_by(4096).any(|byte| *byte == 0));
 }
 
 #[test]
-fn the_warning_goes_with_the_file() {
-    let Some(pool) = small_pool() else { return };
+fn a_program_that_never_syncs_is_stopped_at_a_lost_page_until_there_is_room() {
+    let Some(pool) = have(&["python3"]).then(small_pool).flatten() else { return };
     open(&pool.path("file")).set_len(8 * MIB as u64).unwrap();
     fill(&open(&pool.path("filler")));
-    Mapping::of(&pool.path("file")).fill(b'N');
+    drop(store_in_each_page(&pool.path("file")));
+    let store_again = || {
+        let script = r#"ulimit -c 0; python3 -c 'import mmap; m = mmap.mmap(0, 0); m[:] = b"M" * len(m)' <>"$1"; exit"#;
+        shell(script, &[&pool.path("file")])
+    };
+    store_again().exits(128 + libc::SIGBUS);
+    fs::remove_file(pool.path("filler")).unwrap();
+    wait_until("the stores are taken", || store_again().code == Some(0));
+    assert!(fs::read(pool.path("file")).unwrap() == vec![b'M'; 8 * MIB]);
+
     let has_warning = || pool.status()["warnings"].to_string().contains("is lost");
     assert!(has_warning());
     fs::remove_file(pool.path("file")).unwrap();

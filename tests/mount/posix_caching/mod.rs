@@ -89,8 +89,8 @@ fn a_read_after_an_asynchronous_direct_write_gives_the_new_bytes() {
                 thread::sleep(Duration::from_micros(100));
             }
         });
-        let stale_round = (1..=255).find(|round| {
-            let bytes = vec![*round; MIB / 2];
+        let stale_round = (1..1500).find(|round| {
+            let bytes = vec![*round as u8; MIB / 2];
             writer.write(&direct, &bytes, 0);
             read() != bytes
         });
