@@ -16,6 +16,8 @@ use crate::store::{self, Reader, Room};
 pub const OPENED_READ_ONLY: &str = "it was opened read-only";
 pub const BEING_UNMOUNTED: &str = "it is being unmounted";
 
+const NO_ROOM_TO_COMMIT: &str = "the drives have no room for changes that were accepted, which wait in memory; \
+    free room on the drives, or delete the file that was being written";
 const FORBIDDEN: &str = "there is no permission to look into it; check its owner and mode";
 const LEFT_BEHIND: &str = "the pool was moved or copied without it; list it in the configuration to use it, or drop it with `stratusfs apply`";
 
@@ -65,10 +67,15 @@ impl Pool {
         let mut warnings = self.warnings.lock().clone();
         let assessment = store.assess().inspect_err(|error| warnings.push(error.to_string()));
         let is_whole = disks.iter().all(|disk| disk.state == DiskState::Online && disk.detail.is_none());
+        let has_no_room = store.has_no_room_to_commit();
+        warnings.extend(has_no_room.then(|| NO_ROOM_TO_COMMIT.to_owned()));
+        let takes_writes = !has_no_room && self.obstacle_to_writing().is_none();
         let health = match &assessment {
             _ if self.has_lost_changes() => Health::Damaged,
             Ok(found) if !found.unreadable.is_empty() => Health::Damaged,
-            Ok(found) if is_whole && found.unhealed_bytes == 0 && self.obstacle_to_writing().is_none() => {
+            Ok(found)
+                if is_whole && takes_writes && found.unhealed_bytes == 0 && !found.lacks_journal_copies =>
+            {
                 Health::Healthy
             }
             _ => Health::Degraded,

@@ -284,6 +284,9 @@ impl Pool {
         if link.condition() == Condition::Joining {
             log::debug!("disk {} is online", escape_path(path));
         }
+        if !self.store.has_epoch() && meta.with_journal(|journal| survey.is_behind(&journal.history)) {
+            self.store.note_behind(id);
+        }
         self.recall_room(id, &link);
         link.set_online();
         self.adoption.inspect_later(id);
