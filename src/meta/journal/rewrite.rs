@@ -116,7 +116,7 @@ impl Journal {
             history.files.iter().all(|&file| {
                 let without = from(&others, file);
                 // In a journal with a gap, it is enough that this disk adds nothing to the others.
-                without.is_whole || self.has_gaps && without.contents == from(&links, file).contents
+                without.is_whole || without.contents == from(&links, file).contents
             })
         };
         let chosen = candidates.into_iter().find(is_dispensable).ok_or(Error::NoRoom)?;
