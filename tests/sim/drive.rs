@@ -89,6 +89,8 @@ pub struct Drive {
     pub ballast_bytes: u64,
     /// That something takes whatever the pool frees.
     pub loses_freed_room: bool,
+    /// How often it has said that it is full.
+    pub refusals: u64,
     pub total_inodes: Option<usize>,
     /// Like btrfs, it counts bytes as used only once they are synced.
     pub tells_late: bool,
@@ -195,6 +197,7 @@ impl Drive {
     pub fn create(&mut self, path: &str) -> io::Result<()> {
         self.require_folder(parent(path))?;
         if !self.names.contains_key(path) && self.total_inodes.is_some_and(|all| self.inodes_used() >= all) {
+            self.refusals += 1;
             return Err(ErrorKind::StorageFull.into());
         }
         self.last_file += 1;
@@ -210,6 +213,7 @@ impl Drive {
         if len as u64 != offset {
             return Err(ErrorKind::InvalidData.into());
         } else if growth > free_bytes {
+            self.refusals += 1;
             return Err(ErrorKind::StorageFull.into());
         }
         Arc::make_mut(&mut file.bytes).extend_from_slice(bytes);

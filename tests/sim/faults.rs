@@ -49,6 +49,7 @@ impl Simulation {
             0 => return self.swap_paths(),
             1..3 => return self.back_up(),
             12 if !self.is_storm => return self.revert_under_the_mount(),
+            13 if self.mounted.is_some() => return self.cut_catching_up_short(),
             3 => return self.crash(),
             4..8 => return self.mend_one(),
             8..12 if self.is_storm => return self.shuffle_drives(),
@@ -118,12 +119,35 @@ impl Simulation {
         else {
             return;
         };
+        self.pool().adopt_disks();
         (0..self.rng.u8(1..12)).for_each(|_| self.operate());
         self.sync();
         self.hurt.insert(bay);
-        self.machine.lock().bays[bay].drive = old;
+        let mut hardware = self.machine.lock();
+        let drive = &mut hardware.bays[bay].drive;
+        if self.rng.bool() {
+            *drive = old;
+        } else {
+            // The shards alone, which no append to the journal would notice.
+            let is_new_shard = |file: &String| file.contains("/shards/") && old.bytes(file).is_err();
+            drive.file_paths().into_iter().filter(is_new_shard).for_each(|file| drive.remove(&file));
+        }
+        drop(hardware);
         self.note("a drive goes back in time under the mount");
         self.cash_margin();
+    }
+
+    /// A drive misses a checkpoint, so it needs a whole new journal, and the power fails while it gets that.
+    fn cut_catching_up_short(&mut self) {
+        let (pool, number) = (self.pool(), self.victim());
+        self.machine.lock().bays[number].drive.flush();
+        self.machine.lock().bays[number].is_mounted = false;
+        (0..self.rng.u8(..8)).for_each(|_| self.operate());
+        let _ = pool.checkpoint();
+        self.mend(number);
+        self.note("a drive has missed a checkpoint");
+        self.machine.lock().halt_after = Some(self.rng.u32(..30));
+        self.tick();
     }
 
     /// As many drives as may be hurt leave: now, or in the middle of what comes next.

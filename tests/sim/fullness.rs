@@ -6,6 +6,7 @@ use std::time::Duration;
 use stratusfs::disk::reserve::RESERVE_BYTES;
 use stratusfs::fs::{NewNode, Privileges, XattrMode};
 use stratusfs::jobs::report::Health;
+use stratusfs::meta::key;
 use stratusfs::meta::records::{Ino, ROOT};
 use stratusfs::store::Claim;
 
@@ -49,6 +50,7 @@ impl Simulation {
             ("run out of inodes", Self::run_out_of_inodes),
         ];
         self.squeeze();
+        let refusals = self.refusals();
         for _ in 0..self.rng.u8(1..3) {
             let (name, hardship) = pick(&mut self.rng, &hardships);
             self.note(name);
@@ -71,6 +73,12 @@ impl Simulation {
             self.attempt(&Operation::RemoveXattr(ROOT, name), false);
         }
         self.await_room();
+        // The last resorts would hide a wrong count, so none may have been needed.
+        assert!(self.is_crowded || self.refusals() == refusals, "the pool itself overfilled a drive");
+    }
+
+    fn refusals(&self) -> u64 {
+        self.machine.lock().bays.iter().map(|bay| bay.drive.refusals).sum()
     }
 
     fn mount_again(&mut self) {
@@ -124,8 +132,9 @@ impl Simulation {
 
     /// Another program takes every byte, just after the pool has accepted some.
     fn fill_from_outside(&mut self) {
+        self.is_crowded = true;
         if let Some(ino) = self.new_file() {
-            let len = self.rng.usize(1..100_000);
+            let len = self.rng.usize(1..200_000);
             self.write_at(ino, 0, len);
         }
         for _ in 0..self.rng.u8(1..4) {
@@ -140,7 +149,6 @@ impl Simulation {
                 self.sync();
             }
         }
-        self.is_crowded = true;
     }
 
     fn run_out_of_inodes(&mut self) {
@@ -149,7 +157,7 @@ impl Simulation {
             let drive = &mut bay.drive;
             drive.total_inodes = drive.total_inodes.or(Some(drive.inodes_used() + left));
         }
-        self.is_crowded |= left < 8;
+        let refusals = self.refusals();
         // Each mount begins a segment and a journal file.
         for _ in 0..up_to_bits(&mut self.rng, 3) {
             clock::advance(Duration::from_secs(1));
@@ -157,6 +165,12 @@ impl Simulation {
             self.unmount();
             self.mount();
         }
+        assert!(
+            self.is_crowded || left < 8 || self.refusals() == refusals,
+            "the pool itself used up the inodes"
+        );
+        // From here on, each crash leaves a file that nothing could have counted.
+        self.is_crowded = true;
     }
 
     /// Removes a few names, or closes a file that has none, and syncs. None of that may fail.
@@ -203,6 +217,13 @@ impl Simulation {
             .into_iter()
             .map(|path| hardware.bays[hardware.paths[&path]].drive.total_bytes);
         let slack_bytes = (sizes.min().unwrap() / 96).max(64 << 10);
+        // The matrices of all the codes that the pool has had stay.
+        let live_bytes = pool.store.meta.read(|view| {
+            let keys = view.scan_bytes(vec![0]..key::END.to_vec(), false);
+            keys.map(|entry| entry.map(|(key, value)| (key.len() + value.len()) as u64))
+                .sum::<Result<u64, _>>()
+        });
+        let allowed_bytes = 2 * live_bytes.unwrap() + slack_bytes + 4 * PAGE as u64;
         for path in self.blueprint.paths() {
             let drive = &hardware.bays[hardware.paths[&path]].drive;
             // One that another program keeps too full for the journal is left as it was.
@@ -212,10 +233,7 @@ impl Simulation {
             let mut files = drive.file_paths();
             files.retain(|file| !file.contains("/reserve"));
             let used: u64 = files.iter().map(|file| drive.size(file).unwrap_or(0)).sum();
-            assert!(
-                used <= slack_bytes + 4 * PAGE as u64,
-                "the room has not come back: {used} bytes in {files:?}"
-            );
+            assert!(used <= allowed_bytes, "the room has not come back: {used} bytes in {files:?}");
             assert!(
                 drive.used_bytes() <= used + RESERVE_BYTES + drive.total_bytes / 16,
                 "the reserve has outgrown its size"

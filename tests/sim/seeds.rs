@@ -17,6 +17,7 @@ const DEFAULT_SEEDS: Range<u64> = 0..500;
 const EVENTS: &[&str] = &[
     "halt in checkpoint",
     "halt in deletion",
+    "a drive has missed a checkpoint",
     "a repair gives up a commit",
     "halt in tick",
     "a job with drives away",
