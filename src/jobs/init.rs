@@ -40,6 +40,7 @@ pub fn init(config: &Config) -> Result<Vec<String>> {
 
     let state_dir = escape_path(&config.state_dir);
     let save = |witness| home.save_witness(witness).map_err(|error| format!("{state_dir} failed: {error}"));
+    super::open::claim_state(config);
     match state.and_then(|()| witness.iter().try_for_each(save)) {
         Ok(()) => warnings.extend(forgotten.map(|old| {
             format!(

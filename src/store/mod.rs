@@ -69,7 +69,7 @@ pub enum Error {
     LessSafe,
     #[error("it was stopped before the end; run it again to go on")]
     Cancelled,
-    #[error("a disk failed: {0}")]
+    #[error("a disk could not be used: {0}")]
     Disk(std::io::Error),
     #[error(transparent)]
     Meta(#[from] meta::Error),

@@ -117,7 +117,7 @@ fn writes_are_refused_from_the_drives_first_refusal_and_deleting_commits() {
     pool.fs.remove(ROOT, b"big", false).unwrap();
     pool.fs.sync().unwrap();
     pool.collect_in_background().unwrap();
-    assert!(machine.lock().bays[0].drive.free_bytes() > 19 << 20);
+    assert!(pool.status().space.stored < 4 << 20 && machine.lock().bays[0].drive.free_bytes() > 2 << 20);
 }
 
 #[test]

@@ -4,6 +4,8 @@
 //! neither, the pools that are found are judged by what they record: their name and their disks' paths.
 
 use std::collections::BTreeSet;
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use super::{Host, Loader, Sighting};
@@ -18,6 +20,24 @@ use crate::text::{escape, escape_path};
 /// The pool that a configuration is tied to, if it is yet.
 pub fn tied_pool(config: &Config, home: &dyn Home) -> Option<PoolId> {
     config.id.map(PoolId).or_else(|| Some(home.witness()?.pool))
+}
+
+/// Holds the path of the configuration that last wrote to a pool with this state directory.
+fn owner_file(config: &Config) -> PathBuf {
+    config.state_dir.join("configuration")
+}
+
+/// Whether what the state directory remembers binds this configuration. If it was copied from
+/// elsewhere, or another file takes turns with it, it only serves as a hint.
+pub(super) fn owns_state(config: &Config) -> bool {
+    fs::read(owner_file(config)).is_ok_and(|owner| owner == config.file.as_os_str().as_bytes())
+}
+
+/// If this fails, the pool is still known by its name and its paths.
+pub fn claim_state(config: &Config) {
+    if !owns_state(config) {
+        let _ = fs::write(owner_file(config), config.file.as_os_str().as_bytes());
+    }
 }
 
 /// Names a pool in a sentence.
@@ -87,13 +107,11 @@ impl Candidate {
 pub(super) fn refuse(config: &Config, tied: Option<PoolId>, stranger: &Candidate) -> Error {
     let paths: Vec<_> = stranger.found_at.iter().map(|path| escape_path(path)).collect();
     let own = tied.map_or_else(|| escape(config.name.as_bytes()), |pool| describe(pool, Some(&config.name)));
-    let shares_state = config.id.is_none() && tied.is_some() && stranger.may_be_called(&config.name);
     Error::Refused(format!(
-        "another pool, {}, is at {}, and no disk of {own} is here; mount the right drives{}, \
+        "another pool, {}, is at {}, and no disk of {own} is here; mount the right drives, \
          or if {} is meant for that pool, write `id = \"{}\"` at its top",
         stranger.describe(),
         paths.join(", "),
-        if shares_state { ", give pools of one name a `state_dir` each" } else { "" },
         escape_path(&config.file),
         stranger.pool
     ))

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use self::identity::Candidate;
-pub(super) use self::identity::{describe, tied_pool};
+pub(super) use self::identity::{claim_state, describe, tied_pool};
 use super::load::Loaded;
 use super::lock::Locks;
 use super::pool::Pool;
@@ -77,6 +77,9 @@ impl Pool {
         };
         let pool = Self::open_with(&host, config, options, state.err(), &mut claim)?;
         *pool.locks.lock() = locks;
+        if pool.store.has_epoch() {
+            claim_state(config);
+        }
         Ok(pool)
     }
 
@@ -181,7 +184,9 @@ impl<'a> Loader<'a> {
         let Some(largest) = candidates.last() else { return Err(nothing_found(self.config, tied)) };
         let Some(config) = self.config else { return self.load_pool(largest.pool, sightings) };
         match &mut candidates[..] {
-            [.., stranger] if tied.is_some() => Err(identity::refuse(config, tied, stranger)),
+            [.., stranger] if config.id.is_some() || tied.is_some() && identity::owns_state(config) => {
+                Err(identity::refuse(config, tied, stranger))
+            }
             // The usual case reads the journal only once.
             [only] if only.may_be_called(&config.name) => {
                 let loaded = self.load_pool(only.pool, sightings)?;
