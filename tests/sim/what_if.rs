@@ -111,6 +111,7 @@ impl Simulation {
         }
         self.note("a disk is read by itself");
         let machine = self.copy_with(&[bay]);
+        log::info!("{:#?}", machine.lock().bays[bay].drive.file_paths());
         let alone = self
             .open_copy(&machine, READ_ONLY)
             .unwrap_or_else(|error| panic!("drive {bay} is of no use by itself: {error}"));
@@ -119,6 +120,10 @@ impl Simulation {
             model.close_all();
             compare_metadata(&alone.fs, &model).is_ok()
         });
-        assert!(is_some_commit && !alone.has_lost_changes(), "drive {bay} by itself is as of no commit");
+        assert!(
+            is_some_commit && !alone.has_lost_changes(),
+            "drive {bay} by itself is as of no commit: {:?}",
+            alone.status().warnings
+        );
     }
 }
