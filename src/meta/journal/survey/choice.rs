@@ -73,7 +73,7 @@ impl Evidence {
             match self.file_before(current, records.next().map(|record| record.header))? {
                 Some(before) => later.push((before, std::mem::replace(&mut current, before.first))),
                 // Only a file that begins with a checkpoint can do without the ones before it.
-                None if self.begins_checkpoint(current)? || current.sequence == 1 => {
+                None if self.begins_checkpoint(current)? == Some(true) || current.sequence == 1 => {
                     break Opening { epochs: vec![current], ..Opening::default() };
                 }
                 None => return Ok(None),
@@ -117,13 +117,13 @@ impl Evidence {
     }
 
     /// The first code's record is logged only when a pool is made and when a checkpoint begins, and
-    /// has the lowest of all keys.
-    fn begins_checkpoint(&self, first: CommitId) -> io::Result<bool> {
+    /// has the lowest of all keys. None if the file has no changes at all.
+    fn begins_checkpoint(&self, first: CommitId) -> io::Result<Option<bool>> {
         let contents = self.merged(first)?;
         let batch = record::scan(self.pool, first, &contents)
             .find(|record| record.offset > 0 && !record.payload.is_empty())
-            .and_then(|record| record::parse_batch(record.payload));
-        Ok(batch.is_some_and(|batch| batch.first().is_some_and(|(key, _)| *key == Table::Code.key(&[0]))))
+            .map(|record| record::parse_batch(record.payload).unwrap_or_default());
+        Ok(batch.map(|batch| batch.first().is_some_and(|(key, _)| *key == Table::Code.key(&[0]))))
     }
 
     /// The last of the history's older files that no disk has in full length.
@@ -136,9 +136,13 @@ impl Evidence {
     /// The first file after the absent ones, if a checkpoint begins in it.
     fn checkpoint_after_absent(&self, history: &History) -> io::Result<Option<usize>> {
         let Some(absent) = self.last_absent(history) else { return Ok(None) };
-        for (position, file) in history.files.iter().enumerate().skip(absent + 1) {
-            if self.begins_checkpoint(file.first)? {
-                return Ok(Some(position));
+        // A checkpoint's first step may come some openings after the file that it began.
+        let mut start = absent + 1;
+        for (position, file) in history.files.iter().enumerate().skip(start) {
+            match self.begins_checkpoint(file.first)? {
+                Some(true) => return Ok(Some(start)),
+                Some(false) => start = position + 1,
+                None => {}
             }
         }
         Ok(None)
