@@ -180,7 +180,7 @@ impl Meta {
             let progress = progress.iter().map(|(key, value)| (&key[..], Some(&value[..])));
             position.apply(&*index, &mut changes.chain(progress))
         });
-        if !applied.is_some_and(|applied| applied.inspect_err(|error| self.fail(error)).is_ok()) {
+        if applied.is_none_or(|applied| applied.inspect_err(|error| self.fail(error)).is_err()) {
             self.view.write().unapplied.extend(changes.clone());
         }
     }
