@@ -177,10 +177,15 @@ impl Loader<'_> {
         let gives_up = self.options.force && !self.options.read_only;
 
         let mut filled = (cause.is_none() || gives_up).then(|| self.fill_home_index(disks, &history, stored));
+        let mut ended = history.clone();
         if matches!(filled, Some(Err(meta::Error::JournalGap(_))))
-            && evidence.end_finished_checkpoint(&mut history).map_err(meta::Error::Disk)?
+            && evidence.end_finished_checkpoint(&mut ended).map_err(meta::Error::Disk)?
         {
-            filled = Some(self.fill_home_index(disks, &history, None));
+            // If the checkpoint itself has a gap, the files before it have most of what that held.
+            match self.fill_home_index(disks, &ended, None) {
+                Err(meta::Error::JournalGap(_)) => {}
+                refilled => (history, filled) = (ended, Some(refilled)),
+            }
         }
         if matches!(filled, None | Some(Err(meta::Error::JournalGap(_))))
             && members.is_empty()

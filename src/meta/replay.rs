@@ -182,7 +182,12 @@ impl Replayed {
         for (key, value) in changes.range(&first[..]..&end[..]) {
             if let (Some(([ino], _)), Some(value)) = (key::parse(key), value) {
                 let (now, before) = (decode::<Inode>(value)?, stored::<Inode>(index, key)?);
-                if now.kind() == libc::S_IFREG && before.is_some_and(|before| before.mtime != now.mtime) {
+                // Some programs put the modification time back after they write.
+                let extents = Table::Extent.under(&[ino]);
+                let has_extents = changes.range(&extents.start[..]..&extents.end[..]).next().is_some();
+                let is_written =
+                    |before: Inode| before.mtime != now.mtime || has_extents && before.ctime != now.ctime;
+                if now.kind() == libc::S_IFREG && before.is_some_and(is_written) {
                     self.written_across.insert(ino);
                 }
             }

@@ -1,29 +1,18 @@
 //! Roomy drives that something else fills at a stroke, so that the journal must be written in its own room.
 
-use std::path::Path;
 use std::sync::Arc;
 
-use stratusfs::config::Config;
-use stratusfs::disk::PoolId;
 use stratusfs::fs::{Errno, Privileges, RenameMode, XattrMode};
 use stratusfs::jobs::repair::Repair;
 use stratusfs::jobs::report::Health;
-use stratusfs::jobs::{self, Host, OpenOptions, Pool};
+use stratusfs::jobs::{Host, OpenOptions, Pool};
 use stratusfs::meta::home::MemoryHome;
 use stratusfs::meta::records::{Ino, ROOT};
 
 use crate::machine::{Failing, SimulatedMachine};
-use crate::stories::{configure, open, open_at_home, write};
+use crate::stories::{open, open_at_home, pool_of, write};
 
 const DRIVE_BYTES: u64 = 8 << 30;
-
-fn pool_of(preset: &str, disks: usize) -> (SimulatedMachine, Config) {
-    let machine = SimulatedMachine::default();
-    let paths: Vec<_> = (0..disks).map(|_| machine.lock().add_drive(DRIVE_BYTES)).collect();
-    let config = configure(Path::new("/nowhere"), &format!("preset = '{preset}'"), &[("a", &paths, "")]);
-    jobs::init_on(Arc::new(machine.clone()), &config, PoolId([9; 16])).unwrap();
-    (machine, config)
-}
 
 fn fill(machine: &SimulatedMachine, bay: usize) {
     let drive = &mut machine.lock().bays[bay].drive;
@@ -43,7 +32,7 @@ fn read(pool: &Pool, name: &[u8]) -> Vec<u8> {
 
 #[test]
 fn no_disk_gives_up_its_journal_for_one_that_cannot_fit_and_status_tells() {
-    let (machine, config) = pool_of("rs-4-2", 6);
+    let (machine, config) = pool_of("rs-4-2", 6, DRIVE_BYTES);
     let pool = open(&machine, &config);
     add_a_megabyte_of_attributes(&pool, write(&pool, "file", b"acknowledged"));
     (1..6).for_each(|bay| fill(&machine, bay));
@@ -57,7 +46,7 @@ fn no_disk_gives_up_its_journal_for_one_that_cannot_fit_and_status_tells() {
 
 #[test]
 fn a_program_that_takes_all_freed_room_leaves_the_journal_on_half_of_the_disks() {
-    let (machine, config) = pool_of("rs-4-2", 6);
+    let (machine, config) = pool_of("rs-4-2", 6, DRIVE_BYTES);
     let pool = open(&machine, &config);
     let ino = write(&pool, "file", b"acknowledged");
     for bay in 0..6 {
@@ -81,7 +70,8 @@ fn a_program_that_takes_all_freed_room_leaves_the_journal_on_half_of_the_disks()
 #[test]
 fn a_rename_is_whole_wherever_the_other_disks_fail_in_a_rewrite() {
     for calls in 0..120 {
-        let ((machine, config), home) = (pool_of("mirror-3", 3), Arc::new(MemoryHome::default()));
+        let ((machine, config), home) =
+            (pool_of("mirror-3", 3, DRIVE_BYTES), Arc::new(MemoryHome::default()));
         let pool = open_at_home(&machine, &config, home.clone()).unwrap();
         write(&pool, "old", b"renamed");
         for bay in 0..3 {
@@ -104,7 +94,7 @@ fn a_rename_is_whole_wherever_the_other_disks_fail_in_a_rewrite() {
 
 #[test]
 fn writes_are_refused_from_the_drives_first_refusal_and_deleting_commits() {
-    let (machine, config) = pool_of("mirror-2", 2);
+    let (machine, config) = pool_of("mirror-2", 2, DRIVE_BYTES);
     let pool = open(&machine, &config);
     write(&pool, "big", &vec![1; 20 << 20]);
     pool.close().unwrap();
@@ -122,7 +112,7 @@ fn writes_are_refused_from_the_drives_first_refusal_and_deleting_commits() {
 
 #[test]
 fn a_disk_that_is_back_without_room_for_the_journal_keeps_its_own() {
-    let (machine, config) = pool_of("mirror-3", 3);
+    let (machine, config) = pool_of("mirror-3", 3, DRIVE_BYTES);
     let pool = open(&machine, &config);
     let ino = write(&pool, "file", b"acknowledged");
     pool.close().unwrap();
@@ -139,7 +129,7 @@ fn a_disk_that_is_back_without_room_for_the_journal_keeps_its_own() {
 
 #[test]
 fn a_gap_is_repaired_on_drives_that_are_full() {
-    let (machine, config) = pool_of("mirror-2", 2);
+    let (machine, config) = pool_of("mirror-2", 2, DRIVE_BYTES);
     let pool = open(&machine, &config);
     let ino = write(&pool, "file", b"acknowledged");
     write(&pool, "lost", b"x");
@@ -162,7 +152,7 @@ fn a_gap_is_repaired_on_drives_that_are_full() {
 
 #[test]
 fn a_disk_whose_journal_is_behind_adds_no_margin_to_a_read_only_mount() {
-    let ((machine, config), home) = (pool_of("mirror-2", 2), Arc::new(MemoryHome::default()));
+    let ((machine, config), home) = (pool_of("mirror-2", 2, DRIVE_BYTES), Arc::new(MemoryHome::default()));
     let pool = open_at_home(&machine, &config, home.clone()).unwrap();
     write(&pool, "old", b"renamed");
     pool.close().unwrap();
@@ -181,4 +171,24 @@ fn a_disk_whose_journal_is_behind_adds_no_margin_to_a_read_only_mount() {
         assert_eq!((pool.status().margin, pool.status().health), (0, Health::Degraded));
         pool.close().unwrap();
     }
+}
+
+#[test]
+fn deleting_commits_though_the_disk_chosen_for_a_rewrite_dies() {
+    let jammed = (0..60).filter(|calls| {
+        let (machine, config) = pool_of("mirror-3", 3, DRIVE_BYTES);
+        let pool = open(&machine, &config);
+        write(&pool, "old", b"bytes");
+        for bay in &mut machine.lock().bays {
+            let reserve = bay.drive.file_paths().into_iter().find(|file| file.ends_with("reserve"));
+            bay.drive.remove(&reserve.unwrap());
+            bay.drive.ballast_bytes += bay.drive.free_bytes();
+        }
+        let first = pool.store.disks.all()[0].link().unwrap().path.clone();
+        let bay = machine.lock().paths[&first];
+        machine.lock().bays[bay].failing = Some((*calls, Failing::Writes));
+        pool.fs.remove(ROOT, b"old", false).unwrap();
+        (0..5).all(|_| pool.fs.sync().is_err())
+    });
+    assert_eq!(jammed.collect::<Vec<_>>(), [0; 0]);
 }

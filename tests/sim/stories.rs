@@ -28,6 +28,15 @@ pub fn drives(count: usize) -> (SimulatedMachine, Vec<PathBuf>) {
     (machine, paths)
 }
 
+/// A new pool of one cloud.
+pub fn pool_of(preset: &str, disks: usize, bytes: u64) -> (SimulatedMachine, Config) {
+    let machine = SimulatedMachine::default();
+    let paths: Vec<_> = (0..disks).map(|_| machine.lock().add_drive(bytes)).collect();
+    let config = configure(Path::new("/nowhere"), &format!("preset = '{preset}'"), &[("a", &paths, "")]);
+    jobs::init_on(Arc::new(machine.clone()), &config, PoolId([9; 16])).unwrap();
+    (machine, config)
+}
+
 pub fn open_at_home(
     machine: &SimulatedMachine,
     config: &Config,

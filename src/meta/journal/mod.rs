@@ -53,8 +53,8 @@ pub struct Journal {
     superseded: bool,
     /// Some file is on no disk, so only a checkpoint can make the journal whole again.
     pub has_gaps: bool,
-    /// A disk has deleted its copy to make room for a new one, and no record has been written since.
-    has_given_up_a_copy: bool,
+    /// This disk has deleted its copy to make room for a new one, and no record has been written since.
+    gave_up_its_copy: Option<DiskId>,
     /// The size of the live keys that the last opening gave.
     live_bytes_recorded: u64,
 }
@@ -68,7 +68,7 @@ impl Journal {
             home,
             fence: Fence::new(history.settled.epoch),
             live_bytes_recorded: history.live_bytes,
-            has_given_up_a_copy: false,
+            gave_up_its_copy: None,
             history,
             members: Vec::new(),
             epoch_members: Vec::new(),
@@ -295,7 +295,7 @@ impl Journal {
         }
         if everywhere {
             (self.history.head, self.history.settled, self.history.head_checksum) = (id, id, checksum);
-            (self.history.unsettled_record, self.has_given_up_a_copy) = (None, false);
+            (self.history.unsettled_record, self.gave_up_its_copy) = (None, None);
             self.fence.settled_epoch = header.settled.epoch;
         }
         everywhere.then_some(file.len + bytes.len() as u64)

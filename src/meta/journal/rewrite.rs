@@ -106,7 +106,8 @@ impl Journal {
             .map_err(|_| Error::NoRoom)?;
         candidates.sort_by_key(|candidate| candidate.is_current);
         // If something else took the room of the last copy that was given up, it would take the next too.
-        candidates.retain(|candidate| !candidate.is_current || !self.has_given_up_a_copy);
+        let was_in_vain = self.gave_up_its_copy.is_some_and(|id| ids.contains(&id));
+        candidates.retain(|candidate| !candidate.is_current || !was_in_vain);
         let is_dispensable = |candidate: &Candidate| {
             let others: Vec<_> =
                 links.iter().filter(|link| !Arc::ptr_eq(link, &candidate.link)).cloned().collect();
@@ -120,7 +121,7 @@ impl Journal {
             })
         };
         let chosen = candidates.into_iter().find(is_dispensable).ok_or(Error::NoRoom)?;
-        self.has_given_up_a_copy = true;
+        self.gave_up_its_copy = Some(chosen.id);
         Ok(chosen)
     }
 

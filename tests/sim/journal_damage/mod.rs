@@ -5,6 +5,7 @@ mod catching_up;
 mod past;
 mod repair;
 mod reverts;
+mod uncertain;
 mod unreadable;
 
 use std::path::Path;

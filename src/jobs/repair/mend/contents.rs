@@ -34,14 +34,16 @@ impl Mender<'_> {
     }
 
     /// Extents and back-references are in different records of a checkpoint, so each can restore the other.
-    pub(super) fn restore_extents(&self, segments: &Segments) -> Result<()> {
+    pub(super) fn restore_extents(&mut self, segments: &Segments) -> Result<()> {
         let tables = self.tables;
         for row in tables.all(Table::Reference) {
             let Row { numbers: [segment, ino, start], value: (offset, len), .. } = row?;
             let mapping = Mapping { start, extent: Extent::new(segment, offset, len) };
             let before =
                 tables.edge(Table::Extent.key(&[ino])..Table::Extent.key(&[ino, mapping.end()]), true)?;
-            if before.map(mapping_of).is_some_and(|before| before.end() > start) {
+            if let Some(before) = before.map(mapping_of).filter(|before| before.end() > start) {
+                // They differ only if a lost record changed these bytes.
+                self.problems.extend((before != mapping).then_some((ino, Problem::BytesUncertain)));
                 continue;
             }
             let Some(inode) = tables.inode(ino)? else {
