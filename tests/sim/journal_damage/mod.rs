@@ -8,21 +8,14 @@ mod reverts;
 mod uncertain;
 mod unreadable;
 
-use std::path::Path;
-use std::sync::Arc;
-
 use stratusfs::config::Config;
-use stratusfs::disk::PoolId;
-use stratusfs::jobs::{self, Pool};
+use stratusfs::jobs::Pool;
 
 use crate::machine::SimulatedMachine;
-use crate::stories::{configure, drives};
+use crate::stories::pool_of;
 
 fn new_pool(preset: &str, disks: usize) -> (SimulatedMachine, Config) {
-    let (machine, paths) = drives(disks);
-    let config = configure(Path::new("/nowhere"), &format!("preset = '{preset}'"), &[("a", &paths, "")]);
-    jobs::init_on(Arc::new(machine.clone()), &config, PoolId([4; 16])).unwrap();
-    (machine, config)
+    pool_of(preset, disks, 256 << 20)
 }
 
 fn noise(seed: u64, len: usize) -> Vec<u8> {

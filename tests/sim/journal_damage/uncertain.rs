@@ -5,7 +5,7 @@ use std::sync::Arc;
 use stratusfs::config::Config;
 use stratusfs::fs::{AttributeChange, NewNode, Privileges};
 use stratusfs::jobs::repair::{Repair, report::RepairReport};
-use stratusfs::jobs::{Host, Pool};
+use stratusfs::jobs::{Host, OpenOptions, Pool};
 use stratusfs::meta::home::MemoryHome;
 use stratusfs::meta::records::{Ino, ROOT};
 
@@ -106,11 +106,10 @@ fn the_files_before_a_damaged_checkpoint_are_used_while_they_are_there() {
     many_files(&pool);
     pool.checkpoint().and_then(|()| pool.close()).unwrap();
     let (before, mut losses) = (machine.lock().clone(), Vec::new());
-    let oldest =
-        before.bays[0].drive.file_paths().into_iter().find(|file| file.contains("journal/0")).unwrap();
     for writes in (0..200).step_by(2) {
         let machine = machine_with(&before);
         let pool = open(&machine, &config);
+        let oldest = pool.store.meta.with_journal(|journal| journal.history.files[0].first);
         pool.store.meta.request_checkpoint();
         pool.store.commit().unwrap();
         let page = last_page(&machine);
@@ -118,12 +117,14 @@ fn the_files_before_a_damaged_checkpoint_are_used_while_they_are_there() {
             break;
         }
         let machine = machine_with(&machine.lock());
-        let journal = machine.lock().bays[0].drive.file_paths();
-        if !journal.contains(&oldest) {
+        // Once an opening has dropped them, the older files are no part of the pool.
+        let host = Host { machine: Arc::new(machine.clone()), home: Arc::new(MemoryHome::default()) };
+        let crashed = Pool::open_on(&host, &config, OpenOptions { read_only: true, force: false }).unwrap();
+        if crashed.store.meta.with_journal(|journal| journal.history.files[0].first) != oldest {
             break;
         }
         spoil(&machine, &page);
         losses.push(plan(&machine, &config, false).files.len());
     }
-    assert!(losses.len() > 10 && losses.iter().all(|files| *files == 0), "{losses:?}");
+    assert!(losses.len() > 12 && losses.iter().all(|files| *files == 0), "{losses:?}");
 }

@@ -44,6 +44,10 @@ pub fn mend(site: &Site, tables: Tables, files: &ShardFiles) -> Result<(Shape, C
         }
     }
     lost.extend(names.keys());
+    // Also a code that nothing uses any more, or its number would be given to one with another matrix.
+    for row in tables.all::<1, MatrixRecord>(Table::Matrix) {
+        lost.insert(row?.numbers[0] as u32);
+    }
     lost.retain(|number| !codes.contains_key(number));
     for &number in &lost {
         let matrix = tables.get(&Table::Matrix.key(&[number.into()]))?;
