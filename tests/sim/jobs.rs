@@ -101,7 +101,7 @@ impl Simulation {
 
     fn adopt_blueprint(&mut self, blueprint: Blueprint) {
         log::info!("{blueprint:?}");
-        self.tolerance = self.tolerance.min(blueprint.tolerance());
+        (self.tolerance, self.has_been_reshaped) = (self.tolerance.min(blueprint.tolerance()), true);
         let added = blueprint.paths().into_iter().filter(|path| !self.blueprint.paths().contains(path));
         self.blanked.extend(added.map(|path| self.machine.lock().paths[&path]));
         (self.config, self.backup) = (blueprint.config(), None);

@@ -14,6 +14,7 @@ use fastrand::Rng;
 use stratusfs::config::Config;
 use stratusfs::disk::{DiskId, PoolId, label};
 use stratusfs::fs::Errno;
+use stratusfs::jobs::report::DiskState;
 use stratusfs::jobs::{Error, Host, OpenOptions, Pool, init_on};
 use stratusfs::meta::home::Home;
 use stratusfs::meta::records::ROOT;
@@ -62,6 +63,7 @@ pub struct Simulation {
     pub is_crowded: bool,
     /// Drives that are new or were wiped, and may have no journal yet.
     pub blanked: BTreeSet<usize>,
+    pub has_been_reshaped: bool,
     pub has_swapped: bool,
     pub backup: Option<(usize, Drive)>,
     /// The kinds of thing that happened, to show that the seeds reach them all.
@@ -110,6 +112,7 @@ impl Simulation {
             is_squeezed: false,
             is_crowded: false,
             blanked: BTreeSet::new(),
+            has_been_reshaped: false,
             has_swapped: false,
             backup: None,
             events: BTreeSet::new(),
@@ -356,7 +359,8 @@ impl Simulation {
         let head = |config: &Config| {
             let host = Host { home: Arc::new(SimulatedHome::default()), ..host.clone() };
             let pool = Pool::open_on(&host, config, OpenOptions { read_only: true, force: false }).ok()?;
-            (!pool.has_lost_changes()).then(|| pool.store.meta.summary().head)
+            let has_own_disk = pool.status().disks.iter().any(|disk| disk.state == DiskState::Online);
+            (has_own_disk && !pool.has_lost_changes()).then(|| pool.store.meta.summary().head)
         };
         match self.edited.as_ref().filter(|old| !leads_to_pool(old)).map(Blueprint::config) {
             Some(old) if head(&old) > head(&self.config) => open(&old),

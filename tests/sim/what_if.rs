@@ -73,18 +73,24 @@ impl Simulation {
         let mut bays: Vec<_> =
             self.blueprint.paths().iter().map(|path| self.machine.lock().paths[path]).collect();
         self.rng.shuffle(&mut bays);
-        bays.drain(..self.pool().status().margin);
+        let kept = &bays[self.pool().status().margin..];
         let files = self.pool().store.meta.with_journal(|journal| journal.history.files.clone());
         let file = pick(&mut self.rng, &files);
-        let (machine, at) = (self.copy_with(&bays), self.rng.usize(..file.len as usize));
-        log::info!("on drives {bays:?}, {} is bad at {at}", file.first.file_name());
-        for bay in bays {
+        let (machine, at) = (self.copy_with(kept), self.rng.usize(..file.len as usize));
+        log::info!("on drives {kept:?}, {} is bad at {at}", file.first.file_name());
+        for &bay in &bays {
             let drive = &mut machine.lock().bays[bay].drive;
             let path = drive.file_paths().into_iter().find(|path| path.ends_with(&file.first.file_name()));
             drive.spoil_sector(&path.unwrap(), at);
         }
-        let report =
-            Repair::plan(&|options| self.open_copy(&machine, options)).and_then(|plan| plan.carry_out(true));
+        let repair = || Repair::plan(&|options| self.open_copy(&machine, options))?.carry_out(true);
+        let report = repair().or_else(|error| {
+            // The lost commit may have changed the disks or the code, and the older ones may need more disks.
+            let lacks_disks = error.to_string().contains("new data could not be decoded");
+            assert!(lacks_disks && self.has_been_reshaped, "one bad sector costs the pool: {error}");
+            bays.iter().for_each(|bay| machine.lock().bays[*bay].is_mounted = true);
+            repair()
+        });
         let report = report.unwrap_or_else(|error| panic!("one bad sector costs the pool: {error}"));
         assert!(report.lost_commits <= 1, "one bad sector costs {} commits", report.lost_commits);
         let pool = self.open_copy(&machine, OpenOptions { read_only: false, force: true }).unwrap();

@@ -145,7 +145,8 @@ impl Evidence {
                 None => {}
             }
         }
-        Ok(None)
+        // With nothing but openings after the gap, the first step may simply not have arrived.
+        Ok((start == absent + 1).then_some(start))
     }
 
     /// The opening that would have followed the head, if a file of its name is there and has none.
