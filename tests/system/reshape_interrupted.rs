@@ -227,9 +227,10 @@ fn a_disk_that_was_away_throughout_returns_without_harm() {
     if !have(&["root", "fuse"]) {
         return;
     }
-    for (before, after) in [
-        (Spec::reed_solomon(2, 2), Spec::reed_solomon(4, 2)),
-        (Spec::cauchy(&[(2, 2, 1); 2]), Spec::cauchy(&[(2, 2, 1); 3])),
+    // Encoding anew would give up the absent disk's shards, so it waits. Adding a cloud keeps them.
+    for (before, after, exit_code) in [
+        (Spec::reed_solomon(2, 2), Spec::reed_solomon(4, 2), 1),
+        (Spec::cauchy(&[(2, 2, 1); 2]), Spec::cauchy(&[(2, 2, 1); 3]), 0),
     ] {
         let mut pool = TestPool::new(&before);
         size_new_disks(&pool, 64);
@@ -239,11 +240,11 @@ fn a_disk_that_was_away_throughout_returns_without_harm() {
         pool.wait_for_disk(1, "missing");
         pool.rewrite(&after.toml());
         size_new_disks(&pool, 64);
-        pool.run("apply", &["--yes"]).ok().says("is away");
+        pool.run("apply", &["--yes"]).exits(exit_code).says("is away");
         tree.evict().verify();
 
         reveal(&pool.disks[1]);
-        pool.wait_for_health("healthy");
+        pool.wait_for("it is done", |status| status["health"] == "healthy" && status["jobs"][0].is_null());
         assert_eq!(pool.run("scrub", &["--json"]).ok().json()["damaged_shards"], 0);
         pool.umount();
         let (shards, stored) = (shard_files(&pool.disks[1]), pool.disk_counters("stored"));
