@@ -16,6 +16,12 @@ use crate::disk::reserve::RESERVE_BYTES;
 /// With fewer free inodes than this, the journal keeps to a few long files.
 const FEW_INODES: u64 = 96;
 const FEW_FILES: u64 = 3;
+const MAX_SLACK_BYTES: u64 = 16 << 20;
+
+/// The most that a pass over so many bytes of keys takes, with its parity, padding and openings.
+fn pass_bytes(key_bytes: u64) -> u64 {
+    key_bytes.saturating_add(key_bytes / 8)
+}
 
 /// What the disks leave the journal.
 #[derive(Clone, Copy, Debug)]
@@ -36,17 +42,23 @@ impl Default for Limits {
 impl Limits {
     /// Each figure is the least of any disk.
     pub fn new(total_bytes: u64, free_bytes: u64, free_inodes: u64) -> Self {
-        let slack_bytes = (total_bytes / 96).clamp(64 << 10, 16 << 20);
+        let slack_bytes = (total_bytes / 96).clamp(64 << 10, MAX_SLACK_BYTES);
         Self { slack_bytes, free_bytes, has_few_inodes: free_inodes < FEW_INODES }
     }
 
-    pub fn file_bytes(self) -> u64 {
-        if self.has_few_inodes { MAX_FILE_BYTES / 4 } else { (self.slack_bytes / 4).max(32 << 10) }
+    /// Files and steps grow with a journal that is large for its disks, up to their sizes on large
+    /// disks. Otherwise a pass would be mostly padding and openings.
+    fn scale(self, history: &History) -> u64 {
+        self.slack_bytes.max(history.bytes() / 4).min(MAX_SLACK_BYTES)
+    }
+
+    pub(super) fn file_bytes(self, history: &History) -> u64 {
+        if self.has_few_inodes { MAX_FILE_BYTES / 4 } else { (self.scale(history) / 4).max(32 << 10) }
     }
 
     /// The most that commits and one checkpoint step add at a time, short of huge batches.
-    pub fn step_bytes(self) -> usize {
-        (self.slack_bytes / 16).max(10 << 10) as usize
+    pub(super) fn step_bytes(self, history: &History) -> usize {
+        (self.scale(history) / 16).max(10 << 10) as usize
     }
 
     fn threshold(self, live_bytes: u64) -> u64 {
@@ -58,20 +70,21 @@ impl Limits {
         let (bytes, files) = (history.bytes(), history.files.len() as u64);
         let is_large =
             bytes.saturating_add(files * self.slack_bytes / 64) > self.threshold(history.live_bytes);
-        let takes_inodes = self.has_few_inodes && files > FEW_FILES + 2 * (bytes / self.file_bytes());
+        let takes_inodes = self.has_few_inodes && files > FEW_FILES + 2 * (bytes / self.file_bytes(history));
         // With no change since a pass began, another would gain nothing.
         is_large && weight.changed_bytes > 0 || takes_inodes
     }
 
     /// The room that the journal may still need on each disk: up to the threshold, and a pass.
     pub(super) fn allowance(self, journal_bytes: u64, live_bytes: u64) -> u64 {
-        let peak = self.threshold(live_bytes).max(journal_bytes).saturating_mul(2);
-        peak - journal_bytes.min(peak)
+        let to_threshold = self.threshold(live_bytes).saturating_mul(2).saturating_sub(journal_bytes);
+        to_threshold.max(pass_bytes(journal_bytes))
     }
 
     /// Whether a pass has room now, and might not have after `coming_bytes` and a little more.
     pub(super) fn is_last_chance(self, weight: &Weight, history: &History, coming_bytes: u64) -> bool {
-        let needed = weight.most_bytes.saturating_add(coming_bytes).saturating_add(RESERVE_BYTES / 2);
+        let needed =
+            pass_bytes(weight.most_bytes.saturating_add(coming_bytes)).saturating_add(RESERVE_BYTES / 2);
         self.free_bytes < needed.saturating_add(self.slack_bytes)
             && self.free_bytes.saturating_add(RESERVE_BYTES) > history.live_bytes
     }

@@ -128,11 +128,11 @@ impl Meta {
         discount_deletions: impl Fn(&mut u64),
         quorum: &dyn Quorum,
     ) -> Result<()> {
-        let mut batch = Vec::new();
+        let (step_bytes, mut batch) = (limits.step_bytes(&log.journal.history), Vec::new());
         let mut step = |pass: &Pass| {
             batch.clear();
             let index = self.view.read().index()?.clone();
-            pass.step(&*index, &mut batch, limits.step_bytes().max(2 * encoded.len()).min(MAX_STEP_BYTES))
+            pass.step(&*index, &mut batch, step_bytes.max(2 * encoded.len()).min(MAX_STEP_BYTES))
         };
         let mut pass = match log.pass.as_ref().filter(|_| self.failure().is_none()) {
             Some(pass) => Some(
@@ -149,7 +149,8 @@ impl Meta {
         batch.extend_from_slice(encoded);
         // Only an opening records the size of the live keys, which the next mount must not overrate.
         let has_shrunk = log.journal.live_bytes_dropped() > limits.slack_bytes / 64;
-        log.journal.append(&batch, if has_shrunk { 0 } else { limits.file_bytes() }, quorum)?;
+        let file_bytes = if has_shrunk { 0 } else { limits.file_bytes(&log.journal.history) };
+        log.journal.append(&batch, file_bytes, quorum)?;
         log.pass = pass;
         self.apply_to_index(&log.journal.history, changes, progress);
         Ok(())

@@ -16,6 +16,9 @@ struct Margins {
     with_all_back: Option<usize>,
     /// The most that its code gives.
     attainable: Option<usize>,
+    code: u32,
+    /// A drive lacks a shard that the pool believes it to have.
+    has_unknown_loss: bool,
 }
 
 impl Simulation {
@@ -33,6 +36,10 @@ impl Simulation {
         let have_disks_stayed = self.online_disks() == changes;
         for ((sample, before), after) in samples.iter().zip(before).zip(self.margins_at(&samples)) {
             let (Some(before), Some(after)) = (before, after) else { continue };
+            // The same loss may weigh more under another code, and the pool could not have known of it.
+            if before.has_unknown_loss && before.code != after.code {
+                continue;
+            }
             let is_as_safe = after.with_all_back >= before.with_all_back.min(after.attainable)
                 && (after.now >= before.now.min(after.attainable) || !have_disks_stayed);
             assert!(is_as_safe, "a job made the byte {sample:?} less safe: from {before:?} to {after:?}");
@@ -65,7 +72,8 @@ impl Simulation {
             let away = layout.nodes_where(|shard| !online.contains(&shard.disk));
             let [now, with_all_back, attainable] =
                 [lacking | away, lacking, 0].map(|lost| layout.code.margin(lost));
-            Some(Margins { now, with_all_back, attainable })
+            let has_unknown_loss = lacking != layout.nodes_where(|shard| shard.held_bytes < end);
+            Some(Margins { now, with_all_back, attainable, code: layout.record.code, has_unknown_loss })
         };
         samples.iter().map(margins).collect()
     }

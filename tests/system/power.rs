@@ -99,7 +99,12 @@ fn cut_power_again_and_again(percent_full: u64) {
         };
         thread::scope(|scope| {
             for ledger in &mut ledgers {
-                ledger.steps(1);
+                if let Err(error) = ledger.step() {
+                    // With a disk away, gc waits, so the last few percent may run out.
+                    assert!(percent_full > 0 && error.kind() == std::io::ErrorKind::StorageFull, "{error}");
+                    File::open(&pool.mountpoint).unwrap().sync_all().unwrap();
+                    ledger.verify();
+                }
                 scope.spawn(|| while ledger.step().is_ok() {});
             }
             scope.spawn(|| stream(&pool, &streamed));
