@@ -407,7 +407,11 @@ impl Simulation {
         let mut differences = Vec::new();
         let found = (oldest..self.history.len()).rev().find(|commit| {
             self.history[*commit].close_all();
-            compare_metadata(&pool.fs, &self.history[*commit]).map_err(|why| differences.push(why)).is_ok()
+            // Overwrites within one tick of the clock differ only in their bytes.
+            compare_metadata(&pool.fs, &self.history[*commit])
+                .and_then(|()| compare_contents(&pool.fs, &self.history[*commit], self.is_storm))
+                .map_err(|why| differences.push(why))
+                .is_ok()
         });
         let found = found
             .unwrap_or_else(|| panic!("the pool is as of no commit since the last sync: {differences:#?}"));
@@ -415,7 +419,6 @@ impl Simulation {
         if self.is_stale {
             self.note("a read-only mount of stale disks");
         }
-        compare_contents(&pool.fs, &self.model, self.is_storm).unwrap();
         self.mounted = Some(pool);
         self.check_damaged_disks_are_in_use();
         self.check_no_fork_is_claimed();
