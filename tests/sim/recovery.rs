@@ -75,9 +75,13 @@ impl Simulation {
             // Another mount is needed only if this one was of stale disks, or has lost half for good.
             let is_half_lost = !self.is_storm && !self.must_be_writable() && self.home.witness().is_none();
             let is_excused = !is_last_try && !pool.store.has_epoch() && (self.is_storm || is_half_lost);
+            // A disk that is being replaced still counts, so its successor's death can leave a minority.
+            let disks = &pool.store.shape().record.disks;
+            let is_minority = 2 * disks.iter().filter_map(|disk| self.bay_of(disk.id)).count() < disks.len();
+            let is_excused = is_excused || is_minority && !is_last_try;
             assert!(is_excused, "all drives are back, yet {error}: {:#?}", pool.status().disks);
             self.unmount();
-            self.mount_with(OpenOptions { read_only: false, force: is_half_lost });
+            self.mount_with(OpenOptions { read_only: false, force: is_half_lost || is_minority });
         }
     }
 
