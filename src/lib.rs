@@ -12,6 +12,7 @@ pub mod code;
 pub mod config;
 pub mod daemon;
 pub mod disk;
+pub mod event;
 pub mod fs;
 pub mod jobs;
 pub mod meta;

@@ -6,12 +6,12 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
 use super::{Backend, Capacity, is_out_of_room, reserve};
+use crate::event::Event;
 
 /// How often the reserve of a nearly full drive is looked at, while the pool is being written.
 const RESERVE_INTERVAL: Duration = Duration::from_secs(1);
@@ -38,7 +38,7 @@ struct State {
 pub struct Gauge {
     state: Mutex<State>,
     /// The pool's count of changes among its disks.
-    changes: Arc<AtomicU64>,
+    changes: Arc<Event>,
 }
 
 /// How far the writing of shards had come at one moment.
@@ -49,7 +49,7 @@ pub struct Mark {
 }
 
 impl Gauge {
-    pub fn new(changes: Arc<AtomicU64>) -> Self {
+    pub fn new(changes: Arc<Event>) -> Self {
         Self { state: Mutex::default(), changes }
     }
 
@@ -81,7 +81,9 @@ impl Gauge {
     pub(super) fn note_full(&self) {
         let mut state = self.state.lock();
         // Room that was granted on the last measurement is void.
-        self.changes.fetch_add((state.measured.free_bytes >= reserve::RESERVE_BYTES).into(), Relaxed);
+        if state.measured.free_bytes >= reserve::RESERVE_BYTES {
+            self.changes.signal();
+        }
         (state.measured.free_bytes, state.reserve_bytes, state.has_refused) = (0, 0, true);
     }
 

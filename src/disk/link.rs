@@ -5,7 +5,7 @@
 
 use std::io::{self, ErrorKind};
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
@@ -16,6 +16,7 @@ use rustix::io::Errno;
 use super::label::LABEL_FILE;
 use super::latency::Latency;
 use super::{Backend, Buffer, Capacity, Counters, Gauge, JOURNAL_FOLDER, Lane, Queue, SHARD_FOLDER};
+use crate::event::Event;
 use crate::text::escape_path;
 
 /// One failed read is a bad sector. After this many in a row, the drive itself is put to the test.
@@ -42,7 +43,7 @@ pub struct Link {
     pub(super) latency: Latency,
     timeout: Duration,
     condition: Mutex<(Condition, Option<String>)>,
-    changes: Arc<AtomicU64>,
+    changes: Arc<Event>,
     read_errors_in_a_row: AtomicU32,
     pub gauge: Gauge,
     room: OnceLock<u64>,
@@ -102,7 +103,7 @@ impl Link {
         backend: Arc<dyn Backend>,
         timeout: Duration,
         counters: Arc<Counters>,
-        changes: Arc<AtomicU64>,
+        changes: Arc<Event>,
     ) -> Arc<Self> {
         Arc::new(Self {
             path,
@@ -142,7 +143,7 @@ impl Link {
         let advances = condition.0 < to;
         if advances {
             *condition = (to, reason);
-            self.changes.fetch_add(1, Relaxed);
+            self.changes.signal();
         }
         advances
     }

@@ -3,12 +3,13 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::time::{Duration, Instant};
 
 use parking_lot::RwLock;
 
 use super::{DiskId, Lane, Link, Machine, Pace, PoolId, label, latency};
+use crate::event::Event;
 
 /// Since the pool was opened. The bytes are shard bytes.
 #[derive(Default)]
@@ -51,12 +52,13 @@ pub struct Disks {
     pub machine: Arc<dyn Machine>,
     pub timeout: Duration,
     by_id: RwLock<BTreeMap<DiskId, Arc<Disk>>>,
-    changes: Arc<AtomicU64>,
+    /// Signalled whenever a disk comes, goes or changes its condition.
+    pub changed: Arc<Event>,
 }
 
 impl Disks {
     pub fn new(pool: PoolId, machine: Arc<dyn Machine>, timeout: Duration) -> Arc<Self> {
-        Arc::new(Self { pool, machine, timeout, by_id: RwLock::default(), changes: Arc::default() })
+        Arc::new(Self { pool, machine, timeout, by_id: RwLock::default(), changed: Arc::default() })
     }
 
     pub fn get(&self, id: DiskId) -> Option<Arc<Disk>> {
@@ -88,7 +90,7 @@ impl Disks {
     /// A link to the disk's labelled folder below `path`. Nobody uses it until it is attached.
     pub fn connect(&self, disk: &Disk, path: &Path) -> Arc<Link> {
         let backend = self.machine.open(&path.join(label::folder_name(self.pool, disk.id)));
-        Link::new(PathBuf::from(path), backend, self.timeout, disk.counters.clone(), self.changes.clone())
+        Link::new(PathBuf::from(path), backend, self.timeout, disk.counters.clone(), self.changed.clone())
     }
 
     pub fn attach(&self, disk: &Disk, link: Arc<Link>) {
@@ -109,11 +111,11 @@ impl Disks {
 
     /// Grows whenever a disk comes, goes or changes its condition.
     pub fn changes(&self) -> u64 {
-        self.changes.load(Relaxed)
+        self.changed.count()
     }
 
     pub fn note_change(&self) {
-        self.changes.fetch_add(1, Relaxed);
+        self.changed.signal();
     }
 
     /// Measures every disk, but waits no longer than `limit` and not for one that is stuck.

@@ -188,6 +188,7 @@ impl Pool {
 
     /// Starts timed commits, the watch on the disks, healing, reshaping and gc.
     pub fn start(self: &Arc<Self>) {
+        self.store.note_mounted();
         let works = [
             ("commit", Self::keep_committing as fn(&Self)),
             ("watch", Self::keep_watching),
@@ -218,9 +219,12 @@ impl Pool {
 
     fn keep_committing(&self) {
         let store = &self.store;
-        store.committer.get_or_init(thread::current);
         let (mut clean_at, mut trouble, mut at_once) = (Instant::now(), None, false);
-        while self.rest(if at_once { Duration::from_millis(1) } else { TICK }) {
+        while self.is_running() {
+            let (wanted, until) =
+                (store.commit_wanted(), Instant::now() + if at_once { Duration::ZERO } else { TICK });
+            let seen = wanted.count();
+            crate::event::wait_until(&[wanted], Some(until), || wanted.count() != seen);
             let journal = store.meta.summary();
             let disks_changed = journal.epoch_due || journal.members != store.members();
             let is_due = disks_changed || journal.checkpoint_due || store.is_buffer_full();

@@ -33,6 +33,7 @@ use self::journal::{CommitId, Journal, Quorum};
 use self::replay::Gaps;
 pub use self::view::{Transaction, View};
 use crate::disk::{DiskId, Disks, Link};
+use crate::event::Event;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -87,7 +88,7 @@ struct Log {
 }
 
 /// What others need to know of the journal, without waiting for a commit.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Summary {
     pub head: CommitId,
     pub members: Vec<DiskId>,
@@ -100,6 +101,10 @@ pub struct Summary {
 }
 
 pub struct Meta {
+    /// Signalled by the first change after a commit has begun.
+    pub dirtied: Event,
+    /// Signalled when the [`Summary`] has changed, as it does with every commit.
+    pub summary_changed: Event,
     disks: Arc<Disks>,
     home: Arc<dyn Home>,
     /// Taken before `view` when both are.
@@ -132,6 +137,8 @@ impl Meta {
         let journal = Journal::new(disks.clone(), home.clone(), history);
         let view = View { index: Some(index), ..View::default() };
         let meta = Self {
+            dirtied: Event::default(),
+            summary_changed: Event::default(),
             disks,
             home,
             log: Mutex::new(Log {
@@ -199,8 +206,11 @@ impl Meta {
             let mut transaction = Transaction::new(&mut view);
             let result = change(&mut transaction)?;
             transaction.keep();
-            self.changed_bytes.store(view.active_bytes, Relaxed);
+            let was_clean = self.changed_bytes.swap(view.active_bytes, Relaxed) == 0;
             self.logged.store(view.logged, Relaxed);
+            if was_clean {
+                self.dirtied.signal();
+            }
             Ok(result)
         })
     }
@@ -291,7 +301,10 @@ impl Meta {
             journal_bytes: journal.history.bytes(),
             live_bytes: journal.history.live_bytes,
         };
-        let before = std::mem::replace(&mut *self.summary.lock(), summary);
+        let before = std::mem::replace(&mut *self.summary.lock(), summary.clone());
+        if before != summary {
+            self.summary_changed.signal();
+        }
         if before.members != journal.member_ids() || before.is_out_of_room != log.is_out_of_room {
             self.disks.note_change();
         }

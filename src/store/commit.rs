@@ -220,7 +220,7 @@ impl Store {
 
     pub(super) fn wake_committer_if_full(&self) {
         if self.is_buffer_full() {
-            self.committer.get().inspect(|committer| committer.unpark());
+            self.commit_wanted.signal();
         }
     }
 

@@ -29,9 +29,8 @@ mod verify;
 mod writer;
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::sync::{Arc, OnceLock};
-use std::thread::Thread;
 use std::time::Instant;
 
 use parking_lot::{Mutex, RwLock};
@@ -47,6 +46,7 @@ pub use self::shape::{NamedCode, Shape};
 pub use self::streams::{LARGE_FILE_BYTES, Stream};
 use crate::code::CodeError;
 use crate::disk::{DiskId, Disks};
+use crate::event::Event;
 use crate::meta::journal::Quorum;
 use crate::meta::key::Table;
 use crate::meta::records::{CodeRecord, PoolRecord, SegmentRecord};
@@ -94,11 +94,11 @@ pub fn unpaced(_: u64) -> Result<()> {
 
 pub struct Store {
     pub disks: Arc<Disks>,
-    pub meta: Meta,
+    pub meta: Arc<Meta>,
     /// Held to move, rebuild or delete segments.
     pub maintenance: Mutex<()>,
-    /// Woken when the buffers are full.
-    pub committer: OnceLock<Thread>,
+    commit_wanted: Event,
+    is_mounted: AtomicBool,
     last_use: Mutex<Option<Instant>>,
     shape: RwLock<Arc<Shape>>,
     committed_shape: Mutex<Arc<Shape>>,
@@ -174,9 +174,10 @@ impl Store {
         let shape = Arc::new(Shape::new(record, code, None)?);
         let store = Self {
             disks,
-            meta,
+            meta: Arc::new(meta),
             maintenance: Mutex::default(),
-            committer: OnceLock::new(),
+            commit_wanted: Event::default(),
+            is_mounted: false.into(),
             last_use: Mutex::default(),
             shape: RwLock::new(shape.clone()),
             committed_shape: Mutex::new(shape),
@@ -218,6 +219,11 @@ impl Store {
     pub fn close_for_writing(&self, reason: String) {
         *self.closed.lock() = Some(reason);
         self.disks.note_change();
+    }
+
+    /// Signalled when the buffers are full, or the store has records of its own to commit.
+    pub fn commit_wanted(&self) -> &Event {
+        &self.commit_wanted
     }
 
     pub fn has_epoch(&self) -> bool {

@@ -126,6 +126,7 @@ impl Store {
         *segment.layout.write() = after.clone();
         self.unsaved.lock().segments.insert(segment.id, after);
         self.doom(segment.id, &replaced);
+        self.commit_wanted.signal();
     }
 
     fn doom(&self, segment: SegmentId, doomed: &[Shard]) {
@@ -176,6 +177,7 @@ impl Store {
         self.space.freeing_bytes.fetch_add(layout.footprint(), SeqCst);
         self.unsaved.lock().retired.insert(segment.id);
         self.doom(segment.id, &layout.shards().map(|(_, shard)| *shard).collect::<Vec<_>>());
+        self.commit_wanted.signal();
         Ok(true)
     }
 }

@@ -187,6 +187,7 @@ impl Store {
             shape.forced_quorum,
         )?);
         self.unsaved.lock().shape = true;
+        self.commit_wanted.signal();
         drop(shape);
         self.adopt_shape();
         self.seal_streams(|_| true);

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::gather::{Columns, Gather, Urgency};
@@ -16,13 +17,18 @@ const USERS_ACTIVE_WITHIN: Duration = Duration::from_millis(100);
 const SEEKLESS_LATENCY: Duration = Duration::from_millis(2);
 
 impl Store {
+    /// From now on, reads and writes count as users' work, which long jobs make way for.
+    pub fn note_mounted(&self) {
+        self.is_mounted.store(true, Relaxed);
+    }
+
     pub fn note_use(&self) {
         *self.last_use.lock() = Some(Instant::now());
     }
 
     /// A mount's files were read or written lately, so long jobs should make way.
     pub fn is_in_use(&self) -> bool {
-        self.committer.get().is_some()
+        self.is_mounted.load(Relaxed)
             && self.last_use.lock().is_some_and(|last| last.elapsed() < USERS_ACTIVE_WITHIN)
     }
 
