@@ -3,8 +3,8 @@
 //! This library is not a public interface and may change in any release. The stable interfaces are
 //! the commands, the configuration, their JSON and the stored format.
 //!
-//! Each module imports only from those listed after it: `cli`, `daemon`, `jobs`, `fs`, `store`,
-//! `meta`, `disk`, `config`, `code`, `trust`, `text`.
+//! Each module imports only from those listed after it: `cli`, `daemon`, `jobs`, `pool`, `fs`,
+//! `store`, `meta`, `disk`, `config`, `code`, `trust`, `event`, `text`.
 #![doc(hidden)]
 
 pub mod cli;
@@ -16,6 +16,7 @@ pub mod event;
 pub mod fs;
 pub mod jobs;
 pub mod meta;
+pub mod pool;
 pub mod store;
 pub mod text;
 pub mod trust;

@@ -10,9 +10,9 @@ use parking_lot::Mutex;
 use stratusfs::config;
 use stratusfs::disk::{Backend, Capacity, LocalMachine, Machine, PoolId};
 use stratusfs::fs::{NewNode, Privileges};
-use stratusfs::jobs::{Host, OpenOptions, Pool, init_on};
 use stratusfs::meta::home::MemoryHome;
 use stratusfs::meta::records::{Ino, ROOT};
+use stratusfs::pool::{Host, OpenOptions, Pool, init_on};
 
 pub struct Spindle {
     pub busy_until: Instant,
@@ -137,7 +137,7 @@ impl DelayedPool {
     }
 
     pub fn wait_until_idle(&self) {
-        while self.pool.store.disks.sound_links().iter().any(|link| link.is_busy()) {
+        while self.pool.disks.sound_links().iter().any(|link| link.is_busy()) {
             std::thread::sleep(Duration::from_millis(20));
         }
     }

@@ -7,7 +7,7 @@ use super::pool::{self, PoolArg};
 use super::{Outcome, exit};
 use crate::daemon::request::Job;
 use crate::daemon::{client, mounts};
-use crate::jobs::report::{ExplainedSegment, Explanation};
+use crate::pool::report::{ExplainedSegment, Explanation};
 use crate::text::{escape, size};
 
 #[derive(clap::Args)]

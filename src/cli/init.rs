@@ -2,7 +2,7 @@
 
 use super::pool::PoolArg;
 use super::{Outcome, exit, output};
-use crate::{jobs, text};
+use crate::{pool, text};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -12,7 +12,7 @@ pub struct Args {
 
 pub fn run(args: Args) -> Outcome {
     let config = args.pool.load()?;
-    jobs::init(&config)?.into_iter().for_each(output::warning);
+    pool::init(&config)?.into_iter().for_each(output::warning);
     let disks = config.clouds.iter().map(|cloud| cloud.disks.len() as u64).sum();
     let name = text::escape(config.name.as_bytes());
     output::line(format!("Labelled {} for the pool {name}.", output::count(disks, "disk")));

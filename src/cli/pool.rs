@@ -10,7 +10,7 @@ use crate::config::{self, Config, ConfigError};
 use crate::daemon::client::{self, Connection};
 use crate::daemon::request::{Job, Request};
 use crate::daemon::{self, access, mounts, units};
-use crate::jobs::report::Status;
+use crate::pool::report::Status;
 
 #[derive(clap::Args)]
 pub struct PoolArg {

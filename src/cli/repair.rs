@@ -6,9 +6,9 @@ use super::output::{self, count};
 use super::pool::PoolArg;
 use super::{Outcome, confirm, exit, reports};
 use crate::daemon::client;
-use crate::jobs::Pool;
-use crate::jobs::repair::Repair;
-use crate::jobs::repair::report::{Problem, RepairReport};
+use crate::pool::Pool;
+use crate::pool::repair::Repair;
+use crate::pool::repair::report::{Problem, RepairReport};
 
 /// Later times cannot be printed.
 const END_OF_YEAR_9999: u64 = 253_402_300_800;

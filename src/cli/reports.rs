@@ -2,7 +2,8 @@
 
 use super::output::{self, count};
 use super::{Outcome, exit};
-use crate::jobs::report::{DamagedRange, HealReport, Reads};
+use crate::jobs::report::{DamagedRange, HealReport};
+use crate::pool::report::Reads;
 use crate::text::size;
 
 pub fn levels(reads: &Reads) -> String {

@@ -9,7 +9,7 @@ use super::output::{self, Style, count, paint};
 use super::pool::{PoolArg, shell_word};
 use super::{Outcome, exit, reports};
 use crate::daemon::monitor::name;
-use crate::jobs::report::{DiskState, DiskStatus, Health, Status};
+use crate::pool::report::{DiskState, DiskStatus, Health, Status};
 use crate::text::{escape, size};
 
 const WATCH_INTERVAL: Duration = Duration::from_secs(1);

@@ -15,8 +15,8 @@ use super::request::{Greeting, Job, Phase, Request, from_json};
 use super::{Error, Result, signals, within};
 use crate::config::Config;
 use crate::jobs::progress::Progress;
-use crate::jobs::report::{DiskState, DiskStatus, Health, Status};
-use crate::jobs::{self, OpenOptions, Pool};
+use crate::pool::report::{DiskState, DiskStatus, Health, Status};
+use crate::pool::{self, OpenOptions, Pool};
 use crate::text::{escape, escape_path};
 
 /// How long to wait for another command to let go of the pool.
@@ -55,7 +55,7 @@ pub(super) fn reach(
             }
             None => match Pool::open(config, OpenOptions { read_only, force }) {
                 Ok(pool) => return Ok(Access::Local(pool)),
-                Err(error @ jobs::Error::InUse(..)) => error.into(),
+                Err(error @ pool::Error::InUse(..)) => error.into(),
                 Err(error) => return Err(error.into()),
             },
         };
@@ -96,7 +96,7 @@ pub fn status(config: &Config) -> Result<Status> {
                 host.close()?;
                 Ok(permitted.map(|()| status)?)
             }
-            Err(Error::Pool(error @ jobs::Error::NoDisks(..))) => {
+            Err(Error::Pool(error @ pool::Error::NoDisks(..))) => {
                 Ok(without_disks(config, error.to_string()))
             }
             Err(error) => Err(error),
@@ -190,7 +190,7 @@ pub fn run<T: DeserializeOwned>(config: &Config, job: Job, watch: &dyn Fn(u64, u
         }
         // No daemon will get round to it.
         host.pool.inspect_disks_to_the_end();
-        job.run(&host.pool, config, &progress)
+        job.run(&host.runner, config, &progress)
     });
     control.remove_socket_file();
     let closed = host.close();

@@ -14,7 +14,7 @@ use super::request::{Greeting, Phase, Reply, Request, from_json, to_json};
 use super::{Error, Result, cannot, within};
 use crate::config::Config;
 use crate::disk::PoolId;
-use crate::jobs::report::Status;
+use crate::pool::report::Status;
 use crate::text::{escape, escape_path};
 
 /// A live server greets at once, and speaks several times a second while it works.

@@ -22,9 +22,10 @@ use super::mounts::Attachment;
 use super::request::{Greeting, Job, MAX_REQUEST_BYTES, Phase, Reply, Request, from_json, to_json};
 use super::{Error, Result, cannot, within};
 use crate::config::Config;
-use crate::jobs::Pool;
+use crate::jobs::Runner;
 use crate::jobs::progress::Progress;
-use crate::jobs::report::Status;
+use crate::pool::Pool;
+use crate::pool::report::Status;
 use crate::trust::is_trusted;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
@@ -35,6 +36,7 @@ const MAX_RUNNING_JOBS: usize = 16;
 /// An open pool, and what its process is doing with it.
 pub struct Host {
     pub pool: Arc<Pool>,
+    pub runner: Arc<Runner>,
     pub config: Config,
     /// To the daemon's main thread. A command has none.
     events: Option<mpsc::Sender<Event>>,
@@ -55,7 +57,7 @@ struct State {
 impl Host {
     pub fn new(pool: Arc<Pool>, config: &Config, events: Option<mpsc::Sender<Event>>) -> Arc<Self> {
         let (state, answering) = Default::default();
-        Arc::new(Self { pool, config: config.clone(), events, state, answering })
+        Arc::new(Self { runner: Runner::new(&pool), pool, config: config.clone(), events, state, answering })
     }
 
     pub fn set_mounted(&self, attachment: Attachment, mount: Mount, flags: Flags) {
@@ -75,7 +77,7 @@ impl Host {
     }
 
     pub fn status(&self) -> Status {
-        let mut status = self.pool.status();
+        let mut status = self.runner.status();
         let mount = self.state.lock().mount.clone();
         status.warnings.extend(mount.iter().flat_map(|mount| mount.losses.warnings()));
         let state = self.state.lock();
@@ -98,8 +100,8 @@ impl Host {
         }
         // Closing gives up on each hung disk by itself. This is for a hung state directory.
         let limit = self.config.disk_timeout.saturating_mul(4).saturating_add(Duration::from_secs(60));
-        let pool = self.pool.clone();
-        let closed = within(limit, move || pool.close()).ok_or_else(|| {
+        let runner = self.runner.clone();
+        let closed = within(limit, move || runner.close()).ok_or_else(|| {
             Error::Failed(format!(
                 "the last commit did not finish in {} s, so changes that were not synced may be lost; \
                  check the drives and the state directory",
@@ -126,7 +128,7 @@ impl Host {
         }
         state.jobs.push(progress.clone());
         drop(state);
-        let report = job.run(&self.pool, &self.config, progress);
+        let report = job.run(&self.runner, &self.config, progress);
         self.state.lock().jobs.retain(|other| !Arc::ptr_eq(other, progress));
         report
     }

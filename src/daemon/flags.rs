@@ -16,8 +16,8 @@ use super::fuse::Mount;
 use super::mounts::{Attachment, ReadOnlyFlags};
 use super::request::Request;
 use super::{Error, Result, cannot, client};
-use crate::jobs::Pool;
-use crate::jobs::report::Status;
+use crate::pool::Pool;
+use crate::pool::report::Status;
 use crate::text::escape_path;
 
 const INTERVAL: Duration = Duration::from_millis(500);

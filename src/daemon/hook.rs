@@ -10,7 +10,7 @@ use tokio::sync::mpsc;
 
 use super::monitor::{name, sentence};
 use crate::config::Config;
-use crate::jobs::report::{DiskState, DiskStatus, Health, Status};
+use crate::pool::report::{DiskState, DiskStatus, Health, Status};
 use crate::text::escape;
 
 const RUN_LIMIT: Duration = Duration::from_secs(60);

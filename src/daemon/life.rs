@@ -17,8 +17,8 @@ use super::mounts::{self, Attachment};
 use super::request::Phase;
 use super::{Error, Result, cannot, client, fuse, metrics, monitor, signals, systemd, within};
 use crate::config::Config;
-use crate::jobs::report::Health;
-use crate::jobs::{self, OpenOptions};
+use crate::pool::report::Health;
+use crate::pool::{self, OpenOptions};
 use crate::text::{escape, escape_path};
 use crate::trust;
 
@@ -114,7 +114,7 @@ pub(super) fn check_unmounted(config: &Config) -> Result<()> {
     daemon.map_or(Ok(()), |daemon| Err(access::already_mounted(&daemon.greeting)))
 }
 
-fn open(config: &Config, mountpoint: &Path, options: &Options) -> Result<Arc<jobs::Pool>> {
+fn open(config: &Config, mountpoint: &Path, options: &Options) -> Result<Arc<pool::Pool>> {
     check_unmounted(config)?;
     if mounts::clear_dead(mountpoint)? {
         log::warn!("cleared a dead mount at {}", escape_path(mountpoint));
@@ -138,7 +138,7 @@ fn wait_for_disks(config: &Config) {
     let mut announced = false;
     while let Some(left) = config.wait_for_disks.checked_sub(start.elapsed()) {
         let copy = config.clone();
-        let Some(absent) = within(left, move || jobs::absent_disks(&copy)) else { return };
+        let Some(absent) = within(left, move || pool::absent_disks(&copy)) else { return };
         let Some(first) = absent.first() else { return };
         let others = if absent.len() > 1 { format!(" and {} more", absent.len() - 1) } else { String::new() };
         let line = format!("waiting up to {:.0} s for {}{others}", left.as_secs_f64(), escape_path(first));
@@ -176,7 +176,7 @@ fn attach(
     };
     let mount = fuse::mount(&pool.fs, config, options, ended).map_err(cannot(format!("mount at {shown}")))?;
     let attachment = Attachment::at(mountpoint)?;
-    pool.start();
+    crate::jobs::start_background(&host.runner);
     let flags = Flags::start(pool, &attachment, &mount, options.read_only)?;
     host.set_mounted(attachment.clone(), mount.clone(), flags);
 

@@ -13,7 +13,7 @@ use tokio::time::{sleep, timeout};
 
 use super::control::Host;
 use super::monitor::{disks_by_path, name};
-use crate::jobs::report::{DiskState, DiskStatus, Health, JobStatus, Status};
+use crate::pool::report::{DiskState, DiskStatus, Health, JobStatus, Status};
 
 const MAX_CLIENTS: usize = 64;
 const MAX_REQUEST_BYTES: u64 = 16 << 10;

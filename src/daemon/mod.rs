@@ -29,7 +29,7 @@ use std::{io, thread};
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(transparent)]
-    Pool(#[from] crate::jobs::Error),
+    Pool(#[from] crate::pool::Error),
     #[error(transparent)]
     Config(#[from] crate::config::ConfigError),
     #[error("cannot {action}: {source}")]

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::control::Host;
 use super::hook::{Change, Hook};
 use super::systemd;
-use crate::jobs::report::{DiskState, DiskStatus, Health, Status};
+use crate::pool::report::{DiskState, DiskStatus, Health, Status};
 use crate::text::{self, escape};
 
 const INTERVAL: Duration = Duration::from_millis(500);

@@ -12,8 +12,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{Error, Result, cannot};
 use crate::config::{self, Config};
-use crate::jobs::Pool;
 use crate::jobs::progress::Progress;
+use crate::jobs::{self, Runner};
 use crate::text::escape_path;
 
 pub const MAX_REQUEST_BYTES: u64 = 4 << 20;
@@ -120,26 +120,29 @@ impl Job {
     }
 
     /// Returns the report as JSON. `config` is what the pool was opened with.
-    pub(super) fn run(&self, pool: &Pool, config: &Config, progress: &Progress) -> Result<String> {
+    pub(super) fn run(&self, runner: &Runner, config: &Config, progress: &Progress) -> Result<String> {
+        let pool = runner.pool();
         let report = match self {
-            Self::Heal => to_json(&pool.heal(progress)?),
-            Self::Scrub { share } => to_json(&pool.scrub(*share, progress)?),
-            Self::Gc => to_json(&pool.gc(progress)?),
-            Self::Damaged => to_json(&pool.damaged(progress)?),
-            Self::Drill { lose } => to_json(&pool.drill(lose, progress)?),
+            Self::Heal => to_json(&jobs::heal(runner, progress)?),
+            Self::Scrub { share } => to_json(&jobs::scrub(runner, *share, progress)?),
+            Self::Gc => to_json(&jobs::gc(runner, progress)?),
+            Self::Damaged => to_json(&jobs::damaged(runner, progress)?),
+            Self::Drill { lose } => to_json(&jobs::drill(runner, lose, progress)?),
             Self::Explain { path } => to_json(&pool.explain(Path::new(path))?),
             Self::Offline { disk } => pool.offline(Path::new(disk)).map(|()| to_json(&()))?,
             Self::Online { disk } => pool.online(Path::new(disk)).map(|()| to_json(&()))?,
             Self::Replace { disk, new } => {
-                to_json(&pool.replace(Path::new(disk), new.as_deref().map(Path::new), progress)?)
+                to_json(&jobs::replace(runner, Path::new(disk), new.as_deref().map(Path::new), progress)?)
             }
             Self::PlanReshape(edit) => {
                 let (edited, warnings) = edit.load(config)?;
-                let mut plan = pool.plan_reshape(&edited)?;
+                let mut plan = jobs::plan_reshape(pool, &edited)?;
                 plan.warnings.extend(warnings);
                 to_json(&plan)
             }
-            Self::Reshape(edit) => pool.reshape(&edit.load(config)?.0, progress).map(|()| to_json(&()))?,
+            Self::Reshape(edit) => {
+                jobs::reshape(runner, &edit.load(config)?.0, progress).map(|()| to_json(&()))?
+            }
         };
         // A job that stopped early must not pass for one that found nothing wrong.
         if progress.is_cancelled() {

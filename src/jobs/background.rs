@@ -10,10 +10,11 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::progress::Progress;
-use super::report::JobStatus;
-use super::watch::Watch;
 use super::{Error, Pool};
 use crate::disk::{Lane, release_idle_memory};
+use crate::pool::Watch;
+use crate::pool::report::JobStatus;
+use crate::pool::report::Status;
 use crate::store;
 use crate::text::escape_path;
 
@@ -72,7 +73,7 @@ impl Background {
 
 /// A running job. It is listed in the pool's status until dropped.
 pub struct Job<'a> {
-    pool: &'a Pool,
+    pool: &'a Runner,
     name: &'static str,
     listed: Arc<Progress>,
     /// Of whoever asked for it. A job that nobody asked for gives way to those.
@@ -131,7 +132,39 @@ fn log_change(last: &mut Option<String>, what: &str, outcome: Result<(), Error>)
     *last = now;
 }
 
-impl Pool {
+/// Runs the jobs of one pool, and lists them in its status.
+pub struct Runner {
+    pool: Arc<Pool>,
+    background: Background,
+}
+
+impl std::ops::Deref for Runner {
+    type Target = Pool;
+
+    fn deref(&self) -> &Pool {
+        &self.pool
+    }
+}
+
+impl Runner {
+    pub fn new(pool: &Arc<Pool>) -> Arc<Self> {
+        Arc::new(Self { pool: pool.clone(), background: Background::default() })
+    }
+
+    pub fn pool(&self) -> &Arc<Pool> {
+        &self.pool
+    }
+
+    pub fn status(&self) -> Status {
+        Status { jobs: self.jobs(), ..self.pool.status() }
+    }
+
+    /// Stops all work, and closes the pool.
+    pub fn close(&self) -> Result<(), Error> {
+        self.background.ask_to_stop();
+        self.pool.close_after(|| self.background.wait_until_stopped())
+    }
+
     pub(super) fn job<'a>(&'a self, name: &'static str, watcher: Option<&'a Progress>) -> Job<'a> {
         let listed = Arc::new(Progress::default());
         self.background.running.lock().push(Running {
@@ -174,7 +207,7 @@ impl Pool {
             .record
             .disks
             .iter()
-            .filter(|disk| !disk.draining && store.disks.online_link(disk.id).is_none());
+            .filter(|disk| !disk.draining && self.disks.online_link(disk.id).is_none());
         let away: Vec<_> = away.map(|disk| escape_path(&paths[&disk.id])).collect();
         if !away.is_empty() {
             let disks = away.join(", ");
@@ -225,7 +258,7 @@ impl Pool {
                 (store.commit_wanted(), Instant::now() + if at_once { Duration::ZERO } else { TICK });
             let seen = wanted.count();
             crate::event::wait_until(&[wanted], Some(until), || wanted.count() != seen);
-            let journal = store.meta.summary();
+            let journal = self.meta.summary();
             let disks_changed = journal.epoch_due || journal.members != store.members();
             let is_due = disks_changed || journal.checkpoint_due || store.is_buffer_full();
             at_once = false;
@@ -236,8 +269,7 @@ impl Pool {
             {
                 clean_at = Instant::now();
                 log_change(&mut trouble, "changes cannot be committed", store.commit().map_err(Error::from));
-                at_once =
-                    trouble.is_none() && (store.is_buffer_full() || store.meta.summary().checkpoint_due);
+                at_once = trouble.is_none() && (store.is_buffer_full() || self.meta.summary().checkpoint_due);
             }
         }
     }
@@ -245,7 +277,7 @@ impl Pool {
     fn keep_watching(&self) {
         let mut watch = Watch::new();
         while self.is_running() {
-            let links = self.store.disks.sound_links();
+            let links = self.disks.sound_links();
             watch.follow(&links);
             links.iter().for_each(|link| _ = link.is_hung(Lane::Read) || link.is_hung(Lane::Sync));
             self.fs.reader.prefetcher.drop_unused();
@@ -277,7 +309,7 @@ impl Pool {
                 seen = None;
                 continue;
             };
-            let situation = Some((situation, self.store.disks.changes()));
+            let situation = Some((situation, self.disks.changes()));
             let is_due = seen != situation || retry_at.is_some_and(|at| Instant::now() > at);
             if is_due && self.store.check_writable().is_ok() && !self.background.is_taken_over(name) {
                 let outcome = work(&self.job(name, None));
@@ -317,7 +349,7 @@ impl Pool {
             }
             let _ = self.fs.reap_orphans();
             // A few looks after each commit or change of disks, since open segments must first fall idle.
-            let head = Some((self.store.meta.summary().head, self.store.disks.changes()));
+            let head = Some((self.meta.summary().head, self.disks.changes()));
             looks_left = if std::mem::replace(&mut seen, head) == head { looks_left.max(1) - 1 } else { 4 };
             if looks_left > 0 {
                 let outcome = self

@@ -1,19 +1,18 @@
 //! What cannot be read now, and what could not be if some disks were gone.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::path::Path;
 use std::time::Instant;
 
 use super::progress::Progress;
 use super::report::{DamagedRange, DrillReport};
-use super::status::reads_of;
-use super::{Error, Pool, Result};
+use super::{Result, Runner};
 use crate::disk::DiskId;
 use crate::meta::extents::Reference;
 use crate::meta::records::Ino;
+use crate::pool::reads_of;
 use crate::store::Reader;
-use crate::text::escape_path;
 
 /// Sorted, with those that touch joined.
 pub fn merge(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
@@ -26,7 +25,7 @@ pub fn merge(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
     ranges
 }
 
-impl Pool {
+impl Runner {
     /// It reads only the segments that are known to be in doubt. Finding silent damage is scrub's job.
     pub fn damaged(&self, progress: &Progress) -> Result<Vec<DamagedRange>> {
         let (store, job, mut lost) = (&self.store, self.job("damaged", Some(progress)), Vec::new());
@@ -39,7 +38,7 @@ impl Pool {
             layout.record.unreadable || !layout.code.decodable(unsound)
         });
         for segment in &in_doubt {
-            job.add_work(store.meta.read(|view| view.usage(segment.id))?.live);
+            job.add_work(self.meta.read(|view| view.usage(segment.id))?.live);
         }
         for segment in in_doubt {
             lost.extend(store.unreadable_in(segment.id, &Reader::default(), &|bytes| job.pace(bytes))?);
@@ -93,7 +92,7 @@ impl Pool {
         }
         // Or the latest writes would be read from memory.
         let _ = store.commit();
-        job.add_work(store.meta.read(|view| view.totals())?.live_bytes.saturating_mul(cases.len() as u64));
+        job.add_work(self.meta.read(|view| view.totals())?.live_bytes.saturating_mul(cases.len() as u64));
 
         let run = |(names, disks)| {
             let (reader, began, mut lost) = (Reader::without(disks), Instant::now(), Vec::new());
@@ -111,25 +110,5 @@ impl Pool {
             })
         };
         cases.into_iter().map(run).collect()
-    }
-
-    /// By its path, or by the last part of it if that is unique.
-    pub(super) fn find_disk(&self, name: &Path) -> Result<DiskId> {
-        let shape = self.store.shape();
-        let paths = self.disk_paths(&shape.record);
-        let matching = |test: &dyn Fn(&Path) -> bool| -> BTreeSet<_> {
-            let found = shape.record.disks.iter().filter(|disk| test(&paths[&disk.id]));
-            // A disk that is being replaced may share its path with its successor.
-            let has_active = found.clone().any(|disk| !disk.draining);
-            found.filter(|disk| !has_active || !disk.draining).map(|disk| disk.id).collect()
-        };
-        let found = Some(matching(&|path| path == name)).filter(|found| !found.is_empty());
-        let mut found = found.unwrap_or_else(|| matching(&|path| name.is_relative() && path.ends_with(name)));
-        found.pop_first().filter(|_| found.is_empty()).ok_or_else(|| {
-            Error::Refused(format!(
-                "{} names no single disk of this pool; `stratusfs status` lists the disks and clouds",
-                escape_path(name)
-            ))
-        })
     }
 }

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::progress::Progress;
 use super::report::GcReport;
-use super::{Pool, Result};
+use super::{Result, Runner};
 use crate::store::{Claim, Thrift};
 
 /// Emptying a segment that is half dead moves one byte for each that it frees.
@@ -12,7 +12,7 @@ const AT_LEISURE: Thrift = Thrift { dead_percent: 50, idle: Duration::from_secs(
 const WHEN_TIGHT: Thrift = Thrift { dead_percent: 25, ..AT_LEISURE };
 const ON_REQUEST: Thrift = Thrift { dead_percent: 5, idle: Duration::ZERO };
 
-impl Pool {
+impl Runner {
     pub fn gc(&self, progress: &Progress) -> Result<GcReport> {
         let (store, job) = (&self.store, self.job("gc", Some(progress)));
         store.check_writable()?;
@@ -33,7 +33,7 @@ impl Pool {
         store.settle();
         if defragmented_bytes > 0 {
             // The keys of the old pieces lie among those of the new ones.
-            store.meta.compact_index(defragmented_bytes);
+            self.meta.compact_index(defragmented_bytes);
         }
         let bytes_freed = stored_before.saturating_sub(self.stored_bytes());
         Ok(GcReport {
@@ -44,16 +44,10 @@ impl Pool {
         })
     }
 
-    /// Cuts the journal down to the live keys.
-    pub fn checkpoint(&self) -> Result<()> {
-        self.store.meta.request_checkpoint();
-        Ok(self.store.finish_checkpoint()?)
-    }
-
     /// Returns how long the search for victims took.
     pub fn collect_in_background(&self) -> Result<Duration> {
         let (store, began) = (&self.store, Instant::now());
-        let live_bytes = store.meta.read(|view| view.totals())?.live_bytes;
+        let live_bytes = self.meta.read(|view| view.totals())?.live_bytes;
         let is_tight = store.available(Claim::FileBytes) < store.reclaimable(live_bytes) / 4;
         let mut victims = store.find_victims(if is_tight { WHEN_TIGHT } else { AT_LEISURE })?;
         let search_time = began.elapsed();

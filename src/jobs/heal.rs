@@ -6,15 +6,15 @@ use super::arrange::Arranger;
 use super::background::Job;
 use super::progress::Progress;
 use super::report::HealReport;
-use super::{Error, Pool, Result};
+use super::{Error, Result, Runner};
 use crate::disk::DiskId;
 use crate::store::{self, Claim, Fate, Reader, Segment};
 
-impl Pool {
+impl Runner {
     /// Unlike healing in the background, it does not wait out a missing disk's grace period.
     pub fn heal(&self, progress: &Progress) -> Result<HealReport> {
         let job = self.job("heal", Some(progress));
-        self.store.disks.measure(self.store.disks.timeout);
+        self.disks.measure(self.disks.timeout);
         self.inspect_all_disks();
         let report = self.heal_segments(&job, &self.absent_disks_where(|_| true))?;
         // An interrupted `replace` ends only when the old disk has left the record.
@@ -26,22 +26,6 @@ impl Pool {
             }
         }
         Ok(report)
-    }
-
-    /// A disk that is offline for maintenance is always waited for.
-    fn absent_disks_where(&self, test: impl Fn(DiskId) -> bool) -> BTreeSet<DiskId> {
-        let shape = self.store.shape();
-        let absent = shape
-            .record
-            .disks
-            .iter()
-            .filter(|disk| !disk.offline && self.store.disks.online_link(disk.id).is_none());
-        absent.map(|disk| disk.id).filter(|disk| test(*disk)).collect()
-    }
-
-    pub(super) fn overdue_disks(&self) -> BTreeSet<DiskId> {
-        let grace = self.config.lock().heal_after;
-        self.absent_disks_where(|disk| self.adoption.absent_for(disk) >= grace)
     }
 
     pub(super) fn heal_segments(&self, job: &Job, given_up: &BTreeSet<DiskId>) -> Result<HealReport> {
@@ -126,7 +110,7 @@ impl Pool {
             // Some stripe is beyond repair. What can be read is moved to safety; the rest stays, in
             // case the shards come back.
             Err(store::Error::Unreadable { bad_blocks }) if bad_blocks || job.is_asked_for() => {
-                let live_bytes = store.meta.read(|view| view.usage(segment.id))?.live;
+                let live_bytes = self.meta.read(|view| view.usage(segment.id))?.live;
                 if live_bytes <= store.available(Claim::Relocation)
                     && store.is_worth_copying(&segment.layout())
                 {

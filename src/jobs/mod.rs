@@ -1,66 +1,64 @@
-//! A pool, and the work that keeps it whole.
+//! The long work that keeps a pool whole.
 //!
 //! Long jobs go a segment at a time and keep their state in the pool's own records, so each can be
 //! stopped anywhere and run again.
 
-mod adopt;
 mod arrange;
 mod background;
-mod disk_admin;
 mod drill;
-mod explain;
 mod extract;
 mod gc;
 mod heal;
-mod init;
-mod load;
-mod lock;
-mod open;
-mod paths;
-mod pool;
-mod probe;
 pub mod progress;
-pub mod repair;
+mod replace;
 pub mod report;
 mod reshape;
-mod reverts;
 mod scrub;
-mod status;
-mod watch;
 
+use std::path::Path;
+use std::sync::Arc;
+
+pub use self::background::Runner;
 pub use self::extract::extract;
-pub use self::init::{init, init_on};
-pub use self::open::{Host, OpenOptions};
-pub use self::pool::Pool;
-pub use self::probe::absent_disks;
+use self::progress::Progress;
+use self::report::*;
+use crate::config::Config;
+use crate::pool::{Error, Result};
+pub use crate::pool::{OpenOptions, Pool};
 
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    #[error("{0}")]
-    InUse(String),
-    #[error("{0}")]
-    NoDisks(String),
-    /// A full sentence, with its remedy.
-    #[error("{0}")]
-    Refused(String),
-    #[error(transparent)]
-    Config(#[from] crate::config::ConfigError),
-    #[error(transparent)]
-    Store(#[from] crate::store::Error),
-    #[error(transparent)]
-    Fs(#[from] crate::fs::Error),
+pub fn start_background(runner: &Arc<Runner>) {
+    runner.start()
+}
+pub fn heal(runner: &Runner, progress: &Progress) -> Result<HealReport> {
+    runner.heal(progress)
+}
+pub fn scrub(runner: &Runner, share: f64, progress: &Progress) -> Result<ScrubReport> {
+    runner.scrub(share, progress)
+}
+pub fn gc(runner: &Runner, progress: &Progress) -> Result<GcReport> {
+    runner.gc(progress)
+}
+pub fn collect_in_background(runner: &Runner) -> Result<()> {
+    runner.collect_in_background().map(drop)
+}
+pub fn damaged(runner: &Runner, progress: &Progress) -> Result<Vec<DamagedRange>> {
+    runner.damaged(progress)
+}
+pub fn drill(runner: &Runner, lose: &[String], progress: &Progress) -> Result<Vec<DrillReport>> {
+    runner.drill(lose, progress)
+}
+pub fn replace(runner: &Runner, path: &Path, new: Option<&Path>, progress: &Progress) -> Result<HealReport> {
+    runner.replace(path, new, progress)
+}
+pub fn reshape(runner: &Runner, config: &Config, progress: &Progress) -> Result<()> {
+    runner.reshape(config, progress)
+}
+pub fn plan_reshape(pool: &Arc<Pool>, config: &Config) -> Result<ReshapePlan> {
+    Runner::new(pool).plan_reshape(config)
 }
 
-pub type Result<T> = std::result::Result<T, Error>;
-
-impl From<crate::meta::Error> for Error {
-    fn from(error: crate::meta::Error) -> Self {
-        Error::Store(error.into())
-    }
-}
-
-impl From<crate::code::CodeError> for Error {
-    fn from(error: crate::code::CodeError) -> Self {
-        Error::Store(error.into())
+impl Pool {
+    pub fn reshape(self: &Arc<Self>, config: &Config, progress: &Progress) -> Result<()> {
+        reshape(&Runner::new(self), config, progress)
     }
 }

@@ -1,101 +1,11 @@
-//! What the commands report. Field names are the `--json` output, so they never change.
+//! What the jobs report. Field names are the `--json` output, so they never change.
 //!
-//! Pool, cloud and disk names are as configured. File paths start at the pool's root, and they and
-//! all sentences have been through [`crate::text::escape`].
+//! File paths start at the pool's root, and they and all sentences have been through
+//! [`crate::text::escape`].
 
 use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Health {
-    Healthy,
-    Degraded,
-    Damaged,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum DiskState {
-    Online,
-    Missing,
-    Faulted,
-    Offline,
-    Foreign,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Status {
-    pub pool: String,
-    /// The pool's identity, in 32 hex digits. Empty if no disk of it was found.
-    #[serde(default)]
-    pub id: String,
-    pub mounted: bool,
-    pub writable: bool,
-    pub pid: Option<u32>,
-    pub health: Health,
-    /// How many more disks may be lost, chosen in the worst way.
-    pub margin: usize,
-    pub disks: Vec<DiskStatus>,
-    pub reads: Reads,
-    pub space: Space,
-    pub jobs: Vec<JobStatus>,
-    /// The code that new data is written with.
-    pub code: String,
-    pub read_only_reason: Option<String>,
-    /// Shard bytes that are known to be absent or bad, and wait for `heal`.
-    pub unhealed_bytes: u64,
-    /// When the last whole scrub ended, in seconds since 1970.
-    pub last_scrub: Option<u64>,
-    pub warnings: Vec<String>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct DiskStatus {
-    pub path: String,
-    pub cloud: String,
-    pub state: DiskState,
-    pub bytes_read: u64,
-    pub bytes_written: u64,
-    pub checksum_errors: u64,
-    pub io_errors: u64,
-    /// Why the disk is in this state, where that is not obvious.
-    pub detail: Option<String>,
-    /// Smoothed time of one read.
-    pub latency_seconds: f64,
-    pub stored: u64,
-    pub free: u64,
-    /// It is being emptied, and will then leave the pool.
-    pub draining: bool,
-}
-
-/// Bytes served at each level.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Reads {
-    pub direct: u64,
-    pub local: u64,
-    pub group: u64,
-    pub global: u64,
-}
-
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Space {
-    /// File bytes, with shared ones counted once.
-    pub live: u64,
-    /// Shard bytes on all disks.
-    pub stored: u64,
-    /// File bytes that can still be written.
-    pub available: u64,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct JobStatus {
-    pub name: String,
-    pub done_bytes: u64,
-    pub total_bytes: u64,
-    /// Why it cannot go on now. It resumes by itself.
-    #[serde(default)]
-    pub waiting: Option<String>,
-}
+use crate::pool::report::Reads;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct HealReport {
@@ -156,29 +66,6 @@ pub struct DrillReport {
     pub bytes_per_second: u64,
     pub unreadable_bytes: u64,
     pub damaged: Vec<DamagedRange>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Explanation {
-    pub path: String,
-    pub size: u64,
-    pub segments: Vec<ExplainedSegment>,
-}
-
-/// The part of a file that lies in one segment.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct ExplainedSegment {
-    pub segment: String,
-    pub code: String,
-    /// Where in the file its first byte is.
-    pub offset: u64,
-    pub bytes: u64,
-    pub extents: u64,
-    /// The disk of each node; none for a node that stores nothing.
-    pub disks: Vec<Option<String>>,
-    /// `direct`, `local`, `group`, `global` or `unreadable`: the highest level that a read needs now.
-    pub level: String,
-    pub reads_from: Vec<String>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

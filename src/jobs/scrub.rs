@@ -5,23 +5,19 @@ use std::sync::Arc;
 
 use super::progress::Progress;
 use super::report::{HealReport, ScrubReport};
-use super::{Pool, Result};
+use super::{Result, Runner};
 use crate::disk::Link;
 use crate::meta::journal::survey::Survey;
 use crate::meta::key::Table;
 use crate::meta::records::{ScrubRecord, Time};
 use crate::store::Layout;
 
-impl Pool {
-    pub(super) fn scrub_record(&self) -> Result<ScrubRecord> {
-        Ok(self.store.meta.read(|view| view.get(&Table::Scrub.key(&[])))?.unwrap_or_default())
-    }
-
+impl Runner {
     /// Does `share` of the pool, from where the last run stopped. A whole run resumes only another.
     pub fn scrub(&self, share: f64, progress: &Progress) -> Result<ScrubReport> {
         let (store, job, mut report) =
             (&self.store, self.job("scrub", Some(progress)), ScrubReport::default());
-        store.disks.measure(store.disks.timeout);
+        self.disks.measure(self.disks.timeout);
         self.inspect_all_disks();
         let is_writable = store.check_writable().is_ok();
         report.read_only = !is_writable;
@@ -59,14 +55,14 @@ impl Pool {
                 changes.put(Table::Scrub.key(&[]), record);
                 crate::meta::Result::Ok(())
             };
-            if is_writable { store.meta.write(put) } else { Ok(()) }
+            if is_writable { self.meta.write(put) } else { Ok(()) }
         };
 
         for segment in segments.iter().filter(|segment| store.segment(segment.id).is_some()) {
             store.verify(&segment.layout(), &|bytes| job.pace(bytes))?;
             let unsound = |layout: &Layout| {
                 let nodes = layout.nodes_where(|shard| {
-                    !layout.is_sound(shard) && store.disks.online_link(shard.disk).is_some()
+                    !layout.is_sound(shard) && self.disks.online_link(shard.disk).is_some()
                 });
                 u64::from(nodes.count_ones())
             };
@@ -99,7 +95,7 @@ impl Pool {
 
     /// A read-only pool does not catch up a disk that is behind, and being behind is no damage.
     fn disks_with_whole_journal(&self) -> Vec<Arc<Link>> {
-        let (disks, head) = (&self.store.disks, self.store.meta.summary().head);
+        let (disks, head) = (&self.disks, self.meta.summary().head);
         let is_current = |survey: Survey| survey.head.is_some_and(|found| found.header.id == head);
         let mut links = disks.sound_links();
         links.retain(|link| Survey::start(disks.pool, link).wait().is_ok_and(is_current));
@@ -108,7 +104,7 @@ impl Pool {
 
     /// A file at a time, so that commits go on in between.
     fn scrub_journal(&self, report: &mut ScrubReport) -> Result<()> {
-        let meta = &self.store.meta;
+        let meta = &self.meta;
         let to_compare = report.read_only.then(|| self.disks_with_whole_journal());
         for file in meta.with_journal(|journal| journal.history.files.clone()) {
             let (damaged, repaired) = meta.with_journal(|journal| match &to_compare {

@@ -11,8 +11,9 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use stratusfs::jobs::progress::Progress;
-use stratusfs::jobs::report::Health;
-use stratusfs::jobs::{OpenOptions, Pool};
+use stratusfs::jobs::{self, Runner};
+use stratusfs::pool::report::Health;
+use stratusfs::pool::{OpenOptions, Pool};
 
 use self::reader::Reader;
 
@@ -70,9 +71,9 @@ fn a_version_1_pool_opens_whole_and_can_be_written() {
     assert_eq!(pool.fs.get_xattr(linked.ino, sample::XATTR.0).unwrap(), sample::XATTR.1);
     assert_eq!(pool.fs.resolve(b"fifo").unwrap().inode.kind(), libc::S_IFIFO);
 
-    let scrubbed = pool.scrub(1.0, &Progress::default()).unwrap();
+    let scrubbed = jobs::scrub(&Runner::new(&pool), 1.0, &Progress::default()).unwrap();
     assert!(scrubbed.bytes_verified > 0 && scrubbed.damaged_shards + scrubbed.damaged_journal_files == 0);
-    pool.reshape(&config, &Progress::default()).unwrap();
+    jobs::reshape(&Runner::new(&pool), &config, &Progress::default()).unwrap();
     assert!(read_through(&pool) == sample::expected());
     pool.close().unwrap();
 }

@@ -7,8 +7,9 @@ use stratusfs::code::{CauchySpec, CloudShape, CodeSpec, Layer, PyramidLevel, pre
 use stratusfs::config::{self, Config};
 use stratusfs::fs::{NewNode, Privileges, XattrMode};
 use stratusfs::jobs::progress::Progress;
-use stratusfs::jobs::{self, OpenOptions, Pool};
+use stratusfs::jobs::{self, Runner};
 use stratusfs::meta::records::{CodeRecord, ROOT};
+use stratusfs::pool::{self, OpenOptions, Pool};
 
 pub const DISKS: usize = 9;
 pub const XATTR: (&[u8], &[u8]) = (b"user.colour", b"blue");
@@ -64,7 +65,7 @@ pub fn expected() -> BTreeMap<PathBuf, Vec<u8>> {
 
 pub fn write(root: &Path) {
     disks(root).iter().for_each(|disk| std::fs::create_dir(disk).unwrap());
-    jobs::init(&config(root)).unwrap();
+    pool::init(&config(root)).unwrap();
     let pool = Pool::open(&config(root), OpenOptions::default()).unwrap();
     let (fs, store) = (&pool.fs, &pool.store);
     let create = |parent, name: &str, mode, target| {
@@ -102,6 +103,6 @@ pub fn write(root: &Path) {
     // So that some shards are of a later generation.
     let shards = std::fs::read_dir(&disks(root)[1]).unwrap().next().unwrap().unwrap().path().join("shards");
     std::fs::read_dir(shards).unwrap().for_each(|shard| std::fs::remove_file(shard.unwrap().path()).unwrap());
-    assert!(pool.scrub(1.0, &Progress::default()).unwrap().repaired_shards > 0);
+    assert!(jobs::scrub(&Runner::new(&pool), 1.0, &Progress::default()).unwrap().repaired_shards > 0);
     pool.close().unwrap();
 }

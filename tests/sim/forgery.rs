@@ -9,9 +9,10 @@ use fastrand::Rng;
 use stratusfs::disk::label::Label;
 use stratusfs::disk::{DiskId, PoolId};
 use stratusfs::fs::{NewNode, Privileges};
-use stratusfs::jobs::{OpenOptions, Pool, extract, init};
+use stratusfs::jobs::extract;
 use stratusfs::meta::key::Table;
 use stratusfs::meta::records::{Entry, ROOT};
+use stratusfs::pool::{OpenOptions, Pool, init};
 use stratusfs::store::shard::{ShardHeader, ShardName};
 use stratusfs::{config, meta};
 
@@ -108,7 +109,7 @@ fn extract_writes_nothing_outside_its_destination() {
         }
         meta::Result::Ok(())
     };
-    pool.store.meta.write(forge).unwrap();
+    pool.meta.write(forge).unwrap();
     pool.close().unwrap();
 
     let beyond =

@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use stratusfs::jobs::OpenOptions;
-use stratusfs::jobs::report::DiskState;
+use stratusfs::jobs::{self, Runner};
+use stratusfs::pool::OpenOptions;
+use stratusfs::pool::report::DiskState;
 
 use crate::compare::{compare_contents, compare_metadata};
 use crate::model::Model;
@@ -30,7 +31,10 @@ impl Simulation {
         self.mount_only(&bays);
         let writes = self.writes();
         let pool = self.open(OpenOptions::default()).expect("the pool mounts");
-        let _ = (pool.heal(&Default::default()), pool.gc(&Default::default()));
+        let _ = (
+            jobs::heal(&Runner::new(&pool), &Default::default()),
+            jobs::gc(&Runner::new(&pool), &Default::default()),
+        );
         let disks = pool.status().disks;
         let mut refused = disks.iter().filter(|disk| disk.state != DiskState::Online).peekable();
         let (half, model) = match &forks[..] {

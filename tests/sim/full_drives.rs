@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use stratusfs::fs::{Errno, Privileges, RenameMode, XattrMode};
-use stratusfs::jobs::repair::Repair;
-use stratusfs::jobs::report::Health;
-use stratusfs::jobs::{Host, OpenOptions, Pool};
+use stratusfs::jobs::{self, Runner};
 use stratusfs::meta::home::MemoryHome;
 use stratusfs::meta::records::{Ino, ROOT};
+use stratusfs::pool::repair::Repair;
+use stratusfs::pool::report::Health;
+use stratusfs::pool::{Host, OpenOptions, Pool};
 
 use crate::machine::{Failing, SimulatedMachine};
 use crate::stories::{open, open_at_home, pool_of, write};
@@ -106,7 +107,7 @@ fn writes_are_refused_from_the_drives_first_refusal_and_deleting_commits() {
     pool.fs.sync().unwrap();
     pool.fs.remove(ROOT, b"big", false).unwrap();
     pool.fs.sync().unwrap();
-    pool.collect_in_background().unwrap();
+    jobs::collect_in_background(&Runner::new(&pool)).unwrap();
     assert!(pool.status().space.stored < 4 << 20 && machine.lock().bays[0].drive.free_bytes() > 2 << 20);
 }
 
@@ -184,7 +185,7 @@ fn deleting_commits_though_the_disk_chosen_for_a_rewrite_dies() {
             bay.drive.remove(&reserve.unwrap());
             bay.drive.ballast_bytes += bay.drive.free_bytes();
         }
-        let first = pool.store.disks.all()[0].link().unwrap().path.clone();
+        let first = pool.disks.all()[0].link().unwrap().path.clone();
         let bay = machine.lock().paths[&first];
         machine.lock().bays[bay].failing = Some((*calls, Failing::Writes));
         pool.fs.remove(ROOT, b"old", false).unwrap();

@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use stratusfs::disk::reserve::RESERVE_BYTES;
 use stratusfs::fs::{NewNode, Privileges, XattrMode};
-use stratusfs::jobs::report::Health;
+use stratusfs::jobs::{self, Runner};
 use stratusfs::meta::key;
 use stratusfs::meta::records::{Ino, ROOT};
+use stratusfs::pool::report::Health;
 use stratusfs::store::Claim;
 
 use crate::clock;
@@ -199,7 +200,7 @@ impl Simulation {
             pool.recheck_disks();
             pool.adopt_disks();
             pool.inspect_disks();
-            pool.collect_in_background().expect("gc runs in an emptied pool");
+            jobs::collect_in_background(&Runner::new(&pool)).expect("gc runs in an emptied pool");
             pool.store
                 .commit()
                 .and_then(|()| pool.store.finish_checkpoint())
@@ -218,7 +219,7 @@ impl Simulation {
             .map(|path| hardware.bays[hardware.paths[&path]].drive.total_bytes);
         let slack_bytes = (sizes.min().unwrap() / 96).max(64 << 10);
         // The matrices of all the codes that the pool has had stay.
-        let live_bytes = pool.store.meta.read(|view| {
+        let live_bytes = pool.meta.read(|view| {
             let keys = view.scan_bytes(vec![0]..key::END.to_vec(), false);
             keys.map(|entry| entry.map(|(key, value)| (key.len() + value.len()) as u64))
                 .sum::<Result<u64, _>>()

@@ -7,9 +7,9 @@ use std::sync::Arc;
 use stratusfs::config::Config;
 use stratusfs::disk::PoolId;
 use stratusfs::fs::NewNode;
-use stratusfs::jobs::{self, Pool};
 use stratusfs::meta::home::{Home, MemoryHome};
 use stratusfs::meta::records::ROOT;
+use stratusfs::pool::{self, Pool};
 
 use crate::drive::PAGE;
 use crate::machine::{Failing, Halt, Hardware, SimulatedMachine};
@@ -20,7 +20,7 @@ pub fn mirror(disks: usize) -> (SimulatedMachine, Config, Arc<Pool>) {
     let (machine, paths) = drives(disks);
     let config =
         configure(Path::new("/nowhere"), &format!("preset = 'mirror-{disks}'"), &[("a", &paths, "")]);
-    jobs::init_on(Arc::new(machine.clone()), &config, PoolId([3; 16])).unwrap();
+    pool::init_on(Arc::new(machine.clone()), &config, PoolId([3; 16])).unwrap();
     let pool = open(&machine, &config);
     write(&pool, "file", b"acknowledged");
     (machine, config, pool)

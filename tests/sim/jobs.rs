@@ -4,8 +4,9 @@ use std::path::PathBuf;
 
 use stratusfs::fs::{AttributeChange, NewNode, Privileges};
 use stratusfs::jobs::progress::Progress;
-use stratusfs::jobs::{Error, Result};
+use stratusfs::jobs::{self, Runner};
 use stratusfs::meta::records::ROOT;
+use stratusfs::pool::{Error, Result};
 
 use crate::blueprint::{Blueprint, Edit};
 use crate::contents::Bytes;
@@ -47,16 +48,16 @@ impl Simulation {
         let (pool, progress, roll) = (self.pool(), Progress::default(), self.rng.u8(..39));
         log::info!("job {roll}");
         match roll {
-            0..9 => self.judge("heal", pool.heal(&progress)),
-            9..17 => self.judge("gc", pool.gc(&progress)),
-            17..20 => self.judge("gc in the background", pool.collect_in_background()),
+            0..9 => self.judge("heal", jobs::heal(&Runner::new(&pool), &progress)),
+            9..17 => self.judge("gc", jobs::gc(&Runner::new(&pool), &progress)),
+            17..20 => self.judge("gc in the background", jobs::collect_in_background(&Runner::new(&pool))),
             20..25 => self.judge("checkpoint", pool.checkpoint()),
             25..30 => {
                 let share = pick(&mut self.rng, &[0.3, 1.0]);
-                self.judge("scrub", pool.scrub(share, &progress));
+                self.judge("scrub", jobs::scrub(&Runner::new(&pool), share, &progress));
             }
             30..32 => {
-                let damaged = pool.damaged(&progress).unwrap();
+                let damaged = jobs::damaged(&Runner::new(&pool), &progress).unwrap();
                 assert!(damaged.is_empty() || self.is_storm, "files are called damaged: {damaged:?}");
             }
             32..35 => {
@@ -79,7 +80,7 @@ impl Simulation {
         let pool = self.pool();
         let scattered = || pool.store.find_scattered(&|_| Ok(())).map_or(0, |found| found.len());
         let before = scattered();
-        self.keeping_protection(|this| this.judge("gc", pool.gc(&Progress::default())));
+        self.keeping_protection(|this| this.judge("gc", jobs::gc(&Runner::new(&pool), &Progress::default())));
         if scattered() < before {
             self.note("a file is put in sequence");
         }
@@ -113,14 +114,16 @@ impl Simulation {
         let (new, mut blueprint) = (add_drive(&self.machine, self.drive_bytes), self.blueprint.clone());
         blueprint.replace_path(&old, &new);
         self.adopt_blueprint(blueprint);
-        self.judge("replace", self.pool().replace(&old, Some(&new), &Progress::default()));
+        self.judge(
+            "replace",
+            jobs::replace(&Runner::new(&self.pool()), &old, Some(&new), &Progress::default()),
+        );
     }
 
     pub fn reshape(&mut self) {
         use Edit::*;
         let is_recorded = || {
-            self.pool()
-                .plan_reshape(&self.config)
+            jobs::plan_reshape(&self.pool(), &self.config)
                 .is_ok_and(|plan| plan.steps.iter().all(|step| step.starts_with("Finish")))
         };
         // A path means the drive that is there now, which cannot be told while it is away.
@@ -143,7 +146,9 @@ impl Simulation {
             job = format!("{edit:?}{family}");
             self.adopt_blueprint(edited);
         }
-        let outcome = self.keeping_protection(|this| this.pool().reshape(&this.config, &Progress::default()));
+        let outcome = self.keeping_protection(|this| {
+            jobs::reshape(&Runner::new(&this.pool()), &this.config, &Progress::default())
+        });
         self.edited.take_if(|_| outcome.is_ok());
         self.judge(&job, outcome);
     }

@@ -9,12 +9,13 @@ use stratusfs::disk::PoolId;
 use stratusfs::disk::label::{self, Label};
 use stratusfs::fs::{Filesystem, NewNode, Privileges, Seek, XattrMode};
 use stratusfs::jobs::progress::Progress;
-use stratusfs::jobs::{Host, OpenOptions, Pool, init_on};
+use stratusfs::jobs::{self, Runner};
 use stratusfs::meta::home::MemoryHome;
 use stratusfs::meta::journal::history::History;
 use stratusfs::meta::journal::record::{self, CommitId, Header, Opening};
 use stratusfs::meta::records::ROOT;
 use stratusfs::meta::{self, key};
+use stratusfs::pool::{Host, OpenOptions, Pool, init_on};
 use stratusfs::store::shard::{ShardHeader, ShardName};
 
 use crate::machine::{Hardware, SimulatedMachine};
@@ -56,7 +57,7 @@ struct Specimen {
     records: Vec<(Vec<u8>, Vec<u8>)>,
 }
 
-fn open(machine: &SimulatedMachine, config: &Config, force: bool) -> stratusfs::jobs::Result<Arc<Pool>> {
+fn open(machine: &SimulatedMachine, config: &Config, force: bool) -> stratusfs::pool::Result<Arc<Pool>> {
     let host = Host { machine: Arc::new(machine.clone()), home: Arc::new(MemoryHome::default()) };
     Pool::open_on(&host, config, OpenOptions { read_only: false, force })
 }
@@ -81,10 +82,10 @@ static SPECIMEN: LazyLock<Specimen> = LazyLock::new(|| {
         pool.fs.write(file, 100, &[7; 9000], Privileges::Keep).unwrap();
         pool.fs.set_xattr(file, b"user.a", b"b", XattrMode::Either, |_| true).unwrap();
     }
-    pool.scrub(1.0, &Progress::default()).unwrap();
+    jobs::scrub(&Runner::new(&pool), 1.0, &Progress::default()).unwrap();
     pool.checkpoint().unwrap();
-    let records = pool.store.meta.read(|view| view.scan_bytes(vec![0]..key::END.to_vec(), false).collect());
-    let history = pool.store.meta.with_journal(|journal| journal.history.clone());
+    let records = pool.meta.read(|view| view.scan_bytes(vec![0]..key::END.to_vec(), false).collect());
+    let history = pool.meta.with_journal(|journal| journal.history.clone());
     let hardware = machine.lock().clone();
     Specimen { hardware, config, history, records: meta::Result::unwrap(records) }
 });
@@ -151,9 +152,9 @@ pub fn journal(mut input: &[u8]) -> bool {
 }
 
 /// Errors are expected here; only a panic, a hang or a huge allocation is a fault.
-fn exercise(pool: &Pool) {
+fn exercise(pool: &Arc<Pool>) {
     let (fs, progress): (&Filesystem, _) = (&pool.fs, Progress::default());
-    let _ = (pool.status(), fs.usage(), pool.damaged(&Progress::default()));
+    let _ = (pool.status(), fs.usage(), jobs::damaged(&Runner::new(pool), &Progress::default()));
     for ino in ROOT..=5 {
         let _ = (fs.entries(ino).count(), fs.read_link(ino), fs.list_xattrs(ino), fs.lookup(ino, b".."));
         let _ = (
@@ -164,5 +165,10 @@ fn exercise(pool: &Pool) {
         let _ = fs.write(ino, 5000, &[1; 100], Privileges::Drop);
         let _ = fs.create(ino, Some(b"new"), NewNode { mode: libc::S_IFREG, ..NewNode::default() });
     }
-    let _ = (pool.heal(&progress), pool.gc(&progress), fs.remove(2, b"file", false), pool.close());
+    let _ = (
+        jobs::heal(&Runner::new(pool), &progress),
+        jobs::gc(&Runner::new(pool), &progress),
+        fs.remove(2, b"file", false),
+        pool.close(),
+    );
 }

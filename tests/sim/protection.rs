@@ -24,9 +24,12 @@ struct Margins {
 impl Simulation {
     /// Runs `job`, which may move the bytes of files but change none of them.
     pub fn keeping_protection<T>(&mut self, job: impl FnOnce(&mut Self) -> T) -> T {
-        let (store, mut samples) = (self.pool().store.clone(), Vec::new());
-        for reference in
-            store.meta.read(|view| view.all_extents_from((0, 0)).collect::<Result<Vec<_>, _>>()).unwrap()
+        let mut samples = Vec::new();
+        for reference in self
+            .pool()
+            .meta
+            .read(|view| view.all_extents_from((0, 0)).collect::<Result<Vec<_>, _>>())
+            .unwrap()
         {
             samples
                 .extend([reference.mapping.start, reference.mapping.end() - 1].map(|at| (reference.ino, at)));
@@ -48,7 +51,7 @@ impl Simulation {
     }
 
     fn online_disks(&self) -> BTreeSet<DiskId> {
-        let disks = self.pool().store.disks.all();
+        let disks = self.pool().disks.all();
         disks.iter().filter(|disk| disk.online_link().is_some()).map(|disk| disk.id).collect()
     }
 
@@ -56,9 +59,10 @@ impl Simulation {
     fn margins_at(&self, samples: &[(Ino, u64)]) -> Vec<Option<Margins>> {
         let (store, online) = (&self.pool().store, self.online_disks());
         let bays: BTreeMap<_, _> =
-            store.disks.all().iter().map(|disk| (disk.id, self.bay_of(disk.id))).collect();
+            self.pool().disks.all().iter().map(|disk| (disk.id, self.bay_of(disk.id))).collect();
         let margins = |&(ino, at): &(Ino, u64)| {
-            let extent = store.meta.read(|view| view.extents_in(ino, at..at + 1)).unwrap().pop()?.extent;
+            let extent =
+                self.pool().meta.read(|view| view.extents_in(ino, at..at + 1)).unwrap().pop()?.extent;
             let layout = store.segment(extent.segment).unwrap().layout();
             let end = layout.stripe_at(extent.offset)?.shard_end();
             let hardware = self.machine.lock();

@@ -5,9 +5,10 @@ use std::path::Path;
 
 use stratusfs::disk::label::{self, Label};
 use stratusfs::jobs::progress::Progress;
-use stratusfs::jobs::report::{DiskState, Health};
-use stratusfs::jobs::{Error, OpenOptions};
+use stratusfs::jobs::{self, Runner};
 use stratusfs::meta::home::Home;
+use stratusfs::pool::report::{DiskState, Health};
+use stratusfs::pool::{Error, OpenOptions};
 use stratusfs::store::shard::ShardName;
 
 use crate::simulation::Simulation;
@@ -31,22 +32,22 @@ impl Simulation {
         for (number, disk) in blank.iter().enumerate() {
             self.note("a blank drive is replaced in place");
             self.backup = None;
-            match pool.replace(Path::new(&disk.path), None, &progress) {
+            match jobs::replace(&Runner::new(&pool), Path::new(&disk.path), None, &progress) {
                 // A reshape that was under way has to wait for the last of them.
                 Err(Error::Refused(why)) if number + 1 < blank.len() && why.contains("is recorded") => {}
                 replaced => _ = replaced.expect("a drive that is still out of use is blank"),
             }
         }
         if self.needs_scrub && self.rng.bool() {
-            pool.scrub(1.0, &progress).unwrap();
+            jobs::scrub(&Runner::new(&pool), 1.0, &progress).unwrap();
             self.needs_scrub = false;
         }
-        pool.reshape(&self.config, &progress).expect("the edit is carried out");
-        pool.heal(&progress).unwrap();
+        jobs::reshape(&Runner::new(&pool), &self.config, &progress).expect("the edit is carried out");
+        jobs::heal(&Runner::new(&pool), &progress).unwrap();
         if self.needs_scrub {
-            pool.scrub(1.0, &progress).unwrap();
+            jobs::scrub(&Runner::new(&pool), 1.0, &progress).unwrap();
         }
-        pool.gc(&progress).unwrap();
+        jobs::gc(&Runner::new(&pool), &progress).unwrap();
         self.sync();
         self.hurt.clear();
         self.blanked.clear();
@@ -99,10 +100,10 @@ impl Simulation {
 
         let mut paths: Vec<_> = status.disks.into_iter().map(|disk| disk.path).collect();
         self.rng.shuffle(&mut paths);
-        let drill = pool.drill(&paths[..status.margin], &progress).unwrap();
+        let drill = jobs::drill(&Runner::new(&pool), &paths[..status.margin], &progress).unwrap();
         assert_eq!(drill[0].unreadable_bytes, 0, "the pool lacks the margin that it claims");
         if self.rng.u8(..3) == 0 {
-            let scrub = pool.scrub(1.0, &progress).unwrap();
+            let scrub = jobs::scrub(&Runner::new(&pool), 1.0, &progress).unwrap();
             assert_eq!((scrub.damaged_shards, scrub.damaged_journal_files), (0, 0), "damage is left");
         }
     }
@@ -112,10 +113,10 @@ impl Simulation {
         let store = &self.pool().store;
         let layouts: Vec<_> = store.segments().iter().map(|segment| segment.layout()).collect();
         for layout in &layouts {
-            let is_live = store.meta.read(|view| view.is_referenced(layout.id)).unwrap();
+            let is_live = self.pool().meta.read(|view| view.is_referenced(layout.id)).unwrap();
             assert!(is_live, "the dead segment {:x} is left", layout.id);
         }
-        let files = store.meta.with_journal(|journal| journal.history.files.clone());
+        let files = self.pool().meta.with_journal(|journal| journal.history.files.clone());
         let mut journals = BTreeSet::new();
         for disk in &store.shape().record.disks {
             let (bay, folder) = (self.bay_of(disk.id).unwrap(), label::folder_name(self.pool_id, disk.id));

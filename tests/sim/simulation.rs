@@ -14,10 +14,10 @@ use fastrand::Rng;
 use stratusfs::config::Config;
 use stratusfs::disk::{DiskId, PoolId, label};
 use stratusfs::fs::Errno;
-use stratusfs::jobs::report::DiskState;
-use stratusfs::jobs::{Error, Host, OpenOptions, Pool, init_on};
 use stratusfs::meta::home::Home;
 use stratusfs::meta::records::ROOT;
+use stratusfs::pool::report::DiskState;
+use stratusfs::pool::{Error, Host, OpenOptions, Pool, init_on};
 
 use crate::blueprint::Blueprint;
 use crate::clock;
@@ -248,7 +248,7 @@ impl Simulation {
         for disk in pool.store.shape().record.disks.iter().filter(|disk| !disk.offline) {
             let Some(bay) = self.bay_of(disk.id) else { continue };
             let answers = self.answered_at_mount.contains(&bay);
-            let is_in_use = pool.store.disks.online_link(disk.id).is_some();
+            let is_in_use = pool.disks.online_link(disk.id).is_some();
             assert!(
                 is_in_use || !answers,
                 "damaged files cost all of drive {bay}: {:?}",
@@ -342,7 +342,7 @@ impl Simulation {
         self.machine.lock().bays.iter_mut().for_each(|bay| bay.drive.lose_power(&mut self.rng));
     }
 
-    pub fn open(&self, options: OpenOptions) -> stratusfs::jobs::Result<Arc<Pool>> {
+    pub fn open(&self, options: OpenOptions) -> stratusfs::pool::Result<Arc<Pool>> {
         let host = Host { machine: Arc::new(self.machine.clone()), home: self.home.clone() };
         // An edited file may list no sound disk of the pool, and then the user needs the old one.
         let is_sound = |path: &PathBuf| !self.hurt.contains(&self.machine.lock().paths[path]);
@@ -360,7 +360,7 @@ impl Simulation {
             let host = Host { home: Arc::new(SimulatedHome::default()), ..host.clone() };
             let pool = Pool::open_on(&host, config, OpenOptions { read_only: true, force: false }).ok()?;
             let has_own_disk = pool.status().disks.iter().any(|disk| disk.state == DiskState::Online);
-            (has_own_disk && !pool.has_lost_changes()).then(|| pool.store.meta.summary().head)
+            (has_own_disk && !pool.has_lost_changes()).then(|| pool.meta.summary().head)
         };
         match self.edited.as_ref().filter(|old| !leads_to_pool(old)).map(Blueprint::config) {
             Some(old) if head(&old) > head(&self.config) => open(&old),

@@ -7,9 +7,10 @@ use stratusfs::config::{self, Config};
 use stratusfs::disk::PoolId;
 use stratusfs::fs::{NewNode, Privileges};
 use stratusfs::jobs::progress::Progress;
-use stratusfs::jobs::{self, Host, OpenOptions, Pool};
+use stratusfs::jobs::{self, Runner};
 use stratusfs::meta::home::MemoryHome;
 use stratusfs::meta::records::{Ino, ROOT};
+use stratusfs::pool::{self, Host, OpenOptions, Pool};
 
 use crate::machine::SimulatedMachine;
 
@@ -33,7 +34,7 @@ pub fn pool_of(preset: &str, disks: usize, bytes: u64) -> (SimulatedMachine, Con
     let machine = SimulatedMachine::default();
     let paths: Vec<_> = (0..disks).map(|_| machine.lock().add_drive(bytes)).collect();
     let config = configure(Path::new("/nowhere"), &format!("preset = '{preset}'"), &[("a", &paths, "")]);
-    jobs::init_on(Arc::new(machine.clone()), &config, PoolId([9; 16])).unwrap();
+    pool::init_on(Arc::new(machine.clone()), &config, PoolId([9; 16])).unwrap();
     (machine, config)
 }
 
@@ -41,7 +42,7 @@ pub fn open_at_home(
     machine: &SimulatedMachine,
     config: &Config,
     home: Arc<MemoryHome>,
-) -> jobs::Result<Arc<Pool>> {
+) -> pool::Result<Arc<Pool>> {
     Pool::open_on(&Host { machine: Arc::new(machine.clone()), home }, config, OpenOptions::default())
 }
 
@@ -62,7 +63,7 @@ pub fn write(pool: &Pool, name: &str, bytes: &[u8]) -> Ino {
 fn a_bad_sector_over_the_last_commit_is_no_leave_to_roll_it_back() {
     let (machine, paths) = drives(3);
     let config = configure(Path::new("/nowhere"), "preset = 'mirror-3'", &[("a", &paths, "")]);
-    jobs::init_on(Arc::new(machine.clone()), &config, PoolId([1; 16])).unwrap();
+    pool::init_on(Arc::new(machine.clone()), &config, PoolId([1; 16])).unwrap();
     machine.lock().bays[2].is_mounted = false;
     let pool = open(&machine, &config);
     write(&pool, "last", b"acknowledged");
@@ -90,15 +91,15 @@ fn a_split_under_a_sequential_reader_changes_none_of_its_bytes() {
     let whole = configure(folder, "family = 'cauchy'", &[("a", &paths, "data = 6\nparity = 4\nshared = 0")]);
     let half = "data = 3\nparity = 2\nshared = 0";
     let split = configure(folder, "family = 'cauchy'", &[("a", &paths[..5], half), ("b", &paths[5..], half)]);
-    jobs::init_on(Arc::new(machine.clone()), &whole, PoolId([2; 16])).unwrap();
+    pool::init_on(Arc::new(machine.clone()), &whole, PoolId([2; 16])).unwrap();
     let pool = open(&machine, &whole);
     let mut bytes = vec![0; 8 << 20];
     fastrand::Rng::with_seed(1).fill(&mut bytes);
     let ino = write(&pool, "film", &bytes);
     for (number, expected) in bytes.chunks(1 << 20).enumerate() {
         if number == 3 {
-            assert!(pool.plan_reshape(&split).unwrap().steps[0].starts_with("Split"));
-            pool.reshape(&split, &Progress::default()).unwrap();
+            assert!(jobs::plan_reshape(&pool, &split).unwrap().steps[0].starts_with("Split"));
+            jobs::reshape(&Runner::new(&pool), &split, &Progress::default()).unwrap();
         }
         assert!(pool.fs.read(ino, (number as u64) << 20, 1 << 20).unwrap()[..] == *expected);
     }
@@ -110,7 +111,7 @@ fn extract_reads_an_offline_disk_and_fills_a_fresh_drives_own_lost_and_found() {
     let paths = ["d0", "d1"].map(|name| folder.path().join(name));
     paths.iter().for_each(|path| std::fs::create_dir(path).unwrap());
     let config = configure(folder.path(), "preset = 'mirror-2'", &[("a", &paths, "")]);
-    jobs::init(&config).unwrap();
+    pool::init(&config).unwrap();
     let pool = Pool::open(&config, OpenOptions::default()).unwrap();
     let new = NewNode { mode: libc::S_IFDIR | 0o700, ..NewNode::default() };
     let found = pool.fs.create(ROOT, Some(b"lost+found"), new).unwrap().ino;

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use stratusfs::jobs::repair::Repair;
-use stratusfs::jobs::report::{DiskState, Health};
-use stratusfs::jobs::{self, Host, OpenOptions, Pool};
 use stratusfs::meta::home::MemoryHome;
 use stratusfs::meta::records::ROOT;
+use stratusfs::pool::repair::Repair;
+use stratusfs::pool::report::{DiskState, Health};
+use stratusfs::pool::{self, Host, OpenOptions, Pool};
 
 use crate::compare::{compare_contents, compare_metadata};
 use crate::machine::SimulatedMachine;
@@ -28,7 +28,7 @@ impl Simulation {
         machine
     }
 
-    fn open_copy(&self, machine: &SimulatedMachine, options: OpenOptions) -> jobs::Result<Arc<Pool>> {
+    fn open_copy(&self, machine: &SimulatedMachine, options: OpenOptions) -> pool::Result<Arc<Pool>> {
         let host = Host { machine: Arc::new(machine.clone()), home: Arc::new(MemoryHome::default()) };
         Pool::open_on(&host, &self.config, options)
     }
@@ -74,7 +74,7 @@ impl Simulation {
             self.blueprint.paths().iter().map(|path| self.machine.lock().paths[path]).collect();
         self.rng.shuffle(&mut bays);
         let kept = &bays[self.pool().status().margin..];
-        let files = self.pool().store.meta.with_journal(|journal| journal.history.files.clone());
+        let files = self.pool().meta.with_journal(|journal| journal.history.files.clone());
         let file = pick(&mut self.rng, &files);
         let (machine, at) = (self.copy_with(kept), self.rng.usize(..file.len as usize));
         log::info!("on drives {kept:?}, {} is bad at {at}", file.first.file_name());

@@ -15,8 +15,8 @@ use super::{Outcome, exit, reports};
 use crate::config::{self, Config};
 use crate::daemon::life::Options;
 use crate::daemon::{self, access, client, launch, mounts, signals};
-use crate::jobs::report::{Health, Reads, Status};
-use crate::jobs::{self, progress::Progress};
+use crate::jobs::progress::Progress;
+use crate::pool::report::{Health, Reads, Status};
 use crate::text::{escape_path, size};
 use files::{Copy, Source};
 
@@ -98,7 +98,7 @@ impl Demo {
         fs::write(&file, &text)?;
         let config = config::parse(&text, &file)?;
         // Its warnings are that the disks share a drive, which here they are meant to.
-        jobs::init(&config)?;
+        crate::pool::init(&config)?;
         Ok(Self { config, interrupt, json, steps: Vec::new(), folder })
     }
 

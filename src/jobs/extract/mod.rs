@@ -18,13 +18,13 @@ use rustix::fs::{self as sys, AtFlags, FileType, Mode, OFlags, ResolveFlags};
 
 use self::access::Kept;
 use super::drill::merge;
-use super::open::load_for_rescue;
 use super::progress::Progress;
 use super::report::{DamagedRange, ExtractReport};
 use super::{Error, Result};
 use crate::disk::{Buffer, is_out_of_room};
 use crate::fs::{Errno, Filesystem, Node, Seek};
 use crate::meta::records::{Ino, ROOT};
+use crate::pool::load_for_rescue;
 use crate::text::{escape, escape_path};
 
 const DISK_TIMEOUT: Duration = Duration::from_secs(30);

@@ -3,13 +3,12 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use crate::disk::{DiskId, label};
+use crate::disk::DiskId;
 use crate::jobs::arrange::Arranger;
 use crate::jobs::background::Job;
-use crate::jobs::report::JobStatus;
-use crate::jobs::{Error, Pool, Result};
-use crate::meta::journal::Quorum;
+use crate::jobs::{Error, Result, Runner};
 use crate::meta::records::CodeRecord;
+use crate::pool::report::JobStatus;
 use crate::store::{self, Claim, Fate, Layout, NamedCode, Segment, Shape};
 
 /// Re-encoding commits and verifies after about this much.
@@ -24,7 +23,7 @@ fn is_in_line(layout: &Layout, shape: &Shape) -> bool {
         && layout.shards().all(|(node, shard)| is_placed(node, shard.disk))
 }
 
-impl Pool {
+impl Runner {
     fn segments_out_of_line(&self, shape: &Shape) -> Vec<Arc<Segment>> {
         let mut segments = self.store.segments();
         segments.retain(|segment| !is_in_line(&segment.layout(), shape));
@@ -59,7 +58,7 @@ impl Pool {
             let count = segments.len();
             if count == 0 {
                 self.balance(job)?;
-                self.conclude(&shape)?;
+                self.conclude_change(&shape, || self.segments_out_of_line(&shape).is_empty())?;
                 continue;
             }
             job.add_work(
@@ -144,7 +143,7 @@ impl Pool {
                 segments.next_if(|next| round.is_empty() || bytes + next.layout().data_bytes() <= round_bytes)
             {
                 store.close_segment(&segment)?;
-                let live = store.meta.read(|view| view.usage(segment.id))?.live;
+                let live = self.meta.read(|view| view.usage(segment.id))?.live;
                 if live == 0 || store.is_worth_copying(&segment.layout()) && bytes + live <= available {
                     bytes += live;
                     round.push(segment);
@@ -181,35 +180,5 @@ impl Pool {
             job.advance(layout.data_bytes())?;
         }
         Ok(())
-    }
-
-    /// Drops the drained disks from the record and, once that is durable, erases them.
-    fn conclude(&self, shape: &Arc<Shape>) -> Result<()> {
-        let (store, _alone, _adoption) =
-            (&self.store, self.reconfiguring.lock(), self.adoption.one_at_a_time.lock());
-        if !Arc::ptr_eq(shape, &store.shape()) || !self.segments_out_of_line(shape).is_empty() {
-            return Ok(());
-        }
-        let mut record = shape.record.clone();
-        let drained: Vec<_> = record.disks.extract_if(.., |disk| disk.draining).collect();
-        record.clouds.iter_mut().for_each(|cloud| cloud.uneven = false);
-        record.reshaping = false;
-        let after = Shape::new(record.clone(), shape.code.clone(), shape.forced_quorum)?;
-        after.check(&store.members()).map_err(|reason| {
-            Error::Refused(format!("the drained disks cannot be released yet: {reason}"))
-        })?;
-        store.commit()?;
-        store.change_shape(|old| *old = record)?;
-        store.commit()?;
-        for disk in drained {
-            let link = store.disks.online_link(disk.id);
-            self.let_go(disk.id);
-            if let Some(link) = link.inspect(|link| _ = link.wait_until_released(store.disks.timeout)) {
-                let folder = label::folder_name(store.disks.pool, disk.id);
-                let _ =
-                    self.prober.run(&link.path, store.disks.timeout, move |root| label::erase(root, &folder));
-            }
-        }
-        Ok(store.commit()?)
     }
 }

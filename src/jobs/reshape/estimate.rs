@@ -4,19 +4,19 @@ use std::collections::BTreeSet;
 
 use crate::jobs::arrange::Arranger;
 use crate::jobs::report::ReshapePlan;
-use crate::jobs::{Error, Pool, Result};
+use crate::jobs::{Error, Result, Runner};
 use crate::meta::records::CodeRecord;
 use crate::store::{Claim, DiskRoom, Fate, Layout, NamedCode, Room, Shape};
 use crate::text;
 
-impl Pool {
+impl Runner {
     /// Fills in the plan's bytes, and refuses a change that would not fit.
     pub(super) fn estimate(&self, new: &Shape, room: &Room, plan: &mut ReshapePlan) -> Result<()> {
         let arranger = Arranger { shape: new, room, given_up: &BTreeSet::new() };
         let mut codes = vec![new.code.clone()];
         let (mut bytes_per_node, mut is_encoded_anew) = (0.0, false);
         for layout in self.store.segments().iter().map(|segment| segment.layout()) {
-            let live = self.store.meta.read(|view| view.usage(layout.id))?.live;
+            let live = self.meta.read(|view| view.usage(layout.id))?.live;
             let data_rows = layout.code.record.data_rows;
             if layout.code.record.lineage != new.code.record.lineage {
                 is_encoded_anew = true;

@@ -4,20 +4,17 @@
 //! and old segments are brought into line one by one. So there is no other state to resume from.
 
 mod convert;
-pub mod draft;
 mod estimate;
 
-use self::draft::Draft;
 use super::progress::Progress;
 use super::report::{Protection, ReshapePlan};
-use super::{Error, Pool, Result};
+use super::{Error, Result, Runner};
 use crate::code;
 use crate::config::Config;
 use crate::meta::journal::Quorum;
+use crate::pool::draft::Draft;
 use crate::store::{NamedCode, Shape};
 use crate::text::escape_path;
-
-const UNAPPLIED: &str = "the configuration and the pool's own record differ";
 
 fn protection(shape: &Shape) -> Protection {
     Protection {
@@ -28,25 +25,7 @@ fn protection(shape: &Shape) -> Protection {
     }
 }
 
-impl Pool {
-    fn draft(&self, config: &Config) -> Result<Draft> {
-        let shape = self.store.shape();
-        Draft::new(&shape, &self.disk_paths(&shape.record), config, self.store.lineage_for(&config.code))
-    }
-
-    pub(super) fn note_unapplied_edits(&self) {
-        let config = self.config.lock().clone();
-        let differs = !self.draft(&config).is_ok_and(|draft| draft.steps.is_empty());
-        let mut warnings = self.warnings.lock();
-        warnings.retain(|warning| !warning.starts_with(UNAPPLIED));
-        warnings.extend(differs.then(|| {
-            format!(
-                "{UNAPPLIED}, and the record is used; edit {} to match, or run `stratusfs apply`",
-                escape_path(&config.file)
-            )
-        }));
-    }
-
+impl Runner {
     pub fn plan_reshape(&self, config: &Config) -> Result<ReshapePlan> {
         self.store.measure();
         self.assess_draft(config, &self.draft(config)?)
@@ -105,28 +84,8 @@ impl Pool {
 
     /// Records the change, then moves data until it is done.
     pub fn reshape(&self, config: &Config, progress: &Progress) -> Result<()> {
-        let (store, job) = (&self.store, self.job("reshape", Some(progress)));
-        store.check_writable()?;
-        store.commit()?;
-        store.settle();
-        let (alone, adoption) = (self.reconfiguring.lock(), self.adoption.one_at_a_time.lock());
-        let draft = self.draft(config)?;
-        self.assess_draft(config, &draft)?;
-        let recorded =
-            draft.added.iter().try_for_each(|disk| self.enrol(disk, &config.name)).and_then(|()| {
-                // Not in the middle of moving a segment, which has been planned for the old record.
-                let _between_segments = store.maintenance.lock();
-                store.check_writable()?;
-                let code = store.register_code(draft.code.clone())?.number;
-                Ok(store.change_shape(|record| {
-                    *record = crate::meta::records::PoolRecord { code, ..draft.record.clone() }
-                })?)
-            });
-        recorded.inspect_err(|_| draft.added.iter().for_each(|disk| self.let_go(disk.id)))?;
-        *self.config.lock() = config.clone();
-        drop((alone, adoption));
-        store.commit()?;
-        self.note_unapplied_edits();
+        let job = self.job("reshape", Some(progress));
+        self.record_change(config, |draft| self.assess_draft(config, draft).map(drop))?;
         self.finish_reshape(&job)
     }
 }

@@ -7,8 +7,8 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use stratusfs::config::Config;
 use stratusfs::disk::{Backend, Capacity, Machine};
-use stratusfs::jobs::{self, Host, OpenOptions, Pool};
 use stratusfs::meta::home::MemoryHome;
+use stratusfs::pool::{self, Host, OpenOptions, Pool};
 
 use crate::machine::SimulatedMachine;
 
@@ -42,7 +42,7 @@ impl Ailing {
         Host { machine: Arc::new(self.clone()), home: Arc::new(MemoryHome::default()) }
     }
 
-    pub fn open_pool(&self, config: &Config) -> jobs::Result<Arc<Pool>> {
+    pub fn open_pool(&self, config: &Config) -> pool::Result<Arc<Pool>> {
         Pool::open_on(&self.host(), config, OpenOptions::default())
     }
 }

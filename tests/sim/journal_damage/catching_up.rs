@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use stratusfs::config::Config;
 use stratusfs::fs::XattrMode;
-use stratusfs::jobs::repair::Repair;
-use stratusfs::jobs::{Host, OpenOptions, Pool};
 use stratusfs::meta::home::MemoryHome;
 use stratusfs::meta::records::ROOT;
+use stratusfs::pool::repair::Repair;
+use stratusfs::pool::{Host, OpenOptions, Pool};
 
 use super::{journal_files, keep_only, noise, read};
 use crate::gaps::{ends_within, machine_with, mirror, open_with_the_file};

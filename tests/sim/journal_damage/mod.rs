@@ -9,7 +9,7 @@ mod uncertain;
 mod unreadable;
 
 use stratusfs::config::Config;
-use stratusfs::jobs::Pool;
+use stratusfs::pool::Pool;
 
 use crate::machine::SimulatedMachine;
 use crate::stories::pool_of;

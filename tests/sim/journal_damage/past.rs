@@ -5,12 +5,13 @@ use std::sync::Arc;
 
 use stratusfs::config::Config;
 use stratusfs::fs::{NewNode, Node, Privileges, RenameMode, XattrMode};
-use stratusfs::jobs::Pool;
 use stratusfs::jobs::progress::Progress;
-use stratusfs::jobs::repair::report::{Problem, RepairReport};
-use stratusfs::jobs::report::Health;
+use stratusfs::jobs::{self, Runner};
 use stratusfs::meta::home::MemoryHome;
 use stratusfs::meta::records::{Ino, ROOT};
+use stratusfs::pool::Pool;
+use stratusfs::pool::repair::report::{Problem, RepairReport};
+use stratusfs::pool::report::Health;
 
 use super::{new_pool, noise, read};
 use crate::machine::SimulatedMachine;
@@ -56,7 +57,7 @@ impl Past {
             let pool = open_at_home(&past.machine, &past.config, past.home.clone()).unwrap();
             past.work(&pool, mount);
             if has_checkpoint && mount == 0 {
-                pool.gc(&Progress::default()).unwrap();
+                jobs::gc(&Runner::new(&pool), &Progress::default()).unwrap();
             }
             past.files = contents(&pool);
             pool.close().unwrap();
@@ -134,7 +135,7 @@ impl Past {
     }
 
     /// The counts agree, and deleting everything leaves nothing.
-    pub fn assert_is_in_order(&self, pool: &Pool) {
+    pub fn assert_is_in_order(&self, pool: &Arc<Pool>) {
         let nodes = walk(pool, ROOT, "");
         for (path, Node { ino, inode }) in &nodes {
             if inode.is_directory() {
@@ -158,7 +159,7 @@ impl Past {
             let folder = pool.fs.resolve(folder.as_bytes()).unwrap().ino;
             pool.fs.remove(folder, name.as_bytes(), node.inode.is_directory()).unwrap();
         }
-        pool.gc(&Progress::default()).unwrap();
+        jobs::gc(&Runner::new(pool), &Progress::default()).unwrap();
         let usage = pool.fs.usage().unwrap();
         assert_eq!((usage.inodes, usage.live_bytes, pool.store.segments().len()), (1, 0, 0));
         assert_ne!(pool.status().health, Health::Damaged);

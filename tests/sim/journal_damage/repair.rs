@@ -6,13 +6,14 @@ use std::sync::Arc;
 use stratusfs::config::Config;
 use stratusfs::fs::{NewNode, Privileges};
 use stratusfs::jobs::progress::Progress;
-use stratusfs::jobs::repair::Repair;
-use stratusfs::jobs::repair::report::{Problem, RepairReport};
-use stratusfs::jobs::{self, Host, Pool};
+use stratusfs::jobs::{self, Runner};
 use stratusfs::meta::home::{Home, MemoryHome};
 use stratusfs::meta::journal::record;
 use stratusfs::meta::key::Table;
 use stratusfs::meta::records::ROOT;
+use stratusfs::pool::repair::Repair;
+use stratusfs::pool::repair::report::{Problem, RepairReport};
+use stratusfs::pool::{self, Host, Pool};
 
 use super::past::{Past, contents, walk};
 use super::{journal_files, keep_only, new_pool, noise, read};
@@ -26,7 +27,7 @@ fn repair(
     config: &Config,
     home: &Arc<MemoryHome>,
     force: bool,
-) -> jobs::Result<RepairReport> {
+) -> pool::Result<RepairReport> {
     let host = Host { machine: Arc::new(machine.clone()), home: home.clone() };
     Repair::plan(&|options| Pool::open_on(&host, config, options))?.carry_out(force)
 }
@@ -117,7 +118,7 @@ fn after_a_crash_each_page_costs_only_its_changes_and_the_pool_is_repaired() {
 
 /// With no record of its progress, so that only its last opening says that it has ended.
 fn checkpoint_as_the_first_release(pool: &Pool) {
-    let (meta, shape, mut batch) = (&pool.store.meta, pool.store.shape(), Vec::new());
+    let (meta, shape, mut batch) = (&pool.meta, pool.store.shape(), Vec::new());
     let all = meta.read(|view| view.scan_bytes(vec![0]..vec![0xff], false).collect::<Result<Vec<_>, _>>());
     all.unwrap().iter().for_each(|(key, value)| record::push_change(&mut batch, (key, Some(value))));
     meta.with_journal(|journal| {
@@ -208,7 +209,10 @@ fn no_page_of_a_long_checkpoint_record_costs_anything() {
         let machine = with_a_bad_sector(&past, page, number % 2 == 0);
         let pool = open_at_home(&machine, &past.config, home_of(&past, false)).unwrap();
         assert!(pool.status().writable && contents(&pool) == past.files, "{:#?}", pool.status());
-        assert_eq!(pool.scrub(1.0, &Progress::default()).unwrap().damaged_journal_files, 0);
+        assert_eq!(
+            jobs::scrub(&Runner::new(&pool), 1.0, &Progress::default()).unwrap().damaged_journal_files,
+            0
+        );
     }
 }
 
@@ -321,7 +325,7 @@ fn what_the_other_tables_and_the_shards_still_say_is_not_lost() {
             lose_tables(&machine, &past.config, tables);
             let report = repair(&machine, &past.config, &Arc::default(), false).unwrap();
             let pool = open(&machine, &past.config);
-            let scrub = pool.scrub(1.0, &Progress::default()).unwrap();
+            let scrub = jobs::scrub(&Runner::new(&pool), 1.0, &Progress::default()).unwrap();
             assert_eq!((scrub.damaged_shards, scrub.unreadable_segments, report.shards_set_aside), (0, 0, 0));
             let found = contents(&pool);
             if tables[0] == Entry {
@@ -353,10 +357,10 @@ fn shards_that_cannot_be_made_sense_of_are_set_aside_and_not_deleted() {
     assert_eq!((report.shards_set_aside, report.files[0].problem), (2, Problem::BytesLost));
 
     let pool = open(&machine, &config);
-    pool.heal(&Progress::default()).unwrap();
-    pool.gc(&Progress::default()).unwrap();
+    jobs::heal(&Runner::new(&pool), &Progress::default()).unwrap();
+    jobs::gc(&Runner::new(&pool), &Progress::default()).unwrap();
     assert!(read(&pool, "file").is_err() && walk(&pool, ROOT, "").len() == 1);
-    let damaged = pool.damaged(&Progress::default()).unwrap();
+    let damaged = jobs::damaged(&Runner::new(&pool), &Progress::default()).unwrap();
     assert_eq!((&damaged[0].path[..], damaged[0].length), ("/file", 9000));
     assert!((0..2).all(|bay| shards(bay).any(|shard| shard.ends_with(".lost"))));
 }

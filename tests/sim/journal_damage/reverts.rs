@@ -2,8 +2,9 @@
 
 use stratusfs::fs::NewNode;
 use stratusfs::jobs::progress::Progress;
-use stratusfs::jobs::report::Health;
+use stratusfs::jobs::{self, Runner};
 use stratusfs::meta::records::ROOT;
+use stratusfs::pool::report::Health;
 
 use super::{keep_only, new_pool, noise, read};
 use crate::drive::Drive;
@@ -30,7 +31,7 @@ fn heals(part: &str, reverted: usize, begins_a_file: bool) {
     (0..reverted).for_each(|bay| revert(&mut machine.lock().bays[bay].drive, &old.bays[bay].drive, part));
 
     if begins_a_file {
-        pool.store.meta.with_journal(|journal| journal.roll(&*pool.store.shape())).unwrap();
+        pool.meta.with_journal(|journal| journal.roll(&*pool.store.shape())).unwrap();
     }
     // It writes no shard, which could have shown the loss.
     pool.fs.create(ROOT, Some(b"folder"), NewNode { mode: libc::S_IFDIR, ..NewNode::default() }).unwrap();
@@ -44,7 +45,7 @@ fn heals(part: &str, reverted: usize, begins_a_file: bool) {
     pool.adopt_disks();
     pool.inspect_disks();
     pool.store.commit().unwrap();
-    pool.heal(&Progress::default()).unwrap();
+    jobs::heal(&Runner::new(&pool), &Progress::default()).unwrap();
     assert_eq!((pool.status().health, pool.status().margin), (Health::Healthy, 2));
     keep_only(&machine, &[0]);
     let alone = open(&machine, &config);

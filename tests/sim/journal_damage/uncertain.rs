@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use stratusfs::config::Config;
 use stratusfs::fs::{AttributeChange, NewNode, Privileges};
-use stratusfs::jobs::repair::{Repair, report::RepairReport};
-use stratusfs::jobs::{Host, OpenOptions, Pool};
 use stratusfs::meta::home::MemoryHome;
 use stratusfs::meta::records::{Ino, ROOT};
+use stratusfs::pool::repair::{Repair, report::RepairReport};
+use stratusfs::pool::{Host, OpenOptions, Pool};
 
 use crate::gaps::{ends_within, machine_with};
 use crate::machine::SimulatedMachine;
@@ -84,7 +84,7 @@ fn a_file_written_across_a_loss_in_a_checkpoint_is_named() {
         put(&pool, ino, FAR, b"old");
         many_files(&pool);
         pool.checkpoint().unwrap();
-        pool.store.meta.request_checkpoint();
+        pool.meta.request_checkpoint();
         (0..*steps).for_each(|_| pool.store.commit().unwrap());
         put(&pool, ino, 0, b"NEW");
         pool.fs.sync().unwrap();
@@ -109,8 +109,8 @@ fn the_files_before_a_damaged_checkpoint_are_used_while_they_are_there() {
     for writes in (0..200).step_by(2) {
         let machine = machine_with(&before);
         let pool = open(&machine, &config);
-        let oldest = pool.store.meta.with_journal(|journal| journal.history.files[0].first);
-        pool.store.meta.request_checkpoint();
+        let oldest = pool.meta.with_journal(|journal| journal.history.files[0].first);
+        pool.meta.request_checkpoint();
         pool.store.commit().unwrap();
         let page = last_page(&machine);
         if ends_within(&machine, writes, || pool.store.finish_checkpoint().unwrap()) {
@@ -120,7 +120,7 @@ fn the_files_before_a_damaged_checkpoint_are_used_while_they_are_there() {
         // Once an opening has dropped them, the older files are no part of the pool.
         let host = Host { machine: Arc::new(machine.clone()), home: Arc::new(MemoryHome::default()) };
         let crashed = Pool::open_on(&host, &config, OpenOptions { read_only: true, force: false }).unwrap();
-        if crashed.store.meta.with_journal(|journal| journal.history.files[0].first) != oldest {
+        if crashed.meta.with_journal(|journal| journal.history.files[0].first) != oldest {
             break;
         }
         spoil(&machine, &page);

@@ -1,10 +1,11 @@
 //! One journal file that cannot be read leaves the rest of its disk in use.
 
 use stratusfs::config::Config;
-use stratusfs::jobs::Pool;
 use stratusfs::jobs::progress::Progress;
-use stratusfs::jobs::repair::Repair;
-use stratusfs::jobs::report::Health;
+use stratusfs::jobs::{self, Runner};
+use stratusfs::pool::Pool;
+use stratusfs::pool::repair::Repair;
+use stratusfs::pool::report::Health;
 
 use super::ailing::{Ailing, Reach};
 use super::{journal_files, keep_only, new_pool, noise, read};
@@ -48,7 +49,7 @@ fn the_disk_stays_in_use_and_is_whole_again_by_itself() {
         holds_everything(&[0, 1]).close().unwrap();
 
         let pool = holds_everything(&[0, 1, 2]);
-        pool.scrub(1.0, &Progress::default()).unwrap();
+        jobs::scrub(&Runner::new(&pool), 1.0, &Progress::default()).unwrap();
         write(&pool, "later", b"too");
         assert_eq!(pool.status().health, Health::Healthy, "{:#?}", pool.status());
         pool.close().unwrap();

@@ -57,8 +57,7 @@ impl<'a> Repair<'a> {
     pub fn plan(open: Opener<'a>) -> Result<Self> {
         let mut repair = Self { open, pool: open(READ_ONLY)?, plan: None, report: RepairReport::default() };
         let (pool, report) = (&repair.pool, &mut repair.report);
-        let (disks, history) =
-            (&pool.store.disks, pool.store.meta.with_journal(|journal| journal.history.clone()));
+        let (disks, history) = (&pool.disks, pool.meta.with_journal(|journal| journal.history.clone()));
         let Some((loss, surveys)) = pool.loss.lock().take() else {
             let is_whole = |file: &_| assemble(disks.pool, &history, &sources(disks), *file).is_whole;
             report.cause = (!history.files.iter().all(is_whole)).then(|| ONLY_IN_THE_INDEX.into());
@@ -134,9 +133,10 @@ impl<'a> Repair<'a> {
         let loaded = Loaded { store, surveys, reservations: Reservations::default() };
         let mended = Pool::assemble(host, &config, OpenOptions { read_only: false, force: true }, loaded)?;
         // Opening has logged the checkpoint, unless something stopped it that this will name.
-        let logged = mended.store.check_writable().map_err(Error::from).and_then(|()| {
-            if mended.store.meta.summary().checkpoint_due { mended.checkpoint() } else { Ok(()) }
-        });
+        let logged =
+            mended.store.check_writable().map_err(Error::from).and_then(|()| {
+                if mended.meta.summary().checkpoint_due { mended.checkpoint() } else { Ok(()) }
+            });
         logged.and(mended.close())?;
         // It may remember commits that have just been given up.
         Ok(host.home.reset_index().map(drop).map_err(meta::Error::Index)?)

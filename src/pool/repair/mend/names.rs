@@ -7,10 +7,10 @@ use serde::{Deserialize, Serialize};
 use super::Mender;
 use super::tables::{Row, note_key};
 use crate::fs::Filesystem;
-use crate::jobs::repair::report::Problem;
 use crate::meta::Result;
 use crate::meta::key::{Key, Table};
 use crate::meta::records::{Entry, Ino, Inode, ROOT};
+use crate::pool::repair::report::Problem;
 
 const NAMING: u8 = b'n';
 const LOST_AND_FOUND: &str = "lost+found";

@@ -9,11 +9,11 @@ use super::shards::ShardFiles;
 use super::tables::{Row, Tables};
 use crate::code::{CodeSpec, MAX_NODES, presets};
 use crate::disk::DiskId;
-use crate::jobs::init::first_record;
-use crate::jobs::reshape::draft::{code_record, fresh_disk_id};
-use crate::jobs::{Error, Result};
 use crate::meta::key::Table;
 use crate::meta::records::{CloudRecord, CodeRecord, DiskRecord, MatrixRecord, PoolRecord, SegmentRecord};
+use crate::pool::draft::{code_record, fresh_disk_id};
+use crate::pool::init::first_record;
+use crate::pool::{Error, Result};
 use crate::store::{NamedCode, Shape};
 
 pub type Codes = BTreeMap<u32, Arc<NamedCode>>;

@@ -94,7 +94,7 @@ impl Pool {
     /// Puts in doubt the disks that have lost recent files, so that they are caught up, inventoried
     /// and healed. It does no I/O unless there has been a commit since the last call.
     pub fn look_for_reverts(&self) {
-        let (mut lookout, head) = (self.lookout.lock(), self.store.meta.summary().head);
+        let (mut lookout, head) = (self.lookout.lock(), self.meta.summary().head);
         if head != lookout.head && self.store.has_epoch() {
             self.ask_disks(&mut lookout, head);
         }
@@ -113,7 +113,7 @@ impl Pool {
         let mut shards = lookout.shards_to_check(layouts, head);
         // An append notices a short file by itself, but beginning a new file does not.
         let (files, members) =
-            self.store.meta.with_journal(|journal| (journal.history.files.clone(), journal.member_ids()));
+            self.meta.with_journal(|journal| (journal.history.files.clone(), journal.member_ids()));
         let recent = &files[files.partition_point(|file| file.first <= lookout.head).saturating_sub(1)..];
         lookout.head = head;
         for (id, link) in self.links().into_iter().filter(|(_, link)| link.is_online()) {
@@ -131,7 +131,7 @@ impl Pool {
             File::Shard(name) => self.store.segment(name.segment).is_some_and(|segment| {
                 segment.layout().shards().any(|(_, shard)| ShardName::new(name.segment, shard) == name)
             }),
-            File::Journal(first) => self.store.meta.with_journal(|journal| {
+            File::Journal(first) => self.meta.with_journal(|journal| {
                 let is_listed = journal.history.files.iter().any(|file| file.first == first);
                 if is_listed {
                     link.counters.checksum_errors.fetch_add(1, Relaxed);

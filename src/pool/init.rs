@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
+use super::draft::{code_record, fresh_disk_id};
 use super::lock::Locks;
 use super::probe::{self, Prober, configured_paths, identities};
-use super::reshape::draft::{code_record, fresh_disk_id};
 use super::{Error, Result};
 use crate::config::{self, Config};
 use crate::disk::label::{self, Label};

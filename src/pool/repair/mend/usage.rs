@@ -5,11 +5,11 @@ use std::ops::Range;
 use super::Mender;
 use super::segments::Segments;
 use super::tables::Row;
-use crate::jobs::repair::report::Problem;
 use crate::meta::Result;
 use crate::meta::extents::Mapping;
 use crate::meta::key::Table;
 use crate::meta::records::{Extent, Inode, SegmentId, Totals, Usage};
+use crate::pool::repair::report::Problem;
 
 impl Mender<'_> {
     pub(super) fn mend_references(&self) -> Result<()> {

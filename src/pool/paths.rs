@@ -62,7 +62,7 @@ impl Pool {
 
     /// Where each disk is. One that is absent is shown at its recorded path or, if another disk has
     /// taken that, at a path that has become vacant.
-    pub(super) fn disk_paths(&self, record: &PoolRecord) -> BTreeMap<DiskId, PathBuf> {
+    pub(crate) fn disk_paths(&self, record: &PoolRecord) -> BTreeMap<DiskId, PathBuf> {
         let mut paths: BTreeMap<_, _> =
             self.links().into_iter().map(|(id, link)| (id, link.path.clone())).collect();
         let taken: BTreeSet<_> = paths.values().cloned().collect();

@@ -5,9 +5,9 @@ use std::io;
 
 use super::Site;
 use crate::disk::{Backend, DiskId, Lane, PAGE, PoolId, SHARD_FOLDER, is_confined_to_file, is_file_damage};
-use crate::jobs::load::Surveys;
 use crate::meta::records::SegmentId;
 use crate::meta::{Error, Result};
+use crate::pool::load::Surveys;
 use crate::store::shard::{ShardHeader, ShardName};
 
 pub type ShardFile = (DiskId, ShardName);

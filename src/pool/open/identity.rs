@@ -11,10 +11,10 @@ use std::path::PathBuf;
 use super::{Host, Loader, Sighting};
 use crate::config::{self, Config};
 use crate::disk::PoolId;
-use crate::jobs::probe::configured_paths;
-use crate::jobs::{Error, Result};
 use crate::meta::home::{Home, Homeless};
 use crate::meta::records::PoolRecord;
+use crate::pool::probe::configured_paths;
+use crate::pool::{Error, Result};
 use crate::text::{escape, escape_path};
 
 /// The pool that a configuration is tied to, if it is yet.

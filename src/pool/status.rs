@@ -4,12 +4,14 @@ use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Pool;
+use super::Result;
 use super::adopt::Finding;
 use super::paths::is_disowned;
 use super::report::{DiskState, DiskStatus, Health, Reads, Space, Status};
 use crate::code::Level;
 use crate::disk::{Condition, Link};
-use crate::meta::records::DiskRecord;
+use crate::meta::key::Table;
+use crate::meta::records::{DiskRecord, ScrubRecord};
 use crate::store::{self, Reader, Room};
 
 /// The reasons to be read-only that are the owner's wish. Any other makes the pool degraded.
@@ -41,7 +43,11 @@ fn doubt_about(link: &Link) -> Option<&'static str> {
 }
 
 impl Pool {
-    pub(super) fn stored_bytes(&self) -> u64 {
+    pub(crate) fn scrub_record(&self) -> Result<ScrubRecord> {
+        Ok(self.meta.read(|view| view.get(&Table::Scrub.key(&[])))?.unwrap_or_default())
+    }
+
+    pub(crate) fn stored_bytes(&self) -> u64 {
         self.store.shape().record.disks.iter().map(|disk| self.store.stored_on(disk.id)).sum()
     }
 
@@ -58,7 +64,8 @@ impl Pool {
             .filter(|reason| ![OPENED_READ_ONLY, BEING_UNMOUNTED].contains(&reason.as_str()))
     }
 
-    /// It asks the disks nothing, so it always answers and lets them sleep.
+    /// It asks the disks nothing, so it always answers and lets them sleep. The list of jobs is left
+    /// empty, for whoever runs them to fill in.
     pub fn status(&self) -> Status {
         let (store, shape) = (&self.store, self.store.shape());
         let (paths, room) = (self.disk_paths(&shape.record), store.room());
@@ -82,13 +89,12 @@ impl Pool {
         };
         let assessment = assessment.unwrap_or_default();
         let read_only_reason = self.read_only_reason();
-        let live = store.meta.read(|view| view.totals()).map_or(0, |totals| totals.live_bytes);
+        let live = self.meta.read(|view| view.totals()).map_or(0, |totals| totals.live_bytes);
         let in_doubt =
             self.links().values().filter(|link| link.is_online() && doubt_about(link).is_some()).count();
-        let jobs = self.jobs();
         Status {
             pool: shape.record.name.clone(),
-            id: store.disks.pool.to_string(),
+            id: self.disks.pool.to_string(),
             mounted: false,
             writable: read_only_reason.is_none(),
             pid: None,
@@ -97,7 +103,7 @@ impl Pool {
             disks,
             reads: reads_of(&self.fs.reader),
             space: Space { live, stored: self.stored_bytes(), available: store.writable_bytes(live) },
-            jobs,
+            jobs: Vec::new(),
             code: shape.code.record.spec.to_string(),
             read_only_reason,
             unhealed_bytes: assessment.unhealed_bytes,
@@ -110,7 +116,7 @@ impl Pool {
     }
 
     fn disk_status(&self, record: &DiskRecord, path: &Path, room: &Room) -> DiskStatus {
-        let disk = self.store.disks.get_or_add(record.id);
+        let disk = self.disks.get_or_add(record.id);
         let link = disk.link().filter(|link| link.condition() != Condition::Gone);
         let finding = self.adoption.findings.lock().get(path).cloned();
         let lacks_journal = || self.store.has_epoch() && !self.store.members().contains(&record.id);

@@ -37,7 +37,7 @@ impl Pool {
         // Or the latest writes would be on no disk yet.
         let _ = store.commit();
         let mut by_segment: BTreeMap<SegmentId, Vec<Mapping>> = BTreeMap::new();
-        for mapping in store.meta.read(|view| view.extents_in(file.ino, 0..file.inode.size))? {
+        for mapping in self.meta.read(|view| view.extents_in(file.ino, 0..file.inode.size))? {
             by_segment.entry(mapping.extent.segment).or_default().push(mapping);
         }
         let paths = self.disk_paths(&store.shape().record);

@@ -103,11 +103,27 @@ impl Adoption {
 }
 
 impl Pool {
+    /// A disk that is offline for maintenance is always waited for.
+    pub(crate) fn absent_disks_where(&self, test: impl Fn(DiskId) -> bool) -> BTreeSet<DiskId> {
+        let shape = self.store.shape();
+        let absent = shape
+            .record
+            .disks
+            .iter()
+            .filter(|disk| !disk.offline && self.disks.online_link(disk.id).is_none());
+        absent.map(|disk| disk.id).filter(|disk| test(*disk)).collect()
+    }
+
+    pub(crate) fn overdue_disks(&self) -> BTreeSet<DiskId> {
+        let grace = self.config.lock().heal_after;
+        self.absent_disks_where(|disk| self.adoption.absent_for(disk) >= grace)
+    }
+
     /// After a change of mounts: notices what has gone, and lets what failed be tried at once.
     pub fn recheck_disks(&self) {
         self.prober.start_afresh();
         self.adoption.retries.lock().clear();
-        self.store.disks.measure(PROBE_WAIT);
+        self.disks.measure(PROBE_WAIT);
     }
 
     /// Looks at every known path that has no working disk. It does no I/O if all have one.
@@ -135,8 +151,7 @@ impl Pool {
         }
         self.adoption.findings.lock().retain(|path, _| paths.contains(path));
         let paths: Vec<_> = paths.into_iter().collect();
-        for (path, found) in paths.iter().zip(self.prober.glance(&paths, patience, self.store.disks.timeout))
-        {
+        for (path, found) in paths.iter().zip(self.prober.glance(&paths, patience, self.disks.timeout)) {
             match found {
                 Some(found) => self.consider(path, found),
                 None => {
@@ -147,7 +162,7 @@ impl Pool {
         }
         let mut absent_since = self.adoption.absent_since.lock();
         for disk in &shape.record.disks {
-            match self.store.disks.online_link(disk.id) {
+            match self.disks.online_link(disk.id) {
                 Some(_) => drop(absent_since.remove(&disk.id)),
                 None => drop(absent_since.entry(disk.id).or_insert_with(Instant::now)),
             }
@@ -157,7 +172,7 @@ impl Pool {
     }
 
     fn consider(&self, path: &Path, found: std::io::Result<Vec<Identity>>) {
-        let (pool, shape) = (self.store.disks.pool, self.store.shape());
+        let (pool, shape) = (self.disks.pool, self.store.shape());
         let found = match found {
             Ok(found) => found,
             Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
@@ -222,8 +237,7 @@ impl Pool {
             .unwrap_or_else(|| {
                 let read =
                     move |root: &dyn Backend| Label::read(root, &folder_name(pool, disk), (pool, disk));
-                let label =
-                    self.prober.run(path, self.store.disks.timeout, read).ok().and_then(|label| label.ok());
+                let label = self.prober.run(path, self.disks.timeout, read).ok().and_then(|label| label.ok());
                 let name = label.map(|label| label.pool_name);
                 Finding::Foreign(format!(
                     "it holds a disk of another pool, {}",
@@ -244,7 +258,7 @@ impl Pool {
 
     /// Puts the labelled disk at `path` to work. Nothing is written to one that has forked.
     pub(super) fn adopt(&self, id: DiskId, path: &Path) -> Result<()> {
-        let (disks, meta) = (&self.store.disks, &self.store.meta);
+        let (disks, meta) = (&self.disks, &self.meta);
         let disk = disks.get_or_add(id);
         let (known, identity) = (disk.sound_link(), (disks.pool, id));
         let link = known.clone().unwrap_or_else(|| disks.connect(&disk, path));
@@ -302,7 +316,7 @@ impl Pool {
     }
 
     fn write_if_now_possible(&self) {
-        if self.store.has_epoch() || !self.wants_writing.load(SeqCst) || self.store.meta.failure().is_some() {
+        if self.store.has_epoch() || !self.wants_writing.load(SeqCst) || self.meta.failure().is_some() {
             return;
         }
         let mut links = self.links();
@@ -315,10 +329,10 @@ impl Pool {
             return;
         }
         let survey = |(id, link): (DiskId, Arc<Link>)| {
-            Some((id, (link.clone(), Survey::start(self.store.disks.pool, &link).wait().ok()?)))
+            Some((id, (link.clone(), Survey::start(self.disks.pool, &link).wait().ok()?)))
         };
         let surveys: BTreeMap<_, _> = links.into_iter().filter_map(survey).collect();
-        let is_current = self.store.meta.with_journal(|journal| {
+        let is_current = self.meta.with_journal(|journal| {
             let best = Survey::best_history(surveys.values().map(|(_, survey)| survey), None);
             best.is_none_or(|best| journal.history.contains(best.head))
         });

@@ -6,8 +6,8 @@ use std::path::PathBuf;
 use crate::code::{CauchySpec, CloudShape, CodeSpec};
 use crate::config::Config;
 use crate::disk::DiskId;
-use crate::jobs::Result;
 use crate::meta::records::{CloudRecord, CodeRecord, DiskRecord, PoolRecord};
+use crate::pool::Result;
 use crate::store::Shape;
 use crate::text::{escape, escape_path};
 

@@ -9,9 +9,9 @@ use std::time::Duration;
 
 use self::identity::Candidate;
 pub(super) use self::identity::{claim_state, describe, tied_pool};
+use super::Pool;
 use super::load::Loaded;
 use super::lock::Locks;
-use super::pool::Pool;
 use super::probe::{self, Identity, Prober, configured_paths, identities};
 use super::{Error, Result, paths};
 use crate::config::Config;
@@ -121,7 +121,7 @@ impl Pool {
 }
 
 /// Reads whichever pool most of these disks belong to, with no configuration or state directory.
-pub(super) fn load_for_rescue(paths: &[PathBuf], timeout: Duration) -> Result<Loaded> {
+pub(crate) fn load_for_rescue(paths: &[PathBuf], timeout: Duration) -> Result<Loaded> {
     let host = Host { machine: Arc::new(LocalMachine), home: Arc::new(Homeless) };
     Loader::onlooker(&host, timeout, &mut |_, _| Ok(())).load(paths.to_vec(), false)
 }

@@ -21,11 +21,11 @@ use self::tables::Tables;
 use super::report::{AffectedFile, Problem};
 use crate::config::Config;
 use crate::disk::{DiskId, PoolId};
-use crate::jobs::Result;
-use crate::jobs::load::Surveys;
 use crate::meta::index::Index;
 use crate::meta::records::Ino;
 use crate::meta::replay::Replayed;
+use crate::pool::Result;
+use crate::pool::load::Surveys;
 use crate::store::shard::ShardName;
 use crate::text::escape;
 

@@ -2,10 +2,10 @@
 
 use super::Mender;
 use super::tables::{Row, Tables};
-use crate::jobs::repair::report::Problem;
 use crate::meta::Result;
 use crate::meta::key::{self, Table};
 use crate::meta::records::{Entry, Extent, Ino, Inode, ROOT, Time, Totals};
+use crate::pool::repair::report::Problem;
 
 /// More inodes than one commit has room to make.
 const INODES_PER_COMMIT: u64 = 1 << 18;

@@ -7,7 +7,6 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use parking_lot::Mutex;
 
 use super::adopt::Adoption;
-use super::background::Background;
 use super::load::{Loaded, Reservations, Surveys};
 use super::lock::Locks;
 use super::open::{Host, OpenOptions};
@@ -17,8 +16,9 @@ use super::reverts::Lookout;
 use super::status::{BEING_UNMOUNTED, OPENED_READ_ONLY};
 use super::{Error, Result};
 use crate::config::Config;
-use crate::disk::{Condition, DiskId, Link};
+use crate::disk::{Condition, DiskId, Disks, Link};
 use crate::fs::Filesystem;
+use crate::meta::Meta;
 use crate::meta::journal::Quorum;
 use crate::meta::journal::survey::Survey;
 use crate::store::Store;
@@ -31,11 +31,12 @@ const SEGMENTS_CHECKED_AT_ONCE: usize = 4096;
 pub struct Pool {
     pub fs: Arc<Filesystem>,
     pub store: Arc<Store>,
+    pub meta: Arc<Meta>,
+    pub disks: Arc<Disks>,
     pub(super) config: Mutex<Config>,
     pub(super) host: Host,
     pub(super) prober: Prober,
     pub(super) adoption: Adoption,
-    pub(super) background: Background,
     pub(super) locks: Mutex<Locks>,
     pub(super) warnings: Mutex<Vec<String>>,
     /// Held to change the pool's record, so that each change starts from the last.
@@ -65,12 +66,13 @@ impl Pool {
         let store = Arc::new(store);
         let pool = Arc::new(Self {
             fs: Arc::new(Filesystem::open(store.clone())?),
+            meta: store.meta.clone(),
+            disks: store.disks.clone(),
             store,
             config: config.clone().into(),
             host: host.clone(),
             prober: Prober::new(host.machine.clone()),
             adoption: Adoption::default(),
-            background: Background::default(),
             locks: Mutex::default(),
             warnings: warnings.into(),
             reconfiguring: Mutex::default(),
@@ -85,7 +87,7 @@ impl Pool {
         for (id, (link, survey)) in &surveys {
             pool.count_lost_journal(*id, link, survey);
             link.set_online();
-            if pool.store.meta.with_journal(|journal| survey.is_behind(&journal.history)) {
+            if pool.meta.with_journal(|journal| survey.is_behind(&journal.history)) {
                 pool.store.note_behind(*id);
             }
         }
@@ -113,7 +115,7 @@ impl Pool {
             self.store.close_for_writing(reason);
             return Ok(());
         }
-        let (meta, shape) = (&self.store.meta, self.store.shape());
+        let (meta, shape) = (&self.meta, self.store.shape());
         let claimed: Vec<_> = surveys.values().map(|(link, survey)| (link.clone(), survey)).collect();
         meta.with_journal(|journal| journal.take_over(&claimed))?;
         for (id, (link, survey)) in surveys {
@@ -149,7 +151,7 @@ impl Pool {
     ) -> std::result::Result<(), String> {
         let shape = self.store.shape();
         let (mut count, all) = (shape.count_members(present), shape.record.disks.len());
-        let witness = self.host.home.witness().filter(|witness| witness.pool == self.store.disks.pool);
+        let witness = self.host.home.witness().filter(|witness| witness.pool == self.disks.pool);
         if count < all {
             let is_doubtful =
                 |survey: &Survey| survey.may_have_more || survey.head.is_none() && witness.is_none();
@@ -195,36 +197,47 @@ impl Pool {
 
     /// Those that are not gone.
     pub(super) fn links(&self) -> BTreeMap<DiskId, Arc<Link>> {
-        let links = self.store.disks.all().into_iter().filter_map(|disk| Some((disk.id, disk.link()?)));
+        let links = self.disks.all().into_iter().filter_map(|disk| Some((disk.id, disk.link()?)));
         links.filter(|(_, link)| link.condition() != Condition::Gone).collect()
     }
 
-    /// Stops all work, and makes everything durable.
+    /// Cuts the journal down to the live keys.
+    pub fn checkpoint(&self) -> Result<()> {
+        self.meta.request_checkpoint();
+        Ok(self.store.finish_checkpoint()?)
+    }
+
+    /// Makes everything durable, and lets go of the disks.
     pub fn close(&self) -> Result<()> {
+        self.close_after(|| ())
+    }
+
+    /// Closes a pool that other threads may still work on. `wait_for_workers` is called once writes are
+    /// refused and the users' changes are durable.
+    pub fn close_after(&self, wait_for_workers: impl FnOnce()) -> Result<()> {
         self.wants_writing.store(false, SeqCst);
-        self.background.ask_to_stop();
         let _ = self.fs.reap_orphans();
         self.store.close_for_writing(BEING_UNMOUNTED.into());
         let synced = self.store.sync();
-        self.background.wait_until_stopped();
-        // Again, for what the jobs finished meanwhile.
+        wait_for_workers();
+        // Again, for what the workers finished meanwhile.
         let synced = synced.and_then(|()| self.store.sync());
         if self.store.has_epoch() {
             self.store.settle();
         }
         self.release();
         // A request that was already past the gate.
-        let synced = synced
-            .and_then(|()| if self.store.meta.has_changes() { self.store.check_writable() } else { Ok(()) });
+        let synced =
+            synced.and_then(|()| if self.meta.has_changes() { self.store.check_writable() } else { Ok(()) });
         synced.map_err(|error| {
             Error::Refused(format!("the last changes could not be made durable and are lost: {error}"))
         })
     }
 
     fn release(&self) {
-        self.store.meta.close();
+        self.meta.close();
         self.loss.lock().take();
-        self.store.disks.release_all();
+        self.disks.release_all();
         *self.locks.lock() = Locks::default();
     }
 }

@@ -5,11 +5,11 @@ use std::ops::Range;
 use super::Mender;
 use super::segments::{Segments, VOID_BYTES};
 use super::tables::{Row, note_key};
-use crate::jobs::repair::report::Problem;
 use crate::meta::extents::Mapping;
 use crate::meta::key::Table;
 use crate::meta::records::{Extent, Ino, Inode};
 use crate::meta::{Error, Result};
+use crate::pool::repair::report::Problem;
 
 /// The note of how many bytes a file's extents fall short of what its inode says.
 const SHORTFALL: u8 = b's';

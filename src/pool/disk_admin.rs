@@ -1,12 +1,11 @@
 //! Taking one disk out of use, back into it, or putting another in its place.
 
-use std::path::Path;
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use super::draft::fresh_disk_id;
 use super::probe::{Examined, Identity, Peer};
-use super::progress::Progress;
-use super::report::HealReport;
-use super::reshape::draft::fresh_disk_id;
 use super::{Error, Pool, Result};
 use crate::disk::label::Label;
 use crate::disk::{Disk, DiskId};
@@ -17,7 +16,34 @@ use crate::text::escape_path;
 
 const RELEASE_WAIT: Duration = Duration::from_secs(2);
 
+/// A disk whose successor has been recorded, and which is now to be drained.
+pub struct Replacement {
+    pub old: DiskId,
+    pub old_path: PathBuf,
+    pub warnings: Vec<String>,
+}
+
 impl Pool {
+    /// By its path, or by the last part of it if that is unique.
+    pub(crate) fn find_disk(&self, name: &Path) -> Result<DiskId> {
+        let shape = self.store.shape();
+        let paths = self.disk_paths(&shape.record);
+        let matching = |test: &dyn Fn(&Path) -> bool| -> BTreeSet<_> {
+            let found = shape.record.disks.iter().filter(|disk| test(&paths[&disk.id]));
+            // A disk that is being replaced may share its path with its successor.
+            let has_active = found.clone().any(|disk| !disk.draining);
+            found.filter(|disk| !has_active || !disk.draining).map(|disk| disk.id).collect()
+        };
+        let found = Some(matching(&|path| path == name)).filter(|found| !found.is_empty());
+        let mut found = found.unwrap_or_else(|| matching(&|path| name.is_relative() && path.ends_with(name)));
+        found.pop_first().filter(|_| found.is_empty()).ok_or_else(|| {
+            Error::Refused(format!(
+                "{} names no single disk of this pool; `stratusfs status` lists the disks and clouds",
+                escape_path(name)
+            ))
+        })
+    }
+
     fn set_offline(&self, id: DiskId, offline: bool) -> Result<()> {
         Ok(self.store.change_shape(|record| {
             record.disks.iter_mut().filter(|disk| disk.id == id).for_each(|disk| disk.offline = offline)
@@ -49,7 +75,7 @@ impl Pool {
         }
         let adoption = self.adoption.one_at_a_time.lock();
         self.set_offline(id, true)?;
-        let link = store.disks.get(id).and_then(|disk| disk.link()).inspect(|link| link.cut());
+        let link = self.disks.get(id).and_then(|disk| disk.link()).inspect(|link| link.cut());
         drop(adoption);
         store.commit()?;
         link.map(|link| link.wait_until_released(RELEASE_WAIT));
@@ -65,9 +91,9 @@ impl Pool {
         }
         self.set_offline(id, false)?;
         self.recheck_disks();
-        self.adopt_disks_within(self.store.disks.timeout);
+        self.adopt_disks_within(self.disks.timeout);
         self.store.commit()?;
-        self.store.disks.online_link(id).map(drop).ok_or_else(|| {
+        self.disks.online_link(id).map(drop).ok_or_else(|| {
             Error::Refused(format!(
                 "{} is not usable yet, and will be taken back once it is; `stratusfs status` says why",
                 escape_path(path)
@@ -78,14 +104,14 @@ impl Pool {
     /// A disk that has left, or whose joining was cut short, is as good as blank: no commit names its
     /// shards. That does not hold for one with a history of its own.
     pub(super) fn require_blank(&self, path: &Path) -> Result<Vec<Identity>> {
-        let disks = &self.store.disks;
+        let disks = &self.disks;
         let shares_our_history = |id: DiskId| {
             let link = disks.connect(&Disk::new(id), path);
             let survey = Survey::start(disks.pool, &link).wait();
             link.cut();
             survey.is_ok_and(|survey| {
                 survey.head.is_some()
-                    && !self.store.meta.with_journal(|journal| survey.has_forked_from(&journal.history))
+                    && !self.meta.with_journal(|journal| survey.has_forked_from(&journal.history))
             })
         };
         self.prober.require_blank(path, disks.timeout, disks.pool, |id, has_shards| {
@@ -95,12 +121,12 @@ impl Pool {
 
     /// Refuses new disks that are not blank, or cannot do what the pool needs. They are compared with
     /// the disks of `record` that are here and are to stay.
-    pub(super) fn examine_new_disks<'a>(
+    pub(crate) fn examine_new_disks<'a>(
         &self,
         new: &[DiskRecord],
         record: impl Iterator<Item = &'a DiskRecord>,
     ) -> Result<Examined> {
-        let disks = &self.store.disks;
+        let disks = &self.disks;
         new.iter().try_for_each(|disk| self.require_blank(disk.path()).map(drop))?;
         let staying = record.filter(|disk| !disk.draining && !new.is_empty());
         let staying: Vec<_> = staying.filter_map(|disk| Some((disk, disks.online_link(disk.id)?))).collect();
@@ -115,7 +141,7 @@ impl Pool {
 
     /// Labels a blank disk, and gives it a journal. It counts once the pool's record names it.
     pub(super) fn enrol(&self, disk: &DiskRecord, pool_name: &str) -> Result<()> {
-        let disks = &self.store.disks;
+        let disks = &self.disks;
         let unwanted = self.require_blank(disk.path())?;
         self.prober.apply_label(
             disk.path(),
@@ -134,13 +160,13 @@ impl Pool {
     }
 
     pub(super) fn let_go(&self, id: DiskId) {
-        self.store.meta.with_journal(|journal| journal.dismiss(id));
-        self.store.disks.remove(id).inspect(|link| link.cut());
+        self.meta.with_journal(|journal| journal.dismiss(id));
+        self.disks.remove(id).inspect(|link| link.cut());
     }
 
     /// The old disk stays in the record, and is read if it is there, until no shard needs it.
-    pub fn replace(&self, path: &Path, new: Option<&Path>, progress: &Progress) -> Result<HealReport> {
-        let (store, job) = (&self.store, self.job("heal", Some(progress)));
+    pub(crate) fn begin_replacement(&self, path: &Path, new: Option<&Path>) -> Result<Replacement> {
+        let store = &self.store;
         self.recheck_disks();
         self.adopt_disks();
         store.check_writable()?;
@@ -155,12 +181,12 @@ impl Pool {
             )));
         };
         // A disk that was given up has no claim on its path, where its successor may have failed too.
-        let is_given_up = |disk: &DiskRecord| disk.draining && store.disks.online_link(disk.id).is_none();
+        let is_given_up = |disk: &DiskRecord| disk.draining && self.disks.online_link(disk.id).is_none();
         let others = shape.record.disks.iter().filter(|disk| disk.id != id && !is_given_up(disk));
         self.check_new_path(new_path, others.map(|disk| paths[&disk.id].as_path()))?;
         let successor = DiskRecord::new(fresh_disk_id(&shape.record.disks), new_path, &old.cloud);
         let staying = shape.record.disks.iter().filter(|disk| disk.id != id);
-        let mut warnings = self.examine_new_disks(std::slice::from_ref(&successor), staying)?.warnings;
+        let warnings = self.examine_new_disks(std::slice::from_ref(&successor), staying)?.warnings;
         self.enrol(&successor, &shape.record.name)?;
         store.change_shape(|record| {
             record.disks.retain(|disk| disk.id != id);
@@ -173,24 +199,7 @@ impl Pool {
         drop((alone, adoption));
         store.commit()?;
 
-        let mut report = self.heal_segments(&job, &self.overdue_disks())?;
-        if report.unreadable_segments == 0 {
-            match self.finish_reshape(&job) {
-                Err(stopped @ Error::Store(crate::store::Error::Cancelled)) => return Err(stopped),
-                // Some other change has to wait, and takes the old disk's release with it.
-                Err(error) if store.stored_on(id) == 0 => {
-                    store.commit()?;
-                    warnings.push(format!(
-                        "{} holds nothing any more, but is listed as draining until another change ends: {error}",
-                        escape_path(&paths[&id])
-                    ));
-                }
-                finished => finished?,
-            }
-        }
-        self.note_unapplied_edits();
-        report.warnings.extend(warnings);
-        Ok(report)
+        Ok(Replacement { old: id, old_path: paths[&id].clone(), warnings })
     }
 
     fn check_new_path<'a>(&self, path: &Path, other_disks: impl Iterator<Item = &'a Path>) -> Result<()> {

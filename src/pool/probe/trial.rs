@@ -8,7 +8,7 @@ use super::drive::{Description, Drive};
 use super::rooms::Place;
 use super::{Prober, unusable};
 use crate::disk::{Backend, Capacity, PAGE, is_out_of_room, is_own_shortage, label};
-use crate::jobs::{Error, Result};
+use crate::pool::{Error, Result};
 use crate::text::{escape, escape_path};
 
 /// No disk's folder has such a name, so one that a crash leaves means nothing.

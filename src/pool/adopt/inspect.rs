@@ -11,8 +11,8 @@ use parking_lot::Mutex;
 
 use crate::disk::label::{LABEL_FILE, Label, LabelError, folder_name};
 use crate::disk::{DiskId, Lane, Link, is_confined_to_file, is_own_shortage};
-use crate::jobs::Pool;
-use crate::jobs::probe::{Place, open_to_others_warning};
+use crate::pool::Pool;
+use crate::pool::probe::{Place, open_to_others_warning};
 use crate::store::{self, inventory::Inventory};
 use crate::text::escape_path;
 
@@ -55,7 +55,7 @@ impl Pool {
         while self.inspect_for_a_turn() {}
     }
 
-    pub(in crate::jobs) fn inspect_all_disks(&self) {
+    pub(crate) fn inspect_all_disks(&self) {
         self.adopt_disks();
         self.links().keys().for_each(|id| self.adoption.inspect_later(*id));
         self.inspect_disks_to_the_end();
@@ -119,8 +119,8 @@ impl Pool {
         }
     }
 
-    pub(in crate::jobs) fn place_of(&self, id: DiskId, link: &Link) -> Place {
-        Place { folder: link.path.join(folder_name(self.store.disks.pool, id)), room: link.room() }
+    pub(in crate::pool) fn place_of(&self, id: DiskId, link: &Link) -> Place {
+        Place { folder: link.path.join(folder_name(self.disks.pool, id)), room: link.room() }
     }
 
     pub(super) fn recall_room(&self, id: DiskId, link: &Link) {
@@ -130,7 +130,7 @@ impl Pool {
 
     /// Works out which disks share their room, and warns of those that cannot keep shards private.
     fn learn_drives(&self) {
-        let (limit, mut links) = (self.store.disks.timeout, Vec::from_iter(self.links()));
+        let (limit, mut links) = (self.disks.timeout, Vec::from_iter(self.links()));
         links.retain(|(_, link)| link.is_online());
         let mut places: Vec<_> = links.iter().map(|(id, link)| self.place_of(*id, link)).collect();
         let unknown: Vec<_> = (0..places.len()).filter(|index| places[*index].room.is_none()).collect();
@@ -153,7 +153,7 @@ impl Pool {
 
     /// The folder's name says which disk this is, so restoring its label gives it no new identity.
     fn restore_labels(&self, links: &BTreeMap<DiskId, Arc<Link>>) {
-        let (pool, shape) = (self.store.disks.pool, self.store.shape());
+        let (pool, shape) = (self.disks.pool, self.store.shape());
         let read = |(&id, link): (&DiskId, &Arc<Link>)| {
             link.run(Lane::Read, move |backend| {
                 Label::read(backend, "", (pool, id)).and_then(|found| backend.check_present().map(|()| found))
