@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use stratusfs::config::{self, Config};
-use stratusfs::jobs::{OpenOptions, Pool};
+use stratusfs::pool::{OpenOptions, Pool};
 
 use super::{TestPool, files_below};
 

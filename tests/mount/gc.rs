@@ -52,7 +52,10 @@ fn old_data_stays_where_the_new_code_would_protect_it_less() {
     let (opened, config) = pool.open();
     let stopped = stratusfs::jobs::progress::Progress::default();
     stopped.cancel();
-    assert!(opened.reshape(&config, &stopped).is_err() && opened.store.shape().record.reshaping);
+    assert!(
+        stratusfs::jobs::reshape(&stratusfs::jobs::Runner::new(&opened), &config, &stopped).is_err()
+            && opened.store.shape().record.reshaping
+    );
     opened.close().unwrap();
 
     (4..6).for_each(|disk| pool.take_away(disk));
