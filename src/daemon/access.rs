@@ -22,6 +22,7 @@ use crate::text::{escape, escape_path};
 /// How long to wait for another command to let go of the pool.
 const TURN_LIMIT: Duration = Duration::from_secs(10);
 const STATE_LIMIT: Duration = Duration::from_secs(2);
+/// A holder that finishes mounting, or lets go of the pool's locks and lives on, gives no event.
 const POLL_INTERVAL: Duration = Duration::from_millis(25);
 
 pub(super) enum Access {
@@ -29,8 +30,8 @@ pub(super) enum Access {
     Local(Arc<Pool>),
 }
 
-/// Opens the pool, unless its daemon has it. Waits for other holders to go, or until `will_do`
-/// accepts one, given how long the wait has been.
+/// Opens the pool, unless its daemon has it. Waits for any other process that holds the pool to go, or
+/// until `will_do` accepts that process, given its phase and how long the wait has been.
 pub(super) fn reach(
     config: &Config,
     OpenOptions { read_only, force }: OpenOptions,
@@ -47,7 +48,7 @@ pub(super) fn reach(
                 return Ok(Access::Remote(holder));
             }
             Some(holder) => {
-                // Closing has a limit of its own.
+                // A daemon that is closing has a time limit of its own, so it is waited for to the end.
                 if holder.greeting.phase == Phase::Closing {
                     deadline = Instant::now() + TURN_LIMIT;
                 }
@@ -79,7 +80,7 @@ fn in_use(Greeting { pool, pid, phase, .. }: &Greeting) -> Error {
 
 pub fn status(config: &Config) -> Result<Status> {
     check_state_is_visible(config)?;
-    // A holder that is about to go knows less than the disks do, so give it a moment.
+    // A daemon that is starting or closing knows less than the disks do, so give it a moment to finish.
     let will_do = |phase, waited| phase == Phase::Command || waited > Duration::from_secs(1);
     loop {
         return match reach(config, OpenOptions { read_only: true, force: false }, will_do) {
@@ -104,7 +105,8 @@ pub fn status(config: &Config) -> Result<Status> {
     }
 }
 
-/// A mount finds these out by writing, which a look at an unmounted pool does not do.
+/// Marks the disks whose drives are mounted read-only. A mount finds those by writing, which a look at an
+/// unmounted pool does not do.
 fn note_read_only_drives(status: &mut Status, limit: Duration) {
     for disk in status.disks.iter_mut().filter(|disk| disk.state == DiskState::Online) {
         let path = disk.path.clone();
@@ -119,7 +121,8 @@ fn note_read_only_drives(status: &mut Status, limit: Duration) {
     }
 }
 
-/// Without the state directory a daemon cannot be asked, nor a rollback be noticed.
+/// Fails if this user may not look into the state directory. Without it a daemon cannot be asked, nor a
+/// rollback be noticed.
 fn check_state_is_visible(config: &Config) -> Result<()> {
     let inside = config.state_dir.join(".");
     match within(STATE_LIMIT, move || inside.metadata()) {
@@ -132,7 +135,7 @@ fn check_state_is_visible(config: &Config) -> Result<()> {
     }
 }
 
-/// All that can be said from the configuration alone.
+/// The status of a pool none of whose disks were found, from its configuration alone.
 pub(super) fn without_disks(config: &Config, warning: String) -> Status {
     let disks = config.clouds.iter().flat_map(|cloud| {
         cloud.disks.iter().map(|path| DiskStatus {
@@ -188,7 +191,7 @@ pub fn run<T: DeserializeOwned>(config: &Config, job: Job, watch: &dyn Fn(u64, u
         if job.only_looks() {
             host.pool.check_permission()?;
         }
-        // No daemon will get round to it.
+        // No daemon runs that would inspect the disks later, and the job must know what they hold.
         host.pool.inspect_disks_to_the_end();
         job.run(&host.runner, config, &progress)
     });
@@ -199,7 +202,8 @@ pub fn run<T: DeserializeOwned>(config: &Config, job: Job, watch: &dyn Fn(u64, u
     from_json(&report.and_then(|report| closed.map(|()| report))?)
 }
 
-/// So that the job ends tidily, and leaves no scratch index behind.
+/// Turns SIGINT and SIGTERM into a cancellation, so that the job ends tidily and leaves no scratch index
+/// behind.
 pub fn cancel_on_interrupt(progress: &Arc<Progress>) -> Result<()> {
     let progress = progress.clone();
     signals::on_interrupt(move || progress.cancel())

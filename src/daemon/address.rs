@@ -23,7 +23,8 @@ const SOCKET_FILE: &str = "control.sock";
 #[derive(Clone, Debug)]
 pub enum Address {
     InStateDir(PathBuf),
-    /// Named after a path that belongs to the pool: its file, state directory or mountpoint.
+    /// An abstract socket that is named after one of the pool's paths: its configuration file, state
+    /// directory or mountpoint.
     Abstract(PathBuf),
 }
 
@@ -44,13 +45,13 @@ impl Address {
         Ok(listener)
     }
 
-    /// May wait without end, on a hung state directory or a full backlog.
+    /// This call may wait without end, on a hung state directory or a full backlog.
     pub fn connect(&self) -> io::Result<UnixStream> {
         match self {
             Self::InStateDir(state_dir) => {
                 let (_folder, path) = short_path(state_dir)?;
                 let stream = UnixStream::connect(path)?;
-                // Root may command a user's pool.
+                // The state directory's owner is trusted too, so that root can command a user's pool.
                 let owner = fs::metadata(state_dir)?.uid();
                 check_peer(stream, Some(owner).filter(|_| !trust::is_in_shared_folder(state_dir)))
             }
@@ -85,7 +86,8 @@ fn check_peer(stream: UnixStream, also_trusted: Option<u32>) -> io::Result<UnixS
     }
 }
 
-/// A socket's path is limited to 107 bytes. This one is valid while the descriptor is open.
+/// A path to the socket that fits the limit of 107 bytes. It is valid while the returned descriptor is
+/// open.
 fn short_path(state_dir: &Path) -> io::Result<(OwnedFd, String)> {
     let folder =
         rustix::fs::open(state_dir, OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
@@ -94,7 +96,8 @@ fn short_path(state_dir: &Path) -> io::Result<(OwnedFd, String)> {
 }
 
 fn abstract_name(path: &Path) -> io::Result<String> {
-    // Containers can share these names while meaning different folders by the same path.
+    // Containers can share abstract names while meaning different folders by the same path, so the root
+    // folder's identity is part of the name.
     let root = fs::metadata("/")?;
     let mut hasher = blake3::Hasher::new();
     hasher.update(&root.dev().to_le_bytes()).update(&root.ino().to_le_bytes());

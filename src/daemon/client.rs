@@ -7,6 +7,8 @@ use std::time::{Duration, Instant};
 use std::{fs, thread};
 
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::process::{Pid, PidfdFlags, pidfd_open};
 use serde::de::DeserializeOwned;
 
 use super::address::Address;
@@ -20,8 +22,10 @@ use crate::text::{escape, escape_path};
 /// A live server greets at once, and speaks several times a second while it works.
 const SILENCE_LIMIT: Duration = Duration::from_secs(15);
 const CONNECT_LIMIT: Duration = Duration::from_secs(2);
+const REAPING_LIMIT: Duration = Duration::from_millis(100);
+const STUCK_THREAD_LIMIT: Duration = Duration::from_secs(2);
 
-/// Good for one request.
+/// A connection to the process that has a pool open. It serves one request.
 pub struct Connection {
     stream: BufReader<UnixStream>,
     pid: Option<u32>,
@@ -71,7 +75,8 @@ fn find_holder(config: &Config) -> Result<Option<Connection>> {
         }
         return Ok(Some(connection));
     }
-    // The file may have been edited since the mount. If nothing is left alike, it is another pool's now.
+    // The file may have been edited since the mount. If it shares neither its name nor its mountpoint with
+    // the daemon any more, the file now stands for another pool.
     Ok(find_by_path(&config.file)?.filter(|Connection { greeting, .. }| {
         greeting.pool == config.name || config.mountpoint == greeting.mountpoint
     }))
@@ -94,6 +99,7 @@ pub fn settle(mountpoint: &Path) -> Result<()> {
                     closed => closed,
                 };
             }
+            // The control protocol has no request that waits for a change of phase, so ask again.
             Phase::Detached if start.elapsed() < Duration::from_secs(1) => {
                 thread::sleep(Duration::from_millis(5))
             }
@@ -107,7 +113,8 @@ impl Connection {
     fn open(address: Address) -> Result<Option<Self>> {
         let Some(Ok(stream)) = within(CONNECT_LIMIT, move || address.connect()) else { return Ok(None) };
         stream.set_read_timeout(Some(SILENCE_LIMIT)).map_err(cannot("set up the control socket"))?;
-        // Unlike the greeting's, this number is valid in our own pid namespace. It is absent outside it.
+        // The kernel gives the peer's pid in our own pid namespace, which the greeting cannot. A peer
+        // outside that namespace has none.
         let peer = getsockopt(&stream, PeerCredentials).ok();
         let pid = peer.map(|peer| peer.pid().unsigned_abs()).filter(|&pid| pid != 0);
         let mut stream = BufReader::new(stream);
@@ -118,7 +125,8 @@ impl Connection {
         }
     }
 
-    /// `watch` is given the bytes done and the bytes in all, now and then.
+    /// Sends the request and returns its report. `watch` is given the bytes done and the bytes in all, now
+    /// and then.
     pub fn ask<T: DeserializeOwned>(mut self, request: &Request, watch: &dyn Fn(u64, u64)) -> Result<T> {
         let line = to_json(request)? + "\n";
         self.stream.get_mut().write_all(line.as_bytes()).map_err(|_| Error::Gone)?;
@@ -157,19 +165,25 @@ fn read_line(stream: &mut BufReader<UnixStream>, pid: Option<u32>) -> Result<Str
     }
 }
 
-/// A thread that is stuck on a hung disk outlives its process, which then stays a zombie. So does
-/// a process whose parent is slow to reap it. Both count as gone after a short wait.
+/// Waits for a process to go. A thread that is stuck on a hung disk keeps its process a zombie, and so does
+/// a parent that is slow to reap it. Such a zombie counts as gone after a short wait.
 fn wait_for_exit(pid: u32) {
     let start = Instant::now();
+    let process = Pid::from_raw(pid.cast_signed()).and_then(|pid| pidfd_open(pid, PidfdFlags::empty()).ok());
     while let Ok(status) = fs::read_to_string(format!("/proc/{pid}/status")) {
         let limit = match (status.contains("\nState:\tZ"), status.contains("\nThreads:\t1\n")) {
-            (true, true) => Duration::from_millis(100),
-            (true, false) => Duration::from_secs(2),
+            (true, true) => REAPING_LIMIT,
+            (true, false) => STUCK_THREAD_LIMIT,
             (false, _) => SILENCE_LIMIT,
         };
-        if start.elapsed() > limit {
-            return;
+        let Some(left) = limit.checked_sub(start.elapsed()) else { return };
+        // A pidfd tells when the last thread has ended. Before Linux 6.9 no event tells of the reaping.
+        match process.as_ref().filter(|_| limit != REAPING_LIMIT) {
+            Some(process) => {
+                let left = Timespec::try_from(left.min(STUCK_THREAD_LIMIT)).unwrap_or_default();
+                let _ = poll(&mut [PollFd::new(process, PollFlags::IN)], Some(&left));
+            }
+            None => thread::sleep(Duration::from_millis(2)),
         }
-        thread::sleep(Duration::from_millis(2));
     }
 }

@@ -1,8 +1,9 @@
 //! Keeps the mount's `ro` flag and the pool in step.
 //!
-//! FUSE does not tell us of a remount, so the mount table is watched. A remount is the owner's wish,
-//! and the pool follows it. When the pool stops or starts taking writes by itself, the flag follows
-//! the pool. We then set only the superblock's flag, which is how the two are told apart.
+//! FUSE does not tell the daemon of a remount, so the mount table is watched. A remount is the owner's
+//! wish, and the pool follows it. When the pool stops or starts taking writes by itself, the flag follows
+//! the pool. The daemon then sets only the superblock's flag, while a remount also sets the mount's own,
+//! which is how the daemon tells its own change from the owner's.
 
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -21,7 +22,8 @@ use crate::pool::report::Status;
 use crate::text::escape_path;
 
 const INTERVAL: Duration = Duration::from_millis(500);
-/// The kernel refuses while a file is open for writing, and each try empties its cache of names.
+/// The kernel refuses to make a mount read-only while a file is open for writing. Each try empties its
+/// cache of names, so tries are this far apart.
 const RETRY_AFTER: Duration = Duration::from_secs(10);
 /// `status` must answer even if a disk hangs.
 const ANSWER_LIMIT: Duration = Duration::from_secs(1);
@@ -33,7 +35,7 @@ struct Shared {
     is_remounting: AtomicBool,
 }
 
-/// The watching ends when this is dropped.
+/// A handle on the thread that keeps the flag and the pool in step. Dropping the handle ends that thread.
 pub(super) struct Flags {
     shared: Arc<Shared>,
     looks: mpsc::Sender<oneshot::Sender<()>>,
@@ -87,7 +89,7 @@ impl Keeper {
 }
 
 impl Flags {
-    /// The flag is right when this returns, if we may set it.
+    /// Starts the thread. The flag is already right when this returns, unless the daemon may not set it.
     pub fn start(pool: &Arc<Pool>, attachment: &Attachment, mount: &Mount, read_only: bool) -> Result<Self> {
         let (shared, (looks, asked)) = (Arc::<Shared>::default(), mpsc::channel::<oneshot::Sender<()>>());
         let mut keeper = Keeper {
@@ -114,7 +116,8 @@ impl Flags {
         Ok(Self { shared, looks })
     }
 
-    /// Brings the two in step now, so that whoever is told that the pool is writable can write.
+    /// Brings the flag and the pool in step now, so that whoever is told that the pool is writable can
+    /// write.
     pub fn catch_up(&self) -> impl Future<Output = ()> + use<> {
         let (look, looked) = oneshot::channel();
         let _ = self.looks.send(look);
@@ -131,7 +134,7 @@ impl Flags {
     }
 }
 
-/// For the mount helper, after it has changed the flags: waits for the pool to follow.
+/// Waits for the pool to follow a remount. The mount helper calls this after it has changed the flags.
 pub fn await_remount(mountpoint: &Path, read_only: bool) -> Result<()> {
     let shown = escape_path(mountpoint);
     loop {
@@ -140,7 +143,8 @@ pub fn await_remount(mountpoint: &Path, read_only: bool) -> Result<()> {
         })?;
         let status: Status = daemon.ask(&Request::Status, &|_, _| ())?;
         match status.read_only_reason {
-            Some(reason) if reason == BEING_REMOUNTED => thread::sleep(Duration::from_millis(50)),
+            // The daemon holds each answer back until the remount is done or `ANSWER_LIMIT` has passed.
+            Some(reason) if reason == BEING_REMOUNTED => {}
             Some(reason) if !read_only => {
                 return Err(Error::Failed(format!("{shown} stays read-only: {reason}")));
             }

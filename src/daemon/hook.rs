@@ -8,19 +8,13 @@ use rustix::process::{Pid, Signal};
 use tokio::process::Command;
 use tokio::sync::mpsc;
 
-use super::monitor::{name, sentence};
+use super::change::{Change, name, sentence};
 use crate::config::Config;
-use crate::pool::report::{DiskState, DiskStatus, Health, Status};
+use crate::pool::report::Status;
 use crate::text::escape;
 
 const RUN_LIMIT: Duration = Duration::from_secs(60);
 const MAX_QUEUED_CHANGES: usize = 1024;
-
-pub enum Change<'a> {
-    Disk { disk: &'a DiskStatus, old: DiskState },
-    Health { old: Health },
-    Writable,
-}
 
 type Environment = Vec<(&'static str, String)>;
 
@@ -41,7 +35,7 @@ impl Hook {
         Self(sender)
     }
 
-    pub fn queue(&self, change: &Change, now: &Status) {
+    pub(super) fn queue(&self, change: &Change, now: &Status) {
         let mut environment = vec![
             ("STRATUSFS_POOL", now.pool.clone()),
             ("STRATUSFS_HEALTH", name(now.health)),

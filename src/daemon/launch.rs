@@ -11,10 +11,10 @@ use std::{env, thread};
 use clap::ValueEnum;
 use rustix::process::{Resource, Rlimit};
 
-use super::life::{self, Options};
 use super::logging::{self, Sink};
+use super::options::Options;
 use super::request::{from_json, to_json};
-use super::{Error, Result, cannot, client, mounts};
+use super::{Error, Result, cannot, client, life, mounts};
 use crate::config::Config;
 use crate::text::escape_path;
 use crate::trust;
@@ -35,9 +35,10 @@ fn is_mounted_as_asked(config: &Config) -> Result<bool> {
 
 /// Returns the daemon's warnings once the pool is mounted.
 pub fn in_background(config: &Config, options: Options) -> Result<Vec<String>> {
-    // Before the child can log there.
+    // The state directory is checked here, before the child can write its log there.
     trust::check_path(&config.state_dir, &config.file).map_err(Error::Failed)?;
-    // The child checks too, but would write its refusal into the running daemon's log.
+    // The child also checks that the pool is not mounted, but would write its refusal into the running
+    // daemon's log.
     match life::check_unmounted(config) {
         // `mount -a` does not know a pool that was mounted under another spelling of its source.
         Err(_) if options.source.is_some() && is_mounted_as_asked(config)? => return Ok(Vec::new()),
@@ -56,7 +57,7 @@ pub fn in_background(config: &Config, options: Options) -> Result<Vec<String>> {
     let restrictions = options.restrictions.iter().filter_map(ValueEnum::to_possible_value);
     command.args(restrictions.map(|restriction| format!("--restrict={}", restriction.get_name())));
     command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null());
-    // These were meant for whoever runs this command.
+    // These variables of systemd's were meant for this command, and not for the daemon that it starts.
     command.env_remove("NOTIFY_SOCKET").env_remove("WATCHDOG_USEC");
     // SAFETY: between fork and exec only two system calls are made, and nothing is allocated.
     unsafe {
@@ -82,7 +83,8 @@ pub fn in_background(config: &Config, options: Options) -> Result<Vec<String>> {
     from_json::<Startup>(&line)?.map_err(Error::Failed)
 }
 
-/// Becomes the daemon, and returns when the pool has been unmounted. An error has been logged.
+/// Becomes the daemon, and returns when the pool has been unmounted. An error that is returned has already
+/// been logged.
 pub fn in_this_process(config: &Config, options: Options, detached: Option<LogTo>) -> Result<()> {
     logging::start_for_daemon(match detached {
         Some(LogTo::File) => Sink::File(logging::file_in(&config.state_dir)),

@@ -6,14 +6,15 @@ use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
-use tokio::sync::oneshot;
-
 use super::access::{self, Access};
 use super::address::Address;
 use super::control::{Control, Host};
 use super::flags::Flags;
 use super::fuse::Mount;
+pub(super) use super::inbox::Event;
+use super::inbox::UnmountAnswer;
 use super::mounts::{self, Attachment};
+pub use super::options::{Options, Restriction};
 use super::request::Phase;
 use super::{Error, Result, cannot, client, fuse, metrics, monitor, signals, systemd, within};
 use crate::config::Config;
@@ -27,41 +28,13 @@ const SESSION_END_LIMIT: Duration = Duration::from_secs(3);
 /// At a stop, write-back may stand still for at least this long before it is given up.
 const WRITE_BACK_PATIENCE: Duration = Duration::from_secs(30);
 
-/// Named as mount(8) names them.
-#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
-pub enum Restriction {
-    Noexec,
-    Nosuid,
-    Nodev,
-}
-
-#[derive(Clone, Default)]
-pub struct Options {
-    pub read_only: bool,
-    pub force: bool,
-    /// Wait up to `wait_for_disks` for drives that are not there yet.
-    pub wait: bool,
-    /// What the mount table shows in place of the pool's name. `mount -a` looks for its own spelling.
-    pub source: Option<String>,
-    pub restrictions: Vec<Restriction>,
-}
-
-/// An error if the daemon carries on, or else how closing went.
-type UnmountAnswer = oneshot::Sender<Result<Result<(), String>>>;
-
-pub(super) enum Event {
-    Unmount { force: bool, answer: UnmountAnswer },
-    Signal,
-    SessionEnded,
-}
-
-/// How the mount's users fared when it went.
+/// What became of the programs that used the mount when it went.
 enum Parting {
-    /// There were none.
+    /// No program was using the mount.
     Unused,
-    /// They were cut off after their stores had been collected.
+    /// The programs were cut off, after what they had stored through mappings was written back.
     WrittenBack,
-    /// Somebody else aborted the connection under them.
+    /// Somebody else aborted the FUSE connection while programs were using it.
     Aborted,
 }
 
@@ -150,7 +123,7 @@ fn wait_for_disks(config: &Config) {
     }
 }
 
-/// Mounts, and starts everything that runs beside the mount. Returns the warnings too.
+/// Mounts, and starts everything that runs beside the mount. The last value returned is the warnings.
 fn attach(
     host: &Arc<Host>,
     control: &Control,
@@ -195,7 +168,7 @@ fn attach(
     let (name, summary) = (escape(config.name.as_bytes()), monitor::summary(&status));
     log::info!("{name} is mounted at {shown}: {summary}");
     warnings.iter().for_each(|warning| log::warn!("{warning}"));
-    // The log gets this from the monitor.
+    // This warning is not logged here, because the monitor logs the pool's health.
     if status.health != Health::Healthy {
         warnings.push(format!("{name} is {summary}; see `stratusfs status`"));
     }
@@ -233,7 +206,8 @@ fn write_back(attachment: &Attachment, mount: &Mount, patience: Duration) -> Res
     })
 }
 
-/// The `umount` commands that wait to hear how closing goes are added to `waiting`.
+/// Serves the inbox until the mount has gone. The `umount` commands that wait to hear how closing goes are
+/// added to `waiting`.
 fn until_unmounted(
     attachment: &Attachment,
     mount: &Mount,
@@ -278,7 +252,8 @@ fn until_unmounted(
             Ok(Event::Unmount { answer, .. }) => waiting.push(answer),
             Ok(Event::Signal) => {}
             Ok(Event::SessionEnded) => return parting,
-            // The users are in another mount namespace, behind an overlay, or left over from `umount -l`.
+            // The session goes on, so programs still use the mount: from another mount namespace, behind an
+            // overlay, or left over from `umount -l`.
             Err(_) if matches!(parting, Ok(Parting::Unused)) => {
                 return write_back(attachment, mount, patience);
             }

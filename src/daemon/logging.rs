@@ -22,7 +22,7 @@ const MAX_LINE_CHARACTERS: usize = 2000;
 const MAX_QUEUED_LINES: usize = 1024;
 /// Each place in the code may log this many lines at once, enough for a whole cloud of disks.
 const BURST_LINES: u32 = 40;
-/// After a burst, it may log one line in this time.
+/// After a burst, each place in the code may log one line in this time.
 const REFILL: Duration = Duration::from_secs(30);
 
 pub enum Sink {
@@ -43,7 +43,7 @@ enum Message {
 
 struct Logger {
     queue: mpsc::SyncSender<Message>,
-    /// From `STRATUSFS_LOG`. Whoever asks for more than the usual gets all of it.
+    /// The level that `STRATUSFS_LOG` names. At a level beyond the usual one, the rate is not limited.
     chosen_level: Option<LevelFilter>,
     sites: Mutex<HashMap<Site, Allowance>>,
 }
@@ -52,8 +52,9 @@ type Site = (Option<&'static str>, Option<u32>);
 
 static LOGGER: OnceLock<Logger> = OnceLock::new();
 
-/// Errors only, to standard error: a command reports everything else itself. Also makes any panic
-/// end the process, since a pool with one thread dead would hang or stop committing unnoticed.
+/// Starts logging errors, and only errors, to standard error: a command reports everything else itself.
+/// Also makes any panic end the process, since a pool with one thread dead would hang or stop committing
+/// unnoticed.
 pub fn start() {
     let (queue, messages) = mpsc::sync_channel(MAX_QUEUED_LINES);
     let chosen_level = env::var("STRATUSFS_LOG").ok().and_then(|level| level.parse().ok());
@@ -121,7 +122,7 @@ impl Log for Logger {
     }
 }
 
-/// A token bucket.
+/// How many lines one place in the code may still log: a token bucket.
 struct Allowance {
     lines: u32,
     refilled: Instant,
@@ -133,7 +134,7 @@ impl Allowance {
         Self { lines: BURST_LINES, refilled: now, dropped: 0 }
     }
 
-    /// If a line may be logged now, how many were dropped before it.
+    /// Returns None if no line may be logged now, and else how many were dropped since the last one.
     fn admit(&mut self, now: Instant) -> Option<u64> {
         let earned = now.duration_since(self.refilled).as_secs() / REFILL.as_secs();
         if earned > 0 {
@@ -149,7 +150,8 @@ impl Allowance {
     }
 }
 
-/// Our own messages are escaped already, so backslashes stay as they are.
+/// Makes a message safe to log as one line. Our own messages are escaped already, so backslashes stay as
+/// they are.
 fn one_line(text: &str) -> String {
     let text: String = text.chars().take(MAX_LINE_CHARACTERS).collect();
     let parts: Vec<String> =

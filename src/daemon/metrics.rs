@@ -11,8 +11,8 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
+use super::change::{disks_by_path, name};
 use super::control::Host;
-use super::monitor::{disks_by_path, name};
 use crate::pool::report::{DiskState, DiskStatus, Health, JobStatus, Status};
 
 const MAX_CLIENTS: usize = 64;
@@ -88,7 +88,8 @@ impl Page<'_> {
         }
     }
 
-    /// Jobs of one kind are added up, as a series may appear only once. `job` is Prometheus's own label.
+    /// Jobs of one kind are added up, as a series may appear only once. The label is `kind`, because
+    /// Prometheus keeps `job` for itself.
     fn per_job(&mut self, value: impl Fn(&JobStatus) -> u64) {
         let mut sums = std::collections::BTreeMap::new();
         for job in &self.status.jobs {

@@ -16,7 +16,8 @@ use crate::text::{escape, escape_path};
 const FS_TYPE: &str = "fuse.stratusfs";
 const ANSWER_LIMIT: Duration = Duration::from_secs(5);
 
-/// The path as the mount table spells it. The last folder is not looked into: it may be dead or hung.
+/// The path as the mount table spells it. Its last folder is not looked into, since that may be a dead or
+/// hung mount.
 pub fn real_path(path: &Path) -> PathBuf {
     const MAX_LINKS: usize = 40;
     let mut path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
@@ -34,7 +35,7 @@ fn table() -> Result<Vec<MountEntry>> {
     config::mount_table().map_err(cannot("read the mount table"))
 }
 
-/// The pool's mount that is on top at this real path.
+/// The mount that is on top at this real path, if it is a pool's.
 pub fn pool_at(mountpoint: &Path) -> Result<Option<MountEntry>> {
     Ok(table()?
         .into_iter()
@@ -42,7 +43,8 @@ pub fn pool_at(mountpoint: &Path) -> Result<Option<MountEntry>> {
         .filter(|top| top.fs_type == FS_TYPE))
 }
 
-/// Takes away mounts whose daemon has died, and tells whether there were any. A live one is an error.
+/// Takes away mounts whose daemon has died, and tells whether there were any. Fails if a live pool is
+/// mounted there.
 pub fn clear_dead(mountpoint: &Path) -> Result<bool> {
     let mut cleared = false;
     while let Some(entry) = pool_at(mountpoint)? {
@@ -50,7 +52,7 @@ pub fn clear_dead(mountpoint: &Path) -> Result<bool> {
         match within(ANSWER_LIMIT, move || rustix::fs::statfs(&path).map(drop)) {
             Some(Err(Errno::NOTCONN | Errno::CONNABORTED)) => {}
             None if fuse::is_a_killed_daemon_waiting() && client::find_by_path(mountpoint)?.is_none() => {}
-            // It was unmounted just now, and the folder underneath has answered.
+            // The pool was unmounted just now, and the answer came from the folder underneath.
             _ if pool_at(mountpoint)?.is_none() => break,
             Some(_) => {
                 return Err(Error::Failed(format!(
@@ -83,7 +85,7 @@ pub(super) fn prepare(mountpoint: &Path) -> Result<Option<String>> {
     Ok(has_files.then(|| format!("{shown} is not empty; what is in it is hidden while the pool is mounted")))
 }
 
-/// With `detach`, a mount that is in use goes too.
+/// Unmounts directly, or through `fusermount3` for a user. With `detach`, a mount that is in use goes too.
 fn unmount(mountpoint: &Path, detach: bool) -> io::Result<()> {
     // FORCE fails the requests of remaining users, who would otherwise wait for a daemon that has gone.
     let flags = if detach { UnmountFlags::DETACH | UnmountFlags::FORCE } else { UnmountFlags::empty() };
@@ -111,7 +113,7 @@ pub(super) struct ReadOnlyFlags {
     pub superblock: bool,
 }
 
-/// This daemon's mount.
+/// This daemon's entry in the mount table.
 #[derive(Clone)]
 pub(super) struct Attachment(MountEntry);
 
@@ -129,13 +131,14 @@ impl Attachment {
         table().map_or(true, |table| table.contains(&self.0))
     }
 
-    /// Unmounts it and its bind mounts, unless a program uses them.
+    /// Unmounts this mount and its bind mounts, unless a program uses one of them.
     pub fn unmount(&self) -> Result<()> {
-        // The watchdog's probe, or a program that is just ending, holds the mount for a moment.
+        // The watchdog's probe, or a program that is just ending, holds the mount for a moment. The kernel
+        // gives no event when a mount falls idle, so the unmount is tried again until this deadline.
         let deadline = Instant::now() + Duration::from_millis(500);
         loop {
             let table = table()?;
-            // Device numbers are reused, so they mean us only while our own entry is there.
+            // Device numbers are reused, so ours identifies bind mounts only while our own entry is there.
             if !table.contains(&self.0) {
                 return Ok(());
             }
@@ -159,12 +162,12 @@ impl Attachment {
         }
     }
 
-    /// Whether the mountpoint leads to it.
+    /// Whether the mountpoint still leads to this mount, with nothing mounted over it.
     pub fn is_on_top(&self) -> bool {
         pool_at(self.mountpoint()).is_ok_and(|top| top.as_ref() == Some(&self.0))
     }
 
-    /// Cuts off the programs that use it.
+    /// Takes the mount away although it is in use, which cuts off the programs that use it.
     pub fn detach(&self) -> Result<()> {
         if !self.is_on_top() {
             return Ok(());
@@ -172,7 +175,7 @@ impl Attachment {
         unmount(self.mountpoint(), true).map_err(cannot(format!("detach {}", escape_path(self.mountpoint()))))
     }
 
-    /// None if it is no longer in the mount table.
+    /// Returns None if this mount is no longer in the mount table.
     pub fn read_only_flags(&self) -> Option<ReadOnlyFlags> {
         let table = fs::read("/proc/self/mountinfo").ok()?;
         let is_ours = |line: &&[u8]| config::parse_mountinfo(line).contains(&self.0);
@@ -181,7 +184,8 @@ impl Attachment {
         Some(ReadOnlyFlags { mount: mount.starts_with(b"ro"), superblock: superblock.starts_with(b"ro") })
     }
 
-    /// Sets the superblock's flag, which bind mounts share. It may wait for requests to be answered.
+    /// Sets the superblock's flag, which bind mounts share. The call may wait for FUSE requests to be
+    /// answered.
     pub fn set_read_only(&self, read_only: bool) -> io::Result<()> {
         let flags = FsPickFlags::FSPICK_CLOEXEC | FsPickFlags::FSPICK_SYMLINK_NOFOLLOW;
         let superblock = rustix::mount::fspick(rustix::fs::CWD, self.mountpoint(), flags)?;

@@ -29,7 +29,8 @@ pub fn stopping() {
 /// caches `statfs`, and answering it waits for no slow disk.
 pub async fn feed_watchdog(attachment: Attachment) {
     let Some(limit) = sd_notify::watchdog_enabled() else { return };
-    // Another process asks. A thread of ours that was killed while asking would wait for ever.
+    // A separate process makes the request. If the daemon were killed while one of its own threads asked,
+    // that thread would wait for ever.
     let mut stat = Command::new("stat");
     stat.arg("-f").arg(attachment.mountpoint());
     stat.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());

@@ -35,7 +35,7 @@ fn write_drop_ins(output: &Path, pool: &str, config: &Config) -> io::Result<()> 
     let disks = config.disks().cloned().collect();
     let needed = [Some(&*config.state_dir), config.mountpoint.parent()].into_iter().flatten().map(Into::into);
     let units = [("stratusfs-drives", mount_units(disks)), ("stratusfs", mount_units(needed.collect()))];
-    // A dash may be written as it is, or as `systemd-escape` does.
+    // The owner may write a dash in the instance's name as it is, or as `systemd-escape` does.
     let escaped = escape_name(pool.as_bytes());
     for instance in BTreeSet::from([escaped.replace("\\x2d", "-"), escaped]) {
         for (unit, mounts) in &units {
@@ -67,7 +67,7 @@ fn mount_units(mut paths: Vec<PathBuf>) -> BTreeSet<String> {
         .collect()
 }
 
-/// As `systemd-escape` does.
+/// Escapes a name for use in a unit's name, as `systemd-escape` does.
 fn escape_name(name: &[u8]) -> String {
     let escape = |(index, &byte): (usize, &u8)| match byte {
         b'/' => "-".to_owned(),

@@ -1,4 +1,7 @@
 //! Names that any user of the machine can take first: abstract sockets, and paths in shared folders.
+//!
+//! This folder holds the checks on such names, and no state. Only root, this process's own user, and whoever
+//! could rewrite the configuration anyway are trusted. A name that anybody else has taken is never used.
 
 pub mod sockets;
 

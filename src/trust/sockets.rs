@@ -36,7 +36,8 @@ pub fn bind_variant<T>(name: &str, bind: impl Fn(&SocketAddr) -> io::Result<T>) 
     }
 }
 
-/// Those of `name` and its variants, the name itself first. Fails if the kernel lacks `unix_diag`.
+/// Who holds `name` and its variants, with the holder of the name itself first. Fails if the kernel lacks
+/// `unix_diag`.
 pub fn holders(name: &str) -> io::Result<Vec<Holder>> {
     let (family, kind) = (AddressFamily::NETLINK, SocketType::RAW);
     let kernel = rustix::net::socket_with(family, kind, SocketFlags::CLOEXEC, Some(netlink::SOCK_DIAG))?;
@@ -62,7 +63,7 @@ pub fn holders(name: &str) -> io::Result<Vec<Holder>> {
     }
 }
 
-/// Asks for every Unix socket, in any state.
+/// The netlink request for every Unix socket, in any state.
 fn request() -> Vec<u8> {
     let flags = (libc::NLM_F_REQUEST | libc::NLM_F_DUMP) as u16;
     let header =
@@ -71,7 +72,8 @@ fn request() -> Vec<u8> {
     [&header.concat()[..], &[libc::AF_UNIX as u8, 0, 0, 0], filter.as_flattened()].concat()
 }
 
-/// Netlink's messages and attributes alike begin with their length, and are padded to four bytes.
+/// Splits bytes into netlink messages or attributes. Both kinds begin with their length, and are padded to
+/// four bytes.
 fn records(
     mut bytes: &[u8],
     least: usize,

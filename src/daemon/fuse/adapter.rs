@@ -1,4 +1,4 @@
-//! Unpack the request, call the filesystem, reply.
+//! One method for each FUSE request: unpack the request, call the filesystem, reply.
 
 use std::ffi::OsStr;
 use std::io;
@@ -9,141 +9,63 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, FopenFlags, Generation, INodeNo, InitFlags,
-    IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, FopenFlags, Generation, INodeNo, IoctlFlags,
+    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
     ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite,
     ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 
-use super::convert::{self, BLOCK_BYTES, CACHE_FOR, attributes, errno, generation, reply_empty, reply_xattr};
-use super::crew::Crew;
+use super::convert::{self, CACHE_FOR, attributes, generation, new_node};
+use super::crew::{Crew, THREADS};
 use super::kernel::{Kernel, WHOLE_FILE};
 use super::losses::Losses;
+use super::mount::Mount;
 use super::overflow::Overflow;
 use super::overlay::Origins;
-use super::{Mount, caller, seek};
+use super::privileges::SetidBits;
+use super::reply::{
+    errno, reply_attributes, reply_empty, reply_entry, reply_usage, reply_written, reply_xattr,
+};
+use super::{caller, handshake, seek};
 use crate::disk::Buffer;
 use crate::fs::{
     self, Allocation, AttributeChange, Filesystem, NewNode, Node, Privileges, RenameMode, Seek, XattrMode,
 };
 
-const MAX_REQUEST_BYTES: u32 = 1 << 20;
+/// A read or write of more bytes than this calls all threads to listen, since it may take long.
 const SHORT_REQUEST_BYTES: usize = 64 << 10;
-const MAX_BACKGROUND_REQUESTS: u16 = 32;
-/// Its reply has 32 bits for the count.
+/// The reply to `copy_file_range` has 32 bits for the count of bytes.
 const MAX_COPY_BYTES: u64 = 1 << 31;
-/// Only to say how many more files there is room for.
-const BYTES_PER_FILE: u64 = 512;
-
-/// The filesystem is wrong without these.
-const REQUIRED: InitFlags = InitFlags::FUSE_DO_READDIRPLUS
-    .union(InitFlags::FUSE_POSIX_ACL)
-    .union(InitFlags::FUSE_DONT_MASK)
-    .union(InitFlags::FUSE_NO_OPEN_SUPPORT)
-    .union(InitFlags::FUSE_NO_OPENDIR_SUPPORT)
-    .union(InitFlags::FUSE_EXPORT_SUPPORT);
-/// Not `FUSE_ASYNC_DIO`: with it the kernel completes an asynchronous direct write without the `fsync`
-/// that `O_DSYNC` asks for, and without dropping the pages that a reader has cached meanwhile.
-const WELCOME: InitFlags = InitFlags::FUSE_HANDLE_KILLPRIV_V2
-    .union(InitFlags::FUSE_PARALLEL_DIROPS)
-    .union(InitFlags::FUSE_CACHE_SYMLINKS);
 
 pub struct Adapter {
     fs: Arc<Filesystem>,
     pub crew: Arc<Crew>,
     kernel: Arc<Kernel>,
     losses: Arc<Losses>,
-    /// For requests that wait for disks.
+    /// Limits how many threads wait for disks, in writes and syncs.
     overflow: Overflow,
-    /// For requests that evict pages, and so wait for reads and writes.
+    /// Limits how many threads evict pages, which waits for reads and writes to be answered.
     evicting: Overflow,
     origins: Origins,
-    /// Clearing setuid bits is our job, not the kernel's.
-    drops_privileges: bool,
-}
-
-fn new_node(mode: u32, umask: u32, owner: Owner) -> NewNode<'static> {
-    NewNode { mode, umask, uid: owner.uid, gid: owner.gid, ..NewNode::default() }
-}
-
-/// For a node that is already held.
-fn reply_entry(reply: ReplyEntry, fs: &Filesystem, node: fs::Result<Node>) {
-    match node {
-        Ok(node) => {
-            let (lifetime, attributes) = attributes(fs, &node);
-            reply.entry_with_ttls(&lifetime, &CACHE_FOR, &attributes, generation(&node));
-        }
-        Err(error) => reply.error(errno(error)),
-    }
-}
-
-fn reply_attributes(reply: ReplyAttr, fs: &Filesystem, node: fs::Result<Node>) {
-    match node.map(|node| attributes(fs, &node)) {
-        Ok((lifetime, attributes)) => reply.attr(&lifetime, &attributes),
-        Err(error) => reply.error(errno(error)),
-    }
-}
-
-fn reply_written(reply: ReplyWrite, written: fs::Result<u64>) {
-    match written {
-        Ok(bytes) => reply.written(bytes as u32),
-        Err(error) => reply.error(errno(error)),
-    }
+    setid_bits: SetidBits,
 }
 
 impl Adapter {
     pub fn new(Mount { fs, kernel, losses }: &Mount) -> io::Result<Self> {
         Ok(Self {
             fs: fs.clone(),
-            crew: Arc::new(Crew::new(super::THREADS)),
+            crew: Arc::new(Crew::new(THREADS)),
             kernel: kernel.clone(),
             losses: losses.clone(),
-            overflow: Overflow::new(super::THREADS / 2)?,
-            evicting: Overflow::new(super::THREADS / 5)?,
+            overflow: Overflow::new(THREADS / 2)?,
+            evicting: Overflow::new(THREADS / 5)?,
             origins: Origins::default(),
-            drops_privileges: false,
+            setid_bits: SetidBits::new(fs.clone(), kernel.clone()),
         })
     }
 
     fn held(&self, node: fs::Result<Node>) -> fs::Result<Node> {
         node.inspect(|node| self.fs.hold(node.ino))
-    }
-
-    /// What a change by this caller takes from the file, if it is to take anything.
-    fn privileges(&self, request: &Request, ino: INodeNo, drop: bool) -> Privileges {
-        let Some(Ok(Node { inode, .. })) = drop.then(|| self.fs.node(ino.0)) else { return Privileges::Keep };
-        if inode.mode & libc::S_ISGID != 0 && !caller::may_keep_setgid(request, inode.gid) {
-            Privileges::DropAll
-        } else if inode.mode & (libc::S_ISUID | libc::S_ISGID) != 0 {
-            Privileges::Drop
-        } else {
-            Privileges::Keep
-        }
-    }
-
-    /// A `setattr` that sets nothing comes before a change of contents, and from `chown(-1, -1)`.
-    /// The kernel has checked no permission for it, so only one who could `chmod` takes bits away.
-    fn privileges_of_empty_change(&self, request: &Request, ino: INodeNo) -> fs::Result<Privileges> {
-        let Node { inode, .. } = self.fs.node(ino.0)?;
-        let privileges = self.privileges(request, ino, self.drops_privileges && !inode.is_directory());
-        if privileges.taken_from(inode.mode) == 0 {
-            return Ok(Privileges::Keep);
-        }
-        match (caller::is_in_chown(request), caller::may_change_mode(request, inode.uid)) {
-            (Some(true), false) => Err(fs::Errno::PERM.into()),
-            (Some(true) | None, true) => Ok(privileges),
-            _ => Ok(Privileges::Keep),
-        }
-    }
-
-    /// For the changes of contents whose requests do not say whether setuid bits are to go.
-    fn drop_privileges(&self, request: &Request, ino: INodeNo) -> fs::Result<()> {
-        let privileges = self.privileges(request, ino, self.drops_privileges);
-        if privileges != Privileges::Keep && !caller::may_keep_setuid(request) {
-            self.fs.change_attributes(ino.0, AttributeChange { privileges, ..AttributeChange::default() })?;
-            self.kernel.expire_attributes(ino.0);
-        }
-        Ok(())
     }
 
     fn sync(&self, reply: ReplyEmpty) {
@@ -155,13 +77,7 @@ impl Adapter {
 
 impl fuser::Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        let lacking = |lacking| {
-            io::Error::other(format!("the kernel's FUSE lacks {lacking:?}; use Linux 5.11 or later"))
-        };
-        config.add_capabilities(REQUIRED | WELCOME & config.capabilities()).map_err(lacking)?;
-        self.drops_privileges = config.capabilities().contains(InitFlags::FUSE_HANDLE_KILLPRIV_V2);
-        let _ = config.set_max_write(MAX_REQUEST_BYTES);
-        let _ = config.set_max_background(MAX_BACKGROUND_REQUESTS);
+        self.setid_bits.are_ours_to_clear = handshake::negotiate(config)?.daemon_clears_setid_bits;
         Ok(())
     }
 
@@ -189,7 +105,8 @@ impl fuser::Filesystem for Adapter {
         if !self.losses.has_any_in(ino.0) {
             return reply_attributes(reply, &self.fs, self.fs.node(ino.0));
         }
-        // A write-back expires the attributes, so a program that looks before it reads waits here.
+        // The kernel may hold pages of this file that were never stored. A write-back expires the file's
+        // attributes, so a program that looks before it reads waits here until those pages are gone.
         let (fs, losses) = (self.fs.clone(), self.losses.clone());
         self.evicting.run(move || {
             losses.evict_stale();
@@ -220,14 +137,15 @@ impl fuser::Filesystem for Adapter {
         let (atime, mtime) = (atime.map(convert::time), mtime.map(convert::time));
         let mut change = AttributeChange { mode, uid, gid, size, atime, mtime, privileges: Privileges::Keep };
         change.privileges = if change == AttributeChange::default() {
-            match self.privileges_of_empty_change(request, ino) {
+            match self.setid_bits.privileges_of_empty_change(request, ino) {
                 Ok(privileges) => privileges,
                 Err(error) => return reply.error(errno(error)),
             }
         } else {
-            self.privileges(request, ino, kill_suid_gid)
+            self.setid_bits.privileges(request, ino, kill_suid_gid)
         };
-        // The kernel writes nothing back until a truncation is answered, so that cannot wait for it.
+        // Setting the time of a cached file must wait for write-back. A truncation cannot, because the
+        // kernel writes nothing back until the truncation is answered.
         if mtime.is_none() || size.is_some() || !self.fs.is_cached(ino.0) {
             return reply_attributes(reply, &self.fs, self.fs.change_attributes(ino.0, change));
         }
@@ -295,7 +213,7 @@ impl fuser::Filesystem for Adapter {
         reply_entry(reply, &self.fs, self.fs.create(parent.0, Some(name.as_bytes()), new));
     }
 
-    /// The kernel then uses `mknod`, which is not followed by a release.
+    /// Refused, so that the kernel uses `mknod`, which is not followed by a release.
     fn create(
         &self,
         _: &Request,
@@ -325,7 +243,7 @@ impl fuser::Filesystem for Adapter {
         let _shift = self.crew.begin();
         match self.fs.create(parent.0, None, new_node(libc::S_IFREG | mode & 0o7777, umask, owner)) {
             Ok(mut node) => {
-                // The kernel takes one link off by itself.
+                // The kernel takes one link off a temporary file by itself.
                 node.inode.links = 1;
                 let (lifetime, attributes) = attributes(&self.fs, &node);
                 reply.created(
@@ -421,7 +339,8 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyData,
     ) {
         let _shift = self.crew.begin_as(size as usize > SHORT_REQUEST_BYTES);
-        // The program gets SIGBUS, as it would from a full ext4.
+        // A program that is about to store where its earlier stores were lost gets SIGBUS, as it would from
+        // a full ext4.
         let range = offset..offset.saturating_add(size.into());
         if self.losses.would_recur(ino.0, &range) && caller::may_be_in_page_fault(request) {
             return reply.error(Errno::EIO);
@@ -447,7 +366,8 @@ impl fuser::Filesystem for Adapter {
     ) {
         let _shift = self.crew.begin_as(bytes.len() > SHORT_REQUEST_BYTES);
         self.fs.note_cached(ino.0);
-        let privileges = self.privileges(request, ino, flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
+        let privileges =
+            self.setid_bits.privileges(request, ino, flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
         let (kernel, losses) = (self.kernel.clone(), self.losses.clone());
         let write = move |fs: &Filesystem, bytes: &[u8]| {
             let (written, len) = (fs.write(ino.0, offset, bytes, privileges), bytes.len() as u64);
@@ -478,7 +398,7 @@ impl fuser::Filesystem for Adapter {
         self.sync(reply);
     }
 
-    /// Linux does not send this to an ordinary mount, but would take ENOSYS for success if it did.
+    /// Linux does not send `syncfs` to an ordinary mount, but would take ENOSYS for success if it did.
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
         self.sync(reply);
     }
@@ -512,27 +432,7 @@ impl fuser::Filesystem for Adapter {
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         let _shift = self.crew.begin();
-        match self.fs.usage() {
-            Ok(usage) => {
-                let (used, free) = (
-                    (usage.live_bytes + self.fs.bytes_set_aside()).div_ceil(BLOCK_BYTES.into()),
-                    usage.available_bytes / u64::from(BLOCK_BYTES),
-                );
-                let more_files = usage.available_bytes / BYTES_PER_FILE;
-                let name_bytes = fs::MAX_NAME_BYTES as u32;
-                reply.statfs(
-                    used + free,
-                    free,
-                    free,
-                    usage.inodes + more_files,
-                    more_files,
-                    BLOCK_BYTES,
-                    name_bytes,
-                    BLOCK_BYTES,
-                );
-            }
-            Err(error) => reply.error(errno(error)),
-        }
+        reply_usage(reply, &self.fs);
     }
 
     fn setxattr(
@@ -598,7 +498,7 @@ impl fuser::Filesystem for Adapter {
             libc::FALLOC_FL_ZERO_RANGE => self.fs.zero_range(ino.0, offset, len, keep_size),
             _ => Err(fs::Errno::OPNOTSUPP.into()),
         };
-        reply_empty(reply, self.drop_privileges(request, ino).and_then(change));
+        reply_empty(reply, self.setid_bits.drop_privileges(request, ino).and_then(change));
     }
 
     fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
@@ -626,6 +526,6 @@ impl fuser::Filesystem for Adapter {
     ) {
         let _shift = self.crew.begin();
         let copy = |()| self.fs.copy_range((source.0, from), (target.0, to), len.min(MAX_COPY_BYTES));
-        reply_written(reply, self.drop_privileges(request, target).and_then(copy));
+        reply_written(reply, self.setid_bits.drop_privileges(request, target).and_then(copy));
     }
 }

@@ -16,7 +16,8 @@ const CHOWN_CALLS: &[libc::c_long] = &[
     libc::SYS_lchown,
 ];
 
-/// Empty if the caller is outside our namespace of processes, or we may not look.
+/// Reads one of the caller's files in `/proc`. It is empty if the caller is outside our pid namespace, or
+/// we may not look.
 fn read_about(request: &Request, file: &str) -> String {
     let bytes = fs::read(format!("/proc/{}/{file}", request.pid())).unwrap_or_default();
     String::from_utf8_lossy(&bytes).into_owned()
@@ -51,7 +52,7 @@ pub fn may_change_mode(request: &Request, owner: u32) -> bool {
 fn system_call(request: &Request) -> Option<libc::c_long> {
     for _ in 0..50 {
         match read_about(request, "syscall").split_whitespace().next()? {
-            // The caller has yet to go to sleep for our answer.
+            // The caller has yet to go to sleep for our answer, and the kernel gives no event when it does.
             "running" => thread::sleep(Duration::from_micros(200)),
             number => return number.parse().ok(),
         }

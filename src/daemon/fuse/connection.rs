@@ -21,17 +21,19 @@ use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags, fsconfig_create, 
 pub const FUSECTL: &str = "/sys/fs/fuse/connections";
 /// The guard's input ends when the daemon does, and its output is the file that aborts the connection.
 const GUARD: &str = "trap '' HUP INT QUIT TERM; read -r line; echo 1";
-/// Several, so that one user's slow call does not hold up the others'.
+/// Several threads make calls, so that one user's slow call does not hold up the others'.
 const CALLING_THREADS: usize = 4;
 const THREAD_NAME: &str = "kernel-call";
 const SETTLING_LIMIT: Duration = Duration::from_secs(1);
 
-/// It is told whether its thread is fit to make the call.
+/// A call to make under guard. Its argument is an error if its thread could not shed the daemon's
+/// descriptors.
 type Call = Box<dyn FnOnce(rustix::io::Result<()>) + Send>;
 
 pub struct Connection {
     abort: OwnedFd,
-    /// The connection's own in `fusectl`. It is emptied once the kernel has let go of the mount.
+    /// The connection's folder in `fusectl`. The kernel empties that folder once it has let go of the
+    /// mount.
     folder: OwnedFd,
     guard: Mutex<Option<Child>>,
     calls: mpsc::Sender<Call>,
@@ -60,7 +62,8 @@ fn close_all_but(kept: RawFd) -> rustix::io::Result<()> {
 }
 
 fn make_calls(device: RawFd, calls: &Mutex<mpsc::Receiver<Call>>) {
-    // Otherwise a sleeping call would keep the guard's input open, and the pool locked.
+    // With the daemon's descriptors, a sleeping call would keep the guard's input open and the pool locked
+    // after the daemon had died.
     let isolated = close_all_but(device);
     let next = || calls.lock().recv().ok();
     std::iter::from_fn(next).for_each(|call| call(isolated));
@@ -117,7 +120,8 @@ impl Connection {
         outcome.recv().map_err(io::Error::other)?
     }
 
-    /// Whether the number of unanswered requests is soon as wanted. It is None if the connection has gone.
+    /// Waits a moment for `is_wanted` to accept the number of unanswered requests, which is None once the
+    /// connection has gone. Files in `fusectl` cannot be polled, so the number is read again and again.
     fn soon_has(&self, is_wanted: impl Fn(Option<&str>) -> bool) -> bool {
         let start = Instant::now();
         loop {
@@ -137,7 +141,7 @@ impl Connection {
         self.soon_has(|waiting| waiting.is_none_or(|count| count == "0"));
     }
 
-    /// After the session has ended: whether it was aborted under programs that still use the mount.
+    /// Tells, after the session has ended, whether it was aborted while programs still use the mount.
     pub fn was_cut(&self) -> bool {
         !self.soon_has(|waiting| waiting.is_none())
     }

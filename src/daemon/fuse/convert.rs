@@ -1,10 +1,10 @@
-//! Between the filesystem's types and FUSE's.
+//! Conversions between the filesystem's types and FUSE's.
 
 use std::time::{Duration, SystemTime};
 
-use fuser::{Errno, FileAttr, FileType, Generation, INodeNo, ReplyEmpty, ReplyXattr, TimeOrNow};
+use fuser::{FileAttr, FileType, Generation, INodeNo, Owner, TimeOrNow};
 
-use crate::fs::{self, Filesystem, Node};
+use crate::fs::{Filesystem, NewNode, Node};
 use crate::meta::records::Time;
 
 pub const CACHE_FOR: Duration = Duration::from_secs(24 * 3600);
@@ -12,7 +12,7 @@ pub const BLOCK_BYTES: u32 = 4096;
 /// What programs are told to write at a time. Each write is a round trip.
 const PREFERRED_IO_BYTES: u32 = 128 << 10;
 
-/// With how long the kernel may keep them.
+/// Returns how long the kernel may keep a node's attributes, and those attributes.
 pub fn attributes(fs: &Filesystem, Node { ino, inode }: &Node) -> (Duration, FileAttr) {
     let kind = match inode.kind() {
         libc::S_IFDIR => FileType::Directory,
@@ -59,27 +59,6 @@ pub fn time(time: TimeOrNow) -> Time {
     }
 }
 
-/// Logs what the caller will see only as EIO.
-pub fn errno(error: fs::Error) -> Errno {
-    if error.errno() == fs::Errno::IO {
-        log::error!("a request failed: {error}");
-    }
-    Errno::from_i32(error.errno().raw_os_error())
-}
-
-pub fn reply_empty(reply: ReplyEmpty, result: fs::Result<()>) {
-    match result {
-        Ok(()) => reply.ok(),
-        Err(error) => reply.error(errno(error)),
-    }
-}
-
-/// A `room` of zero asks for the size.
-pub fn reply_xattr(reply: ReplyXattr, room: u32, result: fs::Result<Vec<u8>>) {
-    match result {
-        Ok(bytes) if room == 0 => reply.size(bytes.len() as u32),
-        Ok(bytes) if bytes.len() > room as usize => reply.error(Errno::ERANGE),
-        Ok(bytes) => reply.data(&bytes),
-        Err(error) => reply.error(errno(error)),
-    }
+pub fn new_node(mode: u32, umask: u32, owner: Owner) -> NewNode<'static> {
+    NewNode { mode, umask, uid: owner.uid, gid: owner.gid, ..NewNode::default() }
 }

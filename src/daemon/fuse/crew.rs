@@ -12,8 +12,10 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
+/// How many threads serve the session.
+pub const THREADS: usize = 10;
 const POLL_FOR: Duration = Duration::from_micros(120);
-/// After polling in vain, this many requests go without.
+/// After a poll that found nothing, no thread polls for this many requests.
 const POLLS_SKIPPED: u32 = 8;
 /// How long a request can wait behind another before more threads are called.
 const STUCK_AFTER: Duration = Duration::from_millis(1);
@@ -24,7 +26,7 @@ struct State {
     /// Threads that are neither serving nor resting.
     listening: usize,
     resting: usize,
-    /// Grows when the resting are called.
+    /// Counts how often the resting threads have been called back to listen.
     calls: u64,
     last_request: Instant,
     crowded_until: Instant,
@@ -32,7 +34,7 @@ struct State {
 }
 
 pub struct Crew {
-    /// Set once the session exists, unless there is only one core to poll on.
+    /// The FUSE device, to poll. It is set once the session exists, unless the machine has only one core.
     pub device: OnceLock<OwnedFd>,
     state: Mutex<State>,
     called: Condvar,
@@ -86,7 +88,8 @@ impl Crew {
         let mut state = self.state.lock();
         let is_alone = self.device.get().is_some() && Instant::now() >= state.crowded_until;
         if is_alone && state.listening > 0 {
-            // The first to rest keeps watch.
+            // The first thread to rest keeps watch on a timer, and calls the others if a request is stuck
+            // or all is quiet. Being woken by each request instead is the very cost that resting saves.
             let (calls, keeps_watch) = (state.calls, state.resting == 0);
             state.resting += 1;
             while state.calls == calls {

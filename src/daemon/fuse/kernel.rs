@@ -19,10 +19,10 @@ pub const WHOLE_FILE: Range<u64> = 0..MAX_FILE_BYTES;
 
 #[derive(Default)]
 pub struct Kernel {
-    /// This and the connection are set once the session exists.
+    /// The notifier and the connection are set once the session exists.
     pub notifier: OnceLock<Notifier>,
     pub connection: OnceLock<io::Result<Connection>>,
-    /// How many have been answered.
+    /// How many write-back requests have been answered, which shows whether write-back is getting on.
     pub write_backs: AtomicU64,
 }
 
@@ -34,7 +34,8 @@ impl Kernel {
         })
     }
 
-    /// Waits for reads and writes, so the caller must leave them threads to be answered on.
+    /// Writes back and drops the cached pages in these ranges. That waits for reads and writes, so the
+    /// caller must leave FUSE threads free to answer them.
     pub fn evict(&self, ranges: Vec<(Ino, Range<u64>)>) -> io::Result<()> {
         let notifier = self.notifier.get().ok_or(io::ErrorKind::NotConnected)?.clone();
         self.connection()?.guarded(move || {
@@ -45,7 +46,8 @@ impl Kernel {
         })
     }
 
-    /// For a change that the kernel does not expect of the request in hand. This waits for nothing.
+    /// Makes the kernel ask for a file's attributes again, after a change that it does not expect of the
+    /// request in hand. This call waits for nothing.
     pub fn expire_attributes(&self, ino: Ino) {
         if let Some(Err(error)) = self.notifier.get().map(|kernel| kernel.inval_inode(INodeNo(ino), -1, 0)) {
             log::warn!("the kernel may show outdated attributes of inode {ino}: {error}");

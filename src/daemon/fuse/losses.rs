@@ -22,9 +22,9 @@ const MAX_FILES_SHOWN: usize = 20;
 
 struct Loss {
     cause: String,
-    /// What has not been written since.
+    /// The ranges whose stores were lost, and that have not been written since.
     ranges: Ranges,
-    /// As it was soon after the loss.
+    /// The file's path, as it was soon after the loss.
     path: Option<Vec<u8>>,
 }
 
@@ -32,7 +32,7 @@ struct Loss {
 struct State {
     files: BTreeMap<Ino, Loss>,
     unnamed: BTreeSet<Ino>,
-    /// Of write-backs, since the mount.
+    /// How many write-backs have failed since the mount.
     count: u64,
     stale: Vec<(Ino, Range<u64>)>,
 }
@@ -131,7 +131,7 @@ impl Losses {
         self.state.lock().count
     }
 
-    /// One for each file that has not been deleted since, up to a limit.
+    /// Returns a warning for each file that lost stores and has not been deleted since, up to a limit.
     pub fn warnings(&self) -> Vec<String> {
         let files: Vec<Ino> = self.state.lock().files.keys().copied().collect();
         let mut warnings = Vec::new();

@@ -29,12 +29,12 @@ impl Overflow {
         Ok(Self { places: places.into(), queue })
     }
 
-    /// Leave to wait on this thread, if there is any left.
+    /// Takes a place, which lets the caller wait on its own thread. Returns None if all places are taken.
     pub fn enter(&self) -> Option<Place<'_>> {
         self.places.fetch_update(Relaxed, Relaxed, |places| places.checked_sub(1)).ok().map(|_| Place(self))
     }
 
-    /// On this thread if there is leave, and else in its turn.
+    /// Runs `work` on this thread if a place is free, and else queues it for the overflow thread.
     pub fn run(&self, work: impl FnOnce() + Send + 'static) {
         match self.enter() {
             Some(_place) => work(),
@@ -43,7 +43,8 @@ impl Overflow {
     }
 
     pub fn defer(&self, work: impl FnOnce() + Send + 'static) {
-        // If it is dropped instead, its reply tells the kernel of an I/O error.
+        // If the overflow thread has gone, the work is dropped, and dropping its reply tells the kernel of
+        // an I/O error.
         let _ = self.queue.send(Box::new(work));
     }
 }

@@ -12,9 +12,10 @@ use parking_lot::Mutex;
 use crate::meta::records::Ino;
 
 const ORIGIN_ATTRIBUTES: [&[u8]; 2] = [b"trusted.overlay.origin", b"user.overlay.origin"];
-/// A version, a magic number, a length, flags, the handle's type and a UUID.
+/// An overlay's header before the handle: a version, a magic number, a length, flags, the handle's type and
+/// a UUID.
 const HEADER_BYTES: usize = 21;
-/// A handle is opened right after it is read, or not at all.
+/// Few handles need remembering, since an overlay opens one right after it has read it, or not at all.
 const MAX_REMEMBERED: usize = 1024;
 
 /// The latest handles that were read: by which thread, and of which inode.

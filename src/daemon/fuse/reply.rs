@@ -1,0 +1,84 @@
+//! Turning the filesystem's results into FUSE's replies.
+
+use fuser::{Errno, ReplyAttr, ReplyEmpty, ReplyEntry, ReplyStatfs, ReplyWrite, ReplyXattr};
+
+use super::convert::{BLOCK_BYTES, CACHE_FOR, attributes, generation};
+use crate::fs::{self, Filesystem, Node};
+
+/// `statfs` must say how many more files there is room for, and estimates that with this size.
+const BYTES_PER_FILE: u64 = 512;
+
+/// The errno for the caller. The cause of an EIO is logged, since the caller sees nothing of it.
+pub fn errno(error: fs::Error) -> Errno {
+    if error.errno() == fs::Errno::IO {
+        log::error!("a request failed: {error}");
+    }
+    Errno::from_i32(error.errno().raw_os_error())
+}
+
+pub fn reply_empty(reply: ReplyEmpty, result: fs::Result<()>) {
+    match result {
+        Ok(()) => reply.ok(),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+/// A `room` of zero asks for the size.
+pub fn reply_xattr(reply: ReplyXattr, room: u32, result: fs::Result<Vec<u8>>) {
+    match result {
+        Ok(bytes) if room == 0 => reply.size(bytes.len() as u32),
+        Ok(bytes) if bytes.len() > room as usize => reply.error(Errno::ERANGE),
+        Ok(bytes) => reply.data(&bytes),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+/// The caller must already have counted the kernel's new reference to the node, by `Filesystem::hold` or by
+/// creating it.
+pub fn reply_entry(reply: ReplyEntry, fs: &Filesystem, node: fs::Result<Node>) {
+    match node {
+        Ok(node) => {
+            let (lifetime, attributes) = attributes(fs, &node);
+            reply.entry_with_ttls(&lifetime, &CACHE_FOR, &attributes, generation(&node));
+        }
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+pub fn reply_attributes(reply: ReplyAttr, fs: &Filesystem, node: fs::Result<Node>) {
+    match node.map(|node| attributes(fs, &node)) {
+        Ok((lifetime, attributes)) => reply.attr(&lifetime, &attributes),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+pub fn reply_written(reply: ReplyWrite, written: fs::Result<u64>) {
+    match written {
+        Ok(bytes) => reply.written(bytes as u32),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+pub fn reply_usage(reply: ReplyStatfs, fs: &Filesystem) {
+    match fs.usage() {
+        Ok(usage) => {
+            let (used, free) = (
+                (usage.live_bytes + fs.bytes_set_aside()).div_ceil(BLOCK_BYTES.into()),
+                usage.available_bytes / u64::from(BLOCK_BYTES),
+            );
+            let more_files = usage.available_bytes / BYTES_PER_FILE;
+            let name_bytes = fs::MAX_NAME_BYTES as u32;
+            reply.statfs(
+                used + free,
+                free,
+                free,
+                usage.inodes + more_files,
+                more_files,
+                BLOCK_BYTES,
+                name_bytes,
+                BLOCK_BYTES,
+            );
+        }
+        Err(error) => reply.error(errno(error)),
+    }
+}
