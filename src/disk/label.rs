@@ -8,9 +8,9 @@ use std::io;
 
 use serde::{Deserialize, Serialize};
 
-use super::frame;
+use super::features::{Features, UnknownFeatures};
 use super::{Backend, JOURNAL_FOLDER, SHARD_FOLDER, is_file_damage, is_own_shortage};
-use crate::text::escape;
+use super::{frame, is_confined_to_file, reserve};
 
 pub const FORMAT_VERSION: u32 = 1;
 pub const LABEL_FILE: &str = "label";
@@ -62,11 +62,12 @@ pub fn parse_folder_name(name: &str) -> Option<(PoolId, DiskId)> {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Label {
     pub version: u32,
-    /// What a reader must understand beyond the version. None are defined yet.
-    pub features: Vec<String>,
+    /// What a reader must understand beyond the version. The journal has the last word, and this copy
+    /// lets an older release say what it lacks.
+    pub features: Features,
     pub pool: PoolId,
     pub disk: DiskId,
-    /// For messages. It can lag behind a renaming, so the pool's record has the last word.
+    /// The name is for messages. It can lag behind a renaming, so the pool's record has the last word.
     pub pool_name: String,
 }
 
@@ -76,13 +77,19 @@ pub enum LabelError {
     Damaged,
     #[error("it has format version {0}, and this program knows only {FORMAT_VERSION}; upgrade stratusfs")]
     UnknownVersion(u32),
-    #[error("it needs the features {0}, which this program lacks; upgrade stratusfs")]
-    UnknownFeatures(String),
+    #[error(transparent)]
+    UnknownFeatures(#[from] UnknownFeatures),
 }
 
 impl Label {
     pub fn new(pool: PoolId, disk: DiskId, pool_name: &str) -> Self {
-        Self { version: FORMAT_VERSION, features: Vec::new(), pool, disk, pool_name: pool_name.to_owned() }
+        Self {
+            version: FORMAT_VERSION,
+            features: Features::default(),
+            pool,
+            disk,
+            pool_name: pool_name.to_owned(),
+        }
     }
 
     pub fn encode(&self) -> Vec<u8> {
@@ -96,11 +103,10 @@ impl Label {
         if version != FORMAT_VERSION {
             return Err(LabelError::UnknownVersion(version));
         }
-        let label: Self = postcard::from_bytes(body).map_err(|_| LabelError::Damaged)?;
-        if !label.features.is_empty() {
-            return Err(LabelError::UnknownFeatures(escape(label.features.join(", ").as_bytes())));
-        }
-        Ok(label)
+        // The features come first, since one that is unknown may have changed the fields after them.
+        let (_, features): (u32, Features) = postcard::from_bytes(body).map_err(|_| LabelError::Damaged)?;
+        features.check()?;
+        postcard::from_bytes(body).map_err(|_| LabelError::Damaged)
     }
 
     /// Reads the label in `folder`. One that names another disk than its folder does is damaged.
@@ -121,6 +127,42 @@ impl Label {
             }
             Err(error) => Err(error),
         }
+    }
+
+    /// The label in a disk's own folder, or None if it is damaged. Fails on a later release's label,
+    /// which must not be replaced.
+    fn present(&self, backend: &dyn Backend) -> io::Result<Option<Self>> {
+        match Self::read(backend, "", (self.pool, self.disk))? {
+            Ok(found) => Ok(Some(found)),
+            Err(LabelError::Damaged) => Ok(None),
+            Err(unknown) => Err(io::Error::new(io::ErrorKind::InvalidData, unknown)),
+        }
+    }
+
+    /// Writes this label in a disk's own folder, in place of one that is damaged or out of date.
+    /// Features that the old label names are kept.
+    pub fn restore(mut self, backend: &dyn Backend) -> io::Result<()> {
+        if let Some(found) = self.present(backend)? {
+            self.features.add(&found.features);
+        }
+        self.write(backend)
+    }
+
+    /// Adds this label's features to the label in a disk's own folder, or replaces that if it is damaged.
+    pub fn add_features(&self, backend: &dyn Backend) -> io::Result<()> {
+        let outdated = match self.present(backend)? {
+            Some(mut found) => found.features.add(&self.features).then_some(found),
+            None => Some(self.clone()),
+        };
+        outdated.map_or(Ok(()), |label| reserve::spend_if_full(backend, || label.write(backend)))
+    }
+
+    /// A file whose inode is corrupt cannot be replaced, and the disk then does without its label.
+    fn write(&self, backend: &dyn Backend) -> io::Result<()> {
+        backend.replace(LABEL_FILE, &self.encode()).or_else(|error| {
+            let is_stuck = backend.size(LABEL_FILE).is_err_and(|error| is_confined_to_file(backend, &error));
+            if is_stuck { Ok(()) } else { Err(error) }
+        })
     }
 
     /// Makes the directory behind `root` a disk.
@@ -175,7 +217,7 @@ mod tests {
     fn later_formats_are_refused_by_name() {
         let newer = Label { version: 2, ..label() };
         assert_eq!(Label::decode(&newer.encode()), Err(LabelError::UnknownVersion(2)));
-        let richer = Label { features: vec!["snapshots".into()], ..label() };
-        assert_eq!(Label::decode(&richer.encode()), Err(LabelError::UnknownFeatures("snapshots".into())));
+        let richer = Label { features: Features::from_iter(["snapshots"]), ..label() };
+        assert_eq!(Label::decode(&richer.encode()), Err(UnknownFeatures("snapshots".into()).into()));
     }
 }

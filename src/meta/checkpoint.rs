@@ -3,14 +3,14 @@
 //! One such *pass* needs as much room as the live keys take. That room is always kept free, a pass
 //! begins before it runs out, and a pass that a crash cut short goes on where it stopped.
 
-use serde::{Deserialize, Serialize};
-
+use super::commit_id::CommitId;
+use super::encoding::decode;
+use super::error::{Error, Result};
 use super::index::Index;
-use super::journal::CommitId;
 use super::journal::history::History;
 use super::journal::record::{MAX_FILE_BYTES, push_change};
-use super::key::{self, Key, Table};
-use super::{Error, Result, decode};
+use super::key::{self, Table};
+use super::records::Pass;
 use crate::disk::reserve::RESERVE_BYTES;
 
 /// With fewer free inodes than this, the journal keeps to a few long files.
@@ -23,12 +23,12 @@ fn pass_bytes(key_bytes: u64) -> u64 {
     key_bytes.saturating_add(key_bytes / 8)
 }
 
-/// What the disks leave the journal.
+/// How much room the disks leave for the journal.
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
     /// How far the journal may grow past twice the live keys.
     pub slack_bytes: u64,
-    /// On the fullest disk.
+    /// The free room on the fullest disk.
     free_bytes: u64,
     has_few_inodes: bool,
 }
@@ -40,7 +40,7 @@ impl Default for Limits {
 }
 
 impl Limits {
-    /// Each figure is the least of any disk.
+    /// Each figure is the least that any of the disks has.
     pub fn new(total_bytes: u64, free_bytes: u64, free_inodes: u64) -> Self {
         let slack_bytes = (total_bytes / 96).clamp(64 << 10, MAX_SLACK_BYTES);
         Self { slack_bytes, free_bytes, has_few_inodes: free_inodes < FEW_INODES }
@@ -65,13 +65,14 @@ impl Limits {
         live_bytes.saturating_mul(2).saturating_add(self.slack_bytes)
     }
 
+    /// Whether the journal is so much larger than the live keys that a pass is due.
     pub(super) fn is_outgrown(self, weight: &Weight, history: &History) -> bool {
         // Files count too, or many short epochs would leave many files.
         let (bytes, files) = (history.bytes(), history.files.len() as u64);
         let is_large =
             bytes.saturating_add(files * self.slack_bytes / 64) > self.threshold(history.live_bytes);
         let takes_inodes = self.has_few_inodes && files > FEW_FILES + 2 * (bytes / self.file_bytes(history));
-        // With no change since a pass began, another would gain nothing.
+        // With no change since a pass began, another pass would gain nothing.
         is_large && weight.changed_bytes > 0 || takes_inodes
     }
 
@@ -98,9 +99,9 @@ impl Limits {
 /// What is known of the size of the live keys, without counting them.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Weight {
-    /// They take no more than this.
+    /// The live keys take no more than this.
     most_bytes: u64,
-    /// Logged or deleted since the last pass began.
+    /// The bytes that were logged or deleted since the last pass began.
     changed_bytes: u64,
 }
 
@@ -127,31 +128,20 @@ impl Weight {
     }
 }
 
-/// Logged with each of its steps, under [`Table::Checkpoint`].
-#[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Pass {
-    /// The file that it began in.
-    pub first: CommitId,
-    /// None once every key has been logged.
-    pub next_key: Option<Key>,
-    /// Less what has been deleted since.
-    pub logged_bytes: u64,
-}
-
 impl Pass {
-    pub fn new(first: CommitId) -> Self {
+    pub(super) fn new(first: CommitId) -> Self {
         Self { first, next_key: Some(vec![0]), logged_bytes: 0 }
     }
 
     /// The pass that was cut short, unless the files before it have been dropped since.
-    pub fn unfinished(index: &dyn Index, history: &History) -> Option<Self> {
+    pub(super) fn unfinished(index: &dyn Index, history: &History) -> Option<Self> {
         let pass: Self = decode(&index.get(&Table::Checkpoint.key(&[])).ok()??).ok()?;
         let is_valid_key = pass.next_key.as_ref().is_none_or(|next| next[..] < *key::END);
         (is_valid_key && history.files.iter().skip(1).any(|file| file.first == pass.first)).then_some(pass)
     }
 
-    /// Fills an empty batch with the next keys, and returns the pass as it will be once that is durable.
-    pub fn step(&self, index: &dyn Index, batch: &mut Vec<u8>, limit_bytes: usize) -> Result<Self> {
+    /// Fills an empty batch with the next keys, and returns the pass as it will be once the batch is durable.
+    pub(super) fn step(&self, index: &dyn Index, batch: &mut Vec<u8>, limit_bytes: usize) -> Result<Self> {
         let mut next_key = None;
         for entry in self.next_key.iter().flat_map(|from| index.range(from.clone()..key::END.to_vec(), false))
         {

@@ -1,146 +1,231 @@
 //! Appending the frozen changes to the journal, with the next step of a checkpoint if one is due.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
-use super::checkpoint::{Limits, Pass};
-use super::journal::Quorum;
-use super::journal::history::History;
+use super::checkpoint::{Limits, Weight};
+use super::commit_id::CommitId;
+use super::encoding::{decode, encode};
+use super::error::{Error, Result};
+use super::gate;
 use super::journal::record::push_change;
-use super::key::{Key, MapKey, Table};
-use super::replay::Position;
-use super::view::{Changes, logged_bytes};
-use super::{Error, Log, Meta, Result, encode};
-use crate::disk::PAGE;
+use super::journal::{Journal, Quorum};
+use super::key::{MapKey, Table};
+use super::records::{Pass, PoolRecord};
+use super::tables::Tables;
+use super::view::Changes;
+use crate::disk::{DiskId, Features, PAGE};
 
 const MAX_STEP_BYTES: usize = 16 << 20;
 
-impl Meta {
-    /// Fixes what the next [`Meta::commit`] holds. Only one commit may be under way.
-    pub fn freeze(&self) {
-        let mut view = self.view.write();
-        let active = std::mem::take(&mut view.active);
-        let active_bytes = std::mem::take(&mut view.active_bytes);
-        self.changed_bytes.store(0, Relaxed);
-        view.logged_when_frozen = view.logged;
-        if view.frozen.is_empty() {
-            view.frozen = Arc::new(active);
-        } else {
-            Arc::make_mut(&mut view.frozen).extend(active);
-            self.refrozen_bytes.fetch_add(active_bytes, Relaxed);
+/// What others need to know of the journal, without waiting for a commit.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Summary {
+    pub head: CommitId,
+    pub members: Vec<DiskId>,
+    pub epoch_due: bool,
+    pub checkpoint_due: bool,
+    /// The last commit found no room on drives that are otherwise well. Deleting may make some.
+    pub is_out_of_room: bool,
+    pub(super) journal_bytes: u64,
+    pub(super) live_bytes: u64,
+}
+
+/// Owns the journal and the checkpoint that is under way, and makes one commit at a time.
+pub(super) struct Committer {
+    pub journal: Journal,
+    tables: Arc<Tables>,
+    pass: Option<Pass>,
+    weight: Weight,
+    checkpoint_wanted: bool,
+    /// The features that the next commit is to take on.
+    features_wanted: Features,
+    is_out_of_room: bool,
+    is_closed: bool,
+}
+
+impl Committer {
+    pub fn new(mut journal: Journal, tables: Arc<Tables>) -> Self {
+        let index = tables.index().ok();
+        // A crash may have come between the commit that took on a feature and the opening after it.
+        if let Some((features, record)) = index.as_deref().and_then(|index| gate::features_in(index).ok()?) {
+            journal.note_features(&features, &record.name);
+        }
+        Self {
+            pass: index.and_then(|index| Pass::unfinished(&*index, &journal.history)),
+            weight: Weight::of(&journal.history),
+            journal,
+            tables,
+            checkpoint_wanted: false,
+            features_wanted: Features::default(),
+            is_out_of_room: false,
+            is_closed: false,
         }
     }
 
-    /// Makes the frozen changes durable, together with `last`, whose keys no transaction touches.
-    pub fn commit(&self, last: Vec<(Key, Option<Vec<u8>>)>, quorum: &dyn Quorum) -> Result<()> {
-        let last = last.into_iter().map(|(key, value)| (MapKey::new(&key), value));
-        Arc::make_mut(&mut self.view.write().frozen).extend(last);
-        let committed = self.with_log(|log| {
-            if log.closed {
-                return Err(Error::NoQuorum("it has been unmounted".into()));
-            }
-            let frozen = self.view.read().frozen.clone();
-            let committed = match self.append_frozen(log, &frozen, quorum) {
-                Err(Error::NoQuorum(_)) if self.is_stopped_by_room(log, quorum) => {
-                    self.rewrite(log, &frozen, quorum)
-                }
-                // The commit stands, but the end of its checkpoint found the drives full.
-                Ok(()) if self.is_stopped_by_room(log, quorum) => {
-                    log.is_out_of_room =
-                        matches!(self.rewrite(log, &Changes::new(), quorum), Err(Error::NoRoom));
-                    return Ok(());
-                }
-                appended => appended,
-            };
-            log.is_out_of_room = matches!(committed, Err(Error::NoRoom));
-            committed
-        });
-        if let Err(error @ (Error::Superseded | Error::Index(_))) = &committed {
-            self.fail(error);
+    pub fn summary(&self, limits: Limits) -> Summary {
+        let journal = &self.journal;
+        let is_wanted =
+            self.checkpoint_wanted || journal.has_gaps || limits.is_outgrown(&self.weight, &journal.history);
+        Summary {
+            head: journal.history.head,
+            members: journal.member_ids(),
+            epoch_due: journal.is_epoch_due(),
+            checkpoint_due: (is_wanted || self.pass.is_some()) && self.tables.failure().is_none(),
+            is_out_of_room: self.is_out_of_room,
+            journal_bytes: journal.history.bytes(),
+            live_bytes: journal.history.live_bytes,
         }
+    }
+
+    pub fn request_checkpoint(&mut self) {
+        self.checkpoint_wanted = true;
+    }
+
+    pub fn request_features(&mut self, features: &Features) {
+        self.features_wanted.add(features);
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.is_closed
+    }
+
+    /// Closes the index, and saves the witness so that the next mount can notice the loss of the last commit.
+    pub fn close(&mut self) {
+        self.is_closed = true;
+        let _index = self.tables.take_index();
+        if self.tables.failure().is_none() {
+            let _ = self.journal.save_witness();
+        }
+    }
+
+    /// Makes the frozen changes durable. After a failure they stay frozen, for the next commit.
+    pub fn commit(&mut self, limits: Limits, quorum: &dyn Quorum) -> Result<()> {
+        if self.is_closed {
+            return Err(Error::NoQuorum("it has been unmounted".into()));
+        }
+        self.keep_gate()?;
+        let frozen = self.tables.frozen();
+        let committed = match self.append_frozen(&frozen, limits, quorum) {
+            Err(Error::NoQuorum(_)) if self.is_stopped_by_room(quorum) => self.rewrite(&frozen, quorum),
+            // The commit stands, but the end of its checkpoint found the drives full.
+            Ok(()) if self.is_stopped_by_room(quorum) => {
+                self.is_out_of_room = matches!(self.rewrite(&Changes::new(), quorum), Err(Error::NoRoom));
+                return Ok(());
+            }
+            appended => appended,
+        };
+        self.is_out_of_room = matches!(committed, Err(Error::NoRoom));
         committed
     }
 
-    fn is_stopped_by_room(&self, log: &Log, quorum: &dyn Quorum) -> bool {
-        quorum.check(&log.journal.member_ids()).is_err()
-            && self.failure().is_none()
-            && log.journal.lacks_room(quorum)
-    }
-
-    fn append_frozen(&self, log: &mut Log, frozen: &Changes, quorum: &dyn Quorum) -> Result<()> {
-        let (limits, changes) = (*self.limits.lock(), encode_batch(frozen));
-        self.plan_checkpoint(log, limits, changes.len() as u64, quorum)?;
-        let freed_bytes = self.bytes_freed_by(frozen);
-        let before = log.journal.history.live_bytes;
-        // Rather too much than too little, since a crash loses the last small deletions from the count.
-        let lower = |bytes: &mut u64| *bytes = bytes.saturating_sub(freed_bytes + freed_bytes / 8);
-        lower(&mut log.journal.history.live_bytes);
-        self.append(log, limits, (frozen, &changes), lower, quorum)
-            .inspect_err(|_| log.journal.history.live_bytes = before)?;
-        self.thaw();
-        if !changes.is_empty() {
-            log.weight.count(
-                (changes.len() as u64).next_multiple_of(PAGE),
-                changes.len() as u64,
-                freed_bytes,
-            );
+    /// Moves the pool's record to where a pool with features keeps it, in the commit that is coming.
+    fn keep_gate(&mut self) -> Result<()> {
+        let writes_record = self.tables.frozen().contains_key(&MapKey::new(&Table::Pool.key(&[])));
+        if writes_record || !self.features_wanted.is_empty() {
+            let changes = || {
+                let view = self.tables.view().as_frozen();
+                gate::changes_for_commit(&view, &self.features_wanted)
+            };
+            self.tables.add_to_frozen(self.with_sound_index(changes)?);
+            self.features_wanted = Features::default();
         }
-        // The commit stands whatever becomes of this. The pass stays, to be ended by the next.
-        let _ = log.end_pass(quorum);
         Ok(())
     }
 
-    /// Begins a pass if one is due. With the last of the room, runs it to its end before anything else.
-    fn plan_checkpoint(&self, log: &mut Log, limits: Limits, coming: u64, quorum: &dyn Quorum) -> Result<()> {
+    fn with_sound_index<T>(&self, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+        match attempt() {
+            Err(Error::Index(_)) => self.tables.rebuild_index(&self.journal.history).and_then(|()| attempt()),
+            result => result,
+        }
+    }
+
+    /// Lets go of the changes that have become durable. If they took on a feature, only now may the
+    /// openings and the labels say so.
+    fn finish(&mut self, committed: &Changes, quorum: &dyn Quorum) {
+        self.tables.thaw();
+        if let Some(Some(value)) = committed.get(&MapKey::new(&Table::PoolWithFeatures.key(&[])))
+            && let Ok((features, record)) = decode::<(Features, PoolRecord)>(value)
+            && self.journal.note_features(&features, &record.name)
+        {
+            self.journal.announce_features(quorum);
+        }
+    }
+
+    fn is_stopped_by_room(&self, quorum: &dyn Quorum) -> bool {
+        quorum.check(&self.journal.member_ids()).is_err()
+            && self.tables.failure().is_none()
+            && self.journal.lacks_room(quorum)
+    }
+
+    fn append_frozen(&mut self, frozen: &Changes, limits: Limits, quorum: &dyn Quorum) -> Result<()> {
+        let changes = encode_batch(frozen);
+        let change_bytes = changes.len() as u64;
+        self.plan_checkpoint(limits, change_bytes, quorum)?;
+        let freed_bytes = self.tables.bytes_freed_by(frozen);
+        let before = self.journal.history.live_bytes;
+        // Deletions count for an eighth more than they free, since a crash loses the last small ones from the count.
+        let lower = |bytes: &mut u64| *bytes = bytes.saturating_sub(freed_bytes + freed_bytes / 8);
+        lower(&mut self.journal.history.live_bytes);
+        self.append(limits, (frozen, &changes), lower, quorum)
+            .inspect_err(|_| self.journal.history.live_bytes = before)?;
+        self.finish(frozen, quorum);
+        if !changes.is_empty() {
+            self.weight.count(change_bytes.next_multiple_of(PAGE), change_bytes, freed_bytes);
+        }
+        // The commit stands even if the pass cannot be ended. The next commit then tries again.
+        let _ = self.end_pass(quorum);
+        Ok(())
+    }
+
+    /// Begins a pass if one is due. If the `coming_bytes` of changes might leave no room for the pass,
+    /// runs it to its end first.
+    fn plan_checkpoint(&mut self, limits: Limits, coming_bytes: u64, quorum: &dyn Quorum) -> Result<()> {
         // An index that has missed a commit must not be copied into the journal.
-        if self.failure().is_some() {
+        if self.tables.failure().is_some() {
             return Ok(());
         }
-        let history = &log.journal.history;
-        let is_last_chance = limits.is_last_chance(&log.weight, history, coming);
-        let is_due = log.checkpoint_wanted
-            || limits.is_outgrown(&log.weight, history)
-            || is_last_chance && limits.is_worth_a_pass(&log.weight);
-        // What a pass has logged so far may lie in the gap.
-        if log.journal.has_gaps || is_due && log.pass.is_none() {
-            log.pass = Some(Pass::new(log.journal.roll(quorum)?));
-            (log.checkpoint_wanted, log.journal.has_gaps) = (false, false);
-            log.weight.begin_pass();
+        let history = &self.journal.history;
+        let is_last_chance = limits.is_last_chance(&self.weight, history, coming_bytes);
+        let is_due = self.checkpoint_wanted
+            || limits.is_outgrown(&self.weight, history)
+            || is_last_chance && limits.is_worth_a_pass(&self.weight);
+        // After a gap the pass begins anew, because what it has logged so far may lie in the gap.
+        if self.journal.has_gaps || is_due && self.pass.is_none() {
+            self.pass = Some(Pass::new(self.journal.roll(quorum)?));
+            (self.checkpoint_wanted, self.journal.has_gaps) = (false, false);
+            self.weight.begin_pass();
         }
         while is_last_chance
-            && coming > 0
-            && log.pass.is_some()
-            && !log.journal.has_gaps
-            && self.failure().is_none()
+            && coming_bytes > 0
+            && self.pass.is_some()
+            && !self.journal.has_gaps
+            && self.tables.failure().is_none()
         {
-            self.append(log, limits, (&Changes::new(), &[]), |_| (), quorum)?;
-            log.end_pass(quorum)?;
+            self.append(limits, (&Changes::new(), &[]), |_| (), quorum)?;
+            self.end_pass(quorum)?;
         }
         Ok(())
     }
 
     /// Logs the pass's next step and then the changes, as one record.
     fn append(
-        &self,
-        log: &mut Log,
+        &mut self,
         limits: Limits,
         (changes, encoded): (&Changes, &[u8]),
         discount_deletions: impl Fn(&mut u64),
         quorum: &dyn Quorum,
     ) -> Result<()> {
-        let (step_bytes, mut batch) = (limits.step_bytes(&log.journal.history), Vec::new());
-        let mut step = |pass: &Pass| {
-            batch.clear();
-            let index = self.view.read().index()?.clone();
-            pass.step(&*index, &mut batch, step_bytes.max(2 * encoded.len()).min(MAX_STEP_BYTES))
+        let step_bytes = limits.step_bytes(&self.journal.history).max(2 * encoded.len()).min(MAX_STEP_BYTES);
+        let mut batch = Vec::new();
+        let step = |pass: &Pass| {
+            self.with_sound_index(|| {
+                batch.clear();
+                pass.step(&*self.tables.index()?, &mut batch, step_bytes)
+            })
         };
-        let mut pass = match log.pass.as_ref().filter(|_| self.failure().is_none()) {
-            Some(pass) => Some(
-                step(pass).or_else(|_| self.rebuild_index(&log.journal.history).and_then(|()| step(pass)))?,
-            ),
-            None => None,
-        };
-        if changes.is_empty() && pass.is_none() && !log.journal.is_epoch_due() {
+        let mut pass =
+            self.pass.as_ref().filter(|_| self.tables.failure().is_none()).map(step).transpose()?;
+        if changes.is_empty() && pass.is_none() && !self.journal.is_epoch_due() {
             return Ok(());
         }
         pass.iter_mut().for_each(|pass| discount_deletions(&mut pass.logged_bytes));
@@ -148,70 +233,15 @@ impl Meta {
         progress.iter().for_each(|(key, value)| push_change(&mut batch, (key, Some(value))));
         batch.extend_from_slice(encoded);
         // Only an opening records the size of the live keys, which the next mount must not overrate.
-        let has_shrunk = log.journal.live_bytes_dropped() > limits.slack_bytes / 64;
-        let file_bytes = if has_shrunk { 0 } else { limits.file_bytes(&log.journal.history) };
-        log.journal.append(&batch, file_bytes, quorum)?;
-        log.pass = pass;
-        self.apply_to_index(&log.journal.history, changes, progress);
+        let has_shrunk = self.journal.live_bytes_dropped() > limits.slack_bytes / 64;
+        let file_bytes = if has_shrunk { 0 } else { limits.file_bytes(&self.journal.history) };
+        self.journal.append(&batch, file_bytes, quorum)?;
+        self.pass = pass;
+        self.tables.apply_to_index(&self.journal.history, changes, progress);
         Ok(())
     }
 
-    /// For drives with no room for a record: replaces the journal by the live keys and the changes.
-    fn rewrite(&self, log: &mut Log, frozen: &Changes, quorum: &dyn Quorum) -> Result<()> {
-        let view = self.view.read().as_frozen();
-        log.journal.rewrite(&encode_batch(frozen), &|| Box::new(view.all()), quorum)?;
-        (log.pass, log.checkpoint_wanted) = (None, false);
-        log.weight.begin_pass();
-        log.weight.end_pass(&log.journal.history);
-        let settled = log.journal.settle_rewrite(quorum);
-        // The journal has the changes even if it has not settled, so the index must have them too.
-        self.apply_to_index(&log.journal.history, frozen, None);
-        settled.map(|()| self.thaw())
-    }
-
-    /// Brings the index to the head of `history`. The commit stands, whatever fails here.
-    fn apply_to_index(&self, history: &History, changes: &Changes, progress: Option<(Key, Vec<u8>)>) {
-        self.home.note_commit(self.disks.pool, history.settled);
-        // An index that has missed a commit must not be added to.
-        let applied = self.failure().is_none().then(|| {
-            let position =
-                Position { pool: self.disks.pool, applied: history.head, acknowledged: history.settled };
-            let index = self.view.read().index()?.clone();
-            let changes = changes.iter().map(|(key, value)| (&key[..], value.as_deref()));
-            let progress = progress.iter().map(|(key, value)| (&key[..], Some(&value[..])));
-            position.apply(&*index, &mut changes.chain(progress))
-        });
-        if applied.is_none_or(|applied| applied.inspect_err(|error| self.fail(error)).is_err()) {
-            self.view.write().unapplied.extend(changes.clone());
-        }
-    }
-
-    /// Forgets the frozen changes, which are committed.
-    fn thaw(&self) {
-        let mut view = self.view.write();
-        let committed = std::mem::take(&mut view.frozen);
-        self.logged_when_committed.store(view.logged_when_frozen, Relaxed);
-        self.refrozen_bytes.store(0, Relaxed);
-        // Freeing many changes takes a while, so readers are let in first.
-        drop(view);
-        drop(committed);
-    }
-
-    /// How much smaller the changes make a checkpoint. Of the values that are overwritten, only
-    /// attributes can shrink by much.
-    fn bytes_freed_by(&self, changes: &Changes) -> u64 {
-        let Ok(index) = self.view.read().index().cloned() else { return 0 };
-        let freed = |(key, new): (&MapKey, &Option<Vec<u8>>)| {
-            let old = (new.is_none() || Table::Xattr.has(key)).then(|| index.get(key).ok()?)??;
-            let left = new.as_deref().map_or(0, |new| logged_bytes(key, Some(new)));
-            logged_bytes(key, Some(&old)).checked_sub(left)
-        };
-        changes.iter().filter_map(freed).sum()
-    }
-}
-
-impl Log {
-    /// Once every key has been logged again, drops the files from before.
+    /// Once every key has been logged again, drops the files from before the pass.
     fn end_pass(&mut self, quorum: &dyn Quorum) -> Result<()> {
         if let Some(pass) =
             self.pass.as_ref().filter(|pass| pass.next_key.is_none() && !self.journal.has_gaps)
@@ -221,6 +251,19 @@ impl Log {
             self.weight.end_pass(&self.journal.history);
         }
         Ok(())
+    }
+
+    /// For drives with no room for a record: replaces the journal by the live keys and the changes.
+    fn rewrite(&mut self, frozen: &Changes, quorum: &dyn Quorum) -> Result<()> {
+        let view = self.tables.view().as_frozen();
+        self.journal.rewrite(&encode_batch(frozen), &|| Box::new(view.all()), quorum)?;
+        (self.pass, self.checkpoint_wanted) = (None, false);
+        self.weight.begin_pass();
+        self.weight.end_pass(&self.journal.history);
+        let settled = self.journal.settle_rewrite(quorum);
+        // The journal has the changes even if it has not settled, so the index must have them too.
+        self.tables.apply_to_index(&self.journal.history, frozen, None);
+        settled.map(|()| self.finish(frozen, quorum))
     }
 }
 

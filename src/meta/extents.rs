@@ -4,9 +4,10 @@
 
 use std::ops::Range;
 
+use super::error::{Error, Result};
 use super::key::{self, MapKey, Table};
 use super::records::{Extent, Ino, MAX_SEGMENT_BYTES, SegmentId, Totals, Usage};
-use super::{Error, Meta, Result, Transaction, View};
+use super::view::{Changes, Transaction, View};
 
 /// An extent and where in its file it begins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -16,7 +17,7 @@ pub struct Mapping {
 }
 
 impl Mapping {
-    /// For one from a record, so that nothing computed from it overflows or takes for ever.
+    /// Refuses a stored extent that is implausible, so that nothing computed from it overflows or takes for ever.
     fn checked(start: u64, extent: Extent) -> Result<Self> {
         let mapping = Self { start, extent };
         let is_plausible =
@@ -97,12 +98,13 @@ impl View {
         Ok(Usage { live: usage.live.min(MAX_SEGMENT_BYTES), ..usage })
     }
 
-    /// Asks the references themselves, since deletion rests on the answer.
+    /// Whether any file points into the segment. Deletion rests on the answer, so this asks the references
+    /// themselves and not the segment's usage.
     pub fn is_referenced(&self, segment: SegmentId) -> Result<bool> {
         Ok(self.scan_bytes(Table::Reference.under(&[segment]), false).next().transpose()?.is_some())
     }
 
-    /// In order of inode and file offset.
+    /// The extents that point into the segment, in order of inode and file offset.
     pub fn references(&self, segment: SegmentId) -> Result<Vec<Reference>> {
         let reference = |([_, ino, start], (offset, len)): ([u64; 3], (u64, u64))| {
             Ok(Reference { ino, mapping: Mapping::checked(start, Extent::new(segment, offset, len))? })
@@ -189,7 +191,7 @@ impl Transaction<'_> {
                 break;
             }
         }
-        // Counted first, so that a range mapped onto itself never looks dead.
+        // The new extent is counted first, so that a range mapped onto itself never looks dead.
         self.change_usage(new.extent.segment, |usage| {
             usage.referenced = usage.referenced.saturating_add(new.extent.len);
             usage.live += if bytes == Bytes::Fresh { new.extent.len } else { 0 };
@@ -221,32 +223,28 @@ impl Transaction<'_> {
         }
         Ok(())
     }
-}
-
-impl Meta {
-    /// The segments that lose their last reference in the frozen changes.
-    pub fn emptied_segments(&self) -> Vec<SegmentId> {
-        let (frozen, keys) = (self.view.read().frozen.clone(), Table::Usage.under(&[]));
-        let usages = frozen.range(MapKey::new(&keys.start)..MapKey::new(&keys.end));
-        usages
-            .filter(|(_, usage)| usage.is_none())
-            .filter_map(|(key, _)| Some(key::parse::<1>(key)?.0[0]))
-            .collect()
-    }
 
     /// Makes a segment's count of live bytes exact again.
-    pub fn recount(&self, segment: SegmentId) -> Result<Usage> {
-        self.write(|changes| {
-            let mut extents: Vec<_> =
-                changes.references(segment)?.iter().map(|found| found.mapping.extent).collect();
-            extents.sort_unstable_by_key(|extent| extent.offset);
-            let (mut live, mut covered) = (0, 0);
-            for extent in extents {
-                live += extent.end().saturating_sub(extent.offset.max(covered));
-                covered = extent.end().max(covered);
-            }
-            changes.change_usage(segment, |usage| (usage.live, usage.stale) = (live, false))?;
-            changes.usage(segment)
-        })
+    pub(super) fn recount(&mut self, segment: SegmentId) -> Result<Usage> {
+        let mut extents: Vec<_> =
+            self.references(segment)?.iter().map(|found| found.mapping.extent).collect();
+        extents.sort_unstable_by_key(|extent| extent.offset);
+        let (mut live, mut covered) = (0, 0);
+        for extent in extents {
+            live += extent.end().saturating_sub(extent.offset.max(covered));
+            covered = extent.end().max(covered);
+        }
+        self.change_usage(segment, |usage| (usage.live, usage.stale) = (live, false))?;
+        self.usage(segment)
     }
+}
+
+/// The segments that lose their last reference in these changes.
+pub(super) fn emptied_segments(changes: &Changes) -> Vec<SegmentId> {
+    let keys = Table::Usage.under(&[]);
+    let usages = changes.range(MapKey::new(&keys.start)..MapKey::new(&keys.end));
+    usages
+        .filter(|(_, usage)| usage.is_none())
+        .filter_map(|(key, _)| Some(key::parse::<1>(key)?.0[0]))
+        .collect()
 }

@@ -1,6 +1,6 @@
 //! The state directory: the index, and this machine's memory of the last epoch.
 //!
-//! The pool mounts without it. With it, a rollback is noticed and half of the disks can be enough.
+//! A pool mounts without a state directory. With one, a rollback is noticed and half of the disks can be enough.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -12,23 +12,26 @@ use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::commit_id::CommitId;
+use super::encoding::encode;
 use super::index::{DiskIndex, Index, MemoryIndex};
-use super::journal::CommitId;
 use crate::disk::{DiskId, PoolId, frame};
 
+/// What this machine remembers of the last epoch that it wrote.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Witness {
     pub pool: PoolId,
-    /// The disks had this, so a history without it has been rolled back.
+    /// The disks had this commit, so a history without it has been rolled back.
     pub acknowledged: CommitId,
-    /// The disks of its epoch.
+    /// The disks of that commit's epoch.
     pub members: Vec<DiskId>,
 }
 
 pub trait Home: Send + Sync {
     fn witness(&self) -> Option<Witness>;
     fn save_witness(&self, witness: &Witness) -> io::Result<()>;
-    /// For a home whose index does not outlive a crash. It is not synced, so it may fall behind.
+    /// Remembers the last commit, for a home whose index does not outlive a crash. The note is not
+    /// synced, so it may fall behind.
     fn note_commit(&self, _: PoolId, _: CommitId) {}
     fn noted_commit(&self, _: PoolId) -> Option<CommitId> {
         None
@@ -58,7 +61,7 @@ impl Home for StateDirectory {
     }
 
     fn note_commit(&self, pool: PoolId, id: CommitId) {
-        let mut body = super::encode(&(pool, id));
+        let mut body = encode(&(pool, id));
         body.resize(NOTE_BYTES, 0);
         let (bytes, path) = (frame::wrap(b"", &body), self.0.join("commit"));
         let _ = File::options()
@@ -76,7 +79,7 @@ impl Home for StateDirectory {
     }
 
     fn save_witness(&self, witness: &Witness) -> io::Result<()> {
-        let (body, aside) = (super::encode(witness), self.0.join("epoch.new"));
+        let (body, aside) = (encode(witness), self.0.join("epoch.new"));
         let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&aside)?;
         file.write_all(&frame::wrap(b"", &body))?;
         file.sync_data()?;
@@ -92,7 +95,7 @@ impl Home for StateDirectory {
     }
 
     fn reset_index(&self) -> io::Result<Arc<dyn Index>> {
-        // Renamed first, so that a crash cannot leave half an index that still opens.
+        // The old index is renamed first, so that a crash cannot leave half an index that still opens.
         let discarded = self.0.join("index.old");
         let _ = fs::remove_dir_all(&discarded).or_else(|_| fs::remove_file(&discarded));
         match fs::rename(self.0.join("index"), &discarded) {
@@ -107,7 +110,7 @@ impl Home for StateDirectory {
     }
 }
 
-/// For work that has no state directory.
+/// A home that remembers nothing, for work that has no state directory.
 pub struct Homeless;
 
 impl Home for Homeless {
@@ -132,7 +135,7 @@ impl Home for Homeless {
     }
 }
 
-/// For a pool that is being created, and for simulations.
+/// A home in memory, for a pool that is being created, and for simulations.
 #[derive(Default)]
 pub struct MemoryHome {
     witness: Mutex<Option<Witness>>,

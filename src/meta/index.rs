@@ -18,7 +18,7 @@ use super::seal;
 
 const CACHE_BYTES: u64 = 48 << 20;
 const MEMTABLE_BYTES: u64 = 8 << 20;
-/// The least that fjall allows. Opening the index replays up to this much.
+/// The size of fjall's own log, at the least that it allows. Opening the index replays up to this much.
 const WRITE_AHEAD_BYTES: u64 = 64 << 20;
 
 /// A step of a scan that takes this long is wading through deleted keys and old values.
@@ -35,7 +35,7 @@ pub type Entries<'a> = Box<dyn Iterator<Item = io::Result<(Key, Vec<u8>)>> + 'a>
 pub trait Index: Send + Sync {
     fn get(&self, key: &[u8]) -> io::Result<Option<Vec<u8>>>;
     fn range(&self, range: Range<Key>, descending: bool) -> Entries<'_>;
-    /// All or nothing, and each key at most once. A crash may lose the latest calls.
+    /// Applies all of the changes or none. Each key may occur only once. A crash may lose the latest calls.
     fn apply(&self, changes: &mut dyn Iterator<Item = Change>) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
     /// Sheds deleted keys, which scans wade through, unless that would rewrite over `limit_bytes`.
@@ -45,16 +45,16 @@ pub trait Index: Send + Sync {
 }
 
 pub struct DiskIndex {
-    /// Present until it is dropped.
+    /// The engine is taken out only on dropping, so that it closes before the folder is sealed.
     engine: Option<(Keyspace, Database)>,
     has_failed: AtomicBool,
-    /// Spent on slow steps since the last flush that we asked for.
+    /// The time that scans have spent on slow steps since the last flush that we asked for.
     waded_nanos: AtomicU64,
     folder: Folder,
 }
 
 enum Folder {
-    /// Sealed on closing, unless anything failed.
+    /// The state directory's folder, which is sealed on closing unless anything failed.
     Lasting(PathBuf),
     Scratch {
         _deleted_on_drop: tempfile::TempDir,
@@ -70,7 +70,7 @@ pub fn contains_panic() -> bool {
     IS_IN_ENGINE.get() || std::thread::current().name().is_some_and(|name| name.starts_with("fjall"))
 }
 
-/// The engine may panic when its files change under it.
+/// Calls the engine, and turns a panic into an error. The engine may panic when its files change under it.
 fn contained<T>(call: impl FnOnce() -> fjall::Result<T>) -> io::Result<T> {
     let outer = IS_IN_ENGINE.replace(true);
     let outcome = catch_unwind(AssertUnwindSafe(call));
@@ -167,7 +167,7 @@ impl Index for DiskIndex {
             });
             let took = began.elapsed();
             if took > SLOW_STEP {
-                // Capped, since a long wait is more likely a drive's or the scheduler's.
+                // The time is capped, since a long wait is more likely a drive's or the scheduler's.
                 self.waded_nanos.fetch_add(took.min(20 * SLOW_STEP).as_nanos() as u64, Relaxed);
             }
             Some(next.transpose()?.map(|(key, value)| (key.to_vec(), value.to_vec())))
@@ -198,7 +198,8 @@ impl Index for DiskIndex {
                 return Ok(());
             }
             keys.rotate_memtable()?;
-            // The engine's own wait would never end if its thread had failed.
+            // The engine signals no event for a flush, and its own wait is a poll that would never end if
+            // its thread had failed. So this polls, with a limit.
             let began = Instant::now();
             while keys.sealed_memtable_count() > 0 && began.elapsed() < FLUSH_WAIT {
                 std::thread::sleep(Duration::from_millis(5));

@@ -29,34 +29,44 @@ impl Deref for MapKey {
     }
 }
 
+/// The kinds of record, each with the letter that its keys begin with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
 pub enum Table {
-    /// Code number.
+    /// A file that a repair has mended, until the owner has been told: by inode, problem, and then the name
+    /// of a removed entry. It sorts first, so that a checkpoint logs these keys before any mended record.
+    Mended = b'A',
+    /// A code's parameters, by code number.
     Code = b'C',
-    /// Directory, hash of the name.
+    /// A name in a directory, by the directory's inode and the hash of the name.
     Entry = b'D',
-    /// Inode, file offset.
+    /// Where some of a file's bytes are, by inode and file offset.
     Extent = b'E',
-    /// Code number.
+    /// A code's generator matrix, by code number.
     Matrix = b'G',
-    /// Inode.
+    /// A file's attributes, by inode.
     Inode = b'I',
+    /// The progress of the latest checkpoint.
     Checkpoint = b'K',
-    /// Inode.
+    /// A symbolic link's target, by inode.
     Symlink = b'L',
-    /// Inode that has no name left.
+    /// The inodes that have no name left, and are yet to be freed.
     Orphan = b'O',
+    /// The record of a pool that has no features. Read it through `gate`, which knows both places.
     Pool = b'P',
-    /// Segment, inode, file offset.
+    /// The features of a pool that has some, and then its record.
+    PoolWithFeatures = b'Q',
+    /// The reverse of an extent, by segment, inode and file offset.
     Reference = b'R',
-    /// Segment.
+    /// A segment's runs and shards, by segment.
     Segment = b'S',
+    /// The counts of inodes and of live bytes.
     Totals = b'T',
-    /// Segment.
+    /// How much of a segment files point at, by segment.
     Usage = b'U',
+    /// The progress of scrubbing.
     Scrub = b'V',
-    /// Inode, then the attribute's name.
+    /// An extended attribute's value, by inode and then the attribute's name.
     Xattr = b'X',
 }
 

@@ -7,13 +7,15 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
+use super::commit_id::CommitId;
+use super::key::Key;
 use crate::code::{CodeSpec, Placement};
 use crate::disk::DiskId;
 
 pub type Ino = u64;
 pub const ROOT: Ino = 1;
 
-/// The epoch that made it, times 2³², plus a counter. So no crash can make one be used twice.
+/// The epoch that made the segment, times 2³², plus a counter. So no crash can make a number be used twice.
 pub type SegmentId = u64;
 /// Twice what the widest code puts in the largest shards. A record that claims more is malformed.
 pub const MAX_SEGMENT_BYTES: u64 = 1 << 37;
@@ -68,10 +70,11 @@ pub struct Inode {
     pub atime: Time,
     pub mtime: Time,
     pub ctime: Time,
-    /// The epoch that made it. A crash can make an inode number be used again, but not with this.
+    /// The epoch that made the inode. A crash can make an inode number be used again, but never with the
+    /// same generation.
     pub generation: u64,
     pub device: u32,
-    /// Of a directory.
+    /// For a directory, the directory that holds it.
     pub parent: Ino,
     /// Bytes in the names of its extended attributes, with one more for each.
     pub xattr_name_bytes: u32,
@@ -93,7 +96,7 @@ pub struct Entry {
     pub name: Vec<u8>,
 }
 
-/// How an extent's bytes are stored. Compression and encryption would be further variants.
+/// How an extent's bytes are stored. The first release fails on any other variant.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Encoding {
     Plain,
@@ -126,7 +129,7 @@ impl Extent {
 pub struct Usage {
     /// The sum of the extents' lengths.
     pub referenced: u64,
-    /// Shared bytes counted once. It guides gc and `df`, and never decides what is deleted.
+    /// The bytes that extents cover, with shared ones counted once. It guides gc and `df`, and never decides what is deleted.
     pub live: u64,
     /// `live` is an estimate until the references are counted again.
     pub stale: bool,
@@ -142,13 +145,13 @@ pub struct Totals {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Shard {
     pub disk: DiskId,
-    /// The node that it was written as. A reshape may renumber the nodes around it.
+    /// The node that the shard was written as. A reshape may renumber the nodes around it.
     pub node: u32,
     /// Zero as first written; a rebuilt shard gets a number like a segment's.
     pub generation: u64,
     /// How many of its bytes the disk is known to have.
     pub held_bytes: u64,
-    /// Some block of it was found bad.
+    /// Some block of the shard was found bad.
     pub damaged: bool,
 }
 
@@ -161,7 +164,7 @@ pub struct SegmentRecord {
     pub cell_bytes: u32,
     /// The file bytes that each commit added.
     pub runs: Vec<u64>,
-    /// By node; none for a node that stores nothing.
+    /// The shard of each node, or None for a node that stores nothing.
     pub shards: Vec<Option<Shard>>,
     /// Bad blocks defeated a read of live bytes, although enough disks were there.
     pub unreadable: bool,
@@ -170,7 +173,7 @@ pub struct SegmentRecord {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct CodeRecord {
     pub spec: CodeSpec,
-    /// Fewer than the code has, in segments from before a cloud was added.
+    /// How many of the code's rows hold data. Segments from before a cloud was added use fewer than all.
     pub data_rows: u32,
     /// Equal for codes that came from each other by adding and splitting clouds.
     pub lineage: u32,
@@ -190,17 +193,17 @@ pub struct MatrixRecord {
 pub struct CloudRecord {
     pub name: String,
     pub cost: u32,
-    /// It has gained a disk, and old shards are yet to move there.
+    /// The cloud has gained a disk, and old shards are yet to move there.
     pub uneven: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct DiskRecord {
     pub id: DiskId,
-    /// Where to look for it.
+    /// Where to look for the disk.
     pub path: Vec<u8>,
     pub cloud: String,
-    /// It takes no new shards, and leaves the pool when empty.
+    /// The disk takes no new shards, and leaves the pool when empty.
     pub draining: bool,
     pub offline: bool,
 }
@@ -225,14 +228,14 @@ pub struct PoolRecord {
     pub name: String,
     pub clouds: Vec<CloudRecord>,
     pub disks: Vec<DiskRecord>,
-    /// What new segments are written with.
+    /// The number of the code that new segments are written with.
     pub code: u32,
     /// For each node of that code, an index into `clouds`.
     pub node_clouds: Vec<usize>,
     pub placement: Placement,
     /// Each cloud is a cloud of a `cauchy` code, in the code's order.
     pub clouds_define_code: bool,
-    /// Some segments may not match the above yet.
+    /// Some segments may not have this code and placement yet.
     pub reshaping: bool,
 }
 
@@ -249,9 +252,21 @@ impl PoolRecord {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ScrubRecord {
-    /// Where the next run begins.
+    /// The segment at which the next scrub begins.
     pub next_segment: SegmentId,
     pub last_finished: Option<Time>,
-    /// All before `next_segment` was verified by a whole run that was interrupted, not by shares.
+    /// The segments before `next_segment` were verified by one whole scrub that was interrupted, and not
+    /// by scrubs of a share each.
     pub is_whole_run: bool,
+}
+
+/// How far a checkpoint has come in logging the live keys again. It is logged with each of its steps.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Pass {
+    /// The journal file that the pass began in.
+    pub first: CommitId,
+    /// The key that the next step begins with, or None once every key has been logged.
+    pub next_key: Option<Key>,
+    /// The bytes that the pass has logged, less those of the keys that have been deleted since.
+    pub logged_bytes: u64,
 }

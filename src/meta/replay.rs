@@ -5,21 +5,24 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::commit_id::CommitId;
+use super::encoding::{decode, encode};
+use super::error::{Error, Result};
+use super::gate;
 use super::index::{Change, Index};
 use super::journal::history::History;
-use super::journal::record::{self, Checksum, CommitId, Header, Record};
-use super::journal::{self, survey};
-use super::key::Table;
+use super::journal::record::{self, Checksum, Header, Record};
+use super::journal::survey;
+use super::key::{self, Table};
 use super::records::{Ino, Inode, Totals};
-use super::{Error, Result, decode, encode, key};
-use crate::disk::{Disks, PoolId, is_own_shortage};
+use crate::disk::{Disks, Features, PoolId, is_own_shortage};
 
-/// Stored in the index together with each batch. An index without one is unfinished.
+/// How far an index has come. It is stored with each batch, and an index without one is unfinished.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Position {
     pub pool: PoolId,
     pub applied: CommitId,
-    /// A history without this has been rolled back.
+    /// A history without this commit has been rolled back.
     pub acknowledged: CommitId,
 }
 
@@ -29,7 +32,7 @@ impl Position {
         (position.pool == pool).then_some(position)
     }
 
-    /// The journal still has everything after it.
+    /// Whether the journal still has every record after this position.
     pub fn can_reach(&self, history: &History) -> bool {
         let oldest = history.files.first().map_or(0, |file| file.first.sequence);
         history.contains(self.applied) && self.applied.sequence.saturating_add(1) >= oldest
@@ -54,15 +57,17 @@ pub enum Gaps {
 pub struct Replayed {
     /// Some page is on no disk, if only one that held no changes.
     pub has_holes: bool,
-    /// Records that no disk has, and that may have held changes.
+    /// The number of records that no disk has, and that may have held changes.
     pub lost_commits: u64,
     /// The time of the newest change to an inode before the first loss. Only known if gaps are skipped.
     pub intact_until: Option<i64>,
-    /// A disk could not be asked for some of them.
+    /// A disk could not be asked for some of the missing records.
     pub has_disk_failed: bool,
     /// Files from before a lost record that were written to after it. They may lack a write in
     /// between, and so hold what they never did at any one time.
     pub written_across: BTreeSet<Ino>,
+    /// The pool's features, by its record and by the newest opening, since a gap may have taken the record.
+    pub features: Features,
 }
 
 /// The last sound record that was met.
@@ -84,6 +89,7 @@ impl Trail {
 }
 
 /// Applies the records after `from`, or all of them to an empty index.
+/// Fails if the pool has features that this release lacks, so no such pool is ever opened or mended.
 pub fn replay(
     disks: &Disks,
     history: &History,
@@ -91,7 +97,8 @@ pub fn replay(
     from: Option<Position>,
     gaps: Gaps,
 ) -> Result<Replayed> {
-    let sources = journal::sources(disks);
+    history.features.check()?;
+    let sources = survey::sources(disks);
     let done = from.map_or(0, |position| position.applied.sequence);
     let position =
         |applied| Position { pool: disks.pool, applied, acknowledged: history.settled.min(applied) };
@@ -158,6 +165,8 @@ pub fn replay(
     if from.is_none() && replayed.lost_commits == 0 {
         position(history.head).apply(index, &mut std::iter::empty())?;
     }
+    replayed.features = gate::features_in(index)?.map(|(features, _)| features).unwrap_or_default();
+    replayed.features.add(&history.features);
     Ok(replayed)
 }
 
@@ -171,6 +180,7 @@ fn stored<T: DeserializeOwned>(index: &dyn Index, key: &[u8]) -> Result<Option<T
 }
 
 impl Replayed {
+    /// Applies changes to the index, and notes the files from before a lost record that they write to.
     fn apply(
         &mut self,
         index: &dyn Index,

@@ -10,14 +10,15 @@ use std::path::Path;
 
 const FILE: &str = "seal";
 
-/// Nothing is synced: if a power cut loses any part, the seal does not match.
+/// Records the hash of a closed index's files. Nothing is synced: if a power cut loses any part, the seal does not match.
 pub fn seal(folder: &Path) -> io::Result<()> {
     let mut hasher = blake3::Hasher::new();
     hash_folder(folder, &mut hasher)?;
     fs::write(folder.join(FILE), hasher.finalize().as_bytes())
 }
 
-/// Succeeds on an empty folder too.
+/// Fails unless the files match their seal or the folder is empty. The seal is removed, since the files
+/// are about to change.
 pub fn check_and_break(folder: &Path) -> io::Result<()> {
     if fs::read_dir(folder)?.next().is_none() {
         return Ok(());

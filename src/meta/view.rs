@@ -8,14 +8,15 @@ use std::sync::Arc;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::encoding::{decode, encode};
+use super::error::{Error, Result};
 use super::index::Index;
 use super::key::{self, Key, MapKey, Table};
-use super::{Error, Result, decode, encode};
 
 /// Roughly what a change takes in memory beyond its bytes.
 const CHANGE_OVERHEAD_BYTES: usize = 112;
 
-/// None is a deletion.
+/// The new value of each key that was changed, or None if the key was deleted.
 pub(super) type Changes = BTreeMap<MapKey, Option<Vec<u8>>>;
 
 /// About what a change takes in the journal.
@@ -25,15 +26,15 @@ pub(super) fn logged_bytes(key: &[u8], value: Option<&[u8]>) -> u64 {
 
 #[derive(Default)]
 pub struct View {
-    /// Made since the last commit began.
+    /// The changes that were made since the last commit began.
     pub(super) active: Changes,
     pub(super) active_bytes: usize,
     /// What all changes since the pool was opened take in the journal, committed or not.
     pub(super) logged: u64,
     pub(super) logged_when_frozen: u64,
-    /// Being committed, or left by a commit that failed.
+    /// The changes that are being committed, or were left by a commit that failed.
     pub(super) frozen: Arc<Changes>,
-    /// Committed, but the index failed to take them.
+    /// The changes that are committed, but that the index failed to take.
     pub(super) unapplied: Changes,
     pub(super) index: Option<Arc<dyn Index>>,
 }
@@ -54,9 +55,18 @@ impl View {
         self.scan_bytes(vec![0]..key::END.to_vec(), false)
     }
 
-    pub fn get<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>> {
+    /// The newest change to a key that is still in memory, if there is one.
+    fn changed(&self, key: &[u8]) -> Option<&Option<Vec<u8>>> {
         let sought = MapKey::new(key);
-        match [&self.active, &*self.frozen, &self.unapplied].iter().find_map(|changes| changes.get(&sought)) {
+        [&self.active, &*self.frozen, &self.unapplied].into_iter().find_map(|changes| changes.get(&sought))
+    }
+
+    pub(super) fn get_bytes(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        self.changed(key).map_or_else(|| self.index()?.get(key).map_err(Error::Index), |new| Ok(new.clone()))
+    }
+
+    pub fn get<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>> {
+        match self.changed(key) {
             Some(changed) => changed.as_deref().map(decode).transpose(),
             None => self.index()?.get(key).map_err(Error::Index)?.as_deref().map(decode).transpose(),
         }
@@ -105,7 +115,7 @@ impl View {
     }
 }
 
-/// The next key of any layer, with the value that the topmost gives it.
+/// The next key of any layer, with the value that the topmost layer gives it.
 fn next_merged(layers: &mut [Layer], descending: bool) -> Result<Option<(Key, Vec<u8>)>> {
     loop {
         let mut first: Option<(usize, &Key)> = None;
@@ -169,13 +179,14 @@ impl<'a> Transaction<'a> {
         self.change(key, None);
     }
 
-    /// [`super::Meta::logged_bytes`] as it would be if this were kept, and this one's share of it.
+    /// What all changes since the pool was opened would take in the journal if this transaction were
+    /// kept, and this transaction's share of that.
     pub fn logged_bytes(&self) -> (u64, u64) {
         (self.view.logged, self.view.logged.saturating_sub(self.logged_before))
     }
 
-    /// Whether it makes the names, attributes and extents take more room. The other records are
-    /// as many as these allow, and of a bounded size.
+    /// Whether this transaction makes the names, attributes and extents take more room. The other
+    /// records need no count, since their number follows from these and their size is bounded.
     pub fn grows(&self) -> Result<bool> {
         let mut earliest = BTreeMap::new();
         for (key, before) in self.undo.iter().rev() {

@@ -14,7 +14,7 @@ const PREFIX: &str = "writer-";
 pub struct Fence {
     /// The last settled epoch that the writer found, times 2³², plus a random number.
     token: u64,
-    /// The last that a writer who came now would find.
+    /// The last settled epoch that a writer who came now would find.
     pub settled_epoch: u64,
 }
 
@@ -23,7 +23,8 @@ impl Fence {
         Self { token: settled_epoch << 32 | u64::from(fastrand::u32(..)), settled_epoch }
     }
 
-    /// A disk that was put back from an old copy has such a marker, and that is no takeover.
+    /// Whether this writer came after the one that left `marker`. A disk that was put back from an old
+    /// copy has such a marker, which is no sign of a takeover.
     fn is_after(self, marker: &str) -> bool {
         u64::from_str_radix(&marker[PREFIX.len()..], 16).is_ok_and(|other| other >> 32 < self.settled_epoch)
     }
@@ -38,6 +39,7 @@ impl Fence {
         Ok(names)
     }
 
+    /// Puts this writer's marker on a disk, and removes all others.
     pub fn claim(self, backend: &dyn Backend) -> io::Result<()> {
         reserve::spend_if_full(backend, || backend.create(&self.marker()))?;
         // A marker that cannot be opened fails its own writer's check, so it may stay.
@@ -49,6 +51,7 @@ impl Fence {
         self.rivals(backend)?.iter().try_for_each(remove)
     }
 
+    /// Whether this writer's marker is still on the disk, rather than a newer writer's.
     /// Fails with `NotFound` if the marker has merely been deleted, or the disk has gone back in time.
     pub fn is_held(self, backend: &dyn Backend) -> io::Result<bool> {
         match backend.size(&self.marker()) {

@@ -10,20 +10,25 @@
 
 use std::sync::Arc;
 
-use super::record::{Checksum, CommitId, Header, JournalFile, Opening};
-
-/// A disk that has been away for more epochs than this cannot be told from a fork.
-pub const MAX_EPOCHS: usize = 16384;
+use super::record::{Checksum, Header, JournalFile, Opening};
+use crate::disk::Features;
+use crate::meta::commit_id::CommitId;
 
 /// A journal up to some record.
 #[derive(Clone, Debug, Default)]
 pub struct History {
+    /// The first commit of each epoch, the oldest first.
     pub epochs: Vec<CommitId>,
-    /// The last is the one being appended to.
+    /// The journal's files, the oldest first. The last is the one being appended to.
     pub files: Vec<JournalFile>,
+    /// An estimate of what a checkpoint would log now.
     pub live_bytes: u64,
+    /// The features that the pool has taken on, as far as its newest opening or this writer knows.
+    pub features: Features,
+    /// The last record.
     pub head: CommitId,
     pub head_checksum: Checksum,
+    /// The latest commit known to have reached every disk of its epoch.
     pub settled: CommitId,
     /// The head's bytes until a later record is written. One disk alone may have had them, and an
     /// epoch that began without them would leave a gap.
@@ -39,9 +44,10 @@ impl History {
         head_record: Arc<[u8]>,
     ) -> Self {
         let Opening { epochs, mut files, live_bytes } = opening;
+        let features = Features::default();
         files.push(last_file);
         let (settled, unsettled_record) = (head.settled, Some(head_record));
-        Self { epochs, files, live_bytes, head: head.id, head_checksum, settled, unsettled_record }
+        Self { epochs, files, live_bytes, features, head: head.id, head_checksum, settled, unsettled_record }
     }
 
     pub fn contains(&self, id: CommitId) -> bool {
@@ -53,11 +59,38 @@ impl History {
             })
     }
 
+    pub(super) fn file(&self, first: CommitId) -> Option<JournalFile> {
+        self.files.iter().find(|file| file.first == first).copied()
+    }
+
+    /// The record after the head, if the epoch goes on.
+    pub(super) fn next_id(&self) -> CommitId {
+        CommitId { sequence: self.head.sequence.saturating_add(1), ..self.head }
+    }
+
+    /// An opening that lists all of this history's epochs and files.
+    pub(super) fn opening(&self) -> Opening {
+        Opening {
+            epochs: self.epochs.clone(),
+            files: self.files.clone(),
+            live_bytes: self.live_bytes,
+        }
+    }
+
+    /// The opening of a file `first` that follows the head, in the head's epoch or in a new one.
+    pub(super) fn opening_for(&self, first: CommitId) -> Opening {
+        let mut opening = self.opening();
+        if first.epoch != self.head.epoch {
+            opening.add_epoch(first);
+        }
+        opening
+    }
+
     pub fn bytes(&self) -> u64 {
         self.files.iter().map(|file| file.len).fold(0, u64::saturating_add)
     }
 
-    /// Of two forks, the one that this machine last used wins.
+    /// Picks the history to go on from. Of two forks, the one that this machine last used wins.
     pub fn choose(candidates: impl Iterator<Item = Self>, witnessed: Option<CommitId>) -> Option<Self> {
         candidates.max_by_key(|history| {
             (witnessed.is_some_and(|id| history.contains(id)), history.settled.epoch, history.head)

@@ -5,15 +5,16 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::history::History;
-use super::record::{CommitId, JournalFile};
+use super::record::JournalFile;
 use super::survey::{self, FileCopy, Survey};
 use crate::disk::{
     Backend, JOURNAL_FOLDER, Lane, Link, PoolId, is_confined_to_file, is_out_of_room, is_own_shortage,
     reserve,
 };
+use crate::meta::commit_id::CommitId;
 
 /// Copies to a disk what it lacks, the oldest first, so that a disk with a record has all before it.
-/// Tells whether it has everything now: the `sources` may lack a file, or one may be stuck.
+/// Tells whether the disk has everything now: the `sources` may lack a file, or a file may be stuck (see [`put`]).
 /// With `may_delete`, a disk that is full gives up the files that the history no longer lists.
 pub fn catch_up(
     pool: PoolId,
@@ -99,13 +100,14 @@ struct RoomMaker<'a> {
     history: &'a History,
     sources: &'a [Arc<Link>],
     link: &'a Arc<Link>,
-    /// The other disks have the whole history, and most of them some history, once that has been looked into.
+    /// Whether the other disks together have the whole history, and most of them some history by
+    /// themselves. It is None until that has been looked into.
     is_covered: Option<bool>,
 }
 
 impl RoomMaker<'_> {
     /// Deletes the leftovers, or else the oldest file that the history no longer lists. The disk's
-    /// last opening still lists that, so by itself it shows a gap and never passes for whole.
+    /// last opening still lists that file, so the disk by itself shows a gap and never passes for whole.
     fn free_some(&mut self) -> io::Result<bool> {
         let kept = self.history.files.clone();
         let names = self.link.run(Lane::Read, move |backend| unneeded(backend, &kept)).wait()?;
@@ -116,7 +118,8 @@ impl RoomMaker<'_> {
         Ok(!unlisted.is_empty() && self.would_fit()? && self.is_covered() && self.remove_any(unlisted)?)
     }
 
-    /// An outdated copy is better than none, so it is not given up in vain.
+    /// Whether the history would fit in place of the disk's copy. An outdated copy is better than none,
+    /// so it is not given up in vain.
     fn would_fit(&self) -> io::Result<bool> {
         let room = self.link.run(Lane::Read, |backend| {
             let free_bytes = backend.capacity()?.free_bytes;
@@ -131,7 +134,7 @@ impl RoomMaker<'_> {
                 self.sources.iter().filter(|other| other.path != self.link.path).cloned().collect();
             let is_whole =
                 |file: &JournalFile| survey::assemble(self.pool, self.history, &others, *file).is_whole;
-            // Another program may take the room that each disk frees, so they must not all try.
+            // Another program may take the room that each disk frees, so not all disks may give up their copies.
             let can_stand_alone = |other: &&Arc<Link>| {
                 Survey::start(self.pool, other).wait().is_ok_and(|survey| survey.has_all_that_it_lists())
             };
@@ -140,7 +143,7 @@ impl RoomMaker<'_> {
         })
     }
 
-    /// Deletes the first of these that is not stuck.
+    /// Deletes the first of these files that is not stuck, and tells whether there was one.
     fn remove_any(&self, names: Vec<String>) -> io::Result<bool> {
         let removal = self.link.run(Lane::Sync, move |backend| {
             for name in names {
@@ -162,7 +165,7 @@ fn remove(backend: &dyn Backend, name: &str) -> io::Result<bool> {
     }
 }
 
-/// Leftovers, and the files that are not in `kept`, the oldest first.
+/// The names of unfinished files, and of the files that are not in `kept`, the oldest first.
 fn unneeded(backend: &dyn Backend, kept: &[JournalFile]) -> io::Result<Vec<String>> {
     // Later epochs are spared: a call that hung may run long after they began.
     let is_kept = |first: CommitId| {

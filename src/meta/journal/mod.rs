@@ -1,62 +1,70 @@
 //! The metadata's log, mirrored on every online disk.
 //!
-//! The disks that it is being written to are its *members*. Whenever they change, an epoch begins,
-//! in a new file. A record that failed on any member is never built on: it is written again in the
-//! next epoch. See [`history`] for what follows from that.
+//! This folder owns the bytes of the journal's files (`record`), reading them off the disks (`survey`),
+//! and writing them, which [`Journal`] does through the other files here.
+//!
+//! What always holds:
+//! - The disks that the journal is being written to are its *members*. Whenever they change, an *epoch*
+//!   begins, in a new file.
+//! - A record counts as written only once every member has synced it. A record that failed on any
+//!   member is never built on: it is written again in the next epoch. [`history`] says what follows.
+//! - A disk becomes a member only once it has been given the history, and the features for its label.
+//! - There is one writer at a time, even across machines (see `fence`).
 
 mod admission;
+mod epochs;
 mod fence;
 pub mod history;
+mod members;
 mod mirror;
+mod quorum;
 pub mod record;
 mod rewrite;
 mod scrub;
 pub mod survey;
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-pub use self::admission::copy_ahead;
+pub(super) use self::admission::copy_ahead;
+use self::epochs::Epochs;
 use self::fence::Fence;
-use self::history::{History, MAX_EPOCHS};
-pub use self::record::CommitId;
+use self::history::History;
+use self::members::Members;
+pub use self::quorum::Quorum;
 use self::record::{Header, JournalFile, Opening};
+use self::rewrite::{LiveKeys, Rewriter};
+use self::scrub::Comparison;
+use self::survey::Survey;
+pub use self::survey::sources;
+pub use super::commit_id::CommitId;
+use super::error::{Error, Result};
 use super::home::{Home, Witness};
-use super::{Error, Result, encode};
-use crate::disk::{
-    DiskId, Disks, JOURNAL_FOLDER, Lane, Link, is_confined_to_file, is_file_damage, is_out_of_room,
-};
-use crate::text::escape_path;
+use crate::disk::label::Label;
+use crate::disk::{Disk, DiskId, Disks, Features, Lane, Link};
 
+/// How long to wait for the disks to say how much room the deletion of journal files has made.
 const MEASUREMENT_WAIT: Duration = Duration::from_millis(100);
 
-/// Decides whether these disks are enough to commit on.
-pub trait Quorum {
-    /// The reason, if they are not.
-    fn check(&self, members: &[DiskId]) -> std::result::Result<(), String>;
-    fn is_majority(&self, members: &[DiskId]) -> bool;
-}
-
 pub struct Journal {
-    disks: Arc<Disks>,
-    home: Arc<dyn Home>,
     pub history: History,
-    members: Vec<(DiskId, Arc<Link>)>,
-    /// Who they were when the present epoch began; nobody before our first.
-    epoch_members: Vec<DiskId>,
-    epoch_due: bool,
-    /// The state directory has not recorded the present epoch yet.
-    witness_due: bool,
-    highest_epoch: u64,
-    fence: Fence,
-    superseded: bool,
     /// Some file is on no disk, so only a checkpoint can make the journal whole again.
     pub has_gaps: bool,
-    /// This disk has deleted its copy to make room for a new one, and no record has been written since.
-    gave_up_its_copy: Option<DiskId>,
+    disks: Arc<Disks>,
+    home: Arc<dyn Home>,
+    members: Members,
+    epochs: Epochs,
+    fence: Fence,
+    rewriter: Rewriter,
+    /// The members that the present epoch began with. It is empty until this writer begins an epoch.
+    epoch_members: Vec<DiskId>,
+    /// The state directory has not recorded the present epoch yet.
+    witness_due: bool,
     /// The size of the live keys that the last opening gave.
     live_bytes_recorded: u64,
+    /// The name for a damaged label that is replaced on admission, which only a pool with features does.
+    pool_name: String,
 }
 
 impl Journal {
@@ -64,36 +72,103 @@ impl Journal {
         let witnessed = home.witness().filter(|witness| witness.pool == disks.pool);
         let highest_epoch = history.head.epoch.max(witnessed.map_or(0, |witness| witness.acknowledged.epoch));
         Self {
-            disks,
-            home,
             fence: Fence::new(history.settled.epoch),
             live_bytes_recorded: history.live_bytes,
-            gave_up_its_copy: None,
             history,
-            members: Vec::new(),
-            epoch_members: Vec::new(),
-            epoch_due: true,
-            witness_due: false,
-            highest_epoch,
-            superseded: false,
             has_gaps: false,
+            rewriter: Rewriter::new(disks.clone()),
+            disks,
+            home,
+            members: Members::new(),
+            epochs: Epochs::after(highest_epoch),
+            epoch_members: Vec::new(),
+            witness_due: false,
+            pool_name: String::new(),
         }
     }
 
     pub fn member_ids(&self) -> Vec<DiskId> {
-        self.members.iter().filter(|(_, link)| link.is_sound()).map(|(id, _)| *id).collect()
-    }
-
-    fn member_links(&self) -> Vec<Arc<Link>> {
-        self.members.iter().map(|(_, link)| link.clone()).filter(|link| link.is_sound()).collect()
+        self.members.ids()
     }
 
     pub fn is_epoch_due(&self) -> bool {
-        self.epoch_due || self.members.iter().any(|(_, link)| !link.is_sound())
+        self.members.is_epoch_due()
     }
 
     pub fn dismiss(&mut self, id: DiskId) {
-        self.epoch_due |= self.members.extract_if(.., |(member, _)| *member == id).count() > 0;
+        self.members.dismiss(id);
+    }
+
+    /// Shuts out any earlier writer. Fails if that writer has written since the `surveys` were taken.
+    pub fn take_over(&self, surveys: &[(Arc<Link>, &Survey)]) -> Result<()> {
+        if admission::claim(self.fence, surveys) { Err(Error::Superseded) } else { Ok(()) }
+    }
+
+    /// Brings a disk's label and copy up to date, and makes the disk a member from the next epoch on.
+    pub fn admit(
+        &mut self,
+        id: DiskId,
+        link: &Arc<Link>,
+        survey: &Survey,
+        quorum: &dyn Quorum,
+    ) -> Result<()> {
+        if self.members.is_superseded() {
+            return Err(Error::Superseded);
+        }
+        if survey.has_forked_from(&self.history) {
+            return Err(Error::Forked);
+        }
+        let is_complete =
+            admission::bring_up_to_date(&self.disks, &self.history, self.label(id), link, survey)
+                .map_err(Error::Disk)?;
+        if !is_complete {
+            // With enough disks here, a file that none of them has is lost rather than away.
+            let present = self.disks.all().into_iter().filter(|disk| disk.sound_link().is_some());
+            quorum.check(&present.map(|disk| disk.id).collect::<Vec<_>>()).map_err(Error::NoQuorum)?;
+            self.has_gaps = true;
+        }
+        admission::finish(&self.history, link, self.fence, is_complete).map_err(Error::Disk)?;
+        self.epochs.avoid_those_of(survey);
+        self.members.add(id, link.clone());
+        Ok(())
+    }
+
+    /// Takes back online disks that dropped out for damage to a file or for lack of room.
+    fn readmit(&mut self, quorum: &dyn Quorum) {
+        for disk in self.disks.all() {
+            if let Some(link) = disk.online_link().filter(|_| !self.member_ids().contains(&disk.id))
+                && let Ok(survey) = Survey::start(self.disks.pool, &link).wait()
+            {
+                // Whatever took part of the disk's journal may have taken some of its shards too.
+                let is_behind = survey.is_behind(&self.history);
+                if self.admit(disk.id, &link, &survey, quorum).is_ok() && is_behind {
+                    link.is_in_doubt.store(true, SeqCst);
+                }
+            }
+        }
+    }
+
+    /// Notes features that a durable commit has taken on, for the openings and the admissions to come.
+    /// Tells whether any of them is new.
+    pub(super) fn note_features(&mut self, features: &Features, pool_name: &str) -> bool {
+        pool_name.clone_into(&mut self.pool_name);
+        self.history.features.add(features)
+    }
+
+    /// Repeats new features in an opening and in the labels. A disk on which the opening fails is no
+    /// member any more, and gets both when it is admitted again.
+    pub(super) fn announce_features(&mut self, quorum: &dyn Quorum) {
+        let _ = self.roll(quorum);
+        let relabel = |disk: &Arc<Disk>| Some(admission::relabel(&disk.online_link()?, self.label(disk.id)?));
+        for relabelling in self.disks.all().iter().filter_map(relabel).collect::<Vec<_>>() {
+            let _ = relabelling.wait();
+        }
+    }
+
+    /// The label that a disk must have before it is given any of the journal. None if there are no features.
+    pub(super) fn label(&self, id: DiskId) -> Option<Label> {
+        let features = self.history.features.clone();
+        (!features.is_empty()).then(|| Label { features, ..Label::new(self.disks.pool, id, &self.pool_name) })
     }
 
     /// Repeats `write`, each time in a new epoch without the disks that failed, until it succeeds.
@@ -104,9 +179,8 @@ impl Journal {
     ) -> Result<()> {
         let mut may_readmit = true;
         loop {
-            self.epoch_due = self.is_epoch_due();
-            self.members.retain(|(_, link)| link.is_sound());
-            if self.superseded {
+            let is_epoch_due = self.members.dismiss_failed();
+            if self.members.is_superseded() {
                 return Err(Error::Superseded);
             }
             if let Err(reason) = quorum.check(&self.member_ids()) {
@@ -114,12 +188,11 @@ impl Journal {
                     return Err(Error::NoQuorum(reason));
                 }
                 self.readmit(quorum);
-            } else if self.epoch_due {
-                let first = self.begin_epoch();
-                self.epoch_due = false;
-                if self.open_file(first, self.history.files.clone(), self.history.live_bytes) {
-                    self.epoch_members = self.members.iter().map(|(id, _)| *id).collect();
-                    self.witness_due = true;
+            } else if is_epoch_due {
+                let first = self.epochs.begin(self.history.next_id().sequence);
+                let members = self.members.begin_epoch();
+                if self.open_file(first, self.history.opening_for(first)) {
+                    (self.epoch_members, self.witness_due) = (members, true);
                 }
             } else {
                 self.witness_epoch(quorum)?;
@@ -130,7 +203,8 @@ impl Journal {
         }
     }
 
-    /// A majority overlaps every half, so only an epoch of exactly half depends on the witness.
+    /// Records a new epoch in the state directory. A failure matters only if the members are no
+    /// majority: a majority overlaps every later quorum, so its epoch cannot be overlooked.
     fn witness_epoch(&mut self, quorum: &dyn Quorum) -> Result<()> {
         if self.witness_due {
             match self.save_witness() {
@@ -154,16 +228,12 @@ impl Journal {
     pub fn append(&mut self, batch: &[u8], file_limit_bytes: u64, quorum: &dyn Quorum) -> Result<()> {
         self.persist(quorum, |journal| {
             if journal.history.files.last().is_none_or(|file| file.len >= file_limit_bytes)
-                && !journal.open_file(
-                    journal.next_id(),
-                    journal.history.files.clone(),
-                    journal.history.live_bytes,
-                )
+                && !journal.open_next_file()
             {
                 return Ok(false);
             }
             let file = *journal.history.files.last().ok_or(Error::Malformed)?;
-            let len = journal.write(file, journal.next_id(), batch);
+            let len = journal.write(file, journal.history.next_id(), batch);
             if let (Some(len), Some(file)) = (len, journal.history.files.last_mut()) {
                 file.len = len;
             }
@@ -173,21 +243,17 @@ impl Journal {
 
     /// Begins a new file, and returns its name.
     pub fn roll(&mut self, quorum: &dyn Quorum) -> Result<CommitId> {
-        self.persist(quorum, |journal| {
-            Ok(journal.open_file(
-                journal.next_id(),
-                journal.history.files.clone(),
-                journal.history.live_bytes,
-            ))
-        })?;
+        self.persist(quorum, |journal| Ok(journal.open_next_file()))?;
         Ok(self.history.head)
     }
 
-    /// Deletes the files before `first`. Every live key must have been logged since.
+    /// Deletes the files before `first`. Every live key must have been logged since `first`.
     pub fn drop_before(&mut self, first: CommitId, live_bytes: u64, quorum: &dyn Quorum) -> Result<()> {
         self.persist(quorum, |journal| {
-            let kept = journal.history.files.iter().filter(|file| file.first >= first).copied().collect();
-            Ok(journal.open_file(journal.next_id(), kept, live_bytes))
+            let next = journal.history.next_id();
+            let mut opening = Opening { live_bytes, ..journal.history.opening_for(next) };
+            opening.files.retain(|file| file.first >= first);
+            Ok(journal.open_file(next, opening))
         })?;
         let prune = |link: &Arc<Link>| {
             let kept = self.history.files.clone();
@@ -196,31 +262,11 @@ impl Journal {
                 mirror::prune(backend, &kept).map(|()| own.gauge.replenish(backend))
             })
         };
-        for pruning in self.member_links().iter().map(prune).collect::<Vec<_>>() {
+        for pruning in self.members.sound_links().iter().map(prune).collect::<Vec<_>>() {
             let _ = pruning.wait();
         }
         self.disks.measure(MEASUREMENT_WAIT);
         Ok(())
-    }
-
-    fn next_id(&self) -> CommitId {
-        CommitId { sequence: self.history.head.sequence.saturating_add(1), ..self.history.head }
-    }
-
-    /// Takes a new epoch's number, and returns its first commit.
-    fn begin_epoch(&mut self) -> CommitId {
-        self.highest_epoch = self.highest_epoch.saturating_add(1);
-        CommitId { epoch: self.highest_epoch, nonce: fastrand::u64(..), ..self.next_id() }
-    }
-
-    /// The list of epochs for the opening of the file `first`.
-    fn epochs_with(&self, first: CommitId) -> Vec<CommitId> {
-        let mut epochs = self.history.epochs.clone();
-        if first.epoch != self.history.head.epoch {
-            epochs.push(first);
-            epochs.drain(..epochs.len().saturating_sub(MAX_EPOCHS));
-        }
-        epochs
     }
 
     /// By how much the live keys have shrunk since an opening last gave their size.
@@ -228,14 +274,19 @@ impl Journal {
         self.live_bytes_recorded.saturating_sub(self.history.live_bytes)
     }
 
-    fn open_file(&mut self, first: CommitId, files: Vec<JournalFile>, live_bytes: u64) -> bool {
-        let opening = Opening { epochs: self.epochs_with(first), files, live_bytes };
-        let Some(len) = self.write(JournalFile { first, len: 0 }, first, &encode(&opening)) else {
+    fn open_next_file(&mut self) -> bool {
+        let next = self.history.next_id();
+        self.open_file(next, self.history.opening_for(next))
+    }
+
+    /// Begins the file `first` on every member, and tells whether all have it.
+    fn open_file(&mut self, first: CommitId, opening: Opening) -> bool {
+        let Some(len) = self.write(JournalFile { first, len: 0 }, first, &opening.encode()) else {
             return false;
         };
-        let history = &mut self.history;
-        Opening { epochs: history.epochs, files: history.files, live_bytes: history.live_bytes } = opening;
-        history.files.push(JournalFile { first, len });
+        let Opening { epochs, files, live_bytes, .. } = opening;
+        (self.history.epochs, self.history.files, self.history.live_bytes) = (epochs, files, live_bytes);
+        self.history.files.push(JournalFile { first, len });
         self.live_bytes_recorded = live_bytes;
         true
     }
@@ -244,67 +295,54 @@ impl Journal {
     fn write(&mut self, file: JournalFile, id: CommitId, payload: &[u8]) -> Option<u64> {
         let header = Header { id, previous: self.history.head_checksum, settled: self.history.settled };
         let (bytes, checksum) = record::encode(self.disks.pool, file.first, file.len, &header, payload);
-        let (bytes, fence) = (Arc::new(bytes), self.fence);
-        let start = |(_, link): &(DiskId, Arc<Link>)| {
-            let (bytes, path, own) = (bytes.clone(), file.first.file_path(), link.clone());
-            link.run(Lane::Sync, move |backend| {
-                let written = own
-                    .gauge
-                    .write(backend, || {
-                        if file.len == 0 {
-                            backend.create(&path)?;
-                        }
-                        backend.append(&path, file.len, &bytes)
-                    })
-                    .and_then(|()| backend.sync(&path))
-                    .and_then(|()| if file.len == 0 { backend.sync_folder(JOURNAL_FOLDER) } else { Ok(()) });
-                // A file whose inode has gone bad says nothing against the drive. The next epoch leaves it behind.
-                let written = written.map_err(|error| match backend.size(&path) {
-                    Err(unreadable) if file.len > 0 && is_confined_to_file(backend, &unreadable) => {
-                        std::io::Error::new(std::io::ErrorKind::InvalidData, error)
-                    }
-                    _ => error,
-                });
-                // A newer writer may have deleted our file, which is no damage.
-                match fence.is_held(backend) {
-                    Ok(false) => Ok(false),
-                    held => written.and(held),
-                }
-            })
-        };
-        let writes: Vec<_> = self.members.iter().map(start).collect();
-        let mut everywhere = true;
-        for ((id, link), write) in self.members.clone().into_iter().zip(writes) {
-            match write.wait() {
-                Ok(true) => {
-                    link.gauge.note_logged(bytes.len() as u64);
-                    continue;
-                }
-                Ok(false) => self.superseded = true,
-                Err(error) if is_out_of_room(&error) => {
-                    log::warn!("{} has no room for the journal", escape_path(&link.path));
-                }
-                Err(error) if link.is_sound() => {
-                    log::warn!("the journal on {} needs repair: {error}", escape_path(&link.path));
-                    link.counters.checksum_errors.fetch_add(is_file_damage(&error).into(), Relaxed);
-                }
-                Err(_) => {}
-            }
-            everywhere = false;
-            self.dismiss(id);
-        }
-        if everywhere {
+        let len = file.len + bytes.len() as u64;
+        self.members.write(file, bytes, self.fence).then(|| {
             (self.history.head, self.history.settled, self.history.head_checksum) = (id, id, checksum);
-            (self.history.unsettled_record, self.gave_up_its_copy) = (None, None);
+            self.history.unsettled_record = None;
             self.fence.settled_epoch = header.settled.epoch;
-        }
-        everywhere.then_some(file.len + bytes.len() as u64)
+            self.rewriter.note_record_written();
+            len
+        })
     }
-}
 
-/// The disks to read the journal from, the quickest first.
-pub fn sources(disks: &Disks) -> Vec<Arc<Link>> {
-    let mut links = disks.sound_links();
-    links.sort_by_cached_key(|link| (!link.is_online(), disks.pace(link)));
-    links
+    /// Whether a commit failed only because drives are full.
+    pub(super) fn lacks_room(&self, quorum: &dyn Quorum) -> bool {
+        self.rewriter.is_needed(quorum)
+    }
+
+    /// Puts `keys`, which are the metadata after `changes`, on one disk as the whole journal.
+    /// [`Journal::settle_rewrite`] must follow.
+    pub(super) fn rewrite(&mut self, changes: &[u8], keys: &LiveKeys, quorum: &dyn Quorum) -> Result<()> {
+        self.history =
+            self.rewriter.rewrite(&self.history, &mut self.epochs, self.fence, (changes, keys), quorum)?;
+        self.has_gaps = false;
+        self.members.dismiss_all();
+        Ok(())
+    }
+
+    /// Admits the disks anew, which copies the new journal to them, and begins an epoch on that journal.
+    pub(super) fn settle_rewrite(&mut self, quorum: &dyn Quorum) -> Result<()> {
+        self.persist(quorum, |_| Ok(true)).map_err(|error| match error {
+            Error::NoQuorum(_) if self.lacks_room(quorum) => Error::NoRoom,
+            other => other,
+        })?;
+        self.disks.measure(MEASUREMENT_WAIT);
+        Ok(())
+    }
+
+    /// How many of these disks lack a sound copy of the file `first`. Changes nothing.
+    pub fn count_damaged(&self, first: CommitId, links: &[Arc<Link>]) -> Result<u64> {
+        let Some(file) = self.history.file(first) else { return Ok(0) };
+        Ok(Comparison::of(&self.disks, &self.history, file, links)?.damaged_copies())
+    }
+
+    /// Compares every member's copy of the file `first`, and rewrites those that differ.
+    /// Returns how many copies differed, and how many of those are sound now.
+    pub fn scrub(&mut self, first: CommitId) -> Result<(u64, u64)> {
+        let Some(file) = self.history.file(first) else { return Ok((0, 0)) };
+        let comparison = Comparison::of(&self.disks, &self.history, file, &self.members.sound_links())?;
+        let (repaired, needs_checkpoint) = comparison.repair();
+        self.has_gaps |= needs_checkpoint;
+        Ok((comparison.damaged_copies(), repaired))
+    }
 }

@@ -1,7 +1,7 @@
 //! The last resort of a pool whose drives have no room for a record: a new journal in the old one's room.
 //!
-//! A checkpoint needs room beside the journal that it replaces. This does not, because the journal is
-//! on several disks. One of them deletes as much of its copy as it must, and gets the live keys as a
+//! A checkpoint needs room beside the journal that it replaces. A rewrite does not, because the journal
+//! is on several disks. One disk deletes as much of its copy as it must, and gets the live keys as a
 //! history of their own, which appears by renaming. The others then catch up with it, one by one.
 //! So all disks but one have a whole journal at every moment, the old one or the new.
 
@@ -9,22 +9,28 @@ use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
 
+use super::epochs::Epochs;
+use super::fence::Fence;
 use super::history::History;
-use super::record::{self, CommitId, Header, JournalFile, MAX_FILE_BYTES, Opening, push_change};
+use super::quorum::Quorum;
+use super::record::{self, Header, JournalFile, MAX_FILE_BYTES, push_change};
 use super::survey::{self, Survey};
-use super::{Journal, Quorum};
-use crate::disk::{Backend, DiskId, JOURNAL_FOLDER, Lane, Link, PAGE, is_out_of_room, reserve};
+use crate::disk::{
+    Backend, DiskId, Disks, JOURNAL_FOLDER, Lane, Link, PAGE, PoolId, is_out_of_room, reserve,
+};
+use crate::meta::commit_id::CommitId;
+use crate::meta::error::{Error, Result};
 use crate::meta::key::Key;
-use crate::meta::{Error, Result, encode};
+use crate::meta::view::logged_bytes;
 use crate::text::escape_path;
 
-/// Large, so that headers and padding do not make the new journal longer than the old.
+/// Records are large, so that headers and padding do not make the new journal longer than the old.
 const RECORD_BYTES: usize = 2 << 20;
 const FILE_BYTES: u64 = MAX_FILE_BYTES / 4 * 3;
 
 /// Gives every live key and its value, as often as it is called.
 pub type LiveKeys<'a> = dyn Fn() -> Box<dyn Iterator<Item = Result<(Key, Vec<u8>)>> + 'a> + 'a;
-/// Takes a record, and the file as it is before it.
+/// Is given each record of the new journal, with the file that it goes into, as that is before the record.
 type Sink<'a> = dyn FnMut(JournalFile, Arc<[u8]>) -> Result<()> + 'a;
 
 /// A disk, and what it has of the journal.
@@ -35,84 +41,94 @@ struct Candidate {
     is_current: bool,
 }
 
-impl Journal {
+pub(super) struct Rewriter {
+    disks: Arc<Disks>,
+    /// This disk has deleted its copy to make room for a new one, and no record has been written since.
+    gave_up_its_copy: Option<DiskId>,
+}
+
+impl Rewriter {
+    pub fn new(disks: Arc<Disks>) -> Self {
+        Self { disks, gave_up_its_copy: None }
+    }
+
+    /// Notes that a record has reached every member, so the last rewrite was not in vain.
+    pub fn note_record_written(&mut self) {
+        self.gave_up_its_copy = None;
+    }
+
     fn online_disks(&self) -> (Vec<DiskId>, Vec<Arc<Link>>) {
         self.disks.all().into_iter().filter_map(|disk| Some((disk.id, disk.online_link()?))).unzip()
     }
 
-    /// Whether a commit failed only because drives are full.
-    pub fn lacks_room(&self, quorum: &dyn Quorum) -> bool {
+    /// Whether enough disks are online, and some have refused a write for lack of room since the last call.
+    pub fn is_needed(&self, quorum: &dyn Quorum) -> bool {
         let (ids, links) = self.online_disks();
         quorum.check(&ids).is_ok() && links.iter().filter(|link| link.gauge.take_refusal()).count() > 0
     }
 
     /// Puts `keys`, which are the metadata after `changes`, on one disk as the whole journal.
-    /// [`Journal::settle_rewrite`] must follow.
-    pub fn rewrite(&mut self, changes: &[u8], keys: &LiveKeys, quorum: &dyn Quorum) -> Result<()> {
-        // With a page for the epoch that settles it.
-        let needed_bytes = self.compose(self.next_id(), changes, keys, &mut |_, _| Ok(()))?.bytes() + PAGE;
-        let Candidate { link, survey, .. } = self.choose_disk(needed_bytes, quorum)?;
-        let named = survey.sizes.keys().map(|file| file.epoch).filter(|epoch| *epoch < 1 << 31);
-        self.highest_epoch = named.fold(self.highest_epoch, u64::max);
-        let first = self.begin_epoch();
+    /// Returns the history that takes the place of `old`.
+    pub fn rewrite(
+        &mut self,
+        old: &History,
+        epochs: &mut Epochs,
+        fence: Fence,
+        (changes, keys): (&[u8], &LiveKeys),
+        quorum: &dyn Quorum,
+    ) -> Result<History> {
+        let pool = self.disks.pool;
+        // One more page is for the opening of the epoch that settles the new journal.
+        let needed_bytes =
+            compose(pool, old, old.next_id(), changes, keys, &mut |_, _| Ok(()))?.bytes() + PAGE;
+        let Candidate { link, survey, .. } = self.choose_disk(old, needed_bytes, quorum)?;
+        epochs.avoid_those_of(&survey);
+        let first = epochs.begin(old.next_id().sequence);
         log::warn!("the drives are full; writing the journal anew, first on {}", escape_path(&link.path));
 
         let mut disk = Rewritten { link, old_files: survey.sizes.keys().copied().collect() };
-        let fence = self.fence;
         if let Ok(false) = disk.link.run(Lane::Sync, move |backend| fence.is_held(backend)).wait() {
             return Err(Error::Superseded);
         }
         let mut begun = Vec::new();
-        let history = self.compose(first, changes, keys, &mut |file, bytes| {
+        let history = compose(pool, old, first, changes, keys, &mut |file, bytes| {
             begun.extend((file.len == 0).then_some(file.first));
             disk.append_aside(file, bytes).map_err(no_room_or_failure)
         });
         let history =
             history.and_then(|history| disk.reveal(&begun).map(|()| history).map_err(no_room_or_failure));
-        self.history = history.inspect_err(|_| disk.discard(begun))?;
-        (self.has_gaps, self.epoch_due) = (false, true);
-        self.members.clear();
-        Ok(())
+        history.inspect_err(|_| disk.discard(begun))
     }
 
-    /// Admits the disks anew, which copies the new journal to them, and begins an epoch on it.
-    pub fn settle_rewrite(&mut self, quorum: &dyn Quorum) -> Result<()> {
-        self.persist(quorum, |_| Ok(true)).map_err(|error| match error {
-            Error::NoQuorum(_) if self.lacks_room(quorum) => Error::NoRoom,
-            other => other,
-        })?;
-        self.disks.measure(super::MEASUREMENT_WAIT);
-        Ok(())
-    }
-
-    /// A disk with enough room, whose copy the others can do without. One that is behind has the least to lose.
-    fn choose_disk(&mut self, needed_bytes: u64, quorum: &dyn Quorum) -> Result<Candidate> {
+    /// Picks a disk with enough room, whose copy the others can do without. A disk that is behind comes
+    /// first, since it has the least to lose.
+    fn choose_disk(&mut self, old: &History, needed_bytes: u64, quorum: &dyn Quorum) -> Result<Candidate> {
         let (ids, links) = self.online_disks();
         let mut candidates = Vec::new();
         for (&id, link) in ids.iter().zip(&links) {
             let Ok(survey) = Survey::start(self.disks.pool, link).wait() else { continue };
             let has = |file: &JournalFile| survey.sizes.get(&file.first) >= Some(&file.len);
-            let is_current = self.history.files.iter().all(has);
+            let is_current = old.files.iter().all(has);
             let _ = link.measure().wait();
             let free_bytes = link.gauge.capacity().0.free_bytes;
             let room_bytes = survey.sizes.values().copied().fold(free_bytes, u64::saturating_add);
-            if room_bytes >= needed_bytes && !survey.has_forked_from(&self.history) {
+            if room_bytes >= needed_bytes && !survey.has_forked_from(old) {
                 candidates.push(Candidate { id, link: link.clone(), survey, is_current });
             }
         }
-        // No copy is given up unless enough disks can follow.
+        // No copy is given up unless enough disks have room for the new journal.
         quorum
             .check(&candidates.iter().map(|fits| fits.id).collect::<Vec<_>>())
             .map_err(|_| Error::NoRoom)?;
         candidates.sort_by_key(|candidate| candidate.is_current);
-        // If something else took the room of the last copy that was given up, it would take the next too.
+        // If something else took the room of the last copy that was given up, it would take the next copy's too.
         let was_in_vain = self.gave_up_its_copy.is_some_and(|id| ids.contains(&id));
         candidates.retain(|candidate| !candidate.is_current || !was_in_vain);
         let is_dispensable = |candidate: &Candidate| {
             let others: Vec<_> =
                 links.iter().filter(|link| !Arc::ptr_eq(link, &candidate.link)).cloned().collect();
-            // Read from the disks alone, without the last record that memory keeps.
-            let history = History { unsettled_record: None, ..self.history.clone() };
+            // The last record that memory keeps is left out, since only what the disks have outlives a crash.
+            let history = History { unsettled_record: None, ..old.clone() };
             let from = |links: &[Arc<Link>], file| survey::assemble(self.disks.pool, &history, links, file);
             history.files.iter().all(|&file| {
                 let without = from(&others, file);
@@ -124,44 +140,50 @@ impl Journal {
         self.gave_up_its_copy = Some(chosen.id);
         Ok(chosen)
     }
+}
 
-    /// Encodes the new history, and hands each record to `sink`.
-    ///
-    /// If it fits one file, that file stands alone. If not, its files are an ordinary commit and a
-    /// checkpoint that build on the old ones, so that the history is true however few have appeared.
-    fn compose(&self, first: CommitId, changes: &[u8], keys: &LiveKeys, sink: &mut Sink) -> Result<History> {
-        let live_bytes = keys().try_fold(0, |sum, entry| {
-            entry.map(|(key, value)| sum + crate::meta::view::logged_bytes(&key, Some(&value)))
-        })?;
-        let is_one_file = live_bytes < FILE_BYTES;
-        let mut new = History { epochs: self.epochs_with(first), live_bytes, ..self.history.clone() };
-        new.files.retain(|_| !is_one_file);
-        // A file that stands alone logs no deletions, so an older index must not be brought up to date
-        // from it. Leaving out a sequence number makes any release build the index anew.
-        let next = CommitId { sequence: first.sequence.saturating_add(is_one_file.into()), ..first };
-        let mut composer = Composer { journal: self, new, next, sink };
-        composer.open_file()?;
-        if !is_one_file {
-            composer.append(changes)?;
-        }
-        let mut batch = Vec::new();
-        for entry in keys() {
-            let (key, value) = entry?;
-            push_change(&mut batch, (&key, Some(&value)));
-            if batch.len() >= RECORD_BYTES {
-                composer.append(&std::mem::take(&mut batch))?;
-                if !is_one_file && composer.new.files.last().is_some_and(|file| file.len >= FILE_BYTES) {
-                    composer.open_file()?;
-                }
+/// Encodes the new history, and hands each record to `sink`.
+///
+/// If the history fits one file, that file stands alone. If not, its files are an ordinary commit and a
+/// checkpoint that build on the old ones, so that the history is true however few have appeared.
+fn compose(
+    pool: PoolId,
+    old: &History,
+    first: CommitId,
+    changes: &[u8],
+    keys: &LiveKeys,
+    sink: &mut Sink,
+) -> Result<History> {
+    let live_bytes =
+        keys().try_fold(0, |sum, entry| entry.map(|(key, value)| sum + logged_bytes(&key, Some(&value))))?;
+    let is_one_file = live_bytes < FILE_BYTES;
+    let mut new = History { epochs: old.opening_for(first).epochs, live_bytes, ..old.clone() };
+    new.files.retain(|_| !is_one_file);
+    // A file that stands alone logs no deletions, so an older index must not be brought up to date
+    // from it. Leaving out a sequence number makes any release build the index anew.
+    let next = CommitId { sequence: first.sequence.saturating_add(is_one_file.into()), ..first };
+    let mut composer = Composer { pool, new, next, sink };
+    composer.open_file()?;
+    if !is_one_file {
+        composer.append(changes)?;
+    }
+    let mut batch = Vec::new();
+    for entry in keys() {
+        let (key, value) = entry?;
+        push_change(&mut batch, (&key, Some(&value)));
+        if batch.len() >= RECORD_BYTES {
+            composer.append(&std::mem::take(&mut batch))?;
+            if !is_one_file && composer.new.files.last().is_some_and(|file| file.len >= FILE_BYTES) {
+                composer.open_file()?;
             }
         }
-        composer.append(&batch)?;
-        if !is_one_file {
-            composer.new.files.retain(|file| file.first >= first);
-            composer.open_file()?;
-        }
-        Ok(composer.new)
     }
+    composer.append(&batch)?;
+    if !is_one_file {
+        composer.new.files.retain(|file| file.first >= first);
+        composer.open_file()?;
+    }
+    Ok(composer.new)
 }
 
 fn no_room_or_failure(error: io::Error) -> Error {
@@ -170,7 +192,7 @@ fn no_room_or_failure(error: io::Error) -> Error {
 
 /// Builds a history record by record. None of its records is settled.
 struct Composer<'a, 'b> {
-    journal: &'a Journal,
+    pool: PoolId,
     new: History,
     next: CommitId,
     sink: &'a mut Sink<'b>,
@@ -178,17 +200,16 @@ struct Composer<'a, 'b> {
 
 impl Composer<'_, '_> {
     fn open_file(&mut self) -> Result<()> {
-        let History { epochs, files, live_bytes, .. } = self.new.clone();
+        let opening = self.new.opening();
         self.new.files.push(JournalFile { first: self.next, len: 0 });
-        self.append(&encode(&Opening { epochs, files, live_bytes }))
+        self.append(&opening.encode())
     }
 
     fn append(&mut self, payload: &[u8]) -> Result<()> {
         let new = &mut self.new;
         let header = Header { id: self.next, previous: new.head_checksum, settled: new.settled };
         let file = new.files.last_mut().ok_or(Error::Malformed)?;
-        let (bytes, checksum) =
-            record::encode(self.journal.disks.pool, file.first, file.len, &header, payload);
+        let (bytes, checksum) = record::encode(self.pool, file.first, file.len, &header, payload);
         let bytes: Arc<[u8]> = bytes.into();
         (self.sink)(*file, bytes.clone())?;
         file.len += bytes.len() as u64;
@@ -201,7 +222,8 @@ impl Composer<'_, '_> {
 /// The disk that gets the new journal first.
 struct Rewritten {
     link: Arc<Link>,
-    /// The oldest first. The newest goes last, since it shows how far the pool had come.
+    /// The files of the old journal, the oldest first. The newest is deleted last, since it shows how far
+    /// the pool had come.
     old_files: VecDeque<CommitId>,
 }
 
@@ -234,7 +256,7 @@ impl Rewritten {
         }
     }
 
-    /// In order, so that a file never appears before those that it builds on.
+    /// Renames the new files into place in order, so that none appears before those that it builds on.
     fn reveal(&self, files: &[CommitId]) -> io::Result<()> {
         files.iter().try_for_each(|&file| self.run(move |backend| backend.sync(&aside(file))))?;
         files.iter().try_for_each(|&file| {

@@ -1,45 +1,21 @@
 //! The bytes of journal files. Every disk has the same files, with the same records at the same offsets.
+//!
+//! This folder owns the layout of a record, and does no I/O. A record fills whole pages, and is sound
+//! only at the place that it was written for. Nothing here panics, whatever bytes it is given to parse.
 
+mod batch;
+mod checksum;
+mod opening;
 pub mod parity;
 
-use serde::{Deserialize, Serialize};
+pub use self::batch::{parse_batch, push_change};
+pub use self::checksum::Checksum;
+use self::checksum::{CHECKED_FROM, HEADER_BYTES, MAGIC, checksum, checksum_key, seal};
+pub use self::opening::{JournalFile, Opening};
+use crate::disk::{PAGE, PoolId};
+pub use crate::meta::commit_id::CommitId;
 
-use crate::disk::{JOURNAL_FOLDER, PAGE, PoolId};
-use crate::meta::index::Change;
-use crate::meta::key;
-
-const MAGIC: &[u8; 8] = b"STRATJNL";
-const CHECKED_FROM: usize = 40;
-const HEADER_BYTES: usize = 124;
 pub const MAX_FILE_BYTES: u64 = 256 << 20;
-
-pub type Checksum = [u8; 32];
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct CommitId {
-    pub epoch: u64,
-    /// Counts on across epochs.
-    pub sequence: u64,
-    /// Random for each epoch: two forks may both reach the same epoch number.
-    pub nonce: u64,
-}
-
-impl CommitId {
-    /// The journal file that this commit opens.
-    pub fn file_name(&self) -> String {
-        format!("{:08x}-{:012x}-{:016x}", self.epoch, self.sequence, self.nonce)
-    }
-
-    pub fn file_path(&self) -> String {
-        format!("{JOURNAL_FOLDER}/{}", self.file_name())
-    }
-
-    pub fn from_file_name(name: &str) -> Option<Self> {
-        let mut numbers = name.split('-').map(|number| u64::from_str_radix(number, 16).ok());
-        let id = Self { epoch: numbers.next()??, sequence: numbers.next()??, nonce: numbers.next()?? };
-        (id.file_name() == name).then_some(id)
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Header {
@@ -56,24 +32,11 @@ pub struct Record<'a> {
     pub checksum: Checksum,
     pub offset: u64,
     pub payload: &'a [u8],
-    /// Header, payload and padding.
+    /// The whole record: header, payload and padding.
     pub bytes: &'a [u8],
 }
 
-fn checksum_key(pool: PoolId, file: CommitId, offset: u64) -> [u8; 32] {
-    pool.key("journal", &[file.epoch, file.sequence, file.nonce, offset])
-}
-
-fn checksum(key: &[u8; 32], record: &[u8]) -> Checksum {
-    blake3::keyed_hash(key, &record[CHECKED_FROM..]).into()
-}
-
-fn seal(key: &[u8; 32], record: &mut [u8]) -> Checksum {
-    let sum = checksum(key, record);
-    record[MAGIC.len()..CHECKED_FROM].copy_from_slice(&sum);
-    sum
-}
-
+/// The bytes of the record that goes at `offset` of `file`, and their checksum.
 pub fn encode(
     pool: PoolId,
     file: CommitId,
@@ -151,55 +114,9 @@ pub fn scan(pool: PoolId, file: CommitId, contents: &[u8]) -> impl Iterator<Item
     })
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct JournalFile {
-    pub first: CommitId,
-    /// Anything after this many bytes is not part of the journal.
-    pub len: u64,
-}
-
-/// The payload of a file's first record: all that is needed to find the rest of the journal.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Opening {
-    /// The first commit of each epoch, the oldest first.
-    pub epochs: Vec<CommitId>,
-    /// The files before this one.
-    pub files: Vec<JournalFile>,
-    /// The size of the last checkpoint.
-    pub live_bytes: u64,
-}
-
-/// Encodes as a slice does, but not a byte at a time.
-struct Whole<'a>(&'a [u8]);
-
-impl Serialize for Whole<'_> {
-    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_bytes(self.0)
-    }
-}
-
-/// Adds a change to the payload of a later record.
-pub fn push_change(batch: &mut Vec<u8>, (key, value): Change) {
-    let change = (Whole(key), value.map(Whole));
-    *batch = postcard::to_extend(&change, std::mem::take(batch)).expect("bytes can always be encoded");
-}
-
-/// The changes of a batch, in order. Later ones win.
-pub fn parse_batch(mut batch: &[u8]) -> Option<Vec<Change<'_>>> {
-    let mut changes = Vec::new();
-    while !batch.is_empty() {
-        let (change, rest): (Change, _) = postcard::take_from_bytes(batch).ok()?;
-        if !(1..=1024).contains(&change.0.len()) {
-            return None;
-        }
-        changes.extend((change.0 < key::END).then_some(change));
-        batch = rest;
-    }
-    Some(changes)
-}
-
 #[cfg(test)]
 mod tests {
+    use super::parity::{CHANGE_BYTES, PAGE_BYTES, SUM_BYTES, correct};
     use super::*;
 
     #[test]
@@ -219,5 +136,30 @@ mod tests {
         assert_eq!(changes, [(&b"key"[..], Some(&b"value"[..])), (b"gone", None)]);
         assert_eq!(scan(PoolId([2; 16]), file, &contents).count(), 0);
         assert_eq!(scan(pool, CommitId { sequence: 8, ..file }, &contents).count(), 0);
+    }
+
+    #[test]
+    fn any_one_page_is_corrected_and_two_are_not() {
+        let (pool, file) = (PoolId([1; 16]), CommitId { epoch: 2, sequence: 7, nonce: 9 });
+        let header = Header { id: file, previous: [3; 32], settled: CommitId::default() };
+        let full = 17 * PAGE_BYTES - HEADER_BYTES - CHANGE_BYTES - SUM_BYTES - 6;
+        for len in [70_000, full, full + 1] {
+            let (mut batch, value) = (Vec::new(), (0..len).map(|at| (at % 251) as u8).collect::<Vec<_>>());
+            push_change(&mut batch, (b"k", Some(&value)));
+            let (sound, _) = encode(pool, file, PAGE, &header, &batch);
+            let contents = [&[0; PAGE_BYTES][..], &sound].concat();
+            let payload = Record::parse(pool, file, &contents, PAGE).unwrap().payload;
+            assert_eq!(parse_batch(payload).unwrap(), [(&b"k"[..], Some(&value[..]))]);
+            for (at, spoilt) in
+                (0..sound.len()).step_by(PAGE_BYTES).flat_map(|at| [(at, 1), (at, 20), (at, PAGE_BYTES)])
+            {
+                let mut damaged = sound.clone();
+                damaged[at..][..spoilt].fill(0xa5);
+                assert!(correct(pool, file, PAGE, &damaged) == Some(sound.clone()), "{spoilt} bytes at {at}");
+            }
+            let mut damaged = sound.clone();
+            damaged[PAGE_BYTES..3 * PAGE_BYTES].fill(0);
+            assert!(correct(pool, file, PAGE, &damaged).is_none());
+        }
     }
 }

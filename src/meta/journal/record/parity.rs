@@ -3,16 +3,19 @@
 //! A checkpoint's batch holds the records of thousands of files. The parity is the value of a last
 //! change whose key no reader keeps, and it is preceded by a sum that tells which page is wrong.
 
-use super::{CHECKED_FROM, CommitId, HEADER_BYTES, MAGIC, checksum_key, seal};
+use super::batch::push_change;
+use super::checksum::{CHECKED_FROM, HEADER_BYTES, MAGIC, checksum_key, seal};
 use crate::disk::{PAGE, PoolId};
+use crate::meta::commit_id::CommitId;
 use crate::meta::key;
 
-const PAGE_BYTES: usize = PAGE as usize;
-/// A batch of this many pages has parity.
+pub(super) const PAGE_BYTES: usize = PAGE as usize;
+/// A batch of at least this many pages has parity.
 const LEAST_PAGES: usize = 16;
-/// The key with its length, the mark of a value, and that value's length, which takes two bytes.
-const CHANGE_BYTES: usize = 5;
-const SUM_BYTES: usize = 32;
+/// What the parity's change takes before its value: the key with its length, the mark of a value, and
+/// two bytes for the value's length.
+pub(super) const CHANGE_BYTES: usize = 5;
+pub(super) const SUM_BYTES: usize = 32;
 
 type Page = [u8; PAGE_BYTES];
 type Sum = [u8; SUM_BYTES];
@@ -26,7 +29,7 @@ pub fn room_after(batch_bytes: usize) -> Vec<u8> {
     let (mut change, used) = (Vec::new(), HEADER_BYTES + batch_bytes + CHANGE_BYTES);
     if batch_bytes >= LEAST_PAGES * PAGE_BYTES {
         let value = vec![0; (used + SUM_BYTES).next_multiple_of(PAGE_BYTES) + PAGE_BYTES - used];
-        super::push_change(&mut change, (key::END, Some(&value)));
+        push_change(&mut change, (key::END, Some(&value)));
     }
     change
 }
@@ -68,7 +71,7 @@ pub fn correct(pool: PoolId, file: CommitId, offset: u64, damaged: &[u8]) -> Opt
     pages[0][MAGIC.len()..CHECKED_FROM].fill(0);
     let (mut error, sum, last) = (*parity, sum_of(&key, pages), pages.len() - 1);
     pages.iter().for_each(|page| xor(&mut error, page));
-    // Otherwise it is the parity or the checksum that is wrong.
+    // If the sum is zero, the pages are right, and the damage is in the parity or the checksum.
     if sum != Sum::default() {
         let explains_the_sum = |(number, page): &(usize, &mut Page)| {
             let (mut corrected, mut change) = (**page, share(&key, *number, page, *number == last));
@@ -82,35 +85,4 @@ pub fn correct(pool: PoolId, file: CommitId, offset: u64, damaged: &[u8]) -> Opt
     fill(&key, &mut record);
     seal(&key, &mut record);
     Some(record)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::super::{Header, Record, encode, parse_batch, push_change};
-    use super::*;
-
-    #[test]
-    fn any_one_page_is_corrected_and_two_are_not() {
-        let (pool, file) = (PoolId([1; 16]), CommitId { epoch: 2, sequence: 7, nonce: 9 });
-        let header = Header { id: file, previous: [3; 32], settled: CommitId::default() };
-        let full = 17 * PAGE_BYTES - HEADER_BYTES - CHANGE_BYTES - SUM_BYTES - 6;
-        for len in [70_000, full, full + 1] {
-            let (mut batch, value) = (Vec::new(), (0..len).map(|at| (at % 251) as u8).collect::<Vec<_>>());
-            push_change(&mut batch, (b"k", Some(&value)));
-            let (sound, _) = encode(pool, file, PAGE, &header, &batch);
-            let contents = [&[0; PAGE_BYTES][..], &sound].concat();
-            let payload = Record::parse(pool, file, &contents, PAGE).unwrap().payload;
-            assert_eq!(parse_batch(payload).unwrap(), [(&b"k"[..], Some(&value[..]))]);
-            for (at, spoilt) in
-                (0..sound.len()).step_by(PAGE_BYTES).flat_map(|at| [(at, 1), (at, 20), (at, PAGE_BYTES)])
-            {
-                let mut damaged = sound.clone();
-                damaged[at..][..spoilt].fill(0xa5);
-                assert!(correct(pool, file, PAGE, &damaged) == Some(sound.clone()), "{spoilt} bytes at {at}");
-            }
-            let mut damaged = sound.clone();
-            damaged[PAGE_BYTES..3 * PAGE_BYTES].fill(0);
-            assert!(correct(pool, file, PAGE, &damaged).is_none());
-        }
-    }
 }

@@ -4,13 +4,16 @@ use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 
-use super::{FileCopy, Head, Survey, find_head};
+use super::copy::FileCopy;
+use super::disk::{Survey, find_head};
 use crate::disk::{Link, PAGE, PoolId, is_own_shortage};
-use crate::meta::checkpoint::Pass;
-use crate::meta::decode;
-use crate::meta::journal::history::{History, MAX_EPOCHS};
-use crate::meta::journal::record::{self, CommitId, Header, JournalFile, Opening};
+use crate::meta::commit_id::CommitId;
+use crate::meta::encoding::decode;
+use crate::meta::index::Change;
+use crate::meta::journal::history::History;
+use crate::meta::journal::record::{self, Header, JournalFile, Opening};
 use crate::meta::key::Table;
+use crate::meta::records::Pass;
 
 /// The disks that were found, each with what it has of the journal.
 pub struct Evidence {
@@ -22,11 +25,12 @@ impl Evidence {
     /// The history to go on from. Openings that no disk has are worked out first.
     pub fn best_history(&mut self, witnessed: Option<CommitId>) -> io::Result<Option<History>> {
         for number in 0..self.disks.len() {
-            let Some(head) = self.disks[number].1.head.clone().filter(|head| head.opening.is_none()) else {
+            let Some(mut head) = self.disks[number].1.head.clone().filter(|head| head.opening.is_none())
+            else {
                 continue;
             };
-            let opening = self.opening_of(head.file.first)?;
-            self.disks[number].1.head = Some(Head { opening, ..head });
+            head.opening = self.opening_of(head.file.first)?;
+            self.disks[number].1.head = Some(head);
         }
         let Some(mut history) = Survey::best_history(self.surveys(), witnessed) else { return Ok(None) };
         if self.newest_opening_is_lost(&history)? {
@@ -59,15 +63,15 @@ impl Evidence {
         Ok(contents)
     }
 
-    /// A file's opening, or else what it must have been: that of the file before, with that file
-    /// added. None if that cannot be told.
+    /// A file's opening. A lost one is worked out as the opening of the file before, with that earlier
+    /// file added to its list. None if the earlier file cannot be found.
     fn opening_of(&self, first: CommitId) -> io::Result<Option<Opening>> {
         let (mut current, mut later) = (first, Vec::new());
         let mut opening = loop {
             let contents = self.merged(current)?;
             let mut records = record::scan(self.pool, current, &contents).peekable();
             if let Some(opening) = records.next_if(|record| record.offset == 0) {
-                let Ok(opening) = decode::<Opening>(opening.payload) else { return Ok(None) };
+                let Some(opening) = Opening::decode(opening.payload) else { return Ok(None) };
                 break opening;
             }
             match self.file_before(current, records.next().map(|record| record.header))? {
@@ -86,7 +90,7 @@ impl Evidence {
     }
 
     /// The file that holds the record before `first`, up to that record. Unacknowledged records may
-    /// have the same number, so one that the checksums confirm goes first, and then the newest.
+    /// have the same number, so a file that the checksums confirm is preferred, and then the newest.
     fn file_before(&self, first: CommitId, second: Option<Header>) -> io::Result<Option<JournalFile>> {
         let mut newest = None;
         for &name in self.names().range(..first).rev().filter(|name| name.sequence < first.sequence) {
@@ -102,8 +106,7 @@ impl Evidence {
                 follow(&mut opening, file, first);
                 [last.header.id, last.header.settled].into_iter().any(|settled| {
                     let header = Header { id: first, previous: last.checksum, settled };
-                    let (_, checksum) =
-                        record::encode(self.pool, first, 0, &header, &crate::meta::encode(&opening));
+                    let (_, checksum) = record::encode(self.pool, first, 0, &header, &opening.encode());
                     second.is_some_and(|second| second.previous == checksum)
                 })
             };
@@ -116,14 +119,18 @@ impl Evidence {
         Ok(newest)
     }
 
-    /// The first code's record is logged only when a pool is made and when a checkpoint begins, and
-    /// has the lowest of all keys. None if the file has no changes at all.
+    /// Whether a checkpoint begins in this file, or None if the file has no changes at all. The sign is
+    /// the first code's record, which is logged only when a pool is made and when a checkpoint begins.
+    /// The only keys below it are a repair's findings, which nothing but a checkpoint logs.
     fn begins_checkpoint(&self, first: CommitId) -> io::Result<Option<bool>> {
         let contents = self.merged(first)?;
         let batch = record::scan(self.pool, first, &contents)
             .find(|record| record.offset > 0 && !record.payload.is_empty())
             .map(|record| record::parse_batch(record.payload).unwrap_or_default());
-        Ok(batch.map(|batch| batch.first().is_some_and(|(key, _)| *key == Table::Code.key(&[0]))))
+        let is_sign = |(key, value): &Change| {
+            *key == Table::Code.key(&[0]) || Table::Mended.has(key) && value.is_some()
+        };
+        Ok(batch.map(|batch| batch.first().is_some_and(is_sign)))
     }
 
     /// The last of the history's older files that no disk has in full length.
@@ -149,9 +156,9 @@ impl Evidence {
         Ok((start == absent + 1).then_some(start))
     }
 
-    /// The opening that would have followed the head, if a file of its name is there and has none.
+    /// The opening that would have followed the head, if a file of that name is there with no sound record.
     pub fn lost_opening_after(&self, history: &History) -> Option<CommitId> {
-        let next = CommitId { sequence: history.head.sequence.saturating_add(1), ..history.head };
+        let next = history.next_id();
         self.surveys().any(|survey| survey.sizes.contains_key(&next)).then_some(next)
     }
 
@@ -164,7 +171,8 @@ impl Evidence {
         Ok(is_reconstructed || self.lost_opening_after(history).is_some())
     }
 
-    /// The lost opening may be the one that ended a checkpoint, after which older files were deleted.
+    /// Drops the files from before a finished checkpoint. The opening that was lost may be the one that
+    /// ended the checkpoint, after which those files were deleted.
     fn drop_checkpointed_files(&self, history: &mut History) -> io::Result<()> {
         let Some(start) = self.checkpoint_after_absent(history)? else { return Ok(()) };
         // The pool's record is among the last that a checkpoint logs, and the totals follow it.
@@ -174,7 +182,8 @@ impl Evidence {
             for record in record::scan(self.pool, file.first, &contents).filter(|record| record.offset > 0) {
                 let batch = record::parse_batch(record.payload).unwrap_or_default();
                 let step = batch.chunk_by(|one, next| one.0 < next.0).next().unwrap_or_default();
-                has_pool |= step.iter().any(|(key, _)| *key == Table::Pool.key(&[]));
+                has_pool |=
+                    step.iter().any(|(key, _)| Table::Pool.has(key) || Table::PoolWithFeatures.has(key));
                 is_finished |= has_pool && step.iter().any(|(key, _)| *key == Table::Totals.key(&[]));
             }
         }
@@ -202,7 +211,7 @@ impl Evidence {
     }
 
     /// Takes into the history its last commits, up to `known`, if a disk that was given them has them
-    /// damaged. They are a gap then, rather than a rollback. `is_member` tells the disks of that epoch.
+    /// damaged. They then count as a gap rather than a rollback. `is_member` picks out that epoch's disks.
     pub fn include_damaged_end(
         &mut self,
         history: &mut History,
@@ -240,7 +249,7 @@ impl Evidence {
 
     /// A disk that catches up is given the files from the last checkpoint on, the oldest first. Until
     /// it has the opening that ended the checkpoint, its newest files list older ones that it missed.
-    /// This is the history that such disks had before, with their surveys as they were then.
+    /// Returns the history that such disks had before, with their surveys as they were then.
     pub fn before_catching_up(&self, newest: &History) -> io::Result<Option<(History, Self)>> {
         let mut history = newest.clone();
         while let Some(start) = self.checkpoint_after_absent(&history)? {
@@ -267,7 +276,6 @@ impl Evidence {
 fn follow(opening: &mut Opening, before: JournalFile, next: CommitId) {
     opening.files.push(before);
     if next.epoch != before.first.epoch {
-        opening.epochs.push(next);
-        opening.epochs.drain(..opening.epochs.len().saturating_sub(MAX_EPOCHS));
+        opening.add_epoch(next);
     }
 }

@@ -4,18 +4,20 @@ use std::io;
 use std::sync::Arc;
 
 use crate::disk::{Backend, Lane, Link, PAGE, is_confined_to_file, is_file_damage};
-use crate::meta::journal::record::{CommitId, MAX_FILE_BYTES};
+use crate::meta::commit_id::CommitId;
+use crate::meta::journal::record::MAX_FILE_BYTES;
 
 #[derive(Default)]
 pub struct FileCopy {
-    /// With zeros for the pages that cannot be read. Empty if the file is absent or cannot be opened.
+    /// The file's bytes, with zeros for pages that cannot be read. Empty if it is absent or cannot be opened.
     pub bytes: Vec<u8>,
-    /// The offsets of those pages.
+    /// The offsets of the pages that cannot be read.
     pub bad_pages: Vec<u64>,
     pub cannot_be_opened: bool,
 }
 
-/// None for damage. An error that passes is none, so the call is made twice.
+/// The call's result, or None if the file is damaged. A failed call is repeated once, so that a passing
+/// error is not taken for damage.
 fn unless_damaged<T>(
     backend: &dyn Backend,
     mut call: impl FnMut() -> io::Result<T>,
@@ -52,8 +54,8 @@ impl FileCopy {
             || sound_end.map_or(self.bad_pages.len() > 1, |end| self.bad_pages.last() >= Some(&end))
     }
 
-    /// Each page is a call of its own. A drive takes seconds over a bad sector, and one call for
-    /// them all would look like a hang.
+    /// Reads each page in a call of its own. A drive takes seconds over a bad sector, and one call for
+    /// all pages would look like a hang.
     fn read_by_pages(link: &Arc<Link>, first: CommitId) -> io::Result<Self> {
         let size = link.run(Lane::Read, move |backend| size(backend, first)).wait()?;
         let Some(size) = size.filter(|size| *size <= MAX_FILE_BYTES) else {

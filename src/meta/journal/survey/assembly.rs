@@ -1,0 +1,102 @@
+//! Putting a journal file together from several disks' copies.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::copy::FileCopy;
+use crate::disk::{Disks, Link, PAGE, PoolId, is_own_shortage};
+use crate::meta::commit_id::CommitId;
+use crate::meta::journal::history::History;
+use crate::meta::journal::record::{self, JournalFile, MAX_FILE_BYTES, Record};
+
+/// The disks to read the journal from, the quickest first.
+pub fn sources(disks: &Disks) -> Vec<Arc<Link>> {
+    let mut links = disks.sound_links();
+    links.sort_by_cached_key(|link| (!link.is_online(), disks.pace(link)));
+    links
+}
+
+/// A journal file, put together from sound records only.
+pub struct Assembled {
+    /// The file's bytes, with zeros for records that no disk has.
+    pub contents: Vec<u8>,
+    pub is_whole: bool,
+    /// Some record is sound on no disk, and was worked out from its parity.
+    pub is_corrected: bool,
+    /// Why some disk could not be asked, if the file is not whole. The missing records may be on that disk.
+    pub failure: Option<io::Error>,
+}
+
+/// Reads `sources` in turn until every page of `file` has been found in a sound record.
+pub fn assemble(pool: PoolId, history: &History, sources: &[Arc<Link>], file: JournalFile) -> Assembled {
+    let len = file.len.min(MAX_FILE_BYTES) as usize;
+    let mut contents = vec![0; len];
+    let mut pages_found = vec![false; len.div_ceil(PAGE as usize)];
+    // A crash may have torn the unsettled record, which is no damage.
+    let mut settled_len = len;
+    if let Some(record) = history.unsettled_record.as_ref().filter(|_| history.files.last() == Some(&file))
+        && let Some(offset) = len.checked_sub(record.len())
+    {
+        pages_found[offset / PAGE as usize..].fill(true);
+        contents[offset..].copy_from_slice(record);
+        settled_len = offset;
+    }
+    let (mut failure, mut is_corrected) = (None, false);
+    for link in sources {
+        let copy = match FileCopy::read(link, file.first) {
+            Ok(copy) => copy.bytes,
+            Err(error) => {
+                failure = failure.filter(is_own_shortage).or(Some(error));
+                continue;
+            }
+        };
+        let mut sound_bytes = 0;
+        for Record { offset, bytes, .. } in record::scan(pool, file.first, &copy[..copy.len().min(len)]) {
+            let range = offset as usize..offset as usize + bytes.len();
+            pages_found[range.start / PAGE as usize..range.end / PAGE as usize].fill(true);
+            sound_bytes += if range.end <= settled_len { bytes.len() } else { 0 };
+            contents[range].copy_from_slice(bytes);
+        }
+        if copy.len() >= len && sound_bytes < settled_len {
+            link.counters.checksum_errors.fetch_add(1, Relaxed);
+        }
+        if !pages_found.contains(&false) {
+            break;
+        }
+    }
+    for link in sources {
+        if pages_found.contains(&false)
+            && let Ok(copy) = FileCopy::read(link, file.first)
+        {
+            is_corrected |= correct_holes(pool, file.first, &copy.bytes, &mut contents, &mut pages_found);
+        }
+    }
+    let is_whole = !pages_found.contains(&false);
+    Assembled { contents, is_whole, is_corrected, failure: failure.filter(|_| !is_whole) }
+}
+
+/// Fills each hole that is exactly one record, if that record's parity in `copy` can correct it.
+/// Tells whether any hole was filled.
+fn correct_holes(
+    pool: PoolId,
+    file: CommitId,
+    copy: &[u8],
+    contents: &mut [u8],
+    pages_found: &mut [bool],
+) -> bool {
+    let (mut end, mut has_corrected) = (0, false);
+    for pages in pages_found.chunk_by_mut(|one, next| one == next) {
+        let range = end..end + pages.len() * PAGE as usize;
+        end = range.end;
+        let damaged = copy.get(range.clone()).filter(|_| !pages[0] && range.end <= contents.len());
+        if let Some(record) =
+            damaged.and_then(|bytes| record::parity::correct(pool, file, range.start as u64, bytes))
+        {
+            contents[range].copy_from_slice(&record);
+            pages.fill(true);
+            has_corrected = true;
+        }
+    }
+    has_corrected
+}

@@ -1,0 +1,207 @@
+//! The metadata as programs see it: the changes that wait in memory, and the index beneath them.
+//!
+//! A change is *active* until a commit begins, *frozen* until that commit is durable, and then in the
+//! index. If the index fails to take it, it stays in memory and the pool becomes read-only.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
+
+use super::error::{Error, Failure, Result};
+use super::home::Home;
+use super::index::Index;
+use super::journal::history::History;
+use super::key::{Key, MapKey, Table};
+use super::replay::{Gaps, Position, replay};
+use super::view::{Changes, Transaction, View, logged_bytes};
+use crate::disk::Disks;
+use crate::event::Event;
+
+pub(super) struct Tables {
+    disks: Arc<Disks>,
+    home: Arc<dyn Home>,
+    view: RwLock<View>,
+    /// Why no more changes are accepted until the next mount.
+    failure: Mutex<Option<String>>,
+    index_rebuilds: AtomicU64,
+    /// The memory that the active changes take.
+    changed_bytes: AtomicUsize,
+    /// The memory of the changes that were frozen on top of those of a commit that failed.
+    refrozen_bytes: AtomicUsize,
+    /// A copy of the view's count of journal bytes, which can be read without the view's lock.
+    logged: AtomicU64,
+    logged_when_committed: AtomicU64,
+    /// The index is a temporary one, so a rebuild must leave the state directory's index alone.
+    is_scratch: bool,
+}
+
+impl Tables {
+    pub fn new(disks: Arc<Disks>, home: Arc<dyn Home>, index: Arc<dyn Index>, is_scratch: bool) -> Self {
+        Self {
+            disks,
+            home,
+            view: RwLock::new(View { index: Some(index), ..View::default() }),
+            failure: Mutex::default(),
+            index_rebuilds: 0.into(),
+            changed_bytes: 0.into(),
+            refrozen_bytes: 0.into(),
+            logged: 0.into(),
+            logged_when_committed: 0.into(),
+            is_scratch,
+        }
+    }
+
+    pub fn view(&self) -> RwLockReadGuard<'_, View> {
+        self.view.read()
+    }
+
+    pub fn index(&self) -> Result<Arc<dyn Index>> {
+        self.view.read().index().cloned()
+    }
+
+    /// Keeps all of the changes or, on an error, none. Signals `dirtied` if no other change was active.
+    pub fn write<T, E>(
+        &self,
+        dirtied: &Event,
+        change: impl FnOnce(&mut Transaction) -> std::result::Result<T, E>,
+    ) -> std::result::Result<T, E> {
+        let mut view = self.view.write();
+        let mut transaction = Transaction::new(&mut view);
+        let result = change(&mut transaction)?;
+        transaction.keep();
+        let was_clean = self.changed_bytes.swap(view.active_bytes, Relaxed) == 0;
+        self.logged.store(view.logged, Relaxed);
+        if was_clean {
+            dirtied.signal();
+        }
+        Ok(result)
+    }
+
+    pub fn logged_bytes(&self) -> u64 {
+        self.logged.load(Relaxed)
+    }
+
+    pub fn unlogged_bytes(&self) -> u64 {
+        self.logged_bytes().saturating_sub(self.logged_when_committed.load(Relaxed))
+    }
+
+    pub fn changed_bytes(&self) -> usize {
+        self.changed_bytes.load(Relaxed) + self.refrozen_bytes.load(Relaxed)
+    }
+
+    pub fn has_changes(&self) -> bool {
+        let view = self.view.read();
+        !view.active.is_empty() || !view.frozen.is_empty()
+    }
+
+    /// Adds the active changes to the frozen ones, of which a commit that failed may have left some.
+    pub fn freeze(&self) {
+        let mut view = self.view.write();
+        let active = std::mem::take(&mut view.active);
+        let active_bytes = std::mem::take(&mut view.active_bytes);
+        self.changed_bytes.store(0, Relaxed);
+        view.logged_when_frozen = view.logged;
+        if view.frozen.is_empty() {
+            view.frozen = Arc::new(active);
+        } else {
+            Arc::make_mut(&mut view.frozen).extend(active);
+            self.refrozen_bytes.fetch_add(active_bytes, Relaxed);
+        }
+    }
+
+    pub fn add_to_frozen(&self, changes: Vec<(Key, Option<Vec<u8>>)>) {
+        let changes = changes.into_iter().map(|(key, value)| (MapKey::new(&key), value));
+        Arc::make_mut(&mut self.view.write().frozen).extend(changes);
+    }
+
+    pub fn frozen(&self) -> Arc<Changes> {
+        self.view.read().frozen.clone()
+    }
+
+    /// Forgets the frozen changes, once they are committed.
+    pub fn thaw(&self) {
+        let mut view = self.view.write();
+        let committed = std::mem::take(&mut view.frozen);
+        self.logged_when_committed.store(view.logged_when_frozen, Relaxed);
+        self.refrozen_bytes.store(0, Relaxed);
+        // Freeing many changes takes a while, so readers are let in first.
+        drop(view);
+        drop(committed);
+    }
+
+    /// Brings the index to the head of `history`, with the changes and the checkpoint's progress that
+    /// the head's record holds. The commit is durable already, so a failure here does not undo it.
+    pub fn apply_to_index(&self, history: &History, changes: &Changes, progress: Option<(Key, Vec<u8>)>) {
+        self.home.note_commit(self.disks.pool, history.settled);
+        // An index that has missed a commit must not be given a later one, or it would pass for current.
+        let applied = self.failure().is_none().then(|| {
+            let position =
+                Position { pool: self.disks.pool, applied: history.head, acknowledged: history.settled };
+            let changes = changes.iter().map(|(key, value)| (&key[..], value.as_deref()));
+            let progress = progress.iter().map(|(key, value)| (&key[..], Some(&value[..])));
+            position.apply(&*self.index()?, &mut changes.chain(progress))
+        });
+        if applied.is_none_or(|applied| applied.inspect_err(|error| self.fail(error)).is_err()) {
+            self.view.write().unapplied.extend(changes.clone());
+        }
+    }
+
+    /// How much smaller the changes make a checkpoint. Overwritten values are looked up only for
+    /// extended attributes, since no other value can shrink by much.
+    pub fn bytes_freed_by(&self, changes: &Changes) -> u64 {
+        let Ok(index) = self.index() else { return 0 };
+        let freed = |(key, new): (&MapKey, &Option<Vec<u8>>)| {
+            let old = (new.is_none() || Table::Xattr.has(key)).then(|| index.get(key).ok()?)??;
+            let left = new.as_deref().map_or(0, |new| logged_bytes(key, Some(new)));
+            logged_bytes(key, Some(&old)).checked_sub(left)
+        };
+        changes.iter().filter_map(freed).sum()
+    }
+
+    /// Lets a thread that met a damaged index tell whether another has rebuilt the index since.
+    pub fn index_rebuilds(&self) -> u64 {
+        self.index_rebuilds.load(Relaxed)
+    }
+
+    /// Replays the journal into a new index: the state directory's if that works, or else a temporary one.
+    pub fn rebuild_index(&self, history: &History) -> Result<()> {
+        log::warn!("the index is damaged; rebuilding it from the journal");
+        let mut view = self.view.write();
+        view.index = None;
+        let fill =
+            |index: Arc<dyn Index>| replay(&self.disks, history, &*index, None, Gaps::Refuse).map(|_| index);
+        let in_place =
+            (!self.is_scratch).then(|| self.home.reset_index().map_err(Error::Index).and_then(fill));
+        view.index = Some(match in_place {
+            Some(Ok(index)) => index,
+            Some(Err(error @ Error::Index(_))) => {
+                self.fail(&error);
+                fill(self.home.scratch_index())?
+            }
+            Some(Err(error)) => return Err(error),
+            None => fill(self.home.scratch_index())?,
+        });
+        self.index_rebuilds.fetch_add(1, Relaxed);
+        Ok(())
+    }
+
+    /// Makes the pool read-only until the next mount. The first reason is the one that is kept.
+    pub fn fail(&self, error: &Error) {
+        let remedy = if error.is_index_failure() { "; free or repair it, then mount again" } else { "" };
+        self.failure.lock().get_or_insert_with(|| {
+            log::debug!("the pool is now read-only: {error}{remedy}");
+            self.disks.note_change();
+            format!("{error}{remedy}")
+        });
+    }
+
+    pub fn failure(&self) -> Option<String> {
+        self.failure.lock().clone()
+    }
+
+    /// Takes the index out of use. It closes when the caller drops it.
+    pub fn take_index(&self) -> Option<Arc<dyn Index>> {
+        self.view.write().index.take()
+    }
+}
