@@ -128,31 +128,29 @@ impl Weight {
     }
 }
 
-impl Pass {
-    pub(super) fn new(first: CommitId) -> Self {
-        Self { first, next_key: Some(vec![0]), logged_bytes: 0 }
-    }
+/// A pass that begins in the journal file `first`.
+pub(super) fn new_pass(first: CommitId) -> Pass {
+    Pass { first, next_key: Some(vec![0]), logged_bytes: 0 }
+}
 
-    /// The pass that was cut short, unless the files before it have been dropped since.
-    pub(super) fn unfinished(index: &dyn Index, history: &History) -> Option<Self> {
-        let pass: Self = decode(&index.get(&Table::Checkpoint.key(&[])).ok()??).ok()?;
-        let is_valid_key = pass.next_key.as_ref().is_none_or(|next| next[..] < *key::END);
-        (is_valid_key && history.files.iter().skip(1).any(|file| file.first == pass.first)).then_some(pass)
-    }
+/// The pass that was cut short, unless the files before it have been dropped since.
+pub(super) fn unfinished_pass(index: &dyn Index, history: &History) -> Option<Pass> {
+    let pass: Pass = decode(&index.get(&Table::Checkpoint.key(&[])).ok()??).ok()?;
+    let is_valid_key = pass.next_key.as_ref().is_none_or(|next| next[..] < *key::END);
+    (is_valid_key && history.files.iter().skip(1).any(|file| file.first == pass.first)).then_some(pass)
+}
 
-    /// Fills an empty batch with the next keys, and returns the pass as it will be once the batch is durable.
-    pub(super) fn step(&self, index: &dyn Index, batch: &mut Vec<u8>, limit_bytes: usize) -> Result<Self> {
-        let mut next_key = None;
-        for entry in self.next_key.iter().flat_map(|from| index.range(from.clone()..key::END.to_vec(), false))
-        {
-            let (key, value) = entry.map_err(Error::Index)?;
-            if batch.len() >= limit_bytes {
-                next_key = Some(key);
-                break;
-            }
-            push_change(batch, (&key, Some(&value)));
+/// Fills an empty batch with the next keys, and returns the pass as it will be once the batch is durable.
+pub(super) fn step(pass: &Pass, index: &dyn Index, batch: &mut Vec<u8>, limit_bytes: usize) -> Result<Pass> {
+    let mut next_key = None;
+    for entry in pass.next_key.iter().flat_map(|from| index.range(from.clone()..key::END.to_vec(), false)) {
+        let (key, value) = entry.map_err(Error::Index)?;
+        if batch.len() >= limit_bytes {
+            next_key = Some(key);
+            break;
         }
-        let logged_bytes = self.logged_bytes.saturating_add(batch.len() as u64);
-        Ok(Self { first: self.first, next_key, logged_bytes })
+        push_change(batch, (&key, Some(&value)));
     }
+    let logged_bytes = pass.logged_bytes.saturating_add(batch.len() as u64);
+    Ok(Pass { first: pass.first, next_key, logged_bytes })
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::checkpoint::{Limits, Weight};
+use super::checkpoint::{self, Limits, Weight};
 use super::commit_id::CommitId;
 use super::encoding::{decode, encode};
 use super::error::{Error, Result};
@@ -10,9 +10,9 @@ use super::gate;
 use super::journal::record::push_change;
 use super::journal::{Journal, Quorum};
 use super::key::{MapKey, Table};
+use super::layers::Changes;
 use super::records::{Pass, PoolRecord};
 use super::tables::Tables;
-use super::view::Changes;
 use crate::disk::{DiskId, Features, PAGE};
 
 const MAX_STEP_BYTES: usize = 16 << 20;
@@ -51,7 +51,7 @@ impl Committer {
             journal.note_features(&features, &record.name);
         }
         Self {
-            pass: index.and_then(|index| Pass::unfinished(&*index, &journal.history)),
+            pass: index.and_then(|index| checkpoint::unfinished_pass(&*index, &journal.history)),
             weight: Weight::of(&journal.history),
             journal,
             tables,
@@ -191,7 +191,7 @@ impl Committer {
             || is_last_chance && limits.is_worth_a_pass(&self.weight);
         // After a gap the pass begins anew, because what it has logged so far may lie in the gap.
         if self.journal.has_gaps || is_due && self.pass.is_none() {
-            self.pass = Some(Pass::new(self.journal.roll(quorum)?));
+            self.pass = Some(checkpoint::new_pass(self.journal.roll(quorum)?));
             (self.checkpoint_wanted, self.journal.has_gaps) = (false, false);
             self.weight.begin_pass();
         }
@@ -220,7 +220,7 @@ impl Committer {
         let step = |pass: &Pass| {
             self.with_sound_index(|| {
                 batch.clear();
-                pass.step(&*self.tables.index()?, &mut batch, step_bytes)
+                checkpoint::step(pass, &*self.tables.index()?, &mut batch, step_bytes)
             })
         };
         let mut pass =

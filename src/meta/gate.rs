@@ -9,8 +9,8 @@ use super::encoding::{decode, encode};
 use super::error::{Error, Result};
 use super::index::Index;
 use super::key::{Key, Table};
+use super::layers::Layers;
 use super::records::PoolRecord;
-use super::view::View;
 use crate::disk::Features;
 
 /// Looks up a key's value, in an index or in a view.
@@ -45,11 +45,8 @@ fn changes(record: &PoolRecord, features: &Features) -> Vec<(Key, Option<Vec<u8>
     vec![(Table::Pool.key(&[]), None), (Table::PoolWithFeatures.key(&[]), Some(encode(&(features, record))))]
 }
 
-impl View {
-    /// The pool's record, wherever it is kept. Fails if the pool has features that this release lacks.
-    pub fn pool_record(&self) -> Result<PoolRecord> {
-        either(|key: &[u8]| self.get_bytes(key))?.ok_or(Error::Malformed)
-    }
+pub(super) fn pool_record(layers: &Layers) -> Result<Option<PoolRecord>> {
+    either(|key: &[u8]| layers.get_bytes(key))
 }
 
 /// The pool's record in an index that is being mended, unless the record was lost.
@@ -68,10 +65,10 @@ pub(super) fn features_in(index: &dyn Index) -> Result<Option<(Features, PoolRec
     with_features(in_index(index))
 }
 
-/// What a commit must also carry, if it leaves the metadata as `view` and the pool is to have the
+/// What a commit must also carry, if it leaves the metadata as `after` and the pool is to have the
 /// `wanted` features. Callers always write the pool's record under the plain key, and this moves it.
-pub(super) fn changes_for_commit(view: &View, wanted: &Features) -> Result<Vec<(Key, Option<Vec<u8>>)>> {
-    let get = |key: &[u8]| view.get_bytes(key);
+pub(super) fn changes_for_commit(after: &Layers, wanted: &Features) -> Result<Vec<(Key, Option<Vec<u8>>)>> {
+    let get = |key: &[u8]| after.get_bytes(key);
     let (mut features, stored) = with_features(get)?.unzip();
     let features = features.get_or_insert_default();
     features.add(wanted);

@@ -22,10 +22,12 @@ pub mod home;
 pub mod index;
 pub mod journal;
 pub mod key;
+mod layers;
 pub mod records;
 pub mod replay;
 mod seal;
 mod tables;
+mod transaction;
 mod view;
 
 use std::sync::Arc;
@@ -45,7 +47,8 @@ use self::journal::{Journal, Quorum};
 use self::key::Key;
 use self::records::{SegmentId, Usage};
 use self::tables::Tables;
-pub use self::view::{Transaction, View};
+pub use self::transaction::Transaction;
+pub use self::view::View;
 use crate::disk::{DiskId, Disks, Features, Link};
 use crate::event::Event;
 

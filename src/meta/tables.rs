@@ -13,8 +13,10 @@ use super::home::Home;
 use super::index::Index;
 use super::journal::history::History;
 use super::key::{Key, MapKey, Table};
+use super::layers::{Changes, Layers, logged_bytes};
 use super::replay::{Gaps, Position, replay};
-use super::view::{Changes, Transaction, View, logged_bytes};
+use super::transaction::Transaction;
+use super::view::View;
 use crate::disk::Disks;
 use crate::event::Event;
 
@@ -41,7 +43,7 @@ impl Tables {
         Self {
             disks,
             home,
-            view: RwLock::new(View { index: Some(index), ..View::default() }),
+            view: RwLock::new(View(Layers { index: Some(index), ..Layers::default() })),
             failure: Mutex::default(),
             index_rebuilds: 0.into(),
             changed_bytes: 0.into(),

@@ -70,11 +70,7 @@ impl History {
 
     /// An opening that lists all of this history's epochs and files.
     pub(super) fn opening(&self) -> Opening {
-        Opening {
-            epochs: self.epochs.clone(),
-            files: self.files.clone(),
-            live_bytes: self.live_bytes,
-        }
+        Opening { epochs: self.epochs.clone(), files: self.files.clone(), live_bytes: self.live_bytes }
     }
 
     /// The opening of a file `first` that follows the head, in the head's epoch or in a new one.

@@ -21,7 +21,7 @@ use crate::disk::{
 use crate::meta::commit_id::CommitId;
 use crate::meta::error::{Error, Result};
 use crate::meta::key::Key;
-use crate::meta::view::logged_bytes;
+use crate::meta::layers::logged_bytes;
 use crate::text::escape_path;
 
 /// Records are large, so that headers and padding do not make the new journal longer than the old.

@@ -1,0 +1,137 @@
+//! Looking up keys in the changes that wait in memory, laid over the index. The topmost layer wins.
+
+use std::collections::BTreeMap;
+use std::iter::Peekable;
+use std::ops::Range;
+use std::sync::Arc;
+
+use serde::de::DeserializeOwned;
+
+use super::encoding::decode;
+use super::error::{Error, Result};
+use super::index::Index;
+use super::key::{self, Key, MapKey};
+
+/// The new value of each key that was changed, or None if the key was deleted.
+pub(super) type Changes = BTreeMap<MapKey, Option<Vec<u8>>>;
+
+/// About what a change takes in the journal.
+pub(super) fn logged_bytes(key: &[u8], value: Option<&[u8]>) -> u64 {
+    (key.len() + 2 + value.map_or(0, |value| value.len() + 1 + usize::from(value.len() > 127) * 2)) as u64
+}
+
+#[derive(Default)]
+pub struct Layers {
+    /// The changes that were made since the last commit began.
+    pub(super) active: Changes,
+    pub(super) active_bytes: usize,
+    /// What all changes since the pool was opened take in the journal, committed or not.
+    pub(super) logged: u64,
+    pub(super) logged_when_frozen: u64,
+    /// The changes that are being committed, or were left by a commit that failed.
+    pub(super) frozen: Arc<Changes>,
+    /// The changes that are committed, but that the index failed to take.
+    pub(super) unapplied: Changes,
+    pub(super) index: Option<Arc<dyn Index>>,
+}
+
+type Layer<'a> = Peekable<Box<dyn Iterator<Item = Result<(Key, Option<Vec<u8>>)>> + 'a>>;
+
+impl Layers {
+    pub(super) fn index(&self) -> Result<&Arc<dyn Index>> {
+        self.index.as_ref().ok_or_else(|| Error::Index(std::io::Error::other("the index is closed")))
+    }
+
+    /// The metadata as the commit under way will leave it.
+    pub(super) fn as_frozen(&self) -> Self {
+        Self { frozen: self.frozen.clone(), index: self.index.clone(), ..Self::default() }
+    }
+
+    pub(super) fn all(&self) -> impl Iterator<Item = Result<(Key, Vec<u8>)>> {
+        self.scan_bytes(vec![0]..key::END.to_vec(), false)
+    }
+
+    /// The newest change to a key that is still in memory, if there is one.
+    fn changed(&self, key: &[u8]) -> Option<&Option<Vec<u8>>> {
+        let sought = MapKey::new(key);
+        [&self.active, &*self.frozen, &self.unapplied].into_iter().find_map(|changes| changes.get(&sought))
+    }
+
+    pub(super) fn get_bytes(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        self.changed(key).map_or_else(|| self.index()?.get(key).map_err(Error::Index), |new| Ok(new.clone()))
+    }
+
+    pub fn get<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>> {
+        match self.changed(key) {
+            Some(changed) => changed.as_deref().map(decode).transpose(),
+            None => self.index()?.get(key).map_err(Error::Index)?.as_deref().map(decode).transpose(),
+        }
+    }
+
+    /// Each key's first `N` numbers with its value, in order.
+    pub fn scan<const N: usize, T: DeserializeOwned>(
+        &self,
+        range: Range<Key>,
+        descending: bool,
+    ) -> impl Iterator<Item = Result<([u64; N], T)>> {
+        self.scan_bytes(range, descending).map(|entry| {
+            let (key, value) = entry?;
+            Ok((key::parse(&key).ok_or(Error::Malformed)?.0, decode(&value)?))
+        })
+    }
+
+    pub fn scan_bytes(
+        &self,
+        range: Range<Key>,
+        descending: bool,
+    ) -> impl Iterator<Item = Result<(Key, Vec<u8>)>> {
+        let mut layers: Vec<Layer> = Vec::with_capacity(3);
+        if range.start < range.end {
+            for changes in [&self.active, &*self.frozen, &self.unapplied]
+                .into_iter()
+                .filter(|changes| !changes.is_empty())
+            {
+                let bounds = MapKey::new(&range.start)..MapKey::new(&range.end);
+                let entries = changes.range(bounds).map(|(key, value)| Ok((key.to_vec(), value.clone())));
+                let entries: Box<dyn Iterator<Item = _>> =
+                    if descending { Box::new(entries.rev()) } else { Box::new(entries) };
+                layers.push(entries.peekable());
+            }
+            let stored: Box<dyn Iterator<Item = _>> = match self.index() {
+                Ok(index) => Box::new(
+                    index
+                        .range(range, descending)
+                        .map(|entry| entry.map(|(key, value)| (key, Some(value))).map_err(Error::Index)),
+                ),
+                Err(error) => Box::new(std::iter::once(Err(error))),
+            };
+            layers.push(stored.peekable());
+        }
+        std::iter::from_fn(move || next_merged(&mut layers, descending).transpose())
+    }
+}
+
+/// The next key of any layer, with the value that the topmost layer gives it.
+fn next_merged(layers: &mut [Layer], descending: bool) -> Result<Option<(Key, Vec<u8>)>> {
+    loop {
+        let mut first: Option<(usize, &Key)> = None;
+        for (position, layer) in layers.iter_mut().enumerate() {
+            if let Some(Err(error)) = layer.next_if(Result::is_err) {
+                return Err(error);
+            }
+            if let Some(Ok((key, _))) = layer.peek()
+                && first.is_none_or(|(_, other)| if descending { key > other } else { key < other })
+            {
+                first = Some((position, key));
+            }
+        }
+        let Some((position, _)) = first else { return Ok(None) };
+        let Some((key, value)) = layers[position].next().transpose()? else { return Ok(None) };
+        for below in &mut layers[position + 1..] {
+            below.next_if(|entry| entry.as_ref().is_ok_and(|(other, _)| *other == key));
+        }
+        if let Some(value) = value {
+            return Ok(Some((key, value)));
+        }
+    }
+}
