@@ -134,7 +134,14 @@ pub fn journal(mut input: &[u8]) -> bool {
         1 => (header.id, 0, input.to_vec()),
         2 => {
             let History { epochs, files, live_bytes, .. } = history.clone();
-            (header.id, 0, splice(&meta::encode(&Opening { epochs, files, live_bytes }), &mut input))
+            (
+                header.id,
+                0,
+                splice(
+                    &meta::encode(&Opening { epochs, files, live_bytes, ..Opening::default() }),
+                    &mut input,
+                ),
+            )
         }
         _ => (last.first, last.len, forge_batch(input)),
     };
