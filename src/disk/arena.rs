@@ -11,20 +11,20 @@ use bytes::BytesMut;
 use parking_lot::Mutex;
 use rustix::mm::Advice;
 
-use super::PAGE;
+use super::layout::PAGE;
 
-/// About what full write buffers take. Only the part that has been used is resident.
+/// The arena is about as large as full write buffers. Only the part that has been used is resident.
 const ARENA_BYTES: usize = 192 << 20;
 const HUGE_PAGE_BYTES: usize = 2 << 20;
-/// Not sooner, since the kernel may have to compact memory to find huge pages again.
+/// Idle memory is not given back sooner, since the kernel may have to compact memory to find huge pages again.
 const RELEASE_AFTER: Duration = Duration::from_secs(60);
 
 pub(super) static ARENA: LazyLock<Mutex<Arena>> = LazyLock::new(|| Mutex::new(Arena::new(ARENA_BYTES)));
 
 pub(super) struct Arena {
-    /// By address. No two are adjacent.
+    /// The free stretches, by address. No two are adjacent.
     free: BTreeMap<usize, BytesMut>,
-    /// None if it has been released since.
+    /// When pages were last taken, or None if the idle memory has been given back since.
     last_use: Option<Instant>,
 }
 
@@ -39,7 +39,7 @@ fn address(bytes: &BytesMut) -> usize {
     bytes.as_ptr().addr()
 }
 
-/// Failure only costs speed or memory.
+/// Advises the kernel. A failure is ignored, since it only costs speed or memory.
 fn advise(pages: &mut [u8], advice: Advice) {
     // SAFETY: these are whole pages of private memory that we have to ourselves, and any contents are valid.
     let _ = unsafe { rustix::mm::madvise(pages.as_mut_ptr().cast(), pages.len(), advice) };
@@ -52,7 +52,7 @@ impl Arena {
         Self { free: [(address(&whole), whole)].into(), last_use: None }
     }
 
-    /// Whole pages, at the lowest address that has enough, so that few are ever touched.
+    /// Takes whole pages, at the lowest address that has enough, so that few are ever touched.
     pub fn take(&mut self, len: usize) -> Option<BytesMut> {
         let len = len.next_multiple_of(PAGE as usize);
         let (_, mut rest) = self.free.extract_if(.., |_, free| free.len() >= len).next()?;
@@ -64,7 +64,7 @@ impl Arena {
         Some(taken)
     }
 
-    /// For all of what [`Arena::take`] gave.
+    /// Returns pages to the arena. They must be the whole of what one [`Arena::take`] gave.
     pub fn give_back(&mut self, mut pages: BytesMut) {
         let start = address(&pages);
         if let Some(after) = self.free.remove(&(start + pages.len())) {
@@ -81,7 +81,7 @@ impl Arena {
             return;
         }
         for (start, free) in &mut self.free {
-            // In huge pages, which are whole pages on every machine.
+            // Memory is given back in huge pages, which are whole pages on every machine.
             let skip = (start.next_multiple_of(HUGE_PAGE_BYTES) - start).min(free.len());
             let len = (free.len() - skip) / HUGE_PAGE_BYTES * HUGE_PAGE_BYTES;
             advise(&mut free[skip..skip + len], Advice::LinuxDontNeed);

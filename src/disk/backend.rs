@@ -1,11 +1,13 @@
-//! All that is asked of a disk. It is little, so that network mounts and simulated disks qualify.
+//! All that is asked of a disk. The list is short, so that network mounts and simulated disks qualify.
 
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Buffer, is_file_damage, is_out_of_room, is_own_shortage};
+use super::buffer::Buffer;
+use super::error::{is_file_damage, is_out_of_room, is_own_shortage};
+use super::profile::Profile;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Capacity {
@@ -13,7 +15,7 @@ pub struct Capacity {
     pub free_bytes: u64,
     /// How many more files can be made, and how many in all, if the drive has such a limit.
     pub inodes: Option<(u64, u64)>,
-    /// Equal for folders that draw on the same free space.
+    /// A number that is equal for folders that draw on the same free space.
     pub device: u64,
 }
 
@@ -31,7 +33,7 @@ pub trait Backend: Send + Sync {
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     fn remove(&self, file: &str) -> io::Result<()>;
     fn list(&self, folder: &str) -> io::Result<Vec<String>>;
-    /// Asks the disk itself, past any cache of a network mount.
+    /// The file's length, asked of the disk itself, past any cache of a network mount.
     fn size(&self, file: &str) -> io::Result<u64>;
     fn make_folder(&self, folder: &str) -> io::Result<()>;
     fn remove_folder(&self, folder: &str) -> io::Result<()>;
@@ -39,8 +41,13 @@ pub trait Backend: Send + Sync {
     /// Fails with `NotFound` if the folder is no longer at its path.
     fn check_present(&self) -> io::Result<()>;
 
-    /// For bytes that will not be wanted again soon: reads consecutive pieces of these lengths, in one
-    /// request and past the page cache, where that is possible. Errors are left for
+    /// The threads, request sizes and patience that suit this kind of disk.
+    fn profile(&self) -> &'static Profile {
+        &Profile::DIRECTORY
+    }
+
+    /// Reads consecutive pieces of these lengths in one request and past the page cache, where that is
+    /// possible. It is meant for bytes that will not be wanted again soon. Errors are left for
     /// [`Backend::read`] to meet.
     fn read_uncached(&self, _file: &str, _offset: u64, _lens: &[usize]) -> Option<Vec<Buffer>> {
         None
@@ -54,7 +61,7 @@ pub trait Backend: Send + Sync {
     /// Makes the next read come from the medium.
     fn evict(&self, _file: &str) {}
 
-    /// Closes idle descriptors, or all. Tells whether any are left.
+    /// Closes the idle descriptors, or all descriptors. Tells whether any are still open.
     fn release(&self, _all: bool) -> bool {
         false
     }
@@ -64,7 +71,7 @@ pub trait Backend: Send + Sync {
         false
     }
 
-    /// Calls never block, so they can run on the caller's thread, in a repeatable order.
+    /// Whether calls never block, so that they can run on the caller's thread, in a repeatable order.
     fn is_instant(&self) -> bool {
         false
     }
@@ -80,7 +87,7 @@ pub trait Backend: Send + Sync {
         }
     }
 
-    /// Like [`Backend::read_all`], but any error ends it.
+    /// Like [`Backend::read_all`], but with no second try, and every error is returned.
     fn read_whole(&self, file: &str, limit_bytes: u64) -> io::Result<Vec<u8>> {
         self.evict(file);
         let size = self.size(file)?;

@@ -4,10 +4,10 @@ use std::ops::{Deref, DerefMut, Range};
 
 use bytes::BytesMut;
 
-use super::PAGE;
 use super::arena::{ARENA, allocate_aligned};
+use super::layout::PAGE;
 
-/// The allocator is as good for smaller ones.
+/// For smaller buffers, the allocator is as good as the arena.
 const SMALLEST_RECYCLED_BYTES: usize = 8 << 10;
 
 #[derive(Default)]
@@ -26,7 +26,7 @@ impl Buffer {
         Self::page_aligned(len)
     }
 
-    /// The same, beginning at the start of a page.
+    /// Like [`Buffer::dirty`], but the bytes begin at the start of a page.
     pub fn page_aligned(len: usize) -> Self {
         let recycled = ARENA.lock().take(len.max(1));
         let is_in_arena = recycled.is_some();

@@ -5,11 +5,13 @@ use std::io::IoSliceMut;
 
 use rustix::fs::{AtFlags, StatxFlags};
 
-use super::{Buffer, PAGE};
+use super::buffer::Buffer;
+use super::layout::PAGE;
 
 const PAGE_BYTES: usize = PAGE as usize;
 
-/// Most network and FUSE filesystems do not say, and are better served by the kernel's read-ahead.
+/// Whether the file's filesystem says that it takes direct reads of whole pages. Most network and FUSE
+/// filesystems do not say, and are better served by the kernel's read-ahead.
 pub fn is_supported(file: &File) -> bool {
     rustix::fs::statx(file, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN).is_ok_and(|found| {
         [found.stx_dio_mem_align, found.stx_dio_offset_align]
@@ -18,7 +20,7 @@ pub fn is_supported(file: &File) -> bool {
     })
 }
 
-/// Consecutive pieces, in one request. A page that two share is read into the first, and copied.
+/// Reads consecutive pieces in one request. A page that two pieces share is read into the first, and copied.
 pub fn read(file: &File, offset: u64, lens: &[usize]) -> Option<Vec<Buffer>> {
     let lead = (offset % PAGE) as usize;
     let mut end = lead;

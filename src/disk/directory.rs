@@ -15,17 +15,19 @@ use parking_lot::Mutex;
 use rustix::fs::{Advice, Mode, OFlags};
 use rustix::io::{Errno, ReadWriteFlags};
 
+use super::backend::{Backend, Capacity, Machine};
+use super::buffer::Buffer;
+use super::direct;
 use super::queue::note_progress;
-use super::{Backend, Buffer, Capacity, Machine, direct};
 
+/// A descriptor that has not been used for this long is closed.
 const IDLE: Duration = Duration::from_millis(400);
 const MAX_READ_DESCRIPTORS: usize = 64;
 
-/// Out of descriptors, an `open` waits about a second for other calls to give theirs back.
+/// Out of descriptors, an `open` tries again for about a second. It must poll: any part of this process,
+/// or any other process, may be the one that gives a descriptor back, and the kernel has no event for that.
 const DESCRIPTOR_PAUSE: Duration = Duration::from_millis(2);
 const DESCRIPTOR_TRIES: usize = 500;
-/// A longer read or write goes in steps, each of which has the whole timeout.
-const STEP_BYTES: usize = 1 << 20;
 
 /// rclone has no limit on files. It reports this many, and some of its versions none of them as free.
 const MADE_UP_INODES: u64 = 1_000_000_000;
@@ -56,7 +58,7 @@ struct Handle {
     /// The same file with `O_DIRECT`, if its filesystem is known to take that.
     direct: OnceLock<Option<File>>,
     unsynced: AtomicBool,
-    /// Linux reports a lost write to one sync only, so a second must not overtake the first.
+    /// Linux reports a lost write to one sync only, so a second sync must not overtake the first.
     syncing: Mutex<()>,
 }
 
@@ -78,12 +80,12 @@ fn cached(handles: &Handles, file: &str) -> Option<Arc<Handle>> {
     })
 }
 
-/// Each close may wait for a network.
+/// Closes handles one by one, and notes progress after each, since each close may wait for a network.
 fn close<T>(handles: impl IntoIterator<Item = T>) {
     handles.into_iter().for_each(|_closed| note_progress());
 }
 
-/// Closes what is only kept for reuse, on every disk.
+/// Closes the descriptors for reading, which are only kept for reuse, on every disk.
 fn close_all_readers() {
     let directories: Vec<_> = DIRECTORIES.lock().iter().filter_map(Weak::upgrade).collect();
     for directory in directories {
@@ -93,7 +95,8 @@ fn close_all_readers() {
 }
 
 impl Directory {
-    /// Nearly every step begins here, which is what shows the queue that a long job is getting on.
+    /// The full path of a name. Nearly every step needs one, so this is where the queue is shown that a
+    /// long job is getting on.
     fn path(&self, name: &str) -> PathBuf {
         note_progress();
         self.root.join(name)
@@ -149,7 +152,7 @@ impl Directory {
         self.handle(&self.readers, file, OFlags::RDONLY)
     }
 
-    /// Closing can wait for a network, so it happens outside the locks.
+    /// Drops all that is known of a file. Closing can wait for a network, so it happens outside the locks.
     fn forget(&self, file: &str) {
         let _reader = self.readers.lock().remove(file);
         let _writer = self.writers.lock().remove(file);
@@ -181,14 +184,15 @@ impl Backend for Directory {
         if found.nlink() == 0 || found.len() != offset {
             return Err(io::Error::new(ErrorKind::InvalidData, format!("something else changed {file}")));
         }
+        let step_bytes = self.profile().step_bytes;
         let written =
-            bytes.chunks(STEP_BYTES).zip((offset..).step_by(STEP_BYTES)).try_for_each(|(step, at)| {
+            bytes.chunks(step_bytes).zip((offset..).step_by(step_bytes)).try_for_each(|(step, at)| {
                 note_progress();
                 handle.file.write_all_at(step, at)
             });
         handle.unsynced.store(true, SeqCst);
         if written.is_err() {
-            // So that the append can be tried again once there is room.
+            // What was written is cut off, so that the append can be tried again once there is room.
             let _ = handle.file.set_len(offset);
         }
         written
@@ -196,8 +200,9 @@ impl Backend for Directory {
 
     fn read(&self, file: &str, offset: u64, into: &mut [u8]) -> io::Result<()> {
         let handle = self.reader(file)?;
+        let step_bytes = self.profile().step_bytes;
         let read =
-            into.chunks_mut(STEP_BYTES).zip((offset..).step_by(STEP_BYTES)).try_for_each(|(step, at)| {
+            into.chunks_mut(step_bytes).zip((offset..).step_by(step_bytes)).try_for_each(|(step, at)| {
                 note_progress();
                 handle.file.read_exact_at(step, at)
             });
@@ -216,7 +221,8 @@ impl Backend for Directory {
     fn read_cached(&self, file: &str, offset: u64, into: &mut [u8], poll_for: Duration) -> bool {
         let Some(handle) = cached(&self.readers, file) else { return false };
         let (began, mut done) = (Instant::now(), 0);
-        // The first try also starts the disk's read.
+        // The first try also starts the disk's read. The kernel signals no end of such a read, and not
+        // going to sleep is the purpose here, so this polls.
         loop {
             let rest = &mut [IoSliceMut::new(&mut into[done..])];
             match rustix::io::preadv2(&handle.file, rest, offset + done as u64, ReadWriteFlags::NOWAIT) {

@@ -6,7 +6,7 @@ pub fn wrap(magic: &[u8], body: &[u8]) -> Vec<u8> {
     [magic, blake3::hash(body).as_bytes(), body].concat()
 }
 
-/// The body, unless anything is amiss.
+/// The body of a wrapped record, unless its magic or its hash is wrong.
 pub fn body<'a>(magic: &[u8], bytes: &'a [u8]) -> Option<&'a [u8]> {
     let (hash, body) = bytes.strip_prefix(magic)?.split_first_chunk::<HASH_BYTES>()?;
     (blake3::hash(body) == *hash).then_some(body)

@@ -8,12 +8,15 @@ use std::io;
 
 use serde::{Deserialize, Serialize};
 
+use super::backend::Backend;
+use super::diagnosis::is_confined_to_file;
+use super::error::{is_file_damage, is_own_shortage};
 use super::features::{Features, UnknownFeatures};
-use super::{Backend, JOURNAL_FOLDER, SHARD_FOLDER, is_file_damage, is_own_shortage};
-use super::{frame, is_confined_to_file, reserve};
+pub use super::layout::LABEL_FILE;
+use super::layout::{JOURNAL_FOLDER, SHARD_FOLDER};
+use super::{frame, reserve};
 
 pub const FORMAT_VERSION: u32 = 1;
-pub const LABEL_FILE: &str = "label";
 const FOLDER_PREFIX: &str = "stratusfs-";
 const MAGIC: &[u8; 8] = b"STRATLBL";
 const MAX_LABEL_BYTES: u64 = 64 << 10;
@@ -121,7 +124,7 @@ impl Label {
                 if (label.pool, label.disk) == identity { Ok(label) } else { Err(LabelError::Damaged) }
             })),
             Err(error) if is_file_damage(&error) => Ok(Err(LabelError::Damaged)),
-            // Whether the rest of the disk can be read shows when its journal is.
+            // Whether the rest of the disk can be read will show when its journal is read.
             Err(error) if !is_own_shortage(&error) && backend.list(folder).is_ok() => {
                 Ok(Err(LabelError::Damaged))
             }
@@ -180,7 +183,7 @@ impl Label {
 pub fn erase(root: &dyn Backend, folder: &str) -> io::Result<()> {
     let remove_with_files = |folder: &str| match root.list(folder) {
         Ok(files) => {
-            // One file that cannot be deleted must not keep the others.
+            // One file that cannot be deleted must not keep the others from being deleted.
             let removed: Vec<_> = files.iter().map(|file| root.remove(&format!("{folder}/{file}"))).collect();
             removed.into_iter().collect::<io::Result<()>>()?;
             root.remove_folder(folder)

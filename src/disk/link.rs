@@ -11,27 +11,32 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use rustix::io::Errno;
 
-use super::label::LABEL_FILE;
+use super::backend::{Backend, Capacity};
+use super::buffer::Buffer;
+use super::counters::Counters;
+use super::diagnosis::{has_stopped_reading, is_confined_to_file};
+use super::error::{is_file_damage, is_out_of_room, is_own_shortage};
+use super::gauge::Gauge;
 use super::latency::Latency;
-use super::{Backend, Buffer, Capacity, Counters, Gauge, JOURNAL_FOLDER, Lane, Queue, SHARD_FOLDER};
+use super::layout::SHARD_FOLDER;
+use super::profile::Profile;
+use super::queue::{Lane, Queue};
 use crate::event::Event;
 use crate::text::escape_path;
 
 /// One failed read is a bad sector. After this many in a row, the drive itself is put to the test.
 const READ_ERRORS_TO_DOUBT: u32 = 8;
-/// A drive passes that test if the label or one of this many journal files can be read.
-const JOURNAL_FILES_TRIED: usize = 4;
-const POLL_FOR: Duration = Duration::from_micros(400);
-const WAIT_STEP: Duration = Duration::from_millis(50);
+/// How often a wait for a call checks whether the disk has hung or gone. The call's end wakes the waiter
+/// at once, but a hang is the absence of any event, and its deadline moves with each step that a job makes.
+const HANG_CHECK_INTERVAL: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Condition {
-    /// Readable, while its journal catches up.
+    /// The disk can be read, while its journal catches up.
     Joining,
     Online,
-    /// Takes no more shards or commits, and is read only as a last resort.
+    /// The disk takes no more shards or commits, and is read only as a last resort.
     Faulted,
     Gone,
 }
@@ -39,6 +44,7 @@ pub enum Condition {
 pub struct Link {
     pub path: PathBuf,
     pub counters: Arc<Counters>,
+    pub profile: &'static Profile,
     pub(super) queue: Queue,
     pub(super) latency: Latency,
     timeout: Duration,
@@ -47,54 +53,10 @@ pub struct Link {
     read_errors_in_a_row: AtomicU32,
     pub gauge: Gauge,
     room: OnceLock<u64>,
-    /// It may have lost files behind our back, and has not been inventoried since.
+    /// The disk may have lost files behind our back, and has not been inventoried since.
     pub is_in_doubt: AtomicBool,
-    /// This process was denied some file of it, and has not been through them all since.
+    /// This process was denied some file on the disk, and has not been through all of its files since.
     pub was_forbidden: AtomicBool,
-}
-
-/// The error is about one file's contents or absence, and says nothing against the drive.
-pub fn is_file_damage(error: &io::Error) -> bool {
-    matches!(
-        error.kind(),
-        ErrorKind::NotFound | ErrorKind::UnexpectedEof | ErrorKind::InvalidData | ErrorKind::IsADirectory
-    )
-}
-
-pub fn is_out_of_room(error: &io::Error) -> bool {
-    matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
-}
-
-/// This process lacks descriptors, memory or permission. That says nothing about the drive or the file.
-///
-/// `EPERM` is not among these, since SSHFS gives it for every failure of the remote drive.
-pub fn is_own_shortage(error: &io::Error) -> bool {
-    error.kind() == ErrorKind::OutOfMemory
-        || matches!(
-            Errno::from_io_error(error),
-            Some(Errno::MFILE | Errno::NFILE | Errno::NOBUFS | Errno::ACCESS)
-        )
-}
-
-/// The error cost one file at most: that is absent or wrong, or it cannot be read on a drive that
-/// still reads others. `backend` is a disk's labelled folder.
-pub fn is_confined_to_file(backend: &dyn Backend, error: &io::Error) -> bool {
-    is_file_damage(error) || !is_own_shortage(error) && !has_stopped_reading(backend)
-}
-
-/// Asks the medium, since a dead drive's names and sizes can still come from the kernel's caches.
-fn has_stopped_reading(backend: &dyn Backend) -> bool {
-    let fails = |file: &str| {
-        backend.evict(file);
-        backend.read(file, 0, &mut [0]).is_err_and(|error| !is_own_shortage(&error))
-    };
-    fails(LABEL_FILE)
-        && backend.list(JOURNAL_FOLDER).map_or_else(
-            |error| !is_own_shortage(&error),
-            |names| {
-                names.iter().take(JOURNAL_FILES_TRIED).all(|name| fails(&format!("{JOURNAL_FOLDER}/{name}")))
-            },
-        )
 }
 
 impl Link {
@@ -108,6 +70,7 @@ impl Link {
         Arc::new(Self {
             path,
             counters,
+            profile: backend.profile(),
             queue: Queue::new(backend),
             latency: Latency::default(),
             timeout,
@@ -133,7 +96,7 @@ impl Link {
         self.condition() == Condition::Online
     }
 
-    /// Online, or on the way there.
+    /// Whether the disk is online or joining.
     pub fn is_sound(&self) -> bool {
         self.condition() <= Condition::Online
     }
@@ -168,14 +131,10 @@ impl Link {
 
     /// Waits for the threads of a cut link to end, and tells whether they did.
     pub fn wait_until_released(&self, limit: Duration) -> bool {
-        let began = Instant::now();
-        while !self.queue.has_ended() && began.elapsed() < limit {
-            std::thread::sleep(Duration::from_millis(2));
-        }
-        self.queue.has_ended()
+        self.queue.wait_until_ended(limit)
     }
 
-    /// Faults the disk if a call has outlasted the timeout.
+    /// Tells whether a call in this lane has outlasted the timeout, and faults the disk if so.
     pub fn is_hung(&self, lane: Lane) -> bool {
         let stalled = match lane {
             Lane::Read => self.queue.stalled_for(Lane::Read),
@@ -241,7 +200,7 @@ impl Link {
         Ticket { link: self.clone(), lane, result }
     }
 
-    /// Runs after the writes submitted so far, without holding up later ones.
+    /// Runs a call after the writes submitted so far, without holding up later ones.
     pub fn run_after_writes<T: Send + 'static>(
         self: &Arc<Self>,
         call: impl FnOnce(&dyn Backend) -> io::Result<T> + Send + 'static,
@@ -301,7 +260,7 @@ impl Link {
         Ok(bytes)
     }
 
-    /// Bulk reads skip the page cache: it would cost a copy, and hold what the mount's own cache does.
+    /// Reads in bulk, past the page cache, which would cost a copy and hold what the mount's own cache does.
     pub fn read_shard_uncached(
         &self,
         backend: &dyn Backend,
@@ -317,7 +276,7 @@ impl Link {
 
     fn count_read(&self, backend: &dyn Backend, len: usize, taken: Duration) {
         if !backend.is_instant() {
-            self.latency.record(taken);
+            self.latency.record(taken, self.profile);
         }
         self.read_errors_in_a_row.store(0, Relaxed);
         self.counters.bytes_read.fetch_add(len as u64, Relaxed);
@@ -326,12 +285,13 @@ impl Link {
     /// Reads on the caller's thread if the bytes are in memory or, with `may_poll`, if an idle drive
     /// is quicker than two thread hops would be.
     pub fn read_shard_cached(&self, file: &str, offset: u64, into: &mut [u8], may_poll: bool) -> bool {
-        let polls = may_poll && self.latency() < POLL_FOR && self.reads_outstanding() == 0;
+        let poll_for = self.profile.poll_for;
+        let polls = may_poll && self.latency() < poll_for && self.reads_outstanding() == 0;
         let found = self.queue.backend().read_cached(
             file,
             offset,
             into,
-            if polls { POLL_FOR } else { Duration::ZERO },
+            if polls { poll_for } else { Duration::ZERO },
         );
         self.counters.bytes_read.fetch_add(if found { into.len() as u64 } else { 0 }, Relaxed);
         found
@@ -341,7 +301,12 @@ impl Link {
         self.latency.get()
     }
 
-    /// Some call is still running.
+    /// Whether the disk reads so quickly that it has no seeks worth planning for.
+    pub fn is_seekless(&self) -> bool {
+        self.latency() < self.profile.seekless_latency
+    }
+
+    /// Whether some call is still waiting or running.
     pub fn is_busy(&self) -> bool {
         [Lane::Read, Lane::Write, Lane::Sync].iter().any(|lane| self.queue.depth(*lane) > 0)
     }
@@ -377,7 +342,8 @@ impl Link {
     }
 }
 
-/// Its folder is made again if it was deleted. That is below the labelled one, which never is.
+/// Creates a shard's file, and the folder of shards too if that was deleted. The labelled folder above it
+/// is never made again, since its absence means that the drive is not there.
 fn create_shard(backend: &dyn Backend, file: &str) -> io::Result<()> {
     match backend.create(file) {
         Err(error) if error.kind() == ErrorKind::NotFound => {
@@ -412,7 +378,7 @@ impl<T> Ticket<T> {
     /// Waits until the call ends, or the disk is given up.
     pub fn wait(self) -> io::Result<T> {
         loop {
-            if let Some(result) = self.wait_until(Instant::now() + WAIT_STEP) {
+            if let Some(result) = self.wait_until(Instant::now() + HANG_CHECK_INTERVAL) {
                 return result;
             }
             if self.link.is_hung(self.lane) || self.link.condition() == Condition::Gone {
@@ -436,8 +402,10 @@ impl<T> Ticket<T> {
 mod tests {
     use std::fs;
 
+    use rustix::io::Errno;
+
     use super::*;
-    use crate::disk::label::{Label, folder_name};
+    use crate::disk::label::{LABEL_FILE, Label, folder_name};
     use crate::disk::{DiskId, Disks, LocalMachine, Machine, PoolId};
 
     #[test]

@@ -1,16 +1,32 @@
-//! Backing directories: the one trait that all I/O goes through, labels, queues and health.
+//! The disks: the one trait that all I/O goes through, and their labels, queues, health and room.
+//!
+//! This folder owns every descriptor and thread that touches a disk. [`Disks`] has a [`Link`] for each
+//! disk that is present, the link has a [`Queue`], and the queue's threads call the [`Backend`], whose
+//! [`Profile`] says how that kind of disk is best used.
+//!
+//! What always holds:
+//! - A disk is known by its label, and every path that is opened runs through its labelled folder.
+//! - Calls that may block run on the disk's own threads, so one disk cannot stall the pool.
+//! - A link that is faulted or gone never recovers. The disk comes back through a new link.
+//! - An idle disk has no open descriptor, so its drive can be unmounted.
+//! - This process's own shortages, and damage to one file, never count against a drive.
 
 mod arena;
 mod backend;
 mod buffer;
+mod counters;
+mod diagnosis;
 mod direct;
 mod directory;
+mod error;
 mod features;
 pub mod frame;
 mod gauge;
 pub mod label;
 mod latency;
+mod layout;
 mod link;
+mod profile;
 mod queue;
 pub mod reserve;
 mod set;
@@ -18,20 +34,16 @@ mod set;
 pub use arena::release_idle_memory;
 pub use backend::{Backend, Capacity, Machine};
 pub use buffer::Buffer;
+pub use counters::Counters;
+pub use diagnosis::is_confined_to_file;
 pub use directory::LocalMachine;
+pub use error::{is_file_damage, is_out_of_room, is_own_shortage};
 pub use features::{Features, UnknownFeatures};
 pub use gauge::Gauge;
 pub use label::{DiskId, PoolId};
-pub use latency::{NOTICEABLE, Pace};
-pub use link::{
-    Condition, Link, Ticket, is_confined_to_file, is_file_damage, is_out_of_room, is_own_shortage,
-};
+pub use latency::Pace;
+pub use layout::{JOURNAL_FOLDER, PAGE, SHARD_FOLDER};
+pub use link::{Condition, Link, Ticket};
+pub use profile::{NOTICEABLE, Profile};
 pub use queue::{Lane, Queue};
-pub use set::{Counters, Disk, Disks};
-
-/// A page that holds committed bytes is never written again, so everything is padded to this.
-pub const PAGE: u64 = 4096;
-
-/// The folders below a disk's labelled folder.
-pub const JOURNAL_FOLDER: &str = "journal";
-pub const SHARD_FOLDER: &str = "shards";
+pub use set::{Disk, Disks};

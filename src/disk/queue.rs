@@ -9,30 +9,33 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::Backend;
+use super::backend::Backend;
+use super::profile::Profile;
 
 const MAX_WAITING_JOBS: usize = 16384;
+/// How often an idle thread closes the descriptors that have aged, so that the drive can be unmounted.
 const RELEASE_INTERVAL: Duration = Duration::from_millis(150);
 const THREAD_LIFETIME_IDLE: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lane {
-    /// Several at once, in any order.
+    /// Reads run several at once, in any order.
     Read,
-    /// One at a time, in order.
+    /// Writes run one at a time, in order.
     Write,
-    /// Likewise, apart from the writes so that they go on during a sync.
+    /// Syncs run one at a time, in order. They have their own lane so that writes go on during a sync.
     Sync,
 }
 
 impl Lane {
-    fn max_threads(self) -> usize {
-        if self == Lane::Read { 4 } else { 1 }
+    fn max_threads(self, profile: &Profile) -> usize {
+        if self == Lane::Read { profile.read_threads } else { 1 }
     }
 }
 
 type Job = Box<dyn FnOnce(&dyn Backend) + Send>;
 
+/// When a thread's job last got on.
 type Pulse = Arc<Mutex<Instant>>;
 
 thread_local! {
@@ -64,13 +67,19 @@ struct Shared {
     backend: Arc<dyn Backend>,
     state: Mutex<State>,
     wake: [Condvar; 3],
+    thread_ended: Condvar,
 }
 
 pub struct Queue(Arc<Shared>);
 
 impl Queue {
     pub fn new(backend: Arc<dyn Backend>) -> Self {
-        Self(Arc::new(Shared { backend, state: Mutex::default(), wake: Default::default() }))
+        Self(Arc::new(Shared {
+            backend,
+            state: Mutex::default(),
+            wake: Default::default(),
+            thread_ended: Condvar::new(),
+        }))
     }
 
     pub fn backend(&self) -> &dyn Backend {
@@ -89,7 +98,8 @@ impl Queue {
         }
         let own = &mut state.lanes[lane as usize];
         own.waiting.push_back(Box::new(job));
-        if own.threads < lane.max_threads().min(own.running.len() + own.waiting.len()) {
+        if own.threads < lane.max_threads(self.0.backend.profile()).min(own.running.len() + own.waiting.len())
+        {
             let shared = self.0.clone();
             let thread = std::thread::Builder::new().name(format!("disk-{lane:?}").to_lowercase());
             if thread.spawn(move || shared.work(lane)).is_ok() {
@@ -132,9 +142,12 @@ impl Queue {
         }
     }
 
-    /// No thread is left that could still touch the disk.
-    pub fn has_ended(&self) -> bool {
-        self.0.state.lock().lanes.iter().all(|lane| lane.threads == 0)
+    /// Waits until no thread is left that could still touch the disk. Returns false if `limit` passes first.
+    pub fn wait_until_ended(&self, limit: Duration) -> bool {
+        let has_threads = |state: &mut State| state.lanes.iter().any(|lane| lane.threads > 0);
+        let mut state = self.0.state.lock();
+        self.0.thread_ended.wait_while_for(&mut state, has_threads, limit);
+        !has_threads(&mut state)
     }
 }
 
@@ -169,6 +182,7 @@ impl Shared {
                 && (!holds_descriptors || state.lanes[index].threads > 1)
             {
                 state.lanes[index].threads -= 1;
+                self.thread_ended.notify_all();
                 return;
             } else if !state.closed {
                 self.wake[index].wait_for(&mut state, RELEASE_INTERVAL);
@@ -176,6 +190,7 @@ impl Shared {
         }
         MutexGuard::unlocked(&mut state, || self.backend.release(true));
         state.lanes[index].threads -= 1;
+        self.thread_ended.notify_all();
     }
 
     fn timed(&self, state: &mut MutexGuard<State>, lane: usize, work: impl FnOnce()) {

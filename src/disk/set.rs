@@ -3,22 +3,18 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::atomic::AtomicU32;
 use std::time::{Duration, Instant};
 
 use parking_lot::RwLock;
 
-use super::{DiskId, Lane, Link, Machine, Pace, PoolId, label, latency};
+use super::backend::Machine;
+use super::counters::Counters;
+use super::label::{self, DiskId, PoolId};
+use super::latency::Pace;
+use super::link::Link;
+use super::queue::Lane;
 use crate::event::Event;
-
-/// Since the pool was opened. The bytes are shard bytes.
-#[derive(Default)]
-pub struct Counters {
-    pub bytes_read: AtomicU64,
-    pub bytes_written: AtomicU64,
-    pub checksum_errors: AtomicU64,
-    pub io_errors: AtomicU64,
-}
 
 pub struct Disk {
     pub id: DiskId,
@@ -109,7 +105,7 @@ impl Disks {
         }
     }
 
-    /// Grows whenever a disk comes, goes or changes its condition.
+    /// A count that grows whenever a disk comes, goes or changes its condition.
     pub fn changes(&self) -> u64 {
         self.changed.count()
     }
@@ -128,7 +124,7 @@ impl Disks {
         }
     }
 
-    /// The median among the other disks that have been read.
+    /// The median latency among the other disks that have been read.
     fn typical_latency(&self, except: &Arc<Link>) -> Option<Duration> {
         let mut peers = self.sound_links();
         peers.retain(|peer| !Arc::ptr_eq(peer, except) && !peer.latency().is_zero());
@@ -139,15 +135,15 @@ impl Disks {
 
     pub fn pace(&self, link: &Arc<Link>) -> Pace {
         let (own, stalled) = (link.latency(), link.queue.stalled_for(Lane::Read));
-        if own.max(stalled) <= latency::NOTICEABLE {
+        if own.max(stalled) <= link.profile.noticeable {
             return Pace::Normal;
         }
         let typical = self.typical_latency(link).unwrap_or_default();
-        if stalled > latency::patience(typical) {
+        if link.profile.is_stuck(stalled, typical) {
             Pace::Stuck
-        } else if latency::is_slow(own, typical) {
+        } else if link.profile.is_slow(own, typical) {
             Pace::Slow
-        } else if !typical.is_zero() && latency::is_late(stalled, typical) {
+        } else if !typical.is_zero() && link.profile.is_late(stalled, typical) {
             Pace::Late
         } else {
             Pace::Normal
