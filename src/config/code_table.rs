@@ -1,8 +1,8 @@
 //! The `[code]` table, and the keys that `cauchy` adds to clouds and groups.
 
-use super::CloudConfig;
 use super::document::{Table, Value};
 use super::error::{ConfigError, closest, quoted};
+use super::types::{CloudConfig, MAX_DISKS};
 use super::values::keyword;
 use crate::code::{
     self, CauchySpec, CloudShape, CodeError, CodeSpec, Design, Layer, Placement, PyramidLevel, TreeLevel,
@@ -74,7 +74,7 @@ pub(super) struct PlacedCode {
     pub defined_by_clouds: bool,
 }
 
-/// `cloud_tables` are what `clouds` were read from.
+/// Reads the pool's code. `cloud_tables` are what `clouds` were read from.
 pub(super) fn read_code(
     root: Table,
     cloud_tables: &[Table],
@@ -125,7 +125,7 @@ fn every_key() -> Vec<&'static str> {
     keys
 }
 
-/// Tells a key of some other code from one that does not exist.
+/// Refuses a key that this code does not take, and says so if the key belongs to another code.
 fn allow_only(table: Table, keys: &[&str], code: &str) -> Result<(), ConfigError> {
     let is_foreign = |value: &Value| !keys.contains(&value.key) && every_key().contains(&value.key);
     match table.values().into_iter().find(is_foreign) {
@@ -176,7 +176,7 @@ fn read_family(table: Table, family: Value) -> Result<CodeSpec, ConfigError> {
     read(table)
 }
 
-/// Any count is read, since the family knows its limits and the nearest that works.
+/// Reads a count of any size, since the family knows its own limits and the nearest code that works.
 fn count(table: Table, key: &'static str, example: usize) -> Result<usize, ConfigError> {
     Ok(table.require(key, &example.to_string())?.number(0..=1_000_000)? as usize)
 }
@@ -246,7 +246,7 @@ fn read_cauchy(
 
 /// The group of each cloud, and each group's `shared`.
 fn read_groups(groups: &[Table], clouds: &[Table]) -> Result<(Vec<usize>, Vec<usize>), ConfigError> {
-    if let Some(extra) = groups.get(super::MAX_DISKS) {
+    if let Some(extra) = groups.get(MAX_DISKS) {
         let error = ConfigError::new("there are more groups than clouds", "remove those that are not used");
         return Err(error.at(extra.line));
     }

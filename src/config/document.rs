@@ -3,10 +3,32 @@
 //! Deriving `Deserialize` would be shorter, but its errors offer no remedy, and which keys are
 //! allowed depends on the family of the code.
 
+use std::net::{Ipv4Addr, SocketAddr};
+use std::ops::RangeInclusive;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::error::{ConfigError, quoted, suggest};
+use super::values::{check_name, keyword, parse_duration, resolve_path};
+
+/// The longest duration is far beyond any use, and small enough to add to a clock.
+const MAX_DURATION: Duration = Duration::from_secs(366 * 24 * 3600);
+
+/// The keys that belong at the top of the file, above any table.
+pub(super) const SETTINGS: [&str; 9] = [
+    "name",
+    "id",
+    "mountpoint",
+    "state_dir",
+    "disk_timeout",
+    "heal_after",
+    "wait_for_disks",
+    "metrics",
+    "on_change",
+];
 
 pub(super) struct Document<'a> {
     root: DeTable<'a>,
@@ -60,13 +82,13 @@ fn syntax_remedy(source: &str, message: &str) -> &'static str {
 pub(super) struct Table<'a> {
     document: &'a Document<'a>,
     entries: &'a DeTable<'a>,
-    /// None for the top of the file.
+    /// The key that the table stands under, or None for the top of the file.
     key: Option<&'a str>,
     pub line: usize,
 }
 
 impl<'a> Table<'a> {
-    /// In the order of the file.
+    /// The table's values, in the order of the file.
     pub fn values(&self) -> Vec<Value<'a>> {
         let mut entries: Vec<_> = self.entries.iter().collect();
         entries.sort_by_key(|(key, _)| key.span().start);
@@ -77,7 +99,7 @@ impl<'a> Table<'a> {
         self.entries.get(key).map(|value| Value::new(self.document, key, value))
     }
 
-    /// `example` is a value that the key could have.
+    /// The value of a key that must be there. `example` is a value that the key could have.
     pub fn require(&self, key: &'a str, example: &str) -> Result<Value<'a>, ConfigError> {
         self.get(key).ok_or_else(|| {
             let cause = format!("`{key}` is missing {}", self.place());
@@ -91,7 +113,7 @@ impl<'a> Table<'a> {
             return Ok(());
         };
         // A line appended to the file lands in its last table.
-        let remedy = if self.key.is_some() && super::pool::SETTINGS.contains(&stray.key) {
+        let remedy = if self.key.is_some() && SETTINGS.contains(&stray.key) {
             "if it is the pool's, move it above the first [table]".to_owned()
         } else {
             suggest(stray.key, known)
@@ -168,7 +190,7 @@ impl<'a> Value<'a> {
         }
     }
 
-    /// `example` shows how such a table is written.
+    /// The value as a table. `example` shows how such a table is written.
     pub fn table(&self, example: &str) -> Result<Table<'a>, ConfigError> {
         match self.value {
             DeValue::Table(entries) => {
@@ -180,5 +202,88 @@ impl<'a> Value<'a> {
 
     pub fn tables(&self, example: &str) -> Result<Vec<Table<'a>>, ConfigError> {
         self.items().iter().map(|item| item.table(example)).collect()
+    }
+
+    pub fn number(&self, range: RangeInclusive<u32>) -> Result<u32, ConfigError> {
+        let spelling = self.spelling().unwrap_or_default();
+        let number = spelling.strip_suffix(".0").unwrap_or(&spelling).parse().ok();
+        number.filter(|number| range.contains(number)).ok_or_else(|| {
+            let wanted = format!("a whole number from {} to {}", range.start(), range.end());
+            self.is_not(&wanted, "write one in that range, in digits")
+        })
+    }
+
+    pub fn flag(&self) -> Result<bool, ConfigError> {
+        match self.spelling().unwrap_or_default().to_lowercase().as_str() {
+            "true" | "yes" | "on" | "1" => Ok(true),
+            "false" | "no" | "off" | "0" => Ok(false),
+            _ => Err(self.is_not("true or false", format!("write `{} = true` or leave it out", self.key))),
+        }
+    }
+
+    /// One of a fixed set of words.
+    pub fn choice<T: Copy>(&self, choices: &[(&str, T)]) -> Result<T, ConfigError> {
+        let word = keyword(self.text()?);
+        let chosen = choices.iter().find(|(name, _)| *name == word).map(|(_, choice)| *choice);
+        chosen.ok_or_else(|| self.is_none_of(&choices.iter().map(|(name, _)| *name).collect::<Vec<_>>()))
+    }
+
+    /// The error for a word that is not one of `names`.
+    pub fn is_none_of(&self, names: &[&str]) -> ConfigError {
+        let written = self.spelling().unwrap_or_default();
+        self.error(format!("unknown {} {}", self.key, quoted(&written)), suggest(&keyword(&written), names))
+    }
+
+    pub fn duration(&self) -> Result<Duration, ConfigError> {
+        let duration = self.spelling().and_then(|spelling| parse_duration(&spelling));
+        duration.filter(|duration| *duration <= MAX_DURATION).ok_or_else(|| {
+            self.is_not("a duration of at most a year", "write it like \"500ms\", \"30s\" or \"1h 30m\"")
+        })
+    }
+
+    /// An address and port. Host names other than `localhost` are refused, since loading must never wait
+    /// for a resolver.
+    pub fn address(&self) -> Result<SocketAddr, ConfigError> {
+        let spelling = self.spelling().unwrap_or_default().to_lowercase();
+        let address = match spelling.strip_prefix("localhost:").unwrap_or(&spelling).parse::<u16>() {
+            Ok(port) => Ok((Ipv4Addr::LOCALHOST, port).into()),
+            Err(_) => spelling.parse(),
+        };
+        address.map_err(|_| {
+            self.is_not(
+                "an IP address and a port",
+                "write \"127.0.0.1:9477\" for this machine alone, or \"0.0.0.0:9477\" for the network",
+            )
+        })
+    }
+
+    pub fn name(&self) -> Result<String, ConfigError> {
+        let name = self.text()?.trim();
+        check_name(name).map_err(|error| error.at(self.line))?;
+        Ok(name.to_owned())
+    }
+
+    pub fn path(&self, base: &Path) -> Result<PathBuf, ConfigError> {
+        resolve_path(self.text()?, base).map_err(|error| error.at(self.line))
+    }
+
+    /// A program and its arguments. A program without a slash is left for `PATH` to find.
+    pub fn command(&self, base: &Path) -> Result<Vec<String>, ConfigError> {
+        let items = self.items();
+        let mut words: Vec<String> =
+            items.iter().map(|item| item.text().map(str::to_owned)).collect::<Result<_, _>>()?;
+        let remedy = "write it like [\"/usr/local/bin/notify\", \"--urgent\"]";
+        if words.iter().any(|word| word.contains('\0')) {
+            return Err(self.error(format!("`{}` holds a zero byte", self.key), remedy));
+        }
+        let Some(program) = words.first_mut().filter(|program| !program.trim().is_empty()) else {
+            return Err(self.error(format!("`{}` names no program", self.key), remedy));
+        };
+        if program.contains('/') {
+            *program = items[0].path(base)?.into_os_string().into_string().map_err(|_| {
+                self.error("the program's folder has a name that is not UTF-8", "move it to another folder")
+            })?;
+        }
+        Ok(words)
     }
 }

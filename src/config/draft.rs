@@ -11,7 +11,8 @@ use super::code_table::find_preset;
 use super::document::Document;
 use super::error::{ConfigError, quoted};
 use super::pool::{self, DEFAULT_DISK_TIMEOUT, DEFAULT_HEAL_AFTER, DEFAULT_WAIT_FOR_DISKS};
-use super::{Config, Lines, MAX_DISKS, overlap, source, values};
+use super::types::{Config, Lines, MAX_DISKS};
+use super::{overlap, source, values};
 use crate::code::{self, CodeSpec, Placement, Recommendation};
 use crate::text::escape_path;
 
@@ -24,7 +25,7 @@ pub struct Request {
     pub file: Option<PathBuf>,
     pub mountpoint: Option<PathBuf>,
     pub state_dir: Option<PathBuf>,
-    /// In place of the proposed code.
+    /// A preset to use in place of the proposed code.
     pub preset: Option<String>,
 }
 
@@ -53,7 +54,7 @@ impl Draft {
         Ok(Self { warnings: warnings(&config, &choice), text, config, summary })
     }
 
-    /// The file appears whole or not at all, and takes the place of another only if `overwrite`.
+    /// Saves the configuration. The file appears whole or not at all, and takes the place of another only if `overwrite`.
     pub fn save(&self, overwrite: bool) -> Result<(), ConfigError> {
         let named = &self.config.file;
         let failure = |error: io::Error| {
@@ -95,7 +96,7 @@ impl Draft {
 fn check(text: &str, file: &Path) -> Result<Config, ConfigError> {
     // Without lines, a clash of two paths is told by the paths alone.
     let config = Config { lines: Lines::default(), ..pool::read(Document::parse(text)?.root(), file)? };
-    overlap::check_real(&config)?;
+    overlap::check_real(config.places())?;
     Ok(config)
 }
 

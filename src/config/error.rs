@@ -9,7 +9,7 @@ use crate::text;
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub struct ConfigError {
     pub file: Option<PathBuf>,
-    /// Counted from 1.
+    /// The line of the file, counted from 1.
     pub line: Option<usize>,
     pub cause: String,
     pub remedy: String,
@@ -24,7 +24,7 @@ impl ConfigError {
         Self { line: line.into(), ..self }
     }
 
-    /// For text that the user has not seen, whose lines mean nothing to them.
+    /// Drops the line, for text that the user has not seen and whose lines mean nothing to them.
     pub(super) fn without_place(self) -> Self {
         Self::new(self.cause, self.remedy)
     }

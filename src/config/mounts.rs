@@ -12,7 +12,7 @@ use crate::text::escape_path;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct MountEntry {
     pub mountpoint: PathBuf,
-    /// Such as `ext4` or `fuse.sshfs`.
+    /// The filesystem's type, such as `ext4` or `fuse.sshfs`.
     pub fs_type: String,
     pub source: String,
     /// Major and minor number, as in `st_dev`.
@@ -31,7 +31,7 @@ pub fn parse_mountinfo(table: &[u8]) -> Vec<MountEntry> {
 fn parse_mount(line: &[u8]) -> Option<MountEntry> {
     let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
     let (major, minor) = str::from_utf8(fields.get(2)?).ok()?.split_once(':')?;
-    // Six fixed fields, any number of optional ones, then a dash.
+    // A line has six fixed fields, any number of optional ones, then a dash.
     let mut after_dash = fields.iter().skip(6).skip_while(|field| **field != b"-").skip(1);
     let mut next_text = || Some(unescape(after_dash.next()?).to_string_lossy().into_owned());
     Some(MountEntry {
@@ -42,7 +42,7 @@ fn parse_mount(line: &[u8]) -> Option<MountEntry> {
     })
 }
 
-/// Both tables write awkward bytes in octal, as `\040`.
+/// The mount table and fstab both write awkward bytes in octal, as `\040`.
 fn unescape(mut field: &[u8]) -> OsString {
     let mut bytes = Vec::with_capacity(field.len());
     loop {
@@ -87,7 +87,7 @@ pub fn check_mounted(path: &Path, fstab: &[u8], mounts: &[MountEntry]) -> Result
     let is_mounted =
         |folder: &Path| mounts.iter().any(|mount| mount.mountpoint == folder && mount.fs_type != "autofs");
     for (index, line) in fstab.split(|&byte| byte == b'\n').enumerate() {
-        // Mounted ones are passed over before following links, as an unrelated one may be hung.
+        // Entries that are mounted are passed over before links are followed, as an unrelated mount may be hung.
         let Some(listed) = fstab_mountpoint(line).filter(|listed| !is_mounted(listed)) else { continue };
         let real_listed = follow_links(&listed);
         if (path.starts_with(&listed) || real_path.starts_with(&real_listed)) && !is_mounted(&real_listed) {

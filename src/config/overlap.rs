@@ -4,19 +4,18 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
 
-use super::Config;
 use super::error::ConfigError;
 use crate::text::escape_path;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Role {
+pub(super) enum Role {
     File,
     Mountpoint,
     State,
     Disk,
 }
 
-struct Place<'a> {
+pub(super) struct Place<'a> {
     role: Role,
     written: &'a Path,
     line: Option<usize>,
@@ -25,7 +24,11 @@ struct Place<'a> {
     identities: Vec<Option<(u64, u64)>>,
 }
 
-impl Place<'_> {
+impl<'a> Place<'a> {
+    pub fn new(role: Role, written: &'a Path, line: Option<usize>) -> Self {
+        Self { role, written, line, real: written.to_owned(), identities: Vec::new() }
+    }
+
     fn holds(&self, other: &Place) -> bool {
         let same_inode = |own: &Option<_>| own.is_some() && other.identities.contains(own);
         self.role != Role::File
@@ -49,34 +52,7 @@ impl Place<'_> {
 }
 
 /// Compares the paths as they are written, and touches none of them.
-pub(super) fn check_written(config: &Config) -> Result<(), ConfigError> {
-    check(&places(config))
-}
-
-pub(super) fn check_real(config: &Config) -> Result<(), ConfigError> {
-    let mut places = places(config);
-    for place in &mut places {
-        place.real = follow_links(place.written);
-        let identity = |path| fs::metadata(path).ok().map(|found| (found.dev(), found.ino()));
-        place.identities = place.real.ancestors().map(identity).collect();
-    }
-    check(&places)
-}
-
-fn places(config: &Config) -> Vec<Place<'_>> {
-    let disks = config.disks().enumerate();
-    [
-        (Role::File, &config.file, None),
-        (Role::Mountpoint, &config.mountpoint, config.lines.mountpoint),
-        (Role::State, &config.state_dir, config.lines.state_dir),
-    ]
-    .into_iter()
-    .chain(disks.map(|(index, disk)| (Role::Disk, disk, config.lines.disks.get(index).copied())))
-    .map(|(role, written, line)| Place { role, written, line, real: written.clone(), identities: Vec::new() })
-    .collect()
-}
-
-fn check(places: &[Place]) -> Result<(), ConfigError> {
+pub(super) fn check_written(places: &[Place]) -> Result<(), ConfigError> {
     for (index, later) in places.iter().enumerate() {
         for earlier in &places[..index] {
             // The file may be kept anywhere that stays visible.
@@ -93,6 +69,16 @@ fn check(places: &[Place]) -> Result<(), ConfigError> {
         }
     }
     Ok(())
+}
+
+/// Compares the folders that the paths lead to, through symbolic links and bind mounts.
+pub(super) fn check_real(mut places: Vec<Place>) -> Result<(), ConfigError> {
+    for place in &mut places {
+        place.real = follow_links(place.written);
+        let identity = |path| fs::metadata(path).ok().map(|found| (found.dev(), found.ino()));
+        place.identities = place.real.ancestors().map(identity).collect();
+    }
+    check_written(&places)
 }
 
 fn clash(earlier: &Place, relation: &str, later: &Place) -> ConfigError {
@@ -131,7 +117,7 @@ pub(super) fn follow_links(path: &Path) -> PathBuf {
             }
         }
     }
-    // The kernel gives up on a loop after as many.
+    // The kernel gives up on a loop after this many links too.
     let mut links_left = 40;
     let mut real = PathBuf::new();
     walk(&mut real, path, &mut links_left);

@@ -4,28 +4,18 @@ use std::path::Path;
 use std::time::Duration;
 
 use super::code_table::{CAUCHY_CLOUD_KEYS, read_code};
-use super::document::{Table, Value};
+use super::document::{SETTINGS, Table, Value};
 use super::error::{ConfigError, quoted};
-use super::{CloudConfig, Config, Lines, MAX_DISKS, source};
+use super::source;
+use super::types::{CloudConfig, Config, Lines, MAX_DISKS};
 
-pub(super) const SETTINGS: [&str; 9] = [
-    "name",
-    "id",
-    "mountpoint",
-    "state_dir",
-    "disk_timeout",
-    "heal_after",
-    "wait_for_disks",
-    "metrics",
-    "on_change",
-];
 const TABLES: [&str; 3] = ["code", "cloud", "group"];
 const CLOUD_KEYS: [&str; 3] = ["name", "disks", "cost"];
 
 pub(super) const DEFAULT_DISK_TIMEOUT: Duration = Duration::from_secs(30);
 pub(super) const DEFAULT_HEAL_AFTER: Duration = Duration::from_secs(15 * 60);
 pub(super) const DEFAULT_WAIT_FOR_DISKS: Duration = Duration::from_secs(30);
-/// Low enough that the costs of all the reads of a plan add up within 32 bits.
+/// The highest cost is low enough that the costs of all the reads of a plan add up within 32 bits.
 const MAX_COST: u32 = 10_000;
 
 pub(super) fn read(root: Table, file: &Path) -> Result<Config, ConfigError> {

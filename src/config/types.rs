@@ -1,0 +1,82 @@
+//! A configuration once it has been read and checked.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::error::ConfigError;
+use super::overlap::{self, Place, Role};
+use crate::code::{CodeSpec, Placement};
+
+pub const MAX_DISKS: usize = 256;
+
+/// One pool. Every path is absolute, without `.`, `..` or a trailing slash.
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub file: PathBuf,
+    /// The pool's name, which is safe as the name of a folder.
+    pub name: String,
+    /// The only pool that this file may open. Without it, the state directory remembers which that is.
+    pub id: Option<[u8; 16]>,
+    pub mountpoint: PathBuf,
+    pub state_dir: PathBuf,
+    pub disk_timeout: Duration,
+    /// How long to wait before a missing disk's shards are rebuilt on others in its cloud.
+    pub heal_after: Duration,
+    /// How long a start at boot waits for late drives.
+    pub wait_for_disks: Duration,
+    pub metrics: Option<SocketAddr>,
+    /// A program and its arguments, never a shell line. The list is not empty.
+    pub on_change: Option<Vec<String>>,
+    pub code: CodeSpec,
+    pub placement: Placement,
+    pub clouds: Vec<CloudConfig>,
+    /// For each node of the code, its index into `clouds`.
+    pub node_clouds: Vec<usize>,
+    /// The family is `cauchy`, so `clouds[i]` has the code's shape `i`.
+    pub clouds_define_code: bool,
+    pub lines: Lines,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct CloudConfig {
+    pub name: String,
+    pub disks: Vec<PathBuf>,
+    /// What a read from here costs, relative to other clouds. At least 1.
+    pub cost: u32,
+}
+
+/// Where in the file each path stands, for the errors of later checks.
+#[derive(Clone, Debug, Default)]
+pub struct Lines {
+    pub(super) mountpoint: Option<usize>,
+    pub(super) state_dir: Option<usize>,
+    /// The disks' lines, cloud after cloud.
+    pub(super) disks: Vec<usize>,
+}
+
+impl Config {
+    pub fn disks(&self) -> impl Iterator<Item = &PathBuf> {
+        self.clouds.iter().flat_map(|cloud| &cloud.disks)
+    }
+
+    /// The paths that must be apart from each other.
+    pub(super) fn places(&self) -> Vec<Place<'_>> {
+        let disks = self.disks().enumerate();
+        [
+            (Role::File, &self.file, None),
+            (Role::Mountpoint, &self.mountpoint, self.lines.mountpoint),
+            (Role::State, &self.state_dir, self.lines.state_dir),
+        ]
+        .into_iter()
+        .chain(disks.map(|(index, disk)| (Role::Disk, disk, self.lines.disks.get(index).copied())))
+        .map(|(role, written, line)| Place::new(role, written, line))
+        .collect()
+    }
+
+    /// Checks again that the pool's folders are apart, now seeing through symbolic links and bind
+    /// mounts. This touches every disk and the mountpoint, though none need exist.
+    pub fn check_real_paths(&self) -> Result<(), ConfigError> {
+        overlap::check_real(self.places()).map_err(|error| error.in_file(&self.file))
+    }
+}
