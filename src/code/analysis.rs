@@ -2,15 +2,12 @@
 
 use serde::{Serialize, Serializer};
 
+use super::erasure_code::Code;
 use super::families::flexible_lrc::nodes_needed;
-use super::generator::{Code, members};
 use super::latency::{Quorum, fixed_latency, flexible_latency};
-use super::{CodeSpec, Layer, Level, NodeSet};
+use super::{CodeSpec, Layer, Level};
 
-/// Codes with more data sub-chunks have the repair of only their first and last nodes planned.
-const MAX_CHUNKS_TO_PLAN_ALL: usize = 256;
-
-/// Amounts read are in disks' worth, to rebuild one disk.
+/// The figures that rate a code. Amounts read are in disks' worth, to rebuild one disk.
 #[derive(Clone, Debug, Serialize)]
 pub struct Analysis {
     pub nodes: usize,
@@ -24,19 +21,19 @@ pub struct Analysis {
     /// If false, `distance` is a proven lower bound.
     pub distance_exact: bool,
     pub bound: Bound,
-    /// From the innermost groups to the whole code.
+    /// What each level repairs, from the innermost groups to the whole code.
     pub levels: Vec<LevelTolerance>,
-    /// For the dearest data disk.
+    /// What rebuilding the dearest data disk reads.
     #[serde(serialize_with = "plain_number")]
     pub repair_reads: f64,
-    /// For the dearest disk that holds no data, if there is one.
+    /// What rebuilding the dearest disk that holds no data reads, if there is one.
     pub parity_repair_reads: Option<f64>,
-    /// For Reed-Solomon on as many disks at the same overhead.
+    /// What a rebuild reads with Reed-Solomon on as many disks at the same overhead.
     #[serde(serialize_with = "plain_number")]
     pub reed_solomon_repair_reads: f64,
-    /// Empty unless the code is flexible.
+    /// What satisfies each layer. The list is empty unless the code is flexible.
     pub layers: Vec<Quorum>,
-    /// Empty unless there are two or more layers.
+    /// Mean times to read a stripe. The list is empty unless there are two or more layers.
     pub latency: Vec<Latency>,
 }
 
@@ -71,12 +68,12 @@ pub struct LevelTolerance {
 #[derive(Clone, Debug, Serialize)]
 pub struct Latency {
     pub row_time: f64,
-    /// For a code fixed at each layer.
+    /// The times for a code that is fixed at each of the layers.
     pub fixed: Vec<f64>,
     pub flexible: f64,
 }
 
-/// `code` is what `spec` builds.
+/// Rates a code. `code` is what `spec` builds.
 pub fn analyse(spec: &CodeSpec, code: &Code) -> Analysis {
     let distance = code.distance();
     let (name, limit) = bound(spec, code);
@@ -97,27 +94,6 @@ pub fn analyse(spec: &CodeSpec, code: &Code) -> Analysis {
         reed_solomon_repair_reads: data,
         latency: latencies(code.nodes(), &layers),
         layers,
-    }
-}
-
-impl Code {
-    /// Bytes stored per byte of data.
-    pub fn overhead(&self) -> f64 {
-        (self.stored.count_ones() as usize * self.sub_chunks()) as f64 / self.data_chunks() as f64
-    }
-
-    /// The most disks' worth that the planner reads to rebuild one of these nodes.
-    pub fn repair_reads(&self, nodes: NodeSet) -> Option<f64> {
-        let mut nodes: Vec<_> = members(nodes).collect();
-        if self.data_chunks() > MAX_CHUNKS_TO_PLAN_ALL && nodes.len() > 2 {
-            nodes.drain(1..nodes.len() - 1);
-        }
-        let reads = |node: usize| {
-            let mut costs = vec![Some(1); self.weights.len()];
-            costs[self.columns_of(node)].fill(None);
-            Some(self.plan(&Vec::from_iter(self.columns_of(node)), &costs)?.inputs().len())
-        };
-        nodes.into_iter().filter_map(reads).max().map(|reads| reads as f64 / self.sub_chunks() as f64)
     }
 }
 
@@ -174,7 +150,7 @@ fn quorums(spec: &CodeSpec) -> Vec<Quorum> {
     spec.layers().iter().map(|&layer| Quorum { nodes: nodes(layer), rows: layer.rows }).collect()
 }
 
-/// Around the row time at which the first and last layers tie, where flexibility gains most.
+/// The latencies around the row time at which the first and last layers tie, where flexibility gains most.
 fn latencies(nodes: usize, quorums: &[Quorum]) -> Vec<Latency> {
     let [first, .., last] = quorums else { return Vec::new() };
     let tie = (first.nodes - last.nodes) as f64 / ((nodes + 1) * (last.rows - first.rows)) as f64;

@@ -9,7 +9,7 @@ use parking_lot::RwLock;
 /// What an entry costs in the table and the allocator, beyond its own bytes.
 const ENTRY_OVERHEAD_BYTES: usize = 64;
 
-/// Starts afresh when full: a pool meets few patterns at a time, so they are soon back.
+/// A cache that empties itself when full. A pool meets few patterns at a time, so those are soon back.
 pub struct Cache<Key, Value> {
     limit_bytes: usize,
     entries: RwLock<Entries<Key, Value>>,
@@ -32,7 +32,7 @@ impl<Key: Hash + Eq, Value: Clone> Cache<Key, Value> {
         self.entries.read().map.get(key).cloned()
     }
 
-    /// `bytes` is what the key and the value hold on the heap. The newest entry is always kept.
+    /// Adds an entry. `bytes` is what the key and the value hold on the heap. The newest entry is always kept.
     pub fn insert(&self, key: Key, value: Value, bytes: usize) {
         let bytes = bytes + ENTRY_OVERHEAD_BYTES;
         let mut entries = self.entries.write();
@@ -44,7 +44,7 @@ impl<Key: Hash + Eq, Value: Clone> Cache<Key, Value> {
         }
     }
 
-    /// For keys and values that hold nothing on the heap.
+    /// Looks up or computes a value. This is only for keys and values that hold nothing on the heap.
     pub fn get_or_compute(&self, key: Key, compute: impl FnOnce() -> Value) -> Value {
         self.get(&key).unwrap_or_else(|| {
             let value = compute();

@@ -3,10 +3,11 @@
 //! Nodes may be lost together exactly when their columns of the parity-check matrix are
 //! independent. Work is counted, not timed, so that answers do not depend on the machine.
 
-use super::NodeSet;
+use super::cache::Cache;
 use super::field::{LANE_BYTES, add_scaled, inv, mul};
-use super::generator::{Code, members};
+use super::generator::{Generator, PATTERN_CACHE_BYTES};
 use super::linear::{Basis, is_zero};
+use super::nodes::{NodeSet, members};
 
 /// Work is measured in operations on short vectors, which take some 20 ns each.
 const MARGIN_WORK: usize = 800_000;
@@ -22,82 +23,86 @@ pub struct Distance {
     pub exact: bool,
 }
 
-impl Code {
-    /// How many more nodes may be lost, chosen in the worst way; `None` if data is lost already.
-    /// It is exact if some 20 ms of search settle it, and otherwise a proven lower bound.
-    pub fn margin(&self, lost: NodeSet) -> Option<usize> {
-        let lost = lost & self.stored;
-        self.decodable(lost).then(|| {
-            self.margins.get_or_compute(lost, || {
+/// Remembers the margins of one code, by the set of lost nodes. Every call must be given that code's generator.
+pub(super) struct Margins(Cache<NodeSet, usize>);
+
+impl Margins {
+    pub fn new() -> Self {
+        Self(Cache::new(PATTERN_CACHE_BYTES))
+    }
+
+    pub fn get(&self, code: &Generator, lost: NodeSet) -> Option<usize> {
+        let lost = lost & code.stored;
+        code.decodable(lost).then(|| {
+            self.0.get_or_compute(lost, || {
                 let distance = match lost {
-                    0 => self.blueprint.proven_distance,
-                    _ => self.margin(0).map_or(0, |margin| margin + 1),
+                    0 => code.blueprint.proven_distance,
+                    _ => self.get(code, 0).map_or(0, |margin| margin + 1),
                 };
                 let at_least = distance.saturating_sub(lost.count_ones() as usize).max(1);
-                self.fewest_fatal(lost, at_least, self.known_fatal(lost), MARGIN_WORK).losses - 1
+                fewest_fatal(code, lost, at_least, known_fatal(code, lost), MARGIN_WORK).losses - 1
             })
         })
     }
+}
 
-    /// The distance, after a search of up to about a second.
-    pub fn distance(&self) -> Distance {
-        let at_least = self.blueprint.proven_distance;
-        let mut at_most = self.known_fatal(0);
-        let order: Vec<_> = members(self.stored).collect();
-        // In codes of few data sub-chunks, look for light codewords in more places.
-        for start in (0..order.len()).filter(|_| self.data_chunks() <= 64) {
-            if at_most > at_least {
-                at_most = at_most.min(self.fatal_beyond(order[start..].iter().chain(&order[..start])));
-            }
+pub(super) fn search(code: &Generator) -> Distance {
+    let at_least = code.blueprint.proven_distance;
+    let mut at_most = known_fatal(code, 0);
+    let order: Vec<_> = members(code.stored).collect();
+    // In codes of few data sub-chunks, look for light codewords in more places.
+    for start in (0..order.len()).filter(|_| code.data_chunks() <= 64) {
+        if at_most > at_least {
+            at_most = at_most.min(fatal_beyond(code, order[start..].iter().chain(&order[..start])));
         }
-        self.fewest_fatal(0, at_least, at_most, DISTANCE_WORK)
     }
+    fewest_fatal(code, 0, at_least, at_most, DISTANCE_WORK)
+}
 
-    /// A number of further losses that can be fatal: all nodes that depend on one data sub-chunk,
-    /// or so many that the rest are too small to hold the data.
-    fn known_fatal(&self, lost: NodeSet) -> usize {
-        let left = self.stored & !lost;
-        let depends = |node: usize, row: usize| self.columns_of(node).any(|c| self.column(c)[row] != 0);
-        let dependents = |row: usize| members(left).filter(|&node| depends(node, row)).count();
-        let singleton = left.count_ones() as usize + 1 - self.data_chunks().div_ceil(self.sub_chunks());
-        (0..self.data_chunks()).map(dependents).fold(singleton, usize::min)
-    }
+/// A number of further losses that can be fatal: all nodes that depend on one data sub-chunk,
+/// or so many that the rest are too small to hold the data.
+fn known_fatal(code: &Generator, lost: NodeSet) -> usize {
+    let left = code.stored & !lost;
+    let depends = |node: usize, row: usize| code.columns_of(node).any(|c| code.column(c)[row] != 0);
+    let dependents = |row: usize| members(left).filter(|&node| depends(node, row)).count();
+    let singleton = left.count_ones() as usize + 1 - code.data_chunks().div_ceil(code.sub_chunks());
+    (0..code.data_chunks()).map(dependents).fold(singleton, usize::min)
+}
 
-    /// Keeps each node in turn unless that would make the data decodable, and counts the others.
-    fn fatal_beyond<'a>(&self, order: impl Iterator<Item = &'a usize>) -> usize {
-        let mut kept = Basis::default();
-        let completes = |&&node: &&usize| {
-            let rank = kept.rank();
-            self.columns_of(node).for_each(|column| kept.insert(self.column(column).to_vec()));
-            let is_complete = kept.rank() == self.data_chunks();
-            if is_complete {
-                kept.truncate(rank);
-            }
-            is_complete
-        };
-        order.filter(completes).count()
-    }
-
-    /// The fewest further losses that are fatal, which is known to lie in `at_least..=at_most`.
-    fn fewest_fatal(&self, lost: NodeSet, at_least: usize, at_most: usize, work: usize) -> Distance {
-        if at_least >= at_most {
-            return Distance { losses: at_most, exact: true };
+/// Keeps each node in turn unless that would make the data decodable, and counts the others.
+fn fatal_beyond<'a>(code: &Generator, order: impl Iterator<Item = &'a usize>) -> usize {
+    let mut kept = Basis::default();
+    let completes = |&&node: &&usize| {
+        let rank = kept.rank();
+        code.columns_of(node).for_each(|column| kept.insert(code.column(column).to_vec()));
+        let is_complete = kept.rank() == code.data_chunks();
+        if is_complete {
+            kept.truncate(rank);
         }
-        let parities = self.parity_columns();
-        let width = parities.len().next_multiple_of(LANE_BYTES);
-        let mut search = Search { width, node_bytes: width * self.sub_chunks(), work, spare: Vec::new() };
-        let Ok(checks) = search.without(self, &parities, lost) else {
-            return Distance { losses: at_least, exact: false };
-        };
-        for losses in at_least..at_most {
-            match search.has_fatal_set(&checks, losses) {
-                Ok(false) => {}
-                Ok(true) => return Distance { losses, exact: true },
-                Err(OutOfWork) => return Distance { losses, exact: false },
-            }
-        }
-        Distance { losses: at_most, exact: true }
+        is_complete
+    };
+    order.filter(completes).count()
+}
+
+/// The fewest further losses that are fatal, which is known to lie in `at_least..=at_most`.
+fn fewest_fatal(code: &Generator, lost: NodeSet, at_least: usize, at_most: usize, work: usize) -> Distance {
+    if at_least >= at_most {
+        return Distance { losses: at_most, exact: true };
     }
+    let parities = code.parity_columns();
+    let width = parities.len().next_multiple_of(LANE_BYTES);
+    let mut search = Search { width, node_bytes: width * code.sub_chunks(), work, spare: Vec::new() };
+    let Ok(checks) = search.without(code, &parities, lost) else {
+        return Distance { losses: at_least, exact: false };
+    };
+    for losses in at_least..at_most {
+        match search.has_fatal_set(&checks, losses) {
+            Ok(false) => {}
+            Ok(true) => return Distance { losses, exact: true },
+            Err(OutOfWork) => return Distance { losses, exact: false },
+        }
+    }
+    Distance { losses: at_most, exact: true }
 }
 
 struct OutOfWork;
@@ -119,7 +124,7 @@ impl Search {
     }
 
     /// The columns of the remaining nodes, modulo those of the lost ones.
-    fn without(&mut self, code: &Code, parities: &[usize], lost: NodeSet) -> Result<Vec<u8>, OutOfWork> {
+    fn without(&mut self, code: &Generator, parities: &[usize], lost: NodeSet) -> Result<Vec<u8>, OutOfWork> {
         self.spend(code.weights.len() * self.width / LANE_BYTES)?;
         let mut by_column = vec![0; code.weights.len() * self.width];
         for (check, &parity) in parities.iter().enumerate() {

@@ -1,14 +1,4 @@
-//! Refusals, and the limits on the size of a code.
-
-use super::CodeSpec;
-
-pub const MAX_NODES: usize = 64;
-/// Per node.
-pub const MAX_SUB_CHUNKS: usize = 256;
-/// Per stripe.
-pub const MAX_DATA_CHUNKS: usize = 1024;
-/// Sub-chunks on all nodes together.
-pub const MAX_COLUMNS: usize = 4096;
+//! Why a code is refused, and what to do about it.
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{problem}; {remedy}")]
@@ -18,54 +8,14 @@ pub struct CodeError {
     pub remedy: String,
     /// The cloud at fault in a `cauchy` code, by its position.
     pub cloud: Option<usize>,
-    /// The parameters that `remedy` proposes, if it names a whole code.
-    pub nearest: Option<Box<CodeSpec>>,
 }
 
 impl CodeError {
     pub(super) fn new(problem: impl Into<String>, remedy: impl Into<String>) -> Self {
-        Self { problem: problem.into(), remedy: remedy.into(), cloud: None, nearest: None }
+        Self { problem: problem.into(), remedy: remedy.into(), cloud: None }
     }
 
     pub(super) fn in_cloud(self, cloud: usize) -> Self {
         Self { cloud: Some(cloud), ..self }
     }
-}
-
-/// The outcome of checking parameters; the error names the broken constraint.
-pub(super) type Checked<T = ()> = Result<T, String>;
-
-/// Returns the message as the error unless the condition holds.
-macro_rules! require {
-    ($condition:expr, $($message:tt)+) => {
-        if !$condition {
-            return Err(format!($($message)+));
-        }
-    };
-}
-pub(super) use require;
-
-/// Keeps a parameter small enough that no later arithmetic on it overflows.
-pub(super) fn check_range(key: &str, value: usize, least: usize, most: usize) -> Checked {
-    require!(value >= least, "`{key}` must be at least {least}, not {value}");
-    require!(value <= most, "`{key}` must be at most {most}, not {value}");
-    Ok(())
-}
-
-pub(super) fn check_size(nodes: usize, sub_chunks: usize, data_chunks: usize) -> Checked {
-    require!(nodes <= MAX_NODES, "the code would have {nodes} nodes, and the limit is {MAX_NODES}");
-    require!(
-        sub_chunks <= MAX_SUB_CHUNKS,
-        "the code would have {sub_chunks} sub-chunks per node, and the limit is {MAX_SUB_CHUNKS}"
-    );
-    require!(
-        data_chunks <= MAX_DATA_CHUNKS,
-        "the code would have {data_chunks} data sub-chunks per stripe, and the limit is {MAX_DATA_CHUNKS}"
-    );
-    let columns = nodes * sub_chunks;
-    require!(
-        columns <= MAX_COLUMNS,
-        "the code would have {columns} sub-chunks on all nodes together, and the limit is {MAX_COLUMNS}"
-    );
-    Ok(())
 }

@@ -45,13 +45,13 @@ pub fn mul(a: u8, b: u8) -> u8 {
     PRODUCTS[a as usize][b as usize]
 }
 
-/// The inverse; zero for zero.
+/// The inverse of an element, or zero for zero.
 #[inline]
 pub fn inv(a: u8) -> u8 {
     INVERSES[a as usize]
 }
 
-/// With 0⁰ = 1.
+/// A power of an element, with 0⁰ = 1.
 pub fn pow(base: u8, exponent: usize) -> u8 {
     (0..exponent).fold(1, |product, _| mul(product, base))
 }

@@ -1,94 +1,39 @@
-//! A code: a systematic generator matrix with its repair groups.
+//! A systematic generator matrix with its repair groups, and what can be read off it directly.
 //!
 //! Column `node * sub_chunks + i` holds the coefficients of sub-chunk `i` of that node.
 
-use std::fmt;
 use std::ops::Range;
-use std::sync::{Arc, OnceLock};
+use std::sync::OnceLock;
 
+use super::blueprint::{Blueprint, RepairGroup};
 use super::cache::Cache;
 use super::linear::Basis;
+use super::nodes::{NodeSet, members, node_set};
 use super::plan::{Level, Plan, Recipe};
-use super::{CodeError, NodeSet};
 
-const PLAN_CACHE_BYTES: usize = 16 << 20;
-const PATTERN_CACHE_BYTES: usize = 256 << 10;
+/// The size of a cache that has one answer for each set of lost nodes.
+pub(super) const PATTERN_CACHE_BYTES: usize = 256 << 10;
 
-/// The nodes of a set, in ascending order.
-pub fn members(set: NodeSet) -> impl Iterator<Item = usize> {
-    (0..NodeSet::BITS as usize).filter(move |node| set >> node & 1 == 1)
-}
-
-pub fn node_set(nodes: impl IntoIterator<Item = usize>) -> NodeSet {
-    nodes.into_iter().fold(0, |set, node| set | 1 << node)
-}
-
-/// Nodes that can repair some losses among themselves.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct RepairGroup {
-    /// 0 for the innermost groups.
-    pub depth: usize,
-    pub nodes: NodeSet,
-    /// It repairs any this many losses.
-    pub tolerance: usize,
-}
-
-impl RepairGroup {
-    pub fn level(&self) -> Level {
-        if self.depth == 0 { Level::Local } else { Level::Group }
-    }
-
-    pub fn contains(&self, node: usize) -> bool {
-        self.nodes >> node & 1 == 1
-    }
-}
-
-/// All that a family has to say about a code.
-#[derive(Clone, Default)]
-pub(super) struct Blueprint {
-    pub sub_chunks: usize,
-    pub columns: Vec<Vec<u8>>,
-    pub data_columns: Vec<usize>,
-    pub groups: Vec<RepairGroup>,
-    /// Ascending sets of columns that may decode with fewer reads than the whole code. They span
-    /// all nodes, so they count as global.
-    pub shortcuts: Vec<Vec<usize>>,
-    pub layer_rows: Vec<usize>,
-    /// The groups around a data node share no other node.
-    pub has_spare_routes: bool,
-    /// A lower bound that the construction guarantees.
-    pub proven_distance: usize,
-}
-
-pub struct Code {
+pub struct Generator {
     pub(super) blueprint: Blueprint,
     /// The number of nonzero coefficients in each column.
     pub(super) weights: Vec<usize>,
     /// The nodes that are not blank.
     pub(super) stored: NodeSet,
     encoder: OnceLock<Plan>,
-    pub(super) direct: Arc<Plan>,
-    pub(super) routes: Vec<OnceLock<Vec<Arc<Plan>>>>,
-    pub(super) plans: Cache<Vec<u32>, Option<Arc<Plan>>>,
     decodable: Cache<NodeSet, bool>,
-    pub(super) margins: Cache<NodeSet, usize>,
 }
 
-impl Code {
+impl Generator {
     pub(super) fn new(mut blueprint: Blueprint) -> Self {
         blueprint.groups.sort_by_key(|group| group.depth);
         let weight = |column: &Vec<u8>| column.iter().filter(|&&entry| entry != 0).count();
         let weights: Vec<_> = blueprint.columns.iter().map(weight).collect();
         let nonzero = (0..weights.len()).filter(|&column| weights[column] > 0);
-        let routed_columns = if blueprint.has_spare_routes { weights.len() } else { 0 };
         Self {
             stored: node_set(nonzero.map(|column| column / blueprint.sub_chunks)),
             encoder: OnceLock::new(),
-            direct: Arc::new(Plan::new(Vec::new())),
-            routes: (0..routed_columns).map(|_| OnceLock::new()).collect(),
-            plans: Cache::new(PLAN_CACHE_BYTES),
             decodable: Cache::new(PATTERN_CACHE_BYTES),
-            margins: Cache::new(PATTERN_CACHE_BYTES),
             weights,
             blueprint,
         }
@@ -127,7 +72,7 @@ impl Code {
         node_set(self.blueprint.data_columns.iter().map(|column| column / self.sub_chunks()))
     }
 
-    /// Innermost first.
+    /// The repair groups, the innermost first.
     pub fn groups(&self) -> &[RepairGroup] {
         &self.blueprint.groups
     }
@@ -135,20 +80,6 @@ impl Code {
     /// For a flexible code of two or more layers, the sub-chunks per node up to the end of each.
     pub fn layer_rows(&self) -> &[usize] {
         &self.blueprint.layer_rows
-    }
-
-    /// The same nodes and groups for only the first `rows` data sub-chunks; the rest count as zero.
-    pub fn shortened(&self, rows: usize) -> Result<Code, CodeError> {
-        if !(1..=self.data_chunks()).contains(&rows) {
-            return Err(CodeError::new(
-                format!("a code cannot be shortened to {rows} data sub-chunks"),
-                format!("keep between 1 and {}", self.data_chunks()),
-            ));
-        }
-        let mut blueprint = self.blueprint.clone();
-        blueprint.data_columns.truncate(rows);
-        blueprint.columns.iter_mut().for_each(|column| column.truncate(rows));
-        Ok(Self::new(blueprint))
     }
 
     /// Whether a node is all zeros, so that it stores nothing and cannot be lost.
@@ -164,7 +95,7 @@ impl Code {
         stored.filter(|&column| !is_data[column]).collect()
     }
 
-    /// From the data columns, in row order, to every other column of the nodes that are not blank.
+    /// The plan from the data columns, in row order, to every other column of the nodes that are not blank.
     pub fn encoder(&self) -> &Plan {
         self.encoder.get_or_init(|| {
             let data = &self.blueprint.data_columns;
@@ -194,16 +125,5 @@ impl Code {
             basis.insert(unknown.iter().map(|&row| self.column(column)[row]).collect());
         }
         unknown.len() - basis.rank()
-    }
-}
-
-impl fmt::Debug for Code {
-    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        formatter
-            .debug_struct("Code")
-            .field("nodes", &self.nodes())
-            .field("sub_chunks", &self.sub_chunks())
-            .field("data_chunks", &self.data_chunks())
-            .finish_non_exhaustive()
     }
 }

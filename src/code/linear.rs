@@ -97,7 +97,7 @@ impl Basis {
         }
     }
 
-    /// Forgets the latest vectors.
+    /// Forgets the vectors that were added last, down to this rank.
     pub fn truncate(&mut self, rank: usize) {
         self.vectors.truncate(rank);
     }

@@ -4,8 +4,10 @@ use std::cmp::Reverse;
 
 use serde::{Deserialize, Serialize};
 
+use super::blueprint::RepairGroup;
 use super::dice::Dice;
-use super::generator::{Code, RepairGroup, members, node_set};
+use super::erasure_code::Code;
+use super::nodes::{members, node_set};
 use super::{CodeError, NodeSet};
 
 /// Swaps to try for a code of one sub-chunk; larger codes get fewer, since each costs more.
@@ -17,7 +19,7 @@ pub enum Placement {
     /// Keep repair groups inside clouds where they fit.
     #[default]
     Local,
-    /// Give that up if it lets the pool survive the loss of a whole cloud.
+    /// Spread the groups over clouds if that lets the pool survive the loss of a whole cloud.
     Spread,
 }
 
@@ -56,7 +58,7 @@ pub fn is_inside_a_cloud(group: &RepairGroup, node_clouds: &[usize]) -> bool {
     members(group.nodes).all(|node| node_clouds[node] == first)
 }
 
-/// Packing is hard in general, so this takes the best of a few greedy ways.
+/// Keeps groups inside clouds. Packing is hard in general, so this takes the best of a few greedy ways.
 fn keep_groups_together(code: &Code, cloud_sizes: &[usize]) -> Vec<usize> {
     let deepest = code.groups().last().map_or(0, |group| group.depth);
     let ways = (0..=deepest).rev().flat_map(|depth| [(depth, false), (depth, true)]);

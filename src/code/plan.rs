@@ -16,11 +16,11 @@ use super::linear::Terms;
 pub enum Level {
     /// Nothing was decoded.
     Direct,
-    /// An innermost repair group.
+    /// Decoding stayed in an innermost repair group.
     Local,
-    /// A repair group between the innermost and the whole code.
+    /// Decoding used a repair group between the innermost and the whole code.
     Group,
-    /// The whole code.
+    /// Decoding used the whole code.
     Global,
 }
 

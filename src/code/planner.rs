@@ -4,23 +4,40 @@
 //! in the whole code. So a plan exists exactly when the matrix allows one.
 
 use std::cmp::Ordering;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use smallvec::SmallVec;
 
-use super::generator::{Code, RepairGroup, members};
+use super::blueprint::RepairGroup;
+use super::cache::Cache;
+use super::generator::Generator;
 use super::linear::{Terms, express, is_zero};
+use super::nodes::members;
 use super::plan::{Level, Plan, Recipe};
 
-impl Code {
-    /// How to get the wanted columns that are unavailable; they are the outputs, in the order
-    /// asked for.
-    ///
-    /// `costs` has an entry for each column: `None` if it is unavailable, `Some(0)` if it is in
-    /// hand. Wanted columns that are available count as in hand. The level comes first, then the
-    /// total cost, then the number of helpers. Helpers are chosen greedily: none is superfluous.
-    pub fn plan(&self, wanted: &[usize], costs: &[Option<u32>]) -> Option<Arc<Plan>> {
-        assert_eq!(costs.len(), self.weights.len());
+const PLAN_CACHE_BYTES: usize = 16 << 20;
+
+/// Remembers the plans of one code. Every call must be given that code's generator.
+pub(super) struct Planner {
+    /// The plan for when nothing needs decoding.
+    direct: Arc<Plan>,
+    /// The spare routes of each column, in a code that has any.
+    routes: Vec<OnceLock<Vec<Arc<Plan>>>>,
+    plans: Cache<Vec<u32>, Option<Arc<Plan>>>,
+}
+
+impl Planner {
+    pub fn new(code: &Generator) -> Self {
+        let routed_columns = if code.blueprint.has_spare_routes { code.weights.len() } else { 0 };
+        Self {
+            direct: Arc::new(Plan::new(Vec::new())),
+            routes: (0..routed_columns).map(|_| OnceLock::new()).collect(),
+            plans: Cache::new(PLAN_CACHE_BYTES),
+        }
+    }
+
+    pub fn plan(&self, code: &Generator, wanted: &[usize], costs: &[Option<u32>]) -> Option<Arc<Plan>> {
+        assert_eq!(costs.len(), code.weights.len());
         if wanted.iter().all(|&column| costs[column].is_some()) {
             return Some(self.direct.clone());
         }
@@ -41,53 +58,53 @@ impl Code {
         let mut seen = vec![false; costs.len()];
         let targets = (missing.iter().map(|&column| column as usize))
             .filter(|&column| !std::mem::replace(&mut seen[column], true))
-            .map(|column| self.column_target(column));
+            .map(|column| column_target(code, column));
         let costs = costs.iter().map(|cost| cost.checked_sub(1)).collect();
-        let plan = Search::new(self, targets.collect(), costs).run();
+        let plan = Search::new(code, targets.collect(), costs).run();
         let bytes = size_of_val(&key[..]) + plan.as_ref().map_or(0, |plan| plan.size_bytes());
         self.plans.insert(key.to_vec(), plan.clone(), bytes);
         plan
     }
 
-    /// As `plan`, for any combinations of the data sub-chunks, such as the columns of a reshaped
-    /// code. The outputs are the indices of all targets, in order.
-    pub fn plan_vectors(&self, targets: &[Vec<u8>], costs: &[Option<u32>]) -> Option<Arc<Plan>> {
-        assert_eq!(costs.len(), self.weights.len());
-        if targets.iter().any(|vector| vector.len() != self.data_chunks()) {
-            return None;
-        }
-        let targets =
-            targets.iter().enumerate().map(|(output, vector)| Target { output, vector, node: None });
-        Search::new(self, targets.collect(), costs.to_vec()).run()
-    }
-
-    /// In an availability code, the plans for a data column that have no node in common.
-    pub fn spare_routes(&self, column: usize) -> &[Arc<Plan>] {
+    pub fn spare_routes(&self, code: &Generator, column: usize) -> &[Arc<Plan>] {
         let Some(routes) = self.routes.get(column) else { return &[] };
         routes.get_or_init(|| {
-            if !self.blueprint.data_columns.contains(&column) {
+            if !code.blueprint.data_columns.contains(&column) {
                 return Vec::new();
             }
-            let node = column / self.sub_chunks();
+            let node = column / code.sub_chunks();
             let route = |group: &RepairGroup| {
                 let is_helper = |other: usize| other != node && group.contains(other);
-                let cost = |column: usize| is_helper(column / self.sub_chunks()).then_some(1);
-                let costs = (0..self.weights.len()).map(cost).collect();
-                Search::new(self, vec![self.column_target(column)], costs).run()
+                let cost = |column: usize| is_helper(column / code.sub_chunks()).then_some(1);
+                let costs = (0..code.weights.len()).map(cost).collect();
+                Search::new(code, vec![column_target(code, column)], costs).run()
             };
-            self.groups().iter().filter(|group| group.contains(node)).filter_map(route).collect()
+            code.groups().iter().filter(|group| group.contains(node)).filter_map(route).collect()
         })
     }
+}
 
-    fn column_target(&self, column: usize) -> Target<'_> {
-        Target { output: column, vector: self.column(column), node: Some(column / self.sub_chunks()) }
+pub(super) fn plan_vectors(
+    code: &Generator,
+    targets: &[Vec<u8>],
+    costs: &[Option<u32>],
+) -> Option<Arc<Plan>> {
+    assert_eq!(costs.len(), code.weights.len());
+    if targets.iter().any(|vector| vector.len() != code.data_chunks()) {
+        return None;
     }
+    let targets = targets.iter().enumerate().map(|(output, vector)| Target { output, vector, node: None });
+    Search::new(code, targets.collect(), costs.to_vec()).run()
+}
+
+fn column_target(code: &Generator, column: usize) -> Target<'_> {
+    Target { output: column, vector: code.column(column), node: Some(column / code.sub_chunks()) }
 }
 
 struct Target<'a> {
     output: usize,
     vector: &'a [u8],
-    /// The node that it is a column of, if any.
+    /// The node that the target is a column of, if any.
     node: Option<usize>,
 }
 
@@ -112,15 +129,15 @@ impl Offer {
 }
 
 struct Search<'a> {
-    code: &'a Code,
+    code: &'a Generator,
     targets: Vec<Target<'a>>,
-    /// Falls to zero for a helper once it is chosen.
+    /// What each column costs. A helper's cost falls to zero once the helper is chosen.
     costs: Vec<Option<u32>>,
     recipes: Vec<Option<Recipe>>,
 }
 
 impl<'a> Search<'a> {
-    fn new(code: &'a Code, targets: Vec<Target<'a>>, costs: Vec<Option<u32>>) -> Self {
+    fn new(code: &'a Generator, targets: Vec<Target<'a>>, costs: Vec<Option<u32>>) -> Self {
         let zeros = |target: &Target| {
             is_zero(target.vector).then(|| Recipe {
                 output: target.output,

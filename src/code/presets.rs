@@ -7,7 +7,7 @@ use super::{CauchySpec, CloudShape, CodeSpec, Design, Layer, PyramidLevel, TreeL
 #[derive(Clone, Debug)]
 pub struct Preset {
     pub name: &'static str,
-    /// What it is good for.
+    /// What the preset is good for.
     pub summary: &'static str,
     pub spec: CodeSpec,
 }
@@ -16,7 +16,7 @@ pub fn preset(name: &str) -> Option<CodeSpec> {
     presets().iter().find(|preset| preset.name == name).map(|preset| preset.spec.clone())
 }
 
-/// In order of their number of nodes.
+/// The presets, in order of their number of nodes.
 pub fn presets() -> &'static [Preset] {
     static PRESETS: LazyLock<Vec<Preset>> = LazyLock::new(all);
     &PRESETS

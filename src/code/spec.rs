@@ -4,14 +4,15 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::error::Checked;
 use super::families::availability::Availability;
 use super::families::flexible_msr::Msr;
 use super::families::flexible_pmds::Pmds;
 use super::families::{flexible_lrc, flexible_mds, pyramid, reed_solomon, tree};
-use super::{CauchySpec, Code, CodeError, Design, Layer, PyramidLevel, TreeLevel, nearest};
+use super::limits::Checked;
+use super::nearest::{self, Parameters};
+use super::{CauchySpec, Code, CodeError, Design, Layer, PyramidLevel, TreeLevel};
 
-/// Fields are named as in the configuration, and `levels` go from the outermost inwards.
+/// A family and its parameters. Fields are named as in the configuration, and `levels` go from the outermost inwards.
 ///
 /// It is stored with postcard: add variants at the end, and never change a variant or its matrix.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -61,7 +62,7 @@ pub enum CodeSpec {
 }
 
 impl CodeSpec {
-    /// Any value is safe to build: one that no construction covers, or that exceeds a limit, is
+    /// Builds the code. Any value is safe to build: one that no construction covers, or that exceeds a limit, is
     /// refused before its matrix is allocated.
     pub fn build(&self) -> Result<Code, CodeError> {
         let blueprint = match *self {
@@ -83,10 +84,15 @@ impl CodeSpec {
             }
         };
         blueprint.map(Code::new).map_err(|problem| {
-            let nearest = nearest::that_works(self);
-            let remedy = format!("the nearest that works is {}", nearest.keys().join(", "));
-            CodeError { nearest: Some(Box::new(nearest)), ..CodeError::new(problem, remedy) }
+            let keys = self.nearest().map(|nearest| nearest.keys()).unwrap_or_default();
+            CodeError::new(problem, format!("the nearest that works is {}", keys.join(", ")))
         })
+    }
+
+    /// The valid parameters that a refusal of these proposes. None for `cauchy`, whose refusals name
+    /// their own remedy.
+    pub fn nearest(&self) -> Option<Self> {
+        (!matches!(self, Self::Cauchy(_))).then(|| nearest::that_works(self))
     }
 
     /// Whether `build` would succeed, found without building.
@@ -226,5 +232,82 @@ impl fmt::Display for CodeSpec {
             }
         };
         formatter.pad(&format!("{} {numbers}", self.family()))
+    }
+}
+
+impl Parameters for CodeSpec {
+    fn numbers(&mut self) -> Vec<&mut usize> {
+        fn of_layers<'a>(mut numbers: Vec<&'a mut usize>, layers: &'a mut [Layer]) -> Vec<&'a mut usize> {
+            numbers.extend(layers.iter_mut().flat_map(|layer| [&mut layer.data, &mut layer.rows]));
+            numbers
+        }
+        match self {
+            Self::Cauchy(_) => Vec::new(),
+            Self::ReedSolomon { data, parity } => vec![data, parity],
+            Self::Pyramid { data, distance, levels } => {
+                let levels = levels.iter_mut().flat_map(|level| [&mut level.data, &mut level.distance]);
+                [data, distance].into_iter().chain(levels).collect()
+            }
+            Self::Tree { nodes, data, levels } => {
+                let levels = levels.iter_mut().flat_map(|level| [&mut level.nodes, &mut level.data]);
+                [nodes, data].into_iter().chain(levels).collect()
+            }
+            Self::FlexibleMds { nodes, layers } | Self::FlexibleMsr { nodes, layers } => {
+                of_layers(vec![nodes], layers)
+            }
+            Self::FlexibleLrc { nodes, layers, locality } => of_layers(vec![nodes, locality], layers),
+            Self::FlexiblePmds { nodes, layers, bad_symbols } => of_layers(vec![nodes, bad_symbols], layers),
+            Self::Availability { data, locality, availability, global, .. } => {
+                vec![data, locality, availability, global]
+            }
+        }
+    }
+
+    fn layers_mut(&mut self) -> Option<&mut Vec<Layer>> {
+        match self {
+            Self::FlexibleMds { layers, .. }
+            | Self::FlexibleLrc { layers, .. }
+            | Self::FlexiblePmds { layers, .. }
+            | Self::FlexibleMsr { layers, .. } => Some(layers),
+            _ => None,
+        }
+    }
+
+    fn truncate_list(&mut self, length: usize) {
+        match self {
+            Self::Pyramid { levels, .. } => levels.truncate(length),
+            Self::Tree { levels, .. } => levels.truncate(length),
+            _ => self.layers_mut().into_iter().for_each(|layers| layers.truncate(length)),
+        }
+    }
+
+    fn smallest(&self) -> Self {
+        let layers = vec![Layer { data: 2, rows: 1 }];
+        match *self {
+            Self::Cauchy(_) | Self::ReedSolomon { .. } => Self::ReedSolomon { data: 2, parity: 1 },
+            Self::Pyramid { .. } => {
+                Self::Pyramid { data: 4, distance: 3, levels: vec![PyramidLevel { data: 2, distance: 2 }] }
+            }
+            Self::Tree { .. } => {
+                Self::Tree { nodes: 8, data: 4, levels: vec![TreeLevel { nodes: 4, data: 3 }] }
+            }
+            Self::FlexibleMds { .. } => Self::FlexibleMds { nodes: 4, layers },
+            Self::FlexibleLrc { .. } => Self::FlexibleLrc { nodes: 6, layers, locality: 2 },
+            Self::FlexiblePmds { .. } => Self::FlexiblePmds { nodes: 4, layers, bad_symbols: 1 },
+            Self::FlexibleMsr { .. } => Self::FlexibleMsr { nodes: 4, layers },
+            Self::Availability { design, all_symbol, .. } => {
+                let (data, locality) = match design {
+                    None | Some(Design::Grid) => (4, 2),
+                    Some(Design::Kirkman) => (15, 3),
+                    Some(Design::Zigzag) => (8, 2),
+                    Some(Design::Unital) => (9, 3),
+                };
+                Self::Availability { data, locality, availability: 2, global: 0, design, all_symbol }
+            }
+        }
+    }
+
+    fn works(&self) -> bool {
+        self.is_valid()
     }
 }

@@ -31,7 +31,7 @@ fn a_refusal_names_the_constraint_and_the_nearest_that_works() {
     for (spec, problem, nearest) in cases {
         let error = spec.build().unwrap_err();
         assert!(error.problem.contains(problem), "{error}");
-        assert_eq!(error.nearest.as_deref(), Some(&nearest), "{error}");
+        assert_eq!(spec.nearest().as_ref(), Some(&nearest), "{error}");
         assert!(error.to_string().ends_with(&nearest.keys().join(", ")));
     }
 }
@@ -87,7 +87,7 @@ fn no_stored_value_causes_a_panic() {
                 } else if matches!(spec, CodeSpec::Cauchy(_)) || rng.usize(..4) == 0 {
                     // Finding a remedy takes longer, so only some of those are tried.
                     assert!(
-                        spec.build().unwrap_err().nearest.is_none_or(|nearest| nearest.is_valid()),
+                        spec.build().is_err() && spec.nearest().is_none_or(|nearest| nearest.is_valid()),
                         "{spec:?}"
                     );
                     refused += 1;

@@ -8,18 +8,19 @@ use super::design::{Class, Design};
 use super::gabidulin;
 use super::tree::{Tower, one_level_exponents};
 use crate::code::MAX_NODES;
-use crate::code::error::{Checked, check_range, check_size, require};
-use crate::code::generator::{Blueprint, RepairGroup, node_set};
+use crate::code::blueprint::{Blueprint, RepairGroup};
+use crate::code::limits::{Checked, check_range, check_size, require};
 use crate::code::linear::{combine, identity, mds_parities, row_reduce, transpose};
+use crate::code::nodes::node_set;
 
 /// The code whose parities are cut into blocks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Base {
     /// The paper's Construction I: the global parities have no locality.
     Mds,
-    /// Its Construction II, where the last class and the runs get plain sums.
+    /// The paper's Construction II, where the last class and the runs get plain sums.
     Gabidulin,
-    /// The same groups and distance from a tree code, always with one sub-chunk.
+    /// A tree code with Construction II's groups and distance, always with one sub-chunk.
     Tree,
 }
 

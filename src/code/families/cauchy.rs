@@ -9,9 +9,10 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use crate::code::blueprint::{Blueprint, RepairGroup};
 use crate::code::field::{Field, Gf256};
-use crate::code::generator::{Blueprint, RepairGroup, node_set};
 use crate::code::linear::unit;
+use crate::code::nodes::node_set;
 use crate::code::{CodeError, MAX_NODES};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -54,7 +55,7 @@ impl CloudShape {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 pub struct CloudTolerance {
     pub local: usize,
-    /// Only with three levels.
+    /// What the cloud's group repairs, in a code of three levels.
     pub group: Option<usize>,
     pub global: usize,
 }
@@ -92,7 +93,7 @@ impl Cloud {
 pub(super) struct Points {
     pub data: Vec<u8>,
     pub parity: Vec<u8>,
-    /// Slots with their points.
+    /// The slots that the cloud holds, each with its point.
     pub held: Vec<(usize, u8)>,
     pub fed: Vec<(usize, u8)>,
 }
@@ -257,7 +258,7 @@ impl CauchySpec {
         }
     }
 
-    /// For a checked spec.
+    /// The spec must have been checked.
     pub(super) fn points(&self) -> Vec<Points> {
         match &self.0 {
             Levels::Two(clouds) => {
@@ -326,7 +327,7 @@ impl CauchySpec {
     }
 }
 
-/// Whether every slot has one holder, and each cloud's points differ from each other and theirs.
+/// Whether every slot has one holder, and each cloud's points differ from each other and the slots'.
 fn have_distinct_points(clouds: &[Cloud]) -> bool {
     let slots: usize = clouds.iter().map(|cloud| cloud.shape.shared).sum();
     let has_one_holder = |slot| clouds.iter().filter(|cloud| cloud.slots().contains(&slot)).count() == 1;

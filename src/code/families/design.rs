@@ -6,8 +6,8 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use crate::code::NodeSet;
-use crate::code::error::{Checked, require};
-use crate::code::generator::node_set;
+use crate::code::limits::{Checked, require};
+use crate::code::nodes::node_set;
 
 /// One partition: its blocks, each in ascending order.
 pub type Class = Vec<Vec<usize>>;
@@ -39,7 +39,7 @@ const KIRKMAN: [[u16; 5]; 7] = [
 ];
 
 impl Design {
-    /// In the order in which they are tried when none is named.
+    /// The designs, in the order in which they are tried when none is named.
     pub const ALL: [Self; 4] = [Self::Grid, Self::Kirkman, Self::Zigzag, Self::Unital];
 
     /// `count` classes of blocks of `size`, which divides `data`; all are between 1 and 64.

@@ -2,9 +2,10 @@
 
 use super::layers::{Layer, Stack, combine_symbols};
 use super::tree::{Tower, one_level_exponents};
-use crate::code::error::{Checked, check_range, check_size, require};
-use crate::code::generator::{Blueprint, RepairGroup, node_set};
+use crate::code::blueprint::{Blueprint, RepairGroup};
+use crate::code::limits::{Checked, check_range, check_size, require};
 use crate::code::linear::{row_reduce, transpose};
+use crate::code::nodes::node_set;
 
 /// Any this many nodes satisfy a layer.
 pub fn nodes_needed(layer: Layer, locality: usize) -> usize {

@@ -1,8 +1,8 @@
 //! Flexible MDS codes: every row is a Reed-Solomon codeword.
 
 use super::layers::{Layer, Stack, combine_symbols};
-use crate::code::error::{Checked, check_size};
-use crate::code::generator::Blueprint;
+use crate::code::blueprint::Blueprint;
+use crate::code::limits::{Checked, check_size};
 use crate::code::linear::mds_parities;
 
 pub fn check(nodes: usize, layers: &[Layer]) -> Checked<Stack<'_>> {

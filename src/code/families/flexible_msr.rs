@@ -6,9 +6,9 @@
 
 use super::layers::{Layer, Stack, Symbol};
 use crate::code::MAX_SUB_CHUNKS;
-use crate::code::error::{Checked, check_size, require};
+use crate::code::blueprint::Blueprint;
 use crate::code::field::add_scaled;
-use crate::code::generator::Blueprint;
+use crate::code::limits::{Checked, check_size, require};
 use crate::code::linear::{row_reduce, unit};
 
 pub struct Msr<'a> {

@@ -4,9 +4,9 @@
 
 use super::gabidulin;
 use super::layers::{Layer, Stack, Symbol, combine_symbols};
-use crate::code::error::{Checked, check_range, check_size, require};
+use crate::code::blueprint::Blueprint;
 use crate::code::field::{inv, pow};
-use crate::code::generator::Blueprint;
+use crate::code::limits::{Checked, check_range, check_size, require};
 use crate::code::linear::{identity, mds_parities};
 
 /// Five nodes with these layers and two bad symbols need no more than a Cauchy matrix on these
@@ -25,7 +25,7 @@ pub enum Outer {
 
 pub struct Pmds<'a> {
     stack: Stack<'a>,
-    /// Of the outer code, in symbols.
+    /// The length of the outer code, in symbols.
     length: usize,
     dimension: usize,
     pub outer: Outer,

@@ -6,9 +6,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::code::error::{Checked, check_range, require};
+use crate::code::blueprint::Blueprint;
 use crate::code::field::add_scaled;
-use crate::code::generator::Blueprint;
+use crate::code::limits::{Checked, check_range, require};
 use crate::code::linear::unit;
 use crate::code::{MAX_NODES, MAX_SUB_CHUNKS};
 

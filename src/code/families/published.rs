@@ -8,8 +8,9 @@ use super::flexible_pmds::{Outer, Pmds};
 use super::gabidulin::{Extension, MAX_WIDTH};
 use super::layers::{Layer, Stack};
 use super::tree::{Tower, TreeLevel, exponents};
+use crate::code::blueprint::Blueprint;
+use crate::code::erasure_code::Code;
 use crate::code::field::{Field, Gf256};
-use crate::code::generator::{Blueprint, Code};
 use crate::code::linear::express;
 
 /// The powers of β in GF(16), modulo x⁴+x+1.

@@ -8,9 +8,10 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use crate::code::MAX_NODES;
-use crate::code::error::{Checked, check_range, check_size, require};
-use crate::code::generator::{Blueprint, RepairGroup, node_set};
+use crate::code::blueprint::{Blueprint, RepairGroup};
+use crate::code::limits::{Checked, check_range, check_size, require};
 use crate::code::linear::{identity, mds_parities};
+use crate::code::nodes::node_set;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct PyramidLevel {

@@ -1,8 +1,8 @@
 //! Reed-Solomon codes in Cauchy form: any `data` nodes decode the rest.
 
 use crate::code::MAX_NODES;
-use crate::code::error::{Checked, check_range, check_size};
-use crate::code::generator::Blueprint;
+use crate::code::blueprint::Blueprint;
+use crate::code::limits::{Checked, check_range, check_size};
 use crate::code::linear::{identity, mds_parities};
 
 pub fn check(data: usize, parity: usize) -> Checked {

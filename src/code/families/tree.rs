@@ -12,12 +12,13 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use crate::code::MAX_NODES;
-use crate::code::error::{Checked, check_range, require};
+use crate::code::blueprint::{Blueprint, RepairGroup};
 use crate::code::field::{mul, pow};
-use crate::code::generator::{Blueprint, RepairGroup, node_set};
+use crate::code::limits::{Checked, check_range, require};
 use crate::code::linear::{row_reduce, transpose};
+use crate::code::nodes::node_set;
 
-/// 2 is the field's characteristic, and the others divide 255.
+/// The primes that a group's size may be made of: 2 is the field's characteristic, and the others divide 255.
 const PRIMES: [usize; 4] = [2, 3, 5, 17];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -35,12 +36,12 @@ type Values = [u8; 256];
 pub struct Tower {
     /// Group sizes with the polynomials of those degrees, outermost first.
     pub polynomials: Vec<(usize, Values)>,
-    /// Groups are runs of these.
+    /// The points, in an order in which each group is a run.
     pub points: Vec<u8>,
 }
 
 impl Tower {
-    /// For group sizes, outermost first, that are at most `MAX_NODES` and divide each other.
+    /// The group sizes come outermost first, are at most `MAX_NODES` and divide each other.
     pub fn new(sizes: &[usize]) -> Checked<Arc<Self>> {
         // Looking for the nearest valid parameters asks again and again. There are only a few
         // hundred chains of distinct sizes, which bounds this table.
@@ -106,7 +107,7 @@ impl Tower {
     }
 }
 
-/// Those among `PRIMES`, ascending, with repeats.
+/// A number's factors among `PRIMES`, ascending, with repeats.
 fn prime_factors(mut number: usize) -> Vec<usize> {
     let mut factors = Vec::new();
     for prime in PRIMES {
