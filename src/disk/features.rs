@@ -57,6 +57,6 @@ mod tests {
         Features::from_iter(["familiar"]).declare_known();
         assert_eq!(Features::from_iter(["familiar"]).check(), Ok(()));
         let mixed = Features::from_iter(["odd", "familiar", "new\nline"]);
-        assert_eq!(mixed.check(), Err(UnknownFeatures("new\\nline, odd".into())));
+        assert_eq!(mixed.check(), Err(UnknownFeatures("new\\x0aline, odd".into())));
     }
 }
