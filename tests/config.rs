@@ -1,5 +1,8 @@
 //! Configurations as people write them, and what they are told when one is wrong.
 
+#[path = "common/surroundings.rs"]
+mod surroundings;
+
 use std::fs;
 use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};

@@ -1,5 +1,8 @@
 //! The example files and the manual's examples load, and mean what they say.
 
+#[path = "common/surroundings.rs"]
+mod surroundings;
+
 use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;

@@ -1,5 +1,8 @@
 //! `stratusfs new`.
 
+#[path = "common/surroundings.rs"]
+mod surroundings;
+
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;

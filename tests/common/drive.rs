@@ -10,7 +10,7 @@ const EXT4: &str = "mkfs.ext4 -q -m 0 -b 4096 -E lazy_itable_init=1,lazy_journal
 /// Needs `have(&["loop"])`. The loop device goes with the mount.
 pub struct Drive {
     pub mountpoint: PathBuf,
-    image: tempfile::TempPath,
+    pub image: tempfile::TempPath,
     is_ext4: bool,
 }
 
@@ -54,6 +54,8 @@ impl Drive {
     #[track_caller]
     pub fn umount(&self) {
         super::wait_until("the drive unmounts", || self.try_script(r#"umount "$1""#));
+        // Another test's new mount namespace has a copy for a moment, which keeps the filesystem alive.
+        super::wait_until("the drive is let go", || self.device().is_empty());
     }
 
     #[track_caller]

@@ -1,9 +1,12 @@
 //! Programs that read and write a pool while something is done to it, and must see no error.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
 
 use super::{Ledger, TestPool, Tree, read_uncached, seeded_bytes, wait_until};
 
@@ -15,7 +18,8 @@ const ROUNDS_TO_ADVANCE: u64 = 8;
 struct Tally {
     stop: AtomicBool,
     rounds: AtomicU64,
-    slowest_micros: AtomicU64,
+    /// From when to when each round ran.
+    spans: Mutex<Vec<Range<Instant>>>,
 }
 
 /// Repeats a step on a thread of its own.
@@ -32,7 +36,7 @@ impl<T: Send + 'static> Worker<T> {
             while !shared.stop.load(SeqCst) {
                 let began = Instant::now();
                 step(&mut state, shared.rounds.load(SeqCst));
-                shared.slowest_micros.fetch_max(began.elapsed().as_micros() as u64, SeqCst);
+                shared.spans.lock().push(began..Instant::now());
                 shared.rounds.fetch_add(1, SeqCst);
                 thread::sleep(REST);
             }
@@ -52,10 +56,6 @@ impl<T: Send + 'static> Worker<T> {
             self.tally.rounds.load(SeqCst) >= goal || self.has_ended()
         });
         assert!(!self.has_ended(), "the {who} saw an error");
-    }
-
-    fn slowest(&self) -> Duration {
-        Duration::from_micros(self.tally.slowest_micros.load(SeqCst))
     }
 
     #[track_caller]
@@ -139,9 +139,14 @@ impl Load {
         self.writer.advance("writer");
     }
 
-    /// The longest that reading one file has taken, and the longest for one change and its sync.
-    pub fn slowest(&self) -> (Duration, Duration) {
-        (self.reader.slowest(), self.writer.slowest())
+    /// From when to when each file was being read.
+    pub fn reads(&self) -> Vec<Range<Instant>> {
+        self.reader.tally.spans.lock().clone()
+    }
+
+    /// From when to when each change was being made and synced.
+    pub fn syncs(&self) -> Vec<Range<Instant>> {
+        self.writer.tally.spans.lock().clone()
     }
 
     /// Goes on a little, stops, and verifies.

@@ -9,8 +9,13 @@
 //! tree.verify();
 //! ```
 //!
+//! No test may count on the machine being quick. It waits for an event with [`wait_until`], times a promise
+//! with a [`Clock`], and uses [`check_route`] or [`with_ever_slower_disks`] where a stall changes what it sees.
+//!
 //! A test crate declares this as `pub mod common`, so that the parts it leaves unused are no warning.
 
+mod attempts;
+mod clock;
 mod drive;
 mod ledger;
 mod load;
@@ -19,13 +24,17 @@ pub mod observe;
 mod pool;
 mod run;
 mod stored;
+mod surroundings;
 mod tree;
 
+use std::cell::Cell;
 use std::io::Write;
 use std::path::Path;
 use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
+pub use attempts::{caught_in_time, check_route, with_ever_slower_disks};
+pub use clock::Clock;
 pub use drive::Drive;
 pub use ledger::{Ledger, read_uncached};
 pub use load::{Contents, Load};
@@ -39,7 +48,8 @@ pub const PROGRAM: &str = env!("CARGO_BIN_EXE_stratusfs");
 pub const REPOSITORY: &str = env!("CARGO_MANIFEST_DIR");
 
 /// Generous, as it only matters when a test is failing.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const PATIENCE: Duration = Duration::from_secs(180);
+const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 
 /// Panics if `condition` does not hold within [`PATIENCE`].
 #[track_caller]
@@ -47,15 +57,32 @@ pub fn wait_until(what: &str, condition: impl FnMut() -> bool) {
     assert!(holds_within(PATIENCE, condition), "gave up waiting until {what}");
 }
 
+/// Polls, since what the tests wait for is in other processes. The last look begins after `limit` has passed.
 pub fn holds_within(limit: Duration, mut condition: impl FnMut() -> bool) -> bool {
     let start = Instant::now();
-    while !condition() {
-        if start.elapsed() > limit {
+    loop {
+        let waited = start.elapsed();
+        if condition() {
+            return true;
+        } else if waited > limit {
             return false;
         }
-        thread::sleep(Duration::from_millis(10).max(start.elapsed() / 20));
+        thread::sleep((waited / 20).clamp(Duration::from_millis(10), LONGEST_PAUSE));
     }
-    true
+}
+
+/// Gives this test, with the threads that it starts, a table of descriptors of its own.
+///
+/// A program that is being started holds a copy of its parent's table. If the tests shared one, then each
+/// would now and then keep another's closed file open: a mount would be busy, a port taken, a mapping
+/// written back. Every test calls [`have`] or [`temp_folder`] before it opens anything that matters.
+fn keep_descriptors_apart() {
+    thread_local!(static IS_APART: Cell<bool> = const { Cell::new(false) });
+    // The test runner names its threads, and the tests do not name theirs.
+    if thread::current().name().is_some() && !IS_APART.replace(true) {
+        // SAFETY: this thread keeps a copy of every descriptor, and tests hand none to each other.
+        unsafe { libc::unshare(libc::CLONE_FILES) };
+    }
 }
 
 /// Whether the machine has all of `needs`: `root`, `fuse`, `loop`, or the name of a program.
@@ -63,6 +90,7 @@ pub fn holds_within(limit: Duration, mut condition: impl FnMut() -> bool) -> boo
 #[must_use]
 #[track_caller]
 pub fn have(needs: &[&str]) -> bool {
+    keep_descriptors_apart();
     let is_root = rustix::process::geteuid().is_root();
     let is_installed = |program: &str| {
         env::split_paths(&env::var_os("PATH").unwrap_or_default())
@@ -85,6 +113,7 @@ pub fn have(needs: &[&str]) -> bool {
 
 /// A folder that is removed on drop. Other users may pass through it, and its path is a real one.
 pub fn temp_folder() -> tempfile::TempDir {
+    keep_descriptors_apart();
     let parent = env::temp_dir().canonicalize().unwrap();
     let folder = tempfile::Builder::new().prefix("stratusfs-test-").tempdir_in(parent).unwrap();
     fs::set_permissions(&folder, std::os::unix::fs::PermissionsExt::from_mode(0o755)).unwrap();
@@ -103,9 +132,10 @@ pub fn is_mountpoint(path: &Path) -> bool {
 pub const DROP_COPIED_MOUNTS: &str = r#"findmnt -rno TARGET | grep -F /stratusfs-test- | grep -Fvx "${kept:-}" |
     sort -r | while read -r mount; do umount -ilc "$(printf %b "$mount")" || true; done"#;
 
-/// A zombie does not count.
+/// A zombie does not count, nor does a process that is just being reaped.
 pub fn is_running(pid: u32) -> bool {
-    fs::read_to_string(format!("/proc/{pid}/status")).is_ok_and(|status| !status.contains("\nState:\tZ"))
+    fs::read_to_string(format!("/proc/{pid}/status"))
+        .is_ok_and(|status| !status.contains("\nState:\tZ") && !status.contains("\nState:\tX"))
 }
 
 pub fn signal(pid: u32, signal: rustix::process::Signal) {

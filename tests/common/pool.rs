@@ -128,6 +128,15 @@ impl TestPool {
         self
     }
 
+    /// Gives each disk that has none a filesystem of its own, in memory. No other test's writes can stall
+    /// such a disk past a short timeout. Small disks have small segments, and so many.
+    #[track_caller]
+    pub fn put_new_disks_in_memory(&self, mebibytes: u64) {
+        for disk in self.disks.iter().filter(|disk| !is_mountpoint(disk)) {
+            shell(r#"mount -t tmpfs -o "size=$2m" disk "$1""#, &[disk, &mebibytes.to_string()]).ok();
+        }
+    }
+
     #[track_caller]
     pub fn init(self) -> Self {
         self.run("init", &[]).ok();
@@ -174,7 +183,7 @@ impl TestPool {
 
     #[track_caller]
     pub fn umount(&self) {
-        // A program that another test is just starting has copies of our descriptors until it runs.
+        // A program that this test is just starting has copies of our descriptors until it runs.
         let mut ran = self.run("umount", &[]);
         holds_within(PATIENCE / 4, || {
             if ran.stderr.contains("is busy") {
@@ -247,6 +256,16 @@ impl TestPool {
             let disks = status["disks"].as_array().unwrap();
             disks.iter().any(|disk| disk["path"] == self.disk(index) && disk["state"] == state)
         })
+    }
+
+    /// Waits until the daemon, whose process is `pid`, has closed all of its files on the disks.
+    #[track_caller]
+    pub fn wait_until_idle(&self, pid: u32) {
+        wait_until("the disks are idle", || {
+            let descriptors = fs::read_dir(format!("/proc/{pid}/fd")).unwrap();
+            let mut files = descriptors.flat_map(|descriptor| fs::read_link(descriptor?.path()));
+            !files.any(|file| self.disks.iter().any(|disk| file.starts_with(disk)))
+        });
     }
 
     /// Renames a disk's folder.

@@ -3,13 +3,17 @@
 use std::ffi::OsStr;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
-use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
-use super::{PROGRAM, holds_within};
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::io::retry_on_intr;
+use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
-const RUN_LIMIT: Duration = Duration::from_secs(300);
+use super::PROGRAM;
+
+/// Generous, as it only matters when a test is failing.
+const RUN_LIMIT: Duration = Duration::from_secs(900);
 
 #[derive(Debug)]
 pub struct Ran {
@@ -70,14 +74,6 @@ impl Background {
             .stdin(Stdio::null())
             .stdout(outputs[0].try_clone().unwrap())
             .stderr(outputs[1].try_clone().unwrap());
-        // A shell that runs the tests in the background leaves SIGINT ignored, and programs inherit that.
-        // SAFETY: between fork and exec only one system call is made, and nothing is allocated.
-        unsafe {
-            command.pre_exec(|| {
-                libc::signal(libc::SIGINT, libc::SIG_DFL);
-                Ok(())
-            });
-        }
         let child = command.spawn().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
         Self { child, command: format!("{command:?}"), outputs }
     }
@@ -98,7 +94,12 @@ impl Background {
     }
 
     pub fn ends_within(&mut self, limit: Duration) -> bool {
-        holds_within(limit, || self.child.try_wait().unwrap().is_some())
+        if self.child.try_wait().unwrap().is_none() {
+            let process = pidfd_open(Pid::from_child(&self.child), PidfdFlags::empty()).unwrap();
+            let limit = limit.try_into().unwrap();
+            retry_on_intr(|| poll(&mut [PollFd::new(&process, PollFlags::IN)], Some(&limit))).unwrap();
+        }
+        self.child.try_wait().unwrap().is_some()
     }
 
     #[track_caller]
@@ -129,8 +130,5 @@ pub fn stratusfs(arguments: &[&str]) -> Ran {
 /// `stratusfs` is the program under test.
 #[track_caller]
 pub fn shell(script: &str, arguments: &[&dyn AsRef<OsStr>]) -> Ran {
-    let folder = std::path::Path::new(PROGRAM).parent().unwrap().display();
-    let path = format!("{folder}:{}", std::env::var("PATH").unwrap_or_default());
-    let mut bash = Command::new("bash");
-    run(bash.args(["-euo", "pipefail", "-c", script, "bash"]).args(arguments).env("PATH", path))
+    run(Command::new("bash").args(["-euo", "pipefail", "-c", script, "bash"]).args(arguments))
 }

@@ -174,15 +174,19 @@ fn the_demo_shows_each_level_and_leaves_nothing() {
             .current_dir(&folder)
             .env("TMPDIR", folder.path()))
     };
-    let steps = demo(".").ok().json();
-    let steps = steps.as_array().unwrap().iter().map(|step| {
-        let used = |level: &str| step["reads"][level].as_u64().unwrap() > 0;
-        (step["lost"].as_array().unwrap().len(), used("local"), used("global"), step["files_matched"] == 30)
-    });
-    assert_eq!(
-        Vec::from_iter(steps),
-        [(0, false, false, true), (1, true, false, true), (4, false, true, true)]
-    );
+    let show = || {
+        let steps = demo(".").ok().json().as_array().unwrap().clone();
+        assert!(steps.iter().all(|step| step["files_matched"] == 30), "{steps:?}");
+        steps
+    };
+    let check = |steps: Vec<serde_json::Value>| {
+        let steps = steps.iter().map(|step| {
+            let used = |level: &str| step["reads"][level].as_u64().unwrap() > 0;
+            (step["lost"].as_array().unwrap().len(), used("local"), used("global"))
+        });
+        assert_eq!(Vec::from_iter(steps), [(0, false, false), (1, true, false), (4, false, true)]);
+    };
+    check_route(show, check, || ());
     demo("absent").exits(1).says("absent");
     assert_eq!(files_below(folder.path()), before);
     assert_eq!(fs::read_dir(&folder).unwrap().count(), 1);

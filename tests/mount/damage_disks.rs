@@ -144,6 +144,8 @@ fn disks_may_swap_paths() {
     load.advance();
     pool.wait_for_health("healthy");
     let mut contents = load.finish();
+    // Or the next daemon could begin to compact before its writes are counted.
+    pool.run("gc", &["--yes"]).ok();
     pool.umount();
     swap(1, 3);
     pool.mount();

@@ -3,14 +3,15 @@
 use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::thread;
 use std::time::Duration;
 
 use serde_json::Value;
 
 use crate::common::{
-    Contents, Ledger, Spec, TestPool, Tree, files_below, fingerprint, have, is_mountpoint, read_uncached,
-    seeded_bytes, shell, stratusfs,
+    Contents, Ledger, PATIENCE, Spec, TestPool, Tree, files_below, fingerprint, have, holds_within,
+    is_mountpoint, read_uncached, seeded_bytes, shell, stratusfs,
 };
 
 /// Of one file, as (start, end).
@@ -103,16 +104,24 @@ fn losing_too_many_under_load_gives_errors_and_never_wrong_bytes() {
     let pool = TestPool::new(&Spec::reed_solomon(3, 2)).init().mounted();
     let Contents { tree, mut ledger } = Contents::write(&pool, 600_000);
     for _ in 0..3 {
-        thread::scope(|scope| {
-            scope.spawn(|| while ledger.step().is_ok() {});
+        let [writes, reads] = [(); 2].map(|()| AtomicU32::new(0));
+        let were_at_work = thread::scope(|scope| {
+            scope.spawn(|| {
+                while ledger.step().is_ok() {
+                    writes.fetch_add(1, Relaxed);
+                }
+            });
             scope.spawn(|| {
                 while let Ok(bytes) = read_uncached(&tree.largest()) {
                     assert!(bytes == seeded_bytes(tree.files[0].1, tree.files[0].2));
+                    reads.fetch_add(1, Relaxed);
                 }
             });
-            thread::sleep(Duration::from_millis(100));
+            let are_at_work = holds_within(PATIENCE, || writes.load(Relaxed).min(reads.load(Relaxed)) >= 8);
             (0..3).for_each(|disk| pool.take_away(disk));
+            are_at_work
         });
+        assert!(were_at_work);
         (0..3).for_each(|disk| pool.bring_back(disk));
         pool.wait_for("all is well", |status| status["health"] == "healthy" && status["writable"] == true);
         ledger.verify();

@@ -6,10 +6,14 @@ use std::os::unix::fs::FileExt;
 use serde_json::{Value, json};
 
 use crate::common::observe::{STORED_CELL, Stripe, levels_used, shard_files, subsets, touched};
-use crate::common::{Spec, TestPool, Tree, have};
+use crate::common::{Spec, TestPool, Tree, check_route, have};
 
 fn explained(pool: &TestPool) -> Value {
     pool.run("explain", &["stripe", "--json"]).ok().json()["segments"][0].take()
+}
+
+fn read_first_cell(stripe: &Stripe, times: usize) {
+    (0..times).for_each(|_| stripe.read(0..1).unwrap());
 }
 
 /// Reads the first cell without each set of nodes: at which level, and from how many disks at most.
@@ -23,8 +27,7 @@ fn climb(preset: &str, disks: usize, steps: &[(&[usize], &str, usize)]) {
         serde_json::from_value(group["nodes"].clone()).unwrap()
     };
     for &(lost, level, most) in steps {
-        stripe.without(&pool, lost, || {
-            stripe.read(0..1).unwrap();
+        let check = || {
             let read = touched(&stripe.cells_read(&pool));
             assert_eq!(levels_used(&pool), [level], "{preset} without {lost:?}");
             let is_within = |level| read.iter().all(|node| group_at(level).contains(node));
@@ -36,7 +39,8 @@ fn climb(preset: &str, disks: usize, steps: &[(&[usize], &str, usize)]) {
             };
             assert!(is_right && read.len() <= most, "{preset} without {lost:?} read {read:?}");
             assert_eq!(explained(&pool)["level"], level);
-        });
+        };
+        stripe.without(&pool, lost, || pool.check_reads(|| stripe.read(0..1).unwrap(), check));
     }
 }
 
@@ -80,11 +84,11 @@ fn cost_steers_the_choice_between_equal_plans() {
             edited.clouds[stripe.disks[dear]].2 = "cost = 10".into();
             pool.rewrite(&edited.toml());
             pool.run("apply", &["--yes"]).ok().says("Set the cost");
-            stripe.without(&pool, &[0], || {
-                (0..4).for_each(|_| stripe.read(0..1).unwrap());
+            let check = || {
                 let read = stripe.cells_read(&pool);
                 assert!(read[cheap] == 4 && read[dear] == 0, "{preset} with {dear} dear read {read:?}");
-            });
+            };
+            stripe.without(&pool, &[0], || pool.check_reads(|| read_first_cell(&stripe, 4), check));
         }
     }
 }
@@ -96,12 +100,12 @@ fn reads_for_a_lost_disk_take_turns_among_its_repair_groups() {
     }
     let pool = TestPool::new(&Spec::preset("kirkman-30", &[30])).init();
     let stripe = Stripe::write(&pool);
-    stripe.without(&pool, &[0], || {
-        (0..40).for_each(|_| stripe.read(0..1).unwrap());
+    let check = || {
         let read = stripe.cells_read(&pool);
         assert_eq!((touched(&read).len(), read.iter().sum()), (2 * 3, 40 * 3), "{read:?}");
         assert_eq!(levels_used(&pool), ["local"]);
-    });
+    };
+    stripe.without(&pool, &[0], || pool.check_reads(|| read_first_cell(&stripe, 40), check));
 }
 
 #[test]
@@ -112,27 +116,26 @@ fn a_flexible_read_takes_the_first_layer_that_its_disks_allow() {
     let pool = TestPool::new(&Spec::preset("flex-mds-4", &[4])).init();
     let stripe = Stripe::write(&pool);
     for (lost, rows) in [(&[][..], [2, 2, 2, 0]), (&[1], [2, 0, 2, 2]), (&[0, 1], [0, 0, 3, 3])] {
-        let rows_read = || {
-            stripe.read(0..stripe.cells).unwrap();
-            stripe.cells_read(&pool)
-        };
-        // On a busy machine a read can be late enough to race the other layer as well.
-        let tries: Vec<_> = (0..3).map(|_| stripe.without(&pool, lost, rows_read)).collect();
-        assert!(tries.contains(&rows.into()), "without {lost:?}: {tries:?}");
+        let check = || assert_eq!(stripe.cells_read(&pool), rows, "without {lost:?}");
+        stripe.without(&pool, lost, || pool.check_reads(|| stripe.read(0..stripe.cells).unwrap(), check));
     }
 }
 
-/// Replaces a disk, and returns what each disk gave for that, in multiples of what was rebuilt.
-fn rebuild_traffic(pool: &TestPool, lost: usize) -> Vec<f64> {
-    fs::remove_dir_all(&pool.disks[lost]).unwrap();
-    fs::create_dir(&pool.disks[lost]).unwrap();
-    pool.mount();
-    pool.run("replace", &[pool.disk(lost), "--yes"]).ok();
-    let rebuilt: u64 = pool.disk_counters("bytes_written").iter().sum();
-    let read = pool.disk_counters("bytes_read").iter().map(|&read| read as f64 / rebuilt as f64).collect();
-    assert_eq!(pool.status()["health"], "healthy");
-    pool.umount();
-    read
+/// Replaces a disk, and gives `check` what each disk gave for that, in multiples of what was rebuilt.
+fn check_rebuild(pool: &TestPool, lost: usize, check: impl FnMut(Vec<f64>)) {
+    let rebuild = || {
+        fs::remove_dir_all(&pool.disks[lost]).unwrap();
+        fs::create_dir(&pool.disks[lost]).unwrap();
+        pool.mount();
+        pool.run("replace", &[pool.disk(lost), "--yes"]).ok();
+        let rebuilt: u64 = pool.disk_counters("bytes_written").iter().sum();
+        let read =
+            pool.disk_counters("bytes_read").iter().map(|&read| read as f64 / rebuilt as f64).collect();
+        assert_eq!(pool.status()["health"], "healthy");
+        pool.umount();
+        read
+    };
+    check_route(rebuild, check, || ());
 }
 
 #[test]
@@ -145,10 +148,11 @@ fn an_msr_rebuild_reads_half_of_each_other_disk() {
         let tree = Tree::write(&pool.path("tree"), 1, 10, 5 << 20);
         pool.umount();
         for lost in 0..disks {
-            let mut read = rebuild_traffic(&pool, lost);
-            read.sort_by(f64::total_cmp);
-            let are_halves = read[1..].iter().all(|share| (0.48..=0.5).contains(share));
-            assert!(read[0] == 0.0 && are_halves, "{preset} without {lost} read {read:?}");
+            check_rebuild(&pool, lost, |mut read| {
+                read.sort_by(f64::total_cmp);
+                let are_halves = read[1..].iter().all(|share| (0.48..=0.5).contains(share));
+                assert!(read[0] == 0.0 && are_halves, "{preset} without {lost} read {read:?}");
+            });
         }
         pool.mount();
         tree.verify();
@@ -163,8 +167,9 @@ fn a_flexible_lrc_rebuild_reads_only_its_group() {
     let pool = TestPool::new(&Spec::preset("flex-lrc-12", &[12])).init();
     let stripe = Stripe::write(&pool);
     for node in [0, 11] {
-        let read = rebuild_traffic(&pool, stripe.disks[node]);
-        assert_eq!(read.iter().filter(|share| **share > 0.0).count(), 2, "{read:?}");
+        check_rebuild(&pool, stripe.disks[node], |read| {
+            assert_eq!(read.iter().filter(|share| **share > 0.0).count(), 2, "{read:?}");
+        });
     }
 }
 
@@ -217,10 +222,12 @@ fn explain_names_the_disks_that_a_read_then_uses() {
             let segment = explained(&pool);
             assert_eq!((&segment["level"], &segment["disks"]), (&json!(level), &json!(pool.disks)));
             assert!(touched(&stripe.cells_read(&pool)).is_empty(), "explaining reads no shard");
-            stripe.read(0..stripe.cells).unwrap();
-            let used: Vec<_> =
-                touched(&stripe.cells_read(&pool)).iter().map(|&disk| pool.disk(disk)).collect();
-            assert_eq!(segment["reads_from"], json!(used));
+            let mut used = Vec::new();
+            let check = || {
+                used = touched(&stripe.cells_read(&pool)).iter().map(|&disk| pool.disk(disk)).collect();
+                assert_eq!(segment["reads_from"], json!(used));
+            };
+            pool.check_reads(|| stripe.read(0..stripe.cells).unwrap(), check);
             pool.run("explain", &[stripe.path.to_str().unwrap()]).ok().says(level).says(used[0]);
         });
     }

@@ -3,13 +3,17 @@
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
-use crate::common::{Spec, TestPool, Tree, have, seeded_bytes};
+use crate::common::{Spec, TestPool, Tree, have, seeded_bytes, wait_until};
 
-/// Leaves a segment that is two thirds dead.
+/// Leaves a segment that is two fifths dead. That is enough for the command, and too little for the daemon,
+/// which would otherwise race the test for it.
 fn write_sparse_segment(pool: &TestPool, name: &str) -> Tree {
-    fs::write(pool.path("waste"), seeded_bytes(0, 600_000)).unwrap();
+    fs::write(pool.path("waste"), seeded_bytes(0, 200_000)).unwrap();
     let tree = Tree::write(&pool.path(name), 1, 1, 300_000);
+    let live = || pool.status()["space"]["live"].as_u64().unwrap();
+    let before = live();
     fs::remove_file(pool.path("waste")).unwrap();
+    wait_until("the waste is freed", || live() < before);
     tree
 }
 

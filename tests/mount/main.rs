@@ -9,6 +9,7 @@ mod damage_files;
 mod damage_limits;
 mod families;
 mod gc;
+mod harness;
 mod identity;
 mod journal_damage;
 mod other_users;

@@ -10,7 +10,7 @@ use std::thread;
 use rustix::fs::{FallocateFlags, FlockOperation, SeekFrom, fallocate, flock, seek};
 use rustix::io::Errno;
 
-use crate::common::{Mapping, Spec, TestPool, Tree, files_below, have, seeded_bytes};
+use crate::common::{Mapping, Spec, TestPool, Tree, files_below, have, seeded_bytes, wait_until};
 
 const MIB: u64 = 1 << 20;
 
@@ -90,6 +90,8 @@ fn a_copy_takes_no_space_and_then_goes_its_own_way() {
     pool.remount();
     assert!(fs::read(pool.path("original")).unwrap() == bytes);
     fs::remove_file(pool.path("original")).unwrap();
+    // The kernel lets go of a deleted file a moment after the call.
+    wait_until("the original is freed", || space(&pool, "live") <= 8 * MIB);
     pool.run("gc", &[]).ok();
     pool.remount();
     bytes[5..][..1 << 20].fill(9);

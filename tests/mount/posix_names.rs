@@ -137,9 +137,11 @@ fn a_temporary_file_has_no_name_until_it_is_linked() {
     };
     let (kept, dropped) = (temporary("kept"), temporary("dropped"));
     assert_eq!(fs::read_dir(&pool.mountpoint).unwrap().count(), 0);
-    let own_path = format!("/proc/self/fd/{}", kept.as_raw_fd());
+    let own_path = format!("/proc/thread-self/fd/{}", kept.as_raw_fd());
     rustix::fs::linkat(CWD, own_path, CWD, pool.path("named"), AtFlags::SYMLINK_FOLLOW).unwrap();
     drop((kept, dropped));
+    // The kernel lets go of a closed file a moment after the call.
+    wait_until("the file without a name is freed", || space(&pool, "live") == 4);
     pool.remount();
     assert_eq!(fs::read(pool.path("named")).unwrap(), b"kept");
     assert_eq!(space(&pool, "live"), 4);
@@ -221,7 +223,10 @@ fn file_handles_outlive_mounts_and_never_name_another_file() {
 
     assert_eq!(io::read_to_string(file.open(&pool.mountpoint).unwrap()).unwrap(), "a/b/file");
     let opened = folder.open(&pool.mountpoint).unwrap();
-    assert_eq!(fs::read_link(format!("/proc/self/fd/{}", opened.as_raw_fd())).unwrap(), pool.path("a/b/c"));
+    assert_eq!(
+        fs::read_link(format!("/proc/thread-self/fd/{}", opened.as_raw_fd())).unwrap(),
+        pool.path("a/b/c")
+    );
     assert_eq!(deleted.open(&pool.mountpoint).err(), Some(Some(libc::ESTALE)));
     assert_eq!(
         (Handle::of(&pool.path("a/moved")), pool.path("a/moved").metadata().unwrap().ino()),

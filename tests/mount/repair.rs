@@ -4,7 +4,7 @@ use std::fs;
 
 use serde_json::Value;
 
-use crate::common::{Contents, Spec, TestPool, Tree, fingerprint, have, seeded_bytes, shell};
+use crate::common::{Contents, Spec, TestPool, Tree, check_route, fingerprint, have, seeded_bytes, shell};
 
 fn filled(spec: &Spec) -> (TestPool, Contents) {
     let pool = TestPool::new(spec).init().mounted();
@@ -53,6 +53,7 @@ fn within_the_grace_period_only_the_command_uses_a_spare() {
     pool.remount();
     pool.take_away(lost);
     pool.wait_for_disk(lost, "missing");
+    // The daemon must do nothing, so there is no event to wait for. It looks for work four times a second.
     std::thread::sleep(std::time::Duration::from_millis(1500));
     assert_eq!(pool.disk_counters("bytes_written"), [0; 4]);
     assert_eq!(pool.status()["margin"], 0);
@@ -127,23 +128,28 @@ fn rebuild_reads_as_planned(spec: &Spec, disks: &[usize], expected: f64) {
     assert_eq!(pool.run("plan", &["--json"]).ok().json()["repair_reads"].as_f64(), Some(expected));
     let tree = Tree::write(&pool.path("tree"), 1, 5, 12 << 20);
     for &disk in disks {
-        pool.umount();
-        fs::remove_dir_all(pool.labelled_folder(disk)).unwrap();
-        pool.mount();
-        let report = pool.run("replace", &[pool.disk(disk), "--yes", "--json"]).ok().json();
-        let status = pool.wait_for_health("healthy");
-        let all = status["disks"].as_array().unwrap();
-        let read = |disk: &Value| disk["bytes_read"].as_f64().unwrap();
-        assert!(
-            all.iter().all(|other| other["cloud"] == all[disk]["cloud"] || read(other) == 0.0),
-            "{status:#}"
-        );
-        let counted = all.iter().map(read).sum::<f64>() / all[disk]["bytes_written"].as_f64().unwrap();
-        let reported = report["read_per_byte_rebuilt"].as_f64().unwrap();
-        println!(
-            "disk {disk}: {counted:.3} bytes read per byte rebuilt, {reported:.3} reported, {expected} planned"
-        );
-        assert!([counted, reported].iter().all(|ratio| (ratio / expected - 1.0).abs() < 0.1));
+        let rebuild = || {
+            pool.umount();
+            fs::remove_dir_all(pool.labelled_folder(disk)).unwrap();
+            pool.mount();
+            let report = pool.run("replace", &[pool.disk(disk), "--yes", "--json"]).ok().json();
+            (report, pool.wait_for_health("healthy"))
+        };
+        let check = |(report, status): (Value, Value)| {
+            let all = status["disks"].as_array().unwrap();
+            let read = |disk: &Value| disk["bytes_read"].as_f64().unwrap();
+            assert!(
+                all.iter().all(|other| other["cloud"] == all[disk]["cloud"] || read(other) == 0.0),
+                "{status:#}"
+            );
+            let counted = all.iter().map(read).sum::<f64>() / all[disk]["bytes_written"].as_f64().unwrap();
+            let reported = report["read_per_byte_rebuilt"].as_f64().unwrap();
+            println!(
+                "disk {disk}: {counted:.3} bytes read per byte rebuilt, {reported:.3} reported, {expected} planned"
+            );
+            assert!([counted, reported].iter().all(|ratio| (ratio / expected - 1.0).abs() < 0.1));
+        };
+        check_route(rebuild, check, || ());
     }
     pool.run("scrub", &[]).ok().says("No damage found");
     tree.verify();

@@ -5,7 +5,7 @@ use std::fs;
 use stratusfs::fs::{NewNode, Privileges};
 use stratusfs::meta::records::ROOT;
 
-use crate::common::{Contents, Spec, TestPool, Tree, fingerprint, have, seeded_bytes};
+use crate::common::{Contents, Spec, TestPool, Tree, check_route, fingerprint, have, seeded_bytes};
 
 #[test]
 fn shares_of_a_scrub_go_on_from_each_other_across_mounts() {
@@ -150,11 +150,17 @@ fn a_drill_reads_the_real_data_without_the_named_disks_and_changes_nothing() {
     let read = pool.disk_counters("bytes_read");
     assert!(read[..4] == [0; 4] && read[4..].iter().sum::<u64>() >= live, "{read:?}");
 
-    let all = pool.run("drill", &["--json"]).ok().json();
-    let all = all.as_array().unwrap();
-    assert_eq!(all.len(), 12 + 3);
-    assert!(all.iter().all(|drill| levels(drill).iter().sum::<u64>() == live));
-    assert!(levels(&all[0])[1] > 0 && all[..12].iter().all(|drill| levels(drill)[3] == 0));
+    let drill_all = || {
+        let all = pool.run("drill", &["--json"]).ok().json().as_array().unwrap().clone();
+        assert_eq!(all.len(), 12 + 3);
+        assert!(all.iter().all(|drill| levels(drill).iter().sum::<u64>() == live));
+        all
+    };
+    check_route(
+        drill_all,
+        |all| assert!(levels(&all[0])[1] > 0 && all[..12].iter().all(|drill| levels(drill)[3] == 0)),
+        || (),
+    );
 
     pool.run("drill", &["--lose", "a", "b"]).exits(4).says("would be unreadable").says("/tree/");
     pool.run("drill", &["--lose", "nowhere"]).exits(1).says("stratusfs status");

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
 
 use crate::common::observe::{Stripe, levels_used, shard_files, touched, without};
-use crate::common::{Spec, TestPool, Tree, files_below, have, seeded_bytes};
+use crate::common::{Spec, TestPool, Tree, check_route, files_below, have, seeded_bytes};
 
 #[test]
 fn files_come_back_after_a_remount_and_without_the_state_directory() {
@@ -18,11 +18,10 @@ fn files_come_back_after_a_remount_and_without_the_state_directory() {
     pool.umount();
     fs::remove_dir_all(&pool.state_dir).unwrap();
     pool.mount();
-    tree.verify();
+    pool.check_reads(|| tree.verify(), || assert_eq!(levels_used(&pool), ["direct"]));
     let status = pool.status();
     assert!(status["health"] == "healthy" && status["writable"] == true, "{status:#}");
     assert_eq!(status["space"]["live"], tree.bytes());
-    assert_eq!(levels_used(&pool), ["direct"]);
 }
 
 #[test]
@@ -33,13 +32,19 @@ fn a_healthy_read_touches_only_the_disks_that_hold_its_bytes() {
     let pool = TestPool::three_clouds().init();
     let stripe = Stripe::write(&pool);
     pool.mount();
-    let mut expected = [0; 12];
-    for (cell, node) in [0, 1, 4, 5, 8, 9].into_iter().enumerate() {
+    let read_cell = |cell: usize| {
         stripe.read(cell..cell + 1).unwrap();
-        expected[node] = 1;
-        assert_eq!(stripe.cells_read(&pool), expected);
-    }
-    assert_eq!(levels_used(&pool), ["direct"]);
+        stripe.cells_read(&pool)
+    };
+    let check = |counts: Vec<Vec<u64>>| {
+        let mut expected = [0; 12];
+        for (after_cell, node) in counts.into_iter().zip([0, 1, 4, 5, 8, 9]) {
+            expected[node] = 1;
+            assert_eq!(after_cell, expected);
+        }
+        assert_eq!(levels_used(&pool), ["direct"]);
+    };
+    check_route(|| (0..6).map(read_cell).collect(), check, || pool.remount());
 }
 
 #[test]
@@ -50,10 +55,12 @@ fn a_long_healthy_read_takes_each_byte_once_and_no_parity() {
     let pool = TestPool::three_clouds().init().mounted();
     let tree = Tree::write(&pool.path("tree"), 2, 1, 24 << 20);
     pool.remount();
-    tree.verify();
-    let read = pool.disk_counters("bytes_read");
-    assert_eq!(touched(&read), [0, 1, 4, 5, 8, 9]);
-    assert!(read.iter().sum::<u64>() < tree.bytes() * 5 / 4, "{read:?}");
+    let check = || {
+        let read = pool.disk_counters("bytes_read");
+        assert_eq!(touched(&read), [0, 1, 4, 5, 8, 9]);
+        assert!(read.iter().sum::<u64>() < tree.bytes() * 5 / 4, "{read:?}");
+    };
+    pool.check_reads(|| tree.verify(), check);
 }
 
 #[test]
@@ -65,14 +72,14 @@ fn one_lost_disk_is_decoded_inside_its_cloud() {
     let tree = Tree::write(&pool.path("tree"), 3, 30, 4 << 20);
     pool.umount();
     for lost in 0..12 {
-        without(&pool, &[lost], || {
-            tree.verify();
+        let check = || {
             let held_data = lost % 4 < 2;
             assert_eq!(levels_used(&pool), ["direct", "local"][..1 + usize::from(held_data)], "disk {lost}");
             let parities =
                 touched(&pool.disk_counters("bytes_read")).into_iter().filter(|disk| disk % 4 >= 2);
             assert!(parities.into_iter().all(|disk| disk / 4 == lost / 4), "disk {lost}");
-        });
+        };
+        without(&pool, &[lost], || pool.check_reads(|| tree.verify(), check));
     }
 }
 
@@ -86,8 +93,7 @@ fn each_whole_cloud_may_be_lost() {
     pool.umount();
     for cloud in [[0, 1, 2, 3], [4, 5, 6, 7], [8, 9, 10, 11]] {
         without(&pool, &cloud, || {
-            tree.verify();
-            assert_eq!(levels_used(&pool), ["direct", "global"]);
+            pool.check_reads(|| tree.verify(), || assert_eq!(levels_used(&pool), ["direct", "global"]));
             assert_eq!(pool.status()["health"], "degraded");
         });
     }
@@ -103,8 +109,8 @@ fn unequal_clouds_each_repair_what_their_own_parities_allow() {
     for (lost, cell, level) in [(&[0, 1][..], 0, "local"), (&[0, 1, 2], 0, "global"), (&[6, 7], 3, "global")]
     {
         stripe.without(&pool, lost, || {
-            stripe.read(cell..cell + 1).unwrap();
-            assert_eq!(levels_used(&pool), [level], "without {lost:?}");
+            let check = || assert_eq!(levels_used(&pool), [level], "without {lost:?}");
+            pool.check_reads(|| stripe.read(cell..cell + 1).unwrap(), check);
         });
     }
 }
@@ -121,8 +127,8 @@ fn a_missing_truncated_or_corrupt_shard_is_an_erasure() {
     File::options().write(true).open(truncated).unwrap().set_len(6000).unwrap();
     File::options().write(true).open(corrupt).unwrap().write_all_at(b"rot", 6000).unwrap();
     without(&pool, &[], || {
-        stripe.read(0..stripe.cells).unwrap();
-        assert_eq!(levels_used(&pool), ["direct", "local"]);
+        let check = || assert_eq!(levels_used(&pool), ["direct", "local"]);
+        pool.check_reads(|| stripe.read(0..stripe.cells).unwrap(), check);
         assert_eq!(pool.status()["health"], "degraded");
     });
 }

@@ -119,14 +119,12 @@ fn running_out_of_descriptors_is_held_against_no_disk() {
         let limit = Rlimit { current: descriptors, ..rustix::process::getrlimit(Resource::Nofile) };
         prlimit(Pid::from_raw(pid as i32), Resource::Nofile, limit).unwrap().current
     };
-    let targets =
-        || fs::read_dir(format!("/proc/{pid}/fd")).unwrap().flat_map(|fd| fs::read_link(fd?.path()));
-    wait_until("the disks are idle", || !targets().any(|file| file.starts_with(pool.root().join("disks"))));
+    pool.wait_until_idle(pid);
 
-    let usual = limit_to(Some(targets().count() as u64 + 2));
+    let usual = limit_to(Some(fs::read_dir(format!("/proc/{pid}/fd")).unwrap().count() as u64 + 2));
     tree.verify();
     limit_to(Some(0));
-    wait_until("the disks are idle", || !targets().any(|file| file.starts_with(pool.root().join("disks"))));
+    pool.wait_until_idle(pid);
     assert!(read_uncached(&tree.largest()).is_err());
     limit_to(usual);
 

@@ -3,7 +3,6 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::time::Duration;
 
 use crate::common::{Background, REPOSITORY, Spec, TestPool, have, run};
 
@@ -47,9 +46,7 @@ fn fsx(pool: &TestPool) {
         command.arg("-f").arg(settings("fsx.toml")).args(["-N", "20000", "-S", seed, "-P"]).arg(pool.root());
         Background::start(command.arg(pool.path(seed)))
     };
-    for mut running in FSX_SEEDS.map(start) {
-        // The seeds share the machine, so they can outlast the usual limit.
-        running.ends_within(Duration::from_secs(600));
+    for running in FSX_SEEDS.map(start) {
         running.finish().ok().says("All operations completed A-OK");
     }
     let hashes = || FSX_SEEDS.map(|seed| blake3::hash(&fs::read(pool.path(seed)).unwrap()));

@@ -8,29 +8,14 @@ use std::time::{Duration, Instant};
 
 use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
 
-use crate::common::{Contents, Drive, Load, Spec, TestPool, Tree, examples, have, shell, wait_until};
-
-/// Times are printed. What is asserted leaves this much room for a busy machine.
-pub const LEEWAY: u32 = 5;
+use crate::common::{
+    Clock, Contents, Drive, Load, Spec, TestPool, Tree, check_route, examples, have, shell, wait_until,
+};
 
 pub fn on_drives(spec: &Spec) -> (TestPool, Contents) {
     let pool = TestPool::new(spec).on_drives(256).init().mounted();
     let contents = Contents::write(&pool, 2 << 20);
     (pool, contents)
-}
-
-#[track_caller]
-pub fn check_time(what: &str, taken: Duration, promised: Duration) {
-    println!("{what}: {taken:.2?}");
-    assert!(taken < promised * LEEWAY, "{what} took {taken:?}");
-}
-
-#[track_caller]
-pub fn timed<T>(what: &str, promised: Duration, work: impl FnOnce() -> T) -> T {
-    let began = Instant::now();
-    let result = work();
-    check_time(what, began.elapsed(), promised);
-    result
 }
 
 /// With no command, disk 0 gets all that it lacks: it is needed to read a 3+2 pool afterwards.
@@ -53,23 +38,32 @@ fn an_idle_drive_can_be_unmounted_and_its_return_costs_what_it_missed() {
     }
     let (pool, mut contents) = on_drives(&Spec::reed_solomon(3, 2));
     Tree::write(&pool.path("bulk"), 3, 1, 120 << 20);
+    let (clock, mut absences) = (Clock::start(), 0);
     for missed in [0, 3 << 20, 24 << 20] {
-        contents.verify();
-        timed("an idle drive is let go", Duration::from_secs(1), || pool.drives[0].umount());
-        timed("status shows it missing", Duration::from_secs(2), || pool.wait_for_disk(0, "missing"));
-        contents.verify();
-        Tree::write(&pool.path(format!("missed-{missed}")), 4, 1, missed);
-        assert!(is_bare(&pool.disks[0]));
+        let leave_and_return = || {
+            contents.verify();
+            clock.timed("an idle drive is let go", Duration::from_secs(1), || pool.drives[0].umount());
+            clock.timed("status shows it missing", Duration::from_secs(2), || {
+                pool.wait_for_disk(0, "missing")
+            });
+            contents.verify();
+            absences += 1;
+            Tree::write(&pool.path(format!("missed-{absences}")), 4, 1, missed);
+            assert!(is_bare(&pool.disks[0]));
 
-        let traffic =
-            || (pool.disk_counters("bytes_read").iter().sum::<u64>(), pool.disk_counters("bytes_written")[0]);
-        let before = traffic();
-        pool.drives[0].mount();
-        pool.wait_for_health("healthy");
-        let (read, written) = (traffic().0 - before.0, traffic().1 - before.1);
-        println!("after missing {missed} bytes of files: {read} bytes read, {written} written to it");
-        let share = missed as u64 / 3;
-        assert!((share..=share * 11 / 10).contains(&written) && read <= 3 * written);
+            let traffic = || {
+                (pool.disk_counters("bytes_read").iter().sum::<u64>(), pool.disk_counters("bytes_written")[0])
+            };
+            let before = traffic();
+            pool.drives[0].mount();
+            pool.wait_for_health("healthy");
+            let (read, written) = (traffic().0 - before.0, traffic().1 - before.1);
+            println!("after missing {missed} bytes of files: {read} bytes read, {written} written to it");
+            let share = missed as u64 / 3;
+            assert!((share..=share * 11 / 10).contains(&written));
+            (read, written)
+        };
+        check_route(leave_and_return, |(read, written)| assert!(read <= 3 * written), || ());
     }
     verify_caught_up(&pool, contents.under_load());
 }
@@ -80,15 +74,16 @@ fn a_busy_drive_can_be_unmounted_lazily() {
         return;
     }
     let (pool, contents) = on_drives(&Spec::reed_solomon(3, 2));
-    let load = contents.under_load();
+    let (clock, load) = (Clock::start(), contents.under_load());
     for disk in [0, 4, 0] {
         pool.drives[disk].umount_lazily();
-        timed("status shows it missing", Duration::from_secs(2), || pool.wait_for_disk(disk, "missing"));
+        clock
+            .timed("status shows it missing", Duration::from_secs(2), || pool.wait_for_disk(disk, "missing"));
         load.advance();
         assert!(is_bare(&pool.disks[disk]));
         wait_until("the drive is let go", || pool.drives[disk].device().is_empty());
         pool.drives[disk].mount();
-        timed("it is back and caught up", Duration::from_secs(5), || pool.wait_for_health("healthy"));
+        clock.timed("it is back and caught up", Duration::from_secs(5), || pool.wait_for_health("healthy"));
     }
     verify_caught_up(&pool, load);
 }
@@ -194,6 +189,8 @@ fn an_idle_pool_leaves_its_drives_alone_while_it_is_listed_and_watched() {
     // So that the listing cannot come from the kernel's cache.
     pool.run("gc", &["--yes"]).ok();
     pool.remount();
+    // The daemon goes through its disks soon after a mount, and this waits until it has.
+    pool.run("heal", &[]).ok();
     let calls = inotify::init(CreateFlags::NONBLOCK | CreateFlags::CLOEXEC).unwrap();
     for disk in 0..pool.disks.len() {
         let top = pool.labelled_folder(disk);
@@ -257,9 +254,8 @@ fn corrupt_inodes_of_shards_and_the_label_leave_the_rest_of_the_disk_in_use() {
         format!("clri {}\n", file.strip_prefix(&pool.disks[0]).unwrap().display())
     };
     let script: String = cleared.iter().chain([&folder.join("label")]).map(clear).collect();
-    let clear_inodes = r#"image=$(losetup -nO BACK-FILE "$(findmnt -no SOURCE "$1")")
-        umount "$1"; debugfs -w -f - "$image" <<<"$2""#;
-    shell(clear_inodes, &[&pool.disks[0], &script]).ok();
+    pool.drives[0].umount();
+    shell(r#"debugfs -w -f - "$1" <<<"$2""#, &[&pool.drives[0].image, &script]).ok();
     pool.drives[0].mount();
     assert!(fs::read(&cleared[0]).is_err_and(|error| error.kind() != std::io::ErrorKind::NotFound));
 

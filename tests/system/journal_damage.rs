@@ -14,9 +14,8 @@ fn a_journal_file_with_a_corrupt_inode_leaves_its_disk_in_use() {
     pool.umount();
     let file = pool.journal_files(0).remove(0);
     let on_drive = file.strip_prefix(&pool.disks[0]).unwrap();
-    let image = shell(r#"losetup -nO BACK-FILE "/dev/$1""#, &[&pool.drives[0].device()]).ok().stdout;
     pool.drives[0].umount();
-    shell(r#"debugfs -w -R "clri $1" "$2""#, &[&on_drive, &image.trim()]).ok();
+    shell(r#"debugfs -w -R "clri $1" "$2""#, &[&on_drive, &pool.drives[0].image]).ok();
     pool.drives[0].mount();
     assert!(fs::read(&file).is_err() && fs::remove_file(&file).is_err());
 

@@ -140,6 +140,8 @@ fn pool_with_a_far_disk(disk_timeout: &str) -> (TestPool, Sshfs, PathBuf) {
     let pool = TestPool::from_toml(&spec.toml().replace("disks/a3", "near/a3"));
     let far = pool.root().join("far");
     tmpfs(&pool.disks[0], 8);
+    // In memory too, as the machine's own drive could stall for longer than the timeout.
+    [&pool.disks[1], &far].into_iter().for_each(|disk| tmpfs(disk, 1024));
     fs::create_dir_all(far.join("a3")).unwrap();
     let link = Sshfs::mount(&far, &pool.root().join("near"));
     (pool, link, far.join("a3"))
@@ -212,7 +214,7 @@ fn a_disk_across_the_world_is_mounted_written_and_taken_back() {
     link.set_round_trip(200);
     fs::rename(far.join("away"), far.join("a2")).unwrap();
     let is_back = || pool.status()["health"] == "healthy";
-    assert!(holds_within(4 * PATIENCE, is_back), "{:#}", pool.status());
+    assert!(holds_within(2 * PATIENCE, is_back), "{:#}", pool.status());
     link.set_round_trip(0);
     pool.umount();
     assert!(!pool.log().contains("faulted"), "{}", pool.log());

@@ -3,7 +3,7 @@
 use std::thread;
 
 use crate::common::observe::{STORED_CELL, Stripe};
-use crate::common::{Spec, TestPool, have, shell, wait_until};
+use crate::common::{Spec, TestPool, check_route, have, shell, wait_until};
 
 /// With no page cache in the way, so that every read takes its time.
 fn slow_down(pool: &TestPool, disk: usize, cells_per_second: u64) {
@@ -37,13 +37,21 @@ fn reads_for_a_busy_disk_spread_over_its_repair_groups() {
     let stripe = Stripe::write(&pool);
     (0..9).for_each(|disk| slow_down(&pool, disk, 60));
     pool.mount();
-    let alone = read_hot_cell(&stripe, 1, 10);
-    assert_eq!(reads_by_route(&pool, &stripe), [alone, 0, 0], "one reader does not make a disk busy");
-    let reads = read_hot_cell(&stripe, 9, 30);
-    let routes = reads_by_route(&pool, &stripe);
-    println!("{reads} reads by route: {routes:?}");
-    assert!(routes.iter().all(|&served| served >= reads / 5), "{routes:?}");
-    assert!(routes.iter().sum::<u64>() <= (alone + reads) * 11 / 10, "each read takes one route: {routes:?}");
+    let check = |alone| {
+        assert_eq!(reads_by_route(&pool, &stripe), [alone, 0, 0], "one reader does not make a disk busy")
+    };
+    check_route(|| read_hot_cell(&stripe, 1, 10), check, || pool.remount());
+    pool.remount();
+    let check = |(alone, reads): (u64, u64)| {
+        let routes = reads_by_route(&pool, &stripe);
+        println!("{reads} reads by route: {routes:?}");
+        assert!(routes.iter().all(|&served| served >= reads / 5), "{routes:?}");
+        assert!(
+            routes.iter().sum::<u64>() <= (alone + reads) * 11 / 10,
+            "each read takes one route: {routes:?}"
+        );
+    };
+    check_route(|| (read_hot_cell(&stripe, 1, 10), read_hot_cell(&stripe, 9, 30)), check, || pool.remount());
 }
 
 #[test]
@@ -55,10 +63,12 @@ fn reads_for_a_slow_disk_spread_over_its_repair_groups() {
     let stripe = Stripe::write(&pool);
     slow_down(&pool, stripe.disks[0], 10);
     pool.mount();
-    let reads = read_hot_cell(&stripe, 4, 200);
-    let [own, first, second] = reads_by_route(&pool, &stripe);
-    println!("{reads} reads by route: {:?}", [own, first, second]);
-    assert!(own < reads / 10 && first.min(second) > reads / 4);
+    let check = |reads: u64| {
+        let [own, first, second] = reads_by_route(&pool, &stripe);
+        println!("{reads} reads by route: {:?}", [own, first, second]);
+        assert!(own < reads / 10 && first.min(second) > reads / 4);
+    };
+    check_route(|| read_hot_cell(&stripe, 4, 200), check, || pool.remount());
 }
 
 #[test]
@@ -82,6 +92,6 @@ fn a_flexible_read_ends_with_the_layer_that_the_quick_disks_satisfy() {
         println!("rows read from each disk: {rows:?}");
         rows
     };
-    // A busy machine may look too late.
-    assert!((0..3).any(|_| rows_read() == [1, 1, 3, 3]));
+    // A busy machine may look too late, but no delay can make the slow disks deliver too few rows.
+    wait_until("a read ends after the slow disks' first rows", || rows_read() == [1, 1, 3, 3]);
 }

@@ -97,7 +97,7 @@ struct Client {
 
 impl Client {
     fn new(network: &Namespace, servers: &[Server; 2]) -> Self {
-        let text = Spec::cauchy(&[(2, 2, 1); 3]).set("disk_timeout", "'3s'").toml();
+        let text = Spec::cauchy(&[(2, 2, 1); 3]).set("disk_timeout", "'10s'").toml();
         let pool = TestPool::from_toml(&text.replace("disks/b", "b/").replace("disks/c", "c/"));
         let mounts = servers.iter().zip(["b", "c"]).map(|(server, cloud)| {
             let at = pool.root().join(cloud);

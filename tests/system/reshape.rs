@@ -8,14 +8,7 @@ use std::thread;
 use std::time::Duration;
 
 use crate::common::observe::{shard_files, without};
-use crate::common::{Spec, TestPool, Tree, have, is_mountpoint, seeded_bytes, shell};
-
-/// Gives each disk that has none a filesystem of its own. Small disks have small segments, and so many.
-pub fn size_new_disks(pool: &TestPool, mebibytes: u64) {
-    for disk in pool.disks.iter().filter(|disk| !is_mountpoint(disk)) {
-        shell(r#"mount -t tmpfs -o "size=$2m" disk "$1""#, &[disk, &mebibytes.to_string()]).ok();
-    }
-}
+use crate::common::{Spec, TestPool, Tree, have, seeded_bytes, shell};
 
 /// As [`without`], for disks that are mountpoints and so cannot be renamed.
 pub fn without_drives(pool: &TestPool, lost: &[usize], look: impl FnOnce()) {
@@ -86,7 +79,7 @@ fn a_mirror_grows_into_a_tree_code_under_a_writer() {
         return;
     }
     let mut pool = TestPool::new(&Spec::preset("mirror-2", &[2]));
-    size_new_disks(&pool, 256);
+    pool.put_new_disks_in_memory(256);
     pool = pool.init().mounted();
     let mut trees = vec![Tree::write(&pool.path("tree"), 1, 60, 8 << 20)];
     let mut scribbled = Scribbled::new(pool.path("scribbled"));
@@ -103,7 +96,7 @@ fn a_mirror_grows_into_a_tree_code_under_a_writer() {
     ];
     for (seed, (edit, step, promised)) in (2..).zip(steps) {
         pool.rewrite(&edit);
-        size_new_disks(&pool, 256);
+        pool.put_new_disks_in_memory(256);
         let plan = scribbled.during(|| pool.run("apply", &["--yes", "--json"]).ok().says(step)).json();
         trees.push(Tree::write(&pool.path(format!("tree-{seed}")), seed, 10, 1 << 20));
         let losses = plan["after"]["losses_survived"].as_u64().unwrap() as usize;
@@ -134,13 +127,13 @@ fn added_disks_take_their_share_of_old_and_new_data() {
     }
     let mut spec = Spec::cauchy(&[(2, 2, 1); 2]);
     let mut pool = TestPool::new(&spec);
-    size_new_disks(&pool, 64);
+    pool.put_new_disks_in_memory(64);
     pool = pool.init().mounted();
     let tree = Tree::write(&pool.path("tree"), 1, 1, 40 << 20);
     pool.remount();
     (spec.clouds[0].1, spec.clouds[1].1) = (5, 6);
     pool.rewrite(&spec.toml());
-    size_new_disks(&pool, 64);
+    pool.put_new_disks_in_memory(64);
     let announced = pool.run("apply", &["--yes", "--json"]).ok().json()["bytes_to_write"].as_u64().unwrap();
     let written: u64 = pool.disk_counters("bytes_written").iter().sum();
     assert!(written.abs_diff(announced) < announced / 5, "it announced {announced} and wrote {written}");
@@ -173,7 +166,7 @@ fn a_pool_with_no_room_for_a_second_copy_is_encoded_anew_bit_by_bit() {
         return;
     }
     let mut pool = TestPool::new(&Spec::reed_solomon(4, 2));
-    size_new_disks(&pool, 32);
+    pool.put_new_disks_in_memory(32);
     pool = pool.init().mounted();
     let available = pool.status()["space"]["available"].as_u64().unwrap();
     assert!(available > 100 << 20, "a new pool offers most of its disks, not {available} bytes");

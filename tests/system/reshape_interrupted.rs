@@ -1,13 +1,17 @@
 //! Crashes, unmounts and lost disks in the middle of each kind of reshape.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::common::observe::{shard_files, shard_hashes};
-use crate::common::{Background, PATIENCE, Spec, TestPool, Tree, have, holds_within, shell, signal};
-use crate::reshape::{hide, reveal, size_new_disks, without_drives};
+use crate::common::{
+    Background, PATIENCE, Spec, TestPool, Tree, caught_in_time, have, shell, signal, wait_until,
+    with_ever_slower_disks,
+};
+use crate::reshape::{hide, reveal, without_drives};
 
 const FILE_BYTES: usize = 24 << 20;
 /// Disks of this size have no room for a second copy, so encoding anew takes several rounds.
@@ -27,18 +31,34 @@ fn progress(status: &Value) -> Option<f64> {
     Some(job["done_bytes"].as_f64()? / job["total_bytes"].as_f64()?)
 }
 
+fn is_reshaping(status: &Value) -> bool {
+    progress(status).is_some()
+}
+
 impl Change {
-    /// Starts `apply`. Disk `slow`, as numbered after the edit, takes about three seconds over its
-    /// `share` of the data, so that the reshape can be caught at it.
-    fn start(before: &Spec, edit: &str, (slow, share): (usize, f64), disk_mebibytes: u64) -> Self {
+    /// From 3+2 to 4+2, on disks with no room for a second copy.
+    fn widen(slowdown: u32) -> Self {
+        let edit = Spec::reed_solomon(4, 2).toml();
+        Self::start(&Spec::reed_solomon(3, 2), &edit, (5, 0.25), TIGHT_MEBIBYTES, slowdown)
+    }
+
+    /// Starts `apply`. Disk `slow`, as numbered after the edit, takes `slowdown` times three
+    /// seconds over its `share` of the data, so that the reshape can be caught at it.
+    fn start(
+        before: &Spec,
+        edit: &str,
+        (slow, share): (usize, f64),
+        disk_mebibytes: u64,
+        slowdown: u32,
+    ) -> Self {
         let mut pool = TestPool::new(before);
-        size_new_disks(&pool, disk_mebibytes);
+        pool.put_new_disks_in_memory(disk_mebibytes);
         pool = pool.init().mounted();
         let tree = Tree::write(&pool.path("tree"), 1, 1, FILE_BYTES);
         pool.umount();
         pool.rewrite(edit);
-        size_new_disks(&pool, disk_mebibytes);
-        let rate = format!("--write-rate={}", (FILE_BYTES as f64 * share / 3.0) as u64);
+        pool.put_new_disks_in_memory(disk_mebibytes);
+        let rate = format!("--write-rate={}", (FILE_BYTES as f64 * share / 3.0) as u32 / slowdown);
         shell(r#"bindfs "$2" "$1" "$1" -o nonempty"#, &[&pool.disks[slow], &rate]).ok();
         pool.mount();
         let plan = pool.run("apply", &["--dry-run", "--json"]).ok().json();
@@ -47,14 +67,25 @@ impl Change {
         Self { pool, tree, losses: losses[0].min(losses[1]), apply }
     }
 
-    fn wait_until_past(&self, share: f64) {
-        let status = self.pool.wait_for("the reshape moves on", |status| progress(status) > Some(share));
+    fn wait_until_past(&mut self, share: f64) {
+        let (mut status, mut is_over) = (Value::Null, false);
+        wait_until("the reshape moves on", || {
+            // Until `apply` has made its change, the pool has no reshape either.
+            let has_begun = self.apply.ends_within(Duration::ZERO);
+            status = self.pool.status();
+            is_over = has_begun && status["jobs"] == json!([]);
+            is_over || progress(&status) > Some(share)
+        });
+        caught_in_time(
+            !is_over,
+            format!("the reshape was not seen past {share} after {}", self.apply.so_far()),
+        );
         assert!(status["margin"].as_u64().unwrap() >= self.losses as u64, "{status:#}");
     }
 
     /// For an unmounted pool.
     fn assert_unfinished_but_protected(&self) {
-        assert!(progress(&self.pool.status()).is_some(), "the reshape was to be caught unfinished");
+        caught_in_time(is_reshaping(&self.pool.status()), "the reshape had ended");
         self.assert_protected();
     }
 
@@ -81,8 +112,8 @@ impl Change {
         self.wait_until_past(0.1);
         self.pool.kill();
         assert!(self.apply.ends_within(PATIENCE));
-        self.apply.so_far().exits(1);
         self.assert_unfinished_but_protected();
+        self.apply.so_far().exits(1);
 
         self.pool.mount();
         self.wait_until_past(0.3);
@@ -108,8 +139,7 @@ fn is_possible() -> bool {
 #[test]
 fn encoding_anew_resumes() {
     if is_possible() {
-        let edit = Spec::reed_solomon(4, 2).toml();
-        Change::start(&Spec::reed_solomon(3, 2), &edit, (5, 0.25), TIGHT_MEBIBYTES).suffer_everything(2);
+        with_ever_slower_disks(|slowdown| Change::widen(slowdown).suffer_everything(2));
     }
 }
 
@@ -117,7 +147,10 @@ fn encoding_anew_resumes() {
 fn adding_a_cloud_resumes() {
     if is_possible() {
         let edit = Spec::cauchy(&[(2, 2, 1); 3]).toml();
-        Change::start(&Spec::cauchy(&[(2, 2, 1); 2]), &edit, (11, 0.25), 48).suffer_everything(10);
+        let before = Spec::cauchy(&[(2, 2, 1); 2]);
+        with_ever_slower_disks(|slowdown| {
+            Change::start(&before, &edit, (11, 0.25), 48, slowdown).suffer_everything(10)
+        });
     }
 }
 
@@ -127,7 +160,10 @@ fn splitting_a_cloud_resumes() {
         let edit = Spec::cauchy(&[(2, 2, 1); 2]).toml()
             + "[[cloud]]\nname = 'x'\ndisks = ['disks/b5', 'disks/b6', 'disks/b7', 'disks/b8']\n"
             + "data = 2\nparity = 2\nshared = 1\n";
-        Change::start(&Spec::cauchy(&[(2, 2, 1), (4, 4, 2)]), &edit, (11, 0.16), 32).suffer_everything(4);
+        let before = Spec::cauchy(&[(2, 2, 1), (4, 4, 2)]);
+        with_ever_slower_disks(|slowdown| {
+            Change::start(&before, &edit, (11, 0.16), 32, slowdown).suffer_everything(4)
+        });
     }
 }
 
@@ -136,7 +172,9 @@ fn draining_a_disk_resumes() {
     if is_possible() {
         let before = Spec::reed_solomon(4, 2);
         let edit = before.toml().replace("disks/a4", "disks/new");
-        Change::start(&before, &edit, (3, 0.25), 48).suffer_everything(3);
+        with_ever_slower_disks(|slowdown| {
+            Change::start(&before, &edit, (3, 0.25), 48, slowdown).suffer_everything(3)
+        });
     }
 }
 
@@ -145,25 +183,28 @@ fn old_and_new_layouts_are_read_side_by_side() {
     if !is_possible() {
         return;
     }
-    let change = Change::start(
-        &Spec::reed_solomon(3, 2),
-        &Spec::preset("msr-6", &[6]).toml(),
-        (5, 0.25),
-        TIGHT_MEBIBYTES,
-    );
-    let codes_of_the_file = || -> BTreeSet<String> {
-        let file = change.tree.largest();
-        let explained = change.pool.run("explain", &[file.to_str().unwrap(), "--json"]).ok().json();
-        explained["segments"].as_array().unwrap().iter().map(|segment| segment["code"].to_string()).collect()
-    };
-    change.wait_until_past(0.0);
-    let was_mixed = holds_within(PATIENCE, || {
-        change.tree.evict().verify();
-        codes_of_the_file().len() == 2
+    let (before, edit) = (Spec::reed_solomon(3, 2), Spec::preset("msr-6", &[6]).toml());
+    with_ever_slower_disks(|slowdown| {
+        let mut change = Change::start(&before, &edit, (5, 0.25), TIGHT_MEBIBYTES, slowdown);
+        change.wait_until_past(0.0);
+        let codes_of_the_file = || -> BTreeSet<String> {
+            let file = change.tree.largest();
+            let explained = change.pool.run("explain", &[file.to_str().unwrap(), "--json"]).ok().json();
+            explained["segments"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .map(|segment| segment["code"].to_string())
+                .collect()
+        };
+        wait_until("the file has both codes", || {
+            caught_in_time(is_reshaping(&change.pool.status()), "the file was never seen with both codes");
+            change.tree.evict().verify();
+            codes_of_the_file().len() == 2
+        });
+        change.assert_finishes_by_itself();
+        assert_eq!(codes_of_the_file().len(), 1);
     });
-    assert!(was_mixed);
-    change.assert_finishes_by_itself();
-    assert_eq!(codes_of_the_file().len(), 1);
 }
 
 #[test]
@@ -171,16 +212,14 @@ fn the_daemon_goes_on_when_apply_is_interrupted() {
     if !is_possible() {
         return;
     }
-    let mut change = Change::start(
-        &Spec::reed_solomon(3, 2),
-        &Spec::reed_solomon(4, 2).toml(),
-        (5, 0.25),
-        TIGHT_MEBIBYTES,
-    );
-    change.wait_until_past(0.1);
-    signal(change.apply.pid(), Signal::INT);
-    assert!(change.apply.ends_within(PATIENCE) && change.apply.so_far().code != Some(0));
-    change.assert_finishes_by_itself();
+    with_ever_slower_disks(|slowdown| {
+        let mut change = Change::widen(slowdown);
+        change.wait_until_past(0.1);
+        signal(change.apply.pid(), Signal::INT);
+        assert!(change.apply.ends_within(PATIENCE));
+        caught_in_time(change.apply.so_far().code != Some(0), "apply succeeded");
+        change.assert_finishes_by_itself();
+    });
 }
 
 #[test]
@@ -188,17 +227,21 @@ fn a_change_that_is_taken_back_moves_only_what_had_moved() {
     if !is_possible() {
         return;
     }
-    let before = Spec::reed_solomon(3, 2);
-    let mut change = Change::start(&before, &Spec::reed_solomon(4, 2).toml(), (5, 0.25), TIGHT_MEBIBYTES);
-    change.wait_until_past(0.1);
-    change.pool.umount();
-    let (added, shards) = (change.pool.disks[5].clone(), shard_hashes(&change.pool.disks));
-    change.pool.rewrite(&before.toml());
-    let plan = change.pool.run("apply", &["--yes", "--json"]).ok().json();
-    assert!(plan["bytes_to_read"].as_u64().unwrap() < FILE_BYTES as u64 * 3 / 4, "{plan:#}");
-    assert!(shards.keys().any(|file| file.exists()) && shard_files(&added).is_empty());
-    change.pool.mount();
-    change.assert_finishes_by_itself();
+    with_ever_slower_disks(|slowdown| {
+        let mut change = Change::widen(slowdown);
+        change.wait_until_past(0.1);
+        change.pool.umount();
+        let (added, shards) = (change.pool.disks[5].clone(), shard_hashes(&change.pool.disks));
+        change.pool.rewrite(&Spec::reed_solomon(3, 2).toml());
+        let plan = change.pool.run("apply", &["--yes", "--json"]).ok().json();
+        caught_in_time(
+            plan["bytes_to_read"].as_u64().unwrap() < FILE_BYTES as u64 * 3 / 4,
+            format!("{plan:#}"),
+        );
+        assert!(shards.keys().any(|file| file.exists()) && shard_files(&added).is_empty());
+        change.pool.mount();
+        change.assert_finishes_by_itself();
+    });
 }
 
 #[test]
@@ -206,20 +249,16 @@ fn a_new_disk_that_dies_for_good_is_replaced_and_the_reshape_goes_on() {
     if !is_possible() {
         return;
     }
-    let change = Change::start(
-        &Spec::reed_solomon(3, 2),
-        &Spec::reed_solomon(4, 2).toml(),
-        (5, 0.25),
-        TIGHT_MEBIBYTES,
-    );
-    change.wait_until_past(0.1);
-    hide(&change.pool.disks[5]);
-    let status = change.pool.wait_for_disk(5, "missing");
-    assert!(progress(&status).is_some());
-    change.tree.evict().verify();
-    shell(r#"mount -t tmpfs -o size=16m disk "$1""#, &[&change.pool.disks[5]]).ok();
-    change.pool.run("replace", &[change.pool.disk(5), "--yes"]).ok();
-    change.assert_finishes_by_itself();
+    with_ever_slower_disks(|slowdown| {
+        let mut change = Change::widen(slowdown);
+        change.wait_until_past(0.1);
+        hide(&change.pool.disks[5]);
+        caught_in_time(is_reshaping(&change.pool.wait_for_disk(5, "missing")), "the reshape had ended");
+        change.tree.evict().verify();
+        shell(r#"mount -t tmpfs -o size=16m disk "$1""#, &[&change.pool.disks[5]]).ok();
+        change.pool.run("replace", &[change.pool.disk(5), "--yes"]).ok();
+        change.assert_finishes_by_itself();
+    });
 }
 
 #[test]
@@ -233,13 +272,13 @@ fn a_disk_that_was_away_throughout_returns_without_harm() {
         (Spec::cauchy(&[(2, 2, 1); 2]), Spec::cauchy(&[(2, 2, 1); 3]), 0),
     ] {
         let mut pool = TestPool::new(&before);
-        size_new_disks(&pool, 64);
+        pool.put_new_disks_in_memory(64);
         pool = pool.init().mounted();
         let tree = Tree::write(&pool.path("tree"), 1, 20, 4 << 20);
         hide(&pool.disks[1]);
         pool.wait_for_disk(1, "missing");
         pool.rewrite(&after.toml());
-        size_new_disks(&pool, 64);
+        pool.put_new_disks_in_memory(64);
         pool.run("apply", &["--yes"]).exits(exit_code).says("is away");
         tree.evict().verify();
 

@@ -3,7 +3,6 @@
 use std::fs;
 
 use crate::common::{REPOSITORY, TestPool, Tree, have, shell};
-use crate::reshape::size_new_disks;
 
 /// The text before and after a block of `diff`.
 fn sides(diff: &str) -> [String; 2] {
@@ -38,7 +37,7 @@ fn each_edit_prints_what_the_manual_shows() {
     };
     let mut text = blocks.next().unwrap().1.to_owned();
     let mut pool = TestPool::from_toml(&localized(&text));
-    size_new_disks(&pool, 128);
+    pool.put_new_disks_in_memory(128);
     pool = pool.init().mounted();
     let tree = Tree::write(&pool.path("tree"), 1, 1, 48 << 20);
 
@@ -49,7 +48,7 @@ fn each_edit_prints_what_the_manual_shows() {
             assert_eq!(text.matches(&old).count(), 1, "this edit fits nowhere, or twice:\n{block}");
             text = text.replace(&old, &new);
             pool.rewrite(&localized(&text));
-            size_new_disks(&pool, 128);
+            pool.put_new_disks_in_memory(128);
             continue;
         }
         let shown =

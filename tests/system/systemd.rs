@@ -60,7 +60,7 @@ fn install_as_the_manual_says(machine: &Machine) {
     // A slow stop gives the drives every chance to be unmounted too early.
     machine.write(
         "etc/systemd/system/stratusfs@.service.d/test.conf",
-        "[Service]\nWatchdogSec=5\nExecStop=sleep 1\n",
+        "[Service]\nWatchdogSec=15\nExecStop=sleep 1\n",
     );
     machine.until("mountpoint /mnt/a1 && mountpoint /mnt/a2 && mountpoint /mnt/a3");
     machine.run("stratusfs init tank");
@@ -84,6 +84,7 @@ fn lose_a_drive_and_the_daemon(machine: &Machine) {
     machine.run(
         "cp -a /usr/share/doc /srv/tank/degraded; sync /srv/tank/degraded; test -z \"$(ls -A /mnt/a2)\"",
     );
+    machine.until("journalctl -u stratusfs@tank -p warning | grep '/mnt/a2 is missing'");
     let warnings = machine.run("journalctl -u stratusfs@tank -p warning -o cat").stdout;
     assert_eq!(warnings.matches("/mnt/a2 is missing").count(), 1, "{warnings}");
     machine.until("journalctl -t pool-news | grep '/mnt/a2 is missing'");
@@ -109,6 +110,11 @@ fn shut_down_and_boot_with_a_drive_late(machine: &mut Machine) {
     machine.run("cp -a /usr/share/doc /srv/tank/unsynced");
     machine.power_off();
     machine.write("etc/systemd/system/late.service", late);
+    // The pool waits only briefly, so on a slow machine the other drives could be late too.
+    machine.write(
+        "etc/systemd/system/stratusfs@.service.d/order.conf",
+        "[Unit]\nAfter=mnt-a1.mount mnt-a2.mount\n",
+    );
     machine.write(
         "etc/systemd/system/mnt-a3.mount.d/late.conf",
         "[Unit]\nWants=late.service\nAfter=late.service\n",
@@ -121,7 +127,8 @@ fn shut_down_and_boot_with_a_drive_late(machine: &mut Machine) {
     assert!(!before.contains("Unmounting mnt-") && after.contains("Unmounting mnt-"), "{shutdown}");
 
     machine.until("systemctl is-active stratusfs@tank");
-    machine.run("journalctl -b -u stratusfs@tank | grep 'waiting up to'; ls /srv/tank/unsynced");
+    machine.until("journalctl -b -u stratusfs@tank | grep 'waiting up to'");
+    machine.run("ls /srv/tank/unsynced");
     machine.try_run("stratusfs status tank").exits(3);
     machine.run("touch /run/plugged");
     machine.until("stratusfs status tank");

@@ -27,7 +27,7 @@ fn mount_lets_go_of_its_callers_pipes_and_umount_outlasts_the_daemon() {
         return;
     }
     let pool = TestPool::new(&small().set("state_dir", &format!("'{}'", "long/".repeat(40)))).init();
-    shell(r#"output=$(stratusfs mount "$1" 2>&1 7>&1)"#, &[&pool.file]).ok();
+    shell(r#"ulimit -Sn 256; output=$(stratusfs mount "$1" 2>&1 7>&1)"#, &[&pool.file]).ok();
     let pid = pool.pid();
     let socket = pool.state_dir.join("control.sock");
     assert_eq!(fs::metadata(&socket).unwrap().permissions().mode() & 0o777, 0o600);
@@ -87,7 +87,7 @@ fn a_plain_unmount_is_durable_and_can_be_followed_by_a_mount_at_once() {
     for round in 0..3 {
         let bytes = seeded_bytes(round, 3 << 20);
         fs::write(pool.path("unsynced"), &bytes).unwrap();
-        // Another test's child process can hold our descriptor for a moment after it is closed.
+        // Where the tests must share their descriptors, another's child can hold ours for a moment.
         let script = r#"until fusermount3 -u "$1"; do sleep 0.1; done; stratusfs mount "$2""#;
         shell(script, &[&pool.mountpoint, &pool.file]).ok();
         assert!(fs::read(pool.path("unsynced")).unwrap() == bytes);
@@ -158,6 +158,7 @@ fn status_and_umount_answer_while_a_job_waits_on_a_hung_drive() {
     }
     let mut pool = TestPool::new(&small().set("disk_timeout", "'2s'"));
     pool.drives.push(Drive::new(&pool.disks[0], 100));
+    pool.put_new_disks_in_memory(100);
     let pool = pool.init().mounted();
     let pid = pool.pid();
     pool.drives[0].freeze();
@@ -226,7 +227,7 @@ fn an_ordinary_user_can_mount_and_others_cannot_command_the_daemon() {
         as nobody ./stratusfs umount pool.toml
         as nobody ./stratusfs mount pool.toml
         as nobody grep kept mnt/file
-        store='import mmap, sys, time; m = mmap.mmap(0, 0); m[:4] = sys.argv[1].encode(); print(flush=True); time.sleep(60)'
+        store='import mmap, sys, time; m = mmap.mmap(0, 0); m[:4] = sys.argv[1].encode(); print(flush=True); time.sleep(900)'
         for control in tmpfs fusectl; do
             as nobody ./stratusfs umount pool.toml
             mount -t $control none /sys/fs/fuse/connections
