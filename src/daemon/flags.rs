@@ -21,6 +21,8 @@ use crate::pool::Pool;
 use crate::pool::report::Status;
 use crate::text::escape_path;
 
+/// The flags are polled, because the kernel gives no event when only the superblock's flag changes, as it does
+/// at a remount in another mount namespace. The mount helper and `status` ask for a look at once.
 const INTERVAL: Duration = Duration::from_millis(500);
 /// The kernel refuses to make a mount read-only while a file is open for writing. Each try empties its
 /// cache of names, so tries are this far apart.

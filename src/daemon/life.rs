@@ -1,10 +1,10 @@
 //! A mount from start to end. However it ends, short of a kill, the pool is closed.
 
+use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
-use std::{io, thread};
 
 use super::access::{self, Access};
 use super::address::Address;
@@ -108,7 +108,7 @@ fn open(config: &Config, mountpoint: &Path, options: &Options) -> Result<Arc<poo
 
 fn wait_for_disks(config: &Config) {
     let start = Instant::now();
-    let mut announced = false;
+    let (mut announced, watch) = (false, pool::Watch::new());
     while let Some(left) = config.wait_for_disks.checked_sub(start.elapsed()) {
         let copy = config.clone();
         let Some(absent) = within(left, move || pool::absent_disks(&copy)) else { return };
@@ -119,7 +119,8 @@ fn wait_for_disks(config: &Config) {
         if !std::mem::replace(&mut announced, true) {
             log::info!("{line}");
         }
-        thread::sleep(left.min(Duration::from_millis(500)));
+        // A new mount ends the wait at once. No event tells that a network share has begun to answer.
+        watch.wait(left.min(Duration::from_millis(500)));
     }
 }
 

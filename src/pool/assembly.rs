@@ -1,31 +1,39 @@
-//! An open pool.
+//! An open pool, which joins its parts and hands each call to the part that it concerns.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
 use super::adopt::Adoption;
-use super::load::{Loaded, Reservations, Surveys};
+use super::draft::Draft;
+use super::host::Host;
+use super::layers::Layers;
+use super::load::{Claim, Loaded, Loader, Loss, Reservations};
 use super::lock::Locks;
-use super::open::{Host, OpenOptions};
-use super::probe::Prober;
-use super::repair::Loss;
-use super::reverts::Lookout;
-use super::status::{BEING_UNMOUNTED, OPENED_READ_ONLY};
-use super::{Error, Result};
+use super::membership::{Membership, Replacement};
+use super::probe::{Examined, Prober};
+use super::report::{Explanation, Status};
+use super::settings::Settings;
+use super::status::{self, Reporter};
+use super::surveys::Surveys;
+use super::verdict::OpenOptions;
+use super::warnings::Warnings;
+use super::writing::Writing;
+use super::{Error, Result, explain, paths, tie};
 use crate::config::Config;
-use crate::disk::{Condition, DiskId, Disks, Link};
+use crate::disk::{DiskId, Disks, LocalMachine};
+use crate::event::Event;
 use crate::fs::Filesystem;
-use crate::meta::Meta;
-use crate::meta::journal::Quorum;
-use crate::meta::journal::survey::Survey;
-use crate::store::Store;
-use crate::text::escape_path;
+use crate::meta::home::{Home, Homeless, StateDirectory};
+use crate::meta::records::{DiskRecord, PoolRecord, ScrubRecord};
+use crate::meta::{self, Meta};
+use crate::store::{self, Shape, Store};
 
-/// Up to this many segments, the disks' inventories are checked before the pool is open. Beyond,
-/// that would hold up a mount, so it is left to [`Pool::inspect_disks`].
+/// Up to this many segments, the disks' inventories are checked before the pool is open. With more, the
+/// check would hold up a mount, so it is left to [`Pool::inspect_disks`].
 const SEGMENTS_CHECKED_AT_ONCE: usize = 4096;
 
 pub struct Pool {
@@ -33,178 +41,143 @@ pub struct Pool {
     pub store: Arc<Store>,
     pub meta: Arc<Meta>,
     pub disks: Arc<Disks>,
-    pub(super) config: Mutex<Config>,
-    pub(super) host: Host,
-    pub(super) prober: Prober,
-    pub(super) adoption: Adoption,
-    pub(super) locks: Mutex<Locks>,
-    pub(super) warnings: Mutex<Vec<String>>,
-    /// Held to change the pool's record, so that each change starts from the last.
-    pub(super) reconfiguring: Mutex<()>,
-    /// It would be writable with enough disks.
-    pub(super) wants_writing: AtomicBool,
-    pub(super) lookout: Mutex<Lookout>,
-    /// Nothing but a wish for a read-only mount would keep it from being written.
-    may_write: bool,
-    /// For a repair to take, with the disks as they were when it was found.
-    pub(super) loss: Mutex<Option<(Loss, Surveys)>>,
+    /// The four fields above, in the form that the parts take.
+    layers: Layers,
+    host: Host,
+    settings: Arc<Settings>,
+    warnings: Arc<Warnings>,
+    writing: Arc<Writing>,
+    adoption: Arc<Adoption>,
+    membership: Membership,
+    /// What keeps other processes on this machine from opening the pool.
+    locks: Mutex<Locks>,
+    /// What loading found to be missing, with the disks as they were then. A repair takes it.
+    loss: Mutex<Option<(Loss, Surveys)>>,
     has_gaps: bool,
-    force: bool,
 }
 
+/// Opening and closing.
 impl Pool {
+    /// Opens the pool on this machine's disks, and locks it against other processes.
+    pub fn open(config: &Config, options: OpenOptions) -> Result<Arc<Self>> {
+        let mut locks = Locks::default();
+        let state = locks.lock_state(config)?;
+        let home: Arc<dyn Home> = if state.is_ok() {
+            Arc::new(StateDirectory(config.state_dir.clone()))
+        } else {
+            Arc::new(Homeless)
+        };
+        let host = Host { machine: Arc::new(LocalMachine), home };
+        let mut claim = |pool, folder: PathBuf| {
+            if options.force { Ok(()) } else { locks.lock_disk(config, pool, &folder) }
+        };
+        let pool = Self::open_with(&host, config, options, state.err(), &mut claim)?;
+        *pool.locks.lock() = locks;
+        if pool.store.has_epoch() {
+            tie::claim_state(config);
+        }
+        Ok(pool)
+    }
+
+    /// Opens the pool on any host, such as a simulated one, and takes no locks.
+    pub fn open_on(host: &Host, config: &Config, options: OpenOptions) -> Result<Arc<Self>> {
+        Self::open_with(host, config, options, None, &mut |_, _| Ok(()))
+    }
+
+    /// `objection` is a reason to stay read-only that is known before the disks are read.
+    fn open_with<'a>(
+        host: &'a Host,
+        config: &'a Config,
+        options: OpenOptions,
+        objection: Option<String>,
+        claim: Claim<'a>,
+    ) -> Result<Arc<Self>> {
+        let mut loader = Loader::new(host, config, options, claim);
+        let mut attempt = || {
+            let mut loaded = loader.load(paths::configured_paths(config))?;
+            loaded.reservations.objection = objection.clone().or(loaded.reservations.objection);
+            let pool = Self::assemble(host, config, options, loaded)?;
+            loader.silent_paths().iter().for_each(|path| pool.adoption.note_silent(path));
+            Ok(pool)
+        };
+        match attempt() {
+            // An earlier writer got a last commit in during the first attempt, which has shut that writer out.
+            Err(Error::Store(store::Error::Meta(meta::Error::Superseded))) => attempt(),
+            // The only disk with the latest records may have failed since it was surveyed.
+            Err(Error::Store(store::Error::Meta(meta::Error::JournalGap(_)))) => attempt(),
+            opened => opened,
+        }
+    }
+
+    /// Builds the parts around a loaded store, and starts them.
     pub(super) fn assemble(
         host: &Host,
         config: &Config,
         options: OpenOptions,
         loaded: Loaded,
     ) -> Result<Arc<Self>> {
-        let Loaded { store, surveys, reservations: Reservations { objection, warnings, has_gaps, loss } } =
-            loaded;
-        let may_write = objection.is_none();
-        let objection = objection.or_else(|| options.read_only.then(|| OPENED_READ_ONLY.to_owned()));
+        let Loaded { store, meta, disks, surveys, reservations } = loaded;
+        let Reservations { objection, warnings, has_gaps, loss } = reservations;
         let store = Arc::new(store);
-        let pool = Arc::new(Self {
-            fs: Arc::new(Filesystem::open(store.clone())?),
-            meta: store.meta.clone(),
-            disks: store.disks.clone(),
+        let layers = Layers { fs: Arc::new(Filesystem::open(store.clone())?), store, meta, disks };
+        let (settings, warnings) = (Arc::new(Settings::new(config)), Arc::new(Warnings::new(warnings)));
+        let prober = Arc::new(Prober::new(host.machine.clone()));
+        let writing = Arc::new(Writing::new(layers.clone(), host.clone(), options, objection));
+        let adoption = Arc::new(Adoption::new(
+            layers.clone(),
+            settings.clone(),
+            prober.clone(),
+            writing.clone(),
+            warnings.clone(),
+        ));
+        let membership = Membership::new(
+            layers.clone(),
+            settings.clone(),
+            prober,
+            warnings.clone(),
+            writing.clone(),
+            adoption.clone(),
+        );
+        let Layers { fs, store, meta, disks } = layers.clone();
+        let pool = Self {
+            fs,
             store,
-            config: config.clone().into(),
+            meta,
+            disks,
+            layers,
             host: host.clone(),
-            prober: Prober::new(host.machine.clone()),
-            adoption: Adoption::default(),
+            settings,
+            warnings,
+            writing,
+            adoption,
+            membership,
             locks: Mutex::default(),
-            warnings: warnings.into(),
-            reconfiguring: Mutex::default(),
-            wants_writing: objection.is_none().into(),
-            lookout: Mutex::default(),
-            may_write,
             loss: loss.map(|loss| (loss, surveys.clone())).into(),
             has_gaps,
-            force: options.force,
-        });
-        pool.follow_moved_disks()?;
-        for (id, (link, survey)) in &surveys {
-            pool.count_lost_journal(*id, link, survey);
-            link.set_online();
-            if pool.meta.with_journal(|journal| survey.is_behind(&journal.history)) {
-                pool.store.note_behind(*id);
-            }
-        }
-        pool.store.measure();
-        match objection {
-            Some(reason) => pool.store.close_for_writing(reason),
-            None => pool.begin_writing(&surveys).inspect_err(|_| pool.release())?,
-        }
-        surveys.keys().for_each(|id| pool.adoption.inspect_later(*id));
-        pool.adopt_disks();
-        if pool.store.segments().len() <= SEGMENTS_CHECKED_AT_ONCE {
-            pool.inspect_disks();
-        }
-        pool.note_unapplied_edits();
-        Ok(pool)
+        };
+        pool.start(&surveys)?;
+        Ok(Arc::new(pool))
     }
 
-    /// Goes writable if these disks are sure to have the latest history, and else says why not.
-    pub(super) fn begin_writing(&self, surveys: &BTreeMap<DiskId, (Arc<Link>, Survey)>) -> Result<()> {
-        let present: Vec<_> = surveys.keys().copied().collect();
-        if self.force && !self.store.shape().is_majority(&present) {
-            self.store.force_quorum(present.len());
-        }
-        if let Err(reason) = self.may_write_with(&present, surveys) {
-            self.store.close_for_writing(reason);
-            return Ok(());
-        }
-        let (meta, shape) = (&self.meta, self.store.shape());
-        let claimed: Vec<_> = surveys.values().map(|(link, survey)| (link.clone(), survey)).collect();
-        meta.with_journal(|journal| journal.take_over(&claimed))?;
+    /// Puts the surveyed disks online, begins writing if that is allowed, and looks for the other disks.
+    fn start(&self, surveys: &Surveys) -> Result<()> {
+        paths::follow_moved_disks(&self.layers, &self.settings.current())?;
         for (id, (link, survey)) in surveys {
-            if let Err(error) = meta.with_journal(|journal| journal.admit(*id, link, survey, &*shape)) {
-                log::warn!("the journal on {} cannot be written: {error}", escape_path(&link.path));
+            self.layers.count_lost_journal(*id, link, survey);
+            link.set_online();
+            if self.meta.with_journal(|journal| survey.is_behind(&journal.history)) {
+                self.store.note_behind(*id);
             }
         }
-        // What the others could not be given may have left with a disk that made up the count.
-        let has_gaps = meta.with_journal(|journal| journal.has_gaps);
-        if has_gaps && let Err(reason) = self.may_write_with(&meta.summary().members, &BTreeMap::new()) {
-            self.store.close_for_writing(reason);
-            return Ok(());
-        }
-        match self.store.open_for_writing() {
-            Ok(()) => {
-                // Until then the index may be the only whole copy, and a crash would discard it.
-                if has_gaps {
-                    let _ = self.checkpoint();
-                }
-                let _ = self.fs.reap_orphans();
-            }
-            Err(error) => self.store.close_for_writing(error.to_string()),
-        }
-        Ok(())
-    }
-
-    /// A disk that cannot show the end of its journal cannot vouch that the absent ones have nothing
-    /// newer. The state directory vouches for a whole lost journal, but not for the last few commits.
-    pub(super) fn may_write_with(
-        &self,
-        present: &[DiskId],
-        surveys: &BTreeMap<DiskId, (Arc<Link>, Survey)>,
-    ) -> std::result::Result<(), String> {
-        let shape = self.store.shape();
-        let (mut count, all) = (shape.count_members(present), shape.record.disks.len());
-        let witness = self.host.home.witness().filter(|witness| witness.pool == self.disks.pool);
-        if count < all {
-            let is_doubtful =
-                |survey: &Survey| survey.may_have_more || survey.head.is_none() && witness.is_none();
-            count = count.saturating_sub(surveys.values().filter(|(_, survey)| is_doubtful(survey)).count());
-        }
-        let is_witnessed =
-            witness.is_some_and(|witness| witness.members.iter().any(|member| present.contains(member)));
-        if 2 * count > all || 2 * count == all && is_witnessed || self.force {
-            return shape.check(present);
-        }
-        Err(format!(
-            "only {count} of {all} disks are here with their journal, so the others may hold newer changes; bring disks back, or use `stratusfs mount --force` if they are gone for good"
-        ))
-    }
-
-    /// Records that no disk here has were skipped, so files may be missing or out of date.
-    pub fn has_lost_changes(&self) -> bool {
-        self.has_gaps
-    }
-
-    /// Takes no more writes until [`Pool::allow_writing`], and makes the earlier ones durable.
-    pub fn forbid_writing(&self) -> Result<()> {
-        if self.wants_writing.swap(false, SeqCst) {
-            self.store.close_for_writing(OPENED_READ_ONLY.into());
-        }
-        Ok(self.store.sync()?)
-    }
-
-    /// Takes writes again, or as soon as enough disks are here.
-    pub fn allow_writing(&self) -> Result<()> {
-        if !self.may_write || self.obstacle_to_writing().is_some() {
-            return Ok(());
-        }
-        if self.store.has_epoch() {
-            self.store.sync()?;
-            self.store.open_for_writing()?;
-            let _ = self.fs.reap_orphans();
-        }
-        self.wants_writing.store(true, SeqCst);
+        self.store.measure();
+        self.writing.start(surveys).inspect_err(|_| self.release())?;
+        surveys.keys().for_each(|id| self.adoption.inspections().add(*id));
         self.adopt_disks();
+        if self.store.segments().len() <= SEGMENTS_CHECKED_AT_ONCE {
+            self.inspect_disks();
+        }
+        self.note_unapplied_edits();
         Ok(())
-    }
-
-    /// Those that are not gone.
-    pub(super) fn links(&self) -> BTreeMap<DiskId, Arc<Link>> {
-        let links = self.disks.all().into_iter().filter_map(|disk| Some((disk.id, disk.link()?)));
-        links.filter(|(_, link)| link.condition() != Condition::Gone).collect()
-    }
-
-    /// Cuts the journal down to the live keys.
-    pub fn checkpoint(&self) -> Result<()> {
-        self.meta.request_checkpoint();
-        Ok(self.store.finish_checkpoint()?)
     }
 
     /// Makes everything durable, and lets go of the disks.
@@ -215,29 +188,205 @@ impl Pool {
     /// Closes a pool that other threads may still work on. `wait_for_workers` is called once writes are
     /// refused and the users' changes are durable.
     pub fn close_after(&self, wait_for_workers: impl FnOnce()) -> Result<()> {
-        self.wants_writing.store(false, SeqCst);
-        let _ = self.fs.reap_orphans();
-        self.store.close_for_writing(BEING_UNMOUNTED.into());
-        let synced = self.store.sync();
-        wait_for_workers();
-        // Again, for what the workers finished meanwhile.
-        let synced = synced.and_then(|()| self.store.sync());
-        if self.store.has_epoch() {
-            self.store.settle();
-        }
-        self.release();
-        // A request that was already past the gate.
-        let synced =
-            synced.and_then(|()| if self.meta.has_changes() { self.store.check_writable() } else { Ok(()) });
-        synced.map_err(|error| {
-            Error::Refused(format!("the last changes could not be made durable and are lost: {error}"))
-        })
+        self.writing.close(wait_for_workers, || self.release())
     }
 
     fn release(&self) {
         self.meta.close();
-        self.loss.lock().take();
+        self.take_loss();
         self.disks.release_all();
         *self.locks.lock() = Locks::default();
+    }
+
+    pub(super) fn take_loss(&self) -> Option<(Loss, Surveys)> {
+        self.loss.lock().take()
+    }
+
+    pub(super) fn host(&self) -> &Host {
+        &self.host
+    }
+
+    pub(super) fn config(&self) -> Arc<Config> {
+        self.settings.current()
+    }
+}
+
+/// Writing.
+impl Pool {
+    /// Takes no more writes until [`Pool::allow_writing`], and makes the earlier ones durable.
+    pub fn forbid_writing(&self) -> Result<()> {
+        self.writing.forbid()
+    }
+
+    /// Takes writes again, or as soon as enough disks are here.
+    pub fn allow_writing(&self) -> Result<()> {
+        if self.writing.allow()? {
+            self.adopt_disks();
+        }
+        Ok(())
+    }
+
+    /// Why the pool takes no writes, or would take none if it were mounted, though its owner wants it to.
+    pub fn obstacle_to_writing(&self) -> Option<String> {
+        self.writing.obstacle()
+    }
+
+    /// Cuts the journal down to the live keys.
+    pub fn checkpoint(&self) -> Result<()> {
+        self.layers.checkpoint()
+    }
+}
+
+/// Disks that go and return.
+impl Pool {
+    /// Takes back the disks that have returned, and begins writing if they make that possible.
+    pub fn adopt_disks(&self) {
+        self.adoption.do_round();
+    }
+
+    /// Whether another [`Pool::adopt_disks`] may achieve something although no event announces it.
+    pub fn awaits_disks(&self) -> bool {
+        self.adoption.awaits_disks()
+    }
+
+    /// Notices which disks have gone after a change of mounts, and lets those that failed be tried at once.
+    pub fn recheck_disks(&self) {
+        self.adoption.recheck();
+    }
+
+    /// Puts in doubt the disks that have lost recent files. [`Pool::adopt_disks`] does this too.
+    pub fn look_for_reverts(&self) {
+        self.adoption.look_for_reverts();
+    }
+
+    /// Works for a moment on inspecting the disks that have joined, and leaves the rest for the next call.
+    pub fn inspect_disks(&self) {
+        self.adoption.inspections().work_for_a_turn();
+    }
+
+    /// Finishes the inspections, for a command that reports on the pool or acts on what they find.
+    pub fn inspect_disks_to_the_end(&self) {
+        while self.adoption.inspections().work_for_a_turn() {}
+    }
+
+    /// Inspects every disk that is here or has returned, whether or not it is due.
+    pub(crate) fn inspect_all_disks(&self) {
+        self.adopt_disks();
+        self.layers.links().keys().for_each(|id| self.adoption.inspections().add(*id));
+        self.inspect_disks_to_the_end();
+    }
+
+    pub fn has_inspections_left(&self) -> bool {
+        self.adoption.inspections().has_work()
+    }
+
+    /// Signalled when a disk becomes due for an inspection.
+    pub fn inspection_wanted(&self) -> &Event {
+        self.adoption.inspections().wanted()
+    }
+
+    /// The absent disks that pass `test`. One that is offline for maintenance never counts as absent.
+    pub(crate) fn absent_disks_where(&self, test: impl Fn(DiskId) -> bool) -> BTreeSet<DiskId> {
+        self.adoption.absences().into_keys().filter(|disk| test(*disk)).collect()
+    }
+
+    /// The disks that have been absent for `heal_after`, and whose shards are now to be rebuilt elsewhere.
+    pub(crate) fn overdue_disks(&self) -> BTreeSet<DiskId> {
+        let grace = self.settings.current().heal_after;
+        self.adoption
+            .absences()
+            .into_iter()
+            .filter(|(_, time)| *time >= grace)
+            .map(|(disk, _)| disk)
+            .collect()
+    }
+
+    /// How long it is until the next absent disk becomes overdue.
+    pub fn time_until_overdue(&self) -> Option<Duration> {
+        let grace = self.settings.current().heal_after;
+        self.adoption.absences().into_values().filter(|time| *time < grace).map(|time| grace - time).min()
+    }
+}
+
+/// Changing the pool's record. [`Membership`] describes each of these.
+impl Pool {
+    pub fn offline(&self, path: &Path) -> Result<()> {
+        self.membership.offline(path)
+    }
+
+    pub fn online(&self, path: &Path) -> Result<()> {
+        self.membership.online(path)
+    }
+
+    pub(crate) fn begin_replacement(&self, path: &Path, new: Option<&Path>) -> Result<Replacement> {
+        self.membership.begin_replacement(path, new)
+    }
+
+    pub(crate) fn examine_new_disks<'a>(
+        &self,
+        new: &[DiskRecord],
+        record: impl Iterator<Item = &'a DiskRecord>,
+    ) -> Result<Examined> {
+        self.membership.examine_new_disks(new, record)
+    }
+
+    pub(crate) fn draft(&self, config: &Config) -> Result<Draft> {
+        self.membership.draft(config)
+    }
+
+    pub(crate) fn record_change(
+        &self,
+        config: &Config,
+        check: impl FnOnce(&Draft) -> Result<()>,
+    ) -> Result<()> {
+        self.membership.record_change(config, check)
+    }
+
+    pub(crate) fn conclude_change(&self, shape: &Arc<Shape>, is_done: impl FnOnce() -> bool) -> Result<()> {
+        self.membership.conclude_change(shape, is_done)
+    }
+
+    pub(crate) fn note_unapplied_edits(&self) {
+        self.membership.note_unapplied_edits();
+    }
+}
+
+/// Reporting.
+impl Pool {
+    /// The pool's state, from memory. The list of jobs is left empty, for whoever runs them to fill in.
+    pub fn status(&self) -> Status {
+        let Self { layers, writing, adoption, warnings, .. } = self;
+        Reporter { layers, writing, adoption, warnings, has_lost_changes: self.has_gaps }.status()
+    }
+
+    /// Whether records that no disk here has were skipped, so that files may be missing or out of date.
+    pub fn has_lost_changes(&self) -> bool {
+        self.has_gaps
+    }
+
+    /// Fails if this user may not look at some disk, which a report would then wrongly call lost.
+    pub fn check_permission(&self) -> Result<()> {
+        self.adoption.check_permission()
+    }
+
+    /// Where a file's bytes are, and how they would be read now.
+    pub fn explain(&self, path_in_pool: &Path) -> Result<Explanation> {
+        explain::explain(&self.layers, path_in_pool)
+    }
+
+    pub(crate) fn find_disk(&self, name: &Path) -> Result<DiskId> {
+        paths::find_disk(&self.layers, name)
+    }
+
+    pub(crate) fn disk_paths(&self, record: &PoolRecord) -> BTreeMap<DiskId, PathBuf> {
+        paths::disk_paths(&self.layers, record)
+    }
+
+    pub(crate) fn scrub_record(&self) -> Result<ScrubRecord> {
+        status::scrub_record(&self.layers)
+    }
+
+    pub(crate) fn stored_bytes(&self) -> u64 {
+        status::stored_bytes(&self.layers)
     }
 }

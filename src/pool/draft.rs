@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
 use crate::code::{CauchySpec, CloudShape, CodeSpec};
-use crate::config::Config;
+use crate::config::{CloudConfig, Config};
 use crate::disk::DiskId;
 use crate::meta::records::{CloudRecord, CodeRecord, DiskRecord, PoolRecord};
 use crate::pool::Result;
@@ -31,6 +31,28 @@ pub fn fresh_disk_id(taken: &[DiskRecord]) -> DiskId {
 
 pub fn code_record(spec: CodeSpec, lineage: u32) -> Result<CodeRecord> {
     Ok(CodeRecord { data_rows: spec.build()?.data_chunks() as u32, spec, lineage })
+}
+
+/// The record of a new pool with this configuration.
+pub fn first_record(config: &Config) -> PoolRecord {
+    let mut disks = Vec::new();
+    for cloud in &config.clouds {
+        for path in &cloud.disks {
+            disks.push(DiskRecord::new(fresh_disk_id(&disks), path, &cloud.name));
+        }
+    }
+    let cloud =
+        |cloud: &CloudConfig| CloudRecord { name: cloud.name.clone(), cost: cloud.cost, uneven: false };
+    PoolRecord {
+        name: config.name.clone(),
+        clouds: config.clouds.iter().map(cloud).collect(),
+        disks,
+        code: 0,
+        node_clouds: config.node_clouds.clone(),
+        placement: config.placement,
+        clouds_define_code: config.clouds_define_code,
+        reshaping: false,
+    }
 }
 
 fn shown(name: &str) -> String {

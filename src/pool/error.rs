@@ -1,5 +1,11 @@
 //! What can go wrong in opening a pool, or in working on one.
 
+use std::io;
+use std::path::Path;
+
+use crate::disk::{is_out_of_room, is_own_shortage};
+use crate::text::escape_path;
+
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("{0}")]
@@ -29,4 +35,25 @@ impl From<crate::code::CodeError> for Error {
     fn from(error: crate::code::CodeError) -> Self {
         Error::Store(error.into())
     }
+}
+
+pub(super) fn no_permission(path: &Path) -> Error {
+    Error::Refused(format!(
+        "there is no permission to look into {}; run this as root, or as the user who owns the pool",
+        escape_path(path)
+    ))
+}
+
+/// Refuses a disk for an I/O error, with the remedy that suits the error.
+pub(super) fn unusable(path: &Path, error: &io::Error) -> Error {
+    let remedy = match error.kind() {
+        io::ErrorKind::NotFound => "create the folder, or mount its drive",
+        _ if is_out_of_room(error) => "free some room on it",
+        io::ErrorKind::PermissionDenied => "check the drive and its permissions",
+        _ if is_own_shortage(error) => {
+            "the drive is not at fault, so raise this process's limits or free some memory"
+        }
+        _ => "check the drive and its permissions",
+    };
+    Error::Refused(format!("the disk {} cannot be used: {error}; {remedy}", escape_path(path)))
 }

@@ -4,8 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
+use super::layers::Layers;
+use super::paths::disk_paths;
 use super::report::{ExplainedSegment, Explanation};
-use super::{Error, Pool, Result};
+use super::{Error, Result};
 use crate::meta::extents::Mapping;
 use crate::meta::records::SegmentId;
 use crate::store::Layout;
@@ -22,49 +24,46 @@ fn columns_holding(layout: &Layout, mappings: &[Mapping]) -> Vec<usize> {
     rows.into_iter().map(|row| layout.code.data_column(row)).collect()
 }
 
-impl Pool {
-    pub fn explain(&self, path_in_pool: &Path) -> Result<Explanation> {
-        let (store, path) = (&self.store, escape_path(&Path::new("/").join(path_in_pool)));
-        let file = self.fs.resolve(path_in_pool.as_os_str().as_bytes());
-        let file =
-            file.map_err(|error| Error::Refused(format!("{path} cannot be found in the pool: {error}")))?;
-        if file.inode.kind() != libc::S_IFREG {
-            return Err(Error::Refused(format!(
-                "{path} is not a regular file, so it has no stripes; name a file"
-            )));
-        }
-        store.measure();
-        // Or the latest writes would be on no disk yet.
-        let _ = store.commit();
-        let mut by_segment: BTreeMap<SegmentId, Vec<Mapping>> = BTreeMap::new();
-        for mapping in self.meta.read(|view| view.extents_in(file.ino, 0..file.inode.size))? {
-            by_segment.entry(mapping.extent.segment).or_default().push(mapping);
-        }
-        let paths = self.disk_paths(&store.shape().record);
-        let explain = |(id, mappings): (SegmentId, Vec<Mapping>)| {
-            let layout = store.segment(id)?.layout();
-            let disk_of = |node: usize| {
-                Some(paths.get(&layout.record.shards[node]?.disk)?.to_string_lossy().into_owned())
-            };
-            let wanted = columns_holding(&layout, &mappings);
-            let plan = layout.code.plan(&wanted, &store.column_costs(&layout));
-            let read = plan.iter().flat_map(|plan| {
-                wanted.iter().filter(|column| !plan.outputs().contains(column)).chain(plan.inputs())
-            });
-            let nodes: BTreeSet<_> = read.map(|column| column / layout.code.sub_chunks()).collect();
-            Some(ExplainedSegment {
-                segment: format!("{id:016x}"),
-                code: layout.code.record.spec.to_string(),
-                offset: mappings[0].start,
-                bytes: mappings.iter().map(|mapping| mapping.extent.len).sum(),
-                extents: mappings.len() as u64,
-                disks: (0..layout.code.nodes()).map(disk_of).collect(),
-                level: plan.as_ref().map_or("unreadable".into(), |plan| plan.level().to_string()),
-                reads_from: nodes.into_iter().filter_map(disk_of).collect(),
-            })
-        };
-        let mut segments: Vec<_> = by_segment.into_iter().filter_map(explain).collect();
-        segments.sort_by_key(|segment| segment.offset);
-        Ok(Explanation { path, size: file.inode.size, segments })
+pub fn explain(layers: &Layers, path_in_pool: &Path) -> Result<Explanation> {
+    let (store, path) = (&layers.store, escape_path(&Path::new("/").join(path_in_pool)));
+    let file = layers.fs.resolve(path_in_pool.as_os_str().as_bytes());
+    let file =
+        file.map_err(|error| Error::Refused(format!("{path} cannot be found in the pool: {error}")))?;
+    if file.inode.kind() != libc::S_IFREG {
+        return Err(Error::Refused(format!(
+            "{path} is not a regular file, so it has no stripes; name a file"
+        )));
     }
+    store.measure();
+    // Or the latest writes would be on no disk yet.
+    let _ = store.commit();
+    let mut by_segment: BTreeMap<SegmentId, Vec<Mapping>> = BTreeMap::new();
+    for mapping in layers.meta.read(|view| view.extents_in(file.ino, 0..file.inode.size))? {
+        by_segment.entry(mapping.extent.segment).or_default().push(mapping);
+    }
+    let paths = disk_paths(layers, &store.shape().record);
+    let explain = |(id, mappings): (SegmentId, Vec<Mapping>)| {
+        let layout = store.segment(id)?.layout();
+        let disk_of =
+            |node: usize| Some(paths.get(&layout.record.shards[node]?.disk)?.to_string_lossy().into_owned());
+        let wanted = columns_holding(&layout, &mappings);
+        let plan = layout.code.plan(&wanted, &store.column_costs(&layout));
+        let read = plan.iter().flat_map(|plan| {
+            wanted.iter().filter(|column| !plan.outputs().contains(column)).chain(plan.inputs())
+        });
+        let nodes: BTreeSet<_> = read.map(|column| column / layout.code.sub_chunks()).collect();
+        Some(ExplainedSegment {
+            segment: format!("{id:016x}"),
+            code: layout.code.record.spec.to_string(),
+            offset: mappings[0].start,
+            bytes: mappings.iter().map(|mapping| mapping.extent.len).sum(),
+            extents: mappings.len() as u64,
+            disks: (0..layout.code.nodes()).map(disk_of).collect(),
+            level: plan.as_ref().map_or("unreadable".into(), |plan| plan.level().to_string()),
+            reads_from: nodes.into_iter().filter_map(disk_of).collect(),
+        })
+    };
+    let mut segments: Vec<_> = by_segment.into_iter().filter_map(explain).collect();
+    segments.sort_by_key(|segment| segment.offset);
+    Ok(Explanation { path, size: file.inode.size, segments })
 }

@@ -2,10 +2,12 @@
 
 use std::sync::Arc;
 
-use super::draft::{code_record, fresh_disk_id};
+use super::draft::{code_record, first_record};
+use super::error::{Error, Result, unusable};
 use super::lock::Locks;
-use super::probe::{self, Prober, configured_paths, identities};
-use super::{Error, Result};
+use super::paths::configured_paths;
+use super::probe::{self, Prober, identities};
+use super::tie::claim_state;
 use crate::config::{self, Config};
 use crate::disk::label::{self, Label};
 use crate::disk::{Disks, LocalMachine, Machine, PoolId};
@@ -14,7 +16,7 @@ use crate::meta::Meta;
 use crate::meta::home::{Home, MemoryHome, StateDirectory, Witness};
 use crate::meta::journal::history::History;
 use crate::meta::journal::survey::Survey;
-use crate::meta::records::{CloudRecord, DiskRecord, PoolRecord};
+use crate::meta::records::{DiskRecord, PoolRecord};
 use crate::store::Store;
 use crate::text::escape_path;
 
@@ -40,7 +42,7 @@ pub fn init(config: &Config) -> Result<Vec<String>> {
 
     let state_dir = escape_path(&config.state_dir);
     let save = |witness| home.save_witness(witness).map_err(|error| format!("{state_dir} failed: {error}"));
-    super::open::claim_state(config);
+    claim_state(config);
     match state.and_then(|()| witness.iter().try_for_each(save)) {
         Ok(()) => warnings.extend(forgotten.map(|old| {
             format!(
@@ -64,7 +66,7 @@ fn examine(machine: Arc<dyn Machine>, config: &Config) -> Result<Vec<String>> {
     paths.iter().try_for_each(|path| config::check_mounted_as_fstab_says(path))?;
     let found = prober.each(&paths, config.disk_timeout, identities);
     for (path, found) in paths.iter().zip(found) {
-        let found = found.map_err(|error| probe::unusable(path, &error))?;
+        let found = found.map_err(|error| unusable(path, &error))?;
         if let Some((pool, disk)) = found.first() {
             return Err(Error::Refused(format!(
                 "{} already holds a disk of a pool, and init never overwrites one; run `stratusfs mount` to use it, or delete the folder {} in it if its data is no longer wanted",
@@ -77,7 +79,7 @@ fn examine(machine: Arc<dyn Machine>, config: &Config) -> Result<Vec<String>> {
     let new: Vec<_> = clouds
         .flat_map(|cloud| cloud.disks.iter().map(|path| (path.as_path(), cloud.name.as_str())))
         .collect();
-    Ok(prober.examine(&new, Vec::new(), config.disk_timeout)?.warnings)
+    Ok(probe::examine(&prober, &new, Vec::new(), config.disk_timeout)?.warnings)
 }
 
 /// Returns what a state directory must remember to be tied to the new pool.
@@ -91,30 +93,6 @@ fn label_and_commit(machine: Arc<dyn Machine>, config: &Config, pool: PoolId) ->
     })
 }
 
-pub(super) fn first_record(config: &Config) -> PoolRecord {
-    let mut disks = Vec::new();
-    for cloud in &config.clouds {
-        for path in &cloud.disks {
-            disks.push(DiskRecord::new(fresh_disk_id(&disks), path, &cloud.name));
-        }
-    }
-    let cloud = |cloud: &config::CloudConfig| CloudRecord {
-        name: cloud.name.clone(),
-        cost: cloud.cost,
-        uneven: false,
-    };
-    PoolRecord {
-        name: config.name.clone(),
-        clouds: config.clouds.iter().map(cloud).collect(),
-        disks,
-        code: 0,
-        node_clouds: config.node_clouds.clone(),
-        placement: config.placement,
-        clouds_define_code: config.clouds_define_code,
-        reshaping: false,
-    }
-}
-
 fn create(
     prober: &Prober,
     disks: Arc<Disks>,
@@ -125,7 +103,8 @@ fn create(
     let meta = Meta::new(disks.clone(), home.clone(), History::default(), home.scratch_index(), true);
     let store = Store::create(disks.clone(), meta, record.clone(), code_record(config.code.clone(), 0)?)?;
     let join = |disk: &DiskRecord| {
-        prober.apply_label(
+        probe::apply_label(
+            prober,
             disk.path(),
             config.disk_timeout,
             Label::new(disks.pool, disk.id, &config.name),
@@ -145,7 +124,7 @@ fn create(
         Filesystem::format(&store, rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw())?;
         store.commit()?;
         match record.disks.iter().find(|disk| !store.members().contains(&disk.id)) {
-            Some(failed) => Err(probe::unusable(failed.path(), &std::io::Error::other("a write failed"))),
+            Some(failed) => Err(unusable(failed.path(), &std::io::Error::other("a write failed"))),
             None => Ok(()),
         }
     });

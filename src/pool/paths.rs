@@ -7,15 +7,20 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
-use super::open::Sighting;
-use super::probe::configured_paths;
-use super::{Pool, Result};
+use super::layers::Layers;
+use super::{Error, Result};
+use crate::config::Config;
 use crate::disk::DiskId;
 use crate::meta::records::PoolRecord;
+use crate::text::escape_path;
 
 /// A path below this folder is where a disk was before its pool was moved or copied without it.
 /// Whatever is at that place now belongs to the original, so no release may look there.
 const DISOWNED: &str = "/nonexistent";
+
+pub fn configured_paths(config: &Config) -> Vec<PathBuf> {
+    config.disks().cloned().collect()
+}
 
 pub fn is_disowned(path: &Path) -> bool {
     path.starts_with(DISOWNED)
@@ -30,50 +35,61 @@ pub fn disown(record: &mut PoolRecord, paths: &[PathBuf]) {
     }
 }
 
-/// Of the pool's disks that were sighted: those at a path that the record knows, and the others.
-pub(super) fn split_by_place(record: &PoolRecord, sightings: &[Sighting]) -> (Vec<DiskId>, Vec<DiskId>) {
-    let seen = |id: DiskId| sightings.iter().filter(move |seen| seen.identity.1 == id);
-    let present = record.disks.iter().map(|disk| disk.id).filter(|id| seen(*id).next().is_some());
-    present.partition(|id| seen(*id).any(|seen| record.disks.iter().any(|disk| disk.path() == seen.path)))
+/// A disk that was found at a path that only the configuration knows has moved there.
+pub fn follow_moved_disks(layers: &Layers, config: &Config) -> Result<()> {
+    let (shape, configured) = (layers.store.shape(), configured_paths(config));
+    let is_recorded = |path: &PathBuf| shape.record.disks.iter().any(|disk| disk.path() == path);
+    let found: BTreeMap<_, _> =
+        layers.links().into_iter().map(|(id, link)| (id, link.path.clone())).collect();
+    if found.values().all(is_recorded) {
+        return Ok(());
+    }
+    let all_moved = !found.values().any(is_recorded);
+    let is_taken =
+        |path: &PathBuf| found.values().any(|taken| taken == path) || !all_moved && is_recorded(path);
+    let mut vacant = configured.iter().filter(|path| !is_taken(path));
+    Ok(layers.store.change_shape(|record| {
+        for disk in &mut record.disks {
+            let has_moved = !disk.draining && (all_moved || is_disowned(disk.path()));
+            let path = found.get(&disk.id).or_else(|| if has_moved { vacant.next() } else { None });
+            path.inspect(|path| disk.set_path(path));
+        }
+    })?)
 }
 
-impl Pool {
-    /// A disk that was found at a path that only the configuration knows has moved there.
-    pub(super) fn follow_moved_disks(&self) -> Result<()> {
-        let (shape, configured) = (self.store.shape(), configured_paths(&self.config.lock()));
-        let is_recorded = |path: &PathBuf| shape.record.disks.iter().any(|disk| disk.path() == path);
-        let found: BTreeMap<_, _> =
-            self.links().into_iter().map(|(id, link)| (id, link.path.clone())).collect();
-        if found.values().all(is_recorded) {
-            return Ok(());
-        }
-        let all_moved = !found.values().any(is_recorded);
-        let is_taken =
-            |path: &PathBuf| found.values().any(|taken| taken == path) || !all_moved && is_recorded(path);
-        let mut vacant = configured.iter().filter(|path| !is_taken(path));
-        Ok(self.store.change_shape(|record| {
-            for disk in &mut record.disks {
-                let has_moved = !disk.draining && (all_moved || is_disowned(disk.path()));
-                let path = found.get(&disk.id).or_else(|| if has_moved { vacant.next() } else { None });
-                path.inspect(|path| disk.set_path(path));
-            }
-        })?)
+/// Where each disk is. One that is absent is shown at its recorded path or, if another disk has
+/// taken that, at a path that has become vacant.
+pub fn disk_paths(layers: &Layers, record: &PoolRecord) -> BTreeMap<DiskId, PathBuf> {
+    let mut paths: BTreeMap<_, _> =
+        layers.links().into_iter().map(|(id, link)| (id, link.path.clone())).collect();
+    let taken: BTreeSet<_> = paths.values().cloned().collect();
+    let (present, absent): (Vec<_>, Vec<_>) =
+        record.disks.iter().partition(|disk| paths.contains_key(&disk.id));
+    let mut vacated = present.iter().map(|disk| disk.path()).filter(|path| !taken.contains(*path));
+    for disk in absent {
+        let is_displaced = taken.contains(disk.path()) && !disk.draining;
+        let path = is_displaced.then(|| vacated.next()).flatten().unwrap_or(disk.path());
+        paths.insert(disk.id, path.to_owned());
     }
+    paths
+}
 
-    /// Where each disk is. One that is absent is shown at its recorded path or, if another disk has
-    /// taken that, at a path that has become vacant.
-    pub(crate) fn disk_paths(&self, record: &PoolRecord) -> BTreeMap<DiskId, PathBuf> {
-        let mut paths: BTreeMap<_, _> =
-            self.links().into_iter().map(|(id, link)| (id, link.path.clone())).collect();
-        let taken: BTreeSet<_> = paths.values().cloned().collect();
-        let (present, absent): (Vec<_>, Vec<_>) =
-            record.disks.iter().partition(|disk| paths.contains_key(&disk.id));
-        let mut vacated = present.iter().map(|disk| disk.path()).filter(|path| !taken.contains(*path));
-        for disk in absent {
-            let is_displaced = taken.contains(disk.path()) && !disk.draining;
-            let path = is_displaced.then(|| vacated.next()).flatten().unwrap_or(disk.path());
-            paths.insert(disk.id, path.to_owned());
-        }
-        paths
-    }
+/// Finds a disk by its path, or by the last part of its path if that is unique.
+pub fn find_disk(layers: &Layers, name: &Path) -> Result<DiskId> {
+    let shape = layers.store.shape();
+    let paths = disk_paths(layers, &shape.record);
+    let matching = |test: &dyn Fn(&Path) -> bool| -> BTreeSet<_> {
+        let found = shape.record.disks.iter().filter(|disk| test(&paths[&disk.id]));
+        // A disk that is being replaced may share its path with its successor.
+        let has_active = found.clone().any(|disk| !disk.draining);
+        found.filter(|disk| !has_active || !disk.draining).map(|disk| disk.id).collect()
+    };
+    let found = Some(matching(&|path| path == name)).filter(|found| !found.is_empty());
+    let mut found = found.unwrap_or_else(|| matching(&|path| name.is_relative() && path.ends_with(name)));
+    found.pop_first().filter(|_| found.is_empty()).ok_or_else(|| {
+        Error::Refused(format!(
+            "{} names no single disk of this pool; `stratusfs status` lists the disks and clouds",
+            escape_path(name)
+        ))
+    })
 }

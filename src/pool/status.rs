@@ -3,20 +3,18 @@
 use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Pool;
 use super::Result;
-use super::adopt::Finding;
-use super::paths::is_disowned;
+use super::adopt::{Adoption, Finding};
+use super::layers::Layers;
+use super::paths::{disk_paths, is_disowned};
 use super::report::{DiskState, DiskStatus, Health, Reads, Space, Status};
+use super::warnings::Warnings;
+use super::writing::Writing;
 use crate::code::Level;
 use crate::disk::{Condition, Link};
 use crate::meta::key::Table;
 use crate::meta::records::{DiskRecord, ScrubRecord};
-use crate::store::{self, Reader, Room};
-
-/// The reasons to be read-only that are the owner's wish. Any other makes the pool degraded.
-pub const OPENED_READ_ONLY: &str = "it was opened read-only";
-pub const BEING_UNMOUNTED: &str = "it is being unmounted";
+use crate::store::{Reader, Room};
 
 const NO_ROOM_TO_COMMIT: &str = "the drives have no room for changes that were accepted, which wait in memory; \
     free room on the drives, or delete the file that was being written";
@@ -42,43 +40,39 @@ fn doubt_about(link: &Link) -> Option<&'static str> {
     }
 }
 
-impl Pool {
-    pub(crate) fn scrub_record(&self) -> Result<ScrubRecord> {
-        Ok(self.meta.read(|view| view.get(&Table::Scrub.key(&[])))?.unwrap_or_default())
-    }
+pub fn scrub_record(layers: &Layers) -> Result<ScrubRecord> {
+    Ok(layers.meta.read(|view| view.get(&Table::Scrub.key(&[])))?.unwrap_or_default())
+}
 
-    pub(crate) fn stored_bytes(&self) -> u64 {
-        self.store.shape().record.disks.iter().map(|disk| self.store.stored_on(disk.id)).sum()
-    }
+pub fn stored_bytes(layers: &Layers) -> u64 {
+    layers.store.shape().record.disks.iter().map(|disk| layers.store.stored_on(disk.id)).sum()
+}
 
-    fn read_only_reason(&self) -> Option<String> {
-        self.store.check_writable().err().map(|error| match error {
-            store::Error::ReadOnly(reason) => reason,
-            other => other.to_string(),
-        })
-    }
+/// The parts of a pool that its status is made from.
+pub struct Reporter<'a> {
+    pub layers: &'a Layers,
+    pub writing: &'a Writing,
+    pub adoption: &'a Adoption,
+    pub warnings: &'a Warnings,
+    pub has_lost_changes: bool,
+}
 
-    /// Why the pool takes no writes, or would take none if it were mounted, though its owner wants it to.
-    pub fn obstacle_to_writing(&self) -> Option<String> {
-        self.read_only_reason()
-            .filter(|reason| ![OPENED_READ_ONLY, BEING_UNMOUNTED].contains(&reason.as_str()))
-    }
-
+impl Reporter<'_> {
     /// It asks the disks nothing, so it always answers and lets them sleep. The list of jobs is left
     /// empty, for whoever runs them to fill in.
     pub fn status(&self) -> Status {
-        let (store, shape) = (&self.store, self.store.shape());
-        let (paths, room) = (self.disk_paths(&shape.record), store.room());
+        let (store, shape) = (&self.layers.store, self.layers.store.shape());
+        let (paths, room) = (disk_paths(self.layers, &shape.record), store.room());
         let disks: Vec<_> =
             shape.record.disks.iter().map(|disk| self.disk_status(disk, &paths[&disk.id], &room)).collect();
-        let mut warnings = self.warnings.lock().clone();
+        let mut warnings = self.warnings.all();
         let assessment = store.assess().inspect_err(|error| warnings.push(error.to_string()));
         let is_whole = disks.iter().all(|disk| disk.state == DiskState::Online && disk.detail.is_none());
         let has_no_room = store.has_no_room_to_commit();
         warnings.extend(has_no_room.then(|| NO_ROOM_TO_COMMIT.to_owned()));
-        let takes_writes = !has_no_room && self.obstacle_to_writing().is_none();
+        let takes_writes = !has_no_room && self.writing.obstacle().is_none();
         let health = match &assessment {
-            _ if self.has_lost_changes() => Health::Damaged,
+            _ if self.has_lost_changes => Health::Damaged,
             Ok(found) if !found.unreadable.is_empty() => Health::Damaged,
             Ok(found)
                 if is_whole && takes_writes && found.unhealed_bytes == 0 && !found.lacks_journal_copies =>
@@ -88,27 +82,30 @@ impl Pool {
             _ => Health::Degraded,
         };
         let assessment = assessment.unwrap_or_default();
-        let read_only_reason = self.read_only_reason();
-        let live = self.meta.read(|view| view.totals()).map_or(0, |totals| totals.live_bytes);
-        let in_doubt =
-            self.links().values().filter(|link| link.is_online() && doubt_about(link).is_some()).count();
+        let read_only_reason = self.writing.read_only_reason();
+        let live = self.layers.meta.read(|view| view.totals()).map_or(0, |totals| totals.live_bytes);
+        let in_doubt = self
+            .layers
+            .links()
+            .values()
+            .filter(|link| link.is_online() && doubt_about(link).is_some())
+            .count();
         Status {
             pool: shape.record.name.clone(),
-            id: self.disks.pool.to_string(),
+            id: self.layers.disks.pool.to_string(),
             mounted: false,
             writable: read_only_reason.is_none(),
             pid: None,
             health,
             margin: assessment.margin.saturating_sub(in_doubt),
             disks,
-            reads: reads_of(&self.fs.reader),
-            space: Space { live, stored: self.stored_bytes(), available: store.writable_bytes(live) },
+            reads: reads_of(&self.layers.fs.reader),
+            space: Space { live, stored: stored_bytes(self.layers), available: store.writable_bytes(live) },
             jobs: Vec::new(),
             code: shape.code.record.spec.to_string(),
             read_only_reason,
             unhealed_bytes: assessment.unhealed_bytes,
-            last_scrub: self
-                .scrub_record()
+            last_scrub: scrub_record(self.layers)
                 .ok()
                 .and_then(|record| record.last_finished?.seconds.try_into().ok()),
             warnings,
@@ -116,10 +113,11 @@ impl Pool {
     }
 
     fn disk_status(&self, record: &DiskRecord, path: &Path, room: &Room) -> DiskStatus {
-        let disk = self.disks.get_or_add(record.id);
+        let disk = self.layers.disks.get_or_add(record.id);
         let link = disk.link().filter(|link| link.condition() != Condition::Gone);
-        let finding = self.adoption.findings.lock().get(path).cloned();
-        let lacks_journal = || self.store.has_epoch() && !self.store.members().contains(&record.id);
+        let finding = self.adoption.finding_at(path);
+        let lacks_journal =
+            || self.layers.store.has_epoch() && !self.layers.store.members().contains(&record.id);
         let doubt = link.as_deref().and_then(doubt_about);
         let (state, detail) = match (link.as_ref().map(|link| (link.condition(), link.reason())), finding) {
             _ if record.offline => (DiskState::Offline, None),
@@ -146,7 +144,7 @@ impl Pool {
             io_errors: disk.counters.io_errors.load(Relaxed),
             detail,
             latency_seconds: link.map_or(0.0, |link| link.latency().as_secs_f64()),
-            stored: self.store.stored_on(record.id),
+            stored: self.layers.store.stored_on(record.id),
             free: room.disks.get(&record.id).map_or(0, |room| room.free_bytes),
             draining: record.draining,
         }

@@ -9,10 +9,12 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use crate::disk::label::{LABEL_FILE, Label, LabelError, folder_name};
+use crate::disk::label::{LABEL_FILE, Label, LabelError};
 use crate::disk::{DiskId, Lane, Link, is_confined_to_file, is_own_shortage};
-use crate::pool::Pool;
-use crate::pool::probe::{Place, open_to_others_warning};
+use crate::event::Event;
+use crate::pool::layers::Layers;
+use crate::pool::probe::{self, Place, Prober, open_to_others_warning};
+use crate::pool::warnings::Warnings;
 use crate::store::{self, inventory::Inventory};
 use crate::text::escape_path;
 
@@ -21,14 +23,17 @@ const TURN: Duration = Duration::from_secs(2);
 /// So long is one disk waited for, before the others are given more to do.
 const STEP: Duration = Duration::from_millis(5);
 
-#[derive(Default)]
 pub struct Inspections {
+    layers: Layers,
+    prober: Arc<Prober>,
+    warnings: Arc<Warnings>,
     due: Mutex<BTreeSet<DiskId>>,
     /// Inspected while the pool was read-only.
     unrepaired: Mutex<BTreeSet<DiskId>>,
     under_way: Mutex<BTreeMap<DiskId, Inspection>>,
     /// What was measured at a path. It is kept, since measuring is less sure once the pool is busy.
     measured_rooms: Mutex<BTreeMap<(DiskId, PathBuf), u64>>,
+    wanted: Event,
 }
 
 struct Inspection {
@@ -39,36 +44,42 @@ struct Inspection {
 }
 
 impl Inspections {
+    pub fn new(layers: Layers, prober: Arc<Prober>, warnings: Arc<Warnings>) -> Self {
+        let (due, unrepaired, under_way, measured_rooms, wanted) = Default::default();
+        Self { layers, prober, warnings, due, unrepaired, under_way, measured_rooms, wanted }
+    }
+
     pub fn add(&self, disk: DiskId) {
         self.due.lock().insert(disk);
-    }
-}
-
-impl Pool {
-    /// Works for a moment on the disks that have joined, and leaves the rest for the next call.
-    pub fn inspect_disks(&self) {
-        self.inspect_for_a_turn();
+        self.wanted.signal();
     }
 
-    /// For a command that reports on the pool, or acts on what is found.
-    pub fn inspect_disks_to_the_end(&self) {
-        while self.inspect_for_a_turn() {}
+    /// Signalled when a disk becomes due for an inspection.
+    pub fn wanted(&self) -> &Event {
+        &self.wanted
     }
 
-    pub(crate) fn inspect_all_disks(&self) {
-        self.adopt_disks();
-        self.links().keys().for_each(|id| self.adoption.inspect_later(*id));
-        self.inspect_disks_to_the_end();
+    /// Whether a turn would find work. This does not wait for a turn that is running.
+    pub fn has_work(&self) -> bool {
+        let mut due = self.due.lock().clone();
+        if self.layers.store.check_writable().is_ok() {
+            due.extend(self.unrepaired.lock().iter());
+        }
+        let is_due = |(id, link): (&DiskId, &Arc<Link>)| {
+            link.is_online() && (due.contains(id) || link.is_in_doubt.load(SeqCst))
+        };
+        self.layers.links().iter().any(is_due)
+            || self.under_way.try_lock().is_none_or(|running| !running.is_empty())
     }
 
     /// Tells whether any inventory is left unfinished.
-    fn inspect_for_a_turn(&self) -> bool {
-        let mut under_way = self.adoption.inspections.under_way.lock();
+    pub fn work_for_a_turn(&self) -> bool {
+        let mut under_way = self.under_way.lock();
         self.begin_inspections(&mut under_way);
         let (turn_ends, mut finished) = (Instant::now() + TURN, Vec::new());
         while !under_way.is_empty() && Instant::now() < turn_ends {
             under_way.retain(|id, Inspection { link, inventory, answers_doubt }| {
-                match self.store.advance_inventory(inventory, Instant::now() + STEP) {
+                match self.layers.store.advance_inventory(inventory, Instant::now() + STEP) {
                     Ok(false) => return true,
                     Ok(true) => {
                         link.is_in_doubt.fetch_and(!*answers_doubt, SeqCst);
@@ -78,7 +89,7 @@ impl Pool {
                     Err(store::Error::Disk(error))
                         if is_own_shortage(&error) && error.kind() != ErrorKind::PermissionDenied =>
                     {
-                        self.adoption.inspect_later(*id)
+                        self.add(*id)
                     }
                     Err(_) => {}
                 }
@@ -88,23 +99,22 @@ impl Pool {
         let is_unfinished = !under_way.is_empty();
         drop(under_way);
         for (id, link) in finished {
-            if self.store.check_writable().is_ok() {
-                let _ = self.store.sweep(id, &link);
+            if self.layers.store.check_writable().is_ok() {
+                let _ = self.layers.store.sweep(id, &link);
             } else {
-                self.adoption.inspections.unrepaired.lock().insert(id);
+                self.unrepaired.lock().insert(id);
             }
         }
         is_unfinished
     }
 
     fn begin_inspections(&self, under_way: &mut BTreeMap<DiskId, Inspection>) {
-        let inspections = &self.adoption.inspections;
-        let mut due = std::mem::take(&mut *inspections.due.lock());
-        if self.store.check_writable().is_ok() {
-            due.append(&mut inspections.unrepaired.lock());
+        let mut due = std::mem::take(&mut *self.due.lock());
+        if self.layers.store.check_writable().is_ok() {
+            due.append(&mut self.unrepaired.lock());
         }
         let is_answered = |id: &DiskId| under_way.get(id).is_some_and(|running| running.answers_doubt);
-        let mut links = self.links();
+        let mut links = self.layers.links();
         links.retain(|id, link| {
             link.is_online() && (due.contains(id) || link.is_in_doubt.load(SeqCst) && !is_answered(id))
         });
@@ -114,46 +124,43 @@ impl Pool {
         self.restore_labels(&links);
         for (id, link) in links {
             let answers_doubt = link.is_in_doubt.load(SeqCst);
-            let inventory = self.store.begin_inventory(id, &link);
+            let inventory = self.layers.store.begin_inventory(id, &link);
             under_way.insert(id, Inspection { link, inventory, answers_doubt });
         }
     }
 
-    pub(in crate::pool) fn place_of(&self, id: DiskId, link: &Link) -> Place {
-        Place { folder: link.path.join(folder_name(self.disks.pool, id)), room: link.room() }
-    }
-
+    /// Gives a disk that returns the room that was measured at its path before.
     pub(super) fn recall_room(&self, id: DiskId, link: &Link) {
-        let rooms = self.adoption.inspections.measured_rooms.lock();
+        let rooms = self.measured_rooms.lock();
         rooms.get(&(id, link.path.clone())).inspect(|room| link.set_room(**room));
     }
 
     /// Works out which disks share their room, and warns of those that cannot keep shards private.
     fn learn_drives(&self) {
-        let (limit, mut links) = (self.disks.timeout, Vec::from_iter(self.links()));
+        let (limit, mut links) = (self.layers.disks.timeout, Vec::from_iter(self.layers.links()));
         links.retain(|(_, link)| link.is_online());
-        let mut places: Vec<_> = links.iter().map(|(id, link)| self.place_of(*id, link)).collect();
+        let mut places: Vec<_> =
+            links.iter().map(|(id, link)| Place::of(self.layers.disks.pool, *id, link)).collect();
         let unknown: Vec<_> = (0..places.len()).filter(|index| places[*index].room.is_none()).collect();
         let folders: Vec<_> = unknown.iter().map(|index| places[*index].folder.clone()).collect();
-        for (index, found) in unknown.into_iter().zip(self.prober.describe(&folders, limit)) {
+        for (index, found) in unknown.into_iter().zip(probe::describe(&self.prober, &folders, limit)) {
             let (link, Ok(found)) = (&links[index].1, found) else { continue };
             places[index].room = found.drive.room.inspect(|room| link.set_room(*room));
-            let (warning, mut warnings) = (open_to_others_warning(&link.path), self.warnings.lock());
-            warnings.retain(|other| *other != warning);
-            warnings.extend(found.is_open_to_others.then_some(warning));
+            let warning = open_to_others_warning(&link.path);
+            self.warnings.replace(&warning, found.is_open_to_others.then(|| warning.clone()));
         }
-        self.prober.tell_rooms_apart(&mut places, limit, self.store.check_writable().is_ok());
+        probe::tell_rooms_apart(&self.prober, &mut places, limit, self.layers.store.check_writable().is_ok());
         for ((id, link), place) in links.into_iter().zip(places) {
             if let (None, Some(room)) = (link.room(), place.room) {
                 link.set_room(room);
-                self.adoption.inspections.measured_rooms.lock().insert((id, link.path.clone()), room);
+                self.measured_rooms.lock().insert((id, link.path.clone()), room);
             }
         }
     }
 
     /// The folder's name says which disk this is, so restoring its label gives it no new identity.
     fn restore_labels(&self, links: &BTreeMap<DiskId, Arc<Link>>) {
-        let (pool, shape) = (self.disks.pool, self.store.shape());
+        let (pool, shape) = (self.layers.disks.pool, self.layers.store.shape());
         let read = |(&id, link): (&DiskId, &Arc<Link>)| {
             link.run(Lane::Read, move |backend| {
                 Label::read(backend, "", (pool, id)).and_then(|found| backend.check_present().map(|()| found))
@@ -168,7 +175,7 @@ impl Pool {
                 }
                 _ => continue,
             }
-            if self.store.check_writable().is_ok() {
+            if self.layers.store.check_writable().is_ok() {
                 write_label(link, Label::new(pool, *id, &shape.record.name));
             }
         }

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{fs, io};
 
-use super::{Prober, disk_of};
+use super::prober::{Prober, disk_of};
 use crate::config::{MountEntry, mount_table};
 use crate::disk::Capacity;
 
@@ -38,19 +38,17 @@ pub struct Description {
     pub is_open_to_others: bool,
 }
 
-impl Prober {
-    /// Looks at folders of ours, all at once, and changes nothing.
-    pub fn describe(&self, folders: &[PathBuf], limit: Duration) -> Vec<io::Result<Description>> {
-        let start = |folder: &PathBuf| {
-            let path = folder.clone();
-            self.start(disk_of(folder), move |backend| {
-                let capacity = backend.capacity()?;
-                let drive = Drive::under(&path, capacity.device);
-                Ok(Description { capacity, drive, is_open_to_others: is_open_to_others(&path) })
-            })
-        };
-        folders.iter().map(start).collect::<Vec<_>>().iter().map(|probe| probe.wait(limit)).collect()
-    }
+/// Looks at folders of ours, all at once, and changes nothing.
+pub fn describe(prober: &Prober, folders: &[PathBuf], limit: Duration) -> Vec<io::Result<Description>> {
+    let start = |folder: &PathBuf| {
+        let path = folder.clone();
+        prober.start(disk_of(folder), move |backend| {
+            let capacity = backend.capacity()?;
+            let drive = Drive::under(&path, capacity.device);
+            Ok(Description { capacity, drive, is_open_to_others: is_open_to_others(&path) })
+        })
+    };
+    folders.iter().map(start).collect::<Vec<_>>().iter().map(|probe| probe.wait(limit)).collect()
 }
 
 impl Drive {

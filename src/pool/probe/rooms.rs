@@ -9,7 +9,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::drive::room_called;
-use super::{Prober, disk_of};
+use super::prober::{Prober, disk_of};
+use crate::disk::{DiskId, Link, PoolId, label};
 
 const SPACER_FILE: &str = "spacer";
 const SPACER_STEP_BYTES: usize = 32 << 10;
@@ -20,6 +21,12 @@ pub struct Place {
     pub folder: PathBuf,
     /// None until it has been worked out.
     pub room: Option<u64>,
+}
+
+impl Place {
+    pub fn of(pool: PoolId, disk: DiskId, link: &Link) -> Self {
+        Self { folder: link.path.join(label::folder_name(pool, disk)), room: link.room() }
+    }
 }
 
 /// The least and the most free bytes in several readings, between which others may have written.
@@ -39,79 +46,77 @@ impl Span {
     }
 }
 
-impl Prober {
-    /// Gives a room to each place that lacks one, unless its drive does not answer.
-    pub fn tell_rooms_apart(&self, places: &mut [Place], limit: Duration, may_write: bool) {
-        let unknown: Vec<_> = (0..places.len()).filter(|index| places[*index].room.is_none()).collect();
-        if unknown.is_empty() {
-            return;
-        }
-        let folders: Vec<_> = places.iter().map(|place| place.folder.clone()).collect();
-        let mut trials = vec![self.spans(&folders, limit)];
-        let are_alike = |trials: &[Vec<Option<Span>>], one: usize, other: usize| {
-            let is_apart = |spans: &Vec<Option<Span>>| {
-                spans[one].zip(spans[other]).is_some_and(|(one, other)| one.is_apart_from(other))
-            };
-            one != other && trials[0][one].and(trials[0][other]).is_some() && !trials.iter().any(is_apart)
+/// Gives a room to each place that lacks one, unless its drive does not answer.
+pub fn tell_rooms_apart(prober: &Prober, places: &mut [Place], limit: Duration, may_write: bool) {
+    let unknown: Vec<_> = (0..places.len()).filter(|index| places[*index].room.is_none()).collect();
+    if unknown.is_empty() {
+        return;
+    }
+    let folders: Vec<_> = places.iter().map(|place| place.folder.clone()).collect();
+    let mut trials = vec![spans(prober, &folders, limit)];
+    let are_alike = |trials: &[Vec<Option<Span>>], one: usize, other: usize| {
+        let is_apart = |spans: &Vec<Option<Span>>| {
+            spans[one].zip(spans[other]).is_some_and(|(one, other)| one.is_apart_from(other))
         };
-        let tied = |trials: &[Vec<Option<Span>>]| -> Vec<usize> {
-            let has_twin = |one: &usize| (0..folders.len()).any(|other| are_alike(trials, *one, other));
-            unknown.iter().copied().filter(has_twin).collect()
-        };
-        // Spacers of different sizes part most twins at once.
-        let mut spacers: Vec<_> = tied(&trials).into_iter().zip(1..).filter(|_| may_write).collect();
-        let mut tested = Vec::new();
-        while !spacers.is_empty() {
-            self.write_spacers(spacers.iter().map(|(index, steps)| (&folders[*index], *steps)), limit);
-            trials.push(self.spans(&folders, limit));
-            // Sizes can add up alike. So one of each set that is left grows alone, and shows who moves with it.
-            spacers.clear();
-            for one in tied(&trials) {
-                if !tested.iter().any(|other| *other == one || are_alike(&trials, one, *other)) {
-                    tested.push(one);
-                    spacers.push((one, folders.len() + 1));
-                }
+        one != other && trials[0][one].and(trials[0][other]).is_some() && !trials.iter().any(is_apart)
+    };
+    let tied = |trials: &[Vec<Option<Span>>]| -> Vec<usize> {
+        let has_twin = |one: &usize| (0..folders.len()).any(|other| are_alike(trials, *one, other));
+        unknown.iter().copied().filter(has_twin).collect()
+    };
+    // Spacers of different sizes part most twins at once.
+    let mut spacers: Vec<_> = tied(&trials).into_iter().zip(1..).filter(|_| may_write).collect();
+    let mut tested = Vec::new();
+    while !spacers.is_empty() {
+        write_spacers(prober, spacers.iter().map(|(index, steps)| (&folders[*index], *steps)), limit);
+        trials.push(spans(prober, &folders, limit));
+        // Sizes can add up alike. So one of each set that is left grows alone, and shows who moves with it.
+        spacers.clear();
+        for one in tied(&trials) {
+            if !tested.iter().any(|other| *other == one || are_alike(&trials, one, *other)) {
+                tested.push(one);
+                spacers.push((one, folders.len() + 1));
             }
         }
-        for one in unknown.into_iter().filter(|index| trials[0][*index].is_some()) {
-            let mut alike = (0..places.len()).filter(|other| are_alike(&trials, one, *other));
-            let own = || room_called(folders[one].as_os_str().as_encoded_bytes());
-            places[one].room = Some(alike.find_map(|other| places[other].room).unwrap_or_else(own));
-        }
     }
-
-    /// The readings alternate between the folders, so those of one drive overlap while it fills.
-    fn spans(&self, folders: &[PathBuf], limit: Duration) -> Vec<Option<Span>> {
-        let mut spans = vec![Some(Span { least: u64::MAX, most: 0, total_bytes: 0 }); folders.len()];
-        for _ in 0..READINGS {
-            let start = |(folder, span): (&PathBuf, &Option<Span>)| {
-                span.map(|_| self.start(disk_of(folder), |backend| backend.capacity()))
-            };
-            let probes: Vec<_> = folders.iter().zip(&spans).map(start).collect();
-            for (span, probe) in spans.iter_mut().zip(probes) {
-                *span = span.zip(probe.and_then(|probe| probe.wait(limit).ok())).map(|(span, found)| Span {
-                    least: span.least.min(found.free_bytes),
-                    most: span.most.max(found.free_bytes),
-                    total_bytes: found.total_bytes,
-                });
-            }
-        }
-        spans
+    for one in unknown.into_iter().filter(|index| trials[0][*index].is_some()) {
+        let mut alike = (0..places.len()).filter(|other| are_alike(&trials, one, *other));
+        let own = || room_called(folders[one].as_os_str().as_encoded_bytes());
+        places[one].room = Some(alike.find_map(|other| places[other].room).unwrap_or_else(own));
     }
+}
 
-    fn write_spacers<'a>(&self, spacers: impl Iterator<Item = (&'a PathBuf, usize)>, limit: Duration) {
-        let start = |(folder, steps): (&PathBuf, usize)| {
-            let file = format!("{}/{SPACER_FILE}", folder.file_name().unwrap_or_default().display());
-            self.start(disk_of(folder), move |backend| {
-                // Noise, because zeros take no room on a filesystem that compresses.
-                let mut noise = vec![0; steps * SPACER_STEP_BYTES];
-                fastrand::fill(&mut noise);
-                backend.replace(&file, &noise)
-            })
+/// The readings alternate between the folders, so those of one drive overlap while it fills.
+fn spans(prober: &Prober, folders: &[PathBuf], limit: Duration) -> Vec<Option<Span>> {
+    let mut spans = vec![Some(Span { least: u64::MAX, most: 0, total_bytes: 0 }); folders.len()];
+    for _ in 0..READINGS {
+        let start = |(folder, span): (&PathBuf, &Option<Span>)| {
+            span.map(|_| prober.start(disk_of(folder), |backend| backend.capacity()))
         };
-        for probe in spacers.map(start).collect::<Vec<_>>() {
-            let _ = probe.wait(limit);
+        let probes: Vec<_> = folders.iter().zip(&spans).map(start).collect();
+        for (span, probe) in spans.iter_mut().zip(probes) {
+            *span = span.zip(probe.and_then(|probe| probe.wait(limit).ok())).map(|(span, found)| Span {
+                least: span.least.min(found.free_bytes),
+                most: span.most.max(found.free_bytes),
+                total_bytes: found.total_bytes,
+            });
         }
+    }
+    spans
+}
+
+fn write_spacers<'a>(prober: &Prober, spacers: impl Iterator<Item = (&'a PathBuf, usize)>, limit: Duration) {
+    let start = |(folder, steps): (&PathBuf, usize)| {
+        let file = format!("{}/{SPACER_FILE}", folder.file_name().unwrap_or_default().display());
+        prober.start(disk_of(folder), move |backend| {
+            // Noise, because zeros take no room on a filesystem that compresses.
+            let mut noise = vec![0; steps * SPACER_STEP_BYTES];
+            fastrand::fill(&mut noise);
+            backend.replace(&file, &noise)
+        })
+    };
+    for probe in spacers.map(start).collect::<Vec<_>>() {
+        let _ = probe.wait(limit);
     }
 }
 

@@ -4,11 +4,11 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::drive::{Description, Drive};
-use super::rooms::Place;
-use super::{Prober, unusable};
+use super::drive::{Description, Drive, describe};
+use super::prober::Prober;
+use super::rooms::{Place, tell_rooms_apart};
 use crate::disk::{Backend, Capacity, PAGE, is_out_of_room, is_own_shortage, label};
-use crate::pool::{Error, Result};
+use crate::pool::error::{Error, Result, unusable};
 use crate::text::{escape, escape_path};
 
 /// No disk's folder has such a name, so one that a crash leaves means nothing.
@@ -134,49 +134,51 @@ fn shared_fate_warnings(members: &[Member]) -> Vec<String> {
     on_one_drive.chain(on_one_machine).collect()
 }
 
-impl Prober {
-    /// Refuses a new disk that cannot do what a pool needs. `new` are paths and their clouds.
-    pub fn examine(&self, new: &[(&Path, &str)], peers: Vec<Peer>, limit: Duration) -> Result<Examined> {
-        let trials: Vec<_> = new.iter().map(|(path, _)| self.start(path, exercise)).collect();
-        let outcomes: Vec<_> = trials.iter().map(|trial| trial.wait(limit)).collect();
-        let mut to_clear: Vec<PathBuf> = Vec::new();
-        let mut verdict = Ok(());
-        for ((path, _), outcome) in new.iter().zip(outcomes) {
-            to_clear.extend(outcome.is_ok().then(|| path.to_path_buf()));
-            let outcome = outcome.map_err(|error| unusable(path, &error));
-            verdict = verdict
-                .and(outcome.and_then(|steps| steps.map_err(|(what, error)| unfit(path, what, &error))));
-        }
-        let examined = verdict.and_then(|()| self.compare(new, peers, limit));
-        self.each(&to_clear, limit, |root| label::erase(root, TRIAL_FOLDER));
-        examined
+/// Refuses a new disk that cannot do what a pool needs. `new` are paths and their clouds.
+pub fn examine(
+    prober: &Prober,
+    new: &[(&Path, &str)],
+    peers: Vec<Peer>,
+    limit: Duration,
+) -> Result<Examined> {
+    let trials: Vec<_> = new.iter().map(|(path, _)| prober.start(path, exercise)).collect();
+    let outcomes: Vec<_> = trials.iter().map(|trial| trial.wait(limit)).collect();
+    let mut to_clear: Vec<PathBuf> = Vec::new();
+    let mut verdict = Ok(());
+    for ((path, _), outcome) in new.iter().zip(outcomes) {
+        to_clear.extend(outcome.is_ok().then(|| path.to_path_buf()));
+        let outcome = outcome.map_err(|error| unusable(path, &error));
+        verdict =
+            verdict.and(outcome.and_then(|steps| steps.map_err(|(what, error)| unfit(path, what, &error))));
     }
+    let examined = verdict.and_then(|()| compare(prober, new, peers, limit));
+    prober.each(&to_clear, limit, |root| label::erase(root, TRIAL_FOLDER));
+    examined
+}
 
-    fn compare(&self, new: &[(&Path, &str)], peers: Vec<Peer>, limit: Duration) -> Result<Examined> {
-        let (mut members, mut places, mut capacities, mut warnings) =
-            (Vec::new(), Vec::new(), Vec::new(), Vec::new());
-        let folders: Vec<_> = new.iter().map(|(path, _)| path.join(TRIAL_FOLDER)).collect();
-        for ((&(path, cloud), folder), found) in new.iter().zip(&folders).zip(self.describe(&folders, limit))
-        {
-            let Description { capacity, drive, is_open_to_others } =
-                found.map_err(|error| unusable(path, &error))?;
-            warnings.extend(is_open_to_others.then(|| open_to_others_warning(path)));
-            places.push(Place { folder: folder.clone(), room: drive.room });
-            members.push(Member { path, cloud, drive, is_new: true });
-            capacities.push(capacity);
-        }
-        let folders: Vec<_> = peers.iter().map(|peer| peer.place.folder.clone()).collect();
-        for (Peer { path, cloud, place }, found) in peers.into_iter().zip(self.describe(&folders, limit)) {
-            let Ok(Description { capacity, drive, .. }) = found else { continue };
-            places.push(Place { room: place.room.or(drive.room).or(Some(capacity.device)), ..place });
-            members.push(Member { path, cloud, drive, is_new: false });
-        }
-        self.tell_rooms_apart(&mut places, limit, true);
-        members.iter_mut().zip(&places).for_each(|(member, place)| member.drive.room = place.room);
-        for (capacity, place) in capacities.iter_mut().zip(&places) {
-            capacity.device = place.room.unwrap_or(capacity.device);
-        }
-        warnings.extend(shared_fate_warnings(&members));
-        Ok(Examined { capacities, warnings })
+fn compare(prober: &Prober, new: &[(&Path, &str)], peers: Vec<Peer>, limit: Duration) -> Result<Examined> {
+    let (mut members, mut places, mut capacities, mut warnings) =
+        (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+    let folders: Vec<_> = new.iter().map(|(path, _)| path.join(TRIAL_FOLDER)).collect();
+    for ((&(path, cloud), folder), found) in new.iter().zip(&folders).zip(describe(prober, &folders, limit)) {
+        let Description { capacity, drive, is_open_to_others } =
+            found.map_err(|error| unusable(path, &error))?;
+        warnings.extend(is_open_to_others.then(|| open_to_others_warning(path)));
+        places.push(Place { folder: folder.clone(), room: drive.room });
+        members.push(Member { path, cloud, drive, is_new: true });
+        capacities.push(capacity);
     }
+    let folders: Vec<_> = peers.iter().map(|peer| peer.place.folder.clone()).collect();
+    for (Peer { path, cloud, place }, found) in peers.into_iter().zip(describe(prober, &folders, limit)) {
+        let Ok(Description { capacity, drive, .. }) = found else { continue };
+        places.push(Place { room: place.room.or(drive.room).or(Some(capacity.device)), ..place });
+        members.push(Member { path, cloud, drive, is_new: false });
+    }
+    tell_rooms_apart(prober, &mut places, limit, true);
+    members.iter_mut().zip(&places).for_each(|(member, place)| member.drive.room = place.room);
+    for (capacity, place) in capacities.iter_mut().zip(&places) {
+        capacity.device = place.room.unwrap_or(capacity.device);
+    }
+    warnings.extend(shared_fate_warnings(&members));
+    Ok(Examined { capacities, warnings })
 }

@@ -4,38 +4,24 @@
 //! logged as an ordinary checkpoint. The gap stays in the journal until the checkpoint's last
 //! record, so a repair that is cut short leaves a pool that is read-only and can be repaired again.
 
-pub(super) mod mend;
 pub mod report;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use self::mend::{Mended, Site};
 use self::report::RepairReport;
-use super::load::{Loaded, Reservations, Surveys};
+use super::load::{Loaded, Reservations};
+use super::mend::{Site, mend};
 use super::{Error, OpenOptions, Pool, Result};
 use crate::disk::{DiskId, Lane, SHARD_FOLDER};
-use crate::meta::index::Index;
 use crate::meta::journal::survey::assemble;
 use crate::meta::journal::{Quorum, sources};
-use crate::meta::replay::Replayed;
 use crate::meta::{self, Meta};
-use crate::store::Store;
 use crate::store::shard::ShardName;
 use crate::text::escape_path;
 
 const READ_ONLY: OpenOptions = OpenOptions { read_only: true, force: false };
 const ONLY_IN_THE_INDEX: &str = "part of the journal is on no disk, but nothing in it is lost";
-
-/// What loading knows of a pool that lacks, or may lack, committed changes.
-pub struct Loss {
-    pub cause: &'static str,
-    /// The scratch index that the pool is shown from.
-    pub index: Arc<dyn Index>,
-    pub replayed: Replayed,
-    /// None if no record was skipped, since the tables then agree as they are.
-    pub mended: Option<Mended>,
-}
 
 type Opener<'a> = &'a dyn Fn(OpenOptions) -> Result<Arc<Pool>>;
 
@@ -48,8 +34,8 @@ pub struct Repair<'a> {
 }
 
 struct Plan {
-    store: Store,
-    surveys: Surveys,
+    /// The pool as the mended index shows it.
+    mended: Loaded,
     strays: BTreeSet<(DiskId, ShardName)>,
 }
 
@@ -58,20 +44,20 @@ impl<'a> Repair<'a> {
         let mut repair = Self { open, pool: open(READ_ONLY)?, plan: None, report: RepairReport::default() };
         let (pool, report) = (&repair.pool, &mut repair.report);
         let (disks, history) = (&pool.disks, pool.meta.with_journal(|journal| journal.history.clone()));
-        let Some((loss, surveys)) = pool.loss.lock().take() else {
+        let Some((loss, surveys)) = pool.take_loss() else {
             let is_whole = |file: &_| assemble(disks.pool, &history, &sources(disks), *file).is_whole;
             report.cause = (!history.files.iter().all(is_whole)).then(|| ONLY_IN_THE_INDEX.into());
             return Ok(repair);
         };
-        let config = pool.config.lock().clone();
+        let config = pool.config();
         let site = Site { pool: disks.pool, surveys: &surveys, config: Some(&config) };
-        let mended = loss.mended.map_or_else(|| mend::mend(&site, &*loss.index, &loss.replayed), Ok)?;
-        let meta = Meta::new(disks.clone(), pool.host.home.clone(), history, loss.index, true);
-        let store = Store::open(disks.clone(), meta)?;
-        let record = &store.shape().record;
-        let absent = record.disks.iter().filter(|disk| !surveys.contains_key(&disk.id));
+        let mended = loss.mended.map_or_else(|| mend(&site, &*loss.index, &loss.replayed), Ok)?;
+        let meta = Meta::new(disks.clone(), pool.host().home.clone(), history, loss.index, true);
+        let loaded = Loaded::new(disks, meta, surveys, Reservations::default())?;
+        let record = &loaded.store.shape().record;
+        let absent = record.disks.iter().filter(|disk| !loaded.surveys.contains_key(&disk.id));
         *report = RepairReport {
-            cause: Some(loss.cause.into()),
+            cause: Some(loss.doubt.cause().into()),
             loses_changes: true,
             lost_commits: loss.replayed.lost_commits,
             intact_until: loss.replayed.intact_until,
@@ -81,13 +67,13 @@ impl<'a> Repair<'a> {
             pool_record_rebuilt: mended.has_new_pool_record,
             repaired: false,
         };
-        repair.plan = Some(Plan { store, surveys, strays: mended.strays });
+        repair.plan = Some(Plan { mended: loaded, strays: mended.strays });
         Ok(repair)
     }
 
     /// Why it would be refused, so that nobody is asked in vain.
     pub fn check(&self, force: bool) -> Result<()> {
-        let Some(Plan { store, surveys, .. }) = &self.plan else { return Ok(()) };
+        let Some(Plan { mended: Loaded { store, surveys, .. }, .. }) = &self.plan else { return Ok(()) };
         store.force_quorum(surveys.len());
         store.shape().check(&surveys.keys().copied().collect::<Vec<_>>()).map_err(|reason| {
             Error::Refused(format!(
@@ -119,18 +105,19 @@ impl<'a> Repair<'a> {
         Ok(RepairReport { repaired: true, ..self.report.clone() })
     }
 
-    fn log_mended(&self, Plan { store, surveys, strays }: Plan) -> Result<()> {
+    fn log_mended(&self, Plan { mended: loaded, strays }: Plan) -> Result<()> {
         // First, because a writable pool deletes the shards that no record names.
-        for (link, name) in strays.into_iter().filter_map(|(id, name)| Some((&surveys.get(&id)?.0, name))) {
+        for (link, name) in
+            strays.into_iter().filter_map(|(id, name)| Some((&loaded.surveys.get(&id)?.0, name)))
+        {
             let renamed = link.run(Lane::Sync, move |backend| {
                 backend.rename(&name.path(), &format!("{}.lost", name.path()))?;
                 backend.sync_folder(SHARD_FOLDER)
             });
             renamed.wait().map_err(meta::Error::Disk)?;
         }
-        store.meta.with_journal(|journal| journal.has_gaps = true);
-        let (host, config) = (&self.pool.host, self.pool.config.lock().clone());
-        let loaded = Loaded { store, surveys, reservations: Reservations::default() };
+        loaded.meta.with_journal(|journal| journal.has_gaps = true);
+        let (host, config) = (self.pool.host(), self.pool.config());
         let mended = Pool::assemble(host, &config, OpenOptions { read_only: false, force: true }, loaded)?;
         // Opening has logged the checkpoint, unless something stopped it that this will name.
         let logged =

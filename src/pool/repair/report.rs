@@ -2,6 +2,8 @@
 
 use serde::Serialize;
 
+pub use crate::pool::mend::{AffectedFile, Problem};
+
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct RepairReport {
     /// What is wrong with the journal. None if there is nothing to repair.
@@ -20,35 +22,4 @@ pub struct RepairReport {
     /// The pool's list of disks was lost or out of date, and is made from the configuration.
     pub pool_record_rebuilt: bool,
     pub repaired: bool,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-pub struct AffectedFile {
-    /// From the pool's root, as it is after the repair.
-    pub path: String,
-    pub problem: Problem,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Problem {
-    BytesLost,
-    BytesUncertain,
-    AttributesLost,
-    NameLost,
-    Removed,
-    Salvaged,
-}
-
-impl Problem {
-    pub fn describe(self) -> &'static str {
-        match self {
-            Self::BytesLost => "some bytes are lost, and reading them fails",
-            Self::BytesUncertain => "some bytes may be out of date, or zeros",
-            Self::AttributesLost => "its owner, mode, times or extended attributes are lost",
-            Self::NameLost => "its name is lost",
-            Self::Removed => "only the name is left, and it is removed",
-            Self::Salvaged => "stored bytes that no file points at any more",
-        }
-    }
 }

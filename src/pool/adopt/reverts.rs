@@ -9,10 +9,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::{Duration, Instant};
 
-use super::Pool;
+use parking_lot::Mutex;
+
 use crate::disk::{Backend, DiskId, Lane, Link, Ticket, is_file_damage};
 use crate::meta::journal::CommitId;
 use crate::meta::records::SegmentId;
+use crate::pool::layers::Layers;
 use crate::store::Layout;
 use crate::store::shard::ShardName;
 
@@ -21,9 +23,14 @@ const OLD_SHARDS: usize = 8;
 /// The answer of a disk that takes longer is left for the next look.
 const ANSWER_WAIT: Duration = Duration::from_millis(200);
 
+pub struct Lookout {
+    layers: Layers,
+    seen: Mutex<Seen>,
+}
+
 /// What the last look saw.
 #[derive(Default)]
-pub struct Lookout {
+struct Seen {
     head: CommitId,
     /// Each segment as it was, and the head at which it was first seen so.
     segments: BTreeMap<SegmentId, (Arc<Layout>, CommitId)>,
@@ -50,7 +57,7 @@ fn absent_or_short(backend: &dyn Backend, mut expected: Expected) -> io::Result<
     backend.check_present().map(|()| expected)
 }
 
-impl Lookout {
+impl Seen {
     fn shards_to_check(&mut self, layouts: Vec<Arc<Layout>>, head: CommitId) -> BTreeMap<DiskId, Expected> {
         let is_first_look = self.head == CommitId::default();
         let since = |layout: &Arc<Layout>| match self.segments.get(&layout.id) {
@@ -90,48 +97,60 @@ fn last_written(layout: &Layout) -> u64 {
     layout.shards().map(|(_, shard)| shard.generation).fold(layout.id, u64::max)
 }
 
-impl Pool {
+impl Lookout {
+    pub fn new(layers: Layers) -> Self {
+        Self { layers, seen: Mutex::default() }
+    }
+
+    /// Whether some disk has yet to answer the last look, so that another call of `look` is needed.
+    pub fn awaits_answers(&self) -> bool {
+        self.seen.try_lock().is_none_or(|seen| !seen.unanswered.is_empty())
+    }
+
     /// Puts in doubt the disks that have lost recent files, so that they are caught up, inventoried
     /// and healed. It does no I/O unless there has been a commit since the last call.
-    pub fn look_for_reverts(&self) {
-        let (mut lookout, head) = (self.lookout.lock(), self.meta.summary().head);
-        if head != lookout.head && self.store.has_epoch() {
-            self.ask_disks(&mut lookout, head);
+    pub fn look(&self) -> bool {
+        let (mut seen, head) = (self.seen.lock(), self.layers.meta.summary().head);
+        if head != seen.head && self.layers.store.has_epoch() {
+            self.ask_disks(&mut seen, head);
         }
-        let deadline = Instant::now() + ANSWER_WAIT;
-        lookout.unanswered.retain(|(id, link, answer)| match answer.wait_until(deadline) {
+        let (deadline, mut has_found_loss) = (Instant::now() + ANSWER_WAIT, false);
+        seen.unanswered.retain(|(id, link, answer)| match answer.wait_until(deadline) {
             None => link.is_online(),
             Some(lost) => {
-                lost.iter().flatten().for_each(|(file, _)| self.note_loss(*id, link, *file));
+                for (file, _) in lost.iter().flatten() {
+                    has_found_loss |= self.note_loss(*id, link, *file);
+                }
                 false
             }
         });
+        has_found_loss
     }
 
-    fn ask_disks(&self, lookout: &mut Lookout, head: CommitId) {
-        let layouts = self.store.segments().iter().map(|segment| segment.layout()).collect();
-        let mut shards = lookout.shards_to_check(layouts, head);
+    fn ask_disks(&self, seen: &mut Seen, head: CommitId) {
+        let layouts = self.layers.store.segments().iter().map(|segment| segment.layout()).collect();
+        let mut shards = seen.shards_to_check(layouts, head);
         // An append notices a short file by itself, but beginning a new file does not.
         let (files, members) =
-            self.meta.with_journal(|journal| (journal.history.files.clone(), journal.member_ids()));
-        let recent = &files[files.partition_point(|file| file.first <= lookout.head).saturating_sub(1)..];
-        lookout.head = head;
-        for (id, link) in self.links().into_iter().filter(|(_, link)| link.is_online()) {
+            self.layers.meta.with_journal(|journal| (journal.history.files.clone(), journal.member_ids()));
+        let recent = &files[files.partition_point(|file| file.first <= seen.head).saturating_sub(1)..];
+        seen.head = head;
+        for (id, link) in self.layers.links().into_iter().filter(|(_, link)| link.is_online()) {
             let mut expected = shards.remove(&id).unwrap_or_default();
             let journal = recent.iter().map(|file| (File::Journal(file.first), file.len));
             expected.extend(journal.filter(|_| members.contains(&id)));
             let answer = link.run(Lane::Read, move |backend| absent_or_short(backend, expected));
-            lookout.unanswered.push((id, link, answer));
+            seen.unanswered.push((id, link, answer));
         }
     }
 
     /// A file that gc, heal or a checkpoint has deleted meanwhile is no loss.
-    fn note_loss(&self, id: DiskId, link: &Link, file: File) {
+    fn note_loss(&self, id: DiskId, link: &Link, file: File) -> bool {
         let is_wanted = match file {
-            File::Shard(name) => self.store.segment(name.segment).is_some_and(|segment| {
+            File::Shard(name) => self.layers.store.segment(name.segment).is_some_and(|segment| {
                 segment.layout().shards().any(|(_, shard)| ShardName::new(name.segment, shard) == name)
             }),
-            File::Journal(first) => self.meta.with_journal(|journal| {
+            File::Journal(first) => self.layers.meta.with_journal(|journal| {
                 let is_listed = journal.history.files.iter().any(|file| file.first == first);
                 if is_listed {
                     link.counters.checksum_errors.fetch_add(1, Relaxed);
@@ -141,5 +160,6 @@ impl Pool {
             }),
         };
         link.is_in_doubt.fetch_or(is_wanted, SeqCst);
+        is_wanted
     }
 }

@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::io;
 
-use super::Site;
+use super::site::Site;
 use crate::disk::{Backend, DiskId, Lane, PAGE, PoolId, SHARD_FOLDER, is_confined_to_file, is_file_damage};
 use crate::meta::records::SegmentId;
 use crate::meta::{Error, Result};
-use crate::pool::load::Surveys;
+use crate::pool::surveys::Surveys;
 use crate::store::shard::{ShardHeader, ShardName};
 
 pub type ShardFile = (DiskId, ShardName);

@@ -4,15 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::sync::Arc;
 
-use super::Site;
 use super::shards::ShardFiles;
+use super::site::Site;
 use super::tables::{Row, Tables};
 use crate::code::{CodeSpec, MAX_NODES, presets};
 use crate::disk::DiskId;
 use crate::meta::key::Table;
 use crate::meta::records::{CloudRecord, CodeRecord, DiskRecord, MatrixRecord, PoolRecord, SegmentRecord};
-use crate::pool::draft::{code_record, fresh_disk_id};
-use crate::pool::init::first_record;
+use crate::pool::draft::{code_record, first_record, fresh_disk_id};
 use crate::pool::{Error, Result};
 use crate::store::{NamedCode, Shape};
 

@@ -4,46 +4,16 @@
 //! neither, the pools that are found are judged by what they record: their name and their disks' paths.
 
 use std::collections::BTreeSet;
-use std::fs;
-use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
-use super::{Host, Loader, Sighting};
+use super::sight::Sighting;
 use crate::config::{self, Config};
 use crate::disk::PoolId;
-use crate::meta::home::{Home, Homeless};
 use crate::meta::records::PoolRecord;
-use crate::pool::probe::configured_paths;
+use crate::pool::paths::configured_paths;
+use crate::pool::tie::describe;
 use crate::pool::{Error, Result};
 use crate::text::{escape, escape_path};
-
-/// The pool that a configuration is tied to, if it is yet.
-pub fn tied_pool(config: &Config, home: &dyn Home) -> Option<PoolId> {
-    config.id.map(PoolId).or_else(|| Some(home.witness()?.pool))
-}
-
-/// Holds the path of the configuration that last wrote to a pool with this state directory.
-fn owner_file(config: &Config) -> PathBuf {
-    config.state_dir.join("configuration")
-}
-
-/// Whether what the state directory remembers binds this configuration. If it was copied from
-/// elsewhere, or another file takes turns with it, it only serves as a hint.
-pub(super) fn owns_state(config: &Config) -> bool {
-    fs::read(owner_file(config)).is_ok_and(|owner| owner == config.file.as_os_str().as_bytes())
-}
-
-/// If this fails, the pool is still known by its name and its paths.
-pub fn claim_state(config: &Config) {
-    if !owns_state(config) {
-        let _ = fs::write(owner_file(config), config.file.as_os_str().as_bytes());
-    }
-}
-
-/// Names a pool in a sentence.
-pub fn describe(pool: PoolId, name: Option<&str>) -> String {
-    name.map_or_else(|| format!("id {pool}"), |name| format!("{} (id {pool})", escape(name.as_bytes())))
-}
 
 /// A pool that has disks at the configured paths.
 pub(super) struct Candidate {
@@ -130,46 +100,40 @@ fn refuse_namesakes(config: &Config, one: &Candidate, other: &Candidate) -> Erro
     ))
 }
 
-impl Loader<'_> {
-    /// Reads a candidate's record without locking its disks or touching the state directory.
-    pub(super) fn look_into(&self, candidate: &mut Candidate, sightings: &[Sighting]) {
-        let host = Host { machine: self.host.machine.clone(), home: std::sync::Arc::new(Homeless) };
-        let mut claim = |_, _| Ok(());
-        if let Ok(loaded) =
-            Loader::onlooker(&host, self.timeout, &mut claim).load_pool(candidate.pool, sightings)
-        {
-            candidate.learn(&loaded.store.shape().record);
-            loaded.abandon();
-        }
+/// For a configuration that is not tied to a pool yet. There is at least one candidate.
+pub fn choose(
+    config: &Config,
+    candidates: &[Candidate],
+    look_at: impl Fn(&[PathBuf]) -> Result<Vec<Sighting>>,
+) -> Result<PoolId> {
+    let rank = |candidate: &Candidate| (candidate.disks_in_place(), candidate.found_at.len());
+    let mut named: Vec<_> = candidates.iter().filter(|found| found.may_be_called(&config.name)).collect();
+    named.sort_by_key(|candidate| rank(candidate));
+    match named[..] {
+        [.., second, best] if rank(second) == rank(best) => Err(refuse_namesakes(config, best, second)),
+        [.., best] => check_not_swapped(config, best, look_at).map(|()| best.pool),
+        [] => match candidates.iter().rfind(|candidate| candidate.is_being_renamed(config)) {
+            Some(renamed) => Ok(renamed.pool),
+            None => Err(refuse(config, None, &candidates[candidates.len() - 1])),
+        },
     }
+}
 
-    /// For a configuration that is not tied to a pool yet. There is at least one candidate.
-    pub(super) fn choose(&self, config: &Config, candidates: &[Candidate]) -> Result<PoolId> {
-        let rank = |candidate: &Candidate| (candidate.disks_in_place(), candidate.found_at.len());
-        let mut named: Vec<_> = candidates.iter().filter(|found| found.may_be_called(&config.name)).collect();
-        named.sort_by_key(|candidate| rank(candidate));
-        match named[..] {
-            [.., second, best] if rank(second) == rank(best) => Err(refuse_namesakes(config, best, second)),
-            [.., best] => self.check_not_swapped(config, best).map(|()| best.pool),
-            [] => match candidates.iter().rfind(|candidate| candidate.is_being_renamed(config)) {
-                Some(renamed) => Ok(renamed.pool),
-                None => Err(refuse(config, None, &candidates[candidates.len() - 1])),
-            },
-        }
+/// A pool with no disk in its place was moved, unless a namesake has taken that place in exchange.
+fn check_not_swapped(
+    config: &Config,
+    candidate: &Candidate,
+    look_at: impl Fn(&[PathBuf]) -> Result<Vec<Sighting>>,
+) -> Result<()> {
+    if candidate.disks_in_place() > 0 {
+        return Ok(());
     }
-
-    /// A pool with no disk in its place was moved, unless a namesake has taken that place in exchange.
-    fn check_not_swapped(&self, config: &Config, candidate: &Candidate) -> Result<()> {
-        if candidate.disks_in_place() > 0 {
-            return Ok(());
-        }
-        let (configured, mut left) = (configured_paths(config), candidate.recorded_at.clone());
-        left.retain(|path| !configured.contains(path));
-        let is_namesake =
-            |other: &&Candidate| other.pool != candidate.pool && other.name.as_ref() == Some(&config.name);
-        match Candidate::all(&self.sight(&left)?.sightings).iter().rfind(is_namesake) {
-            Some(other) => Err(refuse_namesakes(config, candidate, other)),
-            None => Ok(()),
-        }
+    let (configured, mut left) = (configured_paths(config), candidate.recorded_at.clone());
+    left.retain(|path| !configured.contains(path));
+    let is_namesake =
+        |other: &&Candidate| other.pool != candidate.pool && other.name.as_ref() == Some(&config.name);
+    match Candidate::all(&look_at(&left)?).iter().rfind(is_namesake) {
+        Some(other) => Err(refuse_namesakes(config, candidate, other)),
+        None => Ok(()),
     }
 }

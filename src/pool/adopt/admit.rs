@@ -1,0 +1,64 @@
+//! Putting one labelled disk to work in an open pool.
+
+use std::path::Path;
+
+use super::inspect::Inspections;
+use crate::disk::label::{Label, LabelError};
+use crate::disk::{Condition, DiskId, Lane, is_out_of_room};
+use crate::meta;
+use crate::meta::journal::survey::Survey;
+use crate::pool::layers::Layers;
+use crate::pool::surveys::facts_of;
+use crate::pool::{Error, Result};
+use crate::text::escape_path;
+
+/// Puts the labelled disk at `path` to work. Nothing is written to one that has forked.
+pub fn admit(layers: &Layers, inspections: &Inspections, id: DiskId, path: &Path) -> Result<()> {
+    let Layers { store, meta, disks, .. } = layers;
+    let disk = disks.get_or_add(id);
+    let (known, identity) = (disk.sound_link(), (disks.pool, id));
+    let link = known.clone().unwrap_or_else(|| disks.connect(&disk, path));
+    let label = link.run(Lane::Read, move |backend| {
+        backend.check_present().and_then(|()| Label::read(backend, "", identity))
+    });
+    if let Err(error @ (LabelError::UnknownVersion(_) | LabelError::UnknownFeatures(_))) =
+        label.wait().map_err(meta::Error::Disk)?
+    {
+        return Err(Error::Refused(error.to_string()));
+    }
+    let survey = Survey::start(disks.pool, &link).wait().map_err(meta::Error::Disk)?;
+    if meta.with_journal(|journal| facts_of(id, &survey).has_forked_from(&journal.history)) {
+        link.cut();
+        return Err(meta::Error::Forked.into());
+    }
+    layers.count_lost_journal(id, &link, &survey);
+    if store.has_epoch() && meta.failure().is_none() {
+        // Tried first by itself, since a hang or a failure while joining would hold up commits.
+        let trial = link.run(Lane::Sync, |backend| {
+            crate::disk::reserve::spend_if_full(backend, || backend.replace("trial", &[0; 512]))?;
+            backend.remove("trial")
+        });
+        let trial = trial.wait().map_err(meta::Error::Disk);
+        if known.is_none() {
+            disks.attach(&disk, link.clone());
+        }
+        match trial.and_then(|()| meta.admit(id, &link, &survey, &*store.shape())) {
+            // A full disk can still be read, and deleted from.
+            Err(meta::Error::Disk(error)) if is_out_of_room(&error) => {}
+            admitted => admitted?,
+        }
+    } else if known.is_none() {
+        disks.attach(&disk, link.clone());
+    }
+    let _ = link.measure().wait();
+    if link.condition() == Condition::Joining {
+        log::debug!("disk {} is online", escape_path(path));
+    }
+    if !store.has_epoch() && meta.with_journal(|journal| survey.is_behind(&journal.history)) {
+        store.note_behind(id);
+    }
+    inspections.recall_room(id, &link);
+    link.set_online();
+    inspections.add(id);
+    Ok(())
+}

@@ -1,0 +1,44 @@
+//! The layers below an open pool, which all of its parts work on.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Result;
+use crate::disk::{Condition, DiskId, Disks, Link};
+use crate::fs::Filesystem;
+use crate::meta::Meta;
+use crate::meta::journal::survey::Survey;
+use crate::store::Store;
+use crate::text::escape_path;
+
+#[derive(Clone)]
+pub struct Layers {
+    pub fs: Arc<Filesystem>,
+    pub store: Arc<Store>,
+    pub meta: Arc<Meta>,
+    pub disks: Arc<Disks>,
+}
+
+impl Layers {
+    /// The link of each disk that has not gone, whether it is online, faulted or still joining.
+    pub fn links(&self) -> BTreeMap<DiskId, Arc<Link>> {
+        let links = self.disks.all().into_iter().filter_map(|disk| Some((disk.id, disk.link()?)));
+        links.filter(|(_, link)| link.condition() != Condition::Gone).collect()
+    }
+
+    /// Cuts the journal down to the live keys.
+    pub fn checkpoint(&self) -> Result<()> {
+        self.meta.request_checkpoint();
+        Ok(self.store.finish_checkpoint()?)
+    }
+
+    /// Counts an error against a recorded disk that has no journal. A disk is given its journal before the
+    /// pool's record names it, so such a disk has lost it.
+    pub fn count_lost_journal(&self, id: DiskId, link: &Link, survey: &Survey) {
+        if survey.head.is_none() && self.store.shape().record.disk(id).is_some() {
+            log::warn!("nothing is left of the journal on {}", escape_path(&link.path));
+            link.counters.checksum_errors.fetch_add(1, Relaxed);
+        }
+    }
+}

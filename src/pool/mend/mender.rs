@@ -1,0 +1,39 @@
+//! What the steps of mending share: the tables, and what has been found so far.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::problem::Problem;
+use super::tables::Tables;
+use crate::meta::Result;
+use crate::meta::extents::Mapping;
+use crate::meta::key::Table;
+use crate::meta::records::{Ino, Inode, ROOT, Time};
+
+pub struct Mender<'a> {
+    pub tables: Tables<'a>,
+    pub name_key: [u8; 32],
+    pub last_ino: Ino,
+    pub problems: BTreeSet<(Ino, Problem)>,
+    /// Entries that were dropped for want of an inode, by directory.
+    pub removed: BTreeMap<Ino, Vec<Vec<u8>>>,
+    pub lost_and_found: Option<Ino>,
+}
+
+impl Mender<'_> {
+    /// It belongs to the owner of the root, and is closed to others, since its own mode is not known.
+    pub fn blank_inode(&self, kind: u32) -> Result<Inode> {
+        let own = || (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+        let (uid, gid) = self.tables.inode(ROOT)?.map_or_else(own, |root| (root.uid, root.gid));
+        let (mode, now) = (kind | if kind == libc::S_IFREG { 0o600 } else { 0o700 }, Time::now());
+        Ok(Inode { mode, uid, gid, links: 1, atime: now, mtime: now, ctime: now, ..Inode::default() })
+    }
+
+    pub fn add_inode(&mut self, inode: &Inode) -> Result<Ino> {
+        self.last_ino = self.last_ino.saturating_add(1);
+        self.tables.put_inode(self.last_ino, inode).map(|()| self.last_ino)
+    }
+
+    pub fn put_mapping(&self, ino: Ino, Mapping { start, extent }: Mapping) -> Result<()> {
+        self.tables.put(&Table::Extent.key(&[ino, start]), &extent)
+    }
+}

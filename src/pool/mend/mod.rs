@@ -1,0 +1,86 @@
+//! Making the tables agree again after records of the journal were skipped.
+//!
+//! [`mend`] changes only the scratch index that it is given, and never a disk. It throws no stored byte away:
+//! bytes that no file points at any more become files in `lost+found`. Memory holds the segments, as it does
+//! in any open pool, and the findings. What must be noted for each inode is noted in the index itself, so that
+//! a pool of any number of files can be mended.
+
+mod contents;
+mod inodes;
+mod mender;
+mod names;
+mod problem;
+mod runs;
+mod segments;
+mod shape;
+mod shards;
+mod site;
+mod tables;
+mod usage;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use self::contents::{mend_contents, restore_extents};
+use self::inodes::mend_inodes;
+use self::mender::Mender;
+use self::names::{mend_names, path_of};
+pub use self::problem::{AffectedFile, Problem};
+use self::segments::Segments;
+use self::shards::ShardFiles;
+pub use self::site::Site;
+use self::tables::Tables;
+use self::usage::{mend_counts, mend_references, mend_usage};
+use super::Result;
+use crate::disk::DiskId;
+use crate::meta::index::Index;
+use crate::meta::replay::Replayed;
+use crate::store::shard::ShardName;
+use crate::text::escape;
+
+pub struct Mended {
+    pub files: Vec<AffectedFile>,
+    /// Shards that may hold data, and that no record names even now.
+    pub strays: BTreeSet<(DiskId, ShardName)>,
+    pub has_new_pool_record: bool,
+}
+
+pub fn mend(site: &Site, index: &dyn Index, replayed: &Replayed) -> Result<Mended> {
+    let tables = Tables(index);
+    let files = ShardFiles::list(site)?;
+    let (shape, codes, has_new_pool_record) = shape::mend(site, tables, &files)?;
+    let mut segments = Segments::load(tables, files, shape, codes)?;
+
+    let mut mender = Mender {
+        tables,
+        name_key: site.pool.key("names", &[]),
+        last_ino: inodes::last_that_may_be_used(tables, replayed.lost_commits)?,
+        problems: replayed.written_across.iter().map(|ino| (*ino, Problem::BytesUncertain)).collect(),
+        removed: BTreeMap::new(),
+        lost_and_found: None,
+    };
+    restore_extents(&mut mender, &segments)?;
+    mend_inodes(&mut mender)?;
+    segments.recover(tables)?;
+    mend_contents(&mut mender, &mut segments)?;
+    mend_names(&mut mender)?;
+    mend_references(&mender)?;
+    mend_usage(&mut mender, &mut segments)?;
+    mend_counts(&mender)?;
+    let strays = segments.save(tables)?;
+    Ok(Mended { files: affected_files(&mender)?, strays, has_new_pool_record })
+}
+
+fn affected_files(mender: &Mender) -> Result<Vec<AffectedFile>> {
+    let mut files = Vec::new();
+    for &(ino, problem) in &mender.problems {
+        let path = path_of(mender, ino)?.map(|path| if path.is_empty() { "/".into() } else { escape(&path) });
+        files.extend(path.map(|path| AffectedFile { path, problem }));
+    }
+    for (directory, names) in &mender.removed {
+        let Some(folder) = path_of(mender, *directory)? else { continue };
+        let path = |name: &Vec<u8>| escape(&[&folder, &b"/"[..], name].concat());
+        files.extend(names.iter().map(|name| AffectedFile { path: path(name), problem: Problem::Removed }));
+    }
+    files.sort_unstable();
+    Ok(files)
+}

@@ -1,0 +1,99 @@
+//! What follows from the extents: back-references, each segment's usage, and the totals.
+
+use std::ops::Range;
+
+use super::mender::Mender;
+use super::names::{mend_links, put_in_lost_and_found};
+use super::problem::Problem;
+use super::segments::Segments;
+use super::tables::Row;
+use crate::meta::Result;
+use crate::meta::extents::Mapping;
+use crate::meta::key::Table;
+use crate::meta::records::{Extent, Inode, SegmentId, Totals, Usage};
+
+pub fn mend_references(mender: &Mender) -> Result<()> {
+    let tables = mender.tables;
+    for row in tables.all(Table::Reference) {
+        let Row { key, numbers: [segment, ino, start], value: (offset, len) } = row?;
+        if tables.get(&Table::Extent.key(&[ino, start]))? != Some(Extent::new(segment, offset, len)) {
+            tables.delete(&key)?;
+        }
+    }
+    for row in tables.all::<2, Extent>(Table::Extent) {
+        let Row { numbers: [ino, start], value: extent, .. } = row?;
+        let key = Table::Reference.key(&[extent.segment, ino, start]);
+        if tables.get::<()>(&key)?.is_none() {
+            tables.put(&key, &(extent.offset, extent.len))?;
+        }
+    }
+    Ok(())
+}
+
+/// A segment's usage, and the ranges of its first `data_bytes` that nothing points at.
+fn count_usage(mender: &Mender, segment: SegmentId, data_bytes: u64) -> Result<(Usage, Vec<Range<u64>>)> {
+    let references = mender.tables.rows::<3, (u64, u64)>(Table::Reference.under(&[segment]));
+    let mut references = references.map(|row| Ok(row?.value)).collect::<Result<Vec<_>>>()?;
+    references.sort_unstable();
+    let (mut usage, mut covered, mut unused) = (Usage::default(), 0, Vec::new());
+    for (offset, len) in references {
+        unused.extend((covered < offset).then_some(covered..offset));
+        usage.referenced += len;
+        usage.live += (offset + len).saturating_sub(offset.max(covered));
+        covered = covered.max(offset + len);
+    }
+    unused.extend((covered < data_bytes).then_some(covered..data_bytes));
+    Ok((usage, unused))
+}
+
+/// No commit has called dead what only lost records pointed at. It becomes a file, for its owner to judge.
+pub fn mend_usage(mender: &mut Mender, segments: &mut Segments) -> Result<()> {
+    let tables = mender.tables;
+    for (id, layout) in segments.layouts.clone() {
+        let (key, (mut usage, unused)) =
+            (Table::Usage.key(&[id]), count_usage(mender, id, layout.data_bytes())?);
+        let recorded = tables.get::<Usage>(&key)?.unwrap_or_default();
+        let has_lost_references = usage.referenced == 0 || usage.referenced < recorded.referenced;
+        if has_lost_references && !unused.is_empty() && !segments.gone.contains(&id) {
+            let bytes = salvage(mender, id, unused)?;
+            (usage.referenced, usage.live) = (usage.referenced + bytes, usage.live + bytes);
+        }
+        if usage.referenced > 0 {
+            tables.put(&key, &usage)?;
+        } else {
+            segments.layouts.remove(&id);
+            tables.delete(&Table::Segment.key(&[id]))?;
+        }
+    }
+    for row in tables.all::<1, ()>(Table::Usage) {
+        let Row { key, numbers: [id], .. } = row?;
+        if !segments.layouts.contains_key(&id) {
+            tables.delete(&key)?;
+        }
+    }
+    Ok(())
+}
+
+/// Makes a file of these ranges, one after another, and returns its size.
+fn salvage(mender: &mut Mender, segment: SegmentId, ranges: Vec<Range<u64>>) -> Result<u64> {
+    let size = ranges.iter().map(|range| range.end - range.start).sum();
+    let ino = mender.add_inode(&Inode { size, allocated: size, ..mender.blank_inode(libc::S_IFREG)? })?;
+    let mut start = 0;
+    for range in ranges {
+        let extent = Extent::new(segment, range.start, range.end - range.start);
+        mender.put_mapping(ino, Mapping { start, extent })?;
+        mender.tables.put(&Table::Reference.key(&[segment, ino, start]), &(extent.offset, extent.len))?;
+        start += extent.len;
+    }
+    put_in_lost_and_found(mender, ino, &format!("segment-{segment:016x}"))?;
+    mender.problems.insert((ino, Problem::Salvaged));
+    Ok(size)
+}
+
+pub fn mend_counts(mender: &Mender) -> Result<()> {
+    let mut totals = Totals { last_ino: mender.last_ino, inodes: mend_links(mender)?, live_bytes: 0 };
+    for row in mender.tables.all::<1, Usage>(Table::Usage) {
+        totals.live_bytes += row?.value.live;
+    }
+    mender.tables.put(&Table::Totals.key(&[]), &totals)
+}

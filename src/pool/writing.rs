@@ -1,0 +1,211 @@
+//! Whether an open pool takes writes: beginning its first epoch, following remounts, and closing.
+//!
+//! [`verdict`] decides whether the disks that are here may be written. This file acts on that decision.
+
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use super::host::Host;
+use super::layers::Layers;
+use super::surveys::{Surveys, facts_of};
+use super::verdict::{self, OpenOptions, WritingFacts};
+use super::{Error, Result};
+use crate::disk::DiskId;
+use crate::meta::journal::Quorum;
+use crate::meta::journal::survey::Survey;
+use crate::store;
+use crate::text::escape_path;
+
+/// These two reasons to be read-only are the owner's wish. Any other makes the pool degraded.
+const OPENED_READ_ONLY: &str = "it was opened read-only";
+const BEING_UNMOUNTED: &str = "it is being unmounted";
+const NEWER_ELSEWHERE: &str = "the disks that came later hold newer changes; mount again";
+
+pub struct Writing {
+    layers: Layers,
+    host: Host,
+    force: bool,
+    /// Why loading found that the pool must not be written. No remount or returning disk lifts this.
+    objection: Option<String>,
+    /// The pool is to take writes whenever enough disks are here.
+    is_wanted: AtomicBool,
+}
+
+impl Writing {
+    pub fn new(layers: Layers, host: Host, options: OpenOptions, objection: Option<String>) -> Self {
+        let is_wanted = (objection.is_none() && !options.read_only).into();
+        Self { layers, host, force: options.force, objection, is_wanted }
+    }
+
+    pub fn is_wanted(&self) -> bool {
+        self.is_wanted.load(SeqCst)
+    }
+
+    /// Makes a pool that has just been loaded writable, or records why it is not.
+    pub fn start(&self, surveys: &Surveys) -> Result<()> {
+        if self.is_wanted() {
+            return self.begin_epoch(surveys);
+        }
+        self.layers.store.close_for_writing(self.objection.as_deref().unwrap_or(OPENED_READ_ONLY).into());
+        Ok(())
+    }
+
+    /// Whether the pool is to be written, but has not yet had the disks to begin an epoch.
+    pub fn awaits_disks(&self) -> bool {
+        !self.layers.store.has_epoch() && self.is_wanted() && self.layers.meta.failure().is_none()
+    }
+
+    /// Makes a pool that awaits disks writable if enough of them are online by now. Surveying them is costly,
+    /// so once their number suffices, `may_survey` is asked whether it is time for another try.
+    pub fn start_if_now_possible(&self, may_survey: impl FnOnce() -> bool) {
+        if !self.awaits_disks() {
+            return;
+        }
+        let Layers { store, meta, disks, .. } = &self.layers;
+        let mut links = self.layers.links();
+        links.retain(|_, link| link.is_online());
+        if let Err(reason) = self.judge_by_count(&Vec::from_iter(links.keys().copied())) {
+            return store.close_for_writing(reason);
+        }
+        if !may_survey() {
+            return;
+        }
+        let survey =
+            |(id, link)| Survey::start(disks.pool, &link).wait().ok().map(|survey| (id, (link, survey)));
+        let surveys: Surveys = links.into_iter().filter_map(survey).collect();
+        let newest = Survey::best_history(surveys.values().map(|(_, survey)| survey), None);
+        let is_newest =
+            meta.with_journal(|journal| verdict::is_still_newest(&journal.history, newest.as_ref()));
+        if !is_newest || self.begin_epoch(&surveys).is_err() {
+            self.is_wanted.store(false, SeqCst);
+            store.close_for_writing(NEWER_ELSEWHERE.into());
+        } else if store.has_epoch() {
+            log::debug!("enough disks are here: the pool is writable");
+        }
+    }
+
+    /// Takes the disks over and opens the store for writing, or else records why not. Fails only if another
+    /// writer has committed since `surveys` were taken.
+    fn begin_epoch(&self, surveys: &Surveys) -> Result<()> {
+        let Layers { fs, store, meta, .. } = &self.layers;
+        let present = Vec::from_iter(surveys.keys().copied());
+        let judged = self.with_facts(&present, surveys, |facts| {
+            facts.forced_quorum().inspect(|disks| store.force_quorum(*disks));
+            self.judge(facts)
+        });
+        if let Err(reason) = judged {
+            store.close_for_writing(reason);
+            return Ok(());
+        }
+        let shape = store.shape();
+        let claimed: Vec<_> = surveys.values().map(|(link, survey)| (link.clone(), survey)).collect();
+        meta.with_journal(|journal| journal.take_over(&claimed))?;
+        for (id, (link, survey)) in surveys {
+            if let Err(error) = meta.with_journal(|journal| journal.admit(*id, link, survey, &*shape)) {
+                log::warn!("the journal on {} cannot be written: {error}", escape_path(&link.path));
+            }
+        }
+        // Records that could not be copied may be on a disk that was counted above and has failed since.
+        // So after a gap, the disks that were really admitted must suffice by themselves.
+        let has_gaps = meta.with_journal(|journal| journal.has_gaps);
+        if has_gaps && let Err(reason) = self.judge_by_count(&meta.summary().members) {
+            store.close_for_writing(reason);
+            return Ok(());
+        }
+        match store.open_for_writing() {
+            Ok(()) => {
+                // Until a checkpoint the index may be the only whole copy, and a crash would discard it.
+                if has_gaps {
+                    let _ = self.layers.checkpoint();
+                }
+                let _ = fs.reap_orphans();
+            }
+            Err(error) => store.close_for_writing(error.to_string()),
+        }
+        Ok(())
+    }
+
+    fn with_facts<T>(
+        &self,
+        present: &[DiskId],
+        surveys: &Surveys,
+        decide: impl FnOnce(&WritingFacts) -> T,
+    ) -> T {
+        decide(&WritingFacts {
+            recorded: &Vec::from_iter(self.layers.store.shape().record.disks.iter().map(|disk| disk.id)),
+            present,
+            surveyed: &Vec::from_iter(surveys.iter().map(|(id, (_, survey))| facts_of(*id, survey))),
+            witness: self.host.witness_of(self.layers.disks.pool).as_ref(),
+            force: self.force,
+        })
+    }
+
+    /// The disks must be sure to have the latest history, and be enough for a commit and for the code.
+    fn judge(&self, facts: &WritingFacts) -> std::result::Result<(), String> {
+        verdict::may_write(facts).map_err(|too_few| too_few.to_string())?;
+        self.layers.store.shape().check(facts.present)
+    }
+
+    /// Judges disks without surveying them, as if each showed the end of its journal.
+    fn judge_by_count(&self, present: &[DiskId]) -> std::result::Result<(), String> {
+        self.with_facts(present, &Surveys::new(), |facts| self.judge(facts))
+    }
+
+    pub fn read_only_reason(&self) -> Option<String> {
+        self.layers.store.check_writable().err().map(|error| match error {
+            store::Error::ReadOnly(reason) => reason,
+            other => other.to_string(),
+        })
+    }
+
+    /// The reason why the pool is read-only, unless that is only its owner's wish.
+    pub fn obstacle(&self) -> Option<String> {
+        self.read_only_reason()
+            .filter(|reason| ![OPENED_READ_ONLY, BEING_UNMOUNTED].contains(&reason.as_str()))
+    }
+
+    /// Refuses further writes, and makes the earlier ones durable.
+    pub fn forbid(&self) -> Result<()> {
+        if self.is_wanted.swap(false, SeqCst) {
+            self.layers.store.close_for_writing(OPENED_READ_ONLY.into());
+        }
+        Ok(self.layers.store.sync()?)
+    }
+
+    /// Lifts the owner's wish to be read-only. Returns false, and changes nothing, if more than that wish
+    /// keeps the pool from being written. A pool that has never had an epoch then awaits disks.
+    pub fn allow(&self) -> Result<bool> {
+        if self.objection.is_some() || self.obstacle().is_some() {
+            return Ok(false);
+        }
+        let Layers { fs, store, .. } = &self.layers;
+        if store.has_epoch() {
+            store.sync()?;
+            store.open_for_writing()?;
+            let _ = fs.reap_orphans();
+        }
+        self.is_wanted.store(true, SeqCst);
+        Ok(true)
+    }
+
+    /// Refuses further writes for good, and makes everything durable. `wait_for_workers` is called once the
+    /// users' changes are durable, and `release` when nothing more will be written.
+    pub fn close(&self, wait_for_workers: impl FnOnce(), release: impl FnOnce()) -> Result<()> {
+        let Layers { fs, store, meta, .. } = &self.layers;
+        self.is_wanted.store(false, SeqCst);
+        let _ = fs.reap_orphans();
+        store.close_for_writing(BEING_UNMOUNTED.into());
+        let synced = store.sync();
+        wait_for_workers();
+        // A second sync covers what the workers finished meanwhile.
+        let synced = synced.and_then(|()| store.sync());
+        if store.has_epoch() {
+            store.settle();
+        }
+        release();
+        // A request that had passed the check for writability may have changed the metadata since the sync.
+        let synced = synced.and_then(|()| if meta.has_changes() { store.check_writable() } else { Ok(()) });
+        synced.map_err(|error| {
+            Error::Refused(format!("the last changes could not be made durable and are lost: {error}"))
+        })
+    }
+}
