@@ -275,7 +275,7 @@ impl Runner {
     }
 
     fn keep_watching(&self) {
-        let mut watch = Watch::new();
+        let watch = Watch::new();
         while self.is_running() {
             let links = self.disks.sound_links();
             watch.follow(&links);

@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use crate::disk::label::{LABEL_FILE, Label, LabelError};
-use crate::disk::{DiskId, Lane, Link, is_confined_to_file, is_own_shortage};
+use crate::disk::label::{Label, LabelError};
+use crate::disk::{DiskId, Lane, Link, is_own_shortage};
 use crate::event::Event;
 use crate::pool::layers::Layers;
 use crate::pool::probe::{self, Place, Prober, open_to_others_warning};
@@ -176,19 +176,12 @@ impl Inspections {
                 _ => continue,
             }
             if self.layers.store.check_writable().is_ok() {
-                write_label(link, Label::new(pool, *id, &shape.record.name));
+                let label = Label {
+                    features: self.layers.meta.features(),
+                    ..Label::new(pool, *id, &shape.record.name)
+                };
+                let _ = link.run(Lane::Sync, move |backend| label.restore(backend)).wait();
             }
         }
     }
-}
-
-/// A name whose inode is corrupt cannot be replaced, and the disk then does without its label.
-fn write_label(link: &Arc<Link>, label: Label) {
-    let write = link.run(Lane::Sync, move |backend| {
-        backend.replace(LABEL_FILE, &label.encode()).or_else(|error| {
-            let is_stuck = backend.size(LABEL_FILE).is_err_and(|error| is_confined_to_file(backend, &error));
-            if is_stuck { Ok(()) } else { Err(error) }
-        })
-    });
-    let _ = write.wait();
 }

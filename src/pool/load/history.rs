@@ -46,6 +46,8 @@ impl Reader<'_> {
                 "none of the disks here has a readable journal; bring back the others, or if `init` was interrupted, delete the stratusfs folders on the disks and run it again".into(),
             )
         })?;
+        // Replaying would refuse unknown features too, but only after the state directory's index was opened.
+        history.features.check().map_err(meta::Error::from)?;
 
         // A fork or a clone that is left out here is found again, and reported, once the pool is open.
         let found: Vec<_> =

@@ -100,8 +100,13 @@ fn fill_home_index(
         replay(disks, history, &*index, from, Gaps::Refuse).map(|replayed| (index, replayed.has_holes))
     };
     match stored.filter(|(at, _)| at.can_reach(history)).map(|(at, index)| fill(index, Some(at))) {
-        // After a gap or a disk's failure the index may be the only whole copy, so it is not rebuilt.
-        Some(filled @ (Ok(_) | Err(meta::Error::JournalGap(_) | meta::Error::Disk(_)))) => filled,
+        // These failures are not the index's fault, and it may be the only whole copy, so it is not rebuilt.
+        Some(
+            filled @ (Ok(_)
+            | Err(
+                meta::Error::JournalGap(_) | meta::Error::Disk(_) | meta::Error::UnknownFeatures(_),
+            )),
+        ) => filled,
         _ => fill(home.reset_index().map_err(meta::Error::Index)?, None),
     }
 }

@@ -47,7 +47,7 @@ pub struct Mended {
 pub fn mend(site: &Site, index: &dyn Index, replayed: &Replayed) -> Result<Mended> {
     let tables = Tables(index);
     let files = ShardFiles::list(site)?;
-    let (shape, codes, has_new_pool_record) = shape::mend(site, tables, &files)?;
+    let (shape, codes, has_new_pool_record) = shape::mend(site, tables, &files, &replayed.features)?;
     let mut segments = Segments::load(tables, files, shape, codes)?;
 
     let mut mender = Mender {

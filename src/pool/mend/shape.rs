@@ -8,7 +8,8 @@ use super::shards::ShardFiles;
 use super::site::Site;
 use super::tables::{Row, Tables};
 use crate::code::{CodeSpec, MAX_NODES, presets};
-use crate::disk::DiskId;
+use crate::disk::{DiskId, Features};
+use crate::meta::gate;
 use crate::meta::key::Table;
 use crate::meta::records::{CloudRecord, CodeRecord, DiskRecord, MatrixRecord, PoolRecord, SegmentRecord};
 use crate::pool::draft::{code_record, first_record, fresh_disk_id};
@@ -18,8 +19,13 @@ use crate::store::{NamedCode, Shape};
 pub type Codes = BTreeMap<u32, Arc<NamedCode>>;
 
 /// Also tells whether the pool's record had to be changed.
-pub fn mend(site: &Site, tables: Tables, files: &ShardFiles) -> Result<(Shape, Codes, bool)> {
-    let stored: Option<PoolRecord> = tables.get(&Table::Pool.key(&[]))?;
+pub fn mend(
+    site: &Site,
+    tables: Tables,
+    files: &ShardFiles,
+    features: &Features,
+) -> Result<(Shape, Codes, bool)> {
+    let stored = gate::pool_record_in(tables.0)?;
     let mut codes = Codes::new();
     for row in tables.all(Table::Code) {
         let Row { numbers: [number], value, .. } = row?;
@@ -68,7 +74,7 @@ pub fn mend(site: &Site, tables: Tables, files: &ShardFiles) -> Result<(Shape, C
         let key = Table::Matrix.key(&[(*number).into()]);
         tables.put(&key, &tables.get(&key)?.unwrap_or_else(|| code.matrix()))?;
     }
-    tables.put(&Table::Pool.key(&[]), &record)?;
+    gate::put_pool_record(tables.0, &record, features)?;
     let (is_new, code) = (stored.as_ref() != Some(&record), codes[&record.code].clone());
     Ok((Shape::new(record, code, None)?, codes, is_new))
 }
