@@ -43,8 +43,7 @@ impl History {
         head_checksum: Checksum,
         head_record: Arc<[u8]>,
     ) -> Self {
-        let Opening { epochs, mut files, live_bytes } = opening;
-        let features = Features::default();
+        let Opening { epochs, mut files, live_bytes, features } = opening;
         files.push(last_file);
         let (settled, unsettled_record) = (head.settled, Some(head_record));
         Self { epochs, files, live_bytes, features, head: head.id, head_checksum, settled, unsettled_record }
@@ -70,7 +69,12 @@ impl History {
 
     /// An opening that lists all of this history's epochs and files.
     pub(super) fn opening(&self) -> Opening {
-        Opening { epochs: self.epochs.clone(), files: self.files.clone(), live_bytes: self.live_bytes }
+        Opening {
+            epochs: self.epochs.clone(),
+            files: self.files.clone(),
+            live_bytes: self.live_bytes,
+            features: self.features.clone(),
+        }
     }
 
     /// The opening of a file `first` that follows the head, in the head's epoch or in a new one.

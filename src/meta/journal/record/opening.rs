@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::disk::Features;
 use crate::meta::commit_id::CommitId;
 use crate::meta::encoding::encode;
 
@@ -24,6 +25,10 @@ pub struct Opening {
     pub files: Vec<JournalFile>,
     /// The size of the last checkpoint.
     pub live_bytes: u64,
+    /// The pool's features, repeated here so that they outlive the loss of the record that has them,
+    /// and can be named by a release that cannot read the batches. The first release has no such field.
+    #[serde(skip_serializing_if = "Features::is_empty")]
+    pub features: Features,
 }
 
 impl Opening {
@@ -32,13 +37,30 @@ impl Opening {
     }
 
     pub fn decode(payload: &[u8]) -> Option<Self> {
-        let ((epochs, files, live_bytes), _) = postcard::take_from_bytes(payload).ok()?;
-        Some(Self { epochs, files, live_bytes })
+        let ((epochs, files, live_bytes), rest) = postcard::take_from_bytes(payload).ok()?;
+        let features = if rest.is_empty() { Features::default() } else { postcard::from_bytes(rest).ok()? };
+        Some(Self { epochs, files, live_bytes, features })
     }
 
     /// Adds the epoch that begins with `first`, and forgets the oldest if there are too many.
     pub fn add_epoch(&mut self, first: CommitId) {
         self.epochs.push(first);
         self.epochs.drain(..self.epochs.len().saturating_sub(MAX_EPOCHS));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn features_trail_an_opening_and_take_no_byte_if_there_are_none() {
+        let plain = Opening { epochs: vec![CommitId::default()], live_bytes: 7, ..Opening::default() };
+        assert_eq!(plain.encode(), [1, 0, 0, 0, 0, 7]);
+        let richer = Opening { features: Features::from_iter(["ab"]), ..plain.clone() };
+        assert_eq!(richer.encode(), [1, 0, 0, 0, 0, 7, 1, 2, b'a', b'b']);
+        for opening in [plain, richer] {
+            assert_eq!(Opening::decode(&opening.encode()), Some(opening));
+        }
     }
 }
