@@ -12,17 +12,16 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit, umask};
 
 /// The beginnings of the variables that are kept, in upper case. They say where this machine has its tools
 /// and its network, or are settings of the tests themselves.
-const KEPT_VARIABLES: [&str; 24] = [
+const KEPT_VARIABLES: &[&str] = &[
     "PATH",
     "HOME",
     "TMPDIR",
     "LD_",
     "PYENV_",
     "RUSTUP_",
-    "CARGO_HOME",
-    "CARGO_HTTP_",
-    "CARGO_NET_",
-    "CARGO_REGISTR",
+    "RUSTC",
+    "RUSTFLAGS",
+    "CARGO",
     "APT_CONFIG",
     "HTTP_PROXY",
     "HTTPS_PROXY",
@@ -36,6 +35,7 @@ const KEPT_VARIABLES: [&str; 24] = [
     "ASAN_OPTIONS",
     "TSAN_OPTIONS",
     "STRATUSFS_DEB",
+    "STRATUSFS_FIRST_RELEASE",
     "STRATUSFS_POWER_CUTS",
 ];
 
@@ -78,7 +78,11 @@ fn reset_signals() {
 }
 
 fn reset_variables() {
-    let is_kept = |name: &str| KEPT_VARIABLES.iter().any(|start| name.to_uppercase().starts_with(start));
+    // Cargo's settings for the terminal change what it prints, which a test reads.
+    let is_kept = |name: &str| {
+        !name.starts_with("CARGO_TERM_")
+            && KEPT_VARIABLES.iter().any(|start| name.to_uppercase().starts_with(start))
+    };
     let program_folder = Path::new(env!("CARGO_BIN_EXE_stratusfs")).parent().unwrap().display();
     let inherited_path = env::var("PATH").unwrap_or_else(|_| "/usr/bin:/bin".into());
     // SAFETY: before `main` there is no other thread that could read the variables meanwhile.
