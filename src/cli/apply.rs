@@ -1,7 +1,8 @@
 //! `stratusfs apply`.
 
+use super::exit::{self, Outcome};
 use super::pool::{self, PoolArg};
-use super::{Outcome, confirm, exit, output};
+use super::{confirm, output};
 use crate::daemon::request::{Edit, Job};
 use crate::jobs::report::{Protection, ReshapePlan};
 use crate::text::size;

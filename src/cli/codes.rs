@@ -2,7 +2,8 @@
 
 use serde::Serialize;
 
-use super::{Outcome, exit, output, table};
+use super::exit::{self, Outcome};
+use super::{output, table};
 use crate::code::{self, CodeSpec, Placement, Recommendation};
 use crate::config::MAX_DISKS;
 
@@ -19,7 +20,7 @@ pub struct Args {
 
 #[derive(Serialize)]
 struct Entry {
-    /// A preset's name, or else a description.
+    /// The preset's name, or a description of a code that is no preset.
     name: String,
     preset: bool,
     family: &'static str,
@@ -30,7 +31,7 @@ struct Entry {
     losses: usize,
     repair_reads: f64,
     placement: Placement,
-    /// Only for several clouds.
+    /// None unless the disks are in several clouds.
     #[serde(skip_serializing_if = "Option::is_none")]
     survives_cloud_loss: Option<bool>,
 }

@@ -1,8 +1,7 @@
 //! `stratusfs completions`.
 
-use clap::CommandFactory;
-
-use super::{Cli, Outcome, exit, output};
+use super::exit::{self, Outcome};
+use super::output;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -10,9 +9,10 @@ pub struct Args {
     shell: clap_complete::Shell,
 }
 
-pub fn run(args: Args) -> Outcome {
+/// `program` describes every command and flag.
+pub fn run(args: Args, mut program: clap::Command) -> Outcome {
     let mut script = Vec::new();
-    clap_complete::generate(args.shell, &mut Cli::command(), "stratusfs", &mut script);
+    clap_complete::generate(args.shell, &mut program, "stratusfs", &mut script);
     output::text(String::from_utf8_lossy(&script));
     Ok(exit::SUCCESS)
 }

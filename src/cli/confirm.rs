@@ -3,7 +3,7 @@
 use std::error::Error;
 use std::io::{self, IsTerminal, Write};
 
-/// An error unless the answer is yes.
+/// Asks on the terminal, and fails unless the answer is yes. `yes` is the flag that answers in advance.
 pub fn ask(question: &str, yes: bool) -> Result<(), Box<dyn Error>> {
     if yes {
         return Ok(());

@@ -1,7 +1,8 @@
 //! `stratusfs damaged`.
 
+use super::exit::Outcome;
 use super::pool::{self, PoolArg};
-use super::{Outcome, output, reports};
+use super::{output, reports};
 use crate::daemon::request::Job;
 use crate::jobs::report::DamagedRange;
 

@@ -2,9 +2,10 @@
 
 use std::collections::BTreeSet;
 
+use super::exit::Outcome;
 use super::output::{self, Style, count, paint};
 use super::pool::{self, PoolArg};
-use super::{Outcome, reports};
+use super::reports;
 use crate::config::Config;
 use crate::daemon::request::Job;
 use crate::jobs::report::DrillReport;

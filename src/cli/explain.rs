@@ -2,9 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
+use super::exit::{self, Outcome};
 use super::output::{self, Style, count, paint};
 use super::pool::{self, PoolArg};
-use super::{Outcome, exit};
 use crate::daemon::request::Job;
 use crate::daemon::{client, mounts};
 use crate::pool::report::{ExplainedSegment, Explanation};

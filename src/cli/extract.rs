@@ -3,8 +3,9 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use super::exit::Outcome;
 use super::progress::Bar;
-use super::{Outcome, output, reports};
+use super::{output, reports};
 use crate::daemon::access;
 use crate::jobs::{self, progress::Progress};
 use crate::text::{escape_path, size};

@@ -1,7 +1,8 @@
 //! `stratusfs gc`.
 
+use super::exit::{self, Outcome};
+use super::output;
 use super::pool::{self, PoolArg};
-use super::{Outcome, exit, output};
 use crate::daemon::request::Job;
 use crate::jobs::report::GcReport;
 use crate::text::size;

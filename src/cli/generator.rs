@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use super::{Outcome, exit};
+use super::exit::{self, Outcome};
 use crate::daemon::units;
 
 #[derive(clap::Args)]

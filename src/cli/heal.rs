@@ -1,7 +1,8 @@
 //! `stratusfs heal`.
 
+use super::exit::Outcome;
 use super::pool::{self, PoolArg};
-use super::{Outcome, reports};
+use super::reports;
 use crate::daemon::request::Job;
 
 #[derive(clap::Args)]

@@ -1,7 +1,8 @@
 //! `stratusfs init`.
 
+use super::exit::{self, Outcome};
+use super::output;
 use super::pool::PoolArg;
-use super::{Outcome, exit, output};
 use crate::{pool, text};
 
 #[derive(clap::Args)]

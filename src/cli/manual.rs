@@ -2,9 +2,7 @@
 
 use std::path::PathBuf;
 
-use clap::CommandFactory;
-
-use super::{Cli, Outcome, exit};
+use super::exit::{self, Outcome};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -12,7 +10,8 @@ pub struct Args {
     folder: PathBuf,
 }
 
-pub fn run(args: Args) -> Outcome {
-    clap_mangen::generate_to(Cli::command(), args.folder)?;
+/// `program` describes every command and flag.
+pub fn run(args: Args, program: clap::Command) -> Outcome {
+    clap_mangen::generate_to(program, args.folder)?;
     Ok(exit::SUCCESS)
 }

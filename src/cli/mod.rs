@@ -1,4 +1,7 @@
-//! The commands. They print, and decide nothing.
+//! The commands, one to a file. They parse arguments, ask, and print, and decide nothing about a pool.
+//!
+//! Reports go to standard output and all else to standard error, always through [`output`]. Every command
+//! ends with one of the codes in `exit.rs`.
 
 pub mod output;
 
@@ -9,6 +12,7 @@ mod confirm;
 mod damaged;
 mod demo;
 mod drill;
+mod exit;
 mod explain;
 mod extract;
 mod gc;
@@ -33,21 +37,10 @@ mod umount;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
+use self::exit::Outcome;
 use crate::daemon::{launch, logging};
-
-/// What a command ends with: its exit code, or an error that exits with [`exit::FAILURE`].
-pub type Outcome = Result<u8, Box<dyn std::error::Error>>;
-
-/// Exit codes. Scripts rely on them.
-pub mod exit {
-    pub const SUCCESS: u8 = 0;
-    pub const FAILURE: u8 = 1;
-    pub const USAGE: u8 = 2;
-    pub const DEGRADED: u8 = 3;
-    pub const DAMAGED: u8 = 4;
-}
 
 const AFTER_HELP: &str = "\
 POOL is a configuration file, or the name of one in /etc/stratusfs or ~/.config/stratusfs.
@@ -137,9 +130,9 @@ impl Command {
             Self::Replace(args) => replace::run(args),
             Self::Apply(args) => apply::run(args),
             Self::Extract(args) => extract::run(args),
-            Self::Manual(args) => manual::run(args),
+            Self::Manual(args) => manual::run(args, Cli::command()),
             Self::Generator(args) => generator::run(args),
-            Self::Completions(args) => completions::run(args),
+            Self::Completions(args) => completions::run(args, Cli::command()),
         }
     }
 }

@@ -2,10 +2,11 @@
 
 use std::path::PathBuf;
 
+use super::exit::{self, Outcome};
+use super::output;
 use super::pool::{self, PoolArg};
-use super::{Outcome, exit, output};
 use crate::daemon::launch::{self, LogTo};
-use crate::daemon::life::{Options, Restriction};
+use crate::daemon::options::{Options, Restriction};
 use crate::daemon::{flags, mounts};
 
 #[derive(clap::Args)]

@@ -5,8 +5,9 @@ use std::path::{Path, PathBuf};
 use clap::error::ErrorKind;
 use clap::{Arg, ArgAction, ArgMatches, FromArgMatches};
 
+use super::exit::{self, Outcome};
+use super::output;
 use super::pool::shell_word;
-use super::{Outcome, exit, output};
 use crate::config::{Draft, Request};
 use crate::text::escape_path;
 
@@ -16,7 +17,7 @@ Examples:
   stratusfs new tank --cloud attic /mnt/a* --cloud cellar /mnt/c*
   stratusfs new tank --cloud attic=/mnt/a1,/mnt/a2 --cloud cellar=/mnt/c1,/mnt/c2 --output -";
 
-/// The cloud of disks that are listed without one.
+/// The name of the cloud for disks that are listed without `--cloud`.
 const LONE_CLOUD: &str = "main";
 
 #[derive(clap::Args)]
@@ -46,7 +47,7 @@ pub struct Args {
     force: bool,
 }
 
-/// Written out because clap's derive forgets which `--cloud` each value came with.
+/// The `--cloud` flags. They are parsed by hand, because clap's derive forgets which `--cloud` each value came with.
 struct Clouds(Vec<(String, Vec<PathBuf>)>);
 
 impl clap::Args for Clouds {

@@ -2,8 +2,9 @@
 
 use std::path::PathBuf;
 
+use super::exit::{self, Outcome};
+use super::output;
 use super::pool::{self, PoolArg, shell_word};
-use super::{Outcome, exit, output};
 use crate::daemon::request::Job;
 use crate::text::escape_path;
 

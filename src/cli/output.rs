@@ -11,7 +11,7 @@ use serde::Serialize;
 
 static WRITE_ERROR: Mutex<Option<io::Error>> = Mutex::new(None);
 
-/// Prints text as it is.
+/// Prints text with no newline added.
 pub fn text(text: impl Display) {
     let mut stdout = io::stdout().lock();
     if let Err(error) = write!(stdout, "{text}").and_then(|()| stdout.flush()) {
@@ -29,7 +29,7 @@ pub fn json(value: &impl Serialize) -> serde_json::Result<()> {
     Ok(())
 }
 
-/// A remark for the person, which stays out of a report that is piped.
+/// Prints a remark on standard error, so that it stays out of a report that is piped.
 pub fn note(message: impl Display) {
     let _ = writeln!(io::stderr(), "{message}");
 }
@@ -42,7 +42,7 @@ pub fn error(message: impl Display) {
     note(format_args!("error: {message}"));
 }
 
-/// Whether further output is pointless.
+/// Whether standard output has failed or lost its reader, so that printing more is pointless.
 pub fn is_closed() -> bool {
     WRITE_ERROR.lock().is_some()
 }
@@ -83,7 +83,7 @@ pub fn paint(style: Style, text: impl Display) -> String {
     }
 }
 
-/// `1 disk`, `2 disks`.
+/// A number with its noun, as in `1 disk` and `2 disks`.
 pub fn count(number: u64, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }

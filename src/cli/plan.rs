@@ -2,9 +2,10 @@
 
 use serde::Serialize;
 
+use super::exit::{self, Outcome};
 use super::output::{self, Style, count, paint};
 use super::pool::PoolArg;
-use super::{Outcome, exit, table};
+use super::table;
 use crate::code::{self, Analysis, CloudTolerance, Code, CodeSpec, Level, Placement, members};
 use crate::config::{self, Config};
 use crate::text::escape;
@@ -40,7 +41,7 @@ struct Cloud {
     disks: usize,
     nodes: Vec<usize>,
     may_be_lost: bool,
-    /// Only where the clouds define the code.
+    /// None unless the code is built from the clouds, each with a tolerance of its own.
     tolerance: Option<CloudTolerance>,
 }
 

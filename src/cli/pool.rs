@@ -22,7 +22,7 @@ pub struct PoolArg {
 /// A pool that can be asked for its status or unmounted.
 pub enum Target {
     Configured(Box<Config>),
-    /// Given by its mountpoint, or with a file that no longer loads.
+    /// A mounted pool that was named by its mountpoint, or whose configuration file no longer loads.
     Daemon(Connection),
 }
 
@@ -118,12 +118,13 @@ pub fn configured_disk(config: &Config, written: &Path) -> Option<PathBuf> {
         .or_else(|| find(mounts::real_path(written)))
 }
 
-/// A disk that has left the file may still be in the pool, so the pool has the last word.
+/// The path of the disk that the user means. One that the configuration does not list is passed on, not
+/// refused, since a disk that has left the file may still be in the pool.
 pub fn disk(config: &Config, written: &Path) -> PathBuf {
     configured_disk(config, written).unwrap_or_else(|| absolute(written))
 }
 
-/// In the form that the configuration's paths have.
+/// Makes a path absolute and normal, so that it can be compared with the configuration's paths.
 pub fn absolute(path: &Path) -> PathBuf {
     config::normalise(&std::path::absolute(path).unwrap_or_else(|_| path.to_owned()))
 }

@@ -2,15 +2,16 @@
 
 use std::time::{Duration, UNIX_EPOCH};
 
+use super::exit::{self, Outcome};
 use super::output::{self, count};
 use super::pool::PoolArg;
-use super::{Outcome, confirm, exit, reports};
+use super::{confirm, reports};
 use crate::daemon::client;
 use crate::pool::Pool;
 use crate::pool::repair::Repair;
 use crate::pool::repair::report::{Problem, RepairReport};
 
-/// Later times cannot be printed.
+/// RFC 3339 has no form for later times, and a damaged record may hold one.
 const END_OF_YEAR_9999: u64 = 253_402_300_800;
 
 #[derive(clap::Args)]

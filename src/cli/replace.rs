@@ -2,8 +2,9 @@
 
 use std::path::PathBuf;
 
+use super::exit::Outcome;
 use super::pool::{self, PoolArg};
-use super::{Outcome, confirm, output, reports};
+use super::{confirm, output, reports};
 use crate::daemon::request::Job;
 use crate::text::escape_path;
 

@@ -1,7 +1,7 @@
 //! Parts of reports that several commands print alike.
 
+use super::exit::{self, Outcome};
 use super::output::{self, count};
-use super::{Outcome, exit};
 use crate::jobs::report::{DamagedRange, HealReport};
 use crate::pool::report::Reads;
 use crate::text::size;
@@ -11,7 +11,7 @@ pub fn levels(reads: &Reads) -> String {
     format!("direct {}, local {}, group {}, global {}", size(direct), size(local), size(group), size(global))
 }
 
-/// Path, offset and length, between tabs. A tab in the path has been escaped.
+/// The path, offset and length of a range, separated by tabs. A tab in the path has been escaped.
 pub fn range(range: &DamagedRange) -> String {
     format!("{}\t{}\t{}", range.path, range.offset, range.length)
 }

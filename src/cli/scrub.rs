@@ -1,8 +1,9 @@
 //! `stratusfs scrub`.
 
+use super::exit::Outcome;
 use super::output::{self, count};
 use super::pool::{self, PoolArg};
-use super::{Outcome, reports};
+use super::reports;
 use crate::daemon::request::Job;
 use crate::jobs::report::ScrubReport;
 use crate::text::size;

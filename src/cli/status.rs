@@ -5,15 +5,16 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use indicatif::HumanDuration;
 
+use super::exit::{self, Outcome};
 use super::output::{self, Style, count, paint};
 use super::pool::{PoolArg, shell_word};
-use super::{Outcome, exit, reports};
-use crate::daemon::monitor::name;
+use super::reports;
+use crate::daemon::change::name;
 use crate::pool::report::{DiskState, DiskStatus, Health, Status};
 use crate::text::{escape, size};
 
 const WATCH_INTERVAL: Duration = Duration::from_secs(1);
-/// The packaged timer gets through the pool in four weeks.
+/// A scrub counts as overdue after this long. The packaged timer gets through the pool in four weeks.
 const SCRUB_OVERDUE: Duration = Duration::from_secs(45 * 24 * 3600);
 
 #[derive(clap::Args)]
@@ -45,7 +46,7 @@ pub fn run(args: Args) -> Outcome {
                 exit_code(&status)
             }
             Err(error) if is_first => return Err(error),
-            // The daemon may be restarting, which is just what someone would be watching.
+            // An error does not end a watch: the daemon may be restarting, which is just what someone would watch.
             Err(error) => {
                 output::error(error);
                 exit::FAILURE
@@ -55,6 +56,7 @@ pub fn run(args: Args) -> Outcome {
             return Ok(code);
         }
         is_first = false;
+        // This is the rate of the reports, whose counters change with no event.
         thread::sleep(WATCH_INTERVAL);
     }
 }

@@ -20,7 +20,7 @@ pub fn print(indent: &str, rows: &[Vec<String>]) {
     }
 }
 
-/// With up to two decimals.
+/// Formats a number with up to two decimals.
 pub fn number(value: f64) -> String {
     ((value * 100.0).round() / 100.0).to_string()
 }

@@ -1,7 +1,8 @@
 //! `stratusfs umount`.
 
+use super::exit::{self, Outcome};
+use super::output;
 use super::pool::{PoolArg, Target};
-use super::{Outcome, exit, output};
 use crate::daemon::request::Phase;
 use crate::daemon::{client, mounts};
 

@@ -4,10 +4,10 @@
 
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 use std::{io, process};
 
-use parking_lot::Mutex;
+use parking_lot::{Condvar, Mutex};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::runtime::{self, Handle};
@@ -17,20 +17,20 @@ use tokio::time::{sleep, timeout};
 use super::address::Address;
 use super::flags::Flags;
 use super::fuse::Mount;
-use super::life::Event;
+use super::inbox::Event;
 use super::mounts::Attachment;
 use super::request::{Greeting, Job, MAX_REQUEST_BYTES, Phase, Reply, Request, from_json, to_json};
 use super::{Error, Result, cannot, within};
 use crate::config::Config;
-use crate::jobs::Runner;
 use crate::jobs::progress::Progress;
+use crate::jobs::{self, Runner};
 use crate::pool::Pool;
 use crate::pool::report::Status;
 use crate::trust::is_trusted;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
 const REQUEST_LIMIT: Duration = Duration::from_secs(30);
-/// Further jobs wait their turn.
+/// Jobs beyond this number wait their turn.
 const MAX_RUNNING_JOBS: usize = 16;
 
 /// An open pool, and what its process is doing with it.
@@ -38,10 +38,12 @@ pub struct Host {
     pub pool: Arc<Pool>,
     pub runner: Arc<Runner>,
     pub config: Config,
-    /// To the daemon's main thread. A command has none.
+    /// The channel to the daemon's main thread. A command that has opened the pool has none.
     events: Option<mpsc::Sender<Event>>,
     state: Mutex<State>,
-    /// Held for reading while an answer is owed, so that stopping can wait for those.
+    /// Notified when a job leaves the `state`.
+    job_ended: Condvar,
+    /// Held for reading while an answer is owed, so that stopping can wait for those answers.
     answering: RwLock<()>,
 }
 
@@ -56,8 +58,16 @@ struct State {
 
 impl Host {
     pub fn new(pool: Arc<Pool>, config: &Config, events: Option<mpsc::Sender<Event>>) -> Arc<Self> {
-        let (state, answering) = Default::default();
-        Arc::new(Self { runner: Runner::new(&pool), pool, config: config.clone(), events, state, answering })
+        let (state, job_ended, answering) = Default::default();
+        Arc::new(Self {
+            runner: Runner::new(&pool),
+            pool,
+            config: config.clone(),
+            events,
+            state,
+            job_ended,
+            answering,
+        })
     }
 
     pub fn set_mounted(&self, attachment: Attachment, mount: Mount, flags: Flags) {
@@ -77,7 +87,7 @@ impl Host {
     }
 
     pub fn status(&self) -> Status {
-        let mut status = self.runner.status();
+        let mut status = jobs::status(&self.runner);
         let mount = self.state.lock().mount.clone();
         status.warnings.extend(mount.iter().flat_map(|mount| mount.losses.warnings()));
         let state = self.state.lock();
@@ -94,11 +104,9 @@ impl Host {
         self.state.lock().closing = true;
         self.state.lock().flags = None;
         self.state.lock().jobs.iter().for_each(|job| job.cancel());
-        let start = Instant::now();
-        while !self.state.lock().jobs.is_empty() && start.elapsed() < self.config.disk_timeout {
-            thread::sleep(Duration::from_millis(10));
-        }
-        // Closing gives up on each hung disk by itself. This is for a hung state directory.
+        let has_jobs = |state: &mut State| !state.jobs.is_empty();
+        self.job_ended.wait_while_for(&mut self.state.lock(), has_jobs, self.config.disk_timeout);
+        // Closing gives up on each hung disk by itself, so this limit is for a hung state directory.
         let limit = self.config.disk_timeout.saturating_mul(4).saturating_add(Duration::from_secs(60));
         let runner = self.runner.clone();
         let closed = within(limit, move || runner.close()).ok_or_else(|| {
@@ -130,6 +138,7 @@ impl Host {
         drop(state);
         let report = job.run(&self.runner, &self.config, progress);
         self.state.lock().jobs.retain(|other| !Arc::ptr_eq(other, progress));
+        self.job_ended.notify_all();
         report
     }
 
@@ -217,6 +226,7 @@ async fn accept(listener: UnixListener, host: Arc<Host>) {
             Ok(_) => {}
             Err(error) => {
                 log::warn!("cannot accept a command: {error}");
+                // The usual cause is a lack of descriptors, and no event tells when some are free.
                 sleep(Duration::from_millis(100)).await;
             }
         }

@@ -60,20 +60,20 @@ impl Arranger<'_> {
         self.room.disks.get(&disk).is_some_and(|room| room.free_bytes >= needed)
     }
 
-    /// The segment keeps its code, and each shard its cloud.
+    /// Arranges a segment for healing: it keeps its code, and each shard keeps its cloud.
     pub fn for_repair(&self, old: &Layout) -> Option<Arrangement> {
         let cloud = |node: usize| Some(&self.record().disk(old.record.shards[node]?.disk)?.cloud[..]);
         self.arrange(old, &old.code, |node| cloud(node).map(str::to_owned))
     }
 
-    /// `code` is the pool's present code, shortened to the segment's rows.
+    /// Arranges a segment as the pool's record wants. `code` is the pool's code, shortened to the segment's rows.
     pub fn for_reshape(&self, old: &Layout, code: &NamedCode) -> Option<Arrangement> {
         self.arrange(old, code, |node| {
             Some(self.record().clouds[self.record().node_clouds[node]].name.clone())
         })
     }
 
-    /// None if there is no way to keep the nodes on separate disks.
+    /// Gives each node of `code` a disk in its cloud. None if there is no way to keep the nodes on separate disks.
     fn arrange(
         &self,
         old: &Layout,
@@ -113,7 +113,7 @@ impl Arranger<'_> {
             }
         }
         for node in homeless {
-            // Where a new segment would put it, if the cloud has no disks to spare.
+            // In a cloud with no disks to spare, the shard goes where a new segment would put that node.
             let position = (0..node).filter(|other| clouds[*other] == clouds[node]).count();
             let has_spares =
                 candidates(node).count() > clouds.iter().filter(|cloud| **cloud == clouds[node]).count();
@@ -151,7 +151,7 @@ impl Arranger<'_> {
             let mut fullest: Vec<_> =
                 online().filter_map(|(disk, room)| Some((room.fill_with(0), node_on(disk)?))).collect();
             let unused = online().filter(|(disk, _)| node_on(*disk).is_none() && self.has_room(*disk, old));
-            // A little more than the shard, so that two disks do not merely change places.
+            // An empty disk is judged with a little more than the shard added, so that two disks do not merely change places.
             let mut emptiest: Vec<_> = unused
                 .map(|(disk, room)| (room.fill_with(old.shard_bytes() as i64 / 64 * 65), disk))
                 .collect();

@@ -1,114 +1,119 @@
-//! What cannot be read now, and what could not be if some disks were gone.
+//! Reading everything as if some disks were gone, to show what the pool would survive.
 
-use std::collections::BTreeMap;
-use std::ops::Range;
+use std::collections::VecDeque;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Instant;
+use std::vec;
 
+use super::damaged::name_ranges;
+use super::job::{Job, Step};
+use super::meter::Meter;
 use super::progress::Progress;
-use super::report::{DamagedRange, DrillReport};
-use super::{Result, Runner};
+use super::report::DrillReport;
+use super::runner::Runner;
 use crate::disk::DiskId;
 use crate::meta::extents::Reference;
-use crate::meta::records::Ino;
-use crate::pool::reads_of;
-use crate::store::Reader;
+use crate::pool::{Pool, Result, reads_of};
+use crate::store::{Reader, Segment};
 
-/// Sorted, with those that touch joined.
-pub fn merge(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
-    ranges.sort_by_key(|range| range.start);
-    ranges.dedup_by(|next, kept| {
-        let touches = next.start <= kept.end;
-        kept.end = if touches { kept.end.max(next.end) } else { kept.end };
-        touches
-    });
-    ranges
+/// Does without the disks and clouds named in `lose`, all at once. With no names, it does without each
+/// disk in turn, and then without each cloud, if there are several.
+pub fn drill(runner: &Runner, lose: &[String], progress: &Progress) -> Result<Vec<DrillReport>> {
+    runner.run(Drill { lose, cases: None, trial: None, reports: Vec::new() }, Some(progress))
 }
 
-impl Runner {
-    /// It reads only the segments that are known to be in doubt. Finding silent damage is scrub's job.
-    pub fn damaged(&self, progress: &Progress) -> Result<Vec<DamagedRange>> {
-        let (store, job, mut lost) = (&self.store, self.job("damaged", Some(progress)), Vec::new());
-        store.measure();
-        self.inspect_disks_to_the_end();
-        let mut in_doubt = store.segments();
-        in_doubt.retain(|segment| {
-            let layout = segment.layout();
-            let unsound = layout.nodes_where(|shard| store.is_lost(&layout, shard));
-            layout.record.unreadable || !layout.code.decodable(unsound)
-        });
-        for segment in &in_doubt {
-            job.add_work(self.meta.read(|view| view.usage(segment.id))?.live);
-        }
-        for segment in in_doubt {
-            lost.extend(store.unreadable_in(segment.id, &Reader::default(), &|bytes| job.pace(bytes))?);
-        }
-        self.name_ranges(&lost)
+struct Drill<'a> {
+    lose: &'a [String],
+    /// The cases that have not begun. None before the first step has listed them.
+    cases: Option<VecDeque<Case>>,
+    trial: Option<Trial>,
+    reports: Vec<DrillReport>,
+}
+
+/// Disks to do without, and what the report calls them.
+struct Case {
+    names: Vec<String>,
+    disks: Vec<DiskId>,
+}
+
+/// A case that is under way.
+struct Trial {
+    names: Vec<String>,
+    reader: Reader,
+    began: Instant,
+    unread: vec::IntoIter<Arc<Segment>>,
+    lost: Vec<Reference>,
+}
+
+impl Job for Drill<'_> {
+    type Report = Vec<DrillReport>;
+
+    fn name(&self) -> &'static str {
+        "drill"
     }
 
-    fn name_ranges(&self, lost: &[Reference]) -> Result<Vec<DamagedRange>> {
-        let mut by_file: BTreeMap<Ino, Vec<Range<u64>>> = BTreeMap::new();
-        for Reference { ino, mapping } in lost {
-            by_file.entry(*ino).or_default().push(mapping.start..mapping.end());
-        }
-        let mut named = Vec::new();
-        for (path, ino) in self.fs.paths_of(&by_file.keys().copied().collect())? {
-            let range = |range| DamagedRange::new(&path, range);
-            named.extend(merge(by_file[&ino].clone()).into_iter().map(range));
-        }
-        Ok(named)
-    }
-
-    /// With no names: each disk in turn, and then each cloud, unless it is the only one.
-    pub fn drill(&self, lose: &[String], progress: &Progress) -> Result<Vec<DrillReport>> {
-        let (store, job, shape) = (&self.store, self.job("drill", Some(progress)), self.store.shape());
-        let in_cloud = |name: &str| {
-            shape
-                .record
-                .disks
-                .iter()
-                .filter(|disk| disk.cloud == name)
-                .map(|disk| disk.id)
-                .collect::<Vec<_>>()
+    fn step(&mut self, pool: &Pool, meter: &Meter) -> Result<Step<Self::Report>> {
+        let Some(cases) = &mut self.cases else {
+            let cases = list_cases(pool, self.lose)?;
+            // Without a commit, the latest writes would be read from memory.
+            let _ = pool.store.commit();
+            let live_bytes = pool.meta.read(|view| view.totals())?.live_bytes;
+            meter.add_work(live_bytes.saturating_mul(cases.len() as u64));
+            self.cases = Some(cases);
+            return Ok(Step::Continue);
         };
-        let mut cases: Vec<(Vec<String>, Vec<DiskId>)> = Vec::new();
-        if lose.is_empty() {
-            let paths = self.disk_paths(&shape.record);
-            cases.extend(
-                shape
-                    .record
-                    .disks
-                    .iter()
-                    .map(|disk| (vec![paths[&disk.id].to_string_lossy().into()], vec![disk.id])),
-            );
-            let clouds = shape.record.clouds.iter().filter(|_| shape.record.clouds.len() > 1);
-            cases.extend(clouds.map(|cloud| (vec![cloud.name.clone()], in_cloud(&cloud.name))));
-        } else {
-            let disks = |name: &String| match in_cloud(name) {
-                disks if disks.is_empty() => self.find_disk(Path::new(name)).map(|disk| vec![disk]),
-                disks => Ok(disks),
-            };
-            cases.push((lose.to_vec(), lose.iter().map(disks).collect::<Result<Vec<_>>>()?.concat()));
-        }
-        // Or the latest writes would be read from memory.
-        let _ = store.commit();
-        job.add_work(self.meta.read(|view| view.totals())?.live_bytes.saturating_mul(cases.len() as u64));
-
-        let run = |(names, disks)| {
-            let (reader, began, mut lost) = (Reader::without(disks), Instant::now(), Vec::new());
-            for segment in store.segments() {
-                lost.extend(store.unreadable_in(segment.id, &reader, &|bytes| job.pace(bytes))?);
+        let Some(mut trial) = self.trial.take().or_else(|| Some(Trial::begin(pool, cases.pop_front()?)))
+        else {
+            return Ok(Step::Done(std::mem::take(&mut self.reports)));
+        };
+        match trial.unread.next() {
+            Some(segment) => {
+                trial
+                    .lost
+                    .extend(pool.store.unreadable_in(segment.id, &trial.reader, &|bytes| meter.pace(bytes))?);
+                self.trial = Some(trial);
             }
-            let reads = reads_of(&reader);
-            let bytes = reads.direct + reads.local + reads.group + reads.global;
-            Ok(DrillReport {
-                lost: names,
-                reads,
-                bytes_per_second: (bytes as f64 / began.elapsed().as_secs_f64()) as u64,
-                unreadable_bytes: lost.iter().map(|lost| lost.mapping.extent.len).sum(),
-                damaged: self.name_ranges(&lost)?,
-            })
-        };
-        cases.into_iter().map(run).collect()
+            None => self.reports.push(trial.report(pool)?),
+        }
+        Ok(Step::Continue)
     }
+}
+
+impl Trial {
+    fn begin(pool: &Pool, Case { names, disks }: Case) -> Self {
+        let (reader, unread) = (Reader::without(disks), pool.store.segments().into_iter());
+        Self { names, reader, began: Instant::now(), unread, lost: Vec::new() }
+    }
+
+    fn report(self, pool: &Pool) -> Result<DrillReport> {
+        let reads = reads_of(&self.reader);
+        let bytes = reads.direct + reads.local + reads.group + reads.global;
+        Ok(DrillReport {
+            lost: self.names,
+            reads,
+            bytes_per_second: (bytes as f64 / self.began.elapsed().as_secs_f64()) as u64,
+            unreadable_bytes: self.lost.iter().map(|lost| lost.mapping.extent.len).sum(),
+            damaged: name_ranges(pool, &self.lost)?,
+        })
+    }
+}
+
+fn list_cases(pool: &Pool, lose: &[String]) -> Result<VecDeque<Case>> {
+    let record = &pool.store.shape().record;
+    let in_cloud = |name: &str| -> Vec<_> {
+        record.disks.iter().filter(|disk| disk.cloud == name).map(|disk| disk.id).collect()
+    };
+    if !lose.is_empty() {
+        let disks_named = |name: &String| match in_cloud(name) {
+            disks if disks.is_empty() => pool.find_disk(Path::new(name)).map(|disk| vec![disk]),
+            disks => Ok(disks),
+        };
+        let disks = lose.iter().map(disks_named).collect::<Result<Vec<_>>>()?.concat();
+        return Ok([Case { names: lose.to_vec(), disks }].into());
+    }
+    let (paths, case) = (pool.disk_paths(record), |name, disks| Case { names: vec![name], disks });
+    let disks = record.disks.iter().map(|disk| case(paths[&disk.id].to_string_lossy().into(), vec![disk.id]));
+    let clouds = record.clouds.iter().filter(|_| record.clouds.len() > 1);
+    Ok(disks.chain(clouds.map(|cloud| case(cloud.name.clone(), in_cloud(&cloud.name)))).collect())
 }

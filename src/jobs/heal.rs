@@ -1,42 +1,80 @@
 //! Rebuilding the shards that are known to be absent or bad, the least protected segments first.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::vec;
 
 use super::arrange::Arranger;
-use super::background::Job;
-use super::progress::Progress;
+use super::job::{AtRest, Job, Step, Tally};
+use super::meter::Meter;
 use super::report::HealReport;
-use super::{Error, Result, Runner};
 use crate::disk::DiskId;
+use crate::pool::{Pool, Result};
 use crate::store::{self, Claim, Fate, Reader, Segment};
 
-impl Runner {
-    /// Unlike healing in the background, it does not wait out a missing disk's grace period.
-    pub fn heal(&self, progress: &Progress) -> Result<HealReport> {
-        let job = self.job("heal", Some(progress));
-        self.disks.measure(self.disks.timeout);
-        self.inspect_all_disks();
-        let report = self.heal_segments(&job, &self.absent_disks_where(|_| true))?;
-        // An interrupted `replace` ends only when the old disk has left the record.
-        let is_draining = self.store.shape().record.disks.iter().any(|disk| disk.draining);
-        if is_draining && report.unreadable_segments + report.shards_waiting == 0 {
-            match self.finish_reshape(&job) {
-                Ok(()) | Err(Error::Refused(_)) => {}
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(report)
+pub const NAME: &str = "heal";
+
+/// Bytes that had to wait may since have been deleted, or been healed by a scrub.
+pub const AT_REST: AtRest = AtRest {
+    name: NAME,
+    tally: |pool, waiting| {
+        let has_unhealed = || pool.store.assess().is_ok_and(|found| found.unhealed_bytes > 0);
+        waiting.filter(|_| has_unhealed()).map(|total_bytes| Tally { done_bytes: 0, total_bytes })
+    },
+};
+
+pub struct Heal {
+    /// Absent disks that are no longer waited for, so that their shards are rebuilt on others.
+    given_up: BTreeSet<DiskId>,
+    /// The segments that are left to heal. None before the first step has looked for them.
+    ailing: Option<vec::IntoIter<Arc<Segment>>>,
+    /// Whether every disk was online at the first step.
+    had_all_disks: bool,
+    report: HealReport,
+}
+
+impl Job for Heal {
+    type Report = HealReport;
+
+    fn name(&self) -> &'static str {
+        NAME
     }
 
-    pub(super) fn heal_segments(&self, job: &Job, given_up: &BTreeSet<DiskId>) -> Result<HealReport> {
-        let (store, mut report) = (&self.store, HealReport::default());
+    fn step(&mut self, pool: &Pool, meter: &Meter) -> Result<Step<HealReport>> {
+        let Some(ailing) = &mut self.ailing else { return self.find_ailing(pool, meter) };
+        let Some(segment) = ailing.next() else { return self.finish(pool) };
+        heal_segment(pool, &segment, meter, &self.given_up, &mut self.report)?;
+        Ok(Step::Continue)
+    }
+
+    fn wind_up(&mut self, pool: &Pool) -> Result<()> {
+        if self.ailing.take().is_some() {
+            pool.store.commit()?;
+            pool.store.settle();
+        }
+        Ok(())
+    }
+}
+
+impl Heal {
+    pub fn new(given_up: BTreeSet<DiskId>) -> Self {
+        Self { given_up, ailing: None, had_all_disks: false, report: HealReport::default() }
+    }
+
+    fn find_ailing(&mut self, pool: &Pool, meter: &Meter) -> Result<Step<HealReport>> {
+        let store = &pool.store;
         if let Err(error) = store.check_writable() {
-            report.unreadable_segments = store.assess()?.unreadable.len() as u64;
-            return if report.unreadable_segments > 0 { Ok(report) } else { Err(error.into()) };
+            // That data is unreadable matters more to the owner than that the pool is read-only.
+            return match store.assess()?.unreadable.len() as u64 {
+                0 => Err(error.into()),
+                unreadable_segments => {
+                    Ok(Step::Done(HealReport { unreadable_segments, ..HealReport::default() }))
+                }
+            };
         }
         store.commit()?;
         let (shape, room) = (store.shape(), store.room());
-        let arranger = Arranger { shape: &shape, room: &room, given_up };
+        let arranger = Arranger { shape: &shape, room: &room, given_up: &self.given_up };
         let mut ailing = Vec::new();
         for segment in store.segments() {
             let layout = segment.layout();
@@ -44,88 +82,85 @@ impl Runner {
                 continue;
             };
             if arrangement.builds() > 0 || layout.record.unreadable {
-                job.add_work(arrangement.builds() * layout.shard_bytes());
-                ailing.push((store.margin_of(&layout), segment));
+                meter.add_work(arrangement.builds() * layout.shard_bytes());
+                ailing.push(segment);
             } else {
-                report.shards_waiting += arrangement.waiting;
+                self.report.shards_waiting += arrangement.waiting;
             }
         }
-        ailing.sort_by_key(|(margin, _)| margin.unwrap_or(usize::MAX));
-        let healed =
-            ailing.iter().try_for_each(|(_, segment)| self.heal_segment(segment, job, given_up, &mut report));
-        store.commit()?;
-        store.settle();
-        healed?;
-        // What waits for an absent disk is plain from that disk's state.
-        let is_whole = shape.record.disks.iter().all(|disk| room.disks.contains_key(&disk.id));
-        job.leave_waiting(if is_whole && report.shards_waiting > 0 {
-            store.assess()?.unhealed_bytes
-        } else {
-            0
-        });
-        report.unreadable_segments = store.assess()?.unreadable.len() as u64;
-        report.read_per_byte_rebuilt = report.bytes_read as f64 / report.bytes_rebuilt.max(1) as f64;
-        Ok(report)
+        ailing.sort_by_cached_key(|segment| store.margin_of(&segment.layout()).unwrap_or(usize::MAX));
+        self.ailing = Some(ailing.into_iter());
+        self.had_all_disks = shape.record.disks.iter().all(|disk| room.disks.contains_key(&disk.id));
+        Ok(Step::Continue)
     }
 
-    /// Fails only if the whole job must stop.
-    pub(super) fn heal_segment(
-        &self,
-        segment: &Segment,
-        job: &Job,
-        given_up: &BTreeSet<DiskId>,
-        report: &mut HealReport,
-    ) -> Result<()> {
-        let (store, pacer) = (&self.store, |bytes| job.pace(bytes));
-        let _alone = store.maintenance.lock();
-        job.advance(0)?;
-        store.check_writable()?;
-        store.close_segment(segment)?;
-        let Some(segment) = store.segment(segment.id) else { return Ok(()) };
-        if store.retire_if_dead(&segment)? {
-            return Ok(store.commit()?);
-        }
-        store.measure();
-        let (shape, room, layout) = (store.shape(), store.room(), segment.layout());
-        let arranger = Arranger { shape: &shape, room: &room, given_up };
-        let Some(arrangement) = arranger.for_repair(&layout) else { return Ok(()) };
-        report.shards_waiting += arrangement.waiting;
-        let builds = |node: usize| matches!(arrangement.fates[node], Fate::Build { .. });
-        let replaces_sound_shard = crate::code::members(store.present_nodes(&layout))
-            .any(|node| builds(node) && layout.record.shards[node].is_some_and(|shard| !shard.damaged));
-        match store.rebuild(&segment, &layout.code, &arrangement.fates, replaces_sound_shard, &pacer) {
-            Ok(rebuilt) => {
-                report.shards_rebuilt += rebuilt.shards;
-                report.bytes_read += rebuilt.bytes_read;
-                report.bytes_rebuilt += rebuilt.bytes_written;
-                if layout.record.unreadable {
-                    let lost = store.unreadable_in(segment.id, &Reader::default(), &|_| pacer(0))?;
-                    store.set_unreadable(&segment, !lost.is_empty());
-                }
-                // Until a commit, the shards that were replaced still take room.
-                if layout.shards().any(|(_, shard)| shard.held_bytes > 0 && !layout.is_sound(shard)) {
-                    store.commit()?;
-                }
-            }
-            // Some stripe is beyond repair. What can be read is moved to safety; the rest stays, in
-            // case the shards come back.
-            Err(store::Error::Unreadable { bad_blocks }) if bad_blocks || job.is_asked_for() => {
-                let live_bytes = self.meta.read(|view| view.usage(segment.id))?.live;
-                if live_bytes <= store.available(Claim::Relocation)
-                    && store.is_worth_copying(&segment.layout())
-                {
-                    store.relocate(std::slice::from_ref(&segment), false, &|_| pacer(0))?;
-                }
-                if !store.retire_if_dead(&segment)? && bad_blocks {
-                    store.set_unreadable(&segment, true);
-                }
-            }
-            Err(store::Error::Unreadable { .. }) => {}
-            Err(store::Error::NotDurable | store::Error::LessSafe) => {
-                report.shards_waiting += arrangement.builds()
-            }
-            Err(error) => return Err(error.into()),
-        }
-        Ok(())
+    fn finish(&mut self, pool: &Pool) -> Result<Step<HealReport>> {
+        self.wind_up(pool)?;
+        let (found, mut report) = (pool.store.assess()?, std::mem::take(&mut self.report));
+        report.unreadable_segments = found.unreadable.len() as u64;
+        report.read_per_byte_rebuilt = report.bytes_read as f64 / report.bytes_rebuilt.max(1) as f64;
+        // Shards that wait for an absent disk need no line in the status: that disk's state tells.
+        let lacks_room = self.had_all_disks && report.shards_waiting > 0;
+        Ok(Step::ending(report, if lacks_room { found.unhealed_bytes } else { 0 }))
     }
+}
+
+/// Adds what became of one segment to `report`. It fails only if the whole job must stop.
+pub fn heal_segment(
+    pool: &Pool,
+    segment: &Segment,
+    meter: &Meter,
+    given_up: &BTreeSet<DiskId>,
+    report: &mut HealReport,
+) -> Result<()> {
+    let (store, pacer) = (&pool.store, |bytes| meter.pace(bytes));
+    let _alone = store.maintenance.lock();
+    // The wait for the lock may have been long.
+    meter.advance(0)?;
+    store.check_writable()?;
+    store.close_segment(segment)?;
+    let Some(segment) = store.segment(segment.id) else { return Ok(()) };
+    if store.retire_if_dead(&segment)? {
+        return Ok(store.commit()?);
+    }
+    store.measure();
+    let (shape, room, layout) = (store.shape(), store.room(), segment.layout());
+    let arranger = Arranger { shape: &shape, room: &room, given_up };
+    let Some(arrangement) = arranger.for_repair(&layout) else { return Ok(()) };
+    report.shards_waiting += arrangement.waiting;
+    let builds = |node: usize| matches!(arrangement.fates[node], Fate::Build { .. });
+    let replaces_sound_shard = crate::code::members(store.present_nodes(&layout))
+        .any(|node| builds(node) && layout.record.shards[node].is_some_and(|shard| !shard.damaged));
+    match store.rebuild(&segment, &layout.code, &arrangement.fates, replaces_sound_shard, &pacer) {
+        Ok(rebuilt) => {
+            report.shards_rebuilt += rebuilt.shards;
+            report.bytes_read += rebuilt.bytes_read;
+            report.bytes_rebuilt += rebuilt.bytes_written;
+            if layout.record.unreadable {
+                let lost = store.unreadable_in(segment.id, &Reader::default(), &|_| pacer(0))?;
+                store.set_unreadable(&segment, !lost.is_empty());
+            }
+            // Until a commit, the shards that were replaced still take room.
+            if layout.shards().any(|(_, shard)| shard.held_bytes > 0 && !layout.is_sound(shard)) {
+                store.commit()?;
+            }
+        }
+        // Some stripe is beyond repair. What can be read is moved to safety; the rest stays, in
+        // case the shards come back.
+        Err(store::Error::Unreadable { bad_blocks }) if bad_blocks || meter.is_asked_for() => {
+            let live_bytes = pool.meta.read(|view| view.usage(segment.id))?.live;
+            if live_bytes <= store.available(Claim::Relocation) && store.is_worth_copying(&segment.layout()) {
+                store.relocate(std::slice::from_ref(&segment), false, &|_| pacer(0))?;
+            }
+            if !store.retire_if_dead(&segment)? && bad_blocks {
+                store.set_unreadable(&segment, true);
+            }
+        }
+        Err(store::Error::Unreadable { .. }) => {}
+        Err(store::Error::NotDurable | store::Error::LessSafe) => {
+            report.shards_waiting += arrangement.builds()
+        }
+        Err(error) => return Err(error.into()),
+    }
+    Ok(())
 }

@@ -1,64 +1,44 @@
-//! The long work that keeps a pool whole.
+//! The long work that keeps a pool whole: heal, scrub, gc, reshape, replace, drill and damaged.
 //!
-//! Long jobs go a segment at a time and keep their state in the pool's own records, so each can be
-//! stopped anywhere and run again.
+//! Every job has the form in `job.rs`, and is one file. The one [`Runner`] of a pool steps, paces,
+//! cancels and lists them, and `background` starts those that need no command. `extract` is the
+//! exception: it runs with no open pool, so it shares only [`progress`].
+//!
+//! What always holds:
+//! - A job keeps whatever it must remember in the pool's own records, so it can be stopped or killed
+//!   anywhere, and resumed by being run again.
+//! - A job holds no lock between two steps.
+//! - No job makes a byte less safe. What cannot be done safely now is left waiting, and `status` says why.
 
 mod arrange;
 mod background;
+mod damaged;
 mod drill;
 mod extract;
 mod gc;
 mod heal;
+mod job;
+mod meter;
 pub mod progress;
 mod replace;
 pub mod report;
 mod reshape;
+mod runner;
 mod scrub;
 
-use std::path::Path;
-use std::sync::Arc;
-
-pub use self::background::Runner;
+pub use self::background::start_background;
+pub use self::damaged::damaged;
+pub use self::drill::drill;
 pub use self::extract::extract;
-use self::progress::Progress;
-use self::report::*;
-use crate::config::Config;
-use crate::pool::{Error, Result};
-pub use crate::pool::{OpenOptions, Pool};
+pub use self::gc::{collect_in_background, gc};
+pub use self::replace::{heal, replace};
+pub use self::reshape::{plan_reshape, reshape};
+pub use self::runner::Runner;
+pub use self::scrub::scrub;
+use crate::pool::report::Status;
 
-pub fn start_background(runner: &Arc<Runner>) {
-    runner.start()
-}
-pub fn heal(runner: &Runner, progress: &Progress) -> Result<HealReport> {
-    runner.heal(progress)
-}
-pub fn scrub(runner: &Runner, share: f64, progress: &Progress) -> Result<ScrubReport> {
-    runner.scrub(share, progress)
-}
-pub fn gc(runner: &Runner, progress: &Progress) -> Result<GcReport> {
-    runner.gc(progress)
-}
-pub fn collect_in_background(runner: &Runner) -> Result<()> {
-    runner.collect_in_background().map(drop)
-}
-pub fn damaged(runner: &Runner, progress: &Progress) -> Result<Vec<DamagedRange>> {
-    runner.damaged(progress)
-}
-pub fn drill(runner: &Runner, lose: &[String], progress: &Progress) -> Result<Vec<DrillReport>> {
-    runner.drill(lose, progress)
-}
-pub fn replace(runner: &Runner, path: &Path, new: Option<&Path>, progress: &Progress) -> Result<HealReport> {
-    runner.replace(path, new, progress)
-}
-pub fn reshape(runner: &Runner, config: &Config, progress: &Progress) -> Result<()> {
-    runner.reshape(config, progress)
-}
-pub fn plan_reshape(pool: &Arc<Pool>, config: &Config) -> Result<ReshapePlan> {
-    Runner::new(pool).plan_reshape(config)
-}
-
-impl Pool {
-    pub fn reshape(self: &Arc<Self>, config: &Config, progress: &Progress) -> Result<()> {
-        reshape(&Runner::new(self), config, progress)
-    }
+/// The pool's status, with the jobs that are running or will resume by themselves.
+pub fn status(runner: &Runner) -> Status {
+    let jobs = runner.jobs(&[gc::AT_REST, heal::AT_REST, reshape::AT_REST]);
+    Status { jobs, ..runner.pool().status() }
 }

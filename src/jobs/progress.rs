@@ -24,7 +24,7 @@ impl Progress {
         (done, self.total_bytes.load(Relaxed).max(done))
     }
 
-    /// Asks the job to stop after its present step.
+    /// Asks the job to stop when it next counts its progress.
     pub fn cancel(&self) {
         self.cancelled.store(true, Relaxed);
     }

@@ -2,123 +2,197 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::vec;
 
+use super::heal::heal_segment;
+use super::job::{Job, Step};
+use super::meter::Meter;
 use super::progress::Progress;
 use super::report::{HealReport, ScrubReport};
-use super::{Result, Runner};
+use super::runner::Runner;
 use crate::disk::Link;
+use crate::meta::journal::CommitId;
 use crate::meta::journal::survey::Survey;
 use crate::meta::key::Table;
 use crate::meta::records::{ScrubRecord, Time};
-use crate::store::Layout;
+use crate::meta::{self, Transaction};
+use crate::pool::{Pool, Result};
+use crate::store::{Layout, Reader, Segment};
 
-impl Runner {
-    /// Does `share` of the pool, from where the last run stopped. A whole run resumes only another.
-    pub fn scrub(&self, share: f64, progress: &Progress) -> Result<ScrubReport> {
-        let (store, job, mut report) =
-            (&self.store, self.job("scrub", Some(progress)), ScrubReport::default());
-        self.disks.measure(self.disks.timeout);
-        self.inspect_all_disks();
-        let is_writable = store.check_writable().is_ok();
-        report.read_only = !is_writable;
-        if is_writable {
-            store.commit()?;
+/// Verifies `share` of the pool, from where the last run stopped. A run over the whole pool starts at
+/// the beginning, unless the last run was also whole and was interrupted.
+pub fn scrub(runner: &Runner, share: f64, progress: &Progress) -> Result<ScrubReport> {
+    let (record, report) = Default::default();
+    runner.run(Scrub { share, stage: Stage::Begin, record, report }, Some(progress))
+}
+
+struct Scrub {
+    share: f64,
+    stage: Stage,
+    /// The place that a later run resumes from. It is saved after each segment.
+    record: ScrubRecord,
+    report: ScrubReport,
+}
+
+enum Stage {
+    Begin,
+    /// One file a step, so that commits go on in between.
+    Journal {
+        files: vec::IntoIter<CommitId>,
+        /// On a read-only pool, the disks whose copies are compared, since none can be repaired.
+        to_compare: Option<Vec<Arc<Link>>>,
+    },
+    Segments(vec::IntoIter<Arc<Segment>>),
+}
+
+impl Job for Scrub {
+    type Report = ScrubReport;
+
+    fn name(&self) -> &'static str {
+        "scrub"
+    }
+
+    fn step(&mut self, pool: &Pool, meter: &Meter) -> Result<Step<ScrubReport>> {
+        match &mut self.stage {
+            Stage::Begin => self.begin(pool)?,
+            Stage::Journal { files, to_compare } => match files.next() {
+                Some(file) => {
+                    let (damaged, repaired) = pool.meta.with_journal(|journal| match to_compare {
+                        Some(links) => journal.count_damaged(file, links).map(|damaged| (damaged, 0)),
+                        None => journal.scrub(file),
+                    })?;
+                    self.report.damaged_journal_files += damaged;
+                    self.report.repaired_journal_files += repaired;
+                }
+                None => {
+                    self.fill_journal_gaps(pool)?;
+                    self.stage = Stage::Segments(self.choose_segments(pool, meter)?.into_iter());
+                }
+            },
+            Stage::Segments(segments) => match segments.find(|next| pool.store.segment(next.id).is_some()) {
+                Some(segment) => self.scrub_segment(pool, &segment, meter)?,
+                None => return self.finish(pool).map(Step::Done),
+            },
         }
-        self.scrub_journal(&mut report)?;
+        Ok(Step::Continue)
+    }
+}
 
-        let (mut record, mut segments) = (self.scrub_record()?, store.segments());
-        let size =
-            |layout: &Layout| layout.shard_bytes() * u64::from(store.present_nodes(layout).count_ones());
-        let all_bytes: u64 = segments.iter().map(|segment| size(&segment.layout())).sum();
-        let is_whole_run = share >= 1.0;
-        if is_whole_run && !(record.is_whole_run && is_writable) {
+impl Scrub {
+    /// Inspecting the disks verifies their labels.
+    fn begin(&mut self, pool: &Pool) -> Result<()> {
+        pool.disks.measure(pool.disks.timeout);
+        pool.inspect_all_disks();
+        self.report.read_only = pool.store.check_writable().is_err();
+        if !self.report.read_only {
+            pool.store.commit()?;
+        }
+        let to_compare = self.report.read_only.then(|| disks_with_whole_journal(pool));
+        let files: Vec<_> =
+            pool.meta.with_journal(|journal| journal.history.files.iter().map(|file| file.first).collect());
+        self.stage = Stage::Journal { files: files.into_iter(), to_compare };
+        Ok(())
+    }
+
+    /// Records that no disk has any more are logged again from the index.
+    fn fill_journal_gaps(&mut self, pool: &Pool) -> Result<()> {
+        if !self.report.read_only && pool.meta.with_journal(|journal| journal.has_gaps) {
+            pool.checkpoint()?;
+            self.report.repaired_journal_files = self.report.damaged_journal_files;
+        }
+        Ok(())
+    }
+
+    fn choose_segments(&mut self, pool: &Pool, meter: &Meter) -> Result<Vec<Arc<Segment>>> {
+        self.record = pool.scrub_record()?;
+        let (record, report, mut segments) = (&mut self.record, &mut self.report, pool.store.segments());
+        let size = |segment: &Arc<Segment>| present_bytes(pool, &segment.layout());
+        let all_bytes: u64 = segments.iter().map(size).sum();
+        let is_whole_run = self.share >= 1.0;
+        if is_whole_run && (!record.is_whole_run || report.read_only) {
             record.next_segment = 0;
         }
         record.is_whole_run = is_whole_run;
         let last = segments.last().map(|segment| segment.id);
         let done = segments.drain(..segments.partition_point(|segment| segment.id < record.next_segment));
-        let done_bytes = done.map(|segment| size(&segment.layout())).sum();
+        let done_bytes = done.map(|segment| size(&segment)).sum();
         if is_whole_run {
             (report.complete, report.bytes_resumed) = (true, done_bytes);
         } else {
-            let mut bytes_left = (all_bytes as f64 * share).ceil() as u64;
+            let mut bytes_left = (all_bytes as f64 * self.share).ceil() as u64;
             segments.retain(|segment| {
                 let is_included = bytes_left > 0;
-                bytes_left = bytes_left.saturating_sub(size(&segment.layout()));
+                bytes_left = bytes_left.saturating_sub(size(segment));
                 is_included
             });
             report.complete = segments.last().is_none_or(|segment| Some(segment.id) == last);
         }
-        job.add_work(segments.iter().map(|segment| size(&segment.layout())).sum());
-        let save = |record: &ScrubRecord| {
-            let put = |changes: &mut crate::meta::Transaction| {
-                changes.put(Table::Scrub.key(&[]), record);
-                crate::meta::Result::Ok(())
-            };
-            if is_writable { self.meta.write(put) } else { Ok(()) }
+        meter.add_work(segments.iter().map(size).sum());
+        Ok(segments)
+    }
+
+    fn scrub_segment(&mut self, pool: &Pool, segment: &Segment, meter: &Meter) -> Result<()> {
+        let (store, report) = (&pool.store, &mut self.report);
+        store.verify(&segment.layout(), &|bytes| meter.pace(bytes))?;
+        let layout = segment.layout();
+        let damaged = damaged_shards(pool, &layout);
+        report.bytes_verified += present_bytes(pool, &layout);
+        report.damaged_shards += damaged;
+        if !report.read_only && (damaged > 0 || layout.record.unreadable) {
+            meter.add_work(damaged * layout.shard_bytes());
+            heal_segment(pool, segment, meter, &BTreeSet::new(), &mut HealReport::default())?;
+            let left = store.segment(segment.id).map_or(0, |healed| damaged_shards(pool, &healed.layout()));
+            report.repaired_shards += damaged.saturating_sub(left);
+        } else if damaged > 0 {
+            // Reading the files' bytes marks the segment if the damage is beyond repair.
+            store.unreadable_in(segment.id, &Reader::default(), &|_| meter.pace(0))?;
+        }
+        self.record.next_segment = segment.id.saturating_add(1);
+        self.save_record(pool)
+    }
+
+    fn save_record(&self, pool: &Pool) -> Result<()> {
+        let put = |changes: &mut Transaction| {
+            changes.put(Table::Scrub.key(&[]), &self.record);
+            meta::Result::Ok(())
         };
+        if self.report.read_only { Ok(()) } else { Ok(pool.meta.write(put)?) }
+    }
 
-        for segment in segments.iter().filter(|segment| store.segment(segment.id).is_some()) {
-            store.verify(&segment.layout(), &|bytes| job.pace(bytes))?;
-            let unsound = |layout: &Layout| {
-                let nodes = layout.nodes_where(|shard| {
-                    !layout.is_sound(shard) && self.disks.online_link(shard.disk).is_some()
-                });
-                u64::from(nodes.count_ones())
-            };
-            let (layout, damaged) = (segment.layout(), unsound(&segment.layout()));
-            report.bytes_verified += size(&layout);
-            report.damaged_shards += damaged;
-            if is_writable && (damaged > 0 || layout.record.unreadable) {
-                job.add_work(damaged * layout.shard_bytes());
-                self.heal_segment(segment, &job, &BTreeSet::new(), &mut HealReport::default())?;
-                report.repaired_shards += damaged
-                    .saturating_sub(store.segment(segment.id).map_or(0, |left| unsound(&left.layout())));
-            } else if damaged > 0 {
-                store.unreadable_in(segment.id, &Default::default(), &|_| job.pace(0))?;
-            }
-            record.next_segment = segment.id.saturating_add(1);
-            save(&record)?;
+    fn finish(&mut self, pool: &Pool) -> Result<ScrubReport> {
+        if self.report.complete {
+            self.record =
+                ScrubRecord { next_segment: 0, last_finished: Some(Time::now()), is_whole_run: false };
+            self.save_record(pool)?;
         }
-        if report.complete {
-            save(&ScrubRecord { next_segment: 0, last_finished: Some(Time::now()), is_whole_run: false })?;
-        }
-        if is_writable {
-            store.commit()?;
+        if !self.report.read_only {
+            pool.store.commit()?;
             // A disk whose journal could not be repaired in place has dropped out, and gets a new copy.
-            self.adopt_disks();
-            store.commit()?;
+            pool.adopt_disks();
+            pool.store.commit()?;
         }
-        report.unreadable_segments = store.assess()?.unreadable.len() as u64;
-        Ok(report)
+        self.report.unreadable_segments = pool.store.assess()?.unreadable.len() as u64;
+        Ok(std::mem::take(&mut self.report))
     }
+}
 
-    /// A read-only pool does not catch up a disk that is behind, and being behind is no damage.
-    fn disks_with_whole_journal(&self) -> Vec<Arc<Link>> {
-        let (disks, head) = (&self.disks, self.meta.summary().head);
-        let is_current = |survey: Survey| survey.head.is_some_and(|found| found.header.id == head);
-        let mut links = disks.sound_links();
-        links.retain(|link| Survey::start(disks.pool, link).wait().is_ok_and(is_current));
-        links
-    }
+/// The bytes of those shards of a segment that are here to be read.
+fn present_bytes(pool: &Pool, layout: &Layout) -> u64 {
+    layout.shard_bytes() * u64::from(pool.store.present_nodes(layout).count_ones())
+}
 
-    /// A file at a time, so that commits go on in between.
-    fn scrub_journal(&self, report: &mut ScrubReport) -> Result<()> {
-        let meta = &self.meta;
-        let to_compare = report.read_only.then(|| self.disks_with_whole_journal());
-        for file in meta.with_journal(|journal| journal.history.files.clone()) {
-            let (damaged, repaired) = meta.with_journal(|journal| match &to_compare {
-                Some(links) => journal.count_damaged(file.first, links).map(|damaged| (damaged, 0)),
-                None => journal.scrub(file.first),
-            })?;
-            report.damaged_journal_files += damaged;
-            report.repaired_journal_files += repaired;
-        }
-        // What no disk has any more is logged again from the index.
-        if !report.read_only && meta.with_journal(|journal| journal.has_gaps) {
-            self.checkpoint()?;
-            report.repaired_journal_files = report.damaged_journal_files;
-        }
-        Ok(())
-    }
+/// Counts the unsound shards on disks that are online.
+fn damaged_shards(pool: &Pool, layout: &Layout) -> u64 {
+    let nodes =
+        layout.nodes_where(|shard| !layout.is_sound(shard) && pool.disks.online_link(shard.disk).is_some());
+    nodes.count_ones().into()
+}
+
+/// A read-only pool does not catch up a disk that is behind, and being behind is no damage.
+fn disks_with_whole_journal(pool: &Pool) -> Vec<Arc<Link>> {
+    let (disks, head) = (&pool.disks, pool.meta.summary().head);
+    let is_current = |survey: Survey| survey.head.is_some_and(|found| found.header.id == head);
+    let mut links = disks.sound_links();
+    links.retain(|link| Survey::start(disks.pool, link).wait().is_ok_and(is_current));
+    links
 }

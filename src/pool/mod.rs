@@ -47,6 +47,7 @@ pub use self::error::{Error, Result};
 pub use self::host::Host;
 pub use self::init::{init, init_on};
 pub(crate) use self::load::load_for_rescue;
+pub(crate) use self::membership::Replacement;
 pub(crate) use self::status::reads_of;
 pub use self::tie::absent_disks;
 pub use self::verdict::OpenOptions;

@@ -26,35 +26,36 @@ impl Simulation {
         self.machine.lock().bays.iter_mut().for_each(|bay| bay.drive.ballast_bytes = 0);
         self.take_disks_back();
         let (pool, progress) = (self.pool(), Progress::default());
+        let runner = Runner::new(&pool);
         let mut blank = pool.status().disks;
         blank.retain(|disk| disk.state != DiskState::Online && !disk.draining);
         blank.retain(|disk| self.blueprint.paths().iter().any(|listed| listed == Path::new(&disk.path)));
         for (number, disk) in blank.iter().enumerate() {
             self.note("a blank drive is replaced in place");
             self.backup = None;
-            match jobs::replace(&Runner::new(&pool), Path::new(&disk.path), None, &progress) {
+            match jobs::replace(&runner, Path::new(&disk.path), None, &progress) {
                 // A reshape that was under way has to wait for the last of them.
                 Err(Error::Refused(why)) if number + 1 < blank.len() && why.contains("is recorded") => {}
                 replaced => _ = replaced.expect("a drive that is still out of use is blank"),
             }
         }
         if self.needs_scrub && self.rng.bool() {
-            jobs::scrub(&Runner::new(&pool), 1.0, &progress).unwrap();
+            jobs::scrub(&runner, 1.0, &progress).unwrap();
             self.needs_scrub = false;
         }
-        jobs::reshape(&Runner::new(&pool), &self.config, &progress).expect("the edit is carried out");
-        jobs::heal(&Runner::new(&pool), &progress).unwrap();
+        jobs::reshape(&runner, &self.config, &progress).expect("the edit is carried out");
+        jobs::heal(&runner, &progress).unwrap();
         if self.needs_scrub {
-            jobs::scrub(&Runner::new(&pool), 1.0, &progress).unwrap();
+            jobs::scrub(&runner, 1.0, &progress).unwrap();
         }
-        jobs::gc(&Runner::new(&pool), &progress).unwrap();
+        jobs::gc(&runner, &progress).unwrap();
         self.sync();
         self.hurt.clear();
         self.blanked.clear();
         self.is_squeezed = false;
         (self.is_storm, self.needs_scrub, self.was_filled, self.edited) = (false, false, false, None);
         self.tolerance = self.blueprint.tolerance();
-        self.audit();
+        self.audit(&runner);
     }
 
     fn take_disks_back(&mut self) {
@@ -86,9 +87,9 @@ impl Simulation {
         }
     }
 
-    fn audit(&mut self) {
+    fn audit(&mut self, runner: &Runner) {
         let (pool, progress) = (self.pool(), Progress::default());
-        let status = pool.status();
+        let status = jobs::status(runner);
         assert_eq!(status.health, Health::Healthy, "{status:#?}");
         assert!(status.margin >= self.tolerance && status.jobs.is_empty(), "{status:#?}");
         assert_eq!(status.disks.len(), self.blueprint.paths().len());
@@ -100,10 +101,10 @@ impl Simulation {
 
         let mut paths: Vec<_> = status.disks.into_iter().map(|disk| disk.path).collect();
         self.rng.shuffle(&mut paths);
-        let drill = jobs::drill(&Runner::new(&pool), &paths[..status.margin], &progress).unwrap();
+        let drill = jobs::drill(runner, &paths[..status.margin], &progress).unwrap();
         assert_eq!(drill[0].unreadable_bytes, 0, "the pool lacks the margin that it claims");
         if self.rng.u8(..3) == 0 {
-            let scrub = jobs::scrub(&Runner::new(&pool), 1.0, &progress).unwrap();
+            let scrub = jobs::scrub(runner, 1.0, &progress).unwrap();
             assert_eq!((scrub.damaged_shards, scrub.damaged_journal_files), (0, 0), "damage is left");
         }
     }

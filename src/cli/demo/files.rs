@@ -21,7 +21,7 @@ enum Kind {
 
 pub struct Source {
     pub origin: String,
-    /// By path in the pool. A folder comes before what is in it.
+    /// What to copy, each with its path in the pool. A folder comes before what is in it.
     items: Vec<(PathBuf, Kind)>,
     unlisted: u64,
 }
@@ -52,7 +52,7 @@ impl Source {
         Ok(source)
     }
 
-    /// Small real files, if this machine has them, and one large one that every machine has.
+    /// Chooses small real files, if this machine has them, and one large file that every machine has.
     pub fn samples() -> Self {
         let mut source = Self::list(Path::new(SAMPLE_FOLDER), SAMPLE_ITEMS);
         source

@@ -9,11 +9,12 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
+use super::exit::{self, Outcome};
 use super::output::{self, Style, count, paint};
 use super::progress::Bar;
-use super::{Outcome, exit, reports};
+use super::reports;
 use crate::config::{self, Config};
-use crate::daemon::life::Options;
+use crate::daemon::options::Options;
 use crate::daemon::{self, access, client, launch, mounts, signals};
 use crate::jobs::progress::Progress;
 use crate::pool::report::{Health, Reads, Status};
@@ -51,7 +52,7 @@ struct Demo {
 }
 
 pub fn run(args: Args) -> Outcome {
-    // Listed first, as the pool may be made inside the very folder.
+    // The files are listed first, since the pool may be made inside the folder that is copied.
     let source = args.dir.as_deref().map_or_else(|| Ok(Source::samples()), Source::folder)?;
     let mut demo = Demo::new(args.json)?;
     let root = escape_path(demo.folder.path());
@@ -82,7 +83,7 @@ impl Demo {
         let folder = tempfile::Builder::new().prefix("stratusfs-demo-").tempdir();
         let folder =
             folder.map_err(|error| format!("cannot make a temporary folder: {error}; set TMPDIR"))?;
-        // The copies may be of private files.
+        // The demo's folder is closed to other users, since it may hold copies of private files.
         fs::set_permissions(&folder, std::os::unix::fs::PermissionsExt::from_mode(0o700))?;
         let mut text =
             "name = \"demo\"\nmountpoint = \"mnt\"\nstate_dir = \"state\"\n[code]\nfamily = \"cauchy\"\n"
@@ -97,7 +98,7 @@ impl Demo {
         let file = folder.path().canonicalize()?.join("demo.toml");
         fs::write(&file, &text)?;
         let config = config::parse(&text, &file)?;
-        // Its warnings are that the disks share a drive, which here they are meant to.
+        // The warnings of `init` are dropped. They say that the disks share a drive, which here they are meant to.
         crate::pool::init(&config)?;
         Ok(Self { config, interrupt, json, steps: Vec::new(), folder })
     }
@@ -146,7 +147,7 @@ impl Demo {
         self.say(format!(
             "\n{}: {}, margin {margin}",
             paint(Style::Bold, title),
-            daemon::monitor::name(health)
+            daemon::change::name(health)
         ));
         self.say(format!("  read: {}", reports::levels(&reads)));
         self.say(format!("  {} ({})", paint(Style::Green, "every file matched"), copy.files()));

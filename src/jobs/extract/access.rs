@@ -28,20 +28,21 @@ pub enum Kept {
 pub fn make_private(folder: &OwnedFd, path: &Path) -> bool {
     let _ = sys::fchown(folder, Some(rustix::process::geteuid()), None);
     let _ = sys::fchmod(folder, Mode::RWXU);
-    // What is made in here would inherit these.
+    // The folder's ACLs are removed, since they may let others in, and the copies would inherit them.
     [acl::ACCESS, acl::DEFAULT].into_iter().for_each(|name| _ = sys::fremovexattr(folder, name));
     let is_barrier =
         |step: &Path| step.metadata().is_ok_and(|found| is_trusted(found.uid()) && found.mode() & 0o011 == 0);
     path.canonicalize().is_ok_and(|path| path.ancestors().any(is_barrier))
 }
 
-/// Whether everyone who can reach it in the pool can read it.
+/// Whether everyone who can reach a file or folder in the pool can also read it.
 pub fn is_public(fs: &Filesystem, node: &Node) -> bool {
     let needed = if node.inode.is_directory() { 0o055 } else { 0o044 };
     node.inode.mode & needed == needed && fs.get_xattr(node.ino, acl::ACCESS).is_err()
 }
 
-/// As far as the user and the destination allow. The mode keeps only the `allowed` bits.
+/// Gives a copy its original's owner, attributes, mode and times, as far as the user and the destination
+/// allow. The mode keeps only the `allowed` bits.
 pub fn restore(
     fs: &Filesystem,
     folder: &OwnedFd,
@@ -67,7 +68,7 @@ pub fn restore(
     let mut has_lost_acl = listed.is_err();
     let (acls, others): (Vec<_>, Vec<_>) = listed.into_iter().flatten().partition(|name| name == acl::ACCESS);
     others.iter().for_each(|attribute| _ = copy_attribute(attribute));
-    // Last, as it sets the mode. With another group, it would let that one in.
+    // The ACL goes last, as it sets the mode. On a copy with another group it would let that group in.
     has_lost_acl |= acls.iter().any(|acl| !(has_group && copy_attribute(acl)));
 
     let mut mode = inode.mode & 0o7777;

@@ -17,14 +17,15 @@ use std::time::Duration;
 use rustix::fs::{self as sys, AtFlags, FileType, Mode, OFlags, ResolveFlags};
 
 use self::access::Kept;
-use super::drill::merge;
+use super::damaged::merge;
 use super::progress::Progress;
 use super::report::{DamagedRange, ExtractReport};
-use super::{Error, Result};
 use crate::disk::{Buffer, is_out_of_room};
 use crate::fs::{Errno, Filesystem, Node, Seek};
+use crate::meta::Meta;
 use crate::meta::records::{Ino, ROOT};
 use crate::pool::load_for_rescue;
+use crate::pool::{Error, Result};
 use crate::text::{escape, escape_path};
 
 const DISK_TIMEOUT: Duration = Duration::from_secs(30);
@@ -46,22 +47,22 @@ pub fn extract(dest: &Path, disks: &[PathBuf], progress: &Progress) -> Result<Ex
         ));
     }
     loaded.surveys.values().for_each(|(link, _)| link.set_online());
-    let store = Arc::new(loaded.store);
+    let (store, meta) = (Arc::new(loaded.store), loaded.meta);
     let copied = Filesystem::open(store.clone()).map_err(Error::from).and_then(|fs| {
-        progress.add_work(store.meta.read(|view| view.totals())?.live_bytes);
-        let mut copier = Copier::new(&fs, dest, progress, report)?;
+        progress.add_work(meta.read(|view| view.totals())?.live_bytes);
+        let mut copier = Copier::new(&fs, &meta, dest, progress, report)?;
         copier.copy_tree()?;
         copier.open_up()?;
         sys::syncfs(&copier.root)
             .map_err(|error| Error::Refused(format!("the copy could not be synced: {error}")))?;
         Ok(copier.report)
     });
-    store.meta.close();
-    store.disks.release_all();
+    meta.close();
+    loaded.disks.release_all();
     copied
 }
 
-/// With the mode that it had, if it was there before.
+/// Opens the destination, which must be new or empty. Also returns its mode, if it was there before.
 fn open_empty(dest: &Path) -> Result<(OwnedFd, Option<u32>)> {
     let refusal = |why: String| {
         Error::Refused(format!(
@@ -90,22 +91,24 @@ fn exposure(dest: &Path) -> String {
 
 struct Copier<'a> {
     fs: &'a Filesystem,
+    meta: &'a Meta,
     root: OwnedFd,
     dest: &'a Path,
     earlier_mode: Option<u32>,
     /// Nobody else can reach into the destination. If they can, only public files are copied.
     is_private: bool,
-    /// The worst so far.
+    /// How well permissions were kept, for the file that fared worst so far.
     kept: Kept,
     progress: &'a Progress,
     report: ExtractReport,
-    /// Of directories, and of files with several names.
+    /// Where each directory, and each file with several names, was first copied to.
     first_paths: HashMap<Ino, Vec<u8>>,
 }
 
 impl<'a> Copier<'a> {
     fn new(
         fs: &'a Filesystem,
+        meta: &'a Meta,
         dest: &'a Path,
         progress: &'a Progress,
         report: ExtractReport,
@@ -116,7 +119,7 @@ impl<'a> Copier<'a> {
             return Err(Error::Refused(format!("cannot extract this private pool: {}", exposure(dest))));
         }
         let (kept, first_paths) = Default::default();
-        Ok(Self { fs, root, dest, earlier_mode, is_private, kept, progress, report, first_paths })
+        Ok(Self { fs, meta, root, dest, earlier_mode, is_private, kept, progress, report, first_paths })
     }
 
     /// Makes the destination like the pool's root, but no more open than it was.
@@ -159,7 +162,7 @@ impl<'a> Copier<'a> {
                     continue;
                 }
                 None => {
-                    // Only now, so that nobody else could reach into the folder while it was filled.
+                    // A folder gets its mode last, so that nobody else can reach into it while it fills.
                     if let (Some((_, _, Some((name, node)), _)), Some((parent, ..))) =
                         (open.pop(), open.last())
                     {
@@ -188,7 +191,7 @@ impl<'a> Copier<'a> {
                         escape(&path)
                     )));
                 }
-                // The pool's own errors come wrapped, so this is the destination's.
+                // The pool's own errors come wrapped, so a bare errno is the destination's.
                 Err(error) if error.raw_os_error().is_some() => {
                     self.report.unwritten += 1;
                     self.report.warnings.push(format!("{} could not be written: {error}", escape(&path)));
@@ -209,7 +212,7 @@ impl<'a> Copier<'a> {
         if self.progress.is_cancelled() { Err(io::Error::other("it was interrupted")) } else { Ok(()) }
     }
 
-    /// Returns a new folder, which is yet to be filled.
+    /// Copies one name. If that is a folder, its copy is returned open, to be filled.
     fn copy_entry(
         &mut self,
         folder: &OwnedFd,
@@ -238,7 +241,7 @@ impl<'a> Copier<'a> {
             return Ok(None);
         }
         match inode.kind() {
-            // The destination may be a fresh drive, with one of its own.
+            // The destination may be a fresh drive, with a lost+found of its own.
             libc::S_IFDIR
                 if path == b"/lost+found" && sys::statat(folder, name, AtFlags::SYMLINK_NOFOLLOW).is_ok() => {
             }
@@ -282,7 +285,7 @@ impl<'a> Copier<'a> {
             };
             at = start.saturating_add(WINDOW_BYTES).min(size).max(at + 1);
             let mappings =
-                store.meta.read(|view| view.extents_in(node.ino, start..at)).map_err(io::Error::other)?;
+                self.meta.read(|view| view.extents_in(node.ino, start..at)).map_err(io::Error::other)?;
             reader.prefetcher.start(store, mappings.iter().map(|mapping| mapping.extent), &[]);
             let pieces = mappings.iter().flat_map(|mapping| {
                 (mapping.start..mapping.end())

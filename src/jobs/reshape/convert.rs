@@ -1,184 +1,242 @@
-//! Bringing segments into line with the pool's record, and releasing the disks that this empties.
+//! Bringing segments into line with the pool's record, evening out the disks, and releasing those that
+//! this has drained.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use crate::disk::DiskId;
 use crate::jobs::arrange::Arranger;
-use crate::jobs::background::Job;
-use crate::jobs::{Error, Result, Runner};
+use crate::jobs::job::{AtRest, Job, Step, Tally, obstacle};
+use crate::jobs::meter::Meter;
 use crate::meta::records::CodeRecord;
-use crate::pool::report::JobStatus;
+use crate::pool::{Error, Pool, Result};
 use crate::store::{self, Claim, Fate, Layout, NamedCode, Segment, Shape};
 
-/// Re-encoding commits and verifies after about this much.
+pub const NAME: &str = "reshape";
+
+/// A change that is recorded is listed until it ends, whether or not anything is working on it.
+pub const AT_REST: AtRest =
+    AtRest { name: NAME, tally: |pool, _| pool.store.shape().record.reshaping.then(|| tally(pool)) };
+
+/// Encoding anew commits and verifies after about this much.
 const ROUND_BYTES: u64 = 128 << 20;
 
+type Segments = VecDeque<Arc<Segment>>;
+
+/// Carries out the change that the pool's record describes. It goes over the pool in passes, since
+/// the record may change again meanwhile, and since moving one segment may make room for another.
+#[derive(Default)]
+pub struct Convert {
+    stage: Stage,
+    has_begun: bool,
+}
+
+#[derive(Default)]
+enum Stage {
+    #[default]
+    BetweenPasses,
+    Align(Pass),
+    /// Every segment is in line with `shape`, and shards move from full disks to empty ones.
+    EvenOut {
+        shape: Arc<Shape>,
+        segments: Segments,
+    },
+}
+
+/// One pass over the segments that were out of line with `shape` when it began.
+struct Pass {
+    shape: Arc<Shape>,
+    count: usize,
+    /// Segments whose code is of the new code's lineage. They keep their stripes.
+    kin: Segments,
+    /// Segments whose bytes must be encoded anew.
+    strangers: Segments,
+}
+
+impl Job for Convert {
+    type Report = ();
+
+    fn name(&self) -> &'static str {
+        NAME
+    }
+
+    fn step(&mut self, pool: &Pool, meter: &Meter) -> Result<Step<()>> {
+        match &mut self.stage {
+            Stage::BetweenPasses if !pool.store.shape().record.reshaping => return Ok(Step::Done(())),
+            Stage::BetweenPasses => self.stage = self.begin_pass(pool, meter)?,
+            Stage::Align(pass) => match pass.kin.pop_front() {
+                Some(segment) => convert_in_place(pool, &segment, meter)?,
+                None if !pass.strangers.is_empty() => encode_round_anew(pool, &mut pass.strangers, meter)?,
+                None => {
+                    let (shape, count) = (pass.shape.clone(), pass.count);
+                    self.wind_up(pool)?;
+                    return Ok(judge_pass(pool, &shape, count));
+                }
+            },
+            Stage::EvenOut { shape, segments } => match segments.pop_front() {
+                Some(segment) => even_out(pool, &segment, meter)?,
+                None => {
+                    pool.conclude_change(shape, || out_of_line(pool, shape).is_empty())?;
+                    self.stage = Stage::BetweenPasses;
+                    if !pool.store.shape().record.reshaping {
+                        return Ok(Step::Done(()));
+                    }
+                }
+            },
+        }
+        Ok(Step::Continue)
+    }
+
+    fn wind_up(&mut self, pool: &Pool) -> Result<()> {
+        if let Stage::Align(_) = std::mem::take(&mut self.stage) {
+            pool.store.commit()?;
+            pool.store.settle();
+        }
+        Ok(())
+    }
+}
+
+impl Convert {
+    fn begin_pass(&mut self, pool: &Pool, meter: &Meter) -> Result<Stage> {
+        let (store, is_first) = (&pool.store, !std::mem::replace(&mut self.has_begun, true));
+        store.check_writable()?;
+        store.commit()?;
+        let shape = store.shape();
+        let segments = out_of_line(pool, &shape);
+        if segments.is_empty() {
+            let is_uneven = shape.record.clouds.iter().any(|cloud| cloud.uneven);
+            let segments = if is_uneven { store.segments() } else { Vec::new() };
+            meter.add_work(data_bytes(&segments));
+            return Ok(Stage::EvenOut { shape, segments: segments.into() });
+        }
+        // The progress of a reshape that resumes by itself goes on from what the status showed at rest.
+        let done_before = if is_first && !meter.is_asked_for() { tally(pool).done_bytes } else { 0 };
+        meter.add_work(done_before + data_bytes(&segments));
+        meter.advance(done_before)?;
+        let count = segments.len();
+        let (kin, strangers) = segments.into_iter().partition(|segment| is_kin(&segment.layout(), &shape));
+        Ok(Stage::Align(Pass { shape, count, kin, strangers }))
+    }
+}
+
+/// After a pass that began with `count` segments: if it gained nothing, neither would another.
+fn judge_pass(pool: &Pool, shape: &Arc<Shape>, count: usize) -> Step<()> {
+    let left = out_of_line(pool, shape);
+    if !Arc::ptr_eq(shape, &pool.store.shape()) || left.len() < count {
+        return Step::Continue;
+    }
+    let refusal = Error::Refused(format!(
+        "the change is recorded, and goes on by itself, but {count} segments cannot be moved safely yet: {}",
+        obstacle(pool)
+    ));
+    Step::Waits { bytes: data_bytes(&left), outcome: Err(refusal) }
+}
+
+fn is_kin(layout: &Layout, shape: &Shape) -> bool {
+    layout.code.record.lineage == shape.code.record.lineage
+}
+
+/// Whether a segment has the pool's code, and each of its shards is on a disk of the right cloud.
 fn is_in_line(layout: &Layout, shape: &Shape) -> bool {
-    let (old, new, record) = (&layout.code.record, &shape.code.record, &shape.record);
-    let is_placed =
-        |node: usize, disk: DiskId| shape.disks_in(record.node_clouds[node]).any(|other| other.id == disk);
-    old.lineage == new.lineage
-        && old.spec == new.spec
+    let is_placed = |node: usize, disk: DiskId| {
+        shape.disks_in(shape.record.node_clouds[node]).any(|other| other.id == disk)
+    };
+    is_kin(layout, shape)
+        && layout.code.record.spec == shape.code.record.spec
         && layout.shards().all(|(node, shard)| is_placed(node, shard.disk))
 }
 
-impl Runner {
-    fn segments_out_of_line(&self, shape: &Shape) -> Vec<Arc<Segment>> {
-        let mut segments = self.store.segments();
-        segments.retain(|segment| !is_in_line(&segment.layout(), shape));
-        segments
-    }
+fn out_of_line(pool: &Pool, shape: &Shape) -> Vec<Arc<Segment>> {
+    let mut segments = pool.store.segments();
+    segments.retain(|segment| !is_in_line(&segment.layout(), shape));
+    segments
+}
 
-    /// For the status of a reshape that is recorded but not running.
-    pub(in crate::jobs) fn reshape_at_rest(&self) -> JobStatus {
-        let bytes = |segments: Vec<Arc<Segment>>| {
-            segments.iter().map(|segment| segment.layout().data_bytes()).sum::<u64>()
-        };
-        let (left, total_bytes) =
-            (bytes(self.segments_out_of_line(&self.store.shape())), bytes(self.store.segments()));
-        JobStatus {
-            name: "reshape".into(),
-            done_bytes: total_bytes.saturating_sub(left),
-            total_bytes,
-            waiting: None,
+fn data_bytes(segments: &[Arc<Segment>]) -> u64 {
+    segments.iter().map(|segment| segment.layout().data_bytes()).sum()
+}
+
+fn tally(pool: &Pool) -> Tally {
+    let bytes_left = data_bytes(&out_of_line(pool, &pool.store.shape()));
+    let total_bytes = data_bytes(&pool.store.segments());
+    Tally { done_bytes: total_bytes.saturating_sub(bytes_left), total_bytes }
+}
+
+/// Computes or moves only the shards that differ between the segment and the pool's record.
+fn convert_in_place(pool: &Pool, segment: &Segment, meter: &Meter) -> Result<()> {
+    let (store, _alone) = (&pool.store, pool.store.maintenance.lock());
+    store.close_segment(segment)?;
+    let (shape, layout) = (store.shape(), segment.layout());
+    meter.advance(0)?;
+    if store.segment(segment.id).is_none() || store.retire_if_dead(segment)? || !is_kin(&layout, &shape) {
+        return Ok(meter.advance(layout.data_bytes())?);
+    }
+    let code = store
+        .register_code(CodeRecord { data_rows: layout.code.record.data_rows, ..shape.code.record.clone() })?;
+    store.measure();
+    let arranger = Arranger { shape: &shape, room: &store.room(), given_up: &BTreeSet::new() };
+    let Some(arrangement) = arranger.for_reshape(&layout, &code) else { return Ok(()) };
+    rebuild_if_possible(pool, segment, &code, &arrangement.fates, meter)?;
+    Ok(meter.advance(layout.data_bytes())?)
+}
+
+/// A segment that cannot be rebuilt safely now stays as it is, for a later pass.
+fn rebuild_if_possible(
+    pool: &Pool,
+    segment: &Segment,
+    code: &Arc<NamedCode>,
+    fates: &[Fate],
+    meter: &Meter,
+) -> Result<()> {
+    match pool.store.rebuild(segment, code, fates, true, &|_| meter.pace(0)) {
+        // The commit frees the old shards' room for the next segment.
+        Ok(_) => Ok(pool.store.commit()?),
+        Err(store::Error::Unreadable { .. } | store::Error::NotDurable | store::Error::LessSafe) => Ok(()),
+        Err(error) => Err(error.into()),
+    }
+}
+
+/// Takes as many segments as there is room for, and copies their live bytes into new segments.
+fn encode_round_anew(pool: &Pool, segments: &mut Segments, meter: &Meter) -> Result<()> {
+    let (store, _alone) = (&pool.store, pool.store.maintenance.lock());
+    let (shape, available) = (store.shape(), store.available(Claim::Relocation));
+    if segments.front().is_some_and(|next| is_kin(&next.layout(), &shape)) {
+        // The change was taken back meanwhile.
+        segments.clear();
+        return Ok(());
+    }
+    // Half of the room is left for headers and padding, and for those who write meanwhile.
+    let round_bytes = ROUND_BYTES.min(available / 2);
+    let (mut round, mut bytes) = (Vec::new(), 0);
+    while let Some(segment) =
+        segments.pop_front_if(|next| round.is_empty() || bytes + next.layout().data_bytes() <= round_bytes)
+    {
+        store.close_segment(&segment)?;
+        let live = pool.meta.read(|view| view.usage(segment.id))?.live;
+        if live == 0 || store.is_worth_copying(&segment.layout()) && bytes + live <= available {
+            bytes += live;
+            round.push(segment);
         }
     }
-
-    pub(in crate::jobs) fn finish_reshape(&self, job: &Job) -> Result<()> {
-        let store = &self.store;
-        job.leave_waiting(0);
-        // The progress of a resumed reshape goes on from what the status showed at rest.
-        let mut done_before = if job.is_asked_for() { 0 } else { self.reshape_at_rest().done_bytes };
-        while store.shape().record.reshaping {
-            store.check_writable()?;
-            store.commit()?;
-            let shape = store.shape();
-            let segments = self.segments_out_of_line(&shape);
-            let count = segments.len();
-            if count == 0 {
-                self.balance(job)?;
-                self.conclude_change(&shape, || self.segments_out_of_line(&shape).is_empty())?;
-                continue;
-            }
-            job.add_work(
-                done_before + segments.iter().map(|segment| segment.layout().data_bytes()).sum::<u64>(),
-            );
-            job.advance(std::mem::take(&mut done_before))?;
-            let (kin, strangers): (Vec<_>, Vec<_>) = segments
-                .into_iter()
-                .partition(|segment| segment.layout().code.record.lineage == shape.code.record.lineage);
-            let converted = kin.iter().try_for_each(|segment| self.convert_in_place(segment, job));
-            let converted = converted.and_then(|()| self.encode_anew(strangers, job));
-            store.commit()?;
-            store.settle();
-            converted?;
-            if Arc::ptr_eq(&shape, &store.shape()) && self.segments_out_of_line(&shape).len() >= count {
-                job.leave_waiting(count as u64);
-                return Err(Error::Refused(format!(
-                    "the change is recorded, and goes on by itself, but {count} segments cannot be moved safely yet: {}",
-                    self.obstacle()
-                )));
-            }
-        }
-        Ok(())
+    store.relocate(&round, true, &|bytes| meter.pace(bytes))?;
+    for segment in &round {
+        store.retire_if_dead(segment)?;
     }
+    meter.advance(data_bytes(&round).saturating_sub(bytes))?;
+    store.commit()?;
+    store.settle();
+    Ok(())
+}
 
-    fn convert_in_place(&self, segment: &Segment, job: &Job) -> Result<()> {
-        let (store, _alone) = (&self.store, self.store.maintenance.lock());
-        store.close_segment(segment)?;
-        let (shape, layout) = (store.shape(), segment.layout());
-        job.advance(0)?;
-        if store.segment(segment.id).is_none()
-            || store.retire_if_dead(segment)?
-            || layout.code.record.lineage != shape.code.record.lineage
-        {
-            return Ok(job.advance(layout.data_bytes())?);
-        }
-        let code = store.register_code(CodeRecord {
-            data_rows: layout.code.record.data_rows,
-            ..shape.code.record.clone()
-        })?;
-        store.measure();
-        let arranger = Arranger { shape: &shape, room: &store.room(), given_up: &BTreeSet::new() };
-        let Some(arrangement) = arranger.for_reshape(&layout, &code) else { return Ok(()) };
-        self.rebuild_if_possible(segment, &code, &arrangement.fates, job)?;
-        Ok(job.advance(layout.data_bytes())?)
+fn even_out(pool: &Pool, segment: &Segment, meter: &Meter) -> Result<()> {
+    let (store, _alone) = (&pool.store, pool.store.maintenance.lock());
+    store.close_segment(segment)?;
+    store.measure();
+    let (layout, shape) = (segment.layout(), store.shape());
+    let arrangement =
+        Arranger { shape: &shape, room: &store.room(), given_up: &BTreeSet::new() }.for_balance(&layout);
+    if arrangement.builds() > 0 && layout.data_bytes() > 0 && store.segment(segment.id).is_some() {
+        rebuild_if_possible(pool, segment, &layout.code, &arrangement.fates, meter)?;
     }
-
-    fn rebuild_if_possible(
-        &self,
-        segment: &Segment,
-        code: &Arc<NamedCode>,
-        fates: &[Fate],
-        job: &Job,
-    ) -> Result<()> {
-        match self.store.rebuild(segment, code, fates, true, &|_| job.pace(0)) {
-            // The commit frees the old shards' room for the next segment.
-            Ok(_) => Ok(self.store.commit()?),
-            Err(store::Error::Unreadable { .. } | store::Error::NotDurable | store::Error::LessSafe) => {
-                Ok(())
-            }
-            Err(error) => Err(error.into()),
-        }
-    }
-
-    fn encode_anew(&self, segments: Vec<Arc<Segment>>, job: &Job) -> Result<()> {
-        let store = &self.store;
-        let mut segments = segments.into_iter().peekable();
-        while segments.peek().is_some() {
-            let _alone = store.maintenance.lock();
-            let (shape, available) = (store.shape(), store.available(Claim::Relocation));
-            if segments
-                .peek()
-                .is_some_and(|next| next.layout().code.record.lineage == shape.code.record.lineage)
-            {
-                // The change was taken back meanwhile.
-                break;
-            }
-            // Half of the room is left for headers and padding, and for those who write meanwhile.
-            let round_bytes = ROUND_BYTES.min(available / 2);
-            let (mut round, mut bytes) = (Vec::new(), 0);
-            while let Some(segment) =
-                segments.next_if(|next| round.is_empty() || bytes + next.layout().data_bytes() <= round_bytes)
-            {
-                store.close_segment(&segment)?;
-                let live = self.meta.read(|view| view.usage(segment.id))?.live;
-                if live == 0 || store.is_worth_copying(&segment.layout()) && bytes + live <= available {
-                    bytes += live;
-                    round.push(segment);
-                }
-            }
-            store.relocate(&round, true, &|bytes| job.pace(bytes))?;
-            for segment in &round {
-                store.retire_if_dead(segment)?;
-            }
-            job.advance(
-                round.iter().map(|segment| segment.layout().data_bytes()).sum::<u64>().saturating_sub(bytes),
-            )?;
-            store.commit()?;
-            store.settle();
-        }
-        Ok(())
-    }
-
-    fn balance(&self, job: &Job) -> Result<()> {
-        let store = &self.store;
-        let mut segments = store.segments();
-        segments.retain(|_| store.shape().record.clouds.iter().any(|cloud| cloud.uneven));
-        job.add_work(segments.iter().map(|segment| segment.layout().data_bytes()).sum());
-        for segment in segments {
-            let _alone = store.maintenance.lock();
-            store.close_segment(&segment)?;
-            store.measure();
-            let (layout, shape) = (segment.layout(), store.shape());
-            let arrangement = Arranger { shape: &shape, room: &store.room(), given_up: &BTreeSet::new() }
-                .for_balance(&layout);
-            if arrangement.builds() > 0 && layout.data_bytes() > 0 && store.segment(segment.id).is_some() {
-                self.rebuild_if_possible(&segment, &layout.code, &arrangement.fates, job)?;
-            }
-            job.advance(layout.data_bytes())?;
-        }
-        Ok(())
-    }
+    Ok(meter.advance(layout.data_bytes())?)
 }

@@ -273,24 +273,17 @@ fn lose_tables(machine: &SimulatedMachine, config: &Config, tables: &[Table]) {
             view.scan_bytes(table.under(&[]), false).collect::<Result<Vec<_>, _>>()
         };
         let mut batch = Vec::new();
-        pool.store
-            .meta
+        pool.meta
             .read(keys)
             .unwrap()
             .iter()
             .for_each(|(key, _)| record::push_change(&mut batch, (key, None)));
-        pool.store
-            .meta
-            .with_journal(|journal| journal.append(&batch, u64::MAX, &*pool.store.shape()))
-            .unwrap();
+        pool.meta.with_journal(|journal| journal.append(&batch, u64::MAX, &*pool.store.shape())).unwrap();
     }
     let mut batch = Vec::new();
     record::push_change(&mut batch, (&Table::Scrub.key(&[]), None));
     for _ in 0..2 {
-        pool.store
-            .meta
-            .with_journal(|journal| journal.append(&batch, u64::MAX, &*pool.store.shape()))
-            .unwrap();
+        pool.meta.with_journal(|journal| journal.append(&batch, u64::MAX, &*pool.store.shape())).unwrap();
     }
     spoil_last_page_but_one(machine);
 }

@@ -1,0 +1,50 @@
+//! Committing what no program has synced: within five seconds, or at once if the commit cannot wait.
+
+use std::time::{Duration, Instant};
+
+use super::duty::{DELAY, Duty, Trouble};
+use crate::event::Event;
+use crate::jobs::runner::Runner;
+
+/// This leaves the commit itself time enough for a change to be durable within five seconds.
+const COMMIT_AFTER: Duration = Duration::from_millis(3500);
+
+#[derive(Default)]
+pub struct Committing {
+    /// When the changes that wait must be committed. None if there were none at the last turn.
+    due_at: Option<Instant>,
+    trouble: Trouble,
+}
+
+impl Duty for Committing {
+    fn events<'a>(&self, runner: &'a Runner) -> Vec<&'a Event> {
+        let pool = runner.pool();
+        vec![&pool.meta.dirtied, &pool.meta.summary_changed, &pool.disks.changed]
+    }
+
+    fn urgent_event<'a>(&self, runner: &'a Runner) -> Option<&'a Event> {
+        Some(runner.pool().store.commit_wanted())
+    }
+
+    fn turn(&mut self, runner: &Runner) -> Option<Instant> {
+        let (store, meta) = (&runner.pool().store, &runner.pool().meta);
+        let (journal, now) = (meta.summary(), Instant::now());
+        let have_disks_changed = journal.epoch_due || journal.members != store.members();
+        let is_pressing = have_disks_changed || journal.checkpoint_due || store.is_buffer_full();
+        if !store.has_epoch() || !is_pressing && !store.has_uncommitted() {
+            self.due_at = None;
+            return None;
+        }
+        // The first change may have been made a whole delay before this turn.
+        let due_at = *self.due_at.get_or_insert(now + (COMMIT_AFTER - DELAY));
+        let may_succeed = || !self.trouble.is_present() || store.check_writable().is_ok();
+        if now < due_at && !(is_pressing && may_succeed()) {
+            return Some(due_at);
+        }
+        self.due_at = Some(now + COMMIT_AFTER);
+        self.trouble.note("changes cannot be committed", &store.commit().map_err(Into::into));
+        let has_more =
+            !self.trouble.is_present() && (store.is_buffer_full() || meta.summary().checkpoint_due);
+        Some(Instant::now() + if has_more { Duration::ZERO } else { DELAY })
+    }
+}

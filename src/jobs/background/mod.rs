@@ -1,0 +1,35 @@
+//! The threads of a mounted pool: timed commits, the care of the disks, and the jobs that need no command.
+//!
+//! Each thread has one [`duty::Duty`], and sleeps until one of that duty's events or its own deadline.
+//! So a pool that is idle hardly wakes, and neither does one whose damage no job can mend.
+
+mod collect;
+mod commit;
+mod disks;
+mod duty;
+mod restore;
+
+use std::sync::Arc;
+
+use self::collect::Collecting;
+use self::commit::Committing;
+use self::disks::{Adopting, Tidying};
+use self::restore::{Healing, Reshaping};
+use super::runner::Runner;
+
+/// The threads end when the runner is closed.
+pub fn start_background(runner: &Arc<Runner>) {
+    let store = &runner.pool().store;
+    store.note_mounted();
+    let started = [
+        duty::start(runner, "commit", Committing::default()),
+        Adopting::watching(runner).and_then(|adopting| duty::start(runner, "adopt", adopting)),
+        duty::start(runner, "tidy", Tidying::default()),
+        duty::start(runner, "heal", Healing::default()),
+        duty::start(runner, "reshape", Reshaping::default()),
+        duty::start(runner, "gc", Collecting::default()),
+    ];
+    if let Some(error) = started.into_iter().find_map(Result::err) {
+        store.close_for_writing(format!("a thread could not be started: {error}"));
+    }
+}
