@@ -16,11 +16,11 @@ use crate::event::Event;
 /// How often the reserve of a nearly full drive is looked at, while the pool is being written.
 const RESERVE_INTERVAL: Duration = Duration::from_secs(1);
 
-/// The counts run on from the disk's arrival.
+/// Each count is a total since the disk arrived.
 #[derive(Default)]
 struct State {
     measured: Capacity,
-    /// Handed to the disk's queue.
+    /// The shard bytes and files that have been handed to the disk's queue.
     submitted: Mark,
     /// How many of those bytes have left the queue.
     finished: u64,
@@ -34,10 +34,11 @@ struct State {
     has_refused: bool,
 }
 
-#[derive(Default)]
 pub struct Gauge {
     state: Mutex<State>,
-    /// The pool's count of changes among its disks.
+    /// Signalled when shard bytes have left the disk's queue.
+    pub dequeued: Event,
+    /// The pool's event for any change among its disks.
     changes: Arc<Event>,
 }
 
@@ -50,7 +51,7 @@ pub struct Mark {
 
 impl Gauge {
     pub fn new(changes: Arc<Event>) -> Self {
-        Self { state: Mutex::default(), changes }
+        Self { state: Mutex::default(), dequeued: Event::default(), changes }
     }
 
     pub(super) fn note_submitted(&self, bytes: u64) {
@@ -63,6 +64,7 @@ impl Gauge {
 
     pub(super) fn note_finished(&self, bytes: u64) {
         self.state.lock().finished += bytes;
+        self.dequeued.signal();
     }
 
     pub fn mark(&self) -> Mark {
@@ -87,7 +89,7 @@ impl Gauge {
         (state.measured.free_bytes, state.reserve_bytes, state.has_refused) = (0, 0, true);
     }
 
-    /// Whether it has next to no room, in bytes or in inodes.
+    /// Whether the drive has next to no room, in bytes or in inodes.
     pub fn is_full(&self) -> bool {
         let Capacity { free_bytes, inodes, .. } = self.state.lock().measured;
         free_bytes < reserve::RESERVE_BYTES || inodes.is_some_and(|(free, _)| free == 0)

@@ -1,0 +1,138 @@
+//! Letting a program's change in: waiting for memory, taking room, and making room if there is none.
+//!
+//! Every change that a program makes passes through here before it is accepted.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::error::{Error, Result};
+use super::moving::{Moving, Thrift};
+use super::pacing::unpaced;
+use super::repair::Repair;
+use super::segments::Segments;
+use super::space::{Claim, Space};
+use super::writing::Writing;
+use crate::meta::{self, Meta, Transaction};
+
+/// A writer that is out of room has gc empty nearly any segment.
+const DESPERATE: Thrift = Thrift { dead_percent: 2, idle: Duration::ZERO };
+/// Room that is set aside is written in pieces of any size, each with its extent and padding.
+/// Those take one more part in so many.
+const SET_ASIDE_OVERHEAD_PARTS: u64 = 16;
+
+pub struct Admission {
+    meta: Arc<Meta>,
+    segments: Arc<Segments>,
+    space: Arc<Space>,
+    writing: Arc<Writing>,
+    repair: Arc<Repair>,
+    moving: Arc<Moving>,
+    /// Held by the one writer that makes room for all.
+    making_room: Mutex<()>,
+}
+
+impl Admission {
+    pub(super) fn new(
+        meta: Arc<Meta>,
+        segments: Arc<Segments>,
+        space: Arc<Space>,
+        writing: Arc<Writing>,
+        repair: Arc<Repair>,
+        moving: Arc<Moving>,
+    ) -> Self {
+        Self { meta, segments, space, writing, repair, moving, making_room: Mutex::default() }
+    }
+
+    /// Takes room for file bytes. Call it before [`Writing::append`].
+    pub fn reserve(&self, claim: Claim, bytes: u64) -> Result<()> {
+        self.writing.wait_for_buffer_room()?;
+        while !self.space.take(claim, bytes) {
+            if !self.make_room(claim, bytes)? {
+                return Err(Error::NoSpace);
+            }
+        }
+        Ok(())
+    }
+
+    /// Keeps room for so many file bytes from all writes but those with [`Claim::SetAside`].
+    pub fn set_aside(&self, bytes: u64) -> Result<()> {
+        self.writing.writability.check()?;
+        let needed = bytes.saturating_add(bytes / SET_ASIDE_OVERHEAD_PARTS);
+        while !self.space.set_aside(needed) {
+            let live_bytes = self.meta.read(|view| view.totals())?.live_bytes;
+            // Compacting the whole pool would be in vain if even that could not free enough.
+            let is_in_reach =
+                needed / 2 <= self.space.writable_bytes(live_bytes) + self.space.backlog.unsynced_bytes();
+            if !is_in_reach || !self.make_room(Claim::FileBytes, needed)? {
+                return Err(Error::NoSpace);
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives back room that was set aside, once it has been written or is no longer wanted.
+    pub fn release_set_aside(&self, bytes: u64) {
+        // Rounded up, so that nothing is left over when the room is released in many pieces.
+        self.space.release_set_aside(bytes.saturating_add(bytes.div_ceil(SET_ASIDE_OVERHEAD_PARTS)));
+    }
+
+    /// Makes a change to the metadata, if the journal has room for it. A rearrangement that takes no more
+    /// room than it frees is always made. `change` may run several times.
+    pub fn change_metadata<T, E: meta::Failure + From<Error>>(
+        &self,
+        claim: Claim,
+        mut change: impl FnMut(&mut Transaction) -> std::result::Result<T, E>,
+    ) -> std::result::Result<T, E> {
+        self.writing.wait_for_metadata_room()?;
+        if claim == Claim::Metadata {
+            self.space.measure();
+        }
+        loop {
+            let mut lacking_bytes = None;
+            let changed = self.meta.write(|changes| {
+                let result = change(changes)?;
+                // Judged here, under the metadata's lock, so that concurrent changes cannot add up to more.
+                let (logged, own_bytes) = changes.logged_bytes();
+                if !self.space.may_log(claim, logged) && (claim == Claim::Metadata || changes.grows()?) {
+                    lacking_bytes = Some(own_bytes.max(1));
+                    return Err(Error::NoSpace.into());
+                }
+                Ok(result)
+            });
+            match lacking_bytes {
+                Some(bytes) if self.space.has_room(claim, bytes) || self.make_room(claim, bytes)? => {}
+                _ => return changed,
+            }
+        }
+    }
+
+    /// Commits, checkpoints and collects for a claim that was refused. Tells whether there is room now.
+    fn make_room(&self, claim: Claim, bytes: u64) -> Result<bool> {
+        let _one_writer_works_for_all = self.making_room.lock();
+        let has_room = || self.space.has_room(claim, bytes);
+        if has_room() {
+            return Ok(true);
+        }
+        self.free_what_is_dead()?;
+        // gc frees more than is asked for, or the next write would be back here.
+        let (room, code) = (self.space.room(), &self.segments.shape().code);
+        let spare_bytes = room.shard_bytes * (code.data_chunks() / code.sub_chunks()) as u64;
+        let is_comfortable = || has_room() && self.space.available(claim) >= bytes + spare_bytes;
+        self.moving.reclaim(self.moving.find_victims(DESPERATE)?, is_comfortable, &unpaced)?;
+        if !has_room() {
+            // Another job may have taken the victims, and not have freed their room yet.
+            let _after_its_round = self.repair.maintain();
+            self.free_what_is_dead()?;
+        }
+        Ok(has_room())
+    }
+
+    fn free_what_is_dead(&self) -> Result<()> {
+        self.writing.commit()?;
+        self.writing.finish_checkpoint()?;
+        self.space.settle();
+        Ok(())
+    }
+}

@@ -1,0 +1,167 @@
+//! Putting back in sequence the parts of files that small overwrites have scattered.
+//!
+//! Emptying sparse segments does not cure that, since the overwrites themselves are in full segments.
+
+use std::ops::Range;
+
+use super::relocate::{ROUND_BYTES, Relocator};
+use crate::disk::Buffer;
+use crate::meta::extents::{Bytes, Mapping, Reference};
+use crate::meta::records::{Extent, Ino};
+use crate::meta::{Meta, Transaction, View};
+use crate::store::error::{Error, Result};
+use crate::store::pacing::Pacer;
+use crate::store::reading::Reader;
+use crate::store::space::{Claim, Space};
+use crate::store::writing::Stream;
+
+/// Files are judged, and moved, in stretches of at most this much.
+const STRETCH_BYTES: u64 = 4 << 20;
+const STRETCH_EXTENTS: usize = 1024;
+/// A stretch is scattered if reading it takes this many jumps, and one for every so many bytes.
+const MIN_JUMPS: u64 = 16;
+const BYTES_PER_JUMP: u64 = 32 << 10;
+
+pub struct Stretch {
+    ino: Ino,
+    range: Range<u64>,
+    pub bytes: u64,
+}
+
+/// The mappings that are worth moving: none unless they are scattered.
+fn scattered(view: &View, mappings: Vec<Mapping>) -> Result<Vec<Mapping>> {
+    if (mappings.len() as u64) < MIN_JUMPS {
+        return Ok(Vec::new());
+    }
+    let mut own = Vec::new();
+    for mapping in mappings {
+        // A copy of bytes that another file shares would take new room.
+        let usage = view.usage(mapping.extent.segment)?;
+        own.extend(Some(mapping).filter(|_| usage.live == usage.referenced && !usage.stale));
+    }
+    let is_jump = |[one, next]: &&[Mapping; 2]| {
+        (one.extent.segment, one.extent.end()) != (next.extent.segment, next.extent.offset)
+    };
+    let jumps = own.array_windows().filter(is_jump).count() as u64;
+    Ok(if jumps >= MIN_JUMPS.max(total_bytes(&own) / BYTES_PER_JUMP) { own } else { Vec::new() })
+}
+
+fn total_bytes(mappings: &[Mapping]) -> u64 {
+    mappings.iter().map(|mapping| mapping.extent.len).sum()
+}
+
+/// The first stretch of any file that begins at `from` or later.
+fn next_stretch(view: &View, from: (Ino, u64)) -> Result<Option<(Ino, Vec<Mapping>)>> {
+    let mut extents = view.all_extents_from(from);
+    let Some(Reference { ino, mapping }) = extents.next().transpose()? else { return Ok(None) };
+    let (mut mappings, mut bytes) = (vec![mapping], mapping.extent.len);
+    for next in extents.take(STRETCH_EXTENTS - 1) {
+        let next = next?;
+        bytes += next.mapping.extent.len;
+        if next.ino != ino || bytes > STRETCH_BYTES {
+            break;
+        }
+        mappings.push(next.mapping);
+    }
+    Ok(Some((ino, mappings)))
+}
+
+/// Points each old mapping at its copy, unless any of it has been overwritten. Neighbours go as one:
+/// singly, each would search back through the keys that all before it have deleted.
+fn repoint_unchanged(changes: &mut Transaction, ino: Ino, moves: &[(Mapping, Extent)]) -> Result<()> {
+    let (Some((first, _)), Some((last, _))) = (moves.first(), moves.last()) else { return Ok(()) };
+    let now = changes.extents_in(ino, first.start..last.end())?;
+    let is_unchanged = |(old, _): &&(Mapping, Extent)| {
+        let around = now.get(now.partition_point(|now| now.end() <= old.start));
+        around.and_then(|now| now.within(&(old.start..old.end()))) == Some(*old)
+    };
+    let unchanged: Vec<_> = moves.iter().filter(is_unchanged).collect();
+    let adjoin = |(one, copy): &&(Mapping, Extent), (next, next_copy): &&(Mapping, Extent)| {
+        one.end() == next.start && (copy.segment, copy.end()) == (next_copy.segment, next_copy.offset)
+    };
+    for run in unchanged.chunk_by(adjoin) {
+        let (Mapping { start, .. }, copy) = *run[0];
+        let len = run.iter().map(|(_, copy)| copy.len).sum();
+        changes.map(ino, Mapping { start, extent: Extent { len, ..copy } }, Bytes::Fresh)?;
+    }
+    Ok(())
+}
+
+    pub fn find_scattered(meta: &Meta, pacer: &Pacer) -> Result<Vec<Stretch>> {
+        let (mut found, mut from) = (Vec::new(), (0, 0));
+        while let Some((ino, mappings)) = meta.read(|view| next_stretch(view, from))? {
+            let range = mappings[0].start..mappings[mappings.len() - 1].end();
+            from = (ino, range.end);
+            let bytes = total_bytes(&meta.read(|view| scattered(view, mappings.clone()))?);
+            found.extend((bytes > 0).then_some(Stretch { ino, range, bytes }));
+            pacer(0)?;
+        }
+        Ok(found)
+    }
+
+    pub fn defragment(relocator: &Relocator, space: &Space, stretches: Vec<Stretch>, pacer: &Pacer) -> Result<u64> {
+let Relocator { meta, segments, writing, repair, .. } = relocator;
+        let (reader, mut moved) = (Reader::default(), 0);
+        let mut stretches = stretches.into_iter().peekable();
+        while stretches.peek().is_some() {
+            space.measure();
+            let _alone = repair.maintain();
+            let record = &segments.shape().record;
+            let is_whole = !record.reshaping && writing.writability.members().len() == record.disks.len();
+            let mut room = if is_whole { (space.available(Claim::FileBytes) / 2).min(ROUND_BYTES) } else { 0 };
+            if stretches.peek().is_some_and(|next| next.bytes > room) {
+                break;
+            }
+            let mut copies = Vec::new();
+            while let Some(stretch) = stretches.next_if(|next| next.bytes <= room) {
+                room -= stretch.bytes;
+                writing.wait_for_buffer_room()?;
+                match copy_in_sequence(relocator, &reader, &stretch) {
+                    Err(Error::Unreadable { .. }) => {}
+                    moves => copies.push((stretch.ino, moves?)),
+                }
+                pacer(stretch.bytes)?;
+            }
+            let pairs = copies.iter().flat_map(|(_, moves)| moves).map(|(old, copy)| (old.extent, *copy));
+            let confirmed = relocator.confirm_copies(pairs, false)?;
+            for (ino, mut moves) in copies {
+                moves.retain(|(old, copy)| confirmed.contains(&(old.extent.segment, copy.segment)));
+                writing.wait_for_metadata_room()?;
+                meta.write(|changes| repoint_unchanged(changes, ino, &moves))?;
+                moved += moves.iter().map(|(_, copy)| copy.len).sum::<u64>();
+            }
+        }
+        Ok(moved)
+    }
+
+    /// Copies a stretch, and returns each old mapping with its copy, in the file's order.
+    fn copy_in_sequence(relocator: &Relocator, reader: &Reader, stretch: &Stretch) -> Result<Vec<(Mapping, Extent)>> {
+        let (Relocator { meta, reading, writing, .. }, ino) = (relocator, stretch.ino);
+        let mappings =
+            meta.read(|view| scattered(view, view.extents_in(ino, stretch.range.clone())?))?;
+        // The stretch's holes may have been filled since it was found.
+        if mappings.is_empty() || total_bytes(&mappings) > stretch.bytes {
+            return Ok(Vec::new());
+        }
+        let mut len = 0;
+        let pack = |mapping: &Mapping| {
+            len += mapping.extent.len;
+            Mapping { start: len - mapping.extent.len, ..*mapping }
+        };
+        let packed: Vec<_> = mappings.iter().map(pack).collect();
+        let mut bytes = Buffer::dirty(len as usize);
+        reading.read_ahead(reader, mappings.iter().map(|mapping| mapping.extent));
+        reading.read_mappings(reader, &packed, 0, &mut bytes)?;
+
+        let (mut moves, mut copy_start) = (Vec::new(), 0);
+        for copy in writing.append(Stream::Relocated, &bytes)? {
+            let copied = copy_start..copy_start + copy.extent.len;
+            moves.extend(mappings.iter().zip(&packed).filter_map(|(mapping, packed)| {
+                let part = packed.within(&copied)?;
+                let old = Mapping { start: mapping.start + part.start - packed.start, extent: part.extent };
+                Some((old, copy.extent.part(part.start - copy_start, part.extent.len)))
+            }));
+            copy_start = copied.end;
+        }
+        Ok(moves)
+    }

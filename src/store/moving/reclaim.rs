@@ -1,0 +1,125 @@
+//! Winning back room: deleting dead segments, and emptying sparse ones.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::relocate::{ROUND_BYTES, Relocator};
+use crate::disk::PAGE;
+use crate::store::error::Result;
+use crate::store::pacing::Pacer;
+use crate::store::repair::DELETIONS_PER_ROUND;
+use crate::store::segments::Segment;
+use crate::store::segments::geometry::{HEADER_BYTES, TRAILER_BYTES};
+use crate::store::space::{Claim, Space};
+
+/// Which segments are worth the work.
+#[derive(Clone, Copy)]
+pub struct Thrift {
+    /// The dead share from which a segment is emptied.
+    pub dead_percent: u64,
+    /// An open segment is left alone until it has been idle this long.
+    pub idle: Duration,
+}
+
+/// A segment that gc has chosen to empty.
+pub struct Victim {
+    segment: Arc<Segment>,
+    pub live_bytes: u64,
+    /// Above 1000 if nothing points into the segment, so that it comes first.
+    dead_per_mille: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Reclaimed {
+    pub segments: u64,
+    pub bytes_moved: u64,
+    /// The segments that were left alone, since a copy would survive fewer losses.
+    pub segments_waiting: u64,
+    /// The live bytes of the segments that were left alone.
+    pub bytes_waiting: u64,
+}
+
+    pub fn find_victims(relocator: &Relocator, thrift: Thrift) -> Result<Vec<Victim>> {
+let Relocator { meta, segments, writing, repair, .. } = relocator;
+        let mut victims = Vec::new();
+        for segment in segments.all() {
+            if writing.last_append(&segment).is_some_and(|at| at.elapsed() < thrift.idle)
+            {
+                continue;
+            }
+            let (layout, usage) = (segment.layout(), meta.read(|view| view.usage(segment.id))?);
+            let live_bytes = if usage.stale { meta.recount(segment.id)? } else { usage }.live;
+            let unavoidable = HEADER_BYTES + PAGE + (2 * TRAILER_BYTES * layout.geometry.sub_chunks) as u64;
+            let dead_bytes =
+                layout.footprint().saturating_sub(live_bytes + layout.geometry.capacity(unavoidable));
+            let dead_per_mille =
+                if usage.referenced == 0 { 1001 } else { dead_bytes * 1000 / layout.footprint().max(1) };
+            let can_move = || !layout.record.unreadable && repair.health.margin_of(&layout).is_some();
+            if usage.referenced == 0 || dead_per_mille >= 10 * thrift.dead_percent && can_move() {
+                victims.push(Victim { segment, live_bytes, dead_per_mille });
+            }
+        }
+        victims.sort_by_key(|victim| std::cmp::Reverse(victim.dead_per_mille));
+        Ok(victims)
+    }
+
+    pub fn reclaim(
+        relocator: &Relocator,
+        space: &Space,
+        victims: Vec<Victim>,
+        is_enough: impl Fn() -> bool,
+        pacer: &Pacer,
+    ) -> Result<Reclaimed> {
+let Relocator { meta, writing, repair, .. } = relocator;
+        let (mut reclaimed, mut segments_waiting, mut bytes_waiting) = (Reclaimed::default(), 0, 0);
+        // Each victim is judged when its turn comes, since disks may go meanwhile.
+        let may_go = |victim: &Victim| {
+            let may_go = victim.live_bytes == 0 || repair.is_worth_copying(&victim.segment.layout());
+            if !may_go {
+                (segments_waiting, bytes_waiting) = (segments_waiting + 1, bytes_waiting + victim.live_bytes);
+            }
+            may_go
+        };
+        let mut victims = victims.into_iter().filter(may_go).peekable();
+        while victims.peek().is_some() {
+            let maintenance = repair.maintain();
+            if is_enough() {
+                break;
+            }
+            // Wholly dead segments take a round of their own, since they make room for the rest.
+            let mut round: Vec<_> = std::iter::from_fn(|| victims.next_if(|victim| victim.live_bytes == 0))
+                .take(DELETIONS_PER_ROUND)
+                .collect();
+            if round.is_empty() {
+                let room = space.available(Claim::Relocation);
+                // Writers go on meanwhile, so a round keeps to the room that they cannot take, less
+                // some for headers and padding.
+                let limit = (room.saturating_sub(space.available(Claim::FileBytes)) / 8 * 7).min(ROUND_BYTES);
+                let mut bytes = 0;
+                while let Some(victim) =
+                    victims.next_if(|next| bytes == 0 || bytes + next.live_bytes <= limit)
+                {
+                    bytes += if victim.live_bytes <= room { victim.live_bytes } else { continue };
+                    round.push(victim);
+                }
+            }
+            let mut segments = Vec::new();
+            for Victim { segment, live_bytes, .. } in round {
+                // A reshape's copies look dead until they are verified, and an open segment may have grown.
+                if meta.read(|view| view.usage(segment.id))?.live <= live_bytes {
+                    segments.push(segment);
+                }
+            }
+            segments.iter().try_for_each(|segment| writing.close_segment(segment))?;
+            // During a reshape, old shards go only once the new ones have been read back.
+            let read_back = relocator.segments.shape().record.reshaping;
+            reclaimed.bytes_moved += relocator.relocate(&maintenance, &segments, read_back, pacer)?;
+            for segment in &segments {
+                reclaimed.segments += u64::from(maintenance.retire_if_dead(segment)?);
+            }
+            writing.commit()?;
+            space.settle();
+        }
+        Ok(Reclaimed { segments_waiting, bytes_waiting, ..reclaimed })
+    }
+

@@ -1,0 +1,97 @@
+//! The way up: from extents to verified bytes, by the cheapest decoding that works.
+//!
+//! A read goes through `extents`, `stored`, `gather` and `fetch`, in that order. Each party that reads
+//! has a [`Reader`], which owns what was read ahead for it.
+//!
+//! What always holds here:
+//! - No byte is returned or decoded from before it has passed its checksum.
+//! - A read takes no lock against the jobs that move bytes, and changes nothing but the record of damage.
+
+mod extents;
+mod fetch;
+mod gather;
+pub(super) mod pieces;
+mod prefetch;
+mod reader;
+mod salvage;
+mod stored;
+mod stripes;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use self::gather::Gather;
+pub(super) use self::gather::{Columns, Urgency};
+pub use self::reader::Reader;
+use super::error::Result;
+use super::pacing::{Activity, Pacer};
+use super::segments::geometry::Stripe;
+use super::segments::{Layout, Segments};
+use crate::meta::Meta;
+use crate::meta::extents::{Mapping, Reference};
+use crate::meta::records::{Extent, Ino, SegmentId};
+
+pub struct Reading {
+    meta: Arc<Meta>,
+    segments: Arc<Segments>,
+    activity: Arc<Activity>,
+}
+
+impl Reading {
+    pub(super) fn new(meta: Arc<Meta>, segments: Arc<Segments>, activity: Arc<Activity>) -> Self {
+        Self { meta, segments, activity }
+    }
+
+    /// Fills `into` with a file's bytes from `start` on, and holes with zeros.
+    pub fn read_file(&self, reader: &Reader, ino: Ino, start: u64, into: &mut [u8]) -> Result<()> {
+        let range = start..start + into.len() as u64;
+        extents::despite_moves(&self.segments, || {
+            let mappings = self.meta.read(|view| view.extents_in(ino, range.clone()))?;
+            self.read_mappings(reader, &mappings, start, into)
+        })
+    }
+
+    /// Like [`Reading::read_file`], for a caller that keeps the mapped bytes from moving.
+    pub(super) fn read_mappings(
+        &self,
+        reader: &Reader,
+        mappings: &[Mapping],
+        start: u64,
+        into: &mut [u8],
+    ) -> Result<()> {
+        extents::read(&self.segments, reader, mappings, start, into)
+    }
+
+    /// Starts reading extents that the reader will soon ask for.
+    pub fn read_ahead(&self, reader: &Reader, extents: impl Iterator<Item = Extent>) {
+        reader.prefetcher.start(&self.segments, extents, &reader.lose);
+    }
+
+    /// Reads what it can of an extent, and returns the ranges of `into` that it could not.
+    pub fn salvage(&self, reader: &Reader, extent: Extent, into: &mut [u8]) -> Result<Vec<Range<usize>>> {
+        salvage::salvage(&self.segments, reader, extent, into)
+    }
+
+    /// Reads all live bytes of a segment, and returns the parts of files that cannot be read.
+    pub fn unreadable_in(&self, segment: SegmentId, reader: &Reader, pacer: &Pacer) -> Result<Vec<Reference>> {
+        salvage::unreadable_in(&self.segments, &self.meta, segment, reader, pacer)
+    }
+
+    /// For checking and rebuilding shards: hands `look` the `wanted` columns of each stripe in `range`.
+    pub(super) fn visit_stripes(
+        &self,
+        layout: &Arc<Layout>,
+        wanted: (&[usize], Urgency),
+        range: Range<u64>,
+        pacer: &Pacer,
+        look: impl FnMut(Stripe, Result<Columns>) -> Result<u64>,
+    ) -> Result<()> {
+        stripes::visit(&self.segments, &self.activity, layout, wanted, range, pacer, look)
+    }
+
+    /// Reads one node's part of a stripe from its own disk, only so that any damage is recorded.
+    pub(super) fn check_node(&self, layout: &Arc<Layout>, stripe: Stripe, node: usize) {
+        let wanted = layout.code.columns_of(node).collect();
+        let _ = Gather::start(&self.segments, layout.clone(), stripe.whole(), wanted, Urgency::Thorough, &[]).finish();
+    }
+}

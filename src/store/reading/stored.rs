@@ -1,0 +1,140 @@
+//! Reading a segment's bytes as they are stored: from memory, from what was read ahead, or from the disks.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::gather::{Columns, Gather, Urgency};
+use super::reader::Reader;
+use crate::code::Level;
+use crate::store::error::{Error, Result};
+use crate::store::segments::block::copy_payload;
+use crate::store::segments::geometry::{BLOCK_BYTES, Band, Stripe};
+use crate::store::segments::{Layout, Segment, Segments};
+
+const GATHERS_IN_FLIGHT: usize = 32;
+
+struct Started {
+    gather: Gather,
+    layout: Arc<Layout>,
+    /// Where the wanted bytes begin in the stripe.
+    skip: usize,
+    /// Where they go in the read's buffer.
+    into: Range<usize>,
+}
+
+/// One read of any number of stretches into one buffer. The disks work on all of them at once.
+pub struct StoredRead<'a> {
+    segments: &'a Arc<Segments>,
+    reader: &'a Reader,
+    urgency: Urgency,
+    buffer: &'a mut [u8],
+    started: VecDeque<Started>,
+}
+
+impl<'a> StoredRead<'a> {
+    pub fn new(segments: &'a Arc<Segments>, reader: &'a Reader, urgency: Urgency, buffer: &'a mut [u8]) -> Self {
+        Self { segments, reader, urgency, buffer, started: VecDeque::new() }
+    }
+
+    pub fn add_zeros(&mut self, into: Range<usize>) {
+        self.buffer[into].fill(0);
+    }
+
+    /// Starts filling `into` with the segment's bytes from `offset` on.
+    pub fn add(&mut self, segment: &Segment, mut offset: u64, mut into: Range<usize>) -> Result<()> {
+        while !into.is_empty() {
+            let len = self.add_first_part(segment, offset, into.clone())?;
+            (offset, into.start) = (offset.saturating_add(len as u64), into.start + len);
+            if self.started.len() >= GATHERS_IN_FLIGHT {
+                self.finish_oldest()?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Serves or starts as much as one stripe has, and tells how much that is.
+    fn add_first_part(&mut self, segment: &Segment, offset: u64, into: Range<usize>) -> Result<usize> {
+        if offset >= segment.layout().data_bytes()
+            && let Some(len) = segment.unsynced().copy_out(offset, &mut self.buffer[into.clone()])
+        {
+            self.reader.count(Level::Direct, len);
+            return Ok(len);
+        }
+        // Asked for again, since a commit may have moved the bytes from memory to the disks meanwhile.
+        let layout = segment.layout();
+        let stripe = layout.stripe_at(offset).ok_or(Error::Unreadable { bad_blocks: false })?;
+        let skip = (offset - stripe.start) as usize;
+        let len = (stripe.len - skip).min(into.len());
+        if let Some(columns) = self.reader.prefetcher.take(&layout, &stripe, len) {
+            self.deliver(&layout, &columns, skip, into.start..into.start + len);
+            return Ok(len);
+        }
+        let (band, rows, len) = first_band(stripe, skip..skip + len);
+        let wanted = rows.map(|row| layout.code.data_column(row)).collect();
+        let gather = Gather::start(self.segments, layout.clone(), band, wanted, self.urgency, &self.reader.lose);
+        self.started.push_back(Started { gather, layout, skip, into: into.start..into.start + len });
+        Ok(len)
+    }
+
+    /// Waits until the buffer is filled.
+    pub fn finish(mut self) -> Result<()> {
+        while !self.started.is_empty() {
+            self.finish_oldest()?;
+        }
+        Ok(())
+    }
+
+    fn finish_oldest(&mut self) -> Result<()> {
+        let Some(Started { gather, layout, skip, into }) = self.started.pop_front() else { return Ok(()) };
+        let columns = gather.finish().inspect_err(|error| self.record_failure(&layout, error))?;
+        self.deliver(&layout, &columns, skip, into);
+        Ok(())
+    }
+
+    /// No record shows that bad blocks have beaten the code, so `status` must learn it from the read.
+    fn record_failure(&self, layout: &Layout, error: &Error) {
+        if matches!(error, Error::Unreadable { bad_blocks: true })
+            && self.reader.lose.is_empty()
+            && let Some(segment) = self.segments.get(layout.id)
+            && segment.layout().record.code == layout.record.code
+        {
+            self.segments.set_unreadable(&segment, true);
+        }
+    }
+
+    /// Copies the stripe's bytes from `skip` on into the buffer.
+    fn deliver(&mut self, layout: &Layout, columns: &Columns, mut skip: usize, into: Range<usize>) {
+        let (Band { stripe, blocks }, mut into) = (&columns.band, &mut self.buffer[into]);
+        while !into.is_empty() {
+            let (row, within) = (skip / stripe.cell_bytes, skip % stripe.cell_bytes);
+            let (now, rest) = into.split_at_mut((stripe.cell_bytes - within).min(into.len()));
+            let (stored, level) = columns.get(layout.code.data_column(row));
+            copy_payload(stored, within - blocks.start * BLOCK_BYTES, now);
+            self.reader.count(level, now.len());
+            (skip, into) = (skip + now.len(), rest);
+        }
+    }
+}
+
+/// What to read for the start of `range`, which is part of one cell or some whole cells: the band, its
+/// rows, and how many bytes of the range they serve.
+fn first_band(stripe: Stripe, range: Range<usize>) -> (Band, Range<usize>, usize) {
+    let (row, within) = (range.start / stripe.cell_bytes, range.start % stripe.cell_bytes);
+    let reaches_end = range.end == stripe.len && within == 0;
+    let whole_cells =
+        if reaches_end { range.len().div_ceil(stripe.cell_bytes) } else { range.len() / stripe.cell_bytes };
+    if stripe.cell_bytes <= BLOCK_BYTES {
+        (stripe.whole(), row..range.end.div_ceil(stripe.cell_bytes), range.len())
+    } else if within == 0 && whole_cells > 0 {
+        (stripe.whole(), row..row + whole_cells, range.len().min(whole_cells * stripe.cell_bytes))
+    } else {
+        let len = range.len().min(stripe.cell_bytes - within);
+        (
+            Band { stripe, blocks: within / BLOCK_BYTES..(within + len).div_ceil(BLOCK_BYTES) },
+            row..row + 1,
+            len,
+        )
+    }
+}
+

@@ -1,0 +1,47 @@
+//! Reading a segment stripe by stripe for a long job, in a way that leaves the disks time for programs.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::gather::{Columns, Gather, Urgency};
+use crate::store::error::Result;
+use crate::store::pacing::{Activity, Pacer};
+use crate::store::segments::geometry::Stripe;
+use crate::store::segments::{Layout, Segments};
+
+const STRIPES_IN_FLIGHT: usize = 6;
+/// A disk that reads this quickly has no seeks to spread over several stripes.
+const SEEKLESS_LATENCY: Duration = Duration::from_millis(2);
+
+    /// Hands `look` the `wanted` columns of each stripe that overlaps `range`. `look` returns the
+    /// bytes of work that it did, for the `pacer`.
+    pub fn visit(
+        segments: &Arc<Segments>,
+        activity: &Activity,
+        layout: &Arc<Layout>,
+        (wanted, urgency): (&[usize], Urgency),
+        range: Range<u64>,
+        pacer: &Pacer,
+        mut look: impl FnMut(Stripe, Result<Columns>) -> Result<u64>,
+    ) -> Result<()> {
+        let mut gathers = layout.stripes_in(range).map(|(stripe, _)| {
+            (stripe, Gather::start(segments, layout.clone(), stripe.whole(), wanted.to_vec(), urgency, &[]))
+        });
+        let is_seekless = || segments.disks.sound_links().iter().all(|link| link.latency() < SEEKLESS_LATENCY);
+        let (mut in_flight, mut work) = (VecDeque::new(), 0);
+        loop {
+            // Beside programs a job goes in bursts: reads left in flight would keep the disks busy while it rests.
+            let is_in_use = activity.is_in_use();
+            if !is_in_use || in_flight.is_empty() {
+                let depth = if is_in_use && is_seekless() { 1 } else { STRIPES_IN_FLIGHT };
+                in_flight.extend(gathers.by_ref().take(depth - in_flight.len()));
+            }
+            let Some((stripe, gather)) = in_flight.pop_front() else { return Ok(()) };
+            work += look(stripe, gather.finish())?;
+            if !is_in_use || in_flight.is_empty() {
+                pacer(std::mem::take(&mut work))?;
+            }
+        }
+    }

@@ -1,0 +1,140 @@
+//! Finding damage, and mending segments where they are.
+//!
+//! This part owns the assessment of the pool's health, and the *maintenance lock*, which any job holds
+//! while it rebuilds, moves or deletes segments.
+//!
+//! What always holds here:
+//! - A copy replaces its original only once it is durable, and `safety` has found it no less safe.
+//! - A shard is deleted only if a durable commit says that it is dead. Being unreadable is no reason.
+
+mod health;
+mod inventory;
+mod rebuild;
+mod safety;
+mod verify;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use parking_lot::{Mutex, MutexGuard};
+
+pub use self::health::Health;
+pub use self::inventory::Inventory;
+use self::rebuild::Rebuilder;
+pub use self::rebuild::{Fate, Rebuilt};
+use self::verify::Verifier;
+use super::error::Result;
+use super::pacing::Pacer;
+use super::reading::Reading;
+use super::segments::{Layout, NamedCode, Segment, Segments};
+use super::space::Space;
+use super::writing::Writing;
+use crate::disk::{DiskId, Link};
+use crate::meta::Meta;
+
+/// Deletions share a queue with writes, and a commit waits for those that are ahead of it. So only this
+/// many shards of a disk are deleted at a time.
+pub(super) const DELETIONS_PER_ROUND: usize = 32;
+
+pub struct Repair {
+    meta: Arc<Meta>,
+    segments: Arc<Segments>,
+    space: Arc<Space>,
+    reading: Arc<Reading>,
+    writing: Arc<Writing>,
+    pub health: Health,
+    verifier: Verifier,
+    maintenance: Mutex<()>,
+}
+
+/// The maintenance lock, held. Meanwhile no other job gives a closed segment other shards, or deletes it.
+pub struct Maintenance<'a> {
+    repair: &'a Repair,
+    _alone: MutexGuard<'a, ()>,
+}
+
+impl Repair {
+    pub(super) fn new(
+        meta: Arc<Meta>,
+        segments: Arc<Segments>,
+        space: Arc<Space>,
+        reading: Arc<Reading>,
+        writing: Arc<Writing>,
+    ) -> Self {
+        let health = Health::new(meta.clone(), segments.clone(), writing.writability.clone());
+        let verifier = Verifier::new(segments.clone(), reading.clone());
+        Self { meta, segments, space, reading, writing, health, verifier, maintenance: Mutex::default() }
+    }
+
+    pub fn maintain(&self) -> Maintenance<'_> {
+        Maintenance { repair: self, _alone: self.maintenance.lock() }
+    }
+
+    /// Checks every byte of the shards that are present, and records damage for heal.
+    pub fn verify(&self, layout: &Arc<Layout>, pacer: &Pacer) -> Result<()> {
+        self.verifier.verify(layout, self.health.present_nodes(layout), pacer)
+    }
+
+    /// Whether the shards that are present return every block of `range` as it was written.
+    pub(super) fn reads_back(&self, layout: &Arc<Layout>, range: Range<u64>) -> bool {
+        self.verifier.reads_back(layout, self.health.present_nodes(layout), range)
+    }
+
+    /// Whether `copy` survives as many lost disks as `original`, now and with every absent disk back.
+    pub(super) fn may_replace(&self, original: &Layout, copy: &Layout) -> bool {
+        safety::may_replace(&self.segments.disks, original, copy)
+    }
+
+    /// Whether a copy of this segment that was written now would be allowed to replace it.
+    pub fn is_worth_copying(&self, original: &Layout) -> bool {
+        safety::is_worth_copying(&self.segments.disks, &self.segments.shape(), original)
+    }
+
+    /// Begins looking for the shards that a disk has lost.
+    pub fn begin_inventory(&self, disk: DiskId, link: &Arc<Link>) -> Inventory {
+        Inventory::begin(self.segments.clone(), disk, link.clone())
+    }
+
+    /// Deletes a disk's shard files that a durable commit says are dead, by not naming them.
+    pub fn sweep(&self, disk: DiskId, link: &Arc<Link>) -> Result<()> {
+        let mut files = inventory::list_shards(link)?;
+        inventory::keep_unnamed(&mut files, &self.segments, disk);
+        if files.is_empty() {
+            return Ok(());
+        }
+        // With no rebuild under way, a listed file that no record names now never will be named.
+        let maintenance = self.maintain();
+        inventory::keep_unnamed(&mut files, &self.segments, disk);
+        self.writing.writability.check()?;
+        self.writing.commit()?;
+        inventory::keep_own(&mut files, &self.meta);
+        drop(maintenance);
+        for round in files.chunks(DELETIONS_PER_ROUND) {
+            round.iter().for_each(|name| self.segments.delete_shard(disk, *name));
+            self.space.settle();
+        }
+        Ok(())
+    }
+}
+
+impl Maintenance<'_> {
+    /// Gives a closed segment the shards that `fates` describe, one for each node of `code`. With
+    /// `read_back`, the new shards are checked on the disks before they replace the old.
+    pub fn rebuild(
+        &self,
+        segment: &Segment,
+        code: &Arc<NamedCode>,
+        fates: &[Fate],
+        read_back: bool,
+        pacer: &Pacer,
+    ) -> Result<Rebuilt> {
+        let Repair { segments, reading, health, verifier, .. } = self.repair;
+        Rebuilder { segments, reading, health, verifier }.rebuild(segment, code, fates, read_back, pacer)
+    }
+
+    /// Drops a segment if nothing points into it, or ever can again, and tells whether it did. Its shards
+    /// are deleted once a commit has said that they are dead.
+    pub fn retire_if_dead(&self, segment: &Segment) -> Result<bool> {
+        self.repair.segments.retire_if_dead(segment)
+    }
+}

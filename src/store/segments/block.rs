@@ -1,0 +1,68 @@
+//! Turning a stripe's bytes into tagged and encoded blocks, and blocks back into bytes.
+
+use super::geometry::{BLOCK_BYTES, Band, STORED_BLOCK_BYTES, Stripe};
+use super::layout::Layout;
+use super::tags::{TAG_BYTES, coded, coded_mut, payload};
+use crate::code::Plan;
+use crate::disk::Buffer;
+
+/// The plan's outputs for a band, with place tags that mean nothing yet.
+pub fn decode(plan: &Plan, band: &Band, inputs: &[&[u8]]) -> Vec<Buffer> {
+    let mut outputs: Vec<_> = plan.outputs().iter().map(|_| Buffer::dirty(band.stored_bytes())).collect();
+    plan.apply(inputs, &mut outputs.iter_mut().map(|output| &mut output[..]).collect::<Vec<_>>());
+    outputs
+}
+
+/// Copies payload bytes, from `skip` on, out of consecutive blocks.
+pub fn copy_payload(blocks: &[u8], mut skip: usize, mut into: &mut [u8]) {
+    while !into.is_empty() {
+        let (block, within) = (skip / BLOCK_BYTES, skip % BLOCK_BYTES);
+        let (now, rest) = into.split_at_mut((BLOCK_BYTES - within).min(into.len()));
+        now.copy_from_slice(&blocks[block * STORED_BLOCK_BYTES + within..][..now.len()]);
+        (skip, into) = (skip + now.len(), rest);
+    }
+}
+
+/// Each node's part of a stripe, followed by `padding` zeros. Block by block, so that copying,
+/// hashing and encoding all find the bytes in the cache.
+pub fn encode(layout: &Layout, stripe: &Stripe, data: &[u8], padding: usize) -> Vec<Buffer> {
+    let (code, key, band) = (&*layout.code, &layout.key, stripe.whole());
+    let mut nodes: Vec<_> =
+        layout.record.shards.iter().map(|_| Buffer::dirty(stripe.shard_bytes + padding)).collect();
+    let mut columns: Vec<_> = (nodes.iter_mut())
+        .flat_map(|node| {
+            let (cells, padding) = node.split_at_mut(stripe.shard_bytes);
+            padding.fill(0);
+            cells.chunks_mut(stripe.stored_cell_bytes()).map(|cell| cell.chunks_mut(STORED_BLOCK_BYTES))
+        })
+        .collect();
+    for number in band.blocks.clone() {
+        let stamp = |column: usize, digest: &blake3::Hash, block: &mut [u8]| {
+            let offset = band.shard_offset(column % code.sub_chunks()) + (number * STORED_BLOCK_BYTES) as u64;
+            if let Some(shard) = &layout.record.shards[column / code.sub_chunks()] {
+                key.stamp_block(digest, block, shard, offset);
+            }
+        };
+        let mut next_block = |column: usize| columns[column].next().expect("every cell has the same blocks");
+        let mut inputs = Vec::with_capacity(code.data_chunks());
+        for row in 0..code.data_chunks() {
+            let block = next_block(code.data_column(row));
+            let len = payload(block).len();
+            let from = data.get(row * stripe.cell_bytes + number * BLOCK_BYTES..).unwrap_or_default();
+            let filled = len.min(from.len());
+            block[..filled].copy_from_slice(&from[..filled]);
+            block[filled..len].fill(0);
+            let digest = key.digest(block);
+            block[len..len + TAG_BYTES].copy_from_slice(&key.content_tag(&digest, stripe, row, number));
+            stamp(code.data_column(row), &digest, block);
+            inputs.push(coded(block));
+        }
+        let encoder = code.encoder();
+        let mut parities: Vec<_> = encoder.outputs().iter().map(|column| next_block(*column)).collect();
+        encoder.apply(&inputs, &mut parities.iter_mut().map(|block| coded_mut(block)).collect::<Vec<_>>());
+        for (column, block) in encoder.outputs().iter().zip(parities) {
+            stamp(*column, &key.digest(block), block);
+        }
+    }
+    nodes
+}

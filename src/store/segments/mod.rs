@@ -1,0 +1,265 @@
+//! The table of segments, which every other part of the store shares, and the arithmetic of their layout.
+//!
+//! A *segment* is a run of file bytes that was cut into stripes and encoded. Each disk that has a part
+//! of it keeps that part in one file, a *shard*. All segments are held in memory.
+//!
+//! What always holds here:
+//! - A layout is never changed, only replaced, so a reader can use the one that it has without a lock.
+//! - A change reaches the journal with the next commit, and a shard that the change leaves dead is
+//!   deleted only after that commit.
+
+pub(super) mod block;
+mod catalog;
+pub(super) mod geometry;
+mod layout;
+mod segment;
+mod shape;
+pub mod shard;
+mod table;
+pub(super) mod tags;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use parking_lot::{Mutex, RwLock};
+
+pub use self::catalog::Catalog;
+use self::catalog::{Change, Contents};
+pub use self::layout::{Layout, MAX_RUNS};
+pub use self::segment::{Pin, Segment};
+pub(super) use self::segment::Unsynced;
+pub(super) use self::shape::Transition;
+pub use self::shape::{NamedCode, Shape};
+use self::shard::ShardName;
+pub(super) use self::table::Deaths;
+use self::table::{Table, is_same_file};
+use super::error::{Error, Result};
+use crate::disk::{DiskId, Disks};
+use crate::event::Event;
+use crate::meta::records::{CodeRecord, PoolRecord, SegmentId, SegmentRecord, Shard};
+use crate::meta::{self, Meta, encode, key};
+
+/// What was found wrong with a shard.
+#[derive(Clone, Copy)]
+pub(super) enum Damage {
+    BadBlocks,
+    /// The shard has only this many bytes, or none that can be trusted.
+    Short(u64),
+}
+
+pub struct Segments {
+    pub(super) disks: Arc<Disks>,
+    meta: Arc<Meta>,
+    pub catalog: Catalog,
+    /// Signalled when a segment or the shape has changed, or the write buffers are full.
+    pub commit_wanted: Arc<Event>,
+    table: RwLock<Table>,
+    moves: AtomicU64,
+    last_id: Mutex<u64>,
+}
+
+impl Segments {
+    /// For a pool that has no records yet.
+    pub(super) fn create(
+        disks: Arc<Disks>,
+        meta: Arc<Meta>,
+        record: PoolRecord,
+        code: CodeRecord,
+    ) -> Result<Self> {
+        Ok(Self::new(disks, meta, Contents::of_new_pool(record, code)?, Table::default()))
+    }
+
+    pub(super) fn load(disks: Arc<Disks>, meta: Arc<Meta>) -> Result<Self> {
+        let (contents, table) = meta.read(|view| {
+            let (contents, mut table) = (Contents::load(view)?, Table::default());
+            for entry in view.scan(key::Table::Segment.under(&[]), false) {
+                let ([id], record): (_, SegmentRecord) = entry?;
+                let code = contents.code(record.code).filter(|code| Layout::is_plausible(&record, code));
+                table.insert(Layout::new(disks.pool, id, record, code.ok_or(meta::Error::Malformed)?), false);
+            }
+            Result::Ok((contents, table))
+        })?;
+        Ok(Self::new(disks, meta, contents, table))
+    }
+
+    fn new(disks: Arc<Disks>, meta: Arc<Meta>, contents: Contents, table: Table) -> Self {
+        let commit_wanted = Arc::<Event>::default();
+        let catalog = Catalog::new(disks.clone(), commit_wanted.clone(), contents);
+        Self { disks, meta, catalog, commit_wanted, table: table.into(), moves: 0.into(), last_id: 0.into() }
+    }
+
+    /// The disks, clouds and code that new segments are written with.
+    pub fn shape(&self) -> Arc<Shape> {
+        self.catalog.shape()
+    }
+
+    pub fn get(&self, id: SegmentId) -> Option<Arc<Segment>> {
+        self.table.read().by_id.get(&id).cloned()
+    }
+
+    pub(super) fn layout(&self, id: SegmentId) -> Option<Arc<Layout>> {
+        self.get(id).map(|segment| segment.layout())
+    }
+
+    /// The oldest first.
+    pub fn all(&self) -> Vec<Arc<Segment>> {
+        self.table.read().by_id.values().cloned().collect()
+    }
+
+    pub fn stored_on(&self, disk: DiskId) -> u64 {
+        self.table.read().stored_bytes.get(&disk).copied().unwrap_or(0)
+    }
+
+    /// The file bytes that the room of all segments could hold.
+    pub(super) fn footprint(&self) -> u64 {
+        self.table.read().footprint
+    }
+
+    /// The part of [`Segments::footprint`] that is in segments with no live bytes.
+    pub(super) fn dead_footprint(&self) -> u64 {
+        let emptied: Vec<_> = self.table.read().emptied.iter().copied().collect();
+        let is_dead =
+            |id: &SegmentId| self.meta.read(|view| view.usage(*id)).is_ok_and(|usage| usage.referenced == 0);
+        let (dead, revived): (Vec<_>, Vec<_>) = emptied.into_iter().partition(is_dead);
+        for id in revived {
+            self.table.write().emptied.remove(&id);
+        }
+        dead.into_iter().filter_map(|id| Some(self.layout(id)?.footprint())).sum()
+    }
+
+    /// The footprint of all the segments that this mount has retired.
+    pub(super) fn retired_footprint(&self) -> u64 {
+        self.table.read().retired_footprint
+    }
+
+    /// Grows when the health of some segment may have changed.
+    pub(super) fn version(&self) -> u64 {
+        self.table.read().version
+    }
+
+    /// Grows before bytes vanish from where a reader may have found them.
+    pub(super) fn moves(&self) -> u64 {
+        self.moves.load(SeqCst)
+    }
+
+    pub(super) fn note_move(&self) {
+        self.moves.fetch_add(1, SeqCst);
+    }
+
+    /// A number that no segment or shard generation has had, even one that a crash left uncommitted.
+    pub(super) fn next_id(&self) -> Result<u64> {
+        let (epoch, mut last) = (self.meta.epoch(), self.last_id.lock());
+        if epoch > u32::MAX.into() || *last as u32 == u32::MAX {
+            return Err(Error::ReadOnly("this mount has used up its segment numbers; mount again".into()));
+        }
+        *last = (*last).max(epoch << 32) + 1;
+        Ok(*last)
+    }
+
+    pub(super) fn last_id(&self) -> u64 {
+        *self.last_id.lock()
+    }
+
+    /// The journal hears of a new segment only once some of its bytes are durable.
+    pub(super) fn add_open(&self, layout: Arc<Layout>) -> Arc<Segment> {
+        self.table.write().insert(layout, true)
+    }
+
+    /// Changes a segment's record as of the next commit, which also deletes the shards that it no longer names.
+    pub(super) fn update(&self, segment: &Segment, change: impl FnOnce(&Layout, &mut SegmentRecord)) {
+        let mut table = self.table.write();
+        let before = segment.layout();
+        let mut record = before.record.clone();
+        change(&before, &mut record);
+        if record == before.record || !table.by_id.contains_key(&segment.id) {
+            return;
+        }
+        let code = self.catalog.code(record.code).expect("codes are registered before use");
+        if table.replace(segment, Layout::new(self.disks.pool, segment.id, record, code)) {
+            self.note_move();
+        }
+        drop(table);
+        self.commit_wanted.signal();
+    }
+
+    /// Records damage for heal to repair, unless the shard has been replaced meanwhile.
+    pub(super) fn report_damage(&self, segment: SegmentId, bad: &Shard, damage: Damage) {
+        let Some(segment) = self.get(segment) else { return };
+        self.update(&segment, |_, record| {
+            for shard in record.shards.iter_mut().flatten().filter(|shard| is_same_file(shard, bad)) {
+                match damage {
+                    Damage::BadBlocks => shard.damaged = true,
+                    Damage::Short(bytes) => shard.held_bytes = shard.held_bytes.min(bytes),
+                }
+                if let Some(disk) = self.disks.get(shard.disk) {
+                    disk.counters.checksum_errors.fetch_add(1, SeqCst);
+                }
+            }
+        });
+    }
+
+    /// Records whether bad blocks have defeated a read of the segment's live bytes.
+    pub fn set_unreadable(&self, segment: &Segment, unreadable: bool) {
+        self.update(segment, |_, record| record.unreadable = unreadable);
+    }
+
+    /// Drops a segment if nothing points into it, or ever can again, and tells whether it did.
+    pub(super) fn retire_if_dead(&self, segment: &Segment) -> Result<bool> {
+        if segment.is_open() || segment.is_pinned() || self.meta.read(|view| view.is_referenced(segment.id))? {
+            return Ok(false);
+        }
+        // Counted first: a reader that finds the segment gone must also find that it should look again.
+        self.note_move();
+        let was_there = self.table.write().remove(segment);
+        self.commit_wanted.signal();
+        Ok(was_there)
+    }
+
+    /// Whether the next commit has segments or a shape to record, or shards to delete.
+    pub(super) fn has_unsaved(&self) -> bool {
+        let table = self.table.read();
+        !table.unsaved.is_empty() || !table.deaths.shards.is_empty() || self.catalog.has_unsaved()
+    }
+
+    pub(super) fn deaths(&self) -> Deaths {
+        self.table.read().deaths.clone()
+    }
+
+    /// The records that a commit adds to the files' own, and the shape that it leaves the pool in.
+    pub(super) fn take_unsaved(&self, deaths: &Deaths) -> (Vec<Change>, Arc<Shape>) {
+        let layouts = std::mem::take(&mut self.table.write().unsaved);
+        let key = |id: &SegmentId| key::Table::Segment.key(&[*id]);
+        let mut records: Vec<_> = (layouts.values())
+            .filter(|layout| layout.data_bytes() > 0)
+            .map(|layout| (key(&layout.id), Some(encode(&layout.record))))
+            .chain(deaths.segments.iter().map(|id| (key(id), None)))
+            .collect();
+        // The shape is taken after the segments, so that it has every code and disk that they name.
+        let shape = self.catalog.take_unsaved(&mut records);
+        (records, shape)
+    }
+
+    /// Notes the segments that a commit has left with no reference, so that their room counts as free.
+    pub(super) fn note_emptied(&self, mut emptied: Vec<SegmentId>) {
+        let mut table = self.table.write();
+        emptied.retain(|id| table.by_id.contains_key(id));
+        table.emptied.extend(emptied);
+    }
+
+    /// Deletes the shards whose death a durable commit has recorded.
+    pub(super) fn bury(&self, deaths: Deaths) {
+        let mut table = self.table.write();
+        table.deaths.segments.retain(|id| !deaths.segments.contains(id));
+        table.deaths.shards.retain(|shard| !deaths.shards.contains(shard));
+        drop(table);
+        deaths.shards.into_iter().for_each(|(disk, name)| self.delete_shard(disk, name));
+    }
+
+    /// Queues the deletion of a shard that no commit names. If its disk is away, the inventory on the
+    /// disk's return deletes it.
+    pub(super) fn delete_shard(&self, disk: DiskId, name: ShardName) {
+        if let Some(link) = self.disks.online_link(disk) {
+            link.remove_shard(name.path());
+        }
+    }
+}

@@ -1,0 +1,184 @@
+//! A commit: freeze the metadata, sync the shards that it points at, append it to the journal, and
+//! only then delete what it says is dead.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use parking_lot::Mutex;
+
+use super::copy::{Move, copy};
+use super::streams::{OpenSegment, Streams};
+use super::writer::Writer;
+use crate::meta::{self, Meta};
+use crate::store::error::{Error, Result};
+use crate::store::reading::pieces::pieces;
+use crate::store::reading::{Reader, Reading};
+use crate::store::segments::shard::ShardName;
+use crate::store::segments::{Segment, Segments, Shape, Transition};
+use crate::store::space::Space;
+use crate::store::writability::Writability;
+
+/// How often bytes that too few disks stored are written again before the commit fails.
+const RESCUE_ATTEMPTS: usize = 3;
+
+/// The last commit that succeeded.
+struct Durable {
+    number: u64,
+    shape: Arc<Shape>,
+}
+
+pub struct Committer {
+    meta: Arc<Meta>,
+    segments: Arc<Segments>,
+    writability: Arc<Writability>,
+    space: Arc<Space>,
+    reading: Arc<Reading>,
+    pub streams: Streams,
+    /// Held throughout a commit, so that there is one at a time.
+    durable: Mutex<Durable>,
+    commits_begun: AtomicU64,
+    found_no_room: AtomicBool,
+}
+
+impl Committer {
+    pub fn new(
+        meta: Arc<Meta>,
+        segments: Arc<Segments>,
+        writability: Arc<Writability>,
+        space: Arc<Space>,
+        reading: Arc<Reading>,
+    ) -> Self {
+        Self {
+            streams: Streams::new(segments.clone(), space.clone()),
+            durable: Mutex::new(Durable { number: 0, shape: segments.shape() }),
+            meta,
+            segments,
+            writability,
+            space,
+            reading,
+            commits_begun: 0.into(),
+            found_no_room: false.into(),
+        }
+    }
+
+    /// Begins this mount's first epoch. Segment numbers rest on the epoch, so nothing is written before.
+    pub fn begin_epoch(&self) -> Result<()> {
+        let _alone = self.durable.lock();
+        self.space.renew_limits(0);
+        self.meta.commit(Vec::new(), &*self.segments.shape())?;
+        self.writability.open();
+        self.space.tend_reserves();
+        Ok(())
+    }
+
+    /// Any commit that begins after this call covers the caller's changes, so concurrent callers share one.
+    pub fn commit(&self) -> Result<()> {
+        let needed = self.commits_begun.load(SeqCst) + 1;
+        let mut durable = self.durable.lock();
+        if durable.number < needed && self.writability.has_epoch() {
+            let number = self.commits_begun.fetch_add(1, SeqCst) + 1;
+            let committed = self.commit_after(&durable.shape);
+            self.found_no_room.store(matches!(committed, Err(Error::NoSpace)), Relaxed);
+            *durable = Durable { number, shape: committed? };
+        }
+        Ok(())
+    }
+
+    pub fn wait_for_commit_under_way(&self) {
+        drop(self.durable.lock());
+    }
+
+    /// Whether the last commit failed because the drives were full.
+    pub fn found_no_room(&self) -> bool {
+        self.found_no_room.load(Relaxed)
+    }
+
+    /// Takes the shape that the last commit left, and returns the one that this commit leaves.
+    fn commit_after(&self, before: &Shape) -> Result<Arc<Shape>> {
+        self.writability.check_quorum()?;
+        // Taken before the freeze, which therefore holds the changes that caused these deaths.
+        let deaths = self.segments.deaths();
+        self.freeze_and_sync()?;
+
+        // If the journal fails, these records stay frozen with the rest, and go into the next commit.
+        let (records, after) = self.segments.take_unsaved(&deaths);
+        let emptied = self.meta.emptied_segments();
+        self.space.renew_limits(0);
+        self.meta.commit(records, &Transition { before, after: &after }).map_err(|error| match error {
+            meta::Error::NoRoom => Error::NoSpace,
+            other => other.into(),
+        })?;
+        self.segments.note_emptied(emptied);
+        self.space.tend_reserves();
+        self.segments.bury(deaths);
+        Ok(after)
+    }
+
+    /// Afterwards, every byte that the frozen metadata points at is durable and can be decoded.
+    fn freeze_and_sync(&self) -> Result<()> {
+        for _ in 0..=RESCUE_ATTEMPTS {
+            for open in self.streams.all_open() {
+                if open.with_writer(|writer| writer.has_failed()) == Some(true) {
+                    self.rescue(&open)?;
+                }
+            }
+            self.meta.freeze();
+            if self.sync_open_segments() {
+                return Ok(());
+            }
+        }
+        let is_full = self.segments.disks.sound_links().iter().any(|link| link.gauge.is_full());
+        Err(if is_full { Error::NoSpace } else { Error::NotDurable })
+    }
+
+    /// Tells whether everything that had been appended is durable now.
+    fn sync_open_segments(&self) -> bool {
+        let begin = |open: Arc<OpenSegment>| Some((open.with_writer(Writer::begin_flush)??, open));
+        let flushes: Vec<_> = self.streams.all_open().into_iter().filter_map(begin).collect();
+        let links = self.segments.disks.sound_links().into_iter();
+        let marks: Vec<_> = links.map(|link| (link.gauge.mark(), link)).collect();
+        let mut is_durable = true;
+        for (flush, open) in flushes {
+            let flushed = flush.finish(&self.segments, &open.segment);
+            open.with_writer(|writer| writer.end_flush(&flushed));
+            is_durable &= flushed.is_durable;
+        }
+        marks.into_iter().for_each(|(mark, link)| link.gauge.note_synced(mark));
+        self.streams.close_finished();
+        is_durable
+    }
+
+    /// Writes the bytes that a segment failed to store, which are still in memory, into another.
+    fn rescue(&self, open: &OpenSegment) -> Result<()> {
+        let segment = &open.segment;
+        self.writability.check_quorum()?;
+        segment.wait_until_unpinned();
+        // A file that was copied by reference meanwhile points at the old bytes, and takes another round.
+        while self.move_unsynced(segment)? {}
+        self.segments.note_move();
+        if let Some(writer) = open.writer.lock().take() {
+            writer.close();
+        }
+        // No commit has ever named these shards. On full drives they would keep the next one from succeeding.
+        let layout = segment.layout();
+        for (_, shard) in layout.shards().filter(|_| layout.data_bytes() == 0) {
+            self.segments.delete_shard(shard.disk, ShardName::new(segment.id, shard));
+        }
+        Ok(())
+    }
+
+    /// Moves the live bytes that only memory has, and tells whether there were any. This runs inside a
+    /// commit, so it must not wait for room.
+    fn move_unsynced(&self, segment: &Segment) -> Result<bool> {
+        let references = self.meta.read(|view| view.references(segment.id))?;
+        let pieces = pieces(references, segment.layout().data_bytes());
+        for piece in &pieces {
+            let repoint = |copied: Move| Ok(copied.repoint(&self.meta)?);
+            if copy((&self.reading, &Reader::default()), &self.streams, piece, repoint)? < piece.extent.len {
+                return Err(Error::NotDurable);
+            }
+        }
+        Ok(!pieces.is_empty())
+    }
+}

@@ -1,0 +1,203 @@
+//! The way down: from file bytes to shards, and the commit that makes them durable.
+//!
+//! A write goes through `extents`, `streams`, `writer` and `outlet`, in that order. This part owns the
+//! open segments, and holds writers back while too much waits for a commit.
+//!
+//! What always holds here:
+//! - Shards are only appended to, and each commit ends on a page, so committed pages are never written again.
+//! - Bytes stay in memory until enough disks have synced them to decode them, and no commit points at
+//!   them before.
+
+mod commit;
+mod copy;
+mod extents;
+mod outlet;
+mod streams;
+mod writer;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use self::commit::Committer;
+pub(super) use self::copy::Move;
+pub use self::extents::Appended;
+pub(super) use self::outlet::Outlet;
+pub use self::streams::{LARGE_FILE_BYTES, Stream};
+use super::error::{Error, Result};
+use super::reading::pieces::Piece;
+use super::reading::{Reader, Reading};
+use super::segments::{Segment, Segments};
+use super::space::Space;
+use super::writability::Writability;
+use crate::disk::Lane;
+use crate::event::wait_until;
+use crate::meta::Meta;
+use crate::meta::records::PoolRecord;
+
+/// A commit is wanted once so many file bytes, or so much changed metadata, wait in memory.
+const COMMIT_AT_FILE_BYTES: u64 = 32 << 20;
+const COMMIT_AT_METADATA_BYTES: usize = 2 << 20;
+/// Writers go on during a commit, up to these limits.
+const MAX_FILE_BYTES: u64 = 96 << 20;
+const MAX_METADATA_BYTES: usize = 24 << 20;
+/// The most that may wait in all the disks' queues together.
+const MAX_QUEUED_BYTES: u64 = 64 << 20;
+/// A disk hangs by the passing of time alone, so a wait for the queues ends this often to check.
+const HANG_CHECK_INTERVAL: Duration = Duration::from_millis(50);
+
+pub struct Writing {
+    meta: Arc<Meta>,
+    segments: Arc<Segments>,
+    pub(super) writability: Arc<Writability>,
+    space: Arc<Space>,
+    reading: Arc<Reading>,
+    committer: Committer,
+}
+
+impl Writing {
+    pub(super) fn new(
+        meta: Arc<Meta>,
+        segments: Arc<Segments>,
+        writability: Arc<Writability>,
+        space: Arc<Space>,
+        reading: Arc<Reading>,
+    ) -> Self {
+        let committer =
+            Committer::new(meta.clone(), segments.clone(), writability.clone(), space.clone(), reading.clone());
+        Self { meta, segments, writability, space, reading, committer }
+    }
+
+    /// Begins an epoch, and takes changes from then on.
+    pub fn open(&self) -> Result<()> {
+        self.committer.begin_epoch()
+    }
+
+    /// Puts file bytes into open segments. It never waits for a disk, so take room for them first.
+    pub fn append(&self, stream: Stream, bytes: &[u8]) -> Result<Vec<Appended>> {
+        let appended = extents::append(&self.committer.streams, stream, bytes)?;
+        self.ask_for_commit_if_full();
+        Ok(appended)
+    }
+
+    /// Copies what is readable of a piece, and adds each part to `moves`. No file points at the copies yet.
+    pub(super) fn copy(&self, reader: &Reader, piece: &Piece, moves: &mut Vec<Move>) -> Result<()> {
+        copy::copy((&self.reading, reader), &self.committer.streams, piece, |copied| {
+            moves.push(copied);
+            Ok(())
+        })?;
+        self.ask_for_commit_if_full();
+        Ok(())
+    }
+
+    /// Changes the pool's record as of the next commit. Later bytes go to segments of the new shape.
+    pub fn change_shape(&self, change: impl FnOnce(&mut PoolRecord)) -> Result<()> {
+        self.segments.catalog.change_shape(change)?;
+        self.seal_all();
+        Ok(())
+    }
+
+    /// Nothing more is appended to the segments that are open now. The next commit closes them.
+    pub fn seal_all(&self) {
+        self.committer.streams.seal_all();
+    }
+
+    /// Afterwards the segment has no writer, so its shards change only under the maintenance lock.
+    pub fn close_segment(&self, segment: &Segment) -> Result<()> {
+        self.committer.streams.with_writer_of(segment, |writer| writer.seal());
+        if segment.is_open() { self.commit() } else { Ok(()) }
+    }
+
+    /// When the segment was last appended to, if it is open.
+    pub(super) fn last_append(&self, segment: &Segment) -> Option<Instant> {
+        self.committer.streams.with_writer_of(segment, |writer| writer.last_append())
+    }
+
+    /// Makes every change so far durable. Concurrent callers share one commit.
+    pub fn commit(&self) -> Result<()> {
+        self.committer.commit()
+    }
+
+    /// Like [`Writing::commit`], but fails only if that puts some file's change at risk.
+    pub fn sync(&self) -> Result<()> {
+        self.commit().or_else(|error| if self.meta.has_changes() { Err(error) } else { Ok(()) })
+    }
+
+    /// Commits until no checkpoint is due.
+    pub fn finish_checkpoint(&self) -> Result<()> {
+        while self.meta.summary().checkpoint_due {
+            self.writability.check()?;
+            self.commit()?;
+            if self.meta.summary().is_out_of_room {
+                return Err(Error::NoSpace);
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether changes that were accepted wait in memory, because the last commit found the drives full.
+    pub fn has_no_room_to_commit(&self) -> bool {
+        self.committer.found_no_room()
+    }
+
+    /// Whether something would be lost if the process ended now.
+    pub fn has_uncommitted(&self) -> bool {
+        self.segments.has_unsaved() || self.meta.has_changes() || self.space.backlog.unsynced_bytes() > 0
+    }
+
+    /// Whether so much waits in memory that a commit should begin now.
+    pub fn is_buffer_full(&self) -> bool {
+        let exposure = self.space.exposure();
+        self.space.backlog.unsynced_bytes() >= COMMIT_AT_FILE_BYTES.min(exposure.file_bytes / 2)
+            || self.meta.changed_bytes() >= COMMIT_AT_METADATA_BYTES
+            || self.meta.unlogged_bytes() >= exposure.journal_bytes / 2
+    }
+
+    fn ask_for_commit_if_full(&self) {
+        if self.is_buffer_full() {
+            self.segments.commit_wanted.signal();
+        }
+    }
+
+    /// Bounds the memory that changes to the metadata take. Call it before each change.
+    pub(super) fn wait_for_metadata_room(&self) -> Result<()> {
+        self.writability.check()?;
+        self.ask_for_commit_if_full();
+        self.commit_while(|| self.meta.changed_bytes() >= MAX_METADATA_BYTES)?;
+        match self.commit_while(|| self.meta.unlogged_bytes() >= self.space.exposure().journal_bytes) {
+            // A change that adds anything is refused next, and a deletion may be just what is needed.
+            Err(Error::NoSpace) => Ok(()),
+            committed => committed,
+        }
+    }
+
+    /// Bounds the memory that file bytes and their extents take. Call it before each append.
+    pub(super) fn wait_for_buffer_room(&self) -> Result<()> {
+        self.wait_for_metadata_room()?;
+        let backlog = &self.space.backlog;
+        self.commit_while(|| backlog.unsynced_bytes() >= MAX_FILE_BYTES.min(self.space.exposure().file_bytes))?;
+        // Asking every disk costs more than this test, and little is queued unless much is unsynced.
+        while backlog.unsynced_bytes() > MAX_QUEUED_BYTES / 16 && !self.wait_for_queues() {}
+        self.writability.check()
+    }
+
+    /// Tells whether the queues of the disks that still answer have room, after a short wait at most.
+    fn wait_for_queues(&self) -> bool {
+        let mut links = self.segments.disks.sound_links();
+        links.retain(|link| !link.is_hung(Lane::Write));
+        let events: Vec<_> = links.iter().map(|link| &link.gauge.dequeued).collect();
+        wait_until(&events, Some(Instant::now() + HANG_CHECK_INTERVAL), || {
+            links.iter().map(|link| link.gauge.queued_bytes()).sum::<u64>() <= MAX_QUEUED_BYTES
+        })
+    }
+
+    fn commit_while(&self, is_full: impl Fn() -> bool) -> Result<()> {
+        while is_full() {
+            // The commit under way may be enough.
+            self.committer.wait_for_commit_under_way();
+            if is_full() {
+                self.commit()?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,50 @@
+//! A shard file that is being written through one link.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::disk::{Buffer, Link, SHARD_FOLDER, Ticket, is_file_damage};
+use crate::store::segments::shard::ShardName;
+
+/// A shard that grows this much in one commit is part of a stream, which would only flush the page cache.
+const STREAMED_BYTES: u64 = 2 << 20;
+
+#[derive(Clone)]
+pub struct Outlet {
+    pub link: Arc<Link>,
+    path: Arc<str>,
+}
+
+impl Outlet {
+    pub fn new(link: Arc<Link>, name: ShardName) -> Self {
+        Self { link, path: name.path().into() }
+    }
+
+    /// Only queues the bytes. A failure shows at [`Outlet::sync`].
+    pub fn append(&self, offset: u64, bytes: Buffer) {
+        self.link.append_shard(self.path.clone(), offset, bytes);
+    }
+
+    /// Succeeds once the first `shard_bytes` are durable, of which `synced_bytes` were already.
+    /// A new file's name needs a sync too.
+    pub fn sync(&self, synced_bytes: u64, shard_bytes: u64) -> Ticket<()> {
+        let (path, counters) = (self.path.clone(), self.link.counters.clone());
+        self.link.run_after_writes(move |backend| {
+            let size = match backend.size(&path) {
+                Err(error) if is_file_damage(&error) => backend.check_present().map(|()| 0),
+                size => size,
+            }?;
+            if size < shard_bytes {
+                // A full drive only fails to add bytes. Losing bytes that were synced is damage.
+                counters.checksum_errors.fetch_add((size < synced_bytes).into(), Relaxed);
+                return Err(std::io::ErrorKind::UnexpectedEof.into());
+            }
+            backend.sync(&path)?;
+            if shard_bytes.saturating_sub(synced_bytes) >= STREAMED_BYTES {
+                backend.evict(&path);
+            }
+            if synced_bytes == 0 { backend.sync_folder(SHARD_FOLDER) } else { Ok(()) }
+        })
+    }
+}
+

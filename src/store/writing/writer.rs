@@ -1,0 +1,226 @@
+//! Appending to one open segment, and making what was appended durable.
+//!
+//! Full stripes go to the disks' queues at once, but their bytes stay in memory until a commit has
+//! synced them. They are read from there, and written elsewhere if too many disks fail first.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::outlet::Outlet;
+use crate::disk::{Buffer, DiskId, Lane, Link, PAGE, PoolId, Ticket, is_out_of_room, reserve};
+use crate::store::segments::geometry::HEADER_BYTES;
+use crate::store::segments::{Layout, MAX_RUNS, Segment, Segments, Unsynced, block};
+use crate::store::space::Backlog;
+
+/// Bounds the references that gc loads for one segment.
+const MAX_APPENDS: usize = 1 << 16;
+
+pub struct Writer {
+    pool: PoolId,
+    segment: Arc<Segment>,
+    /// The layout that the segment was created with. Its shards keep their identity while it is open.
+    layout: Arc<Layout>,
+    /// One for each node; none where the disk is away.
+    outlets: Vec<Option<Outlet>>,
+    backlog: Arc<Backlog>,
+    /// Offsets in the segment: its end, the end of what has been queued, and the start of this commit's run.
+    len: u64,
+    queued_len: u64,
+    run_start: u64,
+    /// How much has been queued for each shard, and the size at which the shards are cut.
+    shard_bytes: u64,
+    shard_limit: u64,
+    appends: usize,
+    runs: usize,
+    last_append: Instant,
+    is_sealed: bool,
+    has_failed: bool,
+}
+
+/// A run whose shards are being synced.
+pub struct Flush {
+    run_bytes: u64,
+    shard_bytes: u64,
+    syncs: Vec<Option<(Arc<Link>, Ticket<()>)>>,
+}
+
+/// What came of a [`Flush`].
+pub struct Flushed {
+    /// For each node, whether its disk has the run.
+    synced: Vec<bool>,
+    /// Whether enough disks have the run to decode it.
+    pub is_durable: bool,
+}
+
+impl Writer {
+    pub fn new(
+        pool: PoolId,
+        segment: Arc<Segment>,
+        outlets: Vec<Option<Outlet>>,
+        shard_limit: u64,
+        backlog: Arc<Backlog>,
+    ) -> Self {
+        Self {
+            pool,
+            layout: segment.layout(),
+            segment,
+            outlets,
+            backlog,
+            len: 0,
+            queued_len: 0,
+            run_start: 0,
+            shard_bytes: 0,
+            shard_limit,
+            appends: 0,
+            runs: 0,
+            last_append: Instant::now(),
+            is_sealed: false,
+            has_failed: false,
+        }
+    }
+
+    /// Takes as much as fits, and returns its offset and length. A sealed writer takes nothing.
+    pub fn append(&mut self, bytes: &[u8]) -> Option<(u64, usize)> {
+        if self.is_sealed {
+            return None;
+        }
+        let (offset, stripe_bytes, segment) = (self.len, self.layout.geometry.stripe_bytes(), self.segment.clone());
+        let (mut unsynced, mut rest) = (segment.unsynced(), bytes);
+        while !rest.is_empty() && !self.is_sealed {
+            if self.len == self.queued_len {
+                unsynced.begin_stripe(self.len, stripe_bytes);
+            }
+            let taken = unsynced.fill_stripe(rest);
+            self.backlog.note_accepted(taken as u64);
+            (self.len, rest) = (self.len + taken as u64, &rest[taken..]);
+            if self.len - self.queued_len == stripe_bytes as u64 {
+                self.queue_last_stripe(&unsynced, false);
+            }
+        }
+        self.appends += 1;
+        self.is_sealed |= self.appends >= MAX_APPENDS;
+        self.last_append = Instant::now();
+        Some((offset, bytes.len() - rest.len()))
+    }
+
+    /// Encodes what has not been queued yet. A run ends with padding, so that the next one begins a new page.
+    fn queue_last_stripe(&mut self, unsynced: &Unsynced, ends_run: bool) {
+        let layout = &self.layout;
+        let outlets =
+            || layout.shards().filter_map(|(node, shard)| Some((node, shard, self.outlets[node].as_ref()?)));
+        if self.shard_bytes == 0 {
+            for (_, shard, outlet) in outlets() {
+                outlet.append(0, Buffer::copy_of(&layout.header(self.pool, shard).encode()));
+            }
+            self.shard_bytes = HEADER_BYTES;
+        }
+        let data = if self.len > self.queued_len { unsynced.last_stripe() } else { &[] };
+        let stripe = layout.geometry.stripe(self.queued_len, data.len(), self.shard_bytes);
+        let end = if ends_run { stripe.shard_end().next_multiple_of(PAGE) } else { stripe.shard_end() };
+        let padding = (end - stripe.shard_end()) as usize;
+        let mut nodes = match data {
+            [] => self.outlets.iter().map(|_| Buffer::copy_of(&vec![0; padding])).collect(),
+            data => block::encode(layout, &stripe, data, padding),
+        };
+        for (node, _, outlet) in outlets().filter(|_| end > self.shard_bytes) {
+            outlet.append(self.shard_bytes, std::mem::take(&mut nodes[node]));
+        }
+        self.backlog.note_queued(self.len - self.queued_len);
+        (self.queued_len, self.shard_bytes) = (self.len, end);
+        self.is_sealed |= end >= self.shard_limit;
+    }
+
+    /// Ends the present run, if anything was appended since the last, and has the disks sync it.
+    pub fn begin_flush(&mut self) -> Option<Flush> {
+        if self.len == self.run_start {
+            return None;
+        }
+        self.queue_last_stripe(&self.segment.clone().unsynced(), true);
+        self.runs += 1;
+        self.is_sealed |= self.runs >= MAX_RUNS;
+        let (synced_bytes, shard_bytes) = (self.segment.layout().shard_bytes(), self.shard_bytes);
+        let sync = |outlet: &Outlet| (outlet.link.clone(), outlet.sync(synced_bytes, shard_bytes));
+        let syncs = self.outlets.iter().map(|outlet| outlet.as_ref().map(sync)).collect();
+        Some(Flush { run_bytes: self.len - std::mem::replace(&mut self.run_start, self.len), shard_bytes, syncs })
+    }
+
+    /// Frees the memory of what is durable now. A segment that some disk has failed takes no more bytes.
+    pub fn end_flush(&mut self, Flushed { synced, is_durable }: &Flushed) {
+        let lost_a_disk = self.outlets.iter().zip(synced).any(|(outlet, synced)| outlet.is_some() && !synced);
+        self.is_sealed |= lost_a_disk || !is_durable;
+        self.has_failed = !is_durable;
+        self.release_before(self.segment.layout().data_bytes());
+    }
+
+    fn release_before(&self, end: u64) {
+        self.backlog.note_released(self.segment.unsynced().forget_before(end));
+    }
+
+    /// Drops whatever only memory has. The caller has seen to it that no extent points there.
+    pub fn close(mut self) {
+        self.backlog.note_queued(self.len - self.queued_len);
+        self.queued_len = self.len;
+        self.release_before(u64::MAX);
+        self.segment.note_closed();
+    }
+
+    /// Nothing more is appended. The next commit closes the segment.
+    pub fn seal(&mut self) {
+        self.is_sealed = true;
+    }
+
+    /// Whether the writer is sealed, and all its bytes are durable.
+    pub fn is_finished(&self) -> bool {
+        self.is_sealed && self.segment.unsynced().is_empty()
+    }
+
+    /// Whether too few disks synced the last run, so that its bytes must be written elsewhere.
+    pub fn has_failed(&self) -> bool {
+        self.has_failed
+    }
+
+    pub fn lacks_a_disk(&self) -> bool {
+        self.outlets.iter().any(|outlet| outlet.as_ref().is_none_or(|outlet| !outlet.link.is_online()))
+    }
+
+    pub fn writes_to_any(&self, disks: &[DiskId]) -> bool {
+        self.layout.shards().any(|(_, shard)| disks.contains(&shard.disk))
+    }
+
+    /// How much has been queued for each shard.
+    pub fn shard_bytes(&self) -> u64 {
+        self.shard_bytes
+    }
+
+    pub fn last_append(&self) -> Instant {
+        self.last_append
+    }
+}
+
+impl Flush {
+    /// Waits for the disks, and adds the run to the segment's record if those that have it can decode it.
+    pub fn finish(self, segments: &Segments, segment: &Segment) -> Flushed {
+        let synced: Vec<_> = self.syncs.into_iter().map(|sync| sync.is_some_and(finish_sync)).collect();
+        let mut is_durable = false;
+        segments.update(segment, |before, record| {
+            let lost = before.nodes_where(|shard| !synced[shard.node as usize] || !before.is_complete(shard));
+            is_durable = before.code.decodable(lost);
+            if is_durable {
+                record.runs.push(self.run_bytes);
+                for shard in record.shards.iter_mut().flatten().filter(|shard| lost >> shard.node & 1 == 0) {
+                    shard.held_bytes = self.shard_bytes;
+                }
+            }
+        });
+        Flushed { synced, is_durable }
+    }
+}
+
+fn finish_sync((link, sync): (Arc<Link>, Ticket<()>)) -> bool {
+    let synced = sync.wait();
+    // Some filesystems find that they are full only now. The bytes are then written again, into the reserve's room.
+    if synced.as_ref().is_err_and(is_out_of_room) {
+        link.run(Lane::Write, reserve::spend_pieces);
+    }
+    synced.is_ok()
+}
