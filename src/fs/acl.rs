@@ -29,7 +29,7 @@ impl Acl {
         [&VERSION, self.entries.as_flattened()].concat()
     }
 
-    /// It says more than a mode can.
+    /// Whether the ACL says more than a mode can.
     pub fn is_extended(&self) -> bool {
         self.entries.len() > 3
     }

@@ -4,11 +4,15 @@
 
 use std::collections::HashMap;
 use std::ops::Range;
+use std::sync::Arc;
 
+use parking_lot::Mutex;
+
+use super::error::{Errno, Result};
 use super::ranges::Ranges;
-use super::{Errno, Filesystem, Result};
+use super::tables::Tables;
 use crate::meta::records::Ino;
-use crate::store::{self, Claim};
+use crate::store::{self, Claim, Store};
 
 /// A range takes memory but almost no room, so their number needs a limit of its own.
 const MAX_RANGES: usize = 1 << 22;
@@ -16,13 +20,13 @@ const MAX_RANGES: usize = 1 << 22;
 const EDGE_BYTES: u64 = 8 << 10;
 
 #[derive(Default)]
-pub(super) struct SetAside {
+struct Shares {
     files: HashMap<Ino, Ranges>,
     bytes: u64,
     ranges: usize,
 }
 
-impl SetAside {
+impl Shares {
     /// Returns by how many bytes the file's share has grown or shrunk.
     fn change(&mut self, ino: Ino, change: impl FnOnce(&mut Ranges)) -> u64 {
         let mut ranges = self.files.remove(&ino).unwrap_or_default();
@@ -42,24 +46,27 @@ impl SetAside {
     }
 }
 
-impl Filesystem {
-    pub fn bytes_set_aside(&self) -> u64 {
-        self.set_aside.lock().bytes
+pub(super) struct SetAside {
+    tables: Tables,
+    store: Arc<Store>,
+    shares: Mutex<Shares>,
+}
+
+impl SetAside {
+    pub fn new(tables: Tables, store: Arc<Store>) -> Self {
+        Self { tables, store, shares: Mutex::default() }
     }
 
-    pub fn bytes_set_aside_for(&self, ino: Ino) -> u64 {
-        self.set_aside.lock().files.get(&ino).map_or(0, Ranges::bytes)
+    pub fn bytes(&self) -> u64 {
+        self.shares.lock().bytes
     }
 
-    /// Whether so many bytes of the file could be written now.
-    pub fn has_room_for(&self, ino: Ino, bytes: u64) -> bool {
-        let lacking = bytes.saturating_sub(self.bytes_set_aside_for(ino));
-        self.store.check_writable().is_ok()
-            && self.usage().is_ok_and(|usage| usage.available_bytes >= lacking)
+    pub fn bytes_for(&self, ino: Ino) -> u64 {
+        self.shares.lock().files.get(&ino).map_or(0, Ranges::bytes)
     }
 
     fn holes_in(&self, ino: Ino, range: &Range<u64>) -> Result<Vec<Range<u64>>> {
-        self.store.meta.read(|view| {
+        self.tables.read(|view| {
             let (mut holes, mut at) = (Vec::new(), range.start);
             for found in view.extents_from(ino, range.start) {
                 let Some(mapping) = found?.within(range) else { break };
@@ -71,45 +78,45 @@ impl Filesystem {
         })
     }
 
-    /// For all of the holes in `range`, or for none.
-    pub(super) fn set_room_aside(&self, ino: Ino, range: &Range<u64>) -> Result<()> {
+    /// Sets room aside for all of the holes in `range`, or for none.
+    pub fn add(&self, ino: Ino, range: &Range<u64>) -> Result<()> {
         let holes = self.holes_in(ino, range)?;
-        let set_aside = self.set_aside.lock();
-        let lacking = |hole: &Range<u64>| hole.end - hole.start - set_aside.bytes_in(ino, hole);
+        let shares = self.shares.lock();
+        let lacking = |hole: &Range<u64>| hole.end - hole.start - shares.bytes_in(ino, hole);
         let holes: Vec<_> = holes.into_iter().filter(|hole| lacking(hole) > 0).collect();
         let wanted = holes.iter().map(lacking).sum();
         if wanted == 0 {
             return Ok(());
         }
-        if set_aside.ranges + holes.len() > MAX_RANGES {
+        if shares.ranges + holes.len() > MAX_RANGES {
             return Err(Errno::NOSPC.into());
         }
-        drop(set_aside);
-        self.store.set_aside(wanted)?;
-        let mut set_aside = self.set_aside.lock();
-        let added = set_aside.change(ino, |ranges| holes.iter().for_each(|hole| ranges.insert(hole)));
-        self.store.release_set_aside(wanted.saturating_sub(added));
+        drop(shares);
+        self.store.admission.set_aside(wanted)?;
+        let mut shares = self.shares.lock();
+        let added = shares.change(ino, |ranges| holes.iter().for_each(|hole| ranges.insert(hole)));
+        self.store.admission.release_set_aside(wanted.saturating_sub(added));
         Ok(())
     }
 
-    /// For a range that has been written, punched or cut off.
-    pub(super) fn release_room(&self, ino: Ino, range: &Range<u64>) {
-        let mut set_aside = self.set_aside.lock();
-        if set_aside.files.contains_key(&ino) {
-            self.store.release_set_aside(set_aside.change(ino, |ranges| ranges.remove(range)));
+    /// Gives up the room of a range that has been written, punched or cut off.
+    pub fn release(&self, ino: Ino, range: &Range<u64>) {
+        let mut shares = self.shares.lock();
+        if shares.files.contains_key(&ino) {
+            self.store.admission.release_set_aside(shares.change(ino, |ranges| ranges.remove(range)));
         }
     }
 
     /// Takes the room for a write, from what was set aside for it as far as that goes.
-    pub(super) fn reserve_for_write(&self, ino: Ino, range: &Range<u64>) -> Result<()> {
-        let mut covered = self.set_aside.lock().bytes_in(ino, range);
+    pub fn reserve_for_write(&self, ino: Ino, range: &Range<u64>) -> Result<()> {
+        let mut covered = self.shares.lock().bytes_in(ino, range);
         let rest = range.end - range.start - covered;
-        match if rest > 0 { self.store.reserve(Claim::FileBytes, rest) } else { Ok(()) } {
+        match if rest > 0 { self.store.admission.reserve(Claim::FileBytes, rest) } else { Ok(()) } {
             Err(store::Error::NoSpace) if rest <= EDGE_BYTES.min(covered) => covered += rest,
             reserved => reserved?,
         }
         if covered > 0 {
-            self.store.reserve(Claim::SetAside, covered)?;
+            self.store.admission.reserve(Claim::SetAside, covered)?;
         }
         Ok(())
     }

@@ -1,9 +1,32 @@
 //! Modes, owners, times and sizes.
 
-use super::data::Privileges;
-use super::{EXTENTS_PER_STEP, Errno, Filesystem, MAX_FILE_BYTES, Node, Result, load, save, xattr};
+use super::error::Result;
+use super::inode::{EXTENTS_PER_STEP, load, require_regular, save};
+use super::xattr;
 use crate::meta::Transaction;
 use crate::meta::records::{Ino, Inode, Time};
+
+/// What becomes of a file's setuid and setgid bits.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Privileges {
+    #[default]
+    Keep,
+    /// Both bits go, except that setgid without group execute marks no program, and stays.
+    Drop,
+    /// Both bits go in any case, as for a caller outside the file's group.
+    DropAll,
+}
+
+impl Privileges {
+    /// The bits that go from this mode.
+    pub fn taken_from(self, mode: u32) -> u32 {
+        mode & match self {
+            Self::Keep => 0,
+            Self::Drop if mode & libc::S_IXGRP == 0 => libc::S_ISUID,
+            Self::Drop | Self::DropAll => libc::S_ISUID | libc::S_ISGID,
+        }
+    }
+}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct AttributeChange {
@@ -16,7 +39,7 @@ pub struct AttributeChange {
     pub privileges: Privileges,
 }
 
-/// What a write, a truncation or a new owner takes away.
+/// Takes away the mode bits and capabilities that must not outlast a write, a truncation or a new owner.
 pub(super) fn drop_privileges(
     changes: &mut Transaction,
     ino: Ino,
@@ -37,36 +60,8 @@ pub(super) fn shrink(changes: &mut Transaction, ino: Ino, inode: &mut Inode, siz
     Ok(())
 }
 
-pub(super) fn require_regular(inode: &Inode) -> Result<()> {
-    match inode.kind() {
-        libc::S_IFREG => Ok(()),
-        libc::S_IFDIR => Err(Errno::ISDIR.into()),
-        _ => Err(Errno::INVAL.into()),
-    }
-}
-
-impl Filesystem {
-    pub fn node(&self, ino: Ino) -> Result<Node> {
-        self.store.meta.read(|view| Ok(Node { ino, inode: load(view, ino)? }))
-    }
-
-    pub fn change_attributes(&self, ino: Ino, change: AttributeChange) -> Result<Node> {
-        if change.size.is_some_and(|size| size > MAX_FILE_BYTES) {
-            return Err(Errno::FBIG.into());
-        }
-        // Room that was set aside beyond the end stays if the file grows.
-        let cut_at = change.size.filter(|size| self.node(ino).is_ok_and(|node| *size <= node.inode.size));
-        loop {
-            if let Some(inode) = self.change(|changes| apply(changes, ino, change))? {
-                cut_at.inspect(|size| self.release_room(ino, &(*size..MAX_FILE_BYTES)));
-                return Ok(Node { ino, inode });
-            }
-        }
-    }
-}
-
-/// None if the file has yet to shrink further.
-fn apply(changes: &mut Transaction, ino: Ino, change: AttributeChange) -> Result<Option<Inode>> {
+/// Makes the change and returns the inode, or None if the file has yet to shrink further.
+pub(super) fn apply(changes: &mut Transaction, ino: Ino, change: AttributeChange) -> Result<Option<Inode>> {
     let (mut inode, now) = (load(changes, ino)?, Time::now());
     inode.ctime = now;
     let changes_owner = change.uid.is_some() || change.gid.is_some();

@@ -1,39 +1,22 @@
 //! The contents of files.
 
 use std::ops::Range;
+use std::sync::Arc;
 
-use super::attributes::{drop_privileges, require_regular};
-use super::{EXTENTS_PER_STEP, Errno, Filesystem, MAX_FILE_BYTES, Result, load, save};
+use super::aside::SetAside;
+use super::attributes::{Privileges, drop_privileges};
+use super::error::{Errno, Result};
+use super::inode::{EXTENTS_PER_STEP, MAX_FILE_BYTES, load, require_regular, save};
+use super::readahead::ReadAhead;
+use super::tables::Tables;
 use crate::disk::Buffer;
 use crate::meta::extents::{Bytes, Mapping};
 use crate::meta::records::{Ino, Inode, Time};
 use crate::meta::{self, Transaction};
-use crate::store::{LARGE_FILE_BYTES, Stream};
+use crate::store::{LARGE_FILE_BYTES, Reader, Store, Stream};
 
 /// A write this long is part of a stream even if it does not append.
 const STREAMING_WRITE_BYTES: usize = 128 << 10;
-
-/// What becomes of a file's setuid and setgid bits.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Privileges {
-    #[default]
-    Keep,
-    /// Setgid without group execute marks no program, and stays.
-    Drop,
-    /// For a caller outside the file's group.
-    DropAll,
-}
-
-impl Privileges {
-    /// The bits that go from this mode.
-    pub fn taken_from(self, mode: u32) -> u32 {
-        mode & match self {
-            Self::Keep => 0,
-            Self::Drop if mode & libc::S_IXGRP == 0 => libc::S_ISUID,
-            Self::Drop | Self::DropAll => libc::S_ISUID | libc::S_ISGID,
-        }
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Allocation {
@@ -74,16 +57,30 @@ fn map(changes: &mut Transaction, ino: Ino, inode: &mut Inode, mapping: Mapping,
     Ok(())
 }
 
-impl Filesystem {
-    /// Short only at the end of the file.
-    pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Buffer> {
-        let inode = self.node(ino)?.inode;
+pub(super) struct Contents {
+    tables: Tables,
+    store: Arc<Store>,
+    set_aside: Arc<SetAside>,
+    read_ahead: ReadAhead,
+}
+
+impl Contents {
+    pub fn new(tables: Tables, store: Arc<Store>, set_aside: Arc<SetAside>) -> Self {
+        Self { tables, store, set_aside, read_ahead: ReadAhead::default() }
+    }
+
+    pub fn read(&self, reader: &Reader, ino: Ino, offset: u64, len: usize) -> Result<Buffer> {
+        let inode = self.tables.node(ino)?.inode;
         require_regular(&inode)?;
         let mut bytes = Buffer::dirty(inode.size.saturating_sub(offset).min(len as u64) as usize);
         if !bytes.is_empty() {
-            self.store.note_use();
-            self.read_ahead(ino, offset..offset + bytes.len() as u64, inode.size);
-            self.store.read_file(&self.reader, ino, offset, &mut bytes)?;
+            self.store.activity.note_use();
+            if let Some(ahead) = self.read_ahead.after(ino, offset..offset + bytes.len() as u64, inode.size)
+                && let Ok(mappings) = self.tables.read(|view| Ok(view.extents_in(ino, ahead.clone())?))
+            {
+                self.store.reading.read_ahead(reader, mappings.iter().map(|mapping| mapping.extent));
+            }
+            self.store.reading.read_file(reader, ino, offset, &mut bytes)?;
         }
         Ok(bytes)
     }
@@ -93,13 +90,13 @@ impl Filesystem {
         if range.is_empty() {
             return Ok(());
         }
-        self.store.note_use();
-        self.reserve_for_write(ino, &range)?;
+        self.store.activity.note_use();
+        self.set_aside.reserve_for_write(ino, &range)?;
         let is_streaming = offset >= LARGE_FILE_BYTES
-            && (bytes.len() >= STREAMING_WRITE_BYTES || self.node(ino)?.inode.size == offset);
+            && (bytes.len() >= STREAMING_WRITE_BYTES || self.tables.node(ino)?.inode.size == offset);
         let pieces =
-            self.store.append(if is_streaming { Stream::Large(ino) } else { Stream::Shared }, bytes)?;
-        self.store.meta.write(|changes| {
+            self.store.writing.append(if is_streaming { Stream::Large(ino) } else { Stream::Shared }, bytes)?;
+        self.tables.record_write(|changes| {
             modify(changes, ino, |changes, inode| {
                 let mut start = offset;
                 for piece in &pieces {
@@ -109,31 +106,28 @@ impl Filesystem {
                 drop_privileges(changes, ino, inode, privileges)
             })
         })?;
-        self.release_room(ino, &range);
+        self.set_aside.release(ino, &range);
         Ok(())
     }
 
-    /// Sets room aside for the holes in the range, or with `clear` makes it a hole that has none.
     pub fn allocate(&self, ino: Ino, offset: u64, len: u64, how: Allocation) -> Result<()> {
         let range = range_of(offset, len)?;
         if !how.clear {
-            require_regular(&self.node(ino)?.inode)?;
-            self.set_room_aside(ino, &range)?;
+            require_regular(&self.tables.node(ino)?.inode)?;
+            self.set_aside.add(ino, &range)?;
         }
         self.change_range(ino, &range, how)?;
         if how.clear {
-            self.release_room(ino, &range);
+            self.set_aside.release(ino, &range);
         }
         Ok(())
     }
 
-    /// Makes the range a hole, and sets room aside for it. What was data gets its room only if the
-    /// pool has that much, since zeroing data must work in a full pool.
     pub fn zero_range(&self, ino: Ino, offset: u64, len: u64, keep_size: bool) -> Result<()> {
         let range = range_of(offset, len)?;
-        self.set_room_aside(ino, &range)?;
+        self.set_aside.add(ino, &range)?;
         self.change_range(ino, &range, Allocation { clear: true, keep_size })?;
-        let _ = self.set_room_aside(ino, &range);
+        let _ = self.set_aside.add(ino, &range);
         Ok(())
     }
 
@@ -141,7 +135,7 @@ impl Filesystem {
         let offset = range.start;
         let mut end = range.end;
         while end > offset {
-            end = self.change(|changes| {
+            end = self.tables.change(|changes| {
                 modify(changes, ino, |changes, inode| {
                     let (unmapped, reached) = if how.clear {
                         changes.unmap(ino, offset..end, EXTENTS_PER_STEP)?
@@ -158,7 +152,7 @@ impl Filesystem {
     }
 
     pub fn seek(&self, ino: Ino, offset: u64, target: Seek) -> Result<u64> {
-        self.store.meta.read(|view| {
+        self.tables.read(|view| {
             let size = load(view, ino)?.size;
             if offset >= size {
                 return Err(Errno::NXIO.into());
@@ -175,13 +169,11 @@ impl Filesystem {
         })
     }
 
-    /// Makes the target share the source's bytes. Returns how many, fewer only at the source's end
-    /// or before an error.
     pub fn copy_range(&self, source: (Ino, u64), target: (Ino, u64), len: u64) -> Result<u64> {
         range_of(source.1, len).and(range_of(target.1, len))?;
         let mut done = 0;
         while done < len {
-            match self.add_metadata(|changes| {
+            match self.tables.add(|changes| {
                 copy_step(changes, (source.0, source.1 + done), (target.0, target.1 + done), len - done)
             }) {
                 Ok(0) => break,
@@ -190,11 +182,12 @@ impl Filesystem {
                 Err(error) => return Err(error),
             }
         }
-        self.release_room(target.0, &(target.1..target.1 + done));
+        self.set_aside.release(target.0, &(target.1..target.1 + done));
         Ok(done)
     }
 }
 
+/// Shares the first part of a range, and returns its length.
 fn copy_step(
     changes: &mut Transaction,
     (source, from): (Ino, u64),
@@ -204,7 +197,7 @@ fn copy_step(
     let source_inode = load(changes, source)?;
     require_regular(&source_inode)?;
     let mut len = len.min(source_inode.size.saturating_sub(from));
-    // Shortened until neither side has too many extents.
+    // The step is shortened until neither side has too many extents.
     let first_extents = |ino: Ino, start: u64, len: u64| {
         let extents = changes
             .extents_from(ino, start)

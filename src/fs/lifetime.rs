@@ -3,12 +3,19 @@
 //! In between it is an *orphan*. Orphans are recorded, so a crash does not leak them.
 
 use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
 
+use parking_lot::Mutex;
+
+use super::aside::SetAside;
 use super::attributes::shrink;
-use super::{Filesystem, MAX_FILE_BYTES, Result, save, xattr};
+use super::error::Result;
+use super::inode::{MAX_FILE_BYTES, save};
+use super::tables::Tables;
+use super::xattr;
 use crate::meta::key::Table;
 use crate::meta::records::{Ino, Inode};
-use crate::meta::{self, Transaction, View};
+use crate::meta::Transaction;
 
 #[derive(Default)]
 struct Hold {
@@ -16,45 +23,49 @@ struct Hold {
     is_cached: bool,
 }
 
-pub(super) struct Lifetimes {
+struct State {
     holds: HashMap<Ino, Hold>,
     orphans: BTreeSet<Ino>,
 }
 
-impl Lifetimes {
-    pub(super) fn load(view: &View) -> Result<Self> {
-        let orphans = view.scan(Table::Orphan.under(&[]), false).map(|entry| entry.map(|([ino], ())| ino));
-        Ok(Self { holds: HashMap::new(), orphans: orphans.collect::<meta::Result<_>>()? })
-    }
+pub(super) struct Lifetimes {
+    tables: Tables,
+    set_aside: Arc<SetAside>,
+    state: Mutex<State>,
 }
 
-impl Filesystem {
-    /// Keeps an inode alive until it is released as often.
-    pub fn hold(&self, ino: Ino) {
-        self.lifetimes.lock().holds.entry(ino).or_default().count += 1;
+impl Lifetimes {
+    pub fn load(tables: Tables, set_aside: Arc<SetAside>) -> Result<Self> {
+        let orphans = tables.read(|view| {
+            view.scan(Table::Orphan.under(&[]), false).map(|entry| Ok(entry.map(|([ino], ())| ino)?)).collect()
+        })?;
+        Ok(Self { tables, set_aside, state: Mutex::new(State { holds: HashMap::new(), orphans }) })
     }
 
-    /// Notes that the holder may keep some of the file's bytes, until it releases the file.
+    pub fn hold(&self, ino: Ino) {
+        self.state.lock().holds.entry(ino).or_default().count += 1;
+    }
+
     pub fn note_cached(&self, ino: Ino) {
-        self.lifetimes.lock().holds.entry(ino).and_modify(|hold| hold.is_cached = true);
+        self.state.lock().holds.entry(ino).and_modify(|hold| hold.is_cached = true);
     }
 
     pub fn is_cached(&self, ino: Ino) -> bool {
-        self.lifetimes.lock().holds.get(&ino).is_some_and(|hold| hold.is_cached)
+        self.state.lock().holds.get(&ino).is_some_and(|hold| hold.is_cached)
     }
 
     pub fn cached_files(&self) -> Vec<Ino> {
-        self.lifetimes.lock().holds.iter().filter(|(_, hold)| hold.is_cached).map(|(ino, _)| *ino).collect()
+        self.state.lock().holds.iter().filter(|(_, hold)| hold.is_cached).map(|(ino, _)| *ino).collect()
     }
 
     pub fn release(&self, ino: Ino, count: u64) {
-        let mut lifetimes = self.lifetimes.lock();
-        let Some(hold) = lifetimes.holds.get_mut(&ino) else { return };
+        let mut state = self.state.lock();
+        let Some(hold) = state.holds.get_mut(&ino) else { return };
         hold.count = hold.count.saturating_sub(count);
         if hold.count == 0 {
-            lifetimes.holds.remove(&ino);
-            let is_orphan = lifetimes.orphans.contains(&ino);
-            drop(lifetimes);
+            state.holds.remove(&ino);
+            let is_orphan = state.orphans.contains(&ino);
+            drop(state);
             if is_orphan {
                 // If the pool is read-only now, `reap_orphans` does it later.
                 let _ = self.reap(ino);
@@ -62,39 +73,39 @@ impl Filesystem {
         }
     }
 
-    /// After the transaction that took an inode's last name.
-    pub(super) fn orphaned(&self, ino: Ino) {
-        let mut lifetimes = self.lifetimes.lock();
-        lifetimes.orphans.insert(ino);
-        let is_held = lifetimes.holds.contains_key(&ino);
-        drop(lifetimes);
+    /// Call this after the transaction that took an inode's last name.
+    pub fn orphaned(&self, ino: Ino) {
+        let mut state = self.state.lock();
+        state.orphans.insert(ino);
+        let is_held = state.holds.contains_key(&ino);
+        drop(state);
         if !is_held {
             let _ = self.reap(ino);
         }
     }
 
-    pub(super) fn adopted(&self, ino: Ino) {
-        self.lifetimes.lock().orphans.remove(&ino);
+    /// Call this after the transaction that gave an orphan a name.
+    pub fn adopted(&self, ino: Ino) {
+        self.state.lock().orphans.remove(&ino);
     }
 
-    /// Frees the orphans that nobody holds, such as those from before a crash.
     pub fn reap_orphans(&self) -> Result<()> {
-        let lifetimes = self.lifetimes.lock();
+        let state = self.state.lock();
         let unheld: Vec<_> =
-            lifetimes.orphans.iter().filter(|ino| !lifetimes.holds.contains_key(ino)).copied().collect();
-        drop(lifetimes);
+            state.orphans.iter().filter(|ino| !state.holds.contains_key(ino)).copied().collect();
+        drop(state);
         unheld.into_iter().try_for_each(|ino| self.reap(ino))
     }
 
     fn reap(&self, ino: Ino) -> Result<()> {
-        self.release_room(ino, &(0..MAX_FILE_BYTES));
-        while !self.change(|changes| reap_step(changes, ino))? {}
-        self.lifetimes.lock().orphans.remove(&ino);
+        self.set_aside.release(ino, &(0..MAX_FILE_BYTES));
+        while !self.tables.change(|changes| reap_step(changes, ino))? {}
+        self.state.lock().orphans.remove(&ino);
         Ok(())
     }
 }
 
-/// Tells whether it is done.
+/// Frees some of an orphan, and tells whether nothing is left of it.
 fn reap_step(changes: &mut Transaction, ino: Ino) -> Result<bool> {
     let inode: Option<Inode> = changes.get(&Table::Inode.key(&[ino]))?;
     let Some(mut inode) = inode.filter(|inode| inode.links == 0) else { return Ok(true) };

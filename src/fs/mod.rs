@@ -1,138 +1,277 @@
 //! POSIX behaviour, with no FUSE types, so that it can be tested unmounted.
 //!
-//! Permissions and locks are the kernel's business. Each operation here is one transaction, except
-//! that freeing or sharing very many extents takes several.
+//! [`Filesystem`] lists the operations, and hands each to the part that does it. The parts own what is kept
+//! only in memory: the kernel's holds on inodes, the room set aside, and the streaks of sequential readers.
+//!
+//! What always holds here:
+//! - Each operation is one transaction, except that freeing or sharing very many extents takes several.
+//! - Room is taken before a change is made, so a change that was accepted can be committed.
+//! - Permissions and locks are the kernel's business, and are not checked again.
 
 pub mod acl;
 mod aside;
 mod attributes;
 mod data;
+mod entry;
+mod error;
+mod inode;
 mod lifetime;
 mod names;
 mod ranges;
 mod readahead;
-mod room;
+mod tables;
 mod walk;
 mod xattr;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-pub use rustix::io::Errno;
-
-pub use self::attributes::AttributeChange;
-pub use self::data::{Allocation, Privileges, Seek};
-pub use self::names::{NewNode, RenameMode};
+use self::aside::SetAside;
+pub use self::attributes::{AttributeChange, Privileges};
+use self::data::Contents;
+pub use self::data::{Allocation, Seek};
+pub use self::entry::{RenameMode, is_valid_name, position};
+pub use self::error::{Errno, Error, Result};
+use self::inode::load;
+pub use self::inode::{MAX_FILE_BYTES, MAX_NAME_BYTES, Node};
+use self::lifetime::Lifetimes;
+use self::names::Names;
+pub use self::names::NewNode;
 pub use self::ranges::Ranges;
-pub use self::room::Usage;
+use self::tables::Tables;
 pub use self::xattr::XattrMode;
+use crate::disk::{Buffer, PoolId};
+use crate::meta::Meta;
 use crate::meta::key::Table;
-use crate::meta::records::{Ino, Inode, ROOT, Time};
-use crate::meta::{self, Transaction, View};
+use crate::meta::records::{Ino, ROOT};
 use crate::store::{self, Reader, Store};
 
-pub const MAX_NAME_BYTES: usize = 255;
-pub const MAX_FILE_BYTES: u64 = i64::MAX as u64;
-/// More than this many extents are not changed in one transaction.
-const EXTENTS_PER_STEP: usize = 2048;
-
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    #[error("{}", std::io::Error::from(*.0))]
-    Refused(#[from] Errno),
-    #[error(transparent)]
-    Store(#[from] store::Error),
-}
-
-pub type Result<T> = std::result::Result<T, Error>;
-
-impl Error {
-    pub fn errno(&self) -> Errno {
-        match self {
-            Error::Refused(errno) => *errno,
-            Error::Store(store::Error::NoSpace) => Errno::NOSPC,
-            Error::Store(store::Error::ReadOnly(_)) => Errno::ROFS,
-            Error::Store(_) => Errno::IO,
-        }
-    }
-}
-
-impl From<meta::Error> for Error {
-    fn from(error: meta::Error) -> Self {
-        Error::Store(error.into())
-    }
-}
-
-impl meta::Failure for Error {
-    fn is_index_failure(&self) -> bool {
-        matches!(self, Error::Store(error) if error.is_index_failure())
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Node {
-    pub ino: Ino,
-    pub inode: Inode,
+/// What `df` shows. The bytes are file bytes.
+#[derive(Clone, Copy, Debug)]
+pub struct Usage {
+    pub live_bytes: u64,
+    pub available_bytes: u64,
+    pub inodes: u64,
 }
 
 pub struct Filesystem {
-    pub store: Arc<Store>,
+    /// The mount's own reader, with its counts and what was read ahead for it.
     pub reader: Reader,
-    /// Keys the hashes of names, so that nobody can make two collide.
-    name_key: [u8; 32],
-    lifetimes: Mutex<lifetime::Lifetimes>,
-    streaks: Mutex<readahead::Streaks>,
-    set_aside: Mutex<aside::SetAside>,
-}
-
-fn load(view: &View, ino: Ino) -> Result<Inode> {
-    Ok(view.get(&Table::Inode.key(&[ino]))?.ok_or(Errno::NOENT)?)
-}
-
-fn save(changes: &mut Transaction, ino: Ino, inode: &Inode) {
-    changes.put(Table::Inode.key(&[ino]), inode);
+    store: Arc<Store>,
+    tables: Tables,
+    set_aside: Arc<SetAside>,
+    lifetimes: Arc<Lifetimes>,
+    names: Names,
+    contents: Contents,
 }
 
 impl Filesystem {
-    pub fn open(store: Arc<Store>) -> Result<Self> {
-        Ok(Self {
-            name_key: store.disks.pool.key("names", &[]),
-            lifetimes: Mutex::new(store.meta.read(lifetime::Lifetimes::load)?),
-            store,
-            reader: Reader::default(),
-            streaks: Mutex::default(),
-            set_aside: Mutex::default(),
-        })
+    pub fn open(pool: PoolId, meta: Arc<Meta>, store: Arc<Store>) -> Result<Self> {
+        let tables = Tables::new(meta, store.clone());
+        let set_aside = Arc::new(SetAside::new(tables.clone(), store.clone()));
+        let lifetimes = Arc::new(Lifetimes::load(tables.clone(), set_aside.clone())?);
+        let names = Names::new(tables.clone(), lifetimes.clone(), pool.key("names", &[]));
+        let contents = Contents::new(tables.clone(), store.clone(), set_aside.clone());
+        Ok(Self { reader: Reader::default(), store, tables, set_aside, lifetimes, names, contents })
     }
 
     /// Gives a new pool its root directory.
-    pub fn format(store: &Store, uid: u32, gid: u32) -> Result<()> {
-        let now = Time::now();
-        let (mode, parent) = (libc::S_IFDIR | 0o755, ROOT);
-        let root = Inode {
-            mode,
-            uid,
-            gid,
-            links: 2,
-            atime: now,
-            mtime: now,
-            ctime: now,
-            parent,
-            ..Inode::default()
-        };
-        store.meta.write(|changes| {
-            save(changes, ROOT, &root);
-            changes.change_totals(|totals| (totals.last_ino, totals.inodes) = (ROOT, 1))?;
-            Ok(())
-        })
+    pub fn format(meta: &Meta, uid: u32, gid: u32) -> Result<()> {
+        meta.write(|changes| inode::make_root(changes, uid, gid))
     }
 
     /// Makes every earlier change durable, to whichever file.
     pub fn sync(&self) -> Result<()> {
-        // Not EROFS, which programs take to mean that there was nothing to sync.
-        self.store.sync().map_err(|error| match error {
+        // The error must not be EROFS, which programs take to mean that there was nothing to sync.
+        self.store.writing.sync().map_err(|error| match error {
             store::Error::ReadOnly(_) => store::Error::NotDurable.into(),
             other => other.into(),
         })
+    }
+
+    /// Succeeds if a change made now could be committed.
+    pub fn check_writable(&self) -> Result<()> {
+        Ok(self.store.writability.check()?)
+    }
+}
+
+/// Names.
+impl Filesystem {
+    pub fn lookup(&self, directory: Ino, name: &[u8]) -> Result<Node> {
+        self.names.lookup(directory, name)
+    }
+
+    /// Shows `visit` each entry after position `after`, with its own position, until it returns false.
+    pub fn list(&self, directory: Ino, after: u64, visit: impl FnMut(u64, &[u8], &Node) -> bool) -> Result<()> {
+        self.names.list(directory, after, visit)
+    }
+
+    /// The new node is held once. With no name it is an orphan until it is linked.
+    pub fn create(&self, directory: Ino, name: Option<&[u8]>, new: NewNode) -> Result<Node> {
+        self.names.create(directory, name, new)
+    }
+
+    pub fn link(&self, ino: Ino, directory: Ino, name: &[u8]) -> Result<Node> {
+        self.names.link(ino, directory, name)
+    }
+
+    pub fn remove(&self, directory: Ino, name: &[u8], is_directory: bool) -> Result<()> {
+        self.names.remove(directory, name, is_directory)
+    }
+
+    pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), mode: RenameMode) -> Result<()> {
+        self.names.rename(from, to, mode)
+    }
+
+    /// Renames, and in the same step makes the old name the device 0:0, with which an overlay hides a lower
+    /// layer's file. That device belongs to the user and group in `owner`.
+    pub fn rename_leaving_whiteout(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), mode: RenameMode, owner: (u32, u32)) -> Result<()> {
+        self.names.rename_leaving_whiteout(from, to, mode, owner)
+    }
+
+    /// The node at a path. Symbolic links are not followed.
+    pub fn resolve(&self, path: &[u8]) -> Result<Node> {
+        let mut names = path.split(|byte| *byte == b'/').filter(|name| !name.is_empty());
+        names.try_fold(self.node(ROOT)?, |directory, name| self.lookup(directory.ino, name))
+    }
+
+    /// A directory's entries, without `.` and `..`. They end after an error.
+    pub fn entries(&self, directory: Ino) -> impl Iterator<Item = Result<(Vec<u8>, Node)>> {
+        walk::entries(&self.names, directory)
+    }
+
+    /// Every path of these inodes. Only the index is read.
+    pub fn paths_of(&self, wanted: &BTreeSet<Ino>) -> Result<Vec<(Vec<u8>, Ino)>> {
+        walk::paths_of(&self.names, wanted)
+    }
+}
+
+/// Inodes and their attributes.
+impl Filesystem {
+    pub fn node(&self, ino: Ino) -> Result<Node> {
+        self.tables.node(ino)
+    }
+
+    pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
+        self.tables.read(|view| Ok(view.get(&Table::Symlink.key(&[ino]))?.ok_or(Errno::INVAL)?))
+    }
+
+    pub fn change_attributes(&self, ino: Ino, change: AttributeChange) -> Result<Node> {
+        if change.size.is_some_and(|size| size > MAX_FILE_BYTES) {
+            return Err(Errno::FBIG.into());
+        }
+        // Room that was set aside beyond the end stays if the file grows.
+        let cut_at = change.size.filter(|size| self.node(ino).is_ok_and(|node| *size <= node.inode.size));
+        loop {
+            if let Some(inode) = self.tables.change(|changes| attributes::apply(changes, ino, change))? {
+                cut_at.inspect(|size| self.set_aside.release(ino, &(*size..MAX_FILE_BYTES)));
+                return Ok(Node { ino, inode });
+            }
+        }
+    }
+
+    pub fn get_xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
+        Ok(self.tables.read(|view| xattr::get(view, ino, &load(view, ino)?, name))?.ok_or(Errno::NODATA)?)
+    }
+
+    pub fn list_xattrs(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
+        self.tables.read(|view| if load(view, ino)?.xattr_name_bytes == 0 { Ok(Vec::new()) } else { xattr::names(view, ino) })
+    }
+
+    /// `may_keep_setgid` is asked, with the file's group, only when an ACL rewrites the mode.
+    pub fn set_xattr(&self, ino: Ino, name: &[u8], value: &[u8], mode: XattrMode, may_keep_setgid: impl Fn(u32) -> bool) -> Result<()> {
+        xattr::check(name, value)?;
+        self.tables.add(|changes| xattr::set(changes, ino, (name, value), mode, &may_keep_setgid))
+    }
+
+    pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
+        self.tables.change(|changes| xattr::remove(changes, ino, name))
+    }
+}
+
+/// The contents of files.
+impl Filesystem {
+    /// The result is short only at the end of the file.
+    pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Buffer> {
+        self.contents.read(&self.reader, ino, offset, len)
+    }
+
+    pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8], privileges: Privileges) -> Result<()> {
+        self.contents.write(ino, offset, bytes, privileges)
+    }
+
+    /// Sets room aside for the holes in the range, or with `clear` makes it a hole that has none.
+    pub fn allocate(&self, ino: Ino, offset: u64, len: u64, how: Allocation) -> Result<()> {
+        self.contents.allocate(ino, offset, len, how)
+    }
+
+    /// Makes the range a hole, and sets room aside for it. What was data gets its room only if the
+    /// pool has that much, since zeroing data must work in a full pool.
+    pub fn zero_range(&self, ino: Ino, offset: u64, len: u64, keep_size: bool) -> Result<()> {
+        self.contents.zero_range(ino, offset, len, keep_size)
+    }
+
+    pub fn seek(&self, ino: Ino, offset: u64, target: Seek) -> Result<u64> {
+        self.contents.seek(ino, offset, target)
+    }
+
+    /// Makes the target share the source's bytes. Returns how many, fewer only at the source's end
+    /// or before an error.
+    pub fn copy_range(&self, source: (Ino, u64), target: (Ino, u64), len: u64) -> Result<u64> {
+        self.contents.copy_range(source, target, len)
+    }
+}
+
+/// Room.
+impl Filesystem {
+    pub fn usage(&self) -> Result<Usage> {
+        self.store.space.measure();
+        let totals = self.tables.read(|view| Ok(view.totals()?))?;
+        let available_bytes = self.store.space.writable_bytes(totals.live_bytes);
+        Ok(Usage { live_bytes: totals.live_bytes, available_bytes, inodes: totals.inodes })
+    }
+
+    pub fn bytes_set_aside(&self) -> u64 {
+        self.set_aside.bytes()
+    }
+
+    pub fn bytes_set_aside_for(&self, ino: Ino) -> u64 {
+        self.set_aside.bytes_for(ino)
+    }
+
+    /// Whether so many bytes of the file could be written now.
+    pub fn has_room_for(&self, ino: Ino, bytes: u64) -> bool {
+        let lacking = bytes.saturating_sub(self.set_aside.bytes_for(ino));
+        self.check_writable().is_ok() && self.usage().is_ok_and(|usage| usage.available_bytes >= lacking)
+    }
+}
+
+/// The kernel's holds on inodes.
+impl Filesystem {
+    /// Keeps an inode alive until it is released as often.
+    pub fn hold(&self, ino: Ino) {
+        self.lifetimes.hold(ino);
+    }
+
+    pub fn release(&self, ino: Ino, count: u64) {
+        self.lifetimes.release(ino, count);
+    }
+
+    /// Notes that the holder may keep some of the file's bytes, until it releases the file.
+    pub fn note_cached(&self, ino: Ino) {
+        self.lifetimes.note_cached(ino);
+    }
+
+    pub fn is_cached(&self, ino: Ino) -> bool {
+        self.lifetimes.is_cached(ino)
+    }
+
+    pub fn cached_files(&self) -> Vec<Ino> {
+        self.lifetimes.cached_files()
+    }
+
+    /// Frees the inodes that have no name and that nobody holds, such as those from before a crash.
+    pub fn reap_orphans(&self) -> Result<()> {
+        self.lifetimes.reap_orphans()
     }
 }

@@ -1,15 +1,17 @@
-//! Directories and their entries.
-//!
-//! An entry's key is a hash of its name, which is also its position in a listing. So a position
-//! stays valid whatever else changes, and a listing needs no state.
+//! Directories: looking names up, listing them, and making, moving and removing them.
 
-use super::{Errno, Filesystem, MAX_NAME_BYTES, Node, Result, load, save, xattr};
+use std::sync::Arc;
+
+use super::entry::{DOTS, Place, RenameMode, load_directory};
+use super::error::{Errno, Result};
+use super::inode::{Node, load, save};
+use super::lifetime::Lifetimes;
+use super::tables::Tables;
+use super::xattr;
+use crate::meta::Transaction;
 use crate::meta::key::Table;
-use crate::meta::records::{Entry, Ino, Inode, ROOT, Time};
-use crate::meta::{Transaction, View};
+use crate::meta::records::{Entry, Ino, Inode, Time};
 
-/// Positions 1 and 2 are `.` and `..`.
-pub(super) const DOTS: u64 = 2;
 const MAX_LINKS: u32 = i32::MAX as u32;
 const MAX_TARGET_BYTES: usize = 4095;
 
@@ -20,185 +22,53 @@ pub struct NewNode<'a> {
     pub uid: u32,
     pub gid: u32,
     pub device: u32,
-    /// Of a symbolic link.
+    /// Where a symbolic link points.
     pub target: &'a [u8],
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum RenameMode {
-    Replace,
-    NoReplace,
-    Exchange,
+pub(super) struct Names {
+    tables: Tables,
+    lifetimes: Arc<Lifetimes>,
+    /// Keys the hashes of names, so that nobody can make two collide.
+    name_key: [u8; 32],
 }
 
-/// A name in a directory, whether or not it exists.
-#[derive(Clone, Copy)]
-struct Place<'a> {
-    directory: Ino,
-    name: &'a [u8],
-    position: u64,
-}
-
-fn load_directory(view: &View, ino: Ino) -> Result<Inode> {
-    let inode = load(view, ino)?;
-    if inode.is_directory() { Ok(inode) } else { Err(Errno::NOTDIR.into()) }
-}
-
-impl Place<'_> {
-    fn entry(&self, view: &View) -> Result<Option<Entry>> {
-        Ok(view.get(&Table::Entry.key(&[self.directory, self.position]))?)
+impl Names {
+    pub fn new(tables: Tables, lifetimes: Arc<Lifetimes>, name_key: [u8; 32]) -> Self {
+        Self { tables, lifetimes, name_key }
     }
 
-    fn find(&self, view: &View) -> Result<Option<Node>> {
-        let entry = self.entry(view)?.filter(|entry| entry.name == self.name);
-        entry.map(|Entry { ino, .. }| Ok(Node { ino, inode: load(view, ino)? })).transpose()
-    }
-
-    fn existing(&self, view: &View) -> Result<Node> {
-        Ok(self.find(view)?.ok_or(Errno::NOENT)?)
-    }
-
-    fn change_directory(&self, changes: &mut Transaction, child: &Inode, step: i32) -> Result<()> {
-        let mut directory = load_directory(changes, self.directory)?;
-        if directory.links == 0 {
-            return Err(Errno::NOENT.into());
-        }
-        directory.size = directory.size.saturating_add_signed(step.into());
-        directory.links = directory.links.saturating_add_signed(if child.is_directory() { step } else { 0 });
-        (directory.mtime, directory.ctime) = (child.ctime, child.ctime);
-        save(changes, self.directory, &directory);
-        Ok(())
-    }
-
-    /// Also saves the node, and leaves its count of links to the caller.
-    fn insert(&self, changes: &mut Transaction, node: &mut Node) -> Result<()> {
-        match self.entry(changes)? {
-            Some(entry) if entry.name == self.name => return Err(Errno::EXIST.into()),
-            // Another name has the same 63-bit hash.
-            Some(_) => return Err(Errno::NOSPC.into()),
-            None => {}
-        }
-        let entry = Entry { ino: node.ino, name: self.name.to_vec() };
-        changes.put(Table::Entry.key(&[self.directory, self.position]), &entry);
-        node.inode.parent = if node.inode.is_directory() { self.directory } else { 0 };
-        save(changes, node.ino, &node.inode);
-        self.change_directory(changes, &node.inode, 1)
-    }
-
-    fn take(&self, changes: &mut Transaction) -> Result<Node> {
-        let mut node = self.existing(changes)?;
-        node.inode.ctime = Time::now();
-        changes.delete(Table::Entry.key(&[self.directory, self.position]));
-        self.change_directory(changes, &node.inode, -1)?;
-        Ok(node)
-    }
-
-    /// Returns the inode if that was its last name.
-    fn unlink(&self, changes: &mut Transaction, is_directory: bool) -> Result<Option<Ino>> {
-        let Node { ino, mut inode } = self.take(changes)?;
-        inode.links = match (inode.is_directory(), is_directory) {
-            (true, false) => return Err(Errno::ISDIR.into()),
-            (false, true) => return Err(Errno::NOTDIR.into()),
-            (true, true) if inode.size > 0 => return Err(Errno::NOTEMPTY.into()),
-            (true, true) => 0,
-            (false, false) => inode.links.saturating_sub(1),
-        };
-        save(changes, ino, &inode);
-        if inode.links == 0 {
-            changes.put(Table::Orphan.key(&[ino]), &());
-        }
-        Ok((inode.links == 0).then_some(ino))
-    }
-
-    /// Returns the inode that was at `to`, if that was its last name.
-    fn move_to(&self, changes: &mut Transaction, to: Place, mode: RenameMode) -> Result<Option<Ino>> {
-        let (source, mut orphan) = (self.existing(changes)?, None);
-        let target = to.find(changes)?;
-        match (&target, mode) {
-            (Some(_), RenameMode::NoReplace) => return Err(Errno::EXIST.into()),
-            (None, RenameMode::Exchange) => return Err(Errno::NOENT.into()),
-            (Some(target), _) if target.ino == source.ino => return Ok(None),
-            _ => to.require_outside(changes, &source)?,
-        }
-        let mut exchanged = None;
-        if let (Some(target), RenameMode::Exchange) = (&target, mode) {
-            self.require_outside(changes, target)?;
-            exchanged = Some(to.take(changes)?);
-        } else if target.is_some() {
-            orphan = to.unlink(changes, source.inode.is_directory())?;
-        }
-        let mut moved = self.take(changes)?;
-        to.insert(changes, &mut moved)?;
-        exchanged.map(|mut node| self.insert(changes, &mut node)).transpose()?;
-        Ok(orphan)
-    }
-
-    /// A directory cannot move into itself.
-    fn require_outside(&self, view: &View, moved: &Node) -> Result<()> {
-        if !moved.inode.is_directory() || moved.inode.parent == self.directory {
-            return Ok(());
-        }
-        let mut ancestor = self.directory;
-        for _ in 0..view.totals()?.inodes {
-            match ancestor {
-                ROOT => return Ok(()),
-                _ if ancestor == moved.ino => break,
-                _ => ancestor = load(view, ancestor)?.parent,
-            }
-        }
-        Err(Errno::INVAL.into())
-    }
-}
-
-impl Filesystem {
     fn place<'a>(&self, directory: Ino, name: &'a [u8]) -> Result<Place<'a>> {
-        if name.len() > MAX_NAME_BYTES {
-            return Err(Errno::NAMETOOLONG.into());
-        }
-        if !Self::is_valid_name(name) {
-            return Err(Errno::INVAL.into());
-        }
-        Ok(Place { directory, name, position: Self::position(&self.name_key, name) })
-    }
-
-    /// Where a name is in its directory. `name_key` is the pool's key for "names".
-    pub fn position(name_key: &[u8; 32], name: &[u8]) -> u64 {
-        let hash = u64::from_le_bytes(blake3::keyed_hash(name_key, name).as_bytes().as_chunks().0[0]);
-        (hash >> 1).clamp(DOTS + 1, i64::MAX as u64 - 1)
-    }
-
-    pub fn is_valid_name(name: &[u8]) -> bool {
-        !matches!(name, b"" | b"." | b"..") && !name.contains(&b'/') && !name.contains(&0)
+        Place::new(&self.name_key, directory, name)
     }
 
     pub fn lookup(&self, directory: Ino, name: &[u8]) -> Result<Node> {
         match name {
-            // How the kernel opens a file handle, whatever the inode is.
+            // This is how the kernel opens a file handle, whatever the inode is.
             b"." => {
-                Some(self.node(directory)?).filter(|node| node.inode.links > 0).ok_or(Errno::NOENT.into())
+                Some(self.tables.node(directory)?).filter(|node| node.inode.links > 0).ok_or(Errno::NOENT.into())
             }
-            b".." => self.node(self.node(directory)?.inode.parent),
+            b".." => self.tables.node(self.tables.node(directory)?.inode.parent),
             _ => {
                 let place = self.place(directory, name)?;
-                self.store.meta.read(|view| place.existing(view))
+                self.tables.read(|view| place.existing(view))
             }
         }
     }
 
-    /// Shows `visit` each entry after position `after`, with its own position, until it returns false.
     pub fn list(
         &self,
         directory: Ino,
         mut after: u64,
         mut visit: impl FnMut(u64, &[u8], &Node) -> bool,
     ) -> Result<()> {
-        self.store.meta.read(|view| {
+        self.tables.read(|view| {
             let inode = load_directory(view, directory)?;
             let dots = [(1, &b"."[..], directory), (DOTS, b"..", inode.parent)];
             let mut show = |position: u64, name: &[u8], ino: Ino| {
                 let goes_on =
                     position <= after || visit(position, name, &Node { ino, inode: load(view, ino)? });
-                // Remembered, in case the index fails and all this runs again.
+                // The position is remembered, in case the index fails and all this runs again.
                 after = after.max(position);
                 Result::Ok((goes_on, after))
             };
@@ -229,7 +99,7 @@ impl Filesystem {
                 (totals.last_ino.saturating_add(1), totals.inodes.saturating_add(1));
         })?;
         let (NewNode { mode, uid, gid, device, .. }, ino) = (new, totals.last_ino);
-        let generation = self.store.meta.epoch();
+        let generation = self.tables.generation();
         let mut inode = Inode {
             mode,
             uid,
@@ -262,27 +132,22 @@ impl Filesystem {
         Ok(node)
     }
 
-    /// The new node is held once. With no name it is an orphan until it is linked.
     pub fn create(&self, directory: Ino, name: Option<&[u8]>, new: NewNode) -> Result<Node> {
         let place = name.map(|name| self.place(directory, name)).transpose()?;
         if new.target.len() > MAX_TARGET_BYTES {
             return Err(Errno::NAMETOOLONG.into());
         }
-        let node = self.add_metadata(|changes| self.make_node(changes, directory, place, new))?;
-        self.hold(node.ino);
+        let node = self.tables.add(|changes| self.make_node(changes, directory, place, new))?;
+        self.lifetimes.hold(node.ino);
         if place.is_none() {
-            self.orphaned(node.ino);
+            self.lifetimes.orphaned(node.ino);
         }
         Ok(node)
     }
 
-    pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
-        Ok(self.store.meta.read(|view| view.get(&Table::Symlink.key(&[ino])))?.ok_or(Errno::INVAL)?)
-    }
-
     pub fn link(&self, ino: Ino, directory: Ino, name: &[u8]) -> Result<Node> {
         let place = self.place(directory, name)?;
-        let node = self.add_metadata(|changes| {
+        let node = self.tables.add(|changes| {
             let mut inode = load(changes, ino)?;
             match inode.links {
                 _ if inode.is_directory() => return Err(Errno::PERM.into()),
@@ -296,25 +161,23 @@ impl Filesystem {
             Ok(node)
         })?;
         if node.inode.links == 1 {
-            self.adopted(ino);
+            self.lifetimes.adopted(ino);
         }
         Ok(node)
     }
 
     pub fn remove(&self, directory: Ino, name: &[u8], is_directory: bool) -> Result<()> {
         let place = self.place(directory, name)?;
-        self.change(|changes| place.unlink(changes, is_directory))?.inspect(|ino| self.orphaned(*ino));
+        self.tables.change(|changes| place.unlink(changes, is_directory))?.inspect(|ino| self.lifetimes.orphaned(*ino));
         Ok(())
     }
 
     pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), mode: RenameMode) -> Result<()> {
         let (from, to) = (self.place(from.0, from.1)?, self.place(to.0, to.1)?);
-        self.change(|changes| from.move_to(changes, to, mode))?.inspect(|ino| self.orphaned(*ino));
+        self.tables.change(|changes| from.move_to(changes, to, mode))?.inspect(|ino| self.lifetimes.orphaned(*ino));
         Ok(())
     }
 
-    /// In the same step, the old name becomes the device 0:0, with which an overlay hides a lower
-    /// layer's file. It belongs to this user and group.
     pub fn rename_leaving_whiteout(
         &self,
         from: (Ino, &[u8]),
@@ -324,7 +187,7 @@ impl Filesystem {
     ) -> Result<()> {
         let (from, to) = (self.place(from.0, from.1)?, self.place(to.0, to.1)?);
         let whiteout = NewNode { mode: libc::S_IFCHR, uid, gid, ..NewNode::default() };
-        let orphan = self.add_metadata(|changes| {
+        let orphan = self.tables.add(|changes| {
             let orphan = from.move_to(changes, to, mode)?;
             // The name stays if both were links to one file.
             if from.entry(changes)?.is_none() {
@@ -332,7 +195,7 @@ impl Filesystem {
             }
             Ok(orphan)
         })?;
-        orphan.inspect(|ino| self.orphaned(*ino));
+        orphan.inspect(|ino| self.lifetimes.orphaned(*ino));
         Ok(())
     }
 }

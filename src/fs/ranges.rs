@@ -5,7 +5,7 @@ use std::ops::Range;
 
 #[derive(Default)]
 pub struct Ranges {
-    /// By their starts. No two touch.
+    /// The end of each range, by its start. No two ranges touch.
     ends: BTreeMap<u64, u64>,
     bytes: u64,
 }
@@ -20,7 +20,7 @@ impl Ranges {
         self.ends.len()
     }
 
-    /// Those that overlap or touch `range`, from the last to the first.
+    /// The ranges that overlap or touch `range`, from the last to the first.
     fn near(&self, range: &Range<u64>) -> impl Iterator<Item = Range<u64>> {
         self.ends
             .range(..=range.end)
@@ -40,7 +40,7 @@ impl Ranges {
         }
     }
 
-    /// Takes out those near `range`, and returns the span of them and it.
+    /// Takes out the ranges near `range`, and returns the span that covers them and `range`.
     fn take_near(&mut self, range: &Range<u64>) -> Range<u64> {
         let mut span = range.clone();
         for own in self.near(range).collect::<Vec<_>>() {

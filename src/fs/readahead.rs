@@ -3,7 +3,8 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use super::Filesystem;
+use parking_lot::Mutex;
+
 use crate::meta::records::Ino;
 
 const MAX_STREAKS: usize = 32;
@@ -23,9 +24,9 @@ struct Streak {
     fetched_to: u64,
 }
 
-/// The latest last.
+/// The streak that was read most lately comes last.
 #[derive(Default)]
-pub(super) struct Streaks(VecDeque<Streak>);
+struct Streaks(VecDeque<Streak>);
 
 impl Streaks {
     /// What to prefetch for this read and the next ones, if anything.
@@ -59,17 +60,16 @@ impl Streaks {
     }
 }
 
-impl Filesystem {
-    pub(super) fn read_ahead(&self, ino: Ino, read: Range<u64>, size: u64) {
+#[derive(Default)]
+pub(super) struct ReadAhead(Mutex<Streaks>);
+
+impl ReadAhead {
+    /// Notes a read of a file of this size, and tells which part of the file to prefetch, if any.
+    pub fn after(&self, ino: Ino, read: Range<u64>, size: u64) -> Option<Range<u64>> {
         if read.end - read.start < MIN_READ_BYTES || size < MIN_STREAK_BYTES {
-            return;
+            return None;
         }
-        let Some(ahead) = self.streaks.lock().advance(ino, read).filter(|ahead| ahead.start < size) else {
-            return;
-        };
-        if let Ok(mappings) = self.store.meta.read(|view| view.extents_in(ino, ahead.clone())) {
-            self.reader.prefetcher.start(&self.store, mappings.iter().map(|mapping| mapping.extent), &[]);
-        }
+        self.0.lock().advance(ino, read).filter(|ahead| ahead.start < size)
     }
 }
 

@@ -1,27 +1,21 @@
-//! Going between paths and inodes, for the commands that name files.
+//! Walking the tree, for the commands that name files.
 
 use std::collections::{BTreeSet, HashSet};
 
-use super::names::DOTS;
-use super::{Errno, Error, Filesystem, Node, Result};
+use super::entry::DOTS;
+use super::error::{Errno, Error, Result};
+use super::inode::Node;
+use super::names::Names;
 use crate::meta::records::{Ino, ROOT};
 
-/// Listed at a time, so that no walk holds up writers for long.
+/// So many entries are listed at a time, so that no walk holds up writers for long.
 const PAGE_ENTRIES: usize = 512;
 
-impl Filesystem {
-    /// Symbolic links are not followed.
-    pub fn resolve(&self, path: &[u8]) -> Result<Node> {
-        let mut names = path.split(|byte| *byte == b'/').filter(|name| !name.is_empty());
-        names.try_fold(self.node(ROOT)?, |directory, name| self.lookup(directory.ino, name))
-    }
-
-    /// A directory's entries, without `.` and `..`. It ends after an error.
-    pub fn entries(&self, directory: Ino) -> impl Iterator<Item = Result<(Vec<u8>, Node)>> {
+    pub(super) fn entries(names: &Names, directory: Ino) -> impl Iterator<Item = Result<(Vec<u8>, Node)>> {
         let mut after = Some(DOTS);
         let pages = std::iter::from_fn(move || {
             let (from, mut page) = (after.take()?, Vec::new());
-            let listed = self.list(directory, from, |position, name, node| {
+            let listed = names.list(directory, from, |position, name, node| {
                 page.push(Ok((name.to_vec(), node.clone())));
                 after = Some(position).filter(|_| page.len() >= PAGE_ENTRIES);
                 after.is_none()
@@ -32,14 +26,13 @@ impl Filesystem {
         pages.flatten()
     }
 
-    /// Every path of these inodes. Only the index is read.
-    pub fn paths_of(&self, wanted: &BTreeSet<Ino>) -> Result<Vec<(Vec<u8>, Ino)>> {
+    pub(super) fn paths_of(names: &Names, wanted: &BTreeSet<Ino>) -> Result<Vec<(Vec<u8>, Ino)>> {
         let (mut found, mut seen) = (Vec::new(), HashSet::from([ROOT]));
         let mut directories = if wanted.is_empty() { Vec::new() } else { vec![(Vec::new(), ROOT)] };
         while let Some((path, directory)) = directories.pop() {
-            for entry in self.entries(directory) {
+            for entry in entries(names, directory) {
                 let (name, Node { ino, inode }) = match entry {
-                    // Deleted since it was listed.
+                    // The directory has been deleted since it was listed.
                     Err(Error::Refused(Errno::NOENT)) => continue,
                     entry => entry?,
                 };
@@ -54,4 +47,3 @@ impl Filesystem {
         found.sort_unstable();
         Ok(found)
     }
-}

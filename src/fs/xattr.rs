@@ -1,7 +1,8 @@
 //! Extended attributes.
 
 use super::acl::{self, Acl};
-use super::{Errno, Filesystem, MAX_NAME_BYTES, Result, load, save};
+use super::error::{Errno, Result};
+use super::inode::{MAX_NAME_BYTES, load, save};
 use crate::meta::key::{self, Key, Table};
 use crate::meta::records::{Ino, Inode, Time};
 use crate::meta::{self, Transaction, View};
@@ -26,7 +27,7 @@ pub(super) fn get(view: &View, ino: Ino, inode: &Inode, name: &[u8]) -> Result<O
     Ok(if inode.xattr_name_bytes == 0 { None } else { view.get(&key_of(ino, name))? })
 }
 
-/// Sets or removes one, and tells whether it was there. The caller saves the inode.
+/// Sets or removes an attribute, and tells whether it was there. The caller saves the inode.
 pub(super) fn put(
     changes: &mut Transaction,
     ino: Ino,
@@ -78,7 +79,7 @@ pub(super) fn inherit(
     put(changes, ino, inode, acl::ACCESS, acl.is_extended().then(|| acl.to_bytes()).as_deref()).map(drop)
 }
 
-/// After a change of mode.
+/// Brings the access ACL in line with a mode that has changed.
 pub(super) fn follow_mode(changes: &mut Transaction, ino: Ino, inode: &mut Inode) -> Result<()> {
     if let Some(mut acl) = get(changes, ino, inode, acl::ACCESS)?.as_deref().and_then(Acl::parse) {
         acl.set_permissions(inode.mode);
@@ -91,34 +92,19 @@ fn is_acl(name: &[u8]) -> bool {
     name == acl::ACCESS || name == acl::DEFAULT
 }
 
-impl Filesystem {
-    pub fn get_xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
-        let value = self.store.meta.read(|view| get(view, ino, &load(view, ino)?, name))?;
-        Ok(value.ok_or(Errno::NODATA)?)
-    }
-
-    pub fn list_xattrs(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
-        self.store.meta.read(|view| {
-            if load(view, ino)?.xattr_name_bytes == 0 { Ok(Vec::new()) } else { names(view, ino) }
-        })
-    }
-
-    /// `may_keep_setgid` is asked, with the file's group, only when an ACL rewrites the mode.
-    pub fn set_xattr(
-        &self,
-        ino: Ino,
-        name: &[u8],
-        value: &[u8],
-        mode: XattrMode,
-        may_keep_setgid: impl Fn(u32) -> bool,
-    ) -> Result<()> {
+/// Refuses what no file can have, before any room is taken for it.
+pub(super) fn check(name: &[u8], value: &[u8]) -> Result<()> {
         if !is_acl(name) && !NAMESPACES.iter().any(|namespace| name.starts_with(namespace)) {
             return Err(Errno::OPNOTSUPP.into());
         }
         if name.len() > MAX_NAME_BYTES || value.len() > MAX_BYTES {
             return Err(Errno::RANGE.into());
         }
-        self.add_metadata(|changes| {
+    Ok(())
+}
+
+/// Sets an attribute at a program's request.
+pub(super) fn set(changes: &mut Transaction, ino: Ino, (name, value): (&[u8], &[u8]), mode: XattrMode, may_keep_setgid: impl Fn(u32) -> bool) -> Result<()> {
             let mut inode = load(changes, ino)?;
             let mut value = Some(value);
             if is_acl(name) {
@@ -140,11 +126,9 @@ impl Filesystem {
             }
             save(changes, ino, &inode);
             Ok(())
-        })
-    }
+}
 
-    pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
-        self.change(|changes| {
+pub(super) fn remove(changes: &mut Transaction, ino: Ino, name: &[u8]) -> Result<()> {
             let mut inode = load(changes, ino)?;
             if !put(changes, ino, &mut inode, name, None)? {
                 return if is_acl(name) { Ok(()) } else { Err(Errno::NODATA.into()) };
@@ -152,6 +136,4 @@ impl Filesystem {
             inode.ctime = Time::now();
             save(changes, ino, &inode);
             Ok(())
-        })
-    }
 }

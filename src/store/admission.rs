@@ -8,7 +8,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::error::{Error, Result};
-use super::moving::{Moving, Thrift};
+use super::moving::{Moving, Reclaimed, Thrift};
 use super::pacing::unpaced;
 use super::repair::Repair;
 use super::segments::Segments;
@@ -120,7 +120,15 @@ impl Admission {
         let (room, code) = (self.space.room(), &self.segments.shape().code);
         let spare_bytes = room.shard_bytes * (code.data_chunks() / code.sub_chunks()) as u64;
         let is_comfortable = || has_room() && self.space.available(claim) >= bytes + spare_bytes;
-        self.moving.reclaim(self.moving.find_victims(DESPERATE)?, is_comfortable, &unpaced)?;
+        let (mut victims, mut reclaimed) = (self.moving.find_victims(DESPERATE)?, Reclaimed::default());
+        while !victims.is_empty() {
+            // Tested once the lock is held, since another job's round may have freed enough meanwhile.
+            let maintenance = self.repair.maintain();
+            if is_comfortable() {
+                break;
+            }
+            self.moving.reclaim_round(&maintenance, &mut victims, &mut reclaimed, &unpaced)?;
+        }
         if !has_room() {
             // Another job may have taken the victims, and not have freed their room yet.
             let _after_its_round = self.repair.maintain();

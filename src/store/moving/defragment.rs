@@ -2,6 +2,7 @@
 //!
 //! Emptying sparse segments does not cure that, since the overwrites themselves are in full segments.
 
+use std::collections::VecDeque;
 use std::ops::Range;
 
 use super::relocate::{ROUND_BYTES, Relocator};
@@ -87,8 +88,8 @@ fn repoint_unchanged(changes: &mut Transaction, ino: Ino, moves: &[(Mapping, Ext
     Ok(())
 }
 
-    pub fn find_scattered(meta: &Meta, pacer: &Pacer) -> Result<Vec<Stretch>> {
-        let (mut found, mut from) = (Vec::new(), (0, 0));
+    pub fn find_scattered(meta: &Meta, pacer: &Pacer) -> Result<VecDeque<Stretch>> {
+        let (mut found, mut from) = (VecDeque::new(), (0, 0));
         while let Some((ino, mappings)) = meta.read(|view| next_stretch(view, from))? {
             let range = mappings[0].start..mappings[mappings.len() - 1].end();
             from = (ino, range.end);
@@ -99,40 +100,36 @@ fn repoint_unchanged(changes: &mut Transaction, ino: Ino, moves: &[(Mapping, Ext
         Ok(found)
     }
 
-    pub fn defragment(relocator: &Relocator, space: &Space, stretches: Vec<Stretch>, pacer: &Pacer) -> Result<u64> {
-let Relocator { meta, segments, writing, repair, .. } = relocator;
-        let (reader, mut moved) = (Reader::default(), 0);
-        let mut stretches = stretches.into_iter().peekable();
-        while stretches.peek().is_some() {
-            space.measure();
-            let _alone = repair.maintain();
-            let record = &segments.shape().record;
-            let is_whole = !record.reshaping && writing.writability.members().len() == record.disks.len();
-            let mut room = if is_whole { (space.available(Claim::FileBytes) / 2).min(ROUND_BYTES) } else { 0 };
-            if stretches.peek().is_some_and(|next| next.bytes > room) {
-                break;
-            }
-            let mut copies = Vec::new();
-            while let Some(stretch) = stretches.next_if(|next| next.bytes <= room) {
-                room -= stretch.bytes;
-                writing.wait_for_buffer_room()?;
-                match copy_in_sequence(relocator, &reader, &stretch) {
-                    Err(Error::Unreadable { .. }) => {}
-                    moves => copies.push((stretch.ino, moves?)),
-                }
-                pacer(stretch.bytes)?;
-            }
-            let pairs = copies.iter().flat_map(|(_, moves)| moves).map(|(old, copy)| (old.extent, *copy));
-            let confirmed = relocator.confirm_copies(pairs, false)?;
-            for (ino, mut moves) in copies {
-                moves.retain(|(old, copy)| confirmed.contains(&(old.extent.segment, copy.segment)));
-                writing.wait_for_metadata_room()?;
-                meta.write(|changes| repoint_unchanged(changes, ino, &moves))?;
-                moved += moves.iter().map(|(_, copy)| copy.len).sum::<u64>();
-            }
-        }
-        Ok(moved)
+pub fn defragment_round(relocator: &Relocator, space: &Space, stretches: &mut VecDeque<Stretch>, pacer: &Pacer) -> Result<u64> {
+    let Relocator { meta, segments, writing, repair, .. } = relocator;
+    space.measure();
+    let _maintenance = repair.maintain();
+    let record = &segments.shape().record;
+    let is_whole = !record.reshaping && writing.writability.members().len() == record.disks.len();
+    let mut room = if is_whole { (space.available(Claim::FileBytes) / 2).min(ROUND_BYTES) } else { 0 };
+    if stretches.front().is_some_and(|next| next.bytes > room) {
+        stretches.clear();
     }
+    let (reader, mut copies, mut moved) = (Reader::default(), Vec::new(), 0);
+    while let Some(stretch) = stretches.pop_front_if(|next| next.bytes <= room) {
+        room -= stretch.bytes;
+        writing.wait_for_buffer_room()?;
+        match copy_in_sequence(relocator, &reader, &stretch) {
+            Err(Error::Unreadable { .. }) => {}
+            moves => copies.push((stretch.ino, moves?)),
+        }
+        pacer(stretch.bytes)?;
+    }
+    let pairs = copies.iter().flat_map(|(_, moves)| moves).map(|(old, copy)| (old.extent, *copy));
+    let confirmed = relocator.confirm_copies(pairs, false)?;
+    for (ino, mut moves) in copies {
+        moves.retain(|(old, copy)| confirmed.contains(&(old.extent.segment, copy.segment)));
+        writing.wait_for_metadata_room()?;
+        meta.write(|changes| repoint_unchanged(changes, ino, &moves))?;
+        moved += moves.iter().map(|(_, copy)| copy.len).sum::<u64>();
+    }
+    Ok(moved)
+}
 
     /// Copies a stretch, and returns each old mapping with its copy, in the file's order.
     fn copy_in_sequence(relocator: &Relocator, reader: &Reader, stretch: &Stretch) -> Result<Vec<(Mapping, Extent)>> {

@@ -9,6 +9,7 @@ mod defragment;
 mod reclaim;
 mod relocate;
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 pub use self::defragment::Stretch;
@@ -53,23 +54,29 @@ impl Moving {
     }
 
     /// The segments that are worth emptying, the emptiest first.
-    pub fn find_victims(&self, thrift: Thrift) -> Result<Vec<Victim>> {
+    pub fn find_victims(&self, thrift: Thrift) -> Result<VecDeque<Victim>> {
         reclaim::find_victims(&self.relocator, thrift)
     }
 
-    /// Empties and deletes the victims, a round at a time, until `is_enough`.
-    pub fn reclaim(&self, victims: Vec<Victim>, is_enough: impl Fn() -> bool, pacer: &Pacer) -> Result<Reclaimed> {
-        reclaim::reclaim(&self.relocator, &self.space, victims, is_enough, pacer)
+    /// Empties and deletes the next few victims, and commits. It takes at least one from `victims`.
+    pub fn reclaim_round(
+        &self,
+        maintenance: &Maintenance,
+        victims: &mut VecDeque<Victim>,
+        reclaimed: &mut Reclaimed,
+        pacer: &Pacer,
+    ) -> Result<()> {
+        reclaim::reclaim_round((&self.relocator, &self.space), maintenance, victims, reclaimed, pacer)
     }
 
     /// The stretches of files that take many seeks to read. Only the index is read to find them.
-    pub fn find_scattered(&self, pacer: &Pacer) -> Result<Vec<Stretch>> {
+    pub fn find_scattered(&self, pacer: &Pacer) -> Result<VecDeque<Stretch>> {
         defragment::find_scattered(&self.relocator.meta, pacer)
     }
 
-    /// Copies the stretches in sequence, and returns the bytes moved. Only speed depends on this, so it
-    /// ends early if room is short or a disk is away.
-    pub fn defragment(&self, stretches: Vec<Stretch>, pacer: &Pacer) -> Result<u64> {
-        defragment::defragment(&self.relocator, &self.space, stretches, pacer)
+    /// Copies the next few stretches in sequence, and returns the bytes moved. Only speed depends on this,
+    /// so it drops all the rest if room is short or a disk is away.
+    pub fn defragment_round(&self, stretches: &mut VecDeque<Stretch>, pacer: &Pacer) -> Result<u64> {
+        defragment::defragment_round(&self.relocator, &self.space, stretches, pacer)
     }
 }

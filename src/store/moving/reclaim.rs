@@ -1,5 +1,6 @@
 //! Winning back room: deleting dead segments, and emptying sparse ones.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,7 +8,7 @@ use super::relocate::{ROUND_BYTES, Relocator};
 use crate::disk::PAGE;
 use crate::store::error::Result;
 use crate::store::pacing::Pacer;
-use crate::store::repair::DELETIONS_PER_ROUND;
+use crate::store::repair::{DELETIONS_PER_ROUND, Maintenance, Repair};
 use crate::store::segments::Segment;
 use crate::store::segments::geometry::{HEADER_BYTES, TRAILER_BYTES};
 use crate::store::space::{Claim, Space};
@@ -39,7 +40,7 @@ pub struct Reclaimed {
     pub bytes_waiting: u64,
 }
 
-    pub fn find_victims(relocator: &Relocator, thrift: Thrift) -> Result<Vec<Victim>> {
+    pub fn find_victims(relocator: &Relocator, thrift: Thrift) -> Result<VecDeque<Victim>> {
 let Relocator { meta, segments, writing, repair, .. } = relocator;
         let mut victims = Vec::new();
         for segment in segments.all() {
@@ -60,66 +61,72 @@ let Relocator { meta, segments, writing, repair, .. } = relocator;
             }
         }
         victims.sort_by_key(|victim| std::cmp::Reverse(victim.dead_per_mille));
-        Ok(victims)
+        Ok(victims.into())
     }
 
-    pub fn reclaim(
-        relocator: &Relocator,
-        space: &Space,
-        victims: Vec<Victim>,
-        is_enough: impl Fn() -> bool,
-        pacer: &Pacer,
-    ) -> Result<Reclaimed> {
-let Relocator { meta, writing, repair, .. } = relocator;
-        let (mut reclaimed, mut segments_waiting, mut bytes_waiting) = (Reclaimed::default(), 0, 0);
-        // Each victim is judged when its turn comes, since disks may go meanwhile.
-        let may_go = |victim: &Victim| {
-            let may_go = victim.live_bytes == 0 || repair.is_worth_copying(&victim.segment.layout());
-            if !may_go {
-                (segments_waiting, bytes_waiting) = (segments_waiting + 1, bytes_waiting + victim.live_bytes);
-            }
-            may_go
-        };
-        let mut victims = victims.into_iter().filter(may_go).peekable();
-        while victims.peek().is_some() {
-            let maintenance = repair.maintain();
-            if is_enough() {
-                break;
-            }
-            // Wholly dead segments take a round of their own, since they make room for the rest.
-            let mut round: Vec<_> = std::iter::from_fn(|| victims.next_if(|victim| victim.live_bytes == 0))
-                .take(DELETIONS_PER_ROUND)
-                .collect();
-            if round.is_empty() {
-                let room = space.available(Claim::Relocation);
-                // Writers go on meanwhile, so a round keeps to the room that they cannot take, less
-                // some for headers and padding.
-                let limit = (room.saturating_sub(space.available(Claim::FileBytes)) / 8 * 7).min(ROUND_BYTES);
-                let mut bytes = 0;
-                while let Some(victim) =
-                    victims.next_if(|next| bytes == 0 || bytes + next.live_bytes <= limit)
-                {
-                    bytes += if victim.live_bytes <= room { victim.live_bytes } else { continue };
-                    round.push(victim);
-                }
-            }
-            let mut segments = Vec::new();
-            for Victim { segment, live_bytes, .. } in round {
-                // A reshape's copies look dead until they are verified, and an open segment may have grown.
-                if meta.read(|view| view.usage(segment.id))?.live <= live_bytes {
-                    segments.push(segment);
-                }
-            }
-            segments.iter().try_for_each(|segment| writing.close_segment(segment))?;
-            // During a reshape, old shards go only once the new ones have been read back.
-            let read_back = relocator.segments.shape().record.reshaping;
-            reclaimed.bytes_moved += relocator.relocate(&maintenance, &segments, read_back, pacer)?;
-            for segment in &segments {
-                reclaimed.segments += u64::from(maintenance.retire_if_dead(segment)?);
-            }
-            writing.commit()?;
-            space.settle();
+/// Takes the next victim that may be emptied now, if `fits` accepts it. Each is judged only when its turn
+/// comes, since disks may go meanwhile.
+fn take_next(
+    repair: &Repair,
+    victims: &mut VecDeque<Victim>,
+    reclaimed: &mut Reclaimed,
+    fits: impl FnOnce(&Victim) -> bool,
+) -> Option<Victim> {
+    let must_wait = |victim: &mut Victim| victim.live_bytes > 0 && !repair.is_worth_copying(&victim.segment.layout());
+    while let Some(waiting) = victims.pop_front_if(must_wait) {
+        reclaimed.segments_waiting += 1;
+        reclaimed.bytes_waiting += waiting.live_bytes;
+    }
+    victims.pop_front_if(|next| fits(next))
+}
+
+fn choose_round(repair: &Repair, space: &Space, victims: &mut VecDeque<Victim>, reclaimed: &mut Reclaimed) -> Vec<Victim> {
+    // Wholly dead segments take a round of their own, since they make room for the rest.
+    let dead = std::iter::from_fn(|| take_next(repair, victims, reclaimed, |next| next.live_bytes == 0));
+    let mut round: Vec<_> = dead.take(DELETIONS_PER_ROUND).collect();
+    if !round.is_empty() {
+        return round;
+    }
+    let (room, mut bytes) = (space.available(Claim::Relocation), 0);
+    // Writers go on meanwhile, so a round keeps to the room that they cannot take, less some for headers
+    // and padding.
+    let limit = (room.saturating_sub(space.available(Claim::FileBytes)) / 8 * 7).min(ROUND_BYTES);
+    while let Some(victim) = take_next(repair, victims, reclaimed, |next| bytes == 0 || bytes + next.live_bytes <= limit) {
+        if victim.live_bytes <= room {
+            bytes += victim.live_bytes;
+            round.push(victim);
         }
-        Ok(Reclaimed { segments_waiting, bytes_waiting, ..reclaimed })
     }
+    round
+}
 
+pub fn reclaim_round(
+    (relocator, space): (&Relocator, &Space),
+    maintenance: &Maintenance,
+    victims: &mut VecDeque<Victim>,
+    reclaimed: &mut Reclaimed,
+    pacer: &Pacer,
+) -> Result<()> {
+    let Relocator { meta, writing, repair, .. } = relocator;
+    let round = choose_round(repair, space, victims, reclaimed);
+    if round.is_empty() {
+        return Ok(());
+    }
+    let mut segments = Vec::new();
+    for Victim { segment, live_bytes, .. } in round {
+        // A reshape's copies look dead until they are verified, and an open segment may have grown.
+        if meta.read(|view| view.usage(segment.id))?.live <= live_bytes {
+            segments.push(segment);
+        }
+    }
+    segments.iter().try_for_each(|segment| writing.close_segment(segment))?;
+    // During a reshape, old shards go only once the new ones have been read back.
+    let read_back = relocator.segments.shape().record.reshaping;
+    reclaimed.bytes_moved += relocator.relocate(maintenance, &segments, read_back, pacer)?;
+    for segment in &segments {
+        reclaimed.segments += u64::from(maintenance.retire_if_dead(segment)?);
+    }
+    writing.commit()?;
+    space.settle();
+    Ok(())
+}

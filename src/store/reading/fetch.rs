@@ -3,20 +3,12 @@
 use std::io;
 use std::sync::mpsc::Sender;
 use std::sync::{Arc, Weak};
-use std::time::Duration;
 
 use crate::disk::{Backend, Buffer, Link, is_own_shortage};
 use crate::meta::records::Shard;
 use crate::store::segments::geometry::Band;
 use crate::store::segments::shard::ShardName;
 use crate::store::segments::{Damage, Layout};
-
-/// Smaller reads are better joined by the kernel's read-ahead.
-const BULK_BYTES: usize = 128 << 10;
-/// The cells of four stripes: a drive's seek is then a small part of a read.
-const JOINED_BYTES: usize = 1100 << 10;
-/// A joined read must stay well short of the time after which a read counts as late.
-const JOINED_TIME: Duration = Duration::from_millis(50);
 
 /// Why a column did not arrive.
 pub enum Miss {
@@ -93,7 +85,7 @@ impl Fetch {
     fn read(&self, backend: &dyn Backend, column: usize) -> Result<Buffer, Miss> {
         let (path, offset, len) = (self.path(), self.offset(column), self.band.stored_bytes());
         let uncached = || self.link.read_shard_uncached(backend, &path, offset, &[len])?.pop();
-        let uncached = (self.is_ahead && len >= BULK_BYTES).then(uncached).flatten();
+        let uncached = (self.is_ahead && len >= self.link.profile.bulk_read_bytes).then(uncached).flatten();
         match uncached.map_or_else(|| self.link.read_shard(backend, &path, offset, len), Ok) {
             Ok(blocks) => self.verified(column, blocks),
             Err(_) if !self.link.is_sound() => Err(Miss::DiskLost),
@@ -114,10 +106,10 @@ pub fn submit_joined(fetches: Vec<Fetch>) {
     for fetch in fetches {
         let is_continued = |run: &&mut Vec<Fetch>| {
             run.last().is_some_and(|last| fetch.follows(last))
-                && total_bytes(run) + fetch.band.stored_bytes() <= JOINED_BYTES
+                && total_bytes(run) + fetch.band.stored_bytes() <= fetch.link.profile.joined_read_bytes
                 // A disk that has not been timed yet may be a slow one.
                 && !fetch.link.latency().is_zero()
-                && fetch.link.latency() * (run.len() as u32 + 1) <= JOINED_TIME
+                && fetch.link.latency() * (run.len() as u32 + 1) <= fetch.link.profile.joined_read_time
         };
         match runs.iter_mut().rfind(is_continued) {
             Some(run) => run.push(fetch),
@@ -125,7 +117,7 @@ pub fn submit_joined(fetches: Vec<Fetch>) {
         }
     }
     for run in runs {
-        if run.len() > 1 && total_bytes(&run) >= BULK_BYTES {
+        if run.len() > 1 && total_bytes(&run) >= run[0].link.profile.bulk_read_bytes {
             run[0].link.clone().submit_read(move |backend| read_run(backend, run));
         } else {
             run.into_iter().for_each(Fetch::submit);

@@ -3,7 +3,6 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::gather::{Columns, Gather, Urgency};
 use crate::store::error::Result;
@@ -12,8 +11,6 @@ use crate::store::segments::geometry::Stripe;
 use crate::store::segments::{Layout, Segments};
 
 const STRIPES_IN_FLIGHT: usize = 6;
-/// A disk that reads this quickly has no seeks to spread over several stripes.
-const SEEKLESS_LATENCY: Duration = Duration::from_millis(2);
 
     /// Hands `look` the `wanted` columns of each stripe that overlaps `range`. `look` returns the
     /// bytes of work that it did, for the `pacer`.
@@ -29,7 +26,7 @@ const SEEKLESS_LATENCY: Duration = Duration::from_millis(2);
         let mut gathers = layout.stripes_in(range).map(|(stripe, _)| {
             (stripe, Gather::start(segments, layout.clone(), stripe.whole(), wanted.to_vec(), urgency, &[]))
         });
-        let is_seekless = || segments.disks.sound_links().iter().all(|link| link.latency() < SEEKLESS_LATENCY);
+        let is_seekless = || segments.disks.sound_links().iter().all(|link| link.is_seekless());
         let (mut in_flight, mut work) = (VecDeque::new(), 0);
         loop {
             // Beside programs a job goes in bursts: reads left in flight would keep the disks busy while it rests.

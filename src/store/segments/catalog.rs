@@ -37,7 +37,7 @@ impl Contents {
     }
 
     pub fn load(view: &View) -> Result<Self> {
-        let record: PoolRecord = view.get(&Table::Pool.key(&[]))?.ok_or(meta::Error::Malformed)?;
+        let record = view.pool_record()?;
         let mut codes = BTreeMap::new();
         for entry in view.scan(Table::Code.under(&[]), false) {
             let ([number], record) = entry?;

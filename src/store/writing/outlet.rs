@@ -39,7 +39,10 @@ impl Outlet {
                 counters.checksum_errors.fetch_add((size < synced_bytes).into(), Relaxed);
                 return Err(std::io::ErrorKind::UnexpectedEof.into());
             }
-            backend.sync(&path)?;
+            // The file may be deleted while it is being synced, which is damage too.
+            backend.sync(&path).inspect_err(|error| {
+                counters.checksum_errors.fetch_add(is_file_damage(error).into(), Relaxed);
+            })?;
             if shard_bytes.saturating_sub(synced_bytes) >= STREAMED_BYTES {
                 backend.evict(&path);
             }

@@ -6,10 +6,8 @@ use std::time::{Duration, Instant};
 
 use super::requests::{Requests, Slot, Standing, Urgency};
 use crate::code::Plan;
-use crate::disk::{NOTICEABLE, Pace};
+use crate::disk::Pace;
 
-/// A disk with this much work ahead is so busy that its column is better decoded from a repair group.
-const BUSY: Duration = Duration::from_millis(1);
 /// On fast disks a flexible read gives the first layer this head start, to spare the others' reads.
 const FIRST_LAYER_LEAD: Duration = Duration::from_millis(50);
 
@@ -25,21 +23,21 @@ const FIRST_LAYER_LEAD: Duration = Duration::from_millis(50);
             source.filter(|(_, standing, _)| *standing == Standing::Usable(Pace::Normal))
         };
         let direct_wait = match usable(column) {
-            Some((link, ..)) if link.reads_outstanding() == 0 || link.expected_wait() < BUSY => return None,
+            Some((link, ..)) if link.reads_outstanding() == 0 || link.expected_wait() < link.profile.busy_wait => return None,
             Some((link, ..)) => link.expected_wait(),
             None => Duration::MAX,
         };
         // Groups with no queue are equally quick. Of such groups the cheapest goes first, then the least used.
         let rank = |route: &Arc<Plan>| {
-            let (mut wait, mut queue, mut cost, mut used) = (Duration::ZERO, Duration::ZERO, 0, 0);
+            let (mut wait, mut is_busy, mut cost, mut used) = (Duration::ZERO, false, 0, 0);
             for helper in route.inputs() {
                 let (link, _, helper_cost) = usable(*helper)?;
                 wait = wait.max(link.expected_wait());
-                queue = queue.max(link.expected_wait().saturating_sub(link.latency()));
+                is_busy |= link.expected_wait().saturating_sub(link.latency()) >= link.profile.busy_wait;
                 cost += helper_cost;
                 used += link.counters.bytes_read.load(Relaxed);
             }
-            let delay = if queue < BUSY { Duration::ZERO } else { wait };
+            let delay = if is_busy { wait } else { Duration::ZERO };
             (wait < direct_wait).then_some((delay, cost, used))
         };
         let ranked = routes.iter().filter_map(|route| Some((rank(route)?, route)));
@@ -81,7 +79,7 @@ impl LayerRace {
         let layout = requests.layout.clone();
         let layers = layout.code.layer_rows();
         let is_slow = |column: &usize| {
-            requests.source(requests.node_of(*column)).is_some_and(|(link, ..)| link.latency() > NOTICEABLE)
+            requests.source(requests.node_of(*column)).is_some_and(|(link, ..)| link.latency() > link.profile.noticeable)
         };
         self.is_on =
             self.is_on || self.began.elapsed() > FIRST_LAYER_LEAD || wanted.iter().all(is_slow);

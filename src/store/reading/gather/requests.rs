@@ -12,7 +12,6 @@ use crate::store::segments::{Damage, Layout, Segments};
 
 /// Up to this much is read on the caller's thread, if it is cached.
 const INLINE_BYTES: usize = 128 << 10;
-const INLINE_LATENCY: Duration = Duration::from_millis(2);
 /// More than any cloud's cost, so that a plan uses as few doubtful shards as it can.
 pub const DOUBT_COST: u32 = 1 << 16;
 
@@ -152,7 +151,7 @@ impl Requests {
                 continue;
             };
             columns.iter().for_each(|column| self.slots[*column] = Slot::Asked(link.clone()));
-            let is_quick = is_small && link.is_online() && link.latency() < INLINE_LATENCY;
+            let is_quick = is_small && link.is_online() && link.is_seekless();
             let mut fetch = Fetch {
                 layout: self.layout.clone(),
                 shard,

@@ -1,0 +1,52 @@
+//! Loading and saving inodes, and the limits on them.
+
+use super::error::{Errno, Result};
+use crate::meta::key::Table;
+use crate::meta::records::{Ino, Inode, ROOT, Time};
+use crate::meta::{Transaction, View};
+
+pub const MAX_NAME_BYTES: usize = 255;
+pub const MAX_FILE_BYTES: u64 = i64::MAX as u64;
+/// More than this many extents are not changed in one transaction.
+pub const EXTENTS_PER_STEP: usize = 2048;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Node {
+    pub ino: Ino,
+    pub inode: Inode,
+}
+
+pub fn load(view: &View, ino: Ino) -> Result<Inode> {
+    Ok(view.get(&Table::Inode.key(&[ino]))?.ok_or(Errno::NOENT)?)
+}
+
+pub fn save(changes: &mut Transaction, ino: Ino, inode: &Inode) {
+    changes.put(Table::Inode.key(&[ino]), inode);
+}
+
+pub fn require_regular(inode: &Inode) -> Result<()> {
+    match inode.kind() {
+        libc::S_IFREG => Ok(()),
+        libc::S_IFDIR => Err(Errno::ISDIR.into()),
+        _ => Err(Errno::INVAL.into()),
+    }
+}
+
+pub fn make_root(changes: &mut Transaction, uid: u32, gid: u32) -> Result<()> {
+        let now = Time::now();
+        let (mode, parent) = (libc::S_IFDIR | 0o755, ROOT);
+        let root = Inode {
+            mode,
+            uid,
+            gid,
+            links: 2,
+            atime: now,
+            mtime: now,
+            ctime: now,
+            parent,
+            ..Inode::default()
+        };
+    save(changes, ROOT, &root);
+    changes.change_totals(|totals| (totals.last_ino, totals.inodes) = (ROOT, 1))?;
+    Ok(())
+}
