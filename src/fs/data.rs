@@ -94,8 +94,10 @@ impl Contents {
         self.set_aside.reserve_for_write(ino, &range)?;
         let is_streaming = offset >= LARGE_FILE_BYTES
             && (bytes.len() >= STREAMING_WRITE_BYTES || self.tables.node(ino)?.inode.size == offset);
-        let pieces =
-            self.store.writing.append(if is_streaming { Stream::Large(ino) } else { Stream::Shared }, bytes)?;
+        let pieces = self
+            .store
+            .writing
+            .append(if is_streaming { Stream::Large(ino) } else { Stream::Shared }, bytes)?;
         self.tables.record_write(|changes| {
             modify(changes, ino, |changes, inode| {
                 let mut start = offset;

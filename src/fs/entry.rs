@@ -148,13 +148,12 @@ impl<'a> Place<'a> {
     }
 }
 
-    /// Where a name is in its directory. `name_key` is the pool's key for "names".
-    pub fn position(name_key: &[u8; 32], name: &[u8]) -> u64 {
-        let hash = u64::from_le_bytes(blake3::keyed_hash(name_key, name).as_bytes().as_chunks().0[0]);
-        (hash >> 1).clamp(DOTS + 1, i64::MAX as u64 - 1)
-    }
+/// Where a name is in its directory. `name_key` is the pool's key for "names".
+pub fn position(name_key: &[u8; 32], name: &[u8]) -> u64 {
+    let hash = u64::from_le_bytes(blake3::keyed_hash(name_key, name).as_bytes().as_chunks().0[0]);
+    (hash >> 1).clamp(DOTS + 1, i64::MAX as u64 - 1)
+}
 
-    pub fn is_valid_name(name: &[u8]) -> bool {
-        !matches!(name, b"" | b"." | b"..") && !name.contains(&b'/') && !name.contains(&0)
-    }
-
+pub fn is_valid_name(name: &[u8]) -> bool {
+    !matches!(name, b"" | b"." | b"..") && !name.contains(&b'/') && !name.contains(&0)
+}

@@ -33,19 +33,10 @@ pub fn require_regular(inode: &Inode) -> Result<()> {
 }
 
 pub fn make_root(changes: &mut Transaction, uid: u32, gid: u32) -> Result<()> {
-        let now = Time::now();
-        let (mode, parent) = (libc::S_IFDIR | 0o755, ROOT);
-        let root = Inode {
-            mode,
-            uid,
-            gid,
-            links: 2,
-            atime: now,
-            mtime: now,
-            ctime: now,
-            parent,
-            ..Inode::default()
-        };
+    let now = Time::now();
+    let (mode, parent) = (libc::S_IFDIR | 0o755, ROOT);
+    let root =
+        Inode { mode, uid, gid, links: 2, atime: now, mtime: now, ctime: now, parent, ..Inode::default() };
     save(changes, ROOT, &root);
     changes.change_totals(|totals| (totals.last_ino, totals.inodes) = (ROOT, 1))?;
     Ok(())

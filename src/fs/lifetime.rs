@@ -13,9 +13,9 @@ use super::error::Result;
 use super::inode::{MAX_FILE_BYTES, save};
 use super::tables::Tables;
 use super::xattr;
+use crate::meta::Transaction;
 use crate::meta::key::Table;
 use crate::meta::records::{Ino, Inode};
-use crate::meta::Transaction;
 
 #[derive(Default)]
 struct Hold {
@@ -37,7 +37,9 @@ pub(super) struct Lifetimes {
 impl Lifetimes {
     pub fn load(tables: Tables, set_aside: Arc<SetAside>) -> Result<Self> {
         let orphans = tables.read(|view| {
-            view.scan(Table::Orphan.under(&[]), false).map(|entry| Ok(entry.map(|([ino], ())| ino)?)).collect()
+            view.scan(Table::Orphan.under(&[]), false)
+                .map(|entry| Ok(entry.map(|([ino], ())| ino)?))
+                .collect()
         })?;
         Ok(Self { tables, set_aside, state: Mutex::new(State { holds: HashMap::new(), orphans }) })
     }

@@ -57,7 +57,7 @@ pub struct Usage {
 pub struct Filesystem {
     /// The mount's own reader, with its counts and what was read ahead for it.
     pub reader: Reader,
-    store: Arc<Store>,
+    pub store: Arc<Store>,
     tables: Tables,
     set_aside: Arc<SetAside>,
     lifetimes: Arc<Lifetimes>,
@@ -66,7 +66,7 @@ pub struct Filesystem {
 }
 
 impl Filesystem {
-    pub fn open(pool: PoolId, meta: Arc<Meta>, store: Arc<Store>) -> Result<Self> {
+    pub fn load(pool: PoolId, meta: Arc<Meta>, store: Arc<Store>) -> Result<Self> {
         let tables = Tables::new(meta, store.clone());
         let set_aside = Arc::new(SetAside::new(tables.clone(), store.clone()));
         let lifetimes = Arc::new(Lifetimes::load(tables.clone(), set_aside.clone())?);
@@ -76,7 +76,7 @@ impl Filesystem {
     }
 
     /// Gives a new pool its root directory.
-    pub fn format(meta: &Meta, uid: u32, gid: u32) -> Result<()> {
+    pub fn make_root(meta: &Meta, uid: u32, gid: u32) -> Result<()> {
         meta.write(|changes| inode::make_root(changes, uid, gid))
     }
 
@@ -102,7 +102,12 @@ impl Filesystem {
     }
 
     /// Shows `visit` each entry after position `after`, with its own position, until it returns false.
-    pub fn list(&self, directory: Ino, after: u64, visit: impl FnMut(u64, &[u8], &Node) -> bool) -> Result<()> {
+    pub fn list(
+        &self,
+        directory: Ino,
+        after: u64,
+        visit: impl FnMut(u64, &[u8], &Node) -> bool,
+    ) -> Result<()> {
         self.names.list(directory, after, visit)
     }
 
@@ -125,7 +130,13 @@ impl Filesystem {
 
     /// Renames, and in the same step makes the old name the device 0:0, with which an overlay hides a lower
     /// layer's file. That device belongs to the user and group in `owner`.
-    pub fn rename_leaving_whiteout(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), mode: RenameMode, owner: (u32, u32)) -> Result<()> {
+    pub fn rename_leaving_whiteout(
+        &self,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        mode: RenameMode,
+        owner: (u32, u32),
+    ) -> Result<()> {
         self.names.rename_leaving_whiteout(from, to, mode, owner)
     }
 
@@ -175,11 +186,20 @@ impl Filesystem {
     }
 
     pub fn list_xattrs(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
-        self.tables.read(|view| if load(view, ino)?.xattr_name_bytes == 0 { Ok(Vec::new()) } else { xattr::names(view, ino) })
+        self.tables.read(|view| {
+            if load(view, ino)?.xattr_name_bytes == 0 { Ok(Vec::new()) } else { xattr::names(view, ino) }
+        })
     }
 
     /// `may_keep_setgid` is asked, with the file's group, only when an ACL rewrites the mode.
-    pub fn set_xattr(&self, ino: Ino, name: &[u8], value: &[u8], mode: XattrMode, may_keep_setgid: impl Fn(u32) -> bool) -> Result<()> {
+    pub fn set_xattr(
+        &self,
+        ino: Ino,
+        name: &[u8],
+        value: &[u8],
+        mode: XattrMode,
+        may_keep_setgid: impl Fn(u32) -> bool,
+    ) -> Result<()> {
         xattr::check(name, value)?;
         self.tables.add(|changes| xattr::set(changes, ino, (name, value), mode, &may_keep_setgid))
     }
@@ -274,4 +294,12 @@ impl Filesystem {
     pub fn reap_orphans(&self) -> Result<()> {
         self.lifetimes.reap_orphans()
     }
+}
+
+/// The former names, until their callers have moved on.
+impl Filesystem {
+    pub fn open(store: Arc<Store>) -> Result<Self> { Self::load(store.disks.pool, store.meta.clone(), store) }
+    pub fn format(store: &Store, uid: u32, gid: u32) -> Result<()> { Self::make_root(&store.meta, uid, gid) }
+    pub fn position(key: &[u8; 32], name: &[u8]) -> u64 { position(key, name) }
+    pub fn is_valid_name(name: &[u8]) -> bool { is_valid_name(name) }
 }

@@ -45,9 +45,9 @@ impl Names {
     pub fn lookup(&self, directory: Ino, name: &[u8]) -> Result<Node> {
         match name {
             // This is how the kernel opens a file handle, whatever the inode is.
-            b"." => {
-                Some(self.tables.node(directory)?).filter(|node| node.inode.links > 0).ok_or(Errno::NOENT.into())
-            }
+            b"." => Some(self.tables.node(directory)?)
+                .filter(|node| node.inode.links > 0)
+                .ok_or(Errno::NOENT.into()),
             b".." => self.tables.node(self.tables.node(directory)?.inode.parent),
             _ => {
                 let place = self.place(directory, name)?;
@@ -168,13 +168,17 @@ impl Names {
 
     pub fn remove(&self, directory: Ino, name: &[u8], is_directory: bool) -> Result<()> {
         let place = self.place(directory, name)?;
-        self.tables.change(|changes| place.unlink(changes, is_directory))?.inspect(|ino| self.lifetimes.orphaned(*ino));
+        self.tables
+            .change(|changes| place.unlink(changes, is_directory))?
+            .inspect(|ino| self.lifetimes.orphaned(*ino));
         Ok(())
     }
 
     pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), mode: RenameMode) -> Result<()> {
         let (from, to) = (self.place(from.0, from.1)?, self.place(to.0, to.1)?);
-        self.tables.change(|changes| from.move_to(changes, to, mode))?.inspect(|ino| self.lifetimes.orphaned(*ino));
+        self.tables
+            .change(|changes| from.move_to(changes, to, mode))?
+            .inspect(|ino| self.lifetimes.orphaned(*ino));
         Ok(())
     }
 

@@ -11,39 +11,39 @@ use crate::meta::records::{Ino, ROOT};
 /// So many entries are listed at a time, so that no walk holds up writers for long.
 const PAGE_ENTRIES: usize = 512;
 
-    pub(super) fn entries(names: &Names, directory: Ino) -> impl Iterator<Item = Result<(Vec<u8>, Node)>> {
-        let mut after = Some(DOTS);
-        let pages = std::iter::from_fn(move || {
-            let (from, mut page) = (after.take()?, Vec::new());
-            let listed = names.list(directory, from, |position, name, node| {
-                page.push(Ok((name.to_vec(), node.clone())));
-                after = Some(position).filter(|_| page.len() >= PAGE_ENTRIES);
-                after.is_none()
-            });
-            page.extend(listed.err().map(Err));
-            Some(page)
+pub(super) fn entries(names: &Names, directory: Ino) -> impl Iterator<Item = Result<(Vec<u8>, Node)>> {
+    let mut after = Some(DOTS);
+    let pages = std::iter::from_fn(move || {
+        let (from, mut page) = (after.take()?, Vec::new());
+        let listed = names.list(directory, from, |position, name, node| {
+            page.push(Ok((name.to_vec(), node.clone())));
+            after = Some(position).filter(|_| page.len() >= PAGE_ENTRIES);
+            after.is_none()
         });
-        pages.flatten()
-    }
+        page.extend(listed.err().map(Err));
+        Some(page)
+    });
+    pages.flatten()
+}
 
-    pub(super) fn paths_of(names: &Names, wanted: &BTreeSet<Ino>) -> Result<Vec<(Vec<u8>, Ino)>> {
-        let (mut found, mut seen) = (Vec::new(), HashSet::from([ROOT]));
-        let mut directories = if wanted.is_empty() { Vec::new() } else { vec![(Vec::new(), ROOT)] };
-        while let Some((path, directory)) = directories.pop() {
-            for entry in entries(names, directory) {
-                let (name, Node { ino, inode }) = match entry {
-                    // The directory has been deleted since it was listed.
-                    Err(Error::Refused(Errno::NOENT)) => continue,
-                    entry => entry?,
-                };
-                let path = || [&path, &b"/"[..], &name].concat();
-                if wanted.contains(&ino) {
-                    found.push((path(), ino));
-                } else if inode.is_directory() && seen.insert(ino) {
-                    directories.push((path(), ino));
-                }
+pub(super) fn paths_of(names: &Names, wanted: &BTreeSet<Ino>) -> Result<Vec<(Vec<u8>, Ino)>> {
+    let (mut found, mut seen) = (Vec::new(), HashSet::from([ROOT]));
+    let mut directories = if wanted.is_empty() { Vec::new() } else { vec![(Vec::new(), ROOT)] };
+    while let Some((path, directory)) = directories.pop() {
+        for entry in entries(names, directory) {
+            let (name, Node { ino, inode }) = match entry {
+                // The directory has been deleted since it was listed.
+                Err(Error::Refused(Errno::NOENT)) => continue,
+                entry => entry?,
+            };
+            let path = || [&path, &b"/"[..], &name].concat();
+            if wanted.contains(&ino) {
+                found.push((path(), ino));
+            } else if inode.is_directory() && seen.insert(ino) {
+                directories.push((path(), ino));
             }
         }
-        found.sort_unstable();
-        Ok(found)
     }
+    found.sort_unstable();
+    Ok(found)
+}

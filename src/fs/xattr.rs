@@ -94,46 +94,52 @@ fn is_acl(name: &[u8]) -> bool {
 
 /// Refuses what no file can have, before any room is taken for it.
 pub(super) fn check(name: &[u8], value: &[u8]) -> Result<()> {
-        if !is_acl(name) && !NAMESPACES.iter().any(|namespace| name.starts_with(namespace)) {
-            return Err(Errno::OPNOTSUPP.into());
-        }
-        if name.len() > MAX_NAME_BYTES || value.len() > MAX_BYTES {
-            return Err(Errno::RANGE.into());
-        }
+    if !is_acl(name) && !NAMESPACES.iter().any(|namespace| name.starts_with(namespace)) {
+        return Err(Errno::OPNOTSUPP.into());
+    }
+    if name.len() > MAX_NAME_BYTES || value.len() > MAX_BYTES {
+        return Err(Errno::RANGE.into());
+    }
     Ok(())
 }
 
 /// Sets an attribute at a program's request.
-pub(super) fn set(changes: &mut Transaction, ino: Ino, (name, value): (&[u8], &[u8]), mode: XattrMode, may_keep_setgid: impl Fn(u32) -> bool) -> Result<()> {
-            let mut inode = load(changes, ino)?;
-            let mut value = Some(value);
-            if is_acl(name) {
-                let acl = value.and_then(Acl::parse).ok_or(Errno::INVAL)?;
-                if name == acl::ACCESS {
-                    inode.mode = inode.mode & !0o777 | acl.permissions();
-                    if inode.mode & libc::S_ISGID != 0 && !may_keep_setgid(inode.gid) {
-                        inode.mode &= !libc::S_ISGID;
-                    }
-                    value = value.filter(|_| acl.is_extended());
-                } else if !inode.is_directory() {
-                    return Err(Errno::ACCESS.into());
-                }
+pub(super) fn set(
+    changes: &mut Transaction,
+    ino: Ino,
+    (name, value): (&[u8], &[u8]),
+    mode: XattrMode,
+    may_keep_setgid: impl Fn(u32) -> bool,
+) -> Result<()> {
+    let mut inode = load(changes, ino)?;
+    let mut value = Some(value);
+    if is_acl(name) {
+        let acl = value.and_then(Acl::parse).ok_or(Errno::INVAL)?;
+        if name == acl::ACCESS {
+            inode.mode = inode.mode & !0o777 | acl.permissions();
+            if inode.mode & libc::S_ISGID != 0 && !may_keep_setgid(inode.gid) {
+                inode.mode &= !libc::S_ISGID;
             }
-            match (put(changes, ino, &mut inode, name, value)?, mode) {
-                (true, XattrMode::Create) => return Err(Errno::EXIST.into()),
-                (false, XattrMode::Replace) => return Err(Errno::NODATA.into()),
-                _ => inode.ctime = Time::now(),
-            }
-            save(changes, ino, &inode);
-            Ok(())
+            value = value.filter(|_| acl.is_extended());
+        } else if !inode.is_directory() {
+            return Err(Errno::ACCESS.into());
+        }
+    }
+    match (put(changes, ino, &mut inode, name, value)?, mode) {
+        (true, XattrMode::Create) => return Err(Errno::EXIST.into()),
+        (false, XattrMode::Replace) => return Err(Errno::NODATA.into()),
+        _ => inode.ctime = Time::now(),
+    }
+    save(changes, ino, &inode);
+    Ok(())
 }
 
 pub(super) fn remove(changes: &mut Transaction, ino: Ino, name: &[u8]) -> Result<()> {
-            let mut inode = load(changes, ino)?;
-            if !put(changes, ino, &mut inode, name, None)? {
-                return if is_acl(name) { Ok(()) } else { Err(Errno::NODATA.into()) };
-            }
-            inode.ctime = Time::now();
-            save(changes, ino, &inode);
-            Ok(())
+    let mut inode = load(changes, ino)?;
+    if !put(changes, ino, &mut inode, name, None)? {
+        return if is_acl(name) { Ok(()) } else { Err(Errno::NODATA.into()) };
+    }
+    inode.ctime = Time::now();
+    save(changes, ino, &inode);
+    Ok(())
 }

@@ -16,6 +16,8 @@
 
 mod admission;
 mod error;
+mod former;
+pub mod inventory { pub use super::Inventory; }
 mod moving;
 mod pacing;
 mod reading;
@@ -36,7 +38,7 @@ pub use self::pacing::{Pacer, unpaced};
 pub use self::reading::Reader;
 use self::reading::Reading;
 use self::repair::Repair;
-pub use self::repair::{Fate, Inventory, Maintenance, Rebuilt};
+pub use self::repair::{Assessment, Fate, Inventory, Maintenance, Rebuilt};
 use self::segments::Segments;
 pub use self::segments::{Layout, NamedCode, Segment, Shape, shard};
 use self::space::Space;
@@ -58,16 +60,21 @@ pub struct Store {
     pub repair: Arc<Repair>,
     pub moving: Arc<Moving>,
     pub admission: Admission,
+    pub meta: Arc<Meta>,
+    pub disks: Arc<Disks>,
+    pub maintenance: former::FormerLock,
 }
 
 impl Store {
     /// For a pool that has no records yet. The first commit records its shape and its code.
-    pub fn create(disks: Arc<Disks>, meta: Arc<Meta>, record: PoolRecord, code: CodeRecord) -> Result<Self> {
+    pub fn create(disks: Arc<Disks>, meta: impl Into<Arc<Meta>>, record: PoolRecord, code: CodeRecord) -> Result<Self> {
+        let meta = meta.into();
         Ok(Self::join(Segments::create(disks, meta.clone(), record, code)?, meta))
     }
 
     /// The store takes no changes until [`Writing::open`].
-    pub fn open(disks: Arc<Disks>, meta: Arc<Meta>) -> Result<Self> {
+    pub fn open(disks: Arc<Disks>, meta: impl Into<Arc<Meta>>) -> Result<Self> {
+        let meta = meta.into();
         Ok(Self::join(Segments::load(disks, meta.clone())?, meta))
     }
 
@@ -76,10 +83,49 @@ impl Store {
         let writability = Arc::new(Writability::new(meta.clone(), segments.clone()));
         let space = Arc::new(Space::new(meta.clone(), segments.clone(), writability.clone()));
         let reading = Arc::new(Reading::new(meta.clone(), segments.clone(), activity.clone()));
-        let writing = Arc::new(Writing::new(meta.clone(), segments.clone(), writability.clone(), space.clone(), reading.clone()));
-        let repair = Arc::new(Repair::new(meta.clone(), segments.clone(), space.clone(), reading.clone(), writing.clone()));
-        let moving = Arc::new(Moving::new(meta.clone(), segments.clone(), space.clone(), reading.clone(), writing.clone(), repair.clone()));
-        let admission = Admission::new(meta, segments.clone(), space.clone(), writing.clone(), repair.clone(), moving.clone());
-        Self { activity, segments, writability, space, reading, writing, repair, moving, admission }
+        let writing = Arc::new(Writing::new(
+            meta.clone(),
+            segments.clone(),
+            writability.clone(),
+            space.clone(),
+            reading.clone(),
+        ));
+        let repair = Arc::new(Repair::new(
+            meta.clone(),
+            segments.clone(),
+            space.clone(),
+            reading.clone(),
+            writing.clone(),
+        ));
+        let moving = Arc::new(Moving::new(
+            meta.clone(),
+            segments.clone(),
+            space.clone(),
+            reading.clone(),
+            writing.clone(),
+            repair.clone(),
+        ));
+        let admission = Admission::new(
+            meta.clone(),
+            segments.clone(),
+            space.clone(),
+            writing.clone(),
+            repair.clone(),
+            moving.clone(),
+        );
+        Self {
+            meta,
+            disks: segments.disks.clone(),
+            maintenance: former::FormerLock(repair.clone()),
+            activity,
+            segments,
+            writability,
+            space,
+            reading,
+            writing,
+            repair,
+            moving,
+            admission,
+        }
     }
 }

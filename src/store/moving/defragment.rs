@@ -88,19 +88,24 @@ fn repoint_unchanged(changes: &mut Transaction, ino: Ino, moves: &[(Mapping, Ext
     Ok(())
 }
 
-    pub fn find_scattered(meta: &Meta, pacer: &Pacer) -> Result<VecDeque<Stretch>> {
-        let (mut found, mut from) = (VecDeque::new(), (0, 0));
-        while let Some((ino, mappings)) = meta.read(|view| next_stretch(view, from))? {
-            let range = mappings[0].start..mappings[mappings.len() - 1].end();
-            from = (ino, range.end);
-            let bytes = total_bytes(&meta.read(|view| scattered(view, mappings.clone()))?);
-            found.extend((bytes > 0).then_some(Stretch { ino, range, bytes }));
-            pacer(0)?;
-        }
-        Ok(found)
+pub fn find_scattered(meta: &Meta, pacer: &Pacer) -> Result<VecDeque<Stretch>> {
+    let (mut found, mut from) = (VecDeque::new(), (0, 0));
+    while let Some((ino, mappings)) = meta.read(|view| next_stretch(view, from))? {
+        let range = mappings[0].start..mappings[mappings.len() - 1].end();
+        from = (ino, range.end);
+        let bytes = total_bytes(&meta.read(|view| scattered(view, mappings.clone()))?);
+        found.extend((bytes > 0).then_some(Stretch { ino, range, bytes }));
+        pacer(0)?;
     }
+    Ok(found)
+}
 
-pub fn defragment_round(relocator: &Relocator, space: &Space, stretches: &mut VecDeque<Stretch>, pacer: &Pacer) -> Result<u64> {
+pub fn defragment_round(
+    relocator: &Relocator,
+    space: &Space,
+    stretches: &mut VecDeque<Stretch>,
+    pacer: &Pacer,
+) -> Result<u64> {
     let Relocator { meta, segments, writing, repair, .. } = relocator;
     space.measure();
     let _maintenance = repair.maintain();
@@ -131,34 +136,37 @@ pub fn defragment_round(relocator: &Relocator, space: &Space, stretches: &mut Ve
     Ok(moved)
 }
 
-    /// Copies a stretch, and returns each old mapping with its copy, in the file's order.
-    fn copy_in_sequence(relocator: &Relocator, reader: &Reader, stretch: &Stretch) -> Result<Vec<(Mapping, Extent)>> {
-        let (Relocator { meta, reading, writing, .. }, ino) = (relocator, stretch.ino);
-        let mappings =
-            meta.read(|view| scattered(view, view.extents_in(ino, stretch.range.clone())?))?;
-        // The stretch's holes may have been filled since it was found.
-        if mappings.is_empty() || total_bytes(&mappings) > stretch.bytes {
-            return Ok(Vec::new());
-        }
-        let mut len = 0;
-        let pack = |mapping: &Mapping| {
-            len += mapping.extent.len;
-            Mapping { start: len - mapping.extent.len, ..*mapping }
-        };
-        let packed: Vec<_> = mappings.iter().map(pack).collect();
-        let mut bytes = Buffer::dirty(len as usize);
-        reading.read_ahead(reader, mappings.iter().map(|mapping| mapping.extent));
-        reading.read_mappings(reader, &packed, 0, &mut bytes)?;
-
-        let (mut moves, mut copy_start) = (Vec::new(), 0);
-        for copy in writing.append(Stream::Relocated, &bytes)? {
-            let copied = copy_start..copy_start + copy.extent.len;
-            moves.extend(mappings.iter().zip(&packed).filter_map(|(mapping, packed)| {
-                let part = packed.within(&copied)?;
-                let old = Mapping { start: mapping.start + part.start - packed.start, extent: part.extent };
-                Some((old, copy.extent.part(part.start - copy_start, part.extent.len)))
-            }));
-            copy_start = copied.end;
-        }
-        Ok(moves)
+/// Copies a stretch, and returns each old mapping with its copy, in the file's order.
+fn copy_in_sequence(
+    relocator: &Relocator,
+    reader: &Reader,
+    stretch: &Stretch,
+) -> Result<Vec<(Mapping, Extent)>> {
+    let (Relocator { meta, reading, writing, .. }, ino) = (relocator, stretch.ino);
+    let mappings = meta.read(|view| scattered(view, view.extents_in(ino, stretch.range.clone())?))?;
+    // The stretch's holes may have been filled since it was found.
+    if mappings.is_empty() || total_bytes(&mappings) > stretch.bytes {
+        return Ok(Vec::new());
     }
+    let mut len = 0;
+    let pack = |mapping: &Mapping| {
+        len += mapping.extent.len;
+        Mapping { start: len - mapping.extent.len, ..*mapping }
+    };
+    let packed: Vec<_> = mappings.iter().map(pack).collect();
+    let mut bytes = Buffer::dirty(len as usize);
+    reading.read_ahead(reader, mappings.iter().map(|mapping| mapping.extent));
+    reading.read_mappings(reader, &packed, 0, &mut bytes)?;
+
+    let (mut moves, mut copy_start) = (Vec::new(), 0);
+    for copy in writing.append(Stream::Relocated, &bytes)? {
+        let copied = copy_start..copy_start + copy.extent.len;
+        moves.extend(mappings.iter().zip(&packed).filter_map(|(mapping, packed)| {
+            let part = packed.within(&copied)?;
+            let old = Mapping { start: mapping.start + part.start - packed.start, extent: part.extent };
+            Some((old, copy.extent.part(part.start - copy_start, part.extent.len)))
+        }));
+        copy_start = copied.end;
+    }
+    Ok(moves)
+}

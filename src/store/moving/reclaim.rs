@@ -40,29 +40,28 @@ pub struct Reclaimed {
     pub bytes_waiting: u64,
 }
 
-    pub fn find_victims(relocator: &Relocator, thrift: Thrift) -> Result<VecDeque<Victim>> {
-let Relocator { meta, segments, writing, repair, .. } = relocator;
-        let mut victims = Vec::new();
-        for segment in segments.all() {
-            if writing.last_append(&segment).is_some_and(|at| at.elapsed() < thrift.idle)
-            {
-                continue;
-            }
-            let (layout, usage) = (segment.layout(), meta.read(|view| view.usage(segment.id))?);
-            let live_bytes = if usage.stale { meta.recount(segment.id)? } else { usage }.live;
-            let unavoidable = HEADER_BYTES + PAGE + (2 * TRAILER_BYTES * layout.geometry.sub_chunks) as u64;
-            let dead_bytes =
-                layout.footprint().saturating_sub(live_bytes + layout.geometry.capacity(unavoidable));
-            let dead_per_mille =
-                if usage.referenced == 0 { 1001 } else { dead_bytes * 1000 / layout.footprint().max(1) };
-            let can_move = || !layout.record.unreadable && repair.health.margin_of(&layout).is_some();
-            if usage.referenced == 0 || dead_per_mille >= 10 * thrift.dead_percent && can_move() {
-                victims.push(Victim { segment, live_bytes, dead_per_mille });
-            }
+pub fn find_victims(relocator: &Relocator, thrift: Thrift) -> Result<VecDeque<Victim>> {
+    let Relocator { meta, segments, writing, repair, .. } = relocator;
+    let mut victims = Vec::new();
+    for segment in segments.all() {
+        if writing.last_append(&segment).is_some_and(|at| at.elapsed() < thrift.idle) {
+            continue;
         }
-        victims.sort_by_key(|victim| std::cmp::Reverse(victim.dead_per_mille));
-        Ok(victims.into())
+        let (layout, usage) = (segment.layout(), meta.read(|view| view.usage(segment.id))?);
+        let live_bytes = if usage.stale { meta.recount(segment.id)? } else { usage }.live;
+        let unavoidable = HEADER_BYTES + PAGE + (2 * TRAILER_BYTES * layout.geometry.sub_chunks) as u64;
+        let dead_bytes =
+            layout.footprint().saturating_sub(live_bytes + layout.geometry.capacity(unavoidable));
+        let dead_per_mille =
+            if usage.referenced == 0 { 1001 } else { dead_bytes * 1000 / layout.footprint().max(1) };
+        let can_move = || !layout.record.unreadable && repair.health.margin_of(&layout).is_some();
+        if usage.referenced == 0 || dead_per_mille >= 10 * thrift.dead_percent && can_move() {
+            victims.push(Victim { segment, live_bytes, dead_per_mille });
+        }
     }
+    victims.sort_by_key(|victim| std::cmp::Reverse(victim.dead_per_mille));
+    Ok(victims.into())
+}
 
 /// Takes the next victim that may be emptied now, if `fits` accepts it. Each is judged only when its turn
 /// comes, since disks may go meanwhile.
@@ -72,7 +71,8 @@ fn take_next(
     reclaimed: &mut Reclaimed,
     fits: impl FnOnce(&Victim) -> bool,
 ) -> Option<Victim> {
-    let must_wait = |victim: &mut Victim| victim.live_bytes > 0 && !repair.is_worth_copying(&victim.segment.layout());
+    let must_wait =
+        |victim: &mut Victim| victim.live_bytes > 0 && !repair.is_worth_copying(&victim.segment.layout());
     while let Some(waiting) = victims.pop_front_if(must_wait) {
         reclaimed.segments_waiting += 1;
         reclaimed.bytes_waiting += waiting.live_bytes;
@@ -80,7 +80,12 @@ fn take_next(
     victims.pop_front_if(|next| fits(next))
 }
 
-fn choose_round(repair: &Repair, space: &Space, victims: &mut VecDeque<Victim>, reclaimed: &mut Reclaimed) -> Vec<Victim> {
+fn choose_round(
+    repair: &Repair,
+    space: &Space,
+    victims: &mut VecDeque<Victim>,
+    reclaimed: &mut Reclaimed,
+) -> Vec<Victim> {
     // Wholly dead segments take a round of their own, since they make room for the rest.
     let dead = std::iter::from_fn(|| take_next(repair, victims, reclaimed, |next| next.live_bytes == 0));
     let mut round: Vec<_> = dead.take(DELETIONS_PER_ROUND).collect();
@@ -91,7 +96,9 @@ fn choose_round(repair: &Repair, space: &Space, victims: &mut VecDeque<Victim>, 
     // Writers go on meanwhile, so a round keeps to the room that they cannot take, less some for headers
     // and padding.
     let limit = (room.saturating_sub(space.available(Claim::FileBytes)) / 8 * 7).min(ROUND_BYTES);
-    while let Some(victim) = take_next(repair, victims, reclaimed, |next| bytes == 0 || bytes + next.live_bytes <= limit) {
+    while let Some(victim) =
+        take_next(repair, victims, reclaimed, |next| bytes == 0 || bytes + next.live_bytes <= limit)
+    {
         if victim.live_bytes <= room {
             bytes += victim.live_bytes;
             round.push(victim);

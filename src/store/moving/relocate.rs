@@ -58,7 +58,13 @@ impl Relocator {
         Ok(moves)
     }
 
-    pub fn relocate(&self, _: &Maintenance, segments: &[Arc<Segment>], read_back: bool, pacer: &Pacer) -> Result<u64> {
+    pub fn relocate(
+        &self,
+        _: &Maintenance,
+        segments: &[Arc<Segment>],
+        read_back: bool,
+        pacer: &Pacer,
+    ) -> Result<u64> {
         let moves = self.copy_all(&self.pieces_of(segments)?, pacer)?;
         let confirmed =
             self.confirm_copies(moves.iter().map(|copied| (copied.old, copied.copy)), read_back)?;
@@ -97,7 +103,9 @@ impl Relocator {
         });
         pairs.retain(|(old, copy)| {
             written.contains_key(copy)
-                && layout(old).zip(layout(copy)).is_some_and(|(old, copy)| self.repair.may_replace(&old, &copy))
+                && layout(old)
+                    .zip(layout(copy))
+                    .is_some_and(|(old, copy)| self.repair.may_replace(&old, &copy))
         });
         Ok(pairs)
     }

@@ -64,7 +64,7 @@ impl Reading {
 
     /// Starts reading extents that the reader will soon ask for.
     pub fn read_ahead(&self, reader: &Reader, extents: impl Iterator<Item = Extent>) {
-        reader.prefetcher.start(&self.segments, extents, &reader.lose);
+        reader.prefetcher.begin(&self.segments, extents, &reader.lose);
     }
 
     /// Reads what it can of an extent, and returns the ranges of `into` that it could not.
@@ -73,7 +73,12 @@ impl Reading {
     }
 
     /// Reads all live bytes of a segment, and returns the parts of files that cannot be read.
-    pub fn unreadable_in(&self, segment: SegmentId, reader: &Reader, pacer: &Pacer) -> Result<Vec<Reference>> {
+    pub fn unreadable_in(
+        &self,
+        segment: SegmentId,
+        reader: &Reader,
+        pacer: &Pacer,
+    ) -> Result<Vec<Reference>> {
         salvage::unreadable_in(&self.segments, &self.meta, segment, reader, pacer)
     }
 
@@ -92,6 +97,7 @@ impl Reading {
     /// Reads one node's part of a stripe from its own disk, only so that any damage is recorded.
     pub(super) fn check_node(&self, layout: &Arc<Layout>, stripe: Stripe, node: usize) {
         let wanted = layout.code.columns_of(node).collect();
-        let _ = Gather::start(&self.segments, layout.clone(), stripe.whole(), wanted, Urgency::Thorough, &[]).finish();
+        let _ = Gather::start(&self.segments, layout.clone(), stripe.whole(), wanted, Urgency::Thorough, &[])
+            .finish();
     }
 }

@@ -36,4 +36,3 @@ pub fn pieces(mut references: Vec<Reference>, from: u64) -> Vec<Piece> {
     }
     pieces
 }
-

@@ -39,7 +39,7 @@ pub struct Prefetcher(Mutex<BTreeMap<(SegmentId, u64), Prefetched>>);
 
 impl Prefetcher {
     /// Starts reading the stripes that these extents fill a good part of.
-    pub fn start(&self, segments: &Arc<Segments>, extents: impl Iterator<Item = Extent>, lose: &[DiskId]) {
+    pub fn begin(&self, segments: &Arc<Segments>, extents: impl Iterator<Item = Extent>, lose: &[DiskId]) {
         let mut order = Vec::new();
         let mut needed: BTreeMap<_, usize> = BTreeMap::new();
         for extent in extents {
@@ -95,12 +95,7 @@ impl Prefetcher {
     }
 
     /// The stripe, if it was read ahead. The caller will use `bytes` of it.
-    pub fn take(
-        &self,
-        layout: &Layout,
-        stripe: &Stripe,
-        bytes: usize,
-    ) -> Option<Arc<Columns>> {
+    pub fn take(&self, layout: &Layout, stripe: &Stripe, bytes: usize) -> Option<Arc<Columns>> {
         let (key, mut stripes) = ((layout.id, stripe.start), self.0.lock());
         let found = stripes.get_mut(&key).filter(|found| found.code == layout.record.code)?;
         (found.unread_bytes, found.last_use) = (found.unread_bytes.saturating_sub(bytes), Instant::now());
@@ -118,6 +113,8 @@ impl Prefetcher {
         *state = State::Ready(columns.clone());
         Some(columns)
     }
+
+    pub fn start(&self, store: &crate::store::Store, extents: impl Iterator<Item = Extent>, lose: &[DiskId]) { self.begin(&store.segments, extents, lose) }
 
     pub fn drop_unused(&self) {
         self.0.lock().retain(|_, stripe| stripe.last_use.elapsed() < UNUSED_LIFE);

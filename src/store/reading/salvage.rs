@@ -15,95 +15,94 @@ use crate::store::pacing::Pacer;
 use crate::store::segments::Segments;
 use crate::store::segments::geometry::BLOCK_BYTES;
 
-    /// Reads what it can of an extent, and returns the ranges of `into` that it could not.
-    pub fn salvage(segments: &Arc<Segments>, reader: &Reader, extent: Extent, into: &mut [u8]) -> Result<Vec<Range<usize>>> {
-        // Gives None for success, and otherwise whether bad blocks are to blame.
-        let read = |part: Range<usize>, into: &mut [u8]| {
-            let mapping = Mapping { start: 0, extent: extent.part(part.start as u64, part.len() as u64) };
-            match despite_moves(segments, || extents::read(segments, reader, &[mapping], 0, &mut into[part.clone()])) {
-                Ok(()) => Ok(None),
-                Err(Error::Unreadable { bad_blocks }) => Ok(Some(bad_blocks)),
-                Err(error) => Err(error),
-            }
-        };
-        let counted = reader.counts();
-        let mut lost: Vec<Range<usize>> = Vec::new();
-        if read(0..into.len(), into)?.is_none() {
-            return Ok(lost);
+/// Reads what it can of an extent, and returns the ranges of `into` that it could not.
+pub fn salvage(
+    segments: &Arc<Segments>,
+    reader: &Reader,
+    extent: Extent,
+    into: &mut [u8],
+) -> Result<Vec<Range<usize>>> {
+    // Gives None for success, and otherwise whether bad blocks are to blame.
+    let read = |part: Range<usize>, into: &mut [u8]| {
+        let mapping = Mapping { start: 0, extent: extent.part(part.start as u64, part.len() as u64) };
+        match despite_moves(segments, || {
+            extents::read(segments, reader, &[mapping], 0, &mut into[part.clone()])
+        }) {
+            Ok(()) => Ok(None),
+            Err(Error::Unreadable { bad_blocks }) => Ok(Some(bad_blocks)),
+            Err(error) => Err(error),
         }
-        reader.restore_counts(counted);
-
-        // The rest is tried cell by cell, and where bad blocks are to blame, block by block.
-        let layout = segments.layout(extent.segment);
-        let (mut at, mut by_block_until) = (0, 0);
-        while at < into.len() {
-            let offset = extent.offset.saturating_add(at as u64);
-            let room =
-                layout.as_ref().and_then(|layout| layout.stripe_at(offset)).map_or(usize::MAX, |stripe| {
-                    let within = (offset - stripe.start) as usize % stripe.cell_bytes;
-                    let in_cell = (stripe.cell_bytes - within).min((stripe.end() - offset) as usize);
-                    if at < by_block_until {
-                        in_cell.min(BLOCK_BYTES - within % BLOCK_BYTES)
-                    } else {
-                        in_cell
-                    }
-                });
-            let part = at..at + room.min(into.len() - at);
-            match read(part.clone(), into)? {
-                Some(true) if at >= by_block_until => {
-                    by_block_until = part.end;
-                    continue;
-                }
-                Some(_) => match lost.last_mut().filter(|last| last.end == at) {
-                    Some(last) => last.end = part.end,
-                    None => lost.push(part.clone()),
-                },
-                None => {}
-            }
-            at = part.end;
-        }
-        Ok(lost)
+    };
+    let counted = reader.counts();
+    let mut lost: Vec<Range<usize>> = Vec::new();
+    if read(0..into.len(), into)?.is_none() {
+        return Ok(lost);
     }
+    reader.restore_counts(counted);
 
-    /// The parts of files in this segment that cannot be read.
-    pub fn unreadable_in(
-        segments: &Arc<Segments>,
-        meta: &Meta,
-        segment: SegmentId,
-        reader: &Reader,
-        pacer: &Pacer,
-    ) -> Result<Vec<Reference>> {
-        let mut pieces = pieces(meta.read(|view| view.references(segment))?, 0).into_iter().peekable();
-        let mut found = Vec::new();
-        while pieces.peek().is_some() {
-            let mut bytes_ahead = 0;
-            let batch: Vec<_> = std::iter::from_fn(|| {
-                pieces.next_if(|_| bytes_ahead < AHEAD_BYTES).inspect(|piece| bytes_ahead += piece.extent.len)
-            })
-            .collect();
-            reader.prefetcher.start(segments, batch.iter().map(|piece| piece.extent), &reader.lose);
-            for Piece { extent, references } in batch {
-                for gap in salvage(segments, reader, extent, &mut Buffer::dirty(extent.len as usize))? {
-                    found.extend(references.iter().filter_map(|&Reference { ino, mapping }| {
-                        let in_file = |at: usize| {
-                            (mapping.start + extent.offset + at as u64).saturating_sub(mapping.extent.offset)
-                        };
-                        Some(Reference {
-                            ino,
-                            mapping: mapping.within(&(in_file(gap.start)..in_file(gap.end)))?,
-                        })
-                    }));
-                }
-                pacer(extent.len)?;
+    // The rest is tried cell by cell, and where bad blocks are to blame, block by block.
+    let layout = segments.layout(extent.segment);
+    let (mut at, mut by_block_until) = (0, 0);
+    while at < into.len() {
+        let offset = extent.offset.saturating_add(at as u64);
+        let room = layout.as_ref().and_then(|layout| layout.stripe_at(offset)).map_or(usize::MAX, |stripe| {
+            let within = (offset - stripe.start) as usize % stripe.cell_bytes;
+            let in_cell = (stripe.cell_bytes - within).min((stripe.end() - offset) as usize);
+            if at < by_block_until { in_cell.min(BLOCK_BYTES - within % BLOCK_BYTES) } else { in_cell }
+        });
+        let part = at..at + room.min(into.len() - at);
+        match read(part.clone(), into)? {
+            Some(true) if at >= by_block_until => {
+                by_block_until = part.end;
+                continue;
             }
+            Some(_) => match lost.last_mut().filter(|last| last.end == at) {
+                Some(last) => last.end = part.end,
+                None => lost.push(part.clone()),
+            },
+            None => {}
         }
-        // What was overwritten or moved during these reads is no loss.
-        let mut still_lost = Vec::new();
-        for Reference { ino, mapping } in found {
-            let now = meta.read(|view| view.extents_in(ino, mapping.start..mapping.end()))?;
-            let is_unchanged =
-                |now: &Mapping| now.extent == mapping.extent.part(now.start - mapping.start, now.extent.len);
-            still_lost.extend(now.into_iter().filter(is_unchanged).map(|mapping| Reference { ino, mapping }));
-        }
-        Ok(still_lost)
+        at = part.end;
     }
+    Ok(lost)
+}
+
+/// The parts of files in this segment that cannot be read.
+pub fn unreadable_in(
+    segments: &Arc<Segments>,
+    meta: &Meta,
+    segment: SegmentId,
+    reader: &Reader,
+    pacer: &Pacer,
+) -> Result<Vec<Reference>> {
+    let mut pieces = pieces(meta.read(|view| view.references(segment))?, 0).into_iter().peekable();
+    let mut found = Vec::new();
+    while pieces.peek().is_some() {
+        let mut bytes_ahead = 0;
+        let batch: Vec<_> = std::iter::from_fn(|| {
+            pieces.next_if(|_| bytes_ahead < AHEAD_BYTES).inspect(|piece| bytes_ahead += piece.extent.len)
+        })
+        .collect();
+        reader.prefetcher.begin(segments, batch.iter().map(|piece| piece.extent), &reader.lose);
+        for Piece { extent, references } in batch {
+            for gap in salvage(segments, reader, extent, &mut Buffer::dirty(extent.len as usize))? {
+                found.extend(references.iter().filter_map(|&Reference { ino, mapping }| {
+                    let in_file = |at: usize| {
+                        (mapping.start + extent.offset + at as u64).saturating_sub(mapping.extent.offset)
+                    };
+                    Some(Reference { ino, mapping: mapping.within(&(in_file(gap.start)..in_file(gap.end)))? })
+                }));
+            }
+            pacer(extent.len)?;
+        }
+    }
+    // What was overwritten or moved during these reads is no loss.
+    let mut still_lost = Vec::new();
+    for Reference { ino, mapping } in found {
+        let now = meta.read(|view| view.extents_in(ino, mapping.start..mapping.end()))?;
+        let is_unchanged =
+            |now: &Mapping| now.extent == mapping.extent.part(now.start - mapping.start, now.extent.len);
+        still_lost.extend(now.into_iter().filter(is_unchanged).map(|mapping| Reference { ino, mapping }));
+    }
+    Ok(still_lost)
+}

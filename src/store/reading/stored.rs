@@ -33,7 +33,12 @@ pub struct StoredRead<'a> {
 }
 
 impl<'a> StoredRead<'a> {
-    pub fn new(segments: &'a Arc<Segments>, reader: &'a Reader, urgency: Urgency, buffer: &'a mut [u8]) -> Self {
+    pub fn new(
+        segments: &'a Arc<Segments>,
+        reader: &'a Reader,
+        urgency: Urgency,
+        buffer: &'a mut [u8],
+    ) -> Self {
         Self { segments, reader, urgency, buffer, started: VecDeque::new() }
     }
 
@@ -72,7 +77,8 @@ impl<'a> StoredRead<'a> {
         }
         let (band, rows, len) = first_band(stripe, skip..skip + len);
         let wanted = rows.map(|row| layout.code.data_column(row)).collect();
-        let gather = Gather::start(self.segments, layout.clone(), band, wanted, self.urgency, &self.reader.lose);
+        let gather =
+            Gather::start(self.segments, layout.clone(), band, wanted, self.urgency, &self.reader.lose);
         self.started.push_back(Started { gather, layout, skip, into: into.start..into.start + len });
         Ok(len)
     }
@@ -137,4 +143,3 @@ fn first_band(stripe: Stripe, range: Range<usize>) -> (Band, Range<usize>, usize
         )
     }
 }
-

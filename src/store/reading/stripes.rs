@@ -12,33 +12,33 @@ use crate::store::segments::{Layout, Segments};
 
 const STRIPES_IN_FLIGHT: usize = 6;
 
-    /// Hands `look` the `wanted` columns of each stripe that overlaps `range`. `look` returns the
-    /// bytes of work that it did, for the `pacer`.
-    pub fn visit(
-        segments: &Arc<Segments>,
-        activity: &Activity,
-        layout: &Arc<Layout>,
-        (wanted, urgency): (&[usize], Urgency),
-        range: Range<u64>,
-        pacer: &Pacer,
-        mut look: impl FnMut(Stripe, Result<Columns>) -> Result<u64>,
-    ) -> Result<()> {
-        let mut gathers = layout.stripes_in(range).map(|(stripe, _)| {
-            (stripe, Gather::start(segments, layout.clone(), stripe.whole(), wanted.to_vec(), urgency, &[]))
-        });
-        let is_seekless = || segments.disks.sound_links().iter().all(|link| link.is_seekless());
-        let (mut in_flight, mut work) = (VecDeque::new(), 0);
-        loop {
-            // Beside programs a job goes in bursts: reads left in flight would keep the disks busy while it rests.
-            let is_in_use = activity.is_in_use();
-            if !is_in_use || in_flight.is_empty() {
-                let depth = if is_in_use && is_seekless() { 1 } else { STRIPES_IN_FLIGHT };
-                in_flight.extend(gathers.by_ref().take(depth - in_flight.len()));
-            }
-            let Some((stripe, gather)) = in_flight.pop_front() else { return Ok(()) };
-            work += look(stripe, gather.finish())?;
-            if !is_in_use || in_flight.is_empty() {
-                pacer(std::mem::take(&mut work))?;
-            }
+/// Hands `look` the `wanted` columns of each stripe that overlaps `range`. `look` returns the
+/// bytes of work that it did, for the `pacer`.
+pub fn visit(
+    segments: &Arc<Segments>,
+    activity: &Activity,
+    layout: &Arc<Layout>,
+    (wanted, urgency): (&[usize], Urgency),
+    range: Range<u64>,
+    pacer: &Pacer,
+    mut look: impl FnMut(Stripe, Result<Columns>) -> Result<u64>,
+) -> Result<()> {
+    let mut gathers = layout.stripes_in(range).map(|(stripe, _)| {
+        (stripe, Gather::start(segments, layout.clone(), stripe.whole(), wanted.to_vec(), urgency, &[]))
+    });
+    let is_seekless = || segments.disks.sound_links().iter().all(|link| link.is_seekless());
+    let (mut in_flight, mut work) = (VecDeque::new(), 0);
+    loop {
+        // Beside programs a job goes in bursts: reads left in flight would keep the disks busy while it rests.
+        let is_in_use = activity.is_in_use();
+        if !is_in_use || in_flight.is_empty() {
+            let depth = if is_in_use && is_seekless() { 1 } else { STRIPES_IN_FLIGHT };
+            in_flight.extend(gathers.by_ref().take(depth - in_flight.len()));
+        }
+        let Some((stripe, gather)) = in_flight.pop_front() else { return Ok(()) };
+        work += look(stripe, gather.finish())?;
+        if !is_in_use || in_flight.is_empty() {
+            pacer(std::mem::take(&mut work))?;
         }
     }
+}

@@ -129,8 +129,12 @@ impl Health {
             lacks_journal_copies: of_journal < of_code,
             ..Assessment::default()
         };
-        for layout in
-            self.segments.all().iter().map(|segment| segment.layout()).filter(|layout| layout.data_bytes() > 0)
+        for layout in self
+            .segments
+            .all()
+            .iter()
+            .map(|segment| segment.layout())
+            .filter(|layout| layout.data_bytes() > 0)
         {
             let margin = self.margin_given(&layout, |disk| online.contains(&disk));
             assessment.margin = assessment.margin.min(margin.unwrap_or(0));

@@ -60,7 +60,11 @@ impl Inventory {
             };
             for ((name, shard), size) in batch.iter().zip(sizes.map_err(Error::Disk)?) {
                 if size.is_none_or(|size| size < shard.held_bytes) {
-                    self.segments.report_damage(name.segment, shard, size.map_or(Damage::BadBlocks, Damage::Short));
+                    self.segments.report_damage(
+                        name.segment,
+                        shard,
+                        size.map_or(Damage::BadBlocks, Damage::Short),
+                    );
                 }
             }
             self.asked.pop_front();
@@ -78,17 +82,16 @@ fn size_of(backend: &dyn Backend, file: &str) -> io::Result<Option<u64>> {
     }
 }
 
-    fn shards_on(segments: &Segments, disk: DiskId) -> Vec<(ShardName, Shard)> {
-        let on_disk = |segment: &Arc<Segment>| {
-            let layout = segment.layout();
-            layout
-                .shards()
-                .find(|(_, shard)| shard.disk == disk)
-                .map(|(_, shard)| (ShardName::new(layout.id, shard), *shard))
-        };
-        segments.all().iter().filter_map(on_disk).collect()
-    }
-
+fn shards_on(segments: &Segments, disk: DiskId) -> Vec<(ShardName, Shard)> {
+    let on_disk = |segment: &Arc<Segment>| {
+        let layout = segment.layout();
+        layout
+            .shards()
+            .find(|(_, shard)| shard.disk == disk)
+            .map(|(_, shard)| (ShardName::new(layout.id, shard), *shard))
+    };
+    segments.all().iter().filter_map(on_disk).collect()
+}
 
 pub(super) fn list_shards(link: &Arc<Link>) -> Result<Vec<ShardName>> {
     let listed = link.run(Lane::Read, |backend| backend.list(SHARD_FOLDER)).wait().map_err(Error::Disk)?;

@@ -18,7 +18,7 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard};
 
-pub use self::health::Health;
+pub use self::health::{Assessment, Health};
 pub use self::inventory::Inventory;
 use self::rebuild::Rebuilder;
 pub use self::rebuild::{Fate, Rebuilt};
@@ -50,7 +50,7 @@ pub struct Repair {
 /// The maintenance lock, held. Meanwhile no other job gives a closed segment other shards, or deletes it.
 pub struct Maintenance<'a> {
     repair: &'a Repair,
-    _alone: MutexGuard<'a, ()>,
+    _alone: Option<MutexGuard<'a, ()>>,
 }
 
 impl Repair {
@@ -67,7 +67,11 @@ impl Repair {
     }
 
     pub fn maintain(&self) -> Maintenance<'_> {
-        Maintenance { repair: self, _alone: self.maintenance.lock() }
+        Maintenance { repair: self, _alone: Some(self.maintenance.lock()) }
+    }
+
+    pub(super) fn assume_held(&self) -> Maintenance<'_> {
+        Maintenance { repair: self, _alone: None }
     }
 
     /// Checks every byte of the shards that are present, and records damage for heal.

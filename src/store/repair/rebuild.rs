@@ -29,10 +29,7 @@ pub enum Fate {
     /// The node takes over the shard of this node of the old code, as it is.
     Keep(usize),
     /// The node gets a new shard on `disk`: a copy of a node of the old code, or else computed from several.
-    Build {
-        disk: DiskId,
-        same_as: Option<usize>,
-    },
+    Build { disk: DiskId, same_as: Option<usize> },
     /// The node's shard is left for heal to write, once this disk is back.
     Owed(DiskId),
 }
@@ -112,8 +109,13 @@ impl Rebuilder<'_> {
         let new = Layout::new(self.segments.disks.pool, old.id, record, code.clone());
 
         // Safety is checked before the work and after it, since a disk may leave meanwhile.
-        let require_safe =
-            || if may_replace(&self.segments.disks, &segment.layout(), &new) { Ok(()) } else { Err(Error::LessSafe) };
+        let require_safe = || {
+            if may_replace(&self.segments.disks, &segment.layout(), &new) {
+                Ok(())
+            } else {
+                Err(Error::LessSafe)
+            }
+        };
         require_safe()?;
         let written = self.write_shards(&old, &new, &new_shards, &targets, pacer).and_then(|bytes_read| {
             let nodes = node_set(new_shards.iter().map(|new| new.node));
@@ -124,9 +126,9 @@ impl Rebuilder<'_> {
             }
         });
         let bytes_read = written.inspect_err(|_| {
-            new_shards
-                .iter()
-                .for_each(|new| self.segments.delete_shard(new.shard.disk, ShardName::new(old.id, &new.shard)));
+            new_shards.iter().for_each(|new| {
+                self.segments.delete_shard(new.shard.disk, ShardName::new(old.id, &new.shard))
+            });
         })?;
         self.segments.update(segment, |_, record| renew(record));
         let shards = new_shards.len() as u64;

@@ -45,24 +45,23 @@ impl Protection {
     }
 }
 
-    /// `copy` is another segment that has some of the original's bytes, or the same one with other shards.
-    pub fn may_replace(disks: &Disks, original: &Layout, copy: &Layout) -> bool {
-        let online = online_disks(disks);
-        let best = Protection::at_best(original, &online);
-        if copy.id != original.id {
-            return Protection::of(copy, &online, |shard| copy.is_sound(shard))
-                .is_as_good_as(best, &copy.code);
-        }
-        // Each stripe keeps its place, so the safest are compared with the safest, and so are the least safe.
-        let at_worst = |layout: &Layout| Protection::of(layout, &online, |shard| layout.is_complete(shard));
-        Protection::at_best(copy, &online).is_as_good_as(best, &copy.code)
-            && at_worst(copy).is_as_good_as(at_worst(original), &copy.code)
+/// `copy` is another segment that has some of the original's bytes, or the same one with other shards.
+pub fn may_replace(disks: &Disks, original: &Layout, copy: &Layout) -> bool {
+    let online = online_disks(disks);
+    let best = Protection::at_best(original, &online);
+    if copy.id != original.id {
+        return Protection::of(copy, &online, |shard| copy.is_sound(shard)).is_as_good_as(best, &copy.code);
     }
+    // Each stripe keeps its place, so the safest are compared with the safest, and so are the least safe.
+    let at_worst = |layout: &Layout| Protection::of(layout, &online, |shard| layout.is_complete(shard));
+    Protection::at_best(copy, &online).is_as_good_as(best, &copy.code)
+        && at_worst(copy).is_as_good_as(at_worst(original), &copy.code)
+}
 
-    /// Whether a segment written now would pass [`may_replace`]. Asking first saves copying in vain.
-    pub fn is_worth_copying(disks: &Disks, shape: &Shape, original: &Layout) -> bool {
-        let online = online_disks(disks);
-        let unplaced = shape.unplaced(&online.iter().copied().collect::<Vec<_>>());
-        Protection::new(&shape.code, unplaced, 0)
-            .is_as_good_as(Protection::at_best(original, &online), &shape.code)
-    }
+/// Whether a segment written now would pass [`may_replace`]. Asking first saves copying in vain.
+pub fn is_worth_copying(disks: &Disks, shape: &Shape, original: &Layout) -> bool {
+    let online = online_disks(disks);
+    let unplaced = shape.unplaced(&online.iter().copied().collect::<Vec<_>>());
+    Protection::new(&shape.code, unplaced, 0)
+        .is_as_good_as(Protection::at_best(original, &online), &shape.code)
+}

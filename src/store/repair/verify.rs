@@ -53,12 +53,17 @@ impl Verifier {
         let wanted = columns_of(layout, nodes);
         let mut is_sound = range.end <= layout.data_bytes();
         self.evict(layout, &wanted);
-        let visited =
-            self.reading.visit_stripes(layout, (&wanted, Urgency::Thorough), range, &unpaced, |_, columns| {
+        let visited = self.reading.visit_stripes(
+            layout,
+            (&wanted, Urgency::Thorough),
+            range,
+            &unpaced,
+            |_, columns| {
                 let columns = columns?;
                 is_sound &= wanted.iter().all(|column| columns.get(*column).1 == Level::Direct);
                 Ok(0)
-            });
+            },
+        );
         is_sound && visited.is_ok()
     }
 

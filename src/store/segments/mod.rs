@@ -26,8 +26,8 @@ use parking_lot::{Mutex, RwLock};
 pub use self::catalog::Catalog;
 use self::catalog::{Change, Contents};
 pub use self::layout::{Layout, MAX_RUNS};
-pub use self::segment::{Pin, Segment};
 pub(super) use self::segment::Unsynced;
+pub use self::segment::{Pin, Segment};
 pub(super) use self::shape::Transition;
 pub use self::shape::{NamedCode, Shape};
 use self::shard::ShardName;
@@ -205,7 +205,10 @@ impl Segments {
 
     /// Drops a segment if nothing points into it, or ever can again, and tells whether it did.
     pub(super) fn retire_if_dead(&self, segment: &Segment) -> Result<bool> {
-        if segment.is_open() || segment.is_pinned() || self.meta.read(|view| view.is_referenced(segment.id))? {
+        if segment.is_open()
+            || segment.is_pinned()
+            || self.meta.read(|view| view.is_referenced(segment.id))?
+        {
             return Ok(false);
         }
         // Counted first: a reader that finds the segment gone must also find that it should look again.

@@ -42,7 +42,13 @@ impl SegmentKey {
         blake3::keyed_hash(&self.0, &input[..56 + content_tag.len()]).as_bytes().as_chunks().0[0]
     }
 
-    pub(super) fn content_tag(&self, digest: &blake3::Hash, stripe: &Stripe, row: usize, block: usize) -> Tag {
+    pub(super) fn content_tag(
+        &self,
+        digest: &blake3::Hash,
+        stripe: &Stripe,
+        row: usize,
+        block: usize,
+    ) -> Tag {
         self.tag(digest, [stripe.start, row as u64, block as u64], &[])
     }
 

@@ -100,7 +100,8 @@ impl Space {
 
     fn measure_if_stale(&self, budget: &mut Budget) {
         let changes = self.disks.changes();
-        if budget.disk_changes != changes || budget.measured.is_none_or(|at| at.elapsed() > MEASUREMENT_LIFE) {
+        if budget.disk_changes != changes || budget.measured.is_none_or(|at| at.elapsed() > MEASUREMENT_LIFE)
+        {
             self.disks.measure(MEASUREMENT_WAIT);
             *budget = Budget::just_measured(changes);
             self.renew_limits(0);
@@ -129,7 +130,10 @@ impl Space {
         // Read before the gauges, so that bytes on their way to a queue are not missed in both places.
         let unqueued = self.backlog.unqueued_bytes();
         let set_aside = if claim == Claim::FileBytes { self.set_aside_bytes.load(Relaxed) } else { 0 };
-        self.room().available(&self.segments.shape(), claim).saturating_sub(unqueued).saturating_sub(set_aside)
+        self.room()
+            .available(&self.segments.shape(), claim)
+            .saturating_sub(unqueued)
+            .saturating_sub(set_aside)
     }
 
     /// File bytes that can be written, with gc.

@@ -31,7 +31,11 @@ impl Move {
                     let skip = from - mapping.extent.offset;
                     let mapping =
                         Mapping { start: mapping.start + skip, extent: mapping.extent.part(skip, to - from) };
-                    changes.repoint(Reference { ino, mapping }, copy.part(from - old.offset, to - from), bytes)?;
+                    changes.repoint(
+                        Reference { ino, mapping },
+                        copy.part(from - old.offset, to - from),
+                        bytes,
+                    )?;
                     bytes = Bytes::Shared;
                 }
             }

@@ -20,7 +20,8 @@ pub struct Appended {
 pub fn append(streams: &Streams, stream: Stream, bytes: &[u8]) -> Result<Vec<Appended>> {
     let mut parts = Vec::with_capacity(1);
     streams.append(stream, bytes, |Placed { segment, offset, len, pin }| {
-        parts.push(Appended { extent: Extent { segment, offset, len, encoding: Encoding::Plain }, _pin: pin });
+        parts
+            .push(Appended { extent: Extent { segment, offset, len, encoding: Encoding::Plain }, _pin: pin });
     })?;
     Ok(parts)
 }

@@ -62,8 +62,13 @@ impl Writing {
         space: Arc<Space>,
         reading: Arc<Reading>,
     ) -> Self {
-        let committer =
-            Committer::new(meta.clone(), segments.clone(), writability.clone(), space.clone(), reading.clone());
+        let committer = Committer::new(
+            meta.clone(),
+            segments.clone(),
+            writability.clone(),
+            space.clone(),
+            reading.clone(),
+        );
         Self { meta, segments, writability, space, reading, committer }
     }
 
@@ -174,7 +179,9 @@ impl Writing {
     pub(super) fn wait_for_buffer_room(&self) -> Result<()> {
         self.wait_for_metadata_room()?;
         let backlog = &self.space.backlog;
-        self.commit_while(|| backlog.unsynced_bytes() >= MAX_FILE_BYTES.min(self.space.exposure().file_bytes))?;
+        self.commit_while(|| {
+            backlog.unsynced_bytes() >= MAX_FILE_BYTES.min(self.space.exposure().file_bytes)
+        })?;
         // Asking every disk costs more than this test, and little is queued unless much is unsynced.
         while backlog.unsynced_bytes() > MAX_QUEUED_BYTES / 16 && !self.wait_for_queues() {}
         self.writability.check()

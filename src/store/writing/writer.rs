@@ -84,7 +84,8 @@ impl Writer {
         if self.is_sealed {
             return None;
         }
-        let (offset, stripe_bytes, segment) = (self.len, self.layout.geometry.stripe_bytes(), self.segment.clone());
+        let (offset, stripe_bytes, segment) =
+            (self.len, self.layout.geometry.stripe_bytes(), self.segment.clone());
         let (mut unsynced, mut rest) = (segment.unsynced(), bytes);
         while !rest.is_empty() && !self.is_sealed {
             if self.len == self.queued_len {
@@ -141,7 +142,11 @@ impl Writer {
         let (synced_bytes, shard_bytes) = (self.segment.layout().shard_bytes(), self.shard_bytes);
         let sync = |outlet: &Outlet| (outlet.link.clone(), outlet.sync(synced_bytes, shard_bytes));
         let syncs = self.outlets.iter().map(|outlet| outlet.as_ref().map(sync)).collect();
-        Some(Flush { run_bytes: self.len - std::mem::replace(&mut self.run_start, self.len), shard_bytes, syncs })
+        Some(Flush {
+            run_bytes: self.len - std::mem::replace(&mut self.run_start, self.len),
+            shard_bytes,
+            syncs,
+        })
     }
 
     /// Frees the memory of what is durable now. A segment that some disk has failed takes no more bytes.

@@ -11,49 +11,53 @@ use crate::disk::Pace;
 /// On fast disks a flexible read gives the first layer this head start, to spare the others' reads.
 const FIRST_LAYER_LEAD: Duration = Duration::from_millis(50);
 
-    /// Of a busy or slow column's disjoint repair groups, the one that would answer first.
-    pub fn quicker_route(requests: &Requests, wanted: &[usize]) -> Option<Arc<Plan>> {
-        let &[column] = wanted else { return None };
-        let routes = requests.layout.code.spare_routes(column);
-        if routes.is_empty() || requests.urgency > Urgency::Demand {
+/// Of a busy or slow column's disjoint repair groups, the one that would answer first.
+pub fn quicker_route(requests: &Requests, wanted: &[usize]) -> Option<Arc<Plan>> {
+    let &[column] = wanted else { return None };
+    let routes = requests.layout.code.spare_routes(column);
+    if routes.is_empty() || requests.urgency > Urgency::Demand {
+        return None;
+    }
+    let usable = |column| {
+        let source = requests.source(requests.node_of(column));
+        source.filter(|(_, standing, _)| *standing == Standing::Usable(Pace::Normal))
+    };
+    let direct_wait = match usable(column) {
+        Some((link, ..))
+            if link.reads_outstanding() == 0 || link.expected_wait() < link.profile.busy_wait =>
+        {
             return None;
         }
-        let usable = |column| {
-            let source = requests.source(requests.node_of(column));
-            source.filter(|(_, standing, _)| *standing == Standing::Usable(Pace::Normal))
-        };
-        let direct_wait = match usable(column) {
-            Some((link, ..)) if link.reads_outstanding() == 0 || link.expected_wait() < link.profile.busy_wait => return None,
-            Some((link, ..)) => link.expected_wait(),
-            None => Duration::MAX,
-        };
-        // Groups with no queue are equally quick. Of such groups the cheapest goes first, then the least used.
-        let rank = |route: &Arc<Plan>| {
-            let (mut wait, mut is_busy, mut cost, mut used) = (Duration::ZERO, false, 0, 0);
-            for helper in route.inputs() {
-                let (link, _, helper_cost) = usable(*helper)?;
-                wait = wait.max(link.expected_wait());
-                is_busy |= link.expected_wait().saturating_sub(link.latency()) >= link.profile.busy_wait;
-                cost += helper_cost;
-                used += link.counters.bytes_read.load(Relaxed);
-            }
-            let delay = if is_busy { wait } else { Duration::ZERO };
-            (wait < direct_wait).then_some((delay, cost, used))
-        };
-        let ranked = routes.iter().filter_map(|route| Some((rank(route)?, route)));
-        ranked.min_by_key(|(rank, _)| *rank).map(|(_, route)| route.clone())
-    }
+        Some((link, ..)) => link.expected_wait(),
+        None => Duration::MAX,
+    };
+    // Groups with no queue are equally quick. Of such groups the cheapest goes first, then the least used.
+    let rank = |route: &Arc<Plan>| {
+        let (mut wait, mut is_busy, mut cost, mut used) = (Duration::ZERO, false, 0, 0);
+        for helper in route.inputs() {
+            let (link, _, helper_cost) = usable(*helper)?;
+            wait = wait.max(link.expected_wait());
+            is_busy |= link.expected_wait().saturating_sub(link.latency()) >= link.profile.busy_wait;
+            cost += helper_cost;
+            used += link.counters.bytes_read.load(Relaxed);
+        }
+        let delay = if is_busy { wait } else { Duration::ZERO };
+        (wait < direct_wait).then_some((delay, cost, used))
+    };
+    let ranked = routes.iter().filter_map(|route| Some((rank(route)?, route)));
+    ranked.min_by_key(|(rank, _)| *rank).map(|(_, route)| route.clone())
+}
 
-    /// Gives an idle slow disk a read that nobody waits for, or we would never learn that it is well.
-    pub fn probe_slow_disks(requests: &mut Requests, wanted: &[usize]) {
-        for &column in wanted {
-            if let Some((link, Standing::Usable(Pace::Slow), _)) = requests.source(requests.node_of(column))
-                && link.reads_outstanding() == 0
-            {
-                requests.ask(&[column]);
-            }
+/// Gives an idle slow disk a read that nobody waits for, or we would never learn that it is well.
+pub fn probe_slow_disks(requests: &mut Requests, wanted: &[usize]) {
+    for &column in wanted {
+        if let Some((link, Standing::Usable(Pace::Slow), _)) = requests.source(requests.node_of(column))
+            && link.reads_outstanding() == 0
+        {
+            requests.ask(&[column]);
         }
     }
+}
 
 /// For flexible codes: streams rows from every node, a layer at a time, and takes the first plan that
 /// what has arrived allows.
@@ -75,14 +79,20 @@ impl LayerRace {
     }
 
     /// Asks each idle node for its next layer. Returns a plan once the layers in hand are enough.
-    pub fn advance(&mut self, requests: &mut Requests, wanted: &[usize], worst: Standing) -> Option<Arc<Plan>> {
+    pub fn advance(
+        &mut self,
+        requests: &mut Requests,
+        wanted: &[usize],
+        worst: Standing,
+    ) -> Option<Arc<Plan>> {
         let layout = requests.layout.clone();
         let layers = layout.code.layer_rows();
         let is_slow = |column: &usize| {
-            requests.source(requests.node_of(*column)).is_some_and(|(link, ..)| link.latency() > link.profile.noticeable)
+            requests
+                .source(requests.node_of(*column))
+                .is_some_and(|(link, ..)| link.latency() > link.profile.noticeable)
         };
-        self.is_on =
-            self.is_on || self.began.elapsed() > FIRST_LAYER_LEAD || wanted.iter().all(is_slow);
+        self.is_on = self.is_on || self.began.elapsed() > FIRST_LAYER_LEAD || wanted.iter().all(is_slow);
         if !self.is_on {
             return None;
         }

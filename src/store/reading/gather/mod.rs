@@ -99,13 +99,15 @@ impl Gather {
 
     /// Chooses the cheapest plan among the best shards that suffice, and asks for what it needs.
     fn replan(&mut self) {
-        let sources: Vec<_> = (0..self.requests.layout.code.nodes()).map(|node| self.requests.source(node)).collect();
+        let sources: Vec<_> =
+            (0..self.requests.layout.code.nodes()).map(|node| self.requests.source(node)).collect();
         let mut standings: Vec<_> = sources.iter().flatten().map(|(_, standing, _)| *standing).collect();
         standings.push(Standing::Usable(Pace::Normal));
         standings.sort_unstable();
         standings.dedup();
         let plan_with = |worst: Standing| {
-            let cost = |(column, slot): (usize, &Slot)| match (slot, &sources[self.requests.node_of(column)]) {
+            let cost = |(column, slot): (usize, &Slot)| match (slot, &sources[self.requests.node_of(column)])
+            {
                 (Slot::Have(_), _) => Some(0),
                 (Slot::Bad, _) | (_, None) => None,
                 (_, Some((_, standing, _))) if *standing > worst => None,
@@ -152,13 +154,17 @@ impl Gather {
             let blocks = |column: &usize| {
                 if let Slot::Have(blocks) = &self.requests.slots[*column] { &blocks[..] } else { &[][..] }
             };
-            let decoded =
-                block::decode(&plan, &self.requests.band, &plan.inputs().iter().map(blocks).collect::<Vec<_>>());
+            let decoded = block::decode(
+                &plan,
+                &self.requests.band,
+                &plan.inputs().iter().map(blocks).collect::<Vec<_>>(),
+            );
             let code = &self.requests.layout.code;
             let row_of = |column: usize| (0..code.data_chunks()).find(|row| code.data_column(*row) == column);
             for (index, (&column, blocks)) in plan.outputs().iter().zip(decoded).enumerate() {
-                if row_of(column).is_some_and(|row| !self.requests.layout.key.are_as_written(&blocks, &self.requests.band, row))
-                {
+                if row_of(column).is_some_and(|row| {
+                    !self.requests.layout.key.are_as_written(&blocks, &self.requests.band, row)
+                }) {
                     // Some helper was wrong before it was checksummed. Parities are the suspects.
                     self.requests.saw_bad_blocks = true;
                     match plan.inputs().iter().find(|helper| row_of(**helper).is_none()) {
@@ -215,12 +221,13 @@ impl Gather {
 
     /// Whether the plan still waits for a shard whose standing has become worse than was planned for.
     fn is_late(&self) -> bool {
-        let is_in_time = |column| self.requests.has(column) || self.requests.stands_within(column, self.worst_planned);
+        let is_in_time =
+            |column| self.requests.has(column) || self.requests.stands_within(column, self.worst_planned);
         !self.needed().into_iter().all(is_in_time)
     }
 
     /// A bad block is one erasure: those in other blocks of the band must not count against it.
-    fn finish_by_block(self, store: &Store) -> Result<Columns> {
+    fn finish_by_block(self) -> Result<Columns> {
         let requests = &self.requests;
         if !requests.saw_bad_blocks || requests.band.blocks.len() == 1 {
             return Err(Error::Unreadable { bad_blocks: requests.saw_bad_blocks });
@@ -234,8 +241,14 @@ impl Gather {
         whole.by_column.resize_with(requests.slots.len(), || None);
         for (position, number) in requests.band.blocks.clone().enumerate() {
             let band = Band { blocks: number..number + 1, ..requests.band };
-            let gather =
-                Self::start(&requests.segments, requests.layout.clone(), band, self.wanted.clone(), requests.urgency, &requests.lose);
+            let gather = Self::start(
+                &requests.segments,
+                requests.layout.clone(),
+                band,
+                self.wanted.clone(),
+                requests.urgency,
+                &requests.lose,
+            );
             let mut part = gather.finish().map_err(|error| match error {
                 Error::Unreadable { .. } => Error::Unreadable { bad_blocks: true },
                 other => other,

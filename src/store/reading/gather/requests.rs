@@ -145,8 +145,7 @@ impl Requests {
         let mut quick = Vec::new();
         for columns in columns.chunk_by(|one, other| one / sub_chunks == other / sub_chunks) {
             let node = self.node_of(columns[0]);
-            let (Some((link, ..)), Some(shard)) = (self.source(node), self.layout.record.shards[node])
-            else {
+            let (Some((link, ..)), Some(shard)) = (self.source(node), self.layout.record.shards[node]) else {
                 columns.iter().for_each(|column| _ = self.deliveries.0.send((*column, Err(Miss::DiskLost))));
                 continue;
             };
@@ -184,7 +183,8 @@ impl Requests {
     /// some column turned out bad, or None if nothing has arrived.
     pub fn receive(&mut self, patience: Duration) -> Option<bool> {
         let arrivals = &self.deliveries.1;
-        let first = if patience.is_zero() { arrivals.try_recv().ok() } else { arrivals.recv_timeout(patience).ok() };
+        let first =
+            if patience.is_zero() { arrivals.try_recv().ok() } else { arrivals.recv_timeout(patience).ok() };
         let mut went_wrong = self.absorb(first?);
         while let Ok(delivery) = self.deliveries.1.try_recv() {
             went_wrong |= self.absorb(delivery);
