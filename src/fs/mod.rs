@@ -298,8 +298,16 @@ impl Filesystem {
 
 /// The former names, until their callers have moved on.
 impl Filesystem {
-    pub fn open(store: Arc<Store>) -> Result<Self> { Self::load(store.disks.pool, store.meta.clone(), store) }
-    pub fn format(store: &Store, uid: u32, gid: u32) -> Result<()> { Self::make_root(&store.meta, uid, gid) }
-    pub fn position(key: &[u8; 32], name: &[u8]) -> u64 { position(key, name) }
-    pub fn is_valid_name(name: &[u8]) -> bool { is_valid_name(name) }
+    pub fn open(store: Arc<Store>) -> Result<Self> {
+        Self::load(store.disks.pool, store.meta.clone(), store)
+    }
+    pub fn format(store: &Store, uid: u32, gid: u32) -> Result<()> {
+        Self::make_root(&store.meta, uid, gid)
+    }
+    pub fn position(key: &[u8; 32], name: &[u8]) -> u64 {
+        position(key, name)
+    }
+    pub fn is_valid_name(name: &[u8]) -> bool {
+        is_valid_name(name)
+    }
 }

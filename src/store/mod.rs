@@ -17,7 +17,9 @@
 mod admission;
 mod error;
 mod former;
-pub mod inventory { pub use super::Inventory; }
+pub mod inventory {
+    pub use super::Inventory;
+}
 mod moving;
 mod pacing;
 mod reading;
@@ -67,7 +69,12 @@ pub struct Store {
 
 impl Store {
     /// For a pool that has no records yet. The first commit records its shape and its code.
-    pub fn create(disks: Arc<Disks>, meta: impl Into<Arc<Meta>>, record: PoolRecord, code: CodeRecord) -> Result<Self> {
+    pub fn create(
+        disks: Arc<Disks>,
+        meta: impl Into<Arc<Meta>>,
+        record: PoolRecord,
+        code: CodeRecord,
+    ) -> Result<Self> {
         let meta = meta.into();
         Ok(Self::join(Segments::create(disks, meta.clone(), record, code)?, meta))
     }

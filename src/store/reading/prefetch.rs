@@ -114,7 +114,9 @@ impl Prefetcher {
         Some(columns)
     }
 
-    pub fn start(&self, store: &crate::store::Store, extents: impl Iterator<Item = Extent>, lose: &[DiskId]) { self.begin(&store.segments, extents, lose) }
+    pub fn start(&self, store: &crate::store::Store, extents: impl Iterator<Item = Extent>, lose: &[DiskId]) {
+        self.begin(&store.segments, extents, lose)
+    }
 
     pub fn drop_unused(&self) {
         self.0.lock().retain(|_, stripe| stripe.last_use.elapsed() < UNUSED_LIFE);
