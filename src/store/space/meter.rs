@@ -64,6 +64,10 @@ pub fn await_deletions(disks: &Disks, may_restore_reserves: bool) {
     let sync = |link: &Arc<Link>| {
         let own = link.clone();
         link.run_after_writes(move |backend| {
+            // XFS holds spare blocks behind the end of a growing file until the file is closed.
+            if reserve::is_nearly_full(&own.gauge.capacity().0) {
+                backend.release(true);
+            }
             backend.sync_folder(SHARD_FOLDER)?;
             if may_restore_reserves && own.is_online() {
                 own.gauge.replenish(backend);
