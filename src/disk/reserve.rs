@@ -11,7 +11,7 @@ use super::{Backend, Capacity, JOURNAL_FOLDER, is_out_of_room};
 const PREFIX: &str = "reserve";
 /// The size of the file that every drive has.
 pub const RESERVE_BYTES: u64 = 512 << 10;
-/// Several, since whatever is filling the drive may take the room that one gives up.
+/// The extra reserve is in several files, since whatever is filling the drive may take the room that one gives up.
 const PIECES: u64 = 4;
 /// No piece is made that would leave fewer inodes than this.
 const INODES_TO_SPARE: u64 = 16;
@@ -26,7 +26,7 @@ fn piece_bytes(capacity: &Capacity) -> u64 {
     (capacity.total_bytes / 64 / PIECES).clamp(32 << 10, 4 << 20)
 }
 
-/// In the order in which they are made. They are spent from the last.
+/// The reserve's files, in the order in which they are made. They are spent from the last.
 fn files_present(backend: &dyn Backend) -> io::Result<Vec<String>> {
     let mut names = backend.list(JOURNAL_FOLDER)?;
     names.retain(|name| name.starts_with(PREFIX) && !name.ends_with(".new"));
@@ -39,7 +39,7 @@ pub fn restore(backend: &dyn Backend) -> io::Result<()> {
     replenish(backend).map(drop)
 }
 
-/// The same, and tells how many bytes the reserve has beyond its first file.
+/// Like [`restore`], and tells how many bytes the reserve has beyond its first file.
 pub(super) fn replenish(backend: &dyn Backend) -> io::Result<u64> {
     let (present, capacity) = (files_present(backend)?, backend.capacity()?);
     let (mut free_bytes, mut held_bytes) = (capacity.free_bytes, 0);
@@ -50,7 +50,7 @@ pub(super) fn replenish(backend: &dyn Backend) -> io::Result<u64> {
         if !is_wanted || free_bytes < bytes + RESERVE_BYTES {
             return Ok(0);
         }
-        // Noise, because zeros take no room on a filesystem that compresses.
+        // The file holds noise, because zeros take no room on a filesystem that compresses.
         let mut noise = vec![0; bytes as usize];
         fastrand::Rng::with_seed(free_bytes).fill(&mut noise);
         free_bytes -= bytes;
@@ -67,8 +67,11 @@ pub(super) fn replenish(backend: &dyn Backend) -> io::Result<u64> {
 
 /// Gives up one file. Tells whether there was any left.
 fn spend(backend: &dyn Backend) -> io::Result<bool> {
-    let Some(name) = files_present(backend)?.pop() else { return Ok(false) };
-    backend.remove(&format!("{JOURNAL_FOLDER}/{name}"))?;
+    // A file that is too damaged to be deleted must not keep the others from being used.
+    let is_removed = |name: &String| backend.remove(&format!("{JOURNAL_FOLDER}/{name}")).is_ok();
+    if !files_present(backend)?.iter().rev().any(is_removed) {
+        return Ok(false);
+    }
     // Many filesystems hand out freed blocks only once the removal is durable.
     backend.sync_folder(JOURNAL_FOLDER)?;
     Ok(true)
