@@ -53,6 +53,16 @@ pub fn run(args: Args) -> Outcome {
     if args.json {
         output::json(&report)?;
     }
+    // The pool keeps the list of files until the report is out, so that a run which is killed loses nothing.
+    if report.repaired
+        && !report.files.is_empty()
+        && !output::is_closed()
+        && let Err(error) = Repair::forget_findings(&open, args.force)
+    {
+        output::warning(format!(
+            "`status` will go on warning of these files until `repair` is run again: {error}"
+        ));
+    }
     Ok(if args.dry_run { reports::exit_code(report.loses_changes) } else { exit::SUCCESS })
 }
 

@@ -14,6 +14,7 @@ use super::layers::Layers;
 use super::load::{Claim, Loaded, Loader, Loss, Reservations};
 use super::lock::Locks;
 use super::membership::{Membership, Replacement};
+use super::mend::findings;
 use super::probe::{Examined, Prober};
 use super::report::{Explanation, Status};
 use super::settings::Settings;
@@ -35,6 +36,7 @@ use crate::store::{self, Shape, Store};
 /// Up to this many segments, the disks' inventories are checked before the pool is open. With more, the
 /// check would hold up a mount, so it is left to [`Pool::inspect_disks`].
 const SEGMENTS_CHECKED_AT_ONCE: usize = 4096;
+const UNREPORTED_REPAIR: &str = "a repair was cut short after it had mended some files; unmount the pool, and run `stratusfs repair` to see what they have lost";
 
 pub struct Pool {
     pub fs: Arc<Filesystem>,
@@ -177,6 +179,10 @@ impl Pool {
             self.inspect_disks();
         }
         self.note_unapplied_edits();
+        // With gaps, loading has warned of the files themselves.
+        if !self.has_gaps && findings::has_unreported(&self.meta).unwrap_or(false) {
+            self.warnings.replace(UNREPORTED_REPAIR, Some(UNREPORTED_REPAIR.into()));
+        }
         Ok(())
     }
 

@@ -6,6 +6,7 @@
 //! a pool of any number of files can be mended.
 
 mod contents;
+pub mod findings;
 mod inodes;
 mod mender;
 mod names;
@@ -23,7 +24,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use self::contents::{mend_contents, restore_extents};
 use self::inodes::mend_inodes;
 use self::mender::Mender;
-use self::names::{mend_names, path_of};
+use self::names::mend_names;
 pub use self::problem::{AffectedFile, Problem};
 use self::segments::Segments;
 use self::shards::ShardFiles;
@@ -35,7 +36,6 @@ use crate::disk::DiskId;
 use crate::meta::index::Index;
 use crate::meta::replay::Replayed;
 use crate::store::shard::ShardName;
-use crate::text::escape;
 
 pub struct Mended {
     pub files: Vec<AffectedFile>,
@@ -67,20 +67,5 @@ pub fn mend(site: &Site, index: &dyn Index, replayed: &Replayed) -> Result<Mende
     mend_usage(&mut mender, &mut segments)?;
     mend_counts(&mender)?;
     let strays = segments.save(tables)?;
-    Ok(Mended { files: affected_files(&mender)?, strays, has_new_pool_record })
-}
-
-fn affected_files(mender: &Mender) -> Result<Vec<AffectedFile>> {
-    let mut files = Vec::new();
-    for &(ino, problem) in &mender.problems {
-        let path = path_of(mender, ino)?.map(|path| if path.is_empty() { "/".into() } else { escape(&path) });
-        files.extend(path.map(|path| AffectedFile { path, problem }));
-    }
-    for (directory, names) in &mender.removed {
-        let Some(folder) = path_of(mender, *directory)? else { continue };
-        let path = |name: &Vec<u8>| escape(&[&folder, &b"/"[..], name].concat());
-        files.extend(names.iter().map(|name| AffectedFile { path: path(name), problem: Problem::Removed }));
-    }
-    files.sort_unstable();
-    Ok(files)
+    Ok(Mended { files: findings::record(&mender)?, strays, has_new_pool_record })
 }

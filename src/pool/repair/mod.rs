@@ -3,6 +3,7 @@
 //! The records that are left are replayed into a scratch index and mended there. That index is then
 //! logged as an ordinary checkpoint. The gap stays in the journal until the checkpoint's last
 //! record, so a repair that is cut short leaves a pool that is read-only and can be repaired again.
+//! The list of affected files is logged with the rest, and stays until [`Repair::forget_findings`].
 
 pub mod report;
 
@@ -11,7 +12,7 @@ use std::sync::Arc;
 
 use self::report::RepairReport;
 use super::load::{Loaded, Reservations};
-use super::mend::{Site, mend};
+use super::mend::{Site, findings, mend};
 use super::{Error, OpenOptions, Pool, Result};
 use crate::disk::{DiskId, Lane, SHARD_FOLDER};
 use crate::meta::journal::survey::assemble;
@@ -22,6 +23,7 @@ use crate::text::escape_path;
 
 const READ_ONLY: OpenOptions = OpenOptions { read_only: true, force: false };
 const ONLY_IN_THE_INDEX: &str = "part of the journal is on no disk, but nothing in it is lost";
+const UNREPORTED: &str = "an earlier repair was cut short after it had mended these files";
 
 type Opener<'a> = &'a dyn Fn(OpenOptions) -> Result<Arc<Pool>>;
 
@@ -47,6 +49,10 @@ impl<'a> Repair<'a> {
         let Some((loss, surveys)) = pool.take_loss() else {
             let is_whole = |file: &_| assemble(disks.pool, &history, &sources(disks), *file).is_whole;
             report.cause = (!history.files.iter().all(is_whole)).then(|| ONLY_IN_THE_INDEX.into());
+            report.files = findings::unreported(&pool.meta)?;
+            if report.cause.is_none() && !report.files.is_empty() {
+                report.cause = Some(UNREPORTED.into());
+            }
             return Ok(repair);
         };
         let config = pool.config();
@@ -103,6 +109,14 @@ impl<'a> Repair<'a> {
         }
         self.pool.close()?;
         Ok(RepairReport { repaired: true, ..self.report.clone() })
+    }
+
+    /// Call this only once the owner has the report of [`Repair::carry_out`]. Until then `status` warns, and
+    /// any repair names the same files again.
+    pub fn forget_findings(open: Opener, force: bool) -> Result<()> {
+        let pool = open(OpenOptions { read_only: false, force })?;
+        let forgotten = pool.store.check_writable().and_then(|()| Ok(findings::forget(&pool.meta)?));
+        forgotten.map_err(Error::from).and(pool.close())
     }
 
     fn log_mended(&self, Plan { mended: loaded, strays }: Plan) -> Result<()> {

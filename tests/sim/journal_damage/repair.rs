@@ -253,6 +253,50 @@ fn it_can_be_cut_short_anywhere_and_run_again() {
     }
 }
 
+/// A killed repair may have logged some or all of the mended records. Those then agree with each other, so
+/// the next run finds no fault in their files, and can name them only from the findings that were logged.
+#[test]
+fn when_it_is_killed_and_run_again_it_names_the_files_that_it_had_mended() {
+    let past = Past::new("mirror-2", 2, false);
+    let (mut problems, mut runs_after_the_checkpoint) = (BTreeSet::new(), 0);
+    for page in [2, 6, 7].map(|number| pages(&past.machine)[number].clone()) {
+        let whole = with_a_bad_sector(&past, &page, false);
+        let expected = repair(&whole, &past.config, &home_of(&past, false), true).unwrap().files;
+        problems.extend(expected.iter().map(|file| file.problem));
+        for writes in 0.. {
+            let (machine, home) = (with_a_bad_sector(&past, &page, false), home_of(&past, false));
+            if ends_within(&machine, writes, || drop(repair(&machine, &past.config, &home, true).unwrap())) {
+                break;
+            }
+            let report = repair(&machine, &past.config, &home, true).unwrap();
+            assert_eq!(report.files, expected, "after {writes} writes");
+            runs_after_the_checkpoint += u32::from(!report.loses_changes);
+        }
+    }
+    assert!(problems.contains(&Problem::BytesLost) && problems.contains(&Problem::NameLost), "{problems:?}");
+    assert!(runs_after_the_checkpoint > 0);
+}
+
+#[test]
+fn status_warns_of_mended_files_until_they_have_been_reported() {
+    let past = Past::new("mirror-2", 2, false);
+    let (machine, home) = (with_a_bad_sector(&past, &pages(&past.machine)[6], true), home_of(&past, false));
+    let is_warned_of = || {
+        let pool = open_at_home(&machine, &past.config, home.clone()).unwrap();
+        let warnings = pool.status().warnings;
+        pool.close().unwrap();
+        warnings.iter().any(|warning| warning.contains("a repair was cut short"))
+    };
+    let files = repair(&machine, &past.config, &home, true).unwrap().files;
+    assert!(!files.is_empty() && is_warned_of());
+    assert_eq!(repair(&machine, &past.config, &home, true).unwrap().files, files);
+
+    let host = Host { machine: Arc::new(machine.clone()), home: home.clone() };
+    Repair::forget_findings(&|options| Pool::open_on(&host, &past.config, options), true).unwrap();
+    let report = repair(&machine, &past.config, &home, true).unwrap();
+    assert!(report.cause.is_none() && report.files.is_empty() && !is_warned_of());
+}
+
 #[test]
 fn it_works_on_a_drive_with_no_room_left() {
     let past = Past::new("mirror-2", 2, false);
