@@ -1,0 +1,51 @@
+//! The background threads sleep while the pool is idle, and miss nothing by it.
+
+use std::fs;
+use std::time::Duration;
+
+use crate::common::{Spec, TestPool, have, holds_within, wait_until};
+
+/// The thread `watch` is left out, since any mount on the machine wakes it, and other tests mount all the time.
+const SLEEPERS: [&str; 5] = ["commit", "adopt", "heal", "reshape", "gc"];
+
+/// How often each of the daemon's [`SLEEPERS`] has gone to sleep.
+fn sleeps(pid: u32) -> Vec<String> {
+    let field = |status: &str, key: &str| {
+        status.lines().find_map(|line| Some(line.strip_prefix(key)?.trim().to_owned()))
+    };
+    let threads = fs::read_dir(format!("/proc/{pid}/task")).unwrap();
+    let statuses: Vec<_> =
+        threads.filter_map(|thread| fs::read_to_string(thread.ok()?.path().join("status")).ok()).collect();
+    let sleeps_of = |name: &&str| {
+        let status = statuses.iter().find(|status| field(status, "Name:").as_deref() == Some(name));
+        field(status.expect(name), "voluntary_ctxt_switches:").unwrap()
+    };
+    SLEEPERS.iter().map(sleeps_of).collect()
+}
+
+/// Waits until none of the threads has woken for two seconds.
+fn wait_until_asleep(pid: u32) {
+    wait_until("the background threads sleep", || {
+        let before = sleeps(pid);
+        !holds_within(Duration::from_secs(2), || sleeps(pid) != before)
+    });
+}
+
+#[test]
+fn they_sleep_while_nothing_happens_and_wake_to_commit_what_was_never_synced() {
+    if !have(&["fuse"]) {
+        return;
+    }
+    let pool = TestPool::new(&Spec::reed_solomon(2, 1)).init().mounted();
+    let pid = pool.pid();
+    wait_until_asleep(pid);
+    let journal_bytes =
+        || pool.journal_files(0).iter().filter_map(|file| Some(file.metadata().ok()?.len())).sum::<u64>();
+    let before = journal_bytes();
+    fs::create_dir(pool.path("never synced")).unwrap();
+    wait_until("the change is committed", || journal_bytes() > before);
+    wait_until_asleep(pid);
+    pool.kill();
+    pool.mount();
+    assert!(pool.path("never synced").is_dir());
+}
