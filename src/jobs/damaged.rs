@@ -39,7 +39,7 @@ impl Job for Damaged {
             None => self.in_doubt = Some(segments_in_doubt(pool, meter)?.into_iter()),
             Some(Some(segment)) => {
                 let pacer = |bytes| meter.pace(bytes);
-                self.lost.extend(pool.store.unreadable_in(segment.id, &Reader::default(), &pacer)?);
+                self.lost.extend(pool.store.reading.unreadable_in(segment.id, &Reader::default(), &pacer)?);
             }
             Some(None) => return name_ranges(pool, &self.lost).map(Step::Done),
         }
@@ -49,12 +49,12 @@ impl Job for Damaged {
 
 fn segments_in_doubt(pool: &Pool, meter: &Meter) -> Result<Vec<Arc<Segment>>> {
     let store = &pool.store;
-    store.measure();
+    store.space.measure();
     pool.inspect_disks_to_the_end();
-    let mut in_doubt = store.segments();
+    let mut in_doubt = store.segments.all();
     in_doubt.retain(|segment| {
         let layout = segment.layout();
-        let unsound = layout.nodes_where(|shard| store.is_lost(&layout, shard));
+        let unsound = layout.nodes_where(|shard| store.repair.health.is_lost(&layout, shard));
         layout.record.unreadable || !layout.code.decodable(unsound)
     });
     for segment in &in_doubt {

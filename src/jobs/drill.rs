@@ -57,7 +57,7 @@ impl Job for Drill<'_> {
         let Some(cases) = &mut self.cases else {
             let cases = list_cases(pool, self.lose)?;
             // Without a commit, the latest writes would be read from memory.
-            let _ = pool.store.commit();
+            let _ = pool.store.writing.commit();
             let live_bytes = pool.meta.read(|view| view.totals())?.live_bytes;
             meter.add_work(live_bytes.saturating_mul(cases.len() as u64));
             self.cases = Some(cases);
@@ -69,9 +69,11 @@ impl Job for Drill<'_> {
         };
         match trial.unread.next() {
             Some(segment) => {
-                trial
-                    .lost
-                    .extend(pool.store.unreadable_in(segment.id, &trial.reader, &|bytes| meter.pace(bytes))?);
+                trial.lost.extend(
+                    pool.store
+                        .reading
+                        .unreadable_in(segment.id, &trial.reader, &|bytes| meter.pace(bytes))?,
+                );
                 self.trial = Some(trial);
             }
             None => self.reports.push(trial.report(pool)?),
@@ -82,7 +84,7 @@ impl Job for Drill<'_> {
 
 impl Trial {
     fn begin(pool: &Pool, Case { names, disks }: Case) -> Self {
-        let (reader, unread) = (Reader::without(disks), pool.store.segments().into_iter());
+        let (reader, unread) = (Reader::without(disks), pool.store.segments.all().into_iter());
         Self { names, reader, began: Instant::now(), unread, lost: Vec::new() }
     }
 
@@ -100,7 +102,7 @@ impl Trial {
 }
 
 fn list_cases(pool: &Pool, lose: &[String]) -> Result<VecDeque<Case>> {
-    let record = &pool.store.shape().record;
+    let record = &pool.store.segments.shape().record;
     let in_cloud = |name: &str| -> Vec<_> {
         record.disks.iter().filter(|disk| disk.cloud == name).map(|disk| disk.id).collect()
     };

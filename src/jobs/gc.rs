@@ -1,5 +1,6 @@
 //! When to win back room, and how much work that is worth. The store does the moving and deleting.
 
+use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use super::job::{AtRest, Job, Step, Tally};
@@ -8,7 +9,7 @@ use super::progress::Progress;
 use super::report::GcReport;
 use super::runner::Runner;
 use crate::pool::{Pool, Result};
-use crate::store::{Claim, Thrift};
+use crate::store::{Claim, Reclaimed, Stretch, Thrift, Victim};
 
 pub const NAME: &str = "gc";
 
@@ -24,34 +25,28 @@ const ON_REQUEST: Thrift = Thrift { dead_percent: 5, idle: Duration::ZERO };
 
 /// Puts scattered files in sequence, wins back nearly all dead room, and cuts the journal down.
 pub fn gc(runner: &Runner, progress: &Progress) -> Result<GcReport> {
-    let gc = Gc {
-        stage: Stage::Begin,
-        stored_before: 0,
-        defragmented_bytes: 0,
-        bytes_waiting: 0,
-        report: GcReport::default(),
-    };
-    runner.run(gc, Some(progress))
+    runner.run(Gc::default(), Some(progress))
 }
 
 /// Wins back the room that is cheap to win. Returns how long the search for victims took.
 pub fn collect_in_background(runner: &Runner) -> Result<Duration> {
-    runner.run(Collect, None)
+    runner.run(Collect::default(), None)
 }
 
+#[derive(Default)]
 struct Gc {
     stage: Stage,
     stored_before: u64,
     defragmented_bytes: u64,
-    bytes_waiting: u64,
-    report: GcReport,
+    reclaimed: Reclaimed,
 }
 
+#[derive(Default)]
 enum Stage {
+    #[default]
     Begin,
-    Defragment,
-    Reclaim,
-    Checkpoint,
+    Defragment(VecDeque<Stretch>),
+    Reclaim(VecDeque<Victim>),
 }
 
 impl Job for Gc {
@@ -62,52 +57,63 @@ impl Job for Gc {
     }
 
     fn step(&mut self, pool: &Pool, meter: &Meter) -> Result<Step<GcReport>> {
+        // The owner is waiting for the room, so this job never rests.
         let (store, pacer) = (&pool.store, |bytes| meter.advance(bytes));
-        self.stage = match self.stage {
+        match &mut self.stage {
             Stage::Begin => {
-                store.check_writable()?;
+                store.writability.check()?;
                 pool.fs.reap_orphans()?;
-                store.commit()?;
-                store.settle();
+                store.writing.commit()?;
+                store.space.settle();
                 self.stored_before = pool.stored_bytes();
-                Stage::Defragment
-            }
-            Stage::Defragment => {
-                let scattered = store.find_scattered(&pacer)?;
+                let scattered = store.moving.find_scattered(&pacer)?;
                 meter.add_work(scattered.iter().map(|stretch| stretch.bytes).sum());
-                self.defragmented_bytes = store.defragment(scattered, &pacer)?;
-                store.commit()?;
-                Stage::Reclaim
+                self.stage = Stage::Defragment(scattered);
             }
-            Stage::Reclaim => {
-                let victims = store.find_victims(ON_REQUEST)?;
+            Stage::Defragment(scattered) if !scattered.is_empty() => {
+                self.defragmented_bytes += store.moving.defragment_round(scattered, &pacer)?;
+            }
+            Stage::Defragment(_) => {
+                store.writing.commit()?;
+                let victims = store.moving.find_victims(ON_REQUEST)?;
                 meter.add_work(victims.iter().map(|victim| victim.live_bytes).sum());
-                let reclaimed = store.reclaim(victims, || false, &pacer)?;
-                self.bytes_waiting = reclaimed.bytes_waiting;
-                self.report = GcReport {
-                    segments_deleted: reclaimed.segments,
-                    bytes_moved: self.defragmented_bytes + reclaimed.bytes_moved,
-                    bytes_freed: 0,
-                    segments_waiting: reclaimed.segments_waiting,
-                };
-                Stage::Checkpoint
+                self.stage = Stage::Reclaim(victims);
             }
-            Stage::Checkpoint => {
-                pool.checkpoint()?;
-                store.settle();
-                if self.defragmented_bytes > 0 {
-                    // The deleted keys of the old pieces lie among the new ones, and would slow every read.
-                    pool.meta.compact_index(self.defragmented_bytes);
-                }
-                self.report.bytes_freed = self.stored_before.saturating_sub(pool.stored_bytes());
-                return Ok(Step::ending(self.report.clone(), self.bytes_waiting));
+            Stage::Reclaim(victims) if !victims.is_empty() => {
+                store.moving.reclaim_round(&store.repair.maintain(), victims, &mut self.reclaimed, &pacer)?;
             }
-        };
+            Stage::Reclaim(_) => return Ok(Step::ending(self.finish(pool)?, self.reclaimed.bytes_waiting)),
+        }
         Ok(Step::Continue)
     }
 }
 
-struct Collect;
+impl Gc {
+    fn finish(&self, pool: &Pool) -> Result<GcReport> {
+        pool.checkpoint()?;
+        pool.store.space.settle();
+        if self.defragmented_bytes > 0 {
+            // The deleted keys of the old pieces lie among the new ones, and would slow every read.
+            pool.meta.compact_index(self.defragmented_bytes);
+        }
+        Ok(GcReport {
+            segments_deleted: self.reclaimed.segments,
+            bytes_moved: self.defragmented_bytes + self.reclaimed.bytes_moved,
+            bytes_freed: self.stored_before.saturating_sub(pool.stored_bytes()),
+            segments_waiting: self.reclaimed.segments_waiting,
+        })
+    }
+}
+
+#[derive(Default)]
+struct Collect {
+    /// The segments that are left to empty. None before the first step has looked for them.
+    victims: Option<VecDeque<Victim>>,
+    /// Room is so short that the job takes more victims, and does not rest for users.
+    is_tight: bool,
+    search_time: Duration,
+    reclaimed: Reclaimed,
+}
 
 impl Job for Collect {
     type Report = Duration;
@@ -117,17 +123,34 @@ impl Job for Collect {
     }
 
     fn step(&mut self, pool: &Pool, meter: &Meter) -> Result<Step<Duration>> {
+        let store = &pool.store;
+        match &mut self.victims {
+            None => self.search(pool, meter)?,
+            Some(victims) if victims.is_empty() => {
+                return Ok(Step::ending(self.search_time, self.reclaimed.bytes_waiting));
+            }
+            Some(victims) => {
+                let pacer = |bytes| if self.is_tight { meter.advance(bytes) } else { meter.pace(bytes) };
+                store.moving.reclaim_round(&store.repair.maintain(), victims, &mut self.reclaimed, &pacer)?;
+            }
+        }
+        Ok(Step::Continue)
+    }
+}
+
+impl Collect {
+    fn search(&mut self, pool: &Pool, meter: &Meter) -> Result<()> {
         let (store, began) = (&pool.store, Instant::now());
         let live_bytes = pool.meta.read(|view| view.totals())?.live_bytes;
-        let is_tight = store.available(Claim::FileBytes) < store.reclaimable(live_bytes) / 4;
-        let mut victims = store.find_victims(if is_tight { WHEN_TIGHT } else { AT_LEISURE })?;
-        let search_time = began.elapsed();
+        self.is_tight = store.space.available(Claim::FileBytes) < store.space.reclaimable(live_bytes) / 4;
+        let mut victims = store.moving.find_victims(if self.is_tight { WHEN_TIGHT } else { AT_LEISURE })?;
+        self.search_time = began.elapsed();
         // A reshape may be about to move the live bytes anyway.
-        if !is_tight && store.shape().record.reshaping {
+        if !self.is_tight && store.segments.shape().record.reshaping {
             victims.retain(|victim| victim.live_bytes == 0);
         }
         meter.add_work(victims.iter().map(|victim| victim.live_bytes).sum());
-        let pacer = |bytes| if is_tight { meter.advance(bytes) } else { meter.pace(bytes) };
-        Ok(Step::ending(search_time, store.reclaim(victims, || false, &pacer)?.bytes_waiting))
+        self.victims = Some(victims);
+        Ok(())
     }
 }

@@ -18,7 +18,7 @@ pub const NAME: &str = "heal";
 pub const AT_REST: AtRest = AtRest {
     name: NAME,
     tally: |pool, waiting| {
-        let has_unhealed = || pool.store.assess().is_ok_and(|found| found.unhealed_bytes > 0);
+        let has_unhealed = || pool.store.repair.health.assess().is_ok_and(|found| found.unhealed_bytes > 0);
         waiting.filter(|_| has_unhealed()).map(|total_bytes| Tally { done_bytes: 0, total_bytes })
     },
 };
@@ -49,8 +49,8 @@ impl Job for Heal {
 
     fn wind_up(&mut self, pool: &Pool) -> Result<()> {
         if self.ailing.take().is_some() {
-            pool.store.commit()?;
-            pool.store.settle();
+            pool.store.writing.commit()?;
+            pool.store.space.settle();
         }
         Ok(())
     }
@@ -63,20 +63,20 @@ impl Heal {
 
     fn find_ailing(&mut self, pool: &Pool, meter: &Meter) -> Result<Step<HealReport>> {
         let store = &pool.store;
-        if let Err(error) = store.check_writable() {
+        if let Err(error) = store.writability.check() {
             // That data is unreadable matters more to the owner than that the pool is read-only.
-            return match store.assess()?.unreadable.len() as u64 {
+            return match store.repair.health.assess()?.unreadable.len() as u64 {
                 0 => Err(error.into()),
                 unreadable_segments => {
                     Ok(Step::Done(HealReport { unreadable_segments, ..HealReport::default() }))
                 }
             };
         }
-        store.commit()?;
-        let (shape, room) = (store.shape(), store.room());
+        store.writing.commit()?;
+        let (shape, room) = (store.segments.shape(), store.space.room());
         let arranger = Arranger { shape: &shape, room: &room, given_up: &self.given_up };
         let mut ailing = Vec::new();
-        for segment in store.segments() {
+        for segment in store.segments.all() {
             let layout = segment.layout();
             let Some(arrangement) = arranger.for_repair(&layout).filter(|_| layout.data_bytes() > 0) else {
                 continue;
@@ -88,7 +88,9 @@ impl Heal {
                 self.report.shards_waiting += arrangement.waiting;
             }
         }
-        ailing.sort_by_cached_key(|segment| store.margin_of(&segment.layout()).unwrap_or(usize::MAX));
+        ailing.sort_by_cached_key(|segment| {
+            store.repair.health.margin_of(&segment.layout()).unwrap_or(usize::MAX)
+        });
         self.ailing = Some(ailing.into_iter());
         self.had_all_disks = shape.record.disks.iter().all(|disk| room.disks.contains_key(&disk.id));
         Ok(Step::Continue)
@@ -96,7 +98,7 @@ impl Heal {
 
     fn finish(&mut self, pool: &Pool) -> Result<Step<HealReport>> {
         self.wind_up(pool)?;
-        let (found, mut report) = (pool.store.assess()?, std::mem::take(&mut self.report));
+        let (found, mut report) = (pool.store.repair.health.assess()?, std::mem::take(&mut self.report));
         report.unreadable_segments = found.unreadable.len() as u64;
         report.read_per_byte_rebuilt = report.bytes_read as f64 / report.bytes_rebuilt.max(1) as f64;
         // Shards that wait for an absent disk need no line in the status: that disk's state tells.
@@ -114,46 +116,48 @@ pub fn heal_segment(
     report: &mut HealReport,
 ) -> Result<()> {
     let (store, pacer) = (&pool.store, |bytes| meter.pace(bytes));
-    let _alone = store.maintenance.lock();
+    let maintenance = store.repair.maintain();
     // The wait for the lock may have been long.
     meter.advance(0)?;
-    store.check_writable()?;
-    store.close_segment(segment)?;
-    let Some(segment) = store.segment(segment.id) else { return Ok(()) };
-    if store.retire_if_dead(&segment)? {
-        return Ok(store.commit()?);
+    store.writability.check()?;
+    store.writing.close_segment(segment)?;
+    let Some(segment) = store.segments.get(segment.id) else { return Ok(()) };
+    if maintenance.retire_if_dead(&segment)? {
+        return Ok(store.writing.commit()?);
     }
-    store.measure();
-    let (shape, room, layout) = (store.shape(), store.room(), segment.layout());
+    store.space.measure();
+    let (shape, room, layout) = (store.segments.shape(), store.space.room(), segment.layout());
     let arranger = Arranger { shape: &shape, room: &room, given_up };
     let Some(arrangement) = arranger.for_repair(&layout) else { return Ok(()) };
     report.shards_waiting += arrangement.waiting;
     let builds = |node: usize| matches!(arrangement.fates[node], Fate::Build { .. });
-    let replaces_sound_shard = crate::code::members(store.present_nodes(&layout))
+    let replaces_sound_shard = crate::code::members(store.repair.health.present_nodes(&layout))
         .any(|node| builds(node) && layout.record.shards[node].is_some_and(|shard| !shard.damaged));
-    match store.rebuild(&segment, &layout.code, &arrangement.fates, replaces_sound_shard, &pacer) {
+    match maintenance.rebuild(&segment, &layout.code, &arrangement.fates, replaces_sound_shard, &pacer) {
         Ok(rebuilt) => {
             report.shards_rebuilt += rebuilt.shards;
             report.bytes_read += rebuilt.bytes_read;
             report.bytes_rebuilt += rebuilt.bytes_written;
             if layout.record.unreadable {
-                let lost = store.unreadable_in(segment.id, &Reader::default(), &|_| pacer(0))?;
-                store.set_unreadable(&segment, !lost.is_empty());
+                let lost = store.reading.unreadable_in(segment.id, &Reader::default(), &|_| pacer(0))?;
+                store.segments.set_unreadable(&segment, !lost.is_empty());
             }
             // Until a commit, the shards that were replaced still take room.
             if layout.shards().any(|(_, shard)| shard.held_bytes > 0 && !layout.is_sound(shard)) {
-                store.commit()?;
+                store.writing.commit()?;
             }
         }
         // Some stripe is beyond repair. What can be read is moved to safety; the rest stays, in
         // case the shards come back.
         Err(store::Error::Unreadable { bad_blocks }) if bad_blocks || meter.is_asked_for() => {
             let live_bytes = pool.meta.read(|view| view.usage(segment.id))?.live;
-            if live_bytes <= store.available(Claim::Relocation) && store.is_worth_copying(&segment.layout()) {
-                store.relocate(std::slice::from_ref(&segment), false, &|_| pacer(0))?;
+            if live_bytes <= store.space.available(Claim::Relocation)
+                && store.repair.is_worth_copying(&segment.layout())
+            {
+                store.moving.relocate(&maintenance, std::slice::from_ref(&segment), false, &|_| pacer(0))?;
             }
-            if !store.retire_if_dead(&segment)? && bad_blocks {
-                store.set_unreadable(&segment, true);
+            if !maintenance.retire_if_dead(&segment)? && bad_blocks {
+                store.segments.set_unreadable(&segment, true);
             }
         }
         Err(store::Error::Unreadable { .. }) => {}

@@ -65,7 +65,7 @@ pub struct AtRest {
 
 /// Why bytes cannot be moved or rebuilt now, with the remedy.
 pub fn obstacle(pool: &Pool) -> String {
-    let shape = pool.store.shape();
+    let shape = pool.store.segments.shape();
     let paths = pool.disk_paths(&shape.record);
     let away =
         shape.record.disks.iter().filter(|disk| !disk.draining && pool.disks.online_link(disk.id).is_none());
@@ -73,7 +73,7 @@ pub fn obstacle(pool: &Pool) -> String {
     if !away.is_empty() {
         let disks = away.join(", ");
         format!("a copy made without {disks} would survive fewer losses; bring that back, or replace it")
-    } else if pool.store.assess().is_ok_and(|found| !found.unreadable.is_empty()) {
+    } else if pool.store.repair.health.assess().is_ok_and(|found| !found.unreadable.is_empty()) {
         "some data is unreadable; `stratusfs damaged` names the files to restore or delete".into()
     } else {
         "a disk has no room for the copies; delete files, or add disks".into()

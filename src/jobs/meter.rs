@@ -51,7 +51,7 @@ impl<'a> Meter<'a> {
 
     /// Like [`Meter::advance`], but first rests if programs are using the pool, to leave them the disks.
     pub fn pace(&self, bytes: u64) -> store::Result<()> {
-        if self.store.is_in_use() {
+        if self.store.activity.is_in_use() {
             thread::sleep((self.working_since.get().elapsed() * REST_FACTOR).min(LONGEST_REST));
         }
         self.working_since.set(Instant::now());

@@ -103,7 +103,7 @@ impl Job for Restore<'_> {
 impl Restore<'_> {
     /// A draining disk may hold the only copy of what cannot be read, so it stays while anything cannot.
     fn should_drain(&self, pool: &Pool, healed: &HealReport) -> bool {
-        let is_draining = || pool.store.shape().record.disks.iter().any(|disk| disk.draining);
+        let is_draining = || pool.store.segments.shape().record.disks.iter().any(|disk| disk.draining);
         healed.unreadable_segments == 0
             && (self.replacement.is_some() || healed.shards_waiting == 0 && is_draining())
     }
@@ -114,8 +114,10 @@ impl Restore<'_> {
             (None, Error::Refused(_)) => Ok(()),
             (_, stopped @ Error::Store(store::Error::Cancelled)) => Err(stopped),
             // Some other change has to wait, and the old disk is released only at the end of that change.
-            (Some(Replacement { old, old_path, warnings }), error) if pool.store.stored_on(*old) == 0 => {
-                pool.store.commit()?;
+            (Some(Replacement { old, old_path, warnings }), error)
+                if pool.store.segments.stored_on(*old) == 0 =>
+            {
+                pool.store.writing.commit()?;
                 warnings.push(format!(
                     "{} holds nothing any more, but is listed as draining until another change ends: {error}",
                     escape_path(old_path)

@@ -69,10 +69,12 @@ impl Job for Scrub {
                     self.stage = Stage::Segments(self.choose_segments(pool, meter)?.into_iter());
                 }
             },
-            Stage::Segments(segments) => match segments.find(|next| pool.store.segment(next.id).is_some()) {
-                Some(segment) => self.scrub_segment(pool, &segment, meter)?,
-                None => return self.finish(pool).map(Step::Done),
-            },
+            Stage::Segments(segments) => {
+                match segments.find(|next| pool.store.segments.get(next.id).is_some()) {
+                    Some(segment) => self.scrub_segment(pool, &segment, meter)?,
+                    None => return self.finish(pool).map(Step::Done),
+                }
+            }
         }
         Ok(Step::Continue)
     }
@@ -83,9 +85,9 @@ impl Scrub {
     fn begin(&mut self, pool: &Pool) -> Result<()> {
         pool.disks.measure(pool.disks.timeout);
         pool.inspect_all_disks();
-        self.report.read_only = pool.store.check_writable().is_err();
+        self.report.read_only = pool.store.writability.check().is_err();
         if !self.report.read_only {
-            pool.store.commit()?;
+            pool.store.writing.commit()?;
         }
         let to_compare = self.report.read_only.then(|| disks_with_whole_journal(pool));
         let files: Vec<_> =
@@ -105,7 +107,7 @@ impl Scrub {
 
     fn choose_segments(&mut self, pool: &Pool, meter: &Meter) -> Result<Vec<Arc<Segment>>> {
         self.record = pool.scrub_record()?;
-        let (record, report, mut segments) = (&mut self.record, &mut self.report, pool.store.segments());
+        let (record, report, mut segments) = (&mut self.record, &mut self.report, pool.store.segments.all());
         let size = |segment: &Arc<Segment>| present_bytes(pool, &segment.layout());
         let all_bytes: u64 = segments.iter().map(size).sum();
         let is_whole_run = self.share >= 1.0;
@@ -133,7 +135,7 @@ impl Scrub {
 
     fn scrub_segment(&mut self, pool: &Pool, segment: &Segment, meter: &Meter) -> Result<()> {
         let (store, report) = (&pool.store, &mut self.report);
-        store.verify(&segment.layout(), &|bytes| meter.pace(bytes))?;
+        store.repair.verify(&segment.layout(), &|bytes| meter.pace(bytes))?;
         let layout = segment.layout();
         let damaged = damaged_shards(pool, &layout);
         report.bytes_verified += present_bytes(pool, &layout);
@@ -141,11 +143,12 @@ impl Scrub {
         if !report.read_only && (damaged > 0 || layout.record.unreadable) {
             meter.add_work(damaged * layout.shard_bytes());
             heal_segment(pool, segment, meter, &BTreeSet::new(), &mut HealReport::default())?;
-            let left = store.segment(segment.id).map_or(0, |healed| damaged_shards(pool, &healed.layout()));
+            let left =
+                store.segments.get(segment.id).map_or(0, |healed| damaged_shards(pool, &healed.layout()));
             report.repaired_shards += damaged.saturating_sub(left);
         } else if damaged > 0 {
             // Reading the files' bytes marks the segment if the damage is beyond repair.
-            store.unreadable_in(segment.id, &Reader::default(), &|_| meter.pace(0))?;
+            store.reading.unreadable_in(segment.id, &Reader::default(), &|_| meter.pace(0))?;
         }
         self.record.next_segment = segment.id.saturating_add(1);
         self.save_record(pool)
@@ -166,19 +169,19 @@ impl Scrub {
             self.save_record(pool)?;
         }
         if !self.report.read_only {
-            pool.store.commit()?;
+            pool.store.writing.commit()?;
             // A disk whose journal could not be repaired in place has dropped out, and gets a new copy.
             pool.adopt_disks();
-            pool.store.commit()?;
+            pool.store.writing.commit()?;
         }
-        self.report.unreadable_segments = pool.store.assess()?.unreadable.len() as u64;
+        self.report.unreadable_segments = pool.store.repair.health.assess()?.unreadable.len() as u64;
         Ok(std::mem::take(&mut self.report))
     }
 }
 
 /// The bytes of those shards of a segment that are here to be read.
 fn present_bytes(pool: &Pool, layout: &Layout) -> u64 {
-    layout.shard_bytes() * u64::from(pool.store.present_nodes(layout).count_ones())
+    layout.shard_bytes() * u64::from(pool.store.repair.health.present_nodes(layout).count_ones())
 }
 
 /// Counts the unsound shards on disks that are online.

@@ -63,9 +63,9 @@ impl Simulation {
         };
         log::info!("drives {half:?} prevail");
         // A half that can write may still lack old shards, if the pool has or had disks to spare.
-        let shape = pool.store.shape();
+        let shape = pool.store.segments.shape();
         let placed = shape.place(|_| (0, 0));
-        let has_strays = (pool.store.segments().iter())
+        let has_strays = (pool.store.segments.all().iter())
             .any(|segment| segment.layout().shards().any(|(node, shard)| shard.disk != placed[node]));
         let may_lack_shards = disks.iter().any(|disk| disk.state != DiskState::Online)
             && (bays.len() > shape.code.nodes() || has_strays);
@@ -89,7 +89,7 @@ impl Simulation {
         self.mount_only(half);
         let pool = self.open(OpenOptions { read_only: false, force: true }).expect("half of the disks mount");
         self.mounted = Some(pool.clone());
-        let is_writable = pool.store.check_writable().is_ok();
+        let is_writable = pool.store.writability.check().is_ok();
         if is_writable {
             (0..self.rng.u8(..12)).for_each(|_| self.operate());
         }

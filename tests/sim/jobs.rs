@@ -78,7 +78,7 @@ impl Simulation {
             self.attempt(&write, self.may_be_full());
         }
         let pool = self.pool();
-        let scattered = || pool.store.find_scattered(&|_| Ok(())).map_or(0, |found| found.len());
+        let scattered = || pool.store.moving.find_scattered(&|_| Ok(())).map_or(0, |found| found.len());
         let before = scattered();
         self.keeping_protection(|this| this.judge("gc", jobs::gc(&Runner::new(&pool), &Progress::default())));
         if scattered() < before {

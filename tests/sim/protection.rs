@@ -63,7 +63,7 @@ impl Simulation {
         let margins = |&(ino, at): &(Ino, u64)| {
             let extent =
                 self.pool().meta.read(|view| view.extents_in(ino, at..at + 1)).unwrap().pop()?.extent;
-            let layout = store.segment(extent.segment).unwrap().layout();
+            let layout = store.segments.get(extent.segment).unwrap().layout();
             let end = layout.stripe_at(extent.offset)?.shard_end();
             let hardware = self.machine.lock();
             let lacks = layout.shards().filter(|(_, shard)| {

@@ -67,18 +67,19 @@ impl Simulation {
             // A disk may have to wait for the ones that it copies its journal from.
             (0..2).for_each(|_| self.tick());
             // The first write to a file with a corrupt inode faults its drive, which is then tried again.
-            let _ = pool.store.commit();
+            let _ = pool.store.writing.commit();
             self.tick();
             for disk in pool.status().disks.iter().filter(|disk| disk.state == DiskState::Offline) {
                 let _ = pool.online(Path::new(&disk.path));
             }
             self.check_invariants();
-            let Err(error) = pool.store.check_writable() else { return };
+            let Err(error) = pool.store.writability.check() else { return };
             // Another mount is needed only if this one was of stale disks, or has lost half for good.
             let is_half_lost = !self.is_storm && !self.must_be_writable() && self.home.witness().is_none();
-            let is_excused = !is_last_try && !pool.store.has_epoch() && (self.is_storm || is_half_lost);
+            let is_excused =
+                !is_last_try && !pool.store.writability.has_epoch() && (self.is_storm || is_half_lost);
             // A disk that is being replaced still counts, so its successor's death can leave a minority.
-            let disks = &pool.store.shape().record.disks;
+            let disks = &pool.store.segments.shape().record.disks;
             let is_minority = 2 * disks.iter().filter_map(|disk| self.bay_of(disk.id)).count() < disks.len();
             let is_excused = is_excused || is_minority && !is_last_try;
             assert!(is_excused, "all drives are back, yet {error}: {:#?}", pool.status().disks);
@@ -112,14 +113,14 @@ impl Simulation {
     /// Each drive has its label, the same journal, and exactly the shards that files point into.
     fn audit_drives(&self) {
         let store = &self.pool().store;
-        let layouts: Vec<_> = store.segments().iter().map(|segment| segment.layout()).collect();
+        let layouts: Vec<_> = store.segments.all().iter().map(|segment| segment.layout()).collect();
         for layout in &layouts {
             let is_live = self.pool().meta.read(|view| view.is_referenced(layout.id)).unwrap();
             assert!(is_live, "the dead segment {:x} is left", layout.id);
         }
         let files = self.pool().meta.with_journal(|journal| journal.history.files.clone());
         let mut journals = BTreeSet::new();
-        for disk in &store.shape().record.disks {
+        for disk in &store.segments.shape().record.disks {
             let (bay, folder) = (self.bay_of(disk.id).unwrap(), label::folder_name(self.pool_id, disk.id));
             let drive = &self.machine.lock().bays[bay].drive;
             let bytes = |file: &str| drive.bytes(&format!("{folder}/{file}")).unwrap();

@@ -196,9 +196,9 @@ impl Simulation {
 
     pub fn must_be_writable(&self) -> bool {
         let (pool, is_sound) = (self.pool(), |bay: &usize| !self.hurt.contains(bay));
-        let disks = &pool.store.shape().record.disks;
+        let disks = &pool.store.segments.shape().record.disks;
         let sound = disks.iter().filter_map(|disk| self.bay_of(disk.id)).filter(is_sound).count();
-        let half_is_enough = pool.store.has_epoch() || self.home.witness().is_some();
+        let half_is_enough = pool.store.writability.has_epoch() || self.home.witness().is_some();
         !self.is_storm && 2 * sound + usize::from(half_is_enough) > disks.len()
     }
 
@@ -219,10 +219,10 @@ impl Simulation {
     pub fn check_invariants(&mut self) {
         self.remember_commits();
         let Some(pool) = self.mounted.clone() else { return };
-        if pool.store.has_epoch() && !std::mem::replace(&mut self.has_been_writable, true) {
+        if pool.store.writability.has_epoch() && !std::mem::replace(&mut self.has_been_writable, true) {
             self.remember_sync();
         }
-        for layout in pool.store.segments().iter().map(|segment| segment.layout()) {
+        for layout in pool.store.segments.all().iter().map(|segment| segment.layout()) {
             let disks: BTreeSet<_> = layout.shards().map(|(_, shard)| shard.disk).collect();
             assert_eq!(disks.len(), layout.shards().count(), "two nodes share a disk: {:?}", layout.record);
         }
@@ -231,7 +231,7 @@ impl Simulation {
     /// A read-only mount of stale disks does refuse newer ones.
     pub fn check_no_fork_is_claimed(&self) {
         let pool = self.pool();
-        if !self.is_storm || pool.store.has_epoch() {
+        if !self.is_storm || pool.store.writability.has_epoch() {
             let disks = pool.status().disks;
             let forked =
                 disks.iter().find(|disk| disk.detail.as_ref().is_some_and(|why| why.contains("forked")));
@@ -245,7 +245,7 @@ impl Simulation {
             return;
         }
         let pool = self.pool();
-        for disk in pool.store.shape().record.disks.iter().filter(|disk| !disk.offline) {
+        for disk in pool.store.segments.shape().record.disks.iter().filter(|disk| !disk.offline) {
             let Some(bay) = self.bay_of(disk.id) else { continue };
             let answers = self.answered_at_mount.contains(&bay);
             let is_in_use = pool.disks.online_link(disk.id).is_some();
@@ -298,7 +298,7 @@ impl Simulation {
         let outcome = pool.fs.sync();
         log::info!("sync: {outcome:?}");
         match &outcome {
-            Ok(()) if pool.store.has_epoch() => self.remember_sync(),
+            Ok(()) if pool.store.writability.has_epoch() => self.remember_sync(),
             Ok(()) => {}
             Err(error) => assert!(!self.must_be_writable(), "a sync failed: {error}"),
         }
@@ -314,7 +314,7 @@ impl Simulation {
         self.check_no_fork_is_claimed();
         if chance(&mut self.rng, 70) {
             pool.inspect_disks();
-            let _ = pool.store.commit();
+            let _ = pool.store.writing.commit();
         }
     }
 
@@ -323,7 +323,7 @@ impl Simulation {
         self.compare();
         self.note("unmount");
         match pool.close() {
-            Ok(()) if pool.store.has_epoch() => self.remember_sync(),
+            Ok(()) if pool.store.writability.has_epoch() => self.remember_sync(),
             Ok(()) => {}
             Err(error) => assert!(!must_succeed, "an unmount failed: {error}"),
         }
@@ -382,7 +382,7 @@ impl Simulation {
         }
         self.mount_with(OpenOptions::default());
         if let Some(pool) = self.mounted.as_ref().filter(|_| self.must_be_writable()) {
-            pool.store.check_writable().expect("enough disks are here");
+            pool.store.writability.check().expect("enough disks are here");
         }
     }
 
@@ -397,13 +397,13 @@ impl Simulation {
             |(number, bay): (usize, &Bay)| (bay.is_mounted && bay.failing.is_none()).then_some(number);
         self.answered_at_mount = self.machine.lock().bays.iter().enumerate().filter_map(answers).collect();
         let opened = self.open(options);
-        log::info!("mount {options:?}: {:?}", opened.as_ref().map(|pool| pool.store.check_writable()));
+        log::info!("mount {options:?}: {:?}", opened.as_ref().map(|pool| pool.store.writability.check()));
         self.remember_commits();
         let pool = match opened {
             Err(_) if self.is_storm => return,
             opened => opened.expect("the pool mounts"),
         };
-        let oldest = if self.is_storm && !pool.store.has_epoch() { 0 } else { self.synced };
+        let oldest = if self.is_storm && !pool.store.writability.has_epoch() { 0 } else { self.synced };
         let mut differences = Vec::new();
         let found = (oldest..self.history.len()).rev().find(|commit| {
             self.history[*commit].close_all();

@@ -94,7 +94,7 @@ impl Simulation {
         let report = report.unwrap_or_else(|error| panic!("one bad sector costs the pool: {error}"));
         assert!(report.lost_commits <= 1, "one bad sector costs {} commits", report.lost_commits);
         let pool = self.open_copy(&machine, OpenOptions { read_only: false, force: true }).unwrap();
-        pool.store.check_writable().expect("a repaired pool is writable");
+        pool.store.writability.check().expect("a repaired pool is writable");
         if report.loses_changes {
             self.note("a repair gives up a commit");
         } else {

@@ -35,7 +35,7 @@ impl Duty for Collecting {
 
     fn turn(&mut self, runner: &Runner) -> Option<Instant> {
         let pool = runner.pool();
-        pool.store.check_writable().ok()?;
+        pool.store.writability.check().ok()?;
         // Files that were deleted while the pool took no writes are freed only now.
         let has_orphans_left = pool.fs.reap_orphans().is_err();
         let state = Some((pool.meta.summary().head, pool.disks.changes()));

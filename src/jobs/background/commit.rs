@@ -23,28 +23,28 @@ impl Duty for Committing {
     }
 
     fn urgent_event<'a>(&self, runner: &'a Runner) -> Option<&'a Event> {
-        Some(runner.pool().store.commit_wanted())
+        Some(&runner.pool().store.segments.commit_wanted)
     }
 
     fn turn(&mut self, runner: &Runner) -> Option<Instant> {
         let (store, meta) = (&runner.pool().store, &runner.pool().meta);
         let (journal, now) = (meta.summary(), Instant::now());
-        let have_disks_changed = journal.epoch_due || journal.members != store.members();
-        let is_pressing = have_disks_changed || journal.checkpoint_due || store.is_buffer_full();
-        if !store.has_epoch() || !is_pressing && !store.has_uncommitted() {
+        let have_disks_changed = journal.epoch_due || journal.members != store.writability.members();
+        let is_pressing = have_disks_changed || journal.checkpoint_due || store.writing.is_buffer_full();
+        if !store.writability.has_epoch() || !is_pressing && !store.writing.has_uncommitted() {
             self.due_at = None;
             return None;
         }
         // The first change may have been made a whole delay before this turn.
         let due_at = *self.due_at.get_or_insert(now + (COMMIT_AFTER - DELAY));
-        let may_succeed = || !self.trouble.is_present() || store.check_writable().is_ok();
+        let may_succeed = || !self.trouble.is_present() || store.writability.check().is_ok();
         if now < due_at && !(is_pressing && may_succeed()) {
             return Some(due_at);
         }
         self.due_at = Some(now + COMMIT_AFTER);
-        self.trouble.note("changes cannot be committed", &store.commit().map_err(Into::into));
+        self.trouble.note("changes cannot be committed", &store.writing.commit().map_err(Into::into));
         let has_more =
-            !self.trouble.is_present() && (store.is_buffer_full() || meta.summary().checkpoint_due);
+            !self.trouble.is_present() && (store.writing.is_buffer_full() || meta.summary().checkpoint_due);
         Some(Instant::now() + if has_more { Duration::ZERO } else { DELAY })
     }
 }

@@ -75,7 +75,7 @@ impl Duty for Tidying {
         let (pool, now) = (runner.pool(), Instant::now());
         let links = pool.disks.sound_links();
         links.iter().for_each(|link| _ = link.is_hung(Lane::Read) || link.is_hung(Lane::Sync));
-        pool.fs.reader.prefetcher.drop_unused();
+        pool.fs.reader.drop_unused();
         release_idle_memory();
 
         let bytes_read = links.iter().map(|link| link.counters.bytes_read.load(Relaxed)).sum();

@@ -20,7 +20,7 @@ use super::runner::Runner;
 /// The threads end when the runner is closed.
 pub fn start_background(runner: &Arc<Runner>) {
     let store = &runner.pool().store;
-    store.note_mounted();
+    store.activity.note_mounted();
     let started = [
         duty::start(runner, "commit", Committing::default()),
         Adopting::watching(runner).and_then(|adopting| duty::start(runner, "adopt", adopting)),
@@ -30,6 +30,6 @@ pub fn start_background(runner: &Arc<Runner>) {
         duty::start(runner, "gc", Collecting::default()),
     ];
     if let Some(error) = started.into_iter().find_map(Result::err) {
-        store.close_for_writing(format!("a thread could not be started: {error}"));
+        store.writability.close(format!("a thread could not be started: {error}"));
     }
 }

@@ -26,13 +26,15 @@ impl Duty for Healing {
         pool.inspect_disks();
         // Asked before the overdue disks are, so that a disk whose time runs out in between is in either.
         let next_overdue = pool.time_until_overdue().and_then(|time| Instant::now().checked_add(time));
-        let situation = store.assess().ok().map(|found| (found.unhealed_bytes, pool.overdue_disks()));
+        let situation =
+            store.repair.health.assess().ok().map(|found| (found.unhealed_bytes, pool.overdue_disks()));
         let situation =
             situation.filter(|(unhealed_bytes, overdue)| *unhealed_bytes > 0 || !overdue.is_empty());
         let retry_at = self.0.run_if_due(runner, heal::NAME, situation, || {
             let report = runner.run(Heal::new(pool.overdue_disks()), None)?;
             // Room may come free with no event, so shards that lack it are retried. A disk's return is an event.
-            Ok(report.shards_waiting == 0 || store.members().len() < store.shape().record.disks.len())
+            Ok(report.shards_waiting == 0
+                || store.writability.members().len() < store.segments.shape().record.disks.len())
         });
         let next_inspection = pool.has_inspections_left().then(|| Instant::now() + DELAY);
         [retry_at, next_inspection, next_overdue].into_iter().flatten().min()
@@ -50,8 +52,8 @@ impl Duty for Reshaping {
 
     fn turn(&mut self, runner: &Runner) -> Option<Instant> {
         let store = &runner.pool().store;
-        let is_healed = || store.assess().is_ok_and(|found| found.unhealed_bytes == 0);
-        let situation = store.shape().record.reshaping.then(is_healed);
+        let is_healed = || store.repair.health.assess().is_ok_and(|found| found.unhealed_bytes == 0);
+        let situation = store.segments.shape().record.reshaping.then(is_healed);
         self.0.run_if_due(runner, reshape::NAME, situation, || {
             runner.run(Convert::default(), None).map(|()| true)
         })
@@ -61,7 +63,12 @@ impl Duty for Reshaping {
 /// The store wants a commit whenever the record of a segment or of the pool has changed.
 fn changes_of_health(runner: &Runner) -> Vec<&Event> {
     let pool = runner.pool();
-    vec![&pool.disks.changed, pool.store.commit_wanted(), &pool.meta.summary_changed, runner.command_ended()]
+    vec![
+        &pool.disks.changed,
+        &pool.store.segments.commit_wanted,
+        &pool.meta.summary_changed,
+        runner.command_ended(),
+    ]
 }
 
 /// Runs a job once in each situation, so that a pool which is beyond the job's help can still be idle.
@@ -89,7 +96,7 @@ impl<Situation: PartialEq> Attempts<Situation> {
         };
         let situation = Some((situation, runner.pool().disks.changes()));
         // An event comes at the end of either obstacle, so neither needs a deadline.
-        if runner.pool().store.check_writable().is_err() || runner.is_taken_over(name) {
+        if runner.pool().store.writability.check().is_err() || runner.is_taken_over(name) {
             return None;
         }
         if self.tried != situation || self.retry_at.is_some_and(|at| Instant::now() >= at) {

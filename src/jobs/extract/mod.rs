@@ -26,6 +26,7 @@ use crate::meta::Meta;
 use crate::meta::records::{Ino, ROOT};
 use crate::pool::load_for_rescue;
 use crate::pool::{Error, Result};
+use crate::store::Store;
 use crate::text::{escape, escape_path};
 
 const DISK_TIMEOUT: Duration = Duration::from_secs(30);
@@ -48,15 +49,17 @@ pub fn extract(dest: &Path, disks: &[PathBuf], progress: &Progress) -> Result<Ex
     }
     loaded.surveys.values().for_each(|(link, _)| link.set_online());
     let (store, meta) = (Arc::new(loaded.store), loaded.meta);
-    let copied = Filesystem::open(store.clone()).map_err(Error::from).and_then(|fs| {
-        progress.add_work(meta.read(|view| view.totals())?.live_bytes);
-        let mut copier = Copier::new(&fs, &meta, dest, progress, report)?;
-        copier.copy_tree()?;
-        copier.open_up()?;
-        sys::syncfs(&copier.root)
-            .map_err(|error| Error::Refused(format!("the copy could not be synced: {error}")))?;
-        Ok(copier.report)
-    });
+    let copied = Filesystem::load(loaded.disks.pool, meta.clone(), store.clone())
+        .map_err(Error::from)
+        .and_then(|fs| {
+            progress.add_work(meta.read(|view| view.totals())?.live_bytes);
+            let mut copier = Copier::new(&fs, &store, &meta, dest, progress, report)?;
+            copier.copy_tree()?;
+            copier.open_up()?;
+            sys::syncfs(&copier.root)
+                .map_err(|error| Error::Refused(format!("the copy could not be synced: {error}")))?;
+            Ok(copier.report)
+        });
     meta.close();
     loaded.disks.release_all();
     copied
@@ -91,6 +94,7 @@ fn exposure(dest: &Path) -> String {
 
 struct Copier<'a> {
     fs: &'a Filesystem,
+    store: &'a Store,
     meta: &'a Meta,
     root: OwnedFd,
     dest: &'a Path,
@@ -108,6 +112,7 @@ struct Copier<'a> {
 impl<'a> Copier<'a> {
     fn new(
         fs: &'a Filesystem,
+        store: &'a Store,
         meta: &'a Meta,
         dest: &'a Path,
         progress: &'a Progress,
@@ -119,7 +124,19 @@ impl<'a> Copier<'a> {
             return Err(Error::Refused(format!("cannot extract this private pool: {}", exposure(dest))));
         }
         let (kept, first_paths) = Default::default();
-        Ok(Self { fs, meta, root, dest, earlier_mode, is_private, kept, progress, report, first_paths })
+        Ok(Self {
+            fs,
+            store,
+            meta,
+            root,
+            dest,
+            earlier_mode,
+            is_private,
+            kept,
+            progress,
+            report,
+            first_paths,
+        })
     }
 
     /// Makes the destination like the pool's root, but no more open than it was.
@@ -221,7 +238,7 @@ impl<'a> Copier<'a> {
         node: &Node,
     ) -> io::Result<Option<OwnedFd>> {
         self.check_interruption()?;
-        if !Filesystem::is_valid_name(name) {
+        if !crate::fs::is_valid_name(name) {
             return Err(io::Error::other("its name is not a valid one"));
         }
         let (inode, private) = (&node.inode, Mode::RUSR | Mode::WUSR);
@@ -274,7 +291,7 @@ impl<'a> Copier<'a> {
     }
 
     fn copy_contents(&mut self, file: &File, path: &[u8], node: &Node) -> io::Result<()> {
-        let (store, reader, size) = (&self.fs.store, &self.fs.reader, node.inode.size);
+        let (store, reader, size) = (self.store, &self.fs.reader, node.inode.size);
         let mut lost = Vec::new();
         let mut at = 0;
         file.set_len(size)?;
@@ -286,7 +303,7 @@ impl<'a> Copier<'a> {
             at = start.saturating_add(WINDOW_BYTES).min(size).max(at + 1);
             let mappings =
                 self.meta.read(|view| view.extents_in(node.ino, start..at)).map_err(io::Error::other)?;
-            reader.prefetcher.start(store, mappings.iter().map(|mapping| mapping.extent), &[]);
+            store.reading.read_ahead(reader, mappings.iter().map(|mapping| mapping.extent));
             let pieces = mappings.iter().flat_map(|mapping| {
                 (mapping.start..mapping.end())
                     .step_by(PIECE_BYTES as usize)
@@ -294,7 +311,8 @@ impl<'a> Copier<'a> {
             });
             for piece in pieces {
                 let mut bytes = Buffer::dirty(piece.extent.len as usize);
-                let gaps = store.salvage(reader, piece.extent, &mut bytes).map_err(io::Error::other)?;
+                let gaps =
+                    store.reading.salvage(reader, piece.extent, &mut bytes).map_err(io::Error::other)?;
                 let mut from = 0;
                 for gap in gaps.iter().chain([&(bytes.len()..bytes.len())]) {
                     file.write_all_at(&bytes[from..gap.start], piece.start + from as u64)?;

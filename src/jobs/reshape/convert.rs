@@ -10,13 +10,13 @@ use crate::jobs::job::{AtRest, Job, Step, Tally, obstacle};
 use crate::jobs::meter::Meter;
 use crate::meta::records::CodeRecord;
 use crate::pool::{Error, Pool, Result};
-use crate::store::{self, Claim, Fate, Layout, NamedCode, Segment, Shape};
+use crate::store::{self, Claim, Fate, Layout, Maintenance, NamedCode, Segment, Shape};
 
 pub const NAME: &str = "reshape";
 
 /// A change that is recorded is listed until it ends, whether or not anything is working on it.
 pub const AT_REST: AtRest =
-    AtRest { name: NAME, tally: |pool, _| pool.store.shape().record.reshaping.then(|| tally(pool)) };
+    AtRest { name: NAME, tally: |pool, _| pool.store.segments.shape().record.reshaping.then(|| tally(pool)) };
 
 /// Encoding anew commits and verifies after about this much.
 const ROUND_BYTES: u64 = 128 << 20;
@@ -62,7 +62,9 @@ impl Job for Convert {
 
     fn step(&mut self, pool: &Pool, meter: &Meter) -> Result<Step<()>> {
         match &mut self.stage {
-            Stage::BetweenPasses if !pool.store.shape().record.reshaping => return Ok(Step::Done(())),
+            Stage::BetweenPasses if !pool.store.segments.shape().record.reshaping => {
+                return Ok(Step::Done(()));
+            }
             Stage::BetweenPasses => self.stage = self.begin_pass(pool, meter)?,
             Stage::Align(pass) => match pass.kin.pop_front() {
                 Some(segment) => convert_in_place(pool, &segment, meter)?,
@@ -78,7 +80,7 @@ impl Job for Convert {
                 None => {
                     pool.conclude_change(shape, || out_of_line(pool, shape).is_empty())?;
                     self.stage = Stage::BetweenPasses;
-                    if !pool.store.shape().record.reshaping {
+                    if !pool.store.segments.shape().record.reshaping {
                         return Ok(Step::Done(()));
                     }
                 }
@@ -89,8 +91,8 @@ impl Job for Convert {
 
     fn wind_up(&mut self, pool: &Pool) -> Result<()> {
         if let Stage::Align(_) = std::mem::take(&mut self.stage) {
-            pool.store.commit()?;
-            pool.store.settle();
+            pool.store.writing.commit()?;
+            pool.store.space.settle();
         }
         Ok(())
     }
@@ -99,13 +101,13 @@ impl Job for Convert {
 impl Convert {
     fn begin_pass(&mut self, pool: &Pool, meter: &Meter) -> Result<Stage> {
         let (store, is_first) = (&pool.store, !std::mem::replace(&mut self.has_begun, true));
-        store.check_writable()?;
-        store.commit()?;
-        let shape = store.shape();
+        store.writability.check()?;
+        store.writing.commit()?;
+        let shape = store.segments.shape();
         let segments = out_of_line(pool, &shape);
         if segments.is_empty() {
             let is_uneven = shape.record.clouds.iter().any(|cloud| cloud.uneven);
-            let segments = if is_uneven { store.segments() } else { Vec::new() };
+            let segments = if is_uneven { store.segments.all() } else { Vec::new() };
             meter.add_work(data_bytes(&segments));
             return Ok(Stage::EvenOut { shape, segments: segments.into() });
         }
@@ -122,7 +124,7 @@ impl Convert {
 /// After a pass that began with `count` segments: if it gained nothing, neither would another.
 fn judge_pass(pool: &Pool, shape: &Arc<Shape>, count: usize) -> Step<()> {
     let left = out_of_line(pool, shape);
-    if !Arc::ptr_eq(shape, &pool.store.shape()) || left.len() < count {
+    if !Arc::ptr_eq(shape, &pool.store.segments.shape()) || left.len() < count {
         return Step::Continue;
     }
     let refusal = Error::Refused(format!(
@@ -147,7 +149,7 @@ fn is_in_line(layout: &Layout, shape: &Shape) -> bool {
 }
 
 fn out_of_line(pool: &Pool, shape: &Shape) -> Vec<Arc<Segment>> {
-    let mut segments = pool.store.segments();
+    let mut segments = pool.store.segments.all();
     segments.retain(|segment| !is_in_line(&segment.layout(), shape));
     segments
 }
@@ -157,40 +159,46 @@ fn data_bytes(segments: &[Arc<Segment>]) -> u64 {
 }
 
 fn tally(pool: &Pool) -> Tally {
-    let bytes_left = data_bytes(&out_of_line(pool, &pool.store.shape()));
-    let total_bytes = data_bytes(&pool.store.segments());
+    let bytes_left = data_bytes(&out_of_line(pool, &pool.store.segments.shape()));
+    let total_bytes = data_bytes(&pool.store.segments.all());
     Tally { done_bytes: total_bytes.saturating_sub(bytes_left), total_bytes }
 }
 
 /// Computes or moves only the shards that differ between the segment and the pool's record.
 fn convert_in_place(pool: &Pool, segment: &Segment, meter: &Meter) -> Result<()> {
-    let (store, _alone) = (&pool.store, pool.store.maintenance.lock());
-    store.close_segment(segment)?;
-    let (shape, layout) = (store.shape(), segment.layout());
+    let (store, maintenance) = (&pool.store, pool.store.repair.maintain());
+    store.writing.close_segment(segment)?;
+    let (shape, layout) = (store.segments.shape(), segment.layout());
     meter.advance(0)?;
-    if store.segment(segment.id).is_none() || store.retire_if_dead(segment)? || !is_kin(&layout, &shape) {
+    if store.segments.get(segment.id).is_none()
+        || maintenance.retire_if_dead(segment)?
+        || !is_kin(&layout, &shape)
+    {
         return Ok(meter.advance(layout.data_bytes())?);
     }
     let code = store
+        .segments
+        .catalog
         .register_code(CodeRecord { data_rows: layout.code.record.data_rows, ..shape.code.record.clone() })?;
-    store.measure();
-    let arranger = Arranger { shape: &shape, room: &store.room(), given_up: &BTreeSet::new() };
+    store.space.measure();
+    let arranger = Arranger { shape: &shape, room: &store.space.room(), given_up: &BTreeSet::new() };
     let Some(arrangement) = arranger.for_reshape(&layout, &code) else { return Ok(()) };
-    rebuild_if_possible(pool, segment, &code, &arrangement.fates, meter)?;
+    rebuild_if_possible(pool, &maintenance, segment, &code, &arrangement.fates, meter)?;
     Ok(meter.advance(layout.data_bytes())?)
 }
 
 /// A segment that cannot be rebuilt safely now stays as it is, for a later pass.
 fn rebuild_if_possible(
     pool: &Pool,
+    maintenance: &Maintenance,
     segment: &Segment,
     code: &Arc<NamedCode>,
     fates: &[Fate],
     meter: &Meter,
 ) -> Result<()> {
-    match pool.store.rebuild(segment, code, fates, true, &|_| meter.pace(0)) {
+    match maintenance.rebuild(segment, code, fates, true, &|_| meter.pace(0)) {
         // The commit frees the old shards' room for the next segment.
-        Ok(_) => Ok(pool.store.commit()?),
+        Ok(_) => Ok(pool.store.writing.commit()?),
         Err(store::Error::Unreadable { .. } | store::Error::NotDurable | store::Error::LessSafe) => Ok(()),
         Err(error) => Err(error.into()),
     }
@@ -198,8 +206,8 @@ fn rebuild_if_possible(
 
 /// Takes as many segments as there is room for, and copies their live bytes into new segments.
 fn encode_round_anew(pool: &Pool, segments: &mut Segments, meter: &Meter) -> Result<()> {
-    let (store, _alone) = (&pool.store, pool.store.maintenance.lock());
-    let (shape, available) = (store.shape(), store.available(Claim::Relocation));
+    let (store, maintenance) = (&pool.store, pool.store.repair.maintain());
+    let (shape, available) = (store.segments.shape(), store.space.available(Claim::Relocation));
     if segments.front().is_some_and(|next| is_kin(&next.layout(), &shape)) {
         // The change was taken back meanwhile.
         segments.clear();
@@ -211,32 +219,32 @@ fn encode_round_anew(pool: &Pool, segments: &mut Segments, meter: &Meter) -> Res
     while let Some(segment) =
         segments.pop_front_if(|next| round.is_empty() || bytes + next.layout().data_bytes() <= round_bytes)
     {
-        store.close_segment(&segment)?;
+        store.writing.close_segment(&segment)?;
         let live = pool.meta.read(|view| view.usage(segment.id))?.live;
-        if live == 0 || store.is_worth_copying(&segment.layout()) && bytes + live <= available {
+        if live == 0 || store.repair.is_worth_copying(&segment.layout()) && bytes + live <= available {
             bytes += live;
             round.push(segment);
         }
     }
-    store.relocate(&round, true, &|bytes| meter.pace(bytes))?;
+    store.moving.relocate(&maintenance, &round, true, &|bytes| meter.pace(bytes))?;
     for segment in &round {
-        store.retire_if_dead(segment)?;
+        maintenance.retire_if_dead(segment)?;
     }
     meter.advance(data_bytes(&round).saturating_sub(bytes))?;
-    store.commit()?;
-    store.settle();
+    store.writing.commit()?;
+    store.space.settle();
     Ok(())
 }
 
 fn even_out(pool: &Pool, segment: &Segment, meter: &Meter) -> Result<()> {
-    let (store, _alone) = (&pool.store, pool.store.maintenance.lock());
-    store.close_segment(segment)?;
-    store.measure();
-    let (layout, shape) = (segment.layout(), store.shape());
-    let arrangement =
-        Arranger { shape: &shape, room: &store.room(), given_up: &BTreeSet::new() }.for_balance(&layout);
-    if arrangement.builds() > 0 && layout.data_bytes() > 0 && store.segment(segment.id).is_some() {
-        rebuild_if_possible(pool, segment, &layout.code, &arrangement.fates, meter)?;
+    let (store, maintenance) = (&pool.store, pool.store.repair.maintain());
+    store.writing.close_segment(segment)?;
+    store.space.measure();
+    let (layout, shape) = (segment.layout(), store.segments.shape());
+    let arrangement = Arranger { shape: &shape, room: &store.space.room(), given_up: &BTreeSet::new() }
+        .for_balance(&layout);
+    if arrangement.builds() > 0 && layout.data_bytes() > 0 && store.segments.get(segment.id).is_some() {
+        rebuild_if_possible(pool, &maintenance, segment, &layout.code, &arrangement.fates, meter)?;
     }
     Ok(meter.advance(layout.data_bytes())?)
 }

@@ -14,7 +14,7 @@ pub fn estimate(pool: &Pool, new: &Shape, room: &Room, plan: &mut ReshapePlan) -
     let arranger = Arranger { shape: new, room, given_up: &BTreeSet::new() };
     let mut codes = vec![new.code.clone()];
     let (mut bytes_per_node, mut is_encoded_anew) = (0.0, false);
-    for layout in pool.store.segments().iter().map(|segment| segment.layout()) {
+    for layout in pool.store.segments.all().iter().map(|segment| segment.layout()) {
         let live = pool.meta.read(|view| view.usage(layout.id))?.live;
         let data_rows = layout.code.record.data_rows;
         if layout.code.record.lineage != new.code.record.lineage {
@@ -37,7 +37,7 @@ pub fn estimate(pool: &Pool, new: &Shape, room: &Room, plan: &mut ReshapePlan) -
     }
     for (index, cloud) in new.record.clouds.iter().enumerate().filter(|(_, cloud)| cloud.uneven) {
         // Shards that are written anyway go to the emptiest disks.
-        let old = pool.store.shape();
+        let old = pool.store.segments.shape();
         let was_here = |node_cloud: &&usize| old.record.clouds[**node_cloud].name == cloud.name;
         let gains_nodes =
             new.nodes_in(index).count() > old.record.node_clouds.iter().filter(was_here).count();
@@ -72,7 +72,7 @@ fn traffic(pool: &Pool, layout: &Layout, code: &NamedCode, fates: &[Fate]) -> (u
             None => targets.extend(layout.code.columns_of(node).map(|column| code.column(column).to_vec())),
         }
     }
-    let costs = pool.store.column_costs(layout);
+    let costs = pool.store.repair.health.column_costs(layout);
     let computed = (!targets.is_empty()).then(|| layout.code.plan_vectors(&targets, &costs)).flatten();
     wanted.extend(computed.iter().flat_map(|plan| plan.inputs()));
     // A shard whose disk is away is decoded, not copied.

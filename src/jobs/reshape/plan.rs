@@ -20,13 +20,13 @@ fn protection(shape: &Shape) -> Protection {
 }
 
 pub fn plan_reshape(pool: &Pool, config: &Config) -> Result<ReshapePlan> {
-    pool.store.measure();
+    pool.store.space.measure();
     assess_draft(pool, config, &pool.draft(config)?)
 }
 
 /// Describes the change that `draft` would make, and refuses one that cannot work.
 pub fn assess_draft(pool: &Pool, config: &Config, draft: &Draft) -> Result<ReshapePlan> {
-    let (store, old) = (&pool.store, pool.store.shape());
+    let (store, old) = (&pool.store, pool.store.segments.shape());
     let code = if draft.code == old.code.record {
         old.code.clone()
     } else {
@@ -52,7 +52,7 @@ pub fn assess_draft(pool: &Pool, config: &Config, draft: &Draft) -> Result<Resha
     }
     let examined = pool.examine_new_disks(&draft.added, new.record.disks.iter())?;
     let added: Vec<_> = draft.added.iter().map(|disk| disk.id).zip(examined.capacities).collect();
-    let room = store.room_with(&added);
+    let room = store.space.room_with(&added);
     let online: Vec<_> = room.disks.keys().copied().collect();
     new.check(&online)
         .map_err(|reason| Error::Refused(format!("the change cannot be made now: afterwards {reason}")))?;

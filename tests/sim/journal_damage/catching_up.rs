@@ -88,7 +88,7 @@ fn a_full_disk_gives_up_its_outdated_files_only_if_that_lets_it_catch_up() {
         drive.ballast_bytes += drive.free_bytes();
         drop(hardware);
         let pool = open(&machine, &config);
-        assert_eq!(pool.store.members().len() == 3, fits);
+        assert_eq!(pool.store.writability.members().len() == 3, fits);
         pool.close().unwrap();
         keep_only(&machine, &[2]);
         let pool = open_with_the_file(&machine, &config);

@@ -161,7 +161,7 @@ impl Past {
         }
         jobs::gc(&Runner::new(pool), &Progress::default()).unwrap();
         let usage = pool.fs.usage().unwrap();
-        assert_eq!((usage.inodes, usage.live_bytes, pool.store.segments().len()), (1, 0, 0));
+        assert_eq!((usage.inodes, usage.live_bytes, pool.store.segments.all().len()), (1, 0, 0));
         assert_ne!(pool.status().health, Health::Damaged);
     }
 }

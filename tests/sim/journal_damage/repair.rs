@@ -118,7 +118,7 @@ fn after_a_crash_each_page_costs_only_its_changes_and_the_pool_is_repaired() {
 
 /// With no record of its progress, so that only its last opening says that it has ended.
 fn checkpoint_as_the_first_release(pool: &Pool) {
-    let (meta, shape, mut batch) = (&pool.meta, pool.store.shape(), Vec::new());
+    let (meta, shape, mut batch) = (&pool.meta, pool.store.segments.shape(), Vec::new());
     let all = meta.read(|view| view.scan_bytes(vec![0]..vec![0xff], false).collect::<Result<Vec<_>, _>>());
     all.unwrap().iter().for_each(|(key, value)| record::push_change(&mut batch, (key, Some(value))));
     meta.with_journal(|journal| {
@@ -322,12 +322,16 @@ fn lose_tables(machine: &SimulatedMachine, config: &Config, tables: &[Table]) {
             .unwrap()
             .iter()
             .for_each(|(key, _)| record::push_change(&mut batch, (key, None)));
-        pool.meta.with_journal(|journal| journal.append(&batch, u64::MAX, &*pool.store.shape())).unwrap();
+        pool.meta
+            .with_journal(|journal| journal.append(&batch, u64::MAX, &*pool.store.segments.shape()))
+            .unwrap();
     }
     let mut batch = Vec::new();
     record::push_change(&mut batch, (&Table::Scrub.key(&[]), None));
     for _ in 0..2 {
-        pool.meta.with_journal(|journal| journal.append(&batch, u64::MAX, &*pool.store.shape())).unwrap();
+        pool.meta
+            .with_journal(|journal| journal.append(&batch, u64::MAX, &*pool.store.segments.shape()))
+            .unwrap();
     }
     spoil_last_page_but_one(machine);
 }

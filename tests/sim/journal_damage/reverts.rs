@@ -31,7 +31,7 @@ fn heals(part: &str, reverted: usize, begins_a_file: bool) {
     (0..reverted).for_each(|bay| revert(&mut machine.lock().bays[bay].drive, &old.bays[bay].drive, part));
 
     if begins_a_file {
-        pool.meta.with_journal(|journal| journal.roll(&*pool.store.shape())).unwrap();
+        pool.meta.with_journal(|journal| journal.roll(&*pool.store.segments.shape())).unwrap();
     }
     // It writes no shard, which could have shown the loss.
     pool.fs.create(ROOT, Some(b"folder"), NewNode { mode: libc::S_IFDIR, ..NewNode::default() }).unwrap();
@@ -44,7 +44,7 @@ fn heals(part: &str, reverted: usize, begins_a_file: bool) {
     // What the daemon's threads do by themselves.
     pool.adopt_disks();
     pool.inspect_disks();
-    pool.store.commit().unwrap();
+    pool.store.writing.commit().unwrap();
     jobs::heal(&Runner::new(&pool), &Progress::default()).unwrap();
     assert_eq!((pool.status().health, pool.status().margin), (Health::Healthy, 2));
     keep_only(&machine, &[0]);

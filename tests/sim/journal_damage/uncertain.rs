@@ -85,13 +85,13 @@ fn a_file_written_across_a_loss_in_a_checkpoint_is_named() {
         many_files(&pool);
         pool.checkpoint().unwrap();
         pool.meta.request_checkpoint();
-        (0..*steps).for_each(|_| pool.store.commit().unwrap());
+        (0..*steps).for_each(|_| pool.store.writing.commit().unwrap());
         put(&pool, ino, 0, b"NEW");
         pool.fs.sync().unwrap();
         let page = last_page(&machine);
         put(&pool, ino, FAR, b"NEW");
         pool.fs.sync().unwrap();
-        pool.store.finish_checkpoint().unwrap();
+        pool.store.writing.finish_checkpoint().unwrap();
         pool.close().unwrap();
         spoil(&machine, &page);
         is_mixed_unsaid(&machine, &config, ino)
@@ -111,9 +111,9 @@ fn the_files_before_a_damaged_checkpoint_are_used_while_they_are_there() {
         let pool = open(&machine, &config);
         let oldest = pool.meta.with_journal(|journal| journal.history.files[0].first);
         pool.meta.request_checkpoint();
-        pool.store.commit().unwrap();
+        pool.store.writing.commit().unwrap();
         let page = last_page(&machine);
-        if ends_within(&machine, writes, || pool.store.finish_checkpoint().unwrap()) {
+        if ends_within(&machine, writes, || pool.store.writing.finish_checkpoint().unwrap()) {
             break;
         }
         let machine = machine_with(&machine.lock());
