@@ -11,7 +11,8 @@ use crate::pool::Result;
 use crate::store::Shape;
 use crate::text::{escape, escape_path};
 
-/// The record as it would be. Its `code` is yet to be numbered.
+/// The pool's record as it would be after an edit. The number in `record.code` is set when the edit is
+/// recorded.
 pub struct Draft {
     pub record: PoolRecord,
     pub code: CodeRecord,
@@ -60,7 +61,8 @@ fn shown(name: &str) -> String {
 }
 
 impl Draft {
-    /// `paths` is where the disks are now, and `next_lineage` is for a code that is no descendant.
+    /// `paths` is where the disks are now. `next_lineage` is the lineage to give the configured code if
+    /// that code does not descend from the old one.
     pub fn new(
         old: &Shape,
         paths: &BTreeMap<DiskId, PathBuf>,
@@ -97,7 +99,8 @@ impl Draft {
             .filter(|disk| !disk.draining)
             .map(|disk| (&disk.cloud[..], disk.path()))
             .collect();
-        // Disks may have swapped paths. That is no edit, but in an edit a path means what is there now.
+        // Disks that have merely swapped paths are no edit. In a real edit, though, a path means the disk
+        // that is at that path now.
         if recorded == listed().collect() {
             self.record.disks = old.disks.clone();
             return;
@@ -190,8 +193,8 @@ impl Draft {
         Ok(())
     }
 
-    /// The configured code as reached from the old one by splitting and adding clouds, if it can be:
-    /// its specification, the configuration's clouds in its order, and the steps.
+    /// Tries to reach the configured code from the old one by splitting and adding clouds. Returns the
+    /// code's specification, the positions of the configured clouds in the code's order, and the steps.
     fn descend(&self, old: &Shape, config: &Config) -> Option<(CauchySpec, Vec<usize>, Vec<String>)> {
         let (CodeSpec::Cauchy(before), CodeSpec::Cauchy(wanted)) = (&old.code.record.spec, &config.code)
         else {
@@ -253,7 +256,7 @@ impl Draft {
         Some((spec, order, steps))
     }
 
-    /// One step for all the disks that fare alike.
+    /// Adds the steps that concern disks, with one step for all the disks to which the same thing happens.
     fn describe_disks(&mut self, old: &PoolRecord) {
         let mut alike: Vec<((&str, String), Vec<String>)> = Vec::new();
         for disk in &self.record.disks {

@@ -12,7 +12,7 @@ pub enum Error {
     InUse(String),
     #[error("{0}")]
     NoDisks(String),
-    /// A full sentence, with its remedy.
+    /// The text is a full sentence that names the cause and the remedy.
     #[error("{0}")]
     Refused(String),
     #[error(transparent)]

@@ -35,7 +35,7 @@ pub fn explain(layers: &Layers, path_in_pool: &Path) -> Result<Explanation> {
         )));
     }
     store.measure();
-    // Or the latest writes would be on no disk yet.
+    // Without a commit, the latest writes would be on no disk yet.
     let _ = store.commit();
     let mut by_segment: BTreeMap<SegmentId, Vec<Mapping>> = BTreeMap::new();
     for mapping in layers.meta.read(|view| view.extents_in(file.ino, 0..file.inode.size))? {

@@ -33,7 +33,7 @@ pub fn init(config: &Config) -> Result<Vec<String>> {
         .map_err(|error| Error::Refused(format!("no random numbers are to be had: {error}")))?;
     let machine = Arc::new(LocalMachine);
     let mut warnings = examine(machine.clone(), config)?;
-    // A daemon whose drives have all gone still has the state directory.
+    // The disks are blank, but a daemon whose drives have all gone may still hold the state directory.
     let mut locks = Locks::default();
     let state = locks.lock_state(config)?;
     let home = StateDirectory(config.state_dir.clone());

@@ -14,7 +14,7 @@ use crate::text::{escape, escape_path};
 use crate::trust;
 use crate::trust::sockets::{self, Holder};
 
-/// Held until dropped, or until the process ends.
+/// The locks on the state directory and on the disks. They hold until this is dropped or the process ends.
 #[derive(Default)]
 pub struct Locks {
     state: Option<File>,
@@ -29,7 +29,8 @@ fn in_use(config: &Config) -> Error {
 }
 
 impl Locks {
-    /// Creates the state directory too. The inner error says why it cannot be used.
+    /// Creates and locks the state directory. The outer error means that the pool must not be opened. The
+    /// inner error says why the directory cannot be used, and the pool can then still be read.
     pub fn lock_state(&mut self, config: &Config) -> Result<std::result::Result<(), String>> {
         trust::check_path(&config.state_dir, &config.file).map_err(Error::Refused)?;
         let open = || -> io::Result<File> {
@@ -59,8 +60,8 @@ impl Locks {
         Ok(Ok(()))
     }
 
-    /// Catches a second configuration with a state directory of its own. The lock is a socket name,
-    /// since a descriptor on the disk would keep its drive from being unmounted.
+    /// Locks one disk, which catches a second configuration that has a state directory of its own. The lock
+    /// is a socket name, since a descriptor on the disk would keep its drive from being unmounted.
     pub fn lock_disk(&mut self, config: &Config, pool: PoolId, folder: &Path) -> Result<()> {
         let Ok(found) = folder.metadata() else { return Ok(()) };
         let name =
@@ -72,7 +73,7 @@ impl Locks {
         // Without a lock, the journal's fence still keeps two writers apart.
         let Ok(socket) = sockets::bind_variant(&name, UnixDatagram::bind_addr) else { return Ok(()) };
         let bound = ours(&socket).unwrap_or_default();
-        // Only those who could use the disk can keep us from it.
+        // Anyone can bind such a name, so only a user who could use the disk counts as its holder.
         let is_rival =
             |held: &Holder| held.name != bound && (trust::is_trusted(held.uid) || held.uid == found.uid());
         if sockets::holders(&name).map_or(bound != name.as_bytes(), |holders| holders.iter().any(is_rival)) {

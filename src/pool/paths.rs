@@ -14,8 +14,9 @@ use crate::disk::DiskId;
 use crate::meta::records::PoolRecord;
 use crate::text::escape_path;
 
-/// A path below this folder is where a disk was before its pool was moved or copied without it.
-/// Whatever is at that place now belongs to the original, so no release may look there.
+/// The record puts this folder in front of the path where a disk was, when its pool has been moved or
+/// copied without that disk. Whatever is at the old path now belongs to the original pool, so no release
+/// may look there.
 const DISOWNED: &str = "/nonexistent";
 
 pub fn configured_paths(config: &Config) -> Vec<PathBuf> {
@@ -35,7 +36,8 @@ pub fn disown(record: &mut PoolRecord, paths: &[PathBuf]) {
     }
 }
 
-/// A disk that was found at a path that only the configuration knows has moved there.
+/// Updates the record for disks that were found at a path that only the configuration knows. If the whole
+/// pool has moved, its absent disks are given the configured paths that are still vacant.
 pub fn follow_moved_disks(layers: &Layers, config: &Config) -> Result<()> {
     let (shape, configured) = (layers.store.shape(), configured_paths(config));
     let is_recorded = |path: &PathBuf| shape.record.disks.iter().any(|disk| disk.path() == path);

@@ -64,7 +64,7 @@ pub struct DiskStatus {
     pub latency_seconds: f64,
     pub stored: u64,
     pub free: u64,
-    /// It is being emptied, and will then leave the pool.
+    /// The disk is being emptied, and will then leave the pool.
     pub draining: bool,
 }
 
@@ -92,7 +92,7 @@ pub struct JobStatus {
     pub name: String,
     pub done_bytes: u64,
     pub total_bytes: u64,
-    /// Why it cannot go on now. It resumes by itself.
+    /// Why the job cannot go on now. It resumes by itself.
     #[serde(default)]
     pub waiting: Option<String>,
 }

@@ -58,8 +58,8 @@ pub struct Reporter<'a> {
 }
 
 impl Reporter<'_> {
-    /// It asks the disks nothing, so it always answers and lets them sleep. The list of jobs is left
-    /// empty, for whoever runs them to fill in.
+    /// This asks the disks nothing, so it always answers and lets them sleep. The list of jobs is left
+    /// empty.
     pub fn status(&self) -> Status {
         let (store, shape) = (&self.layers.store, self.layers.store.shape());
         let (paths, room) = (disk_paths(self.layers, &shape.record), store.room());

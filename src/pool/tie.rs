@@ -22,18 +22,19 @@ pub fn tied_pool(config: &Config, home: &dyn Home) -> Option<PoolId> {
     config.id.map(PoolId).or_else(|| Some(home.witness()?.pool))
 }
 
-/// Holds the path of the configuration that last wrote to a pool with this state directory.
+/// The file that names the configuration which last wrote to a pool with this state directory.
 fn owner_file(config: &Config) -> PathBuf {
     config.state_dir.join("configuration")
 }
 
-/// Whether what the state directory remembers binds this configuration. If it was copied from
-/// elsewhere, or another file takes turns with it, it only serves as a hint.
+/// Whether what the state directory remembers binds this configuration. If the directory was copied from
+/// elsewhere, or another configuration takes turns with this one, its memory is only a hint.
 pub fn owns_state(config: &Config) -> bool {
     fs::read(owner_file(config)).is_ok_and(|owner| owner == config.file.as_os_str().as_bytes())
 }
 
-/// If this fails, the pool is still known by its name and its paths.
+/// Marks the state directory as this configuration's. A failure is harmless, since the pool is then still
+/// known by its name and its paths.
 pub fn claim_state(config: &Config) {
     if !owns_state(config) {
         let _ = fs::write(owner_file(config), config.file.as_os_str().as_bytes());

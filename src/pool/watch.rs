@@ -18,7 +18,8 @@ const STOP_CHECK_INTERVAL: Duration = Duration::from_millis(50);
 
 pub struct Watch {
     mount_table: Option<File>,
-    /// Unlike a descriptor, a watch does not keep a drive from being unmounted.
+    /// The inotify watches on the disks' folders. Unlike a descriptor, a watch does not keep a drive from
+    /// being unmounted.
     folders: Option<Arc<OwnedFd>>,
     watched: Mutex<Vec<Weak<Link>>>,
     /// Becomes readable when the watch is stopped, which ends a wait.
@@ -51,7 +52,7 @@ impl Watch {
                     | WatchFlags::MOVED_FROM
                     | WatchFlags::DELETE;
                 let _ = inotify::add_watch(&folders, &path, events);
-                // It may have gone just before the watch began.
+                // The disk may have gone just before the watch began.
                 backend.check_present()
             });
         }

@@ -33,7 +33,8 @@ pub fn admit(layers: &Layers, inspections: &Inspections, id: DiskId, path: &Path
     }
     layers.count_lost_journal(id, &link, &survey);
     if store.has_epoch() && meta.failure().is_none() {
-        // Tried first by itself, since a hang or a failure while joining would hold up commits.
+        // A write is tried on the disk alone first, since a hang or a failure while it joins the journal
+        // would hold up commits.
         let trial = link.run(Lane::Sync, |backend| {
             crate::disk::reserve::spend_if_full(backend, || backend.replace("trial", &[0; 512]))?;
             backend.remove("trial")
@@ -43,7 +44,7 @@ pub fn admit(layers: &Layers, inspections: &Inspections, id: DiskId, path: &Path
             disks.attach(&disk, link.clone());
         }
         match trial.and_then(|()| meta.admit(id, &link, &survey, &*store.shape())) {
-            // A full disk can still be read, and deleted from.
+            // A full disk goes online without the journal, since it can still be read and deleted from.
             Err(meta::Error::Disk(error)) if is_out_of_room(&error) => {}
             admitted => admitted?,
         }

@@ -231,10 +231,12 @@ impl Adoption {
             let reason = format!("it holds a clone of the disk at {}", escape_path(&original.path));
             return self.findings.report(path, Finding::Foreign(reason));
         }
-        // A call that still hangs would only be joined by another, unless the mounts have changed.
+        // While a call still hangs on the disk, another try would only hang beside it. A change of mounts
+        // clears the retries, and so allows one.
         let still_hangs = link.is_some_and(|link| link.condition() == Condition::Faulted && link.is_busy())
             && self.retries.has_tried(&Attempt::take_back(path));
-        // It stays refused until it is gone, or it would be taken back halfway through being emptied.
+        // A forked disk stays refused until it is gone, or it would be taken back halfway through being
+        // emptied.
         let has_forked = self.findings.at(path) == Some(Finding::Foreign(FORKED.into()));
         if disk.offline || has_forked || still_hangs || !self.retries.may_try(Attempt::take_back(path)) {
             return;
@@ -253,7 +255,8 @@ impl Adoption {
         }
     }
 
-    /// Its label is read only once, since the path is looked at several times a second.
+    /// Describes a disk of another pool. Its label is read only once, since the path is looked at several
+    /// times a second.
     fn name_stranger(&self, path: &Path, (pool, disk): Identity) -> Finding {
         let known = self.findings.at(path);
         known

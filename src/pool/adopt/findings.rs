@@ -17,7 +17,7 @@ pub enum Finding {
     Missing(Option<String>),
     Faulted(String),
     Foreign(String),
-    /// This process may not look into it, which is no fault of the disk's.
+    /// This process may not look into the path, which is no fault of the disk's.
     Forbidden,
 }
 

@@ -18,9 +18,10 @@ use crate::pool::warnings::Warnings;
 use crate::store::{self, inventory::Inventory};
 use crate::text::escape_path;
 
-/// Over a slow link an inventory can take hours, and neither a mount nor healing may wait for that.
+/// Inspections run in turns of this length. Over a slow link an inventory can take hours, and neither a
+/// mount nor healing may wait for that.
 const TURN: Duration = Duration::from_secs(2);
-/// So long is one disk waited for, before the others are given more to do.
+/// One disk is waited for this long, before the others are given more to do.
 const STEP: Duration = Duration::from_millis(5);
 
 pub struct Inspections {
@@ -28,10 +29,12 @@ pub struct Inspections {
     prober: Arc<Prober>,
     warnings: Arc<Warnings>,
     due: Mutex<BTreeSet<DiskId>>,
-    /// Inspected while the pool was read-only.
+    /// The disks that were inspected while the pool was read-only. They are inspected again once it is
+    /// writable, so that what was found can be put right.
     unrepaired: Mutex<BTreeSet<DiskId>>,
     under_way: Mutex<BTreeMap<DiskId, Inspection>>,
-    /// What was measured at a path. It is kept, since measuring is less sure once the pool is busy.
+    /// The room that each disk was measured to draw on, at a path. The result is kept for when the disk
+    /// returns, since measuring is less sure once the pool is busy.
     measured_rooms: Mutex<BTreeMap<(DiskId, PathBuf), u64>>,
     wanted: Event,
 }
@@ -39,7 +42,8 @@ pub struct Inspections {
 struct Inspection {
     link: Arc<Link>,
     inventory: Inventory,
-    /// An inventory vouches only for what happened before it began.
+    /// The disk was already in doubt when this inventory began, so finishing it lifts the doubt. An
+    /// inventory vouches only for what happened before it began.
     answers_doubt: bool,
 }
 
@@ -72,7 +76,8 @@ impl Inspections {
             || self.under_way.try_lock().is_none_or(|running| !running.is_empty())
     }
 
-    /// Tells whether any inventory is left unfinished.
+    /// Begins the inspections that are due, and works on all of them for one turn. Tells whether any is
+    /// unfinished.
     pub fn work_for_a_turn(&self) -> bool {
         let mut under_way = self.under_way.lock();
         self.begin_inspections(&mut under_way);
@@ -158,7 +163,8 @@ impl Inspections {
         }
     }
 
-    /// The folder's name says which disk this is, so restoring its label gives it no new identity.
+    /// Rewrites labels that are damaged, or have the pool's old name. The folder's name says which disk
+    /// this is, so restoring its label gives the disk no new identity.
     fn restore_labels(&self, links: &BTreeMap<DiskId, Arc<Link>>) {
         let (pool, shape) = (self.layers.disks.pool, self.layers.store.shape());
         let read = |(&id, link): (&DiskId, &Arc<Link>)| {

@@ -1,7 +1,8 @@
 //! Noticing that a disk has gone back in time under the mount, as when a NAS reverts to a snapshot.
 //!
-//! Such a disk has lost the last thing that was written to it, whatever else it has lost. So after
-//! commits it is enough to look at what they wrote, and at the last thing that was written before.
+//! Such a disk has lost the last thing that was written to it, whatever else it has lost. So after some
+//! commits it is enough to look at the files that those commits wrote, and at the last that were written
+//! before them.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -20,7 +21,7 @@ use crate::store::shard::ShardName;
 
 /// Of the shards from before this mount, this many of the newest are looked at on each disk.
 const OLD_SHARDS: usize = 8;
-/// The answer of a disk that takes longer is left for the next look.
+/// A look waits this long for the disks' answers, and leaves later ones for the next look.
 const ANSWER_WAIT: Duration = Duration::from_millis(200);
 
 pub struct Lookout {
@@ -32,7 +33,7 @@ pub struct Lookout {
 #[derive(Default)]
 struct Seen {
     head: CommitId,
-    /// Each segment as it was, and the head at which it was first seen so.
+    /// Each segment's layout at the last look, and the journal's head when that layout was first seen.
     segments: BTreeMap<SegmentId, (Arc<Layout>, CommitId)>,
     unanswered: Vec<(DiskId, Arc<Link>, Ticket<Expected>)>,
 }
@@ -66,14 +67,17 @@ impl Seen {
             {
                 *since
             }
-            // What is from before this mount was inventoried when it began.
+            // A segment from before this mount counts as oldest, since it was inventoried when the mount
+            // began.
             _ if is_first_look && last_written(layout) >> 32 < head.epoch => CommitId::default(),
             _ => head,
         };
         let mut segments: Vec<_> = layouts.into_iter().map(|layout| (since(&layout), layout)).collect();
         segments.sort_by_cached_key(|(since, layout)| (*since, last_written(layout)));
         let mut old_shards = BTreeMap::new();
-        // With the look that found each disk's last earlier shard. Within one, their order is not known.
+        // For each disk: the files to check, and the look that found its newest shards from before these
+        // commits. All the shards of that look are checked, since the order in which they were written is
+        // not known.
         let mut expected: BTreeMap<DiskId, (Expected, Option<CommitId>)> = BTreeMap::new();
         for (since, layout) in segments.iter().rev() {
             for (_, shard) in layout.shards().filter(|(_, shard)| shard.held_bytes > 0) {
@@ -92,7 +96,8 @@ impl Seen {
     }
 }
 
-/// Segments and generations are numbered from one counter.
+/// A number that grows with the time at which a segment's newest shard was begun. Segments and generations
+/// are numbered from one counter.
 fn last_written(layout: &Layout) -> u64 {
     layout.shards().map(|(_, shard)| shard.generation).fold(layout.id, u64::max)
 }
@@ -107,8 +112,9 @@ impl Lookout {
         self.seen.try_lock().is_none_or(|seen| !seen.unanswered.is_empty())
     }
 
-    /// Puts in doubt the disks that have lost recent files, so that they are caught up, inventoried
-    /// and healed. It does no I/O unless there has been a commit since the last call.
+    /// Puts in doubt the disks that have lost recent files, so that they are caught up, inventoried and
+    /// healed, and tells whether there were any. It does no I/O unless there has been a commit since the
+    /// last call.
     pub fn look(&self) -> bool {
         let (mut seen, head) = (self.seen.lock(), self.layers.meta.summary().head);
         if head != seen.head && self.layers.store.has_epoch() {
@@ -130,7 +136,8 @@ impl Lookout {
     fn ask_disks(&self, seen: &mut Seen, head: CommitId) {
         let layouts = self.layers.store.segments().iter().map(|segment| segment.layout()).collect();
         let mut shards = seen.shards_to_check(layouts, head);
-        // An append notices a short file by itself, but beginning a new file does not.
+        // The journal's recent files are checked too. An append would notice a short file by itself, but
+        // beginning a new file would not.
         let (files, members) =
             self.layers.meta.with_journal(|journal| (journal.history.files.clone(), journal.member_ids()));
         let recent = &files[files.partition_point(|file| file.first <= seen.head).saturating_sub(1)..];
@@ -144,7 +151,8 @@ impl Lookout {
         }
     }
 
-    /// A file that gc, heal or a checkpoint has deleted meanwhile is no loss.
+    /// Puts a disk in doubt for a file that it lacks, and tells whether it did. A file that gc, heal or a
+    /// checkpoint has deleted meanwhile is no loss.
     fn note_loss(&self, id: DiskId, link: &Link, file: File) -> bool {
         let is_wanted = match file {
             File::Shard(name) => self.layers.store.segment(name.segment).is_some_and(|segment| {

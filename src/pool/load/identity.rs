@@ -1,7 +1,8 @@
 //! Which pool a configuration stands for.
 //!
-//! That is the one that its `id` names, or else the one that its state directory remembers. With
-//! neither, the pools that are found are judged by what they record: their name and their disks' paths.
+//! A configuration stands for the pool that its `id` names, or else for the one that its state directory
+//! remembers. With neither, the pools that are found are judged by what they record: their name and their
+//! disks' paths.
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
@@ -20,12 +21,12 @@ pub(super) struct Candidate {
     pub pool: PoolId,
     name: Option<String>,
     found_at: Vec<PathBuf>,
-    /// Empty if its record has not been read.
+    /// The paths that the pool's own record names. Empty if that record has not been read.
     recorded_at: Vec<PathBuf>,
 }
 
 impl Candidate {
-    /// As their labels describe them, with the one that has the most disks last.
+    /// The sighted pools as their labels describe them. The pool with the most disks comes last.
     pub fn all(sightings: &[Sighting]) -> Vec<Self> {
         let from_labels = |pool: PoolId| {
             let own = || sightings.iter().filter(|seen| seen.identity.0 == pool);
@@ -42,7 +43,7 @@ impl Candidate {
         candidates
     }
 
-    /// The record has the last word, since a label may be older than a renaming.
+    /// Takes the name and the paths from the pool's record, since a label may be older than a renaming.
     pub fn learn(&mut self, record: &PoolRecord) {
         self.name = Some(record.name.clone());
         self.recorded_at = record.disks.iter().map(|disk| disk.path().to_owned()).collect();
@@ -56,8 +57,9 @@ impl Candidate {
         self.found_at.iter().filter(|path| self.recorded_at.contains(path)).count()
     }
 
-    /// The name was edited and is yet to be applied: the pool lives at just these paths, and no
-    /// configuration beside this one goes by its old name.
+    /// Whether the configuration's name has been edited and is yet to be applied to this pool. That is
+    /// assumed if the pool lives at just these paths, and no configuration beside this one goes by the
+    /// pool's old name.
     fn is_being_renamed(&self, config: &Config) -> bool {
         let has_own_file = |name: &String| {
             let file = config.file.with_file_name(format!("{name}.toml"));
@@ -73,7 +75,7 @@ impl Candidate {
     }
 }
 
-/// For a configuration none of whose disks are here, but others are.
+/// The error for a configuration at whose paths there are only another pool's disks.
 pub(super) fn refuse(config: &Config, tied: Option<PoolId>, stranger: &Candidate) -> Error {
     let paths: Vec<_> = stranger.found_at.iter().map(|path| escape_path(path)).collect();
     let own = tied.map_or_else(|| escape(config.name.as_bytes()), |pool| describe(pool, Some(&config.name)));
@@ -100,7 +102,8 @@ fn refuse_namesakes(config: &Config, one: &Candidate, other: &Candidate) -> Erro
     ))
 }
 
-/// For a configuration that is not tied to a pool yet. There is at least one candidate.
+/// Chooses a pool for a configuration that is not tied to one yet. There must be at least one candidate.
+/// `look_at` finds the disks at further paths.
 pub fn choose(
     config: &Config,
     candidates: &[Candidate],
@@ -119,7 +122,8 @@ pub fn choose(
     }
 }
 
-/// A pool with no disk in its place was moved, unless a namesake has taken that place in exchange.
+/// A pool with no disk at its recorded paths is taken to have moved. Fails if a pool of the same name is at
+/// those paths now, since the two may have been swapped by mistake.
 fn check_not_swapped(
     config: &Config,
     candidate: &Candidate,

@@ -55,7 +55,8 @@ impl<'a> Loader<'a> {
         Sight::of(&self.reader.host.machine, paths, self.reader.timeout)
     }
 
-    /// With a configuration, also looks where the pool's own record says that its other disks are.
+    /// Loads the pool at these paths. With a configuration, it also looks where the pool's own record says
+    /// that its other disks are, unless the pool has been moved or copied away from there.
     pub fn load(&mut self, paths: Vec<PathBuf>) -> Result<Loaded> {
         let Sight { mut sightings, forbidden, silent } = self.sight(&paths)?;
         self.silent = silent;
@@ -100,7 +101,8 @@ impl<'a> Loader<'a> {
             [.., stranger] if config.id.is_some() || tied.is_some() && owns_state(config) => {
                 Err(identity::refuse(config, tied, stranger))
             }
-            // The usual case reads the journal only once.
+            // With one candidate, the usual case, it is loaded first and judged afterwards, so that the
+            // journal is read only once.
             [only] if only.may_be_called(&config.name) => {
                 let loaded = self.load_pool(only.pool, sightings)?;
                 only.learn(&loaded.store.shape().record);
@@ -147,7 +149,8 @@ impl<'a> Loader<'a> {
     }
 }
 
-/// Only a pool that is known to exist counts as having lost its disks.
+/// The error for paths with no disk at all. Only a pool that is known to exist counts as having lost its
+/// disks.
 fn nothing_found(config: Option<&Config>, tied: Option<PoolId>) -> Error {
     match (config.map(|config| escape(config.name.as_bytes())), tied) {
         (None, _) => Error::NoDisks("no disk of a pool was found; mount its drives".into()),

@@ -29,7 +29,8 @@ pub struct Sight {
 }
 
 impl Sight {
-    /// Fails if this process lacks the descriptors or memory to look, which would pass for absent disks.
+    /// Looks at all the paths at once. Fails if this process lacks the descriptors or memory to look, since
+    /// that lack would otherwise pass for absent disks.
     pub fn of(machine: &Arc<dyn Machine>, paths: &[PathBuf], timeout: Duration) -> Result<Self> {
         let found = Prober::new(machine.clone()).each(paths, timeout, |root| {
             let read = |(pool, disk)| {
@@ -58,7 +59,8 @@ impl Sight {
     }
 }
 
-/// Of the pool's disks that were sighted: those at a path that the record knows, and the others.
+/// Splits the pool's sighted disks into those at a path that the record knows, and those that are
+/// elsewhere.
 pub fn split_by_place(record: &PoolRecord, sightings: &[Sighting]) -> (Vec<DiskId>, Vec<DiskId>) {
     let seen = |id: DiskId| sightings.iter().filter(move |seen| seen.identity.1 == id);
     let present = record.disks.iter().map(|disk| disk.id).filter(|id| seen(*id).next().is_some());

@@ -73,7 +73,8 @@ impl Membership {
         })?)
     }
 
-    /// Afterwards its drive can be unmounted at once.
+    /// Takes a disk out of use, unless the pool needs it to be read or written. Afterwards the disk's drive
+    /// can be unmounted at once.
     pub fn offline(&self, path: &Path) -> Result<()> {
         let (store, _alone) = (&self.layers.store, self.reconfiguring.lock());
         let id = find_disk(&self.layers, path)?;
@@ -105,10 +106,12 @@ impl Membership {
         Ok(())
     }
 
+    /// Puts a disk that was taken offline back into use.
     pub fn online(&self, path: &Path) -> Result<()> {
         let _alone = self.reconfiguring.lock();
         let id = find_disk(&self.layers, path)?;
-        // Also on a pool that is read-only for want of this very disk.
+        // A pool that is read-only only for want of disks is not refused, since this very disk may be the
+        // one it wants.
         if !self.writing.is_wanted() {
             self.layers.store.check_writable()?;
         }
@@ -124,7 +127,8 @@ impl Membership {
         })
     }
 
-    /// The old disk stays in the record, and is read if it is there, until no shard needs it.
+    /// Enrols a successor for the disk at `path`. The old disk stays in the record, and is read if it is
+    /// there, until no shard needs it.
     pub fn begin_replacement(&self, path: &Path, new: Option<&Path>) -> Result<Replacement> {
         let store = &self.layers.store;
         self.adoption.recheck();
@@ -213,7 +217,8 @@ impl Membership {
             .iter()
             .try_for_each(|disk| self.newcomers().enrol(&adoption, disk, &config.name))
             .and_then(|()| {
-                // Not in the middle of moving a segment, which has been planned for the old record.
+                // The record must not change while a segment is being moved, since that move was planned
+                // for the old record.
                 let _between_segments = store.maintenance.lock();
                 store.check_writable()?;
                 let code = store.register_code(draft.code.clone())?.number;

@@ -20,8 +20,9 @@ pub struct Newcomers<'a> {
 }
 
 impl Newcomers<'_> {
-    /// A disk that has left, or whose joining was cut short, is as good as blank: no commit names its
-    /// shards. That does not hold for one with a history of its own.
+    /// Refuses a path that is not blank, and returns the folders there that may be erased. A disk that has
+    /// left this pool, or whose joining was cut short, is as good as blank, since no commit names its
+    /// shards. That does not hold for a disk with a history of its own.
     fn require_blank(&self, path: &Path) -> Result<Vec<Identity>> {
         let disks = &self.layers.disks;
         let shares_our_history = |id: DiskId| {
@@ -61,7 +62,7 @@ impl Newcomers<'_> {
         probe::examine(self.prober, &new, peers.collect(), disks.timeout)
     }
 
-    /// Labels a blank disk, and gives it a journal. It counts once the pool's record names it.
+    /// Labels a blank disk, and gives it a journal. The disk counts as the pool's once the record names it.
     pub fn enrol(&self, adoption: &Paused, disk: &DiskRecord, pool_name: &str) -> Result<()> {
         let disks = &self.layers.disks;
         let unwanted = self.require_blank(disk.path())?;

@@ -1,4 +1,5 @@
-//! Each file's extents: apart, within its size, and pointing at bytes that are there.
+//! Mending each file's extents, so that they do not overlap, lie within its size, and point at bytes that
+//! exist.
 
 use std::ops::Range;
 
@@ -11,9 +12,10 @@ use crate::meta::key::Table;
 use crate::meta::records::{Extent, Ino, Inode};
 use crate::meta::{Error, Result};
 
-/// The note of how many bytes a file's extents fall short of what its inode says.
+/// The kind of note that says by how many bytes a file's extents fall short of what its inode says.
 const SHORTFALL: u8 = b's';
-/// A longer range is named, but left a hole: it would take too many extents to mark.
+/// A longer range of lost bytes is reported but left as a hole, since it would take too many extents to
+/// mark.
 const MOST_MARKED_BYTES: u64 = 1 << 42;
 
 fn mapping_of(row: Row<2, Extent>) -> Mapping {
@@ -37,7 +39,7 @@ pub fn restore_extents(mender: &mut Mender, segments: &Segments) -> Result<()> {
         let before =
             tables.edge(Table::Extent.key(&[ino])..Table::Extent.key(&[ino, mapping.end()]), true)?;
         if let Some(before) = before.map(mapping_of).filter(|before| before.end() > start) {
-            // They differ only if a lost record changed these bytes.
+            // An extent and its back-reference differ only if a lost record changed these bytes.
             mender.problems.extend((before != mapping).then_some((ino, Problem::BytesUncertain)));
             continue;
         }
@@ -70,7 +72,8 @@ pub fn mend_contents(mender: &mut Mender, segments: &mut Segments) -> Result<()>
             continue;
         }
         let was_disordered = put_in_order(mender, ino, inode.size)?;
-        // In a file that had no holes, every hole is lost bytes. In another they cannot be told apart.
+        // In a file that had no holes, every hole is lost bytes. In any other file, lost bytes cannot be
+        // told from holes.
         let is_dense = inode.allocated == inode.size;
         if was_disordered || !is_dense && mapped_bytes(mender, ino)? != inode.allocated {
             mender.problems.insert((ino, Problem::BytesUncertain));
@@ -84,7 +87,7 @@ pub fn mend_contents(mender: &mut Mender, segments: &mut Segments) -> Result<()>
     Ok(())
 }
 
-/// Puts what is left of an extent within `range` in its place.
+/// Replaces an extent by the part of it that lies within `range`.
 fn trim(mender: &Mender, ino: Ino, mapping: Mapping, range: Range<u64>) -> Result<()> {
     mender.tables.delete(&Table::Extent.key(&[ino, mapping.start]))?;
     match mapping.within(&range) {
@@ -122,7 +125,8 @@ fn put_in_order(mender: &Mender, ino: Ino, size: u64) -> Result<bool> {
     }
 }
 
-/// With `dense_size`, the holes up to there are lost bytes too.
+/// Points a file's lost bytes into the void segment, so that reading them fails. With `dense_size`, the
+/// holes up to that size are lost bytes too.
 fn mark_lost_bytes(
     mender: &mut Mender,
     ino: Ino,

@@ -1,4 +1,5 @@
-//! Inodes that are lost although their entries, extents or targets are not, and records of no inode.
+//! Rebuilding lost inodes from their entries, extents or link targets, and dropping records that belong to
+//! no inode.
 
 use super::mender::Mender;
 use super::problem::Problem;
@@ -81,7 +82,7 @@ fn rebuild_inode(mender: &mut Mender, ino: Ino, kind: u32) -> Result<()> {
             inode.size = inode.size.max(start.saturating_add(extent.len));
             inode.allocated = inode.allocated.saturating_add(extent.len);
         }
-        // It may have been longer.
+        // The file may have been longer than the extents that are left.
         mender.problems.insert((ino, Problem::BytesUncertain));
     }
     mender.problems.insert((ino, Problem::AttributesLost));

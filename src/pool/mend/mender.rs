@@ -20,7 +20,8 @@ pub struct Mender<'a> {
 }
 
 impl Mender<'_> {
-    /// It belongs to the owner of the root, and is closed to others, since its own mode is not known.
+    /// An inode to stand for a lost one. It belongs to the owner of the root, and is closed to others,
+    /// since the lost one's mode is not known.
     pub fn blank_inode(&self, kind: u32) -> Result<Inode> {
         let own = || (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
         let (uid, gid) = self.tables.inode(ROOT)?.map_or_else(own, |root| (root.uid, root.gid));

@@ -19,10 +19,10 @@ const LOST_AND_FOUND: &str = "lost+found";
 #[derive(Clone, Copy, Serialize, Deserialize)]
 struct Naming {
     count: u32,
-    /// Where the first is.
+    /// The directory and the position of the first name.
     directory: Ino,
     position: u64,
-    /// Of a directory: its parents are known to lead to the root.
+    /// The inode is a directory whose parents are known to lead to the root.
     is_rooted: bool,
 }
 
@@ -46,7 +46,7 @@ fn note_naming(mender: &Mender, ino: Ino, naming: Naming) -> Result<()> {
 
 pub fn mend_names(mender: &mut Mender) -> Result<()> {
     count_names(mender)?;
-    // Cycles first, since lost+found must not be inside one.
+    // Cycles of directories are broken first, since lost+found must not be inside one.
     for row in mender.tables.all::<1, Inode>(Table::Inode) {
         let Row { numbers: [ino], value: inode, .. } = row?;
         if inode.is_directory() {
@@ -90,7 +90,8 @@ fn count_names(mender: &mut Mender) -> Result<()> {
     Ok(())
 }
 
-/// A directory that loses its name here gets one in lost+found, so all below it count as rooted.
+/// Breaks any cycle among a directory's parents by removing one name. The directory that loses its name
+/// gets one in lost+found later, so all the directories below it count as rooted.
 fn break_cycle_above(mender: &Mender, mut directory: Ino) -> Result<()> {
     let mut passed = BTreeSet::new();
     while let Some(naming) = naming_of(mender, directory)?.filter(|naming| !naming.is_rooted) {
@@ -109,7 +110,8 @@ fn break_cycle_above(mender: &Mender, mut directory: Ino) -> Result<()> {
     Ok(())
 }
 
-/// Tries `name`, and then the same with a number, until one is free or `will_do` for what has it.
+/// Tries `name`, and then that name with a number, until one is free or `will_do` accepts the inode that
+/// has it. Returns the place, the name, and that inode if there is one.
 fn place_for(
     mender: &Mender,
     directory: Ino,
@@ -183,7 +185,7 @@ pub fn mend_links(mender: &Mender) -> Result<u64> {
     Ok(inodes)
 }
 
-/// Empty for the root, and none for an inode that has no name.
+/// An inode's path, which is empty for the root. None for an inode that has no name.
 pub fn path_of(mender: &Mender, mut ino: Ino) -> Result<Option<Vec<u8>>> {
     let mut path = Vec::new();
     while ino != ROOT {

@@ -66,7 +66,8 @@ impl Prober<'_> {
         Ok(self.files.read(self.file, offset, len as usize)?.unwrap_or_default())
     }
 
-    /// The first of these sizes of cell whose last block is as it would be. All must have equally many blocks.
+    /// Finds the first of these cell sizes for which the stripe's last block has the right tag. All the
+    /// sizes must have equally many blocks.
     fn first_fit(
         &self,
         (start, offset): Origin,
@@ -93,7 +94,7 @@ impl Prober<'_> {
         geometry.cell_bytes / geometry.stripe(0, geometry.stripe_bytes(), 0).whole().blocks.end
     }
 
-    /// 0 if no short stripe begins there.
+    /// The size of the cells of the short stripe that begins at `origin`, or 0 if none does.
     fn short_cell_bytes(&self, origin: Origin) -> Result<usize> {
         let (block_bytes, mut size) = (self.block_bytes(), 0);
         while size + block_bytes < self.layout.geometry.cell_bytes

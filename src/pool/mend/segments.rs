@@ -23,7 +23,7 @@ pub struct Segments<'a> {
     shape: Shape,
     codes: Codes,
     pub layouts: BTreeMap<SegmentId, Arc<Layout>>,
-    /// Those with too few shards left to be decoded.
+    /// The segments with too few shards left to be decoded.
     pub gone: BTreeSet<SegmentId>,
     void: Option<SegmentId>,
 }
@@ -170,7 +170,8 @@ impl<'a> Segments<'a> {
             let is_plain = |row: &usize| {
                 column.iter().enumerate().all(|(other, weight)| *weight == u8::from(other == *row))
             };
-            // Each such shard is tried, since a bad sector ends the search in one.
+            // Every shard that holds plain data is tried, since a bad sector ends the search in any one of
+            // them.
             if let Some(row) = (0..column.len()).find(is_plain) {
                 let found = Prober { files: &self.files, layout: &layout, file, size, row }.further_runs()?;
                 runs = std::cmp::max_by_key(runs, found, |runs| runs.iter().sum::<u64>());

@@ -18,7 +18,7 @@ use crate::store::{NamedCode, Shape};
 
 pub type Codes = BTreeMap<u32, Arc<NamedCode>>;
 
-/// Also tells whether the pool's record had to be changed.
+/// Mends the codes and the pool's record. The last value tells whether that record had to be changed.
 pub fn mend(
     site: &Site,
     tables: Tables,
@@ -49,7 +49,8 @@ pub fn mend(
         }
     }
     lost.extend(names.keys());
-    // Also a code that nothing uses any more, or its number would be given to one with another matrix.
+    // A code that nothing uses any more is restored too, or its number would be given to a code with
+    // another matrix.
     for row in tables.all::<1, MatrixRecord>(Table::Matrix) {
         lost.insert(row?.numbers[0] as u32);
     }
@@ -70,7 +71,8 @@ pub fn mend(
     include_current_disks(site, &mut record);
     for (number, code) in &codes {
         tables.put(&Table::Code.key(&[(*number).into()]), &code.record)?;
-        // One that is there and differs must go on stopping the pool from opening.
+        // A stored matrix is kept even if it differs from the code's, so that it goes on stopping the pool
+        // from opening.
         let key = Table::Matrix.key(&[(*number).into()]);
         tables.put(&key, &tables.get(&key)?.unwrap_or_else(|| code.matrix()))?;
     }
@@ -112,7 +114,7 @@ fn identify(
     })
 }
 
-/// From the configuration, or with none, one that is good for reading only.
+/// Makes a pool record from the configuration. With no configuration, the record is good for reading only.
 fn make_record(
     site: &Site,
     codes: &mut Codes,
@@ -160,7 +162,8 @@ fn make_record(
     Ok(record)
 }
 
-/// A disk that is being given the journal has joined the pool, if only in a record that is lost.
+/// Adds to the record the disks of the last epoch that it lacks. A disk that was being given the journal
+/// had joined the pool, if only in a record that is lost.
 fn include_current_disks(site: &Site, record: &mut PoolRecord) {
     let epochs = site
         .surveys

@@ -37,7 +37,8 @@ impl<'a> ShardFiles<'a> {
         self.by_segment.get(&segment).map_or(&[], Vec::as_slice)
     }
 
-    /// No journal file is of its epoch or a later one, so its number may be given out again.
+    /// Whether no journal file is of the segment's epoch or a later one, so that its number may be given
+    /// out again.
     pub fn is_beyond_the_journal(&self, segment: SegmentId) -> bool {
         self.disks.values().flat_map(|(_, survey)| survey.sizes.keys()).all(|file| file.epoch < segment >> 32)
     }
@@ -46,7 +47,7 @@ impl<'a> ShardFiles<'a> {
         self.disks.contains_key(&disk)
     }
 
-    /// None if the disk is away, or the file is absent or damaged.
+    /// Runs `call` on a shard's file. Returns None if the disk is away, or the file is absent or damaged.
     fn ask<T: Send + 'static>(
         &self,
         (disk, name): ShardFile,

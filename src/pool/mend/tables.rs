@@ -22,7 +22,8 @@ pub struct Row<const N: usize, T> {
     pub value: T,
 }
 
-/// The key of a note about an inode. It lies beyond those that are journalled.
+/// The key of a note about an inode. Such keys lie beyond those that are journalled, so notes never reach a
+/// disk.
 pub fn note_key(kind: u8, ino: Ino) -> Key {
     [key::END, &[kind], &ino.to_be_bytes()].concat()
 }

@@ -46,7 +46,8 @@ fn count_usage(mender: &Mender, segment: SegmentId, data_bytes: u64) -> Result<(
     Ok((usage, unused))
 }
 
-/// No commit has called dead what only lost records pointed at. It becomes a file, for its owner to judge.
+/// Counts each segment's usage anew. Bytes that only lost records pointed at become a file for the owner to
+/// judge, since no commit has called them dead.
 pub fn mend_usage(mender: &mut Mender, segments: &mut Segments) -> Result<()> {
     let tables = mender.tables;
     for (id, layout) in segments.layouts.clone() {

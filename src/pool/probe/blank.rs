@@ -11,8 +11,9 @@ use crate::disk::{DiskId, PoolId, SHARD_FOLDER};
 use crate::pool::error::{Error, Result, unusable};
 use crate::text::escape_path;
 
-/// Checks that `path` can become a disk. A folder of `pool` counts only if `is_wanted`, which is
-/// told whether it holds shards. Returns the folders that may be erased.
+/// Checks that `path` can become a disk, and returns the folders there that may be erased. Another pool's
+/// folder always stands in the way. A folder of `pool` does so only if `is_wanted`, which is told whether
+/// the folder holds shards.
 pub fn require_blank(
     prober: &Prober,
     path: &Path,

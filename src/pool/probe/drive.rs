@@ -13,16 +13,16 @@ use super::prober::{Prober, disk_of};
 use crate::config::{MountEntry, mount_table};
 use crate::disk::Capacity;
 
-/// Besides FUSE, these can show several drives in one mount, or one drive in several mounts.
+/// Like FUSE, these filesystems can show several drives in one mount, or one drive in several mounts.
 const REMOTE_TYPES: [&str; 7] = ["nfs", "nfs4", "cifs", "smb3", "9p", "virtiofs", "ceph"];
 
 #[derive(Clone, Debug, Default)]
 pub struct Drive {
     /// Equal for folders that draw on the same free space. None where only measuring can tell.
     pub room: Option<u64>,
-    /// The whole local drives that hold it.
+    /// The whole local drives that hold the folder.
     pub hardware: BTreeSet<PathBuf>,
-    /// The machine that serves it.
+    /// The machine that serves the folder, if it is on a network filesystem.
     pub server: Option<String>,
 }
 
@@ -52,11 +52,13 @@ pub fn describe(prober: &Prober, folders: &[PathBuf], limit: Duration) -> Vec<io
 }
 
 impl Drive {
-    /// This touches the path, so it may hang. `device` is what the folder's backend reports.
+    /// The drive under a path. This touches the path, so it may hang. `device` is what the folder's backend
+    /// reports.
     fn under(path: &Path, device: u64) -> Self {
         let mount = path.canonicalize().ok().and_then(|real| {
             let above = mount_table().ok()?.into_iter().filter(|mount| real.starts_with(&mount.mountpoint));
-            // The deepest may be hidden by a later mount further up.
+            // The deepest mount above the path may be hidden by a later one further up, so the device
+            // number goes first.
             let number = (rustix::fs::major(device), rustix::fs::minor(device));
             above.max_by_key(|mount| (mount.device == number, mount.mountpoint.components().count()))
         });

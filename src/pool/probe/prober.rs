@@ -19,7 +19,8 @@ pub struct Prober {
     machine: Arc<dyn Machine>,
     /// The looks of [`Prober::glance`] whose answers have not been collected.
     glances: Mutex<BTreeMap<PathBuf, Probe<Vec<Identity>>>>,
-    /// Grows when the looks that are under way become out of date.
+    /// Counts the calls of [`Prober::start_afresh`], each of which makes the looks that are under way out
+    /// of date.
     round: AtomicU64,
 }
 
@@ -83,7 +84,8 @@ impl Prober {
         Self { machine, glances: Mutex::default(), round: 0.into() }
     }
 
-    /// Leaves hung calls behind: after a change of mounts, their paths may work again.
+    /// Forgets the looks that are under way. After a change of mounts, a path where one hangs may work
+    /// again.
     pub fn start_afresh(&self) {
         self.round.fetch_add(1, SeqCst);
         self.glances.lock().clear();
@@ -123,8 +125,9 @@ impl Prober {
         self.start(path, call).wait(limit)
     }
 
-    /// The labelled folders at each path, or none where that takes longer than `patience`. Such a look
-    /// goes on, and a later call collects its answer, so a slow link neither holds us up nor is left out.
+    /// The labelled folders at each path, or None where the look takes longer than `patience`. Such a look
+    /// goes on, and a later call collects its answer, so a disk on a slow link neither holds the caller up
+    /// nor is left out.
     pub fn glance(
         &self,
         paths: &[PathBuf],

@@ -19,7 +19,7 @@ const READINGS: usize = 3;
 /// A folder of ours on a disk.
 pub struct Place {
     pub folder: PathBuf,
-    /// None until it has been worked out.
+    /// A number that is equal for places which share their free space. None until it has been worked out.
     pub room: Option<u64>,
 }
 
@@ -38,7 +38,8 @@ struct Span {
 }
 
 impl Span {
-    /// The totals alone prove nothing, since ZFS gives each dataset its own.
+    /// Whether two folders surely draw on different free space. Different total sizes alone prove nothing,
+    /// since ZFS gives each dataset its own.
     fn is_apart_from(self, other: Self) -> bool {
         let gap = self.least.saturating_sub(other.most).max(other.least.saturating_sub(self.most));
         gap > (self.most - self.least).saturating_add(other.most - other.least)
@@ -70,7 +71,8 @@ pub fn tell_rooms_apart(prober: &Prober, places: &mut [Place], limit: Duration, 
     while !spacers.is_empty() {
         write_spacers(prober, spacers.iter().map(|(index, steps)| (&folders[*index], *steps)), limit);
         trials.push(spans(prober, &folders, limit));
-        // Sizes can add up alike. So one of each set that is left grows alone, and shows who moves with it.
+        // Twins' spacers can happen to add up alike. So in each set that is still tied, one spacer grows
+        // alone, which shows whose free space moves with it.
         spacers.clear();
         for one in tied(&trials) {
             if !tested.iter().any(|other| *other == one || are_alike(&trials, one, *other)) {
@@ -109,7 +111,7 @@ fn write_spacers<'a>(prober: &Prober, spacers: impl Iterator<Item = (&'a PathBuf
     let start = |(folder, steps): (&PathBuf, usize)| {
         let file = format!("{}/{SPACER_FILE}", folder.file_name().unwrap_or_default().display());
         prober.start(disk_of(folder), move |backend| {
-            // Noise, because zeros take no room on a filesystem that compresses.
+            // A spacer is filled with noise, because zeros take no room on a filesystem that compresses.
             let mut noise = vec![0; steps * SPACER_STEP_BYTES];
             fastrand::fill(&mut noise);
             backend.replace(&file, &noise)

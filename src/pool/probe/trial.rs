@@ -11,7 +11,8 @@ use crate::disk::{Backend, Capacity, PAGE, is_out_of_room, is_own_shortage, labe
 use crate::pool::error::{Error, Result, unusable};
 use crate::text::{escape, escape_path};
 
-/// No disk's folder has such a name, so one that a crash leaves means nothing.
+/// The folder that the trial writes in. No disk's folder has such a name, so one that a crash leaves means
+/// nothing.
 const TRIAL_FOLDER: &str = "stratusfs-trial";
 
 /// A disk that the new ones will join.
@@ -22,12 +23,12 @@ pub struct Peer<'a> {
 }
 
 pub struct Examined {
-    /// Of each new disk, with a `device` that is equal for all that share their room.
+    /// The capacity of each new disk, with a `device` that is equal for all that share their room.
     pub capacities: Vec<Capacity>,
     pub warnings: Vec<String>,
 }
 
-/// Does what a pool does to its files. The inner error is the step that failed, and how.
+/// Tries each thing that a pool does to its files. The inner error is the step that failed, and how.
 fn exercise(root: &dyn Backend) -> io::Result<std::result::Result<(), (&'static str, io::Error)>> {
     label::erase(root, TRIAL_FOLDER)?;
     root.make_folder(TRIAL_FOLDER)?;
@@ -120,7 +121,8 @@ fn shared_fate_warnings(members: &[Member]) -> Vec<String> {
     let on_one_drive = groups(members, share_a_drive)
         .into_iter()
         .map(|group| format!("the disks {} share one device, so they would fail together", paths(&group)));
-    // Inside one cloud, that is just what a cloud is for.
+    // Disks of one cloud may share a machine without a warning, since a cloud stands for disks that fail
+    // together.
     let on_one_machine = groups(members, |one, other| one.server.is_some() && one.server == other.server)
         .into_iter()
         .filter(|group| group.iter().any(|member| member.cloud != group[0].cloud))

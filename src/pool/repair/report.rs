@@ -14,7 +14,7 @@ pub struct RepairReport {
     pub lost_commits: u64,
     /// When the last change before the first loss was made, in seconds since 1970.
     pub intact_until: Option<i64>,
-    /// The paths of the disks that might still have them.
+    /// The paths of the absent disks, which might still have the lost commits.
     pub absent_disks: Vec<String>,
     pub files: Vec<AffectedFile>,
     /// Shards that no record names and that could not be made sense of. They are renamed, not deleted.
