@@ -130,11 +130,13 @@ impl Writing {
         surveys: &Surveys,
         decide: impl FnOnce(&WritingFacts) -> T,
     ) -> T {
+        let settled_epoch = self.layers.meta.with_journal(|journal| journal.history.settled.epoch);
         decide(&WritingFacts {
             recorded: &Vec::from_iter(self.layers.store.shape().record.disks.iter().map(|disk| disk.id)),
             present,
             surveyed: &Vec::from_iter(surveys.iter().map(|(id, (_, survey))| facts_of(*id, survey))),
             witness: self.host.witness_of(self.layers.disks.pool).as_ref(),
+            settled_epoch,
             force: self.force,
         })
     }

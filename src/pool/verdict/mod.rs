@@ -187,6 +187,8 @@ pub struct WritingFacts<'a> {
     pub surveyed: &'a [DiskFacts],
     /// The state directory's memory of this pool's last epoch.
     pub witness: Option<&'a Witness>,
+    /// The epoch of the last commit that the history knows to have been acknowledged.
+    pub settled_epoch: u64,
     pub force: bool,
 }
 
@@ -240,8 +242,10 @@ pub fn may_write(facts: &WritingFacts) -> Result<Leave, TooFew> {
             |disk: &&DiskFacts| disk.may_have_more || disk.head.is_none() && facts.witness.is_none();
         vouching = vouching.saturating_sub(facts.surveyed.iter().filter(is_doubtful).count());
     }
+    // Once another machine has had an epoch, that machine's witness decides which half may go on.
+    let witness = facts.witness.filter(|witness| witness.acknowledged.epoch >= facts.settled_epoch);
     let is_witnessed =
-        facts.witness.is_some_and(|witness| witness.members.iter().any(|disk| facts.present.contains(disk)));
+        witness.is_some_and(|witness| witness.members.iter().any(|disk| facts.present.contains(disk)));
     if 2 * vouching > all {
         Ok(Leave::Majority)
     } else if 2 * vouching == all && is_witnessed {

@@ -182,7 +182,14 @@ fn judge(row: &str, witnessed: Option<&[u32]>, force: bool) -> (Result<Leave, To
     let (surveyed, witness) = (&disks(row), witnessed.map(|members| witness(HEAD, members)));
     let recorded = &Vec::from_iter((0..row.len() as u32).map(DiskId));
     let present = &Vec::from_iter(surveyed.iter().map(|disk| disk.id));
-    let facts = WritingFacts { recorded, present, surveyed, witness: witness.as_ref(), force };
+    let facts = WritingFacts {
+        recorded,
+        present,
+        surveyed,
+        witness: witness.as_ref(),
+        settled_epoch: HEAD.epoch,
+        force,
+    };
     (may_write(&facts), facts.forced_quorum())
 }
 
@@ -236,9 +243,34 @@ fn force_overrides_the_count_and_lowers_the_quorum_only_without_a_majority() {
 }
 
 #[test]
+fn a_witness_from_before_another_machines_epoch_does_not_make_half_enough() {
+    // How many of four disks are here; the witness's epoch; force; the verdict.
+    for (count, epoch, force, verdict) in [
+        (2, 2, false, Ok(WitnessedHalf)),
+        (2, 3, false, Ok(WitnessedHalf)),
+        (2, 1, false, Err(TooFew { vouching: 2, all: 4 })),
+        (2, 1, true, Ok(Forced)),
+        (3, 1, false, Ok(Majority)),
+    ] {
+        let (recorded, witness) =
+            (&[0, 1, 2, 3].map(DiskId), Some(&witness(commit(epoch, 1), &[0, 1, 2, 3])));
+        let present = &recorded[..count];
+        let facts = WritingFacts { recorded, present, surveyed: &[], witness, settled_epoch: 2, force };
+        assert_eq!(may_write(&facts), verdict, "{count} disks, epoch {epoch}");
+    }
+}
+
+#[test]
 fn a_disk_that_the_record_does_not_name_makes_no_majority() {
     let (recorded, present) = (&[0, 1, 2].map(DiskId), &[0, 8, 9].map(DiskId));
-    let facts = WritingFacts { recorded, present, surveyed: &[], witness: None, force: false };
+    let facts = WritingFacts {
+        recorded,
+        present,
+        surveyed: &[],
+        witness: None,
+        settled_epoch: HEAD.epoch,
+        force: false,
+    };
     assert_eq!(may_write(&facts), Err(TooFew { vouching: 1, all: 3 }));
 }
 
