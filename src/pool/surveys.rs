@@ -19,3 +19,7 @@ pub fn facts_of(id: DiskId, survey: &Survey) -> DiskFacts {
         may_have_more: survey.may_have_more,
     }
 }
+
+pub fn facts_of_all(surveys: &Surveys) -> Vec<DiskFacts> {
+    surveys.iter().map(|(id, (_, survey))| facts_of(*id, survey)).collect()
+}

@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use super::host::Host;
 use super::layers::Layers;
-use super::surveys::{Surveys, facts_of};
-use super::verdict::{self, OpenOptions, WritingFacts};
+use super::surveys::{Surveys, facts_of_all};
+use super::verdict::{self, Doubt, Late, LateFacts, OpenOptions, WritingFacts};
 use super::{Error, Result};
 use crate::disk::DiskId;
 use crate::meta::journal::Quorum;
@@ -60,7 +60,7 @@ impl Writing {
         if !self.awaits_disks() {
             return;
         }
-        let Layers { store, meta, disks, .. } = &self.layers;
+        let Layers { store, disks, .. } = &self.layers;
         let mut links = self.layers.links();
         links.retain(|_, link| link.is_online());
         if let Err(reason) = self.judge_by_count(&Vec::from_iter(links.keys().copied())) {
@@ -72,15 +72,29 @@ impl Writing {
         let survey =
             |(id, link)| Survey::start(disks.pool, &link).wait().ok().map(|survey| (id, (link, survey)));
         let surveys: Surveys = links.into_iter().filter_map(survey).collect();
-        let newest = Survey::best_history(surveys.values().map(|(_, survey)| survey), None);
-        let is_newest =
-            meta.with_journal(|journal| verdict::is_still_newest(&journal.history, newest.as_ref()));
-        if !is_newest || self.begin_epoch(&surveys).is_err() {
+        let late = self.judge_late_disks(&surveys);
+        if late == Late::EndUnreadable {
+            store.close_for_writing(format!("{}; mount again", Doubt::EndUnreadable.cause()));
+        } else if late == Late::Newer || self.begin_epoch(&surveys).is_err() {
             self.is_wanted.store(false, SeqCst);
             store.close_for_writing(NEWER_ELSEWHERE.into());
         } else if store.has_epoch() {
             log::debug!("enough disks are here: the pool is writable");
         }
+    }
+
+    fn judge_late_disks(&self, surveys: &Surveys) -> Late {
+        let newest = Survey::best_history(surveys.values().map(|(_, survey)| survey), None);
+        let witness = self.host.witness_of(self.layers.disks.pool);
+        self.layers.meta.with_journal(|journal| {
+            verdict::after_late_disks(&LateFacts {
+                opened_with: &journal.history,
+                newest: newest.as_ref(),
+                disks: &facts_of_all(surveys),
+                witness: witness.as_ref(),
+                force: self.force,
+            })
+        })
     }
 
     /// Takes the disks over and opens the store for writing, or else records why not. Fails only if another
@@ -134,7 +148,7 @@ impl Writing {
         decide(&WritingFacts {
             recorded: &Vec::from_iter(self.layers.store.shape().record.disks.iter().map(|disk| disk.id)),
             present,
-            surveyed: &Vec::from_iter(surveys.iter().map(|(id, (_, survey))| facts_of(*id, survey))),
+            surveyed: &facts_of_all(surveys),
             witness: self.host.witness_of(self.layers.disks.pool).as_ref(),
             settled_epoch,
             force: self.force,

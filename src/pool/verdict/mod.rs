@@ -10,7 +10,7 @@
 //! 4. [`may_write`]: could the absent disks have gone on without the ones that are here?
 //!
 //! Taking a disk back asks [`DiskFacts::has_forked_from`], and, for a pool that has waited for disks,
-//! [`may_write`] and [`is_still_newest`].
+//! [`may_write`] and [`after_late_disks`].
 
 #[cfg(test)]
 mod tests;
@@ -128,18 +128,18 @@ pub fn doubt_about(facts: &HistoryFacts) -> Option<Doubt> {
     if acknowledged.any(|id| !facts.history.contains(*id) && Some(*id) != facts.lost_opening) {
         return Some(Doubt::RolledBack);
     }
-    may_hide_commits(facts).then_some(Doubt::EndUnreadable)
+    may_hide_commits(facts.history, facts.disks, facts.witness).then_some(Doubt::EndUnreadable)
 }
 
 /// Whether damage may hide acknowledged commits after the head.
-fn may_hide_commits(facts: &HistoryFacts) -> bool {
-    let epoch = facts.history.head.epoch;
-    let (damaged, clear): (Vec<&DiskFacts>, Vec<_>) = facts.disks.iter().partition(|disk| disk.may_have_more);
+fn may_hide_commits(history: &History, disks: &[DiskFacts], witness: Option<&Witness>) -> bool {
+    let epoch = history.head.epoch;
+    let (damaged, clear): (Vec<&DiskFacts>, Vec<_>) = disks.iter().partition(|disk| disk.may_have_more);
     // An acknowledged commit is on every disk of its epoch, so one such disk that shows its end rules it out.
     let shows_the_end = clear.iter().any(|disk| disk.head.is_some_and(|head| head.epoch == epoch));
     let may_hide_in_this_epoch = !damaged.is_empty() && !shows_the_end;
     // A later epoch would be known to the witness, or to a disk among a clear majority.
-    let may_hide_a_later_epoch = facts.witness.is_none()
+    let may_hide_a_later_epoch = witness.is_none()
         && clear.len() <= damaged.len()
         && damaged.iter().any(|disk| disk.highest_epoch > epoch);
     may_hide_in_this_epoch || may_hide_a_later_epoch
@@ -257,8 +257,32 @@ pub fn may_write(facts: &WritingFacts) -> Result<Leave, TooFew> {
     }
 }
 
-/// Whether the history that a pool was opened with is still the one to go on from, now that more disks are
-/// here. `newest` is the history that all the disks together show, if any has a journal.
-pub fn is_still_newest(opened_with: &History, newest: Option<&History>) -> bool {
-    newest.is_none_or(|newest| opened_with.contains(newest.head))
+/// What a pool that was opened with too few disks finds once more have come.
+pub struct LateFacts<'a> {
+    pub opened_with: &'a History,
+    /// The history that all the disks together show, if any has a journal.
+    pub newest: Option<&'a History>,
+    pub disks: &'a [DiskFacts],
+    pub witness: Option<&'a Witness>,
+    pub force: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Late {
+    /// The history that the pool was opened with is still the one to go on from.
+    GoOn,
+    /// Damage may hide later commits. A further disk may yet rule that out.
+    EndUnreadable,
+    /// A disk has commits that the open pool lacks, and only opening it again takes those up.
+    Newer,
+}
+
+pub fn after_late_disks(facts: &LateFacts) -> Late {
+    if !facts.force && may_hide_commits(facts.opened_with, facts.disks, facts.witness) {
+        Late::EndUnreadable
+    } else if facts.newest.is_some_and(|newest| !facts.opened_with.contains(newest.head)) {
+        Late::Newer
+    } else {
+        Late::GoOn
+    }
 }

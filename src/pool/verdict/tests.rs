@@ -295,16 +295,24 @@ fn once_one_side_of_a_split_has_written_the_other_may_not() {
 }
 
 #[test]
-fn disks_that_come_later_must_hold_nothing_beyond_the_opened_history() {
-    for (newest, is_newest) in [
-        (None, true),
-        (Some(HEAD), true),
-        (Some(commit(1, 5)), true),
-        (Some(commit(2, 21)), false),
-        (Some(commit(3, 21)), false),
-        (Some(IN_A_FORK), false),
+fn disks_that_come_later_must_neither_hold_nor_hide_anything_beyond_the_opened_history() {
+    // The disks; the head that they show together; force; the verdict.
+    for (row, newest, force, late) in [
+        ("ee", None, false, Late::GoOn),
+        ("cc", Some(HEAD), false, Late::GoOn),
+        ("oo", Some(commit(1, 5)), false, Late::GoOn),
+        ("cc", Some(commit(2, 21)), false, Late::Newer),
+        ("cc", Some(commit(3, 21)), true, Late::Newer),
+        ("cc", Some(IN_A_FORK), false, Late::Newer),
+        ("cC", Some(HEAD), false, Late::GoOn),
+        ("cL", Some(HEAD), false, Late::EndUnreadable),
+        ("oC", Some(HEAD), false, Late::EndUnreadable),
+        ("cLc", Some(HEAD), false, Late::GoOn),
+        ("cL", Some(HEAD), true, Late::GoOn),
     ] {
         let shown = newest.map(|head| History { head, ..History::default() });
-        assert_eq!(is_still_newest(&history(), shown.as_ref()), is_newest, "{newest:?}");
+        let (opened_with, disks) = (&history(), &disks(row));
+        let facts = LateFacts { opened_with, newest: shown.as_ref(), disks, witness: None, force };
+        assert_eq!(after_late_disks(&facts), late, "{row}, {newest:?}");
     }
 }
