@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use crate::disk::label::{Label, LabelError};
 use crate::disk::{DiskId, Lane, Link, is_own_shortage};
 use crate::event::Event;
+use crate::meta::journal::CommitId;
 use crate::pool::layers::Layers;
 use crate::pool::probe::{self, Place, Prober, open_to_others_warning};
 use crate::pool::warnings::Warnings;
@@ -29,15 +30,19 @@ pub struct Inspections {
     prober: Arc<Prober>,
     warnings: Arc<Warnings>,
     due: Mutex<BTreeSet<DiskId>>,
-    /// The disks that were inspected while the pool was read-only. They are inspected again once it is
-    /// writable, so that what was found can be put right.
-    unrepaired: Mutex<BTreeSet<DiskId>>,
+    /// The disks that were inspected while the pool could not commit. They are inspected again once it can,
+    /// so that what was found is put right. If a commit failed although the pool was writable, the next try
+    /// waits until the situation differs from the one given here.
+    unrepaired: Mutex<BTreeMap<DiskId, Option<Situation>>>,
     under_way: Mutex<BTreeMap<DiskId, Inspection>>,
     /// The room that each disk was measured to draw on, at a path. The result is kept for when the disk
     /// returns, since measuring is less sure once the pool is busy.
     measured_rooms: Mutex<BTreeMap<(DiskId, PathBuf), u64>>,
     wanted: Event,
 }
+
+/// The count of changes to the disks, and the journal's head.
+type Situation = (u64, CommitId);
 
 struct Inspection {
     link: Arc<Link>,
@@ -66,9 +71,7 @@ impl Inspections {
     /// Whether a turn would find work. This does not wait for a turn that is running.
     pub fn has_work(&self) -> bool {
         let mut due = self.due.lock().clone();
-        if self.layers.store.check_writable().is_ok() {
-            due.extend(self.unrepaired.lock().iter());
-        }
+        due.extend(self.repairable());
         let is_due = |(id, link): (&DiskId, &Arc<Link>)| {
             link.is_online() && (due.contains(id) || link.is_in_doubt.load(SeqCst))
         };
@@ -104,20 +107,36 @@ impl Inspections {
         let is_unfinished = !under_way.is_empty();
         drop(under_way);
         for (id, link) in finished {
-            if self.layers.store.check_writable().is_ok() {
-                let _ = self.layers.store.sweep(id, &link);
-            } else {
-                self.unrepaired.lock().insert(id);
+            if self.layers.store.check_writable().is_err() {
+                self.unrepaired.lock().insert(id, None);
+            } else if !matches!(self.layers.store.sweep(id, &link), Ok(()) | Err(store::Error::Disk(_))) {
+                // The commit before the deletions has failed, through no fault of this disk's.
+                let situation = self.situation();
+                self.unrepaired.lock().insert(id, Some(situation));
             }
         }
         is_unfinished
     }
 
+    fn situation(&self) -> Situation {
+        (self.layers.disks.changes(), self.layers.meta.summary().head)
+    }
+
+    /// The unrepaired disks that are worth inspecting again now.
+    fn repairable(&self) -> Vec<DiskId> {
+        let (is_writable, now) = (self.layers.store.check_writable().is_ok(), Some(self.situation()));
+        let unrepaired = self.unrepaired.lock();
+        unrepaired
+            .iter()
+            .filter(|(_, failed_in)| is_writable && **failed_in != now)
+            .map(|(id, _)| *id)
+            .collect()
+    }
+
     fn begin_inspections(&self, under_way: &mut BTreeMap<DiskId, Inspection>) {
         let mut due = std::mem::take(&mut *self.due.lock());
-        if self.layers.store.check_writable().is_ok() {
-            due.append(&mut self.unrepaired.lock());
-        }
+        due.extend(self.repairable());
+        self.unrepaired.lock().retain(|id, _| !due.contains(id));
         let is_answered = |id: &DiskId| under_way.get(id).is_some_and(|running| running.answers_doubt);
         let mut links = self.layers.links();
         links.retain(|id, link| {
