@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -169,6 +170,8 @@ impl Pool {
             link.set_online();
             if self.meta.with_journal(|journal| survey.is_behind(&journal.history)) {
                 self.store.note_behind(*id);
+                // The disk may have gone back in time and lost shards too, which only its inventory tells.
+                link.is_in_doubt.store(true, SeqCst);
             }
         }
         self.store.measure();
