@@ -60,7 +60,7 @@ impl Keeper {
         };
         self.follow_remount(&pool, flags);
         self.shared.is_read_only.store(flags.superblock, SeqCst);
-        let wanted = pool.store.check_writable().is_err();
+        let wanted = pool.store.writability.check().is_err();
         if wanted == flags.superblock {
             self.refused = None;
         } else if !self.is_read_only_by_wish && self.refused.is_none_or(|at| at.elapsed() > RETRY_AFTER) {

@@ -3,8 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use super::change::name;
-use super::change::{Change, changes, sentence};
+use super::change::{Change, changes, name, sentence};
 use super::control::Host;
 use super::hook::Hook;
 use super::systemd;

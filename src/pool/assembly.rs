@@ -76,7 +76,7 @@ impl Pool {
         };
         let pool = Self::open_with(&host, config, options, state.err(), &mut claim)?;
         *pool.locks.lock() = locks;
-        if pool.store.has_epoch() {
+        if pool.store.writability.has_epoch() {
             tie::claim_state(config);
         }
         Ok(pool)
@@ -122,7 +122,12 @@ impl Pool {
         let Loaded { store, meta, disks, surveys, reservations } = loaded;
         let Reservations { objection, warnings, has_gaps, loss } = reservations;
         let store = Arc::new(store);
-        let layers = Layers { fs: Arc::new(Filesystem::open(store.clone())?), store, meta, disks };
+        let layers = Layers {
+            fs: Arc::new(Filesystem::load(disks.pool, meta.clone(), store.clone())?),
+            store,
+            meta,
+            disks,
+        };
         let (settings, warnings) = (Arc::new(Settings::new(config)), Arc::new(Warnings::new(warnings)));
         let prober = Arc::new(Prober::new(host.machine.clone()));
         let writing = Arc::new(Writing::new(layers.clone(), host.clone(), options, objection));
@@ -169,16 +174,16 @@ impl Pool {
             self.layers.count_lost_journal(*id, link, survey);
             link.set_online();
             if self.meta.with_journal(|journal| survey.is_behind(&journal.history)) {
-                self.store.note_behind(*id);
+                self.store.repair.health.note_behind(*id);
                 // The disk may have gone back in time and lost shards too, which only its inventory tells.
                 link.is_in_doubt.store(true, SeqCst);
             }
         }
-        self.store.measure();
+        self.store.space.measure();
         self.writing.start(surveys).inspect_err(|_| self.release())?;
         surveys.keys().for_each(|id| self.adoption.inspections().add(*id));
         self.adopt_disks();
-        if self.store.segments().len() <= SEGMENTS_CHECKED_AT_ONCE {
+        if self.store.segments.all().len() <= SEGMENTS_CHECKED_AT_ONCE {
             self.inspect_disks();
         }
         self.note_unapplied_edits();

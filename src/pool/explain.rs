@@ -34,20 +34,20 @@ pub fn explain(layers: &Layers, path_in_pool: &Path) -> Result<Explanation> {
             "{path} is not a regular file, so it has no stripes; name a file"
         )));
     }
-    store.measure();
+    store.space.measure();
     // Without a commit, the latest writes would be on no disk yet.
-    let _ = store.commit();
+    let _ = store.writing.commit();
     let mut by_segment: BTreeMap<SegmentId, Vec<Mapping>> = BTreeMap::new();
     for mapping in layers.meta.read(|view| view.extents_in(file.ino, 0..file.inode.size))? {
         by_segment.entry(mapping.extent.segment).or_default().push(mapping);
     }
-    let paths = disk_paths(layers, &store.shape().record);
+    let paths = disk_paths(layers, &store.segments.shape().record);
     let explain = |(id, mappings): (SegmentId, Vec<Mapping>)| {
-        let layout = store.segment(id)?.layout();
+        let layout = store.segments.get(id)?.layout();
         let disk_of =
             |node: usize| Some(paths.get(&layout.record.shards[node]?.disk)?.to_string_lossy().into_owned());
         let wanted = columns_holding(&layout, &mappings);
-        let plan = layout.code.plan(&wanted, &store.column_costs(&layout));
+        let plan = layout.code.plan(&wanted, &store.repair.health.column_costs(&layout));
         let read = plan.iter().flat_map(|plan| {
             wanted.iter().filter(|column| !plan.outputs().contains(column)).chain(plan.inputs())
         });

@@ -100,8 +100,10 @@ fn create(
     record: &PoolRecord,
 ) -> Result<Option<Witness>> {
     let home = Arc::new(MemoryHome::default());
-    let meta = Meta::new(disks.clone(), home.clone(), History::default(), home.scratch_index(), true);
-    let store = Store::create(disks.clone(), meta, record.clone(), code_record(config.code.clone(), 0)?)?;
+    let meta =
+        Arc::new(Meta::new(disks.clone(), home.clone(), History::default(), home.scratch_index(), true));
+    let store =
+        Store::create(disks.clone(), meta.clone(), record.clone(), code_record(config.code.clone(), 0)?)?;
     let join = |disk: &DiskRecord| {
         probe::apply_label(
             prober,
@@ -113,17 +115,21 @@ fn create(
         let member = disks.get_or_add(disk.id);
         let link = disks.connect(&member, disk.path());
         disks.attach(&member, link.clone());
-        store
-            .meta
-            .with_journal(|journal| journal.admit(disk.id, &link, &Survey::default(), &*store.shape()))?;
+        meta.with_journal(|journal| {
+            journal.admit(disk.id, &link, &Survey::default(), &*store.segments.shape())
+        })?;
         link.set_online();
         Result::Ok(())
     };
     let created = record.disks.iter().try_for_each(join).and_then(|()| {
-        store.open_for_writing()?;
-        Filesystem::format(&store, rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw())?;
-        store.commit()?;
-        match record.disks.iter().find(|disk| !store.members().contains(&disk.id)) {
+        store.writing.open()?;
+        Filesystem::make_root(
+            &meta,
+            rustix::process::geteuid().as_raw(),
+            rustix::process::getegid().as_raw(),
+        )?;
+        store.writing.commit()?;
+        match record.disks.iter().find(|disk| !store.writability.members().contains(&disk.id)) {
             Some(failed) => Err(unusable(failed.path(), &std::io::Error::other("a write failed"))),
             None => Ok(()),
         }

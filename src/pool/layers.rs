@@ -30,13 +30,13 @@ impl Layers {
     /// Cuts the journal down to the live keys.
     pub fn checkpoint(&self) -> Result<()> {
         self.meta.request_checkpoint();
-        Ok(self.store.finish_checkpoint()?)
+        Ok(self.store.writing.finish_checkpoint()?)
     }
 
     /// Counts an error against a recorded disk that has no journal. A disk is given its journal before the
     /// pool's record names it, so such a disk has lost it.
     pub fn count_lost_journal(&self, id: DiskId, link: &Link, survey: &Survey) {
-        if survey.head.is_none() && self.store.shape().record.disk(id).is_some() {
+        if survey.head.is_none() && self.store.segments.shape().record.disk(id).is_some() {
             log::warn!("nothing is left of the journal on {}", escape_path(&link.path));
             link.counters.checksum_errors.fetch_add(1, Relaxed);
         }

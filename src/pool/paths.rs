@@ -39,7 +39,7 @@ pub fn disown(record: &mut PoolRecord, paths: &[PathBuf]) {
 /// Updates the record for disks that were found at a path that only the configuration knows. If the whole
 /// pool has moved, its absent disks are given the configured paths that are still vacant.
 pub fn follow_moved_disks(layers: &Layers, config: &Config) -> Result<()> {
-    let (shape, configured) = (layers.store.shape(), configured_paths(config));
+    let (shape, configured) = (layers.store.segments.shape(), configured_paths(config));
     let is_recorded = |path: &PathBuf| shape.record.disks.iter().any(|disk| disk.path() == path);
     let found: BTreeMap<_, _> =
         layers.links().into_iter().map(|(id, link)| (id, link.path.clone())).collect();
@@ -50,7 +50,7 @@ pub fn follow_moved_disks(layers: &Layers, config: &Config) -> Result<()> {
     let is_taken =
         |path: &PathBuf| found.values().any(|taken| taken == path) || !all_moved && is_recorded(path);
     let mut vacant = configured.iter().filter(|path| !is_taken(path));
-    Ok(layers.store.change_shape(|record| {
+    Ok(layers.store.writing.change_shape(|record| {
         for disk in &mut record.disks {
             let has_moved = !disk.draining && (all_moved || is_disowned(disk.path()));
             let path = found.get(&disk.id).or_else(|| if has_moved { vacant.next() } else { None });
@@ -78,7 +78,7 @@ pub fn disk_paths(layers: &Layers, record: &PoolRecord) -> BTreeMap<DiskId, Path
 
 /// Finds a disk by its path, or by the last part of its path if that is unique.
 pub fn find_disk(layers: &Layers, name: &Path) -> Result<DiskId> {
-    let shape = layers.store.shape();
+    let shape = layers.store.segments.shape();
     let paths = disk_paths(layers, &shape.record);
     let matching = |test: &dyn Fn(&Path) -> bool| -> BTreeSet<_> {
         let found = shape.record.disks.iter().filter(|disk| test(&paths[&disk.id]));

@@ -45,7 +45,15 @@ pub fn scrub_record(layers: &Layers) -> Result<ScrubRecord> {
 }
 
 pub fn stored_bytes(layers: &Layers) -> u64 {
-    layers.store.shape().record.disks.iter().map(|disk| layers.store.stored_on(disk.id)).sum()
+    layers
+        .store
+        .segments
+        .shape()
+        .record
+        .disks
+        .iter()
+        .map(|disk| layers.store.segments.stored_on(disk.id))
+        .sum()
 }
 
 /// The parts of a pool that its status is made from.
@@ -61,14 +69,14 @@ impl Reporter<'_> {
     /// This asks the disks nothing, so it always answers and lets them sleep. The list of jobs is left
     /// empty.
     pub fn status(&self) -> Status {
-        let (store, shape) = (&self.layers.store, self.layers.store.shape());
-        let (paths, room) = (disk_paths(self.layers, &shape.record), store.room());
+        let (store, shape) = (&self.layers.store, self.layers.store.segments.shape());
+        let (paths, room) = (disk_paths(self.layers, &shape.record), store.space.room());
         let disks: Vec<_> =
             shape.record.disks.iter().map(|disk| self.disk_status(disk, &paths[&disk.id], &room)).collect();
         let mut warnings = self.warnings.all();
-        let assessment = store.assess().inspect_err(|error| warnings.push(error.to_string()));
+        let assessment = store.repair.health.assess().inspect_err(|error| warnings.push(error.to_string()));
         let is_whole = disks.iter().all(|disk| disk.state == DiskState::Online && disk.detail.is_none());
-        let has_no_room = store.has_no_room_to_commit();
+        let has_no_room = store.writing.has_no_room_to_commit();
         warnings.extend(has_no_room.then(|| NO_ROOM_TO_COMMIT.to_owned()));
         let takes_writes = !has_no_room && self.writing.obstacle().is_none();
         let health = match &assessment {
@@ -100,7 +108,11 @@ impl Reporter<'_> {
             margin: assessment.margin.saturating_sub(in_doubt),
             disks,
             reads: reads_of(&self.layers.fs.reader),
-            space: Space { live, stored: stored_bytes(self.layers), available: store.writable_bytes(live) },
+            space: Space {
+                live,
+                stored: stored_bytes(self.layers),
+                available: store.space.writable_bytes(live),
+            },
             jobs: Vec::new(),
             code: shape.code.record.spec.to_string(),
             read_only_reason,
@@ -116,8 +128,10 @@ impl Reporter<'_> {
         let disk = self.layers.disks.get_or_add(record.id);
         let link = disk.link().filter(|link| link.condition() != Condition::Gone);
         let finding = self.adoption.finding_at(path);
-        let lacks_journal =
-            || self.layers.store.has_epoch() && !self.layers.store.members().contains(&record.id);
+        let lacks_journal = || {
+            self.layers.store.writability.has_epoch()
+                && !self.layers.store.writability.members().contains(&record.id)
+        };
         let doubt = link.as_deref().and_then(doubt_about);
         let (state, detail) = match (link.as_ref().map(|link| (link.condition(), link.reason())), finding) {
             _ if record.offline => (DiskState::Offline, None),
@@ -144,7 +158,7 @@ impl Reporter<'_> {
             io_errors: disk.counters.io_errors.load(Relaxed),
             detail,
             latency_seconds: link.map_or(0.0, |link| link.latency().as_secs_f64()),
-            stored: self.layers.store.stored_on(record.id),
+            stored: self.layers.store.segments.stored_on(record.id),
             free: room.disks.get(&record.id).map_or(0, |room| room.free_bytes),
             draining: record.draining,
         }

@@ -45,13 +45,13 @@ impl Writing {
         if self.is_wanted() {
             return self.begin_epoch(surveys);
         }
-        self.layers.store.close_for_writing(self.objection.as_deref().unwrap_or(OPENED_READ_ONLY).into());
+        self.layers.store.writability.close(self.objection.as_deref().unwrap_or(OPENED_READ_ONLY).into());
         Ok(())
     }
 
     /// Whether the pool is to be written, but has not yet had the disks to begin an epoch.
     pub fn awaits_disks(&self) -> bool {
-        !self.layers.store.has_epoch() && self.is_wanted() && self.layers.meta.failure().is_none()
+        !self.layers.store.writability.has_epoch() && self.is_wanted() && self.layers.meta.failure().is_none()
     }
 
     /// Makes a pool that awaits disks writable if enough of them are online by now. Surveying them is costly,
@@ -64,7 +64,7 @@ impl Writing {
         let mut links = self.layers.links();
         links.retain(|_, link| link.is_online());
         if let Err(reason) = self.judge_by_count(&Vec::from_iter(links.keys().copied())) {
-            return store.close_for_writing(reason);
+            return store.writability.close(reason);
         }
         if !may_survey() {
             return;
@@ -74,11 +74,11 @@ impl Writing {
         let surveys: Surveys = links.into_iter().filter_map(survey).collect();
         let late = self.judge_late_disks(&surveys);
         if late == Late::EndUnreadable {
-            store.close_for_writing(format!("{}; mount again", Doubt::EndUnreadable.cause()));
+            store.writability.close(format!("{}; mount again", Doubt::EndUnreadable.cause()));
         } else if late == Late::Newer || self.begin_epoch(&surveys).is_err() {
             self.is_wanted.store(false, SeqCst);
-            store.close_for_writing(NEWER_ELSEWHERE.into());
-        } else if store.has_epoch() {
+            store.writability.close(NEWER_ELSEWHERE.into());
+        } else if store.writability.has_epoch() {
             log::debug!("enough disks are here: the pool is writable");
         }
     }
@@ -103,14 +103,14 @@ impl Writing {
         let Layers { fs, store, meta, .. } = &self.layers;
         let present = Vec::from_iter(surveys.keys().copied());
         let judged = self.with_facts(&present, surveys, |facts| {
-            facts.forced_quorum().inspect(|disks| store.force_quorum(*disks));
+            facts.forced_quorum().inspect(|disks| store.segments.catalog.force_quorum(*disks));
             self.judge(facts)
         });
         if let Err(reason) = judged {
-            store.close_for_writing(reason);
+            store.writability.close(reason);
             return Ok(());
         }
-        let shape = store.shape();
+        let shape = store.segments.shape();
         let claimed: Vec<_> = surveys.values().map(|(link, survey)| (link.clone(), survey)).collect();
         meta.with_journal(|journal| journal.take_over(&claimed))?;
         for (id, (link, survey)) in surveys {
@@ -122,10 +122,10 @@ impl Writing {
         // So after a gap, the disks that were really admitted must suffice by themselves.
         let has_gaps = meta.with_journal(|journal| journal.has_gaps);
         if has_gaps && let Err(reason) = self.judge_by_count(&meta.summary().members) {
-            store.close_for_writing(reason);
+            store.writability.close(reason);
             return Ok(());
         }
-        match store.open_for_writing() {
+        match store.writing.open() {
             Ok(()) => {
                 // Until a checkpoint the index may be the only whole copy, and a crash would discard it.
                 if has_gaps {
@@ -133,7 +133,7 @@ impl Writing {
                 }
                 let _ = fs.reap_orphans();
             }
-            Err(error) => store.close_for_writing(error.to_string()),
+            Err(error) => store.writability.close(error.to_string()),
         }
         Ok(())
     }
@@ -146,7 +146,9 @@ impl Writing {
     ) -> T {
         let settled_epoch = self.layers.meta.with_journal(|journal| journal.history.settled.epoch);
         decide(&WritingFacts {
-            recorded: &Vec::from_iter(self.layers.store.shape().record.disks.iter().map(|disk| disk.id)),
+            recorded: &Vec::from_iter(
+                self.layers.store.segments.shape().record.disks.iter().map(|disk| disk.id),
+            ),
             present,
             surveyed: &facts_of_all(surveys),
             witness: self.host.witness_of(self.layers.disks.pool).as_ref(),
@@ -158,7 +160,7 @@ impl Writing {
     /// The disks must be sure to have the latest history, and be enough for a commit and for the code.
     fn judge(&self, facts: &WritingFacts) -> std::result::Result<(), String> {
         verdict::may_write(facts).map_err(|too_few| too_few.to_string())?;
-        self.layers.store.shape().check(facts.present)
+        self.layers.store.segments.shape().check(facts.present)
     }
 
     /// Judges disks without surveying them, as if each showed the end of its journal.
@@ -167,7 +169,7 @@ impl Writing {
     }
 
     pub fn read_only_reason(&self) -> Option<String> {
-        self.layers.store.check_writable().err().map(|error| match error {
+        self.layers.store.writability.check().err().map(|error| match error {
             store::Error::ReadOnly(reason) => reason,
             other => other.to_string(),
         })
@@ -182,9 +184,9 @@ impl Writing {
     /// Refuses further writes, and makes the earlier ones durable.
     pub fn forbid(&self) -> Result<()> {
         if self.is_wanted.swap(false, SeqCst) {
-            self.layers.store.close_for_writing(OPENED_READ_ONLY.into());
+            self.layers.store.writability.close(OPENED_READ_ONLY.into());
         }
-        Ok(self.layers.store.sync()?)
+        Ok(self.layers.store.writing.sync()?)
     }
 
     /// Lifts the owner's wish to be read-only. Returns false, and changes nothing, if more than that wish
@@ -194,9 +196,9 @@ impl Writing {
             return Ok(false);
         }
         let Layers { fs, store, .. } = &self.layers;
-        if store.has_epoch() {
-            store.sync()?;
-            store.open_for_writing()?;
+        if store.writability.has_epoch() {
+            store.writing.sync()?;
+            store.writing.open()?;
             let _ = fs.reap_orphans();
         }
         self.is_wanted.store(true, SeqCst);
@@ -209,17 +211,18 @@ impl Writing {
         let Layers { fs, store, meta, .. } = &self.layers;
         self.is_wanted.store(false, SeqCst);
         let _ = fs.reap_orphans();
-        store.close_for_writing(BEING_UNMOUNTED.into());
-        let synced = store.sync();
+        store.writability.close(BEING_UNMOUNTED.into());
+        let synced = store.writing.sync();
         wait_for_workers();
         // A second sync covers what the workers finished meanwhile.
-        let synced = synced.and_then(|()| store.sync());
-        if store.has_epoch() {
-            store.settle();
+        let synced = synced.and_then(|()| store.writing.sync());
+        if store.writability.has_epoch() {
+            store.space.settle();
         }
         release();
         // A request that had passed the check for writability may have changed the metadata since the sync.
-        let synced = synced.and_then(|()| if meta.has_changes() { store.check_writable() } else { Ok(()) });
+        let synced =
+            synced.and_then(|()| if meta.has_changes() { store.writability.check() } else { Ok(()) });
         synced.map_err(|error| {
             Error::Refused(format!("the last changes could not be made durable and are lost: {error}"))
         })

@@ -88,7 +88,7 @@ impl fuser::Filesystem for Adapter {
         }
         match self.held(self.fs.lookup(parent.0, name.as_bytes())) {
             // Inode 0 lets the kernel remember that there is no such name.
-            Err(error) if error.errno() == fs::Errno::NOENT && Filesystem::is_valid_name(name.as_bytes()) => {
+            Err(error) if error.errno() == fs::Errno::NOENT && fs::is_valid_name(name.as_bytes()) => {
                 let (_, absent) = attributes(&self.fs, &Node { ino: 0, inode: Default::default() });
                 reply.entry(&CACHE_FOR, &absent, Generation(0));
             }
@@ -418,7 +418,7 @@ impl fuser::Filesystem for Adapter {
             let name_sent = OsStr::from_bytes(name);
             let is_full =
                 reply.add(INodeNo(node.ino), position, name_sent, &lifetime, &attributes, generation(node));
-            if !is_full && Filesystem::is_valid_name(name) {
+            if !is_full && fs::is_valid_name(name) {
                 self.fs.hold(node.ino);
             }
             sent_any |= !is_full;

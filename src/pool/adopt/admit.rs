@@ -32,7 +32,7 @@ pub fn admit(layers: &Layers, inspections: &Inspections, id: DiskId, path: &Path
         return Err(meta::Error::Forked.into());
     }
     layers.count_lost_journal(id, &link, &survey);
-    if store.has_epoch() && meta.failure().is_none() {
+    if store.writability.has_epoch() && meta.failure().is_none() {
         // A write is tried on the disk alone first, since a hang or a failure while it joins the journal
         // would hold up commits.
         let trial = link.run(Lane::Sync, |backend| {
@@ -43,7 +43,7 @@ pub fn admit(layers: &Layers, inspections: &Inspections, id: DiskId, path: &Path
         if known.is_none() {
             disks.attach(&disk, link.clone());
         }
-        match trial.and_then(|()| meta.admit(id, &link, &survey, &*store.shape())) {
+        match trial.and_then(|()| meta.admit(id, &link, &survey, &*store.segments.shape())) {
             // A full disk goes online without the journal, since it can still be read and deleted from.
             Err(meta::Error::Disk(error)) if is_out_of_room(&error) => {}
             admitted => admitted?,
@@ -55,8 +55,8 @@ pub fn admit(layers: &Layers, inspections: &Inspections, id: DiskId, path: &Path
     if link.condition() == Condition::Joining {
         log::debug!("disk {} is online", escape_path(path));
     }
-    if !store.has_epoch() && meta.with_journal(|journal| survey.is_behind(&journal.history)) {
-        store.note_behind(id);
+    if !store.writability.has_epoch() && meta.with_journal(|journal| survey.is_behind(&journal.history)) {
+        store.repair.health.note_behind(id);
     }
     inspections.recall_room(id, &link);
     link.set_online();

@@ -109,7 +109,7 @@ impl Adoption {
     /// The recorded disks that are not online, each with how long rounds have found it so. A disk that is
     /// offline for maintenance is left out, since it is always waited for.
     pub fn absences(&self) -> BTreeMap<DiskId, Duration> {
-        let shape = self.layers.store.shape();
+        let shape = self.layers.store.segments.shape();
         let is_absent =
             |disk: &&DiskRecord| !disk.offline && self.layers.disks.online_link(disk.id).is_none();
         let absent_for = |id| self.absent_since.lock().get(&id).map_or(Duration::ZERO, Instant::elapsed);
@@ -132,7 +132,7 @@ impl Adoption {
     /// Whether another round may achieve something although no event announces it. No event tells that a
     /// hung drive answers again, or that a disk has appeared in a folder that is already mounted.
     pub fn awaits_disks(&self) -> bool {
-        let record = &self.layers.store.shape().record;
+        let record = &self.layers.store.segments.shape().record;
         self.settled_disks(record).len() < record.disks.len()
             || self.lookout.awaits_answers()
             || self.writing.awaits_disks()
@@ -147,7 +147,7 @@ impl Adoption {
     pub fn do_round_within(&self, patience: Duration) {
         let _alone = self.one_at_a_time.lock();
         self.look_for_reverts();
-        let shape = self.layers.store.shape();
+        let shape = self.layers.store.segments.shape();
         let paths = self.paths_to_look_at(&shape.record);
         self.findings.keep_only(&paths);
         let paths = Vec::from_iter(paths);
@@ -166,9 +166,9 @@ impl Adoption {
     /// and, if the journal is being written, are given it.
     fn settled_disks(&self, record: &PoolRecord) -> Vec<DiskId> {
         let Layers { store, disks, .. } = &self.layers;
-        let members = store.members();
+        let members = store.writability.members();
         let is_working =
-            |id| disks.online_link(id).is_some() && (members.contains(&id) || !store.has_epoch());
+            |id| disks.online_link(id).is_some() && (members.contains(&id) || !store.writability.has_epoch());
         record.disks.iter().filter(|disk| disk.offline || is_working(disk.id)).map(|disk| disk.id).collect()
     }
 
@@ -196,7 +196,7 @@ impl Adoption {
 
     /// Takes back the disk that was found at `path`, or else notes what is there.
     fn consider(&self, path: &Path, found: std::io::Result<Vec<Identity>>) {
-        let (pool, shape) = (self.layers.disks.pool, self.layers.store.shape());
+        let (pool, shape) = (self.layers.disks.pool, self.layers.store.segments.shape());
         let found = match found {
             Ok(found) => found,
             Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {

@@ -87,7 +87,7 @@ impl Inspections {
         let (turn_ends, mut finished) = (Instant::now() + TURN, Vec::new());
         while !under_way.is_empty() && Instant::now() < turn_ends {
             under_way.retain(|id, Inspection { link, inventory, answers_doubt }| {
-                match self.layers.store.advance_inventory(inventory, Instant::now() + STEP) {
+                match inventory.advance(Instant::now() + STEP) {
                     Ok(false) => return true,
                     Ok(true) => {
                         link.is_in_doubt.fetch_and(!*answers_doubt, SeqCst);
@@ -107,9 +107,12 @@ impl Inspections {
         let is_unfinished = !under_way.is_empty();
         drop(under_way);
         for (id, link) in finished {
-            if self.layers.store.check_writable().is_err() {
+            if self.layers.store.writability.check().is_err() {
                 self.unrepaired.lock().insert(id, None);
-            } else if !matches!(self.layers.store.sweep(id, &link), Ok(()) | Err(store::Error::Disk(_))) {
+            } else if !matches!(
+                self.layers.store.repair.sweep(id, &link),
+                Ok(()) | Err(store::Error::Disk(_))
+            ) {
                 // The commit before the deletions has failed, through no fault of this disk's.
                 let situation = self.situation();
                 self.unrepaired.lock().insert(id, Some(situation));
@@ -124,7 +127,7 @@ impl Inspections {
 
     /// The unrepaired disks that are worth inspecting again now.
     fn repairable(&self) -> Vec<DiskId> {
-        let (is_writable, now) = (self.layers.store.check_writable().is_ok(), Some(self.situation()));
+        let (is_writable, now) = (self.layers.store.writability.check().is_ok(), Some(self.situation()));
         let unrepaired = self.unrepaired.lock();
         unrepaired
             .iter()
@@ -148,7 +151,7 @@ impl Inspections {
         self.restore_labels(&links);
         for (id, link) in links {
             let answers_doubt = link.is_in_doubt.load(SeqCst);
-            let inventory = self.layers.store.begin_inventory(id, &link);
+            let inventory = self.layers.store.repair.begin_inventory(id, &link);
             under_way.insert(id, Inspection { link, inventory, answers_doubt });
         }
     }
@@ -173,7 +176,12 @@ impl Inspections {
             let warning = open_to_others_warning(&link.path);
             self.warnings.replace(&warning, found.is_open_to_others.then(|| warning.clone()));
         }
-        probe::tell_rooms_apart(&self.prober, &mut places, limit, self.layers.store.check_writable().is_ok());
+        probe::tell_rooms_apart(
+            &self.prober,
+            &mut places,
+            limit,
+            self.layers.store.writability.check().is_ok(),
+        );
         for ((id, link), place) in links.into_iter().zip(places) {
             if let (None, Some(room)) = (link.room(), place.room) {
                 link.set_room(room);
@@ -185,7 +193,7 @@ impl Inspections {
     /// Rewrites labels that are damaged, or have the pool's old name. The folder's name says which disk
     /// this is, so restoring its label gives the disk no new identity.
     fn restore_labels(&self, links: &BTreeMap<DiskId, Arc<Link>>) {
-        let (pool, shape) = (self.layers.disks.pool, self.layers.store.shape());
+        let (pool, shape) = (self.layers.disks.pool, self.layers.store.segments.shape());
         let read = |(&id, link): (&DiskId, &Arc<Link>)| {
             link.run(Lane::Read, move |backend| {
                 Label::read(backend, "", (pool, id)).and_then(|found| backend.check_present().map(|()| found))
@@ -200,7 +208,7 @@ impl Inspections {
                 }
                 _ => continue,
             }
-            if self.layers.store.check_writable().is_ok() {
+            if self.layers.store.writability.check().is_ok() {
                 let label = Label {
                     features: self.layers.meta.features(),
                     ..Label::new(pool, *id, &shape.record.name)

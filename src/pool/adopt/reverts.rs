@@ -117,7 +117,7 @@ impl Lookout {
     /// last call.
     pub fn look(&self) -> bool {
         let (mut seen, head) = (self.seen.lock(), self.layers.meta.summary().head);
-        if head != seen.head && self.layers.store.has_epoch() {
+        if head != seen.head && self.layers.store.writability.has_epoch() {
             self.ask_disks(&mut seen, head);
         }
         let (deadline, mut has_found_loss) = (Instant::now() + ANSWER_WAIT, false);
@@ -134,7 +134,7 @@ impl Lookout {
     }
 
     fn ask_disks(&self, seen: &mut Seen, head: CommitId) {
-        let layouts = self.layers.store.segments().iter().map(|segment| segment.layout()).collect();
+        let layouts = self.layers.store.segments.all().iter().map(|segment| segment.layout()).collect();
         let mut shards = seen.shards_to_check(layouts, head);
         // The journal's recent files are checked too. An append would notice a short file by itself, but
         // beginning a new file would not.
@@ -155,7 +155,7 @@ impl Lookout {
     /// checkpoint has deleted meanwhile is no loss.
     fn note_loss(&self, id: DiskId, link: &Link, file: File) -> bool {
         let is_wanted = match file {
-            File::Shard(name) => self.layers.store.segment(name.segment).is_some_and(|segment| {
+            File::Shard(name) => self.layers.store.segments.get(name.segment).is_some_and(|segment| {
                 segment.layout().shards().any(|(_, shard)| ShardName::new(name.segment, shard) == name)
             }),
             File::Journal(first) => self.layers.meta.with_journal(|journal| {

@@ -85,7 +85,7 @@ impl Reader<'_> {
 
     /// Lets go of the disks that the pool's record does not name, or calls offline.
     fn set_aside_unwanted(&self, Loaded { store, disks, surveys, .. }: &mut Loaded) {
-        let record = &store.shape().record;
+        let record = &store.segments.shape().record;
         let is_unwanted =
             |id: DiskId| record.disk(id).is_none_or(|disk| disk.offline && self.config.is_some());
         for disk in disks.all().into_iter().filter(|disk| is_unwanted(disk.id)) {
@@ -121,7 +121,7 @@ fn survey_all(disks: &Disks, sightings: &[Sighting]) -> Result<(Vec<DiskId>, Evi
 
 /// Where a disk and its clone are equally far on, uses the one at the path that the pool's record names.
 fn prefer_originals(Loaded { store, disks, surveys, .. }: &mut Loaded, sightings: &[Sighting]) {
-    let record = &store.shape().record;
+    let record = &store.segments.shape().record;
     let head = |survey: &Survey| survey.head.as_ref().map(|head| head.header.id);
     for Sighting { path, identity: (_, id), .. } in sightings {
         let is_at_home = record.disk(*id).is_some_and(|disk| disk.path() == path);

@@ -44,8 +44,9 @@ pub struct Loss {
 
 impl Loaded {
     pub fn new(disks: &Arc<Disks>, meta: Meta, surveys: Surveys, reservations: Reservations) -> Result<Self> {
-        let store = Store::open(disks.clone(), meta)?;
-        Ok(Self { meta: store.meta.clone(), store, disks: disks.clone(), surveys, reservations })
+        let meta = Arc::new(meta);
+        let store = Store::open(disks.clone(), meta.clone())?;
+        Ok(Self { store, meta, disks: disks.clone(), surveys, reservations })
     }
 
     /// Lets go of the index and the disks, so that they can be loaded again.

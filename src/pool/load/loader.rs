@@ -61,7 +61,7 @@ impl<'a> Loader<'a> {
         let Sight { mut sightings, forbidden, silent } = self.sight(&paths)?;
         self.silent = silent;
         let loaded = self.identify_and_load(&sightings, forbidden.first())?;
-        let (pool, shape) = (loaded.disks.pool, loaded.store.shape());
+        let (pool, shape) = (loaded.disks.pool, loaded.store.segments.shape());
         let mut unnamed: Vec<_> = shape.record.disks.iter().map(|disk| disk.path().to_owned()).collect();
         unnamed.retain(|path| !paths.contains(path));
         if self.reader.config.is_none() || unnamed.is_empty() {
@@ -82,7 +82,7 @@ impl<'a> Loader<'a> {
                 return self.load_pool(pool, &sightings);
             }
         }
-        loaded.store.change_shape(|record| paths::disown(record, &unnamed))?;
+        loaded.store.writing.change_shape(|record| paths::disown(record, &unnamed))?;
         Ok(loaded)
     }
 
@@ -105,7 +105,7 @@ impl<'a> Loader<'a> {
             // journal is read only once.
             [only] if only.may_be_called(&config.name) => {
                 let loaded = self.load_pool(only.pool, sightings)?;
-                only.learn(&loaded.store.shape().record);
+                only.learn(&loaded.store.segments.shape().record);
                 self.choose(config, &candidates).inspect_err(|_| loaded.abandon())?;
                 Ok(loaded)
             }
@@ -139,7 +139,7 @@ impl<'a> Loader<'a> {
         let mut claim = |_, _| Ok(());
         let mut onlooker = Loader::onlooker(&host, self.reader.timeout, &mut claim);
         if let Ok(loaded) = onlooker.load_pool(candidate.pool, sightings) {
-            candidate.learn(&loaded.store.shape().record);
+            candidate.learn(&loaded.store.segments.shape().record);
             loaded.abandon();
         }
     }

@@ -68,7 +68,7 @@ impl Membership {
     }
 
     fn set_offline(&self, id: DiskId, offline: bool) -> Result<()> {
-        Ok(self.layers.store.change_shape(|record| {
+        Ok(self.layers.store.writing.change_shape(|record| {
             record.disks.iter_mut().filter(|disk| disk.id == id).for_each(|disk| disk.offline = offline)
         })?)
     }
@@ -78,19 +78,19 @@ impl Membership {
     pub fn offline(&self, path: &Path) -> Result<()> {
         let (store, _alone) = (&self.layers.store, self.reconfiguring.lock());
         let id = find_disk(&self.layers, path)?;
-        store.check_writable()?;
-        store.commit()?;
+        store.writability.check()?;
+        store.writing.commit()?;
         let refusal = |why: &str| {
             Error::Refused(format!(
                 "{} cannot go offline: {why}; bring other disks back and heal first",
                 escape_path(path)
             ))
         };
-        let mut others = store.members();
+        let mut others = store.writability.members();
         others.retain(|other| *other != id);
-        store.shape().check(&others).map_err(|_| refusal("the pool would turn read-only"))?;
-        for layout in store.segments().iter().map(|segment| segment.layout()) {
-            let lost = layout.nodes_where(|shard| store.is_lost(&layout, shard));
+        store.segments.shape().check(&others).map_err(|_| refusal("the pool would turn read-only"))?;
+        for layout in store.segments.all().iter().map(|segment| segment.layout()) {
+            let lost = layout.nodes_where(|shard| store.repair.health.is_lost(&layout, shard));
             if layout.code.decodable(lost)
                 && !layout.code.decodable(lost | layout.nodes_where(|shard| shard.disk == id))
             {
@@ -101,7 +101,7 @@ impl Membership {
         self.set_offline(id, true)?;
         let link = self.layers.disks.get(id).and_then(|disk| disk.link()).inspect(|link| link.cut());
         drop(adoption);
-        store.commit()?;
+        store.writing.commit()?;
         link.map(|link| link.wait_until_released(RELEASE_WAIT));
         Ok(())
     }
@@ -113,12 +113,12 @@ impl Membership {
         // A pool that is read-only only for want of disks is not refused, since this very disk may be the
         // one it wants.
         if !self.writing.is_wanted() {
-            self.layers.store.check_writable()?;
+            self.layers.store.writability.check()?;
         }
         self.set_offline(id, false)?;
         self.adoption.recheck();
         self.adoption.do_round_within(self.layers.disks.timeout);
-        self.layers.store.commit()?;
+        self.layers.store.writing.commit()?;
         self.layers.disks.online_link(id).map(drop).ok_or_else(|| {
             Error::Refused(format!(
                 "{} is not usable yet, and will be taken back once it is; `stratusfs status` says why",
@@ -133,9 +133,9 @@ impl Membership {
         let store = &self.layers.store;
         self.adoption.recheck();
         self.adoption.do_round();
-        store.check_writable()?;
+        store.writability.check()?;
         let (alone, adoption) = (self.reconfiguring.lock(), self.adoption.pause());
-        let (id, shape) = (find_disk(&self.layers, path)?, store.shape());
+        let (id, shape) = (find_disk(&self.layers, path)?, store.segments.shape());
         let paths = disk_paths(&self.layers, &shape.record);
         let new_path = new.unwrap_or(&paths[&id]);
         let Some(old) = shape.record.disk(id).filter(|old| !old.draining) else {
@@ -153,7 +153,7 @@ impl Membership {
         let staying = shape.record.disks.iter().filter(|disk| disk.id != id);
         let warnings = self.examine_new_disks(std::slice::from_ref(&successor), staying)?.warnings;
         self.newcomers().enrol(&adoption, &successor, &shape.record.name)?;
-        store.change_shape(|record| {
+        store.writing.change_shape(|record| {
             record.disks.retain(|disk| disk.id != id);
             record
                 .disks
@@ -162,7 +162,7 @@ impl Membership {
             record.reshaping = true;
         })?;
         drop((alone, adoption));
-        store.commit()?;
+        store.writing.commit()?;
 
         Ok(Replacement { old: id, old_path: paths[&id].clone(), warnings })
     }
@@ -179,12 +179,12 @@ impl Membership {
 
     /// How the pool's record would change if `config` were applied.
     pub fn draft(&self, config: &Config) -> Result<Draft> {
-        let shape = self.layers.store.shape();
+        let shape = self.layers.store.segments.shape();
         Draft::new(
             &shape,
             &disk_paths(&self.layers, &shape.record),
             config,
-            self.layers.store.lineage_for(&config.code),
+            self.layers.store.segments.catalog.lineage_for(&config.code),
         )
     }
 
@@ -206,9 +206,9 @@ impl Membership {
     /// Makes `config` the pool's record, unless `check` refuses the draft.
     pub fn record_change(&self, config: &Config, check: impl FnOnce(&Draft) -> Result<()>) -> Result<()> {
         let store = &self.layers.store;
-        store.check_writable()?;
-        store.commit()?;
-        store.settle();
+        store.writability.check()?;
+        store.writing.commit()?;
+        store.space.settle();
         let (alone, adoption) = (self.reconfiguring.lock(), self.adoption.pause());
         let draft = self.draft(config)?;
         check(&draft)?;
@@ -219,15 +219,17 @@ impl Membership {
             .and_then(|()| {
                 // The record must not change while a segment is being moved, since that move was planned
                 // for the old record.
-                let _between_segments = store.maintenance.lock();
-                store.check_writable()?;
-                let code = store.register_code(draft.code.clone())?.number;
-                Ok(store.change_shape(|record| *record = PoolRecord { code, ..draft.record.clone() })?)
+                let _between_segments = store.repair.maintain();
+                store.writability.check()?;
+                let code = store.segments.catalog.register_code(draft.code.clone())?.number;
+                Ok(store
+                    .writing
+                    .change_shape(|record| *record = PoolRecord { code, ..draft.record.clone() })?)
             });
         recorded.inspect_err(|_| draft.added.iter().for_each(|disk| self.newcomers().let_go(disk.id)))?;
         self.settings.replace(config);
         drop((alone, adoption));
-        store.commit()?;
+        store.writing.commit()?;
         self.note_unapplied_edits();
         Ok(())
     }
@@ -237,7 +239,7 @@ impl Membership {
     pub fn conclude_change(&self, shape: &Arc<Shape>, is_done: impl FnOnce() -> bool) -> Result<()> {
         let (store, _alone, _adoption) =
             (&self.layers.store, self.reconfiguring.lock(), self.adoption.pause());
-        if !Arc::ptr_eq(shape, &store.shape()) || !is_done() {
+        if !Arc::ptr_eq(shape, &store.segments.shape()) || !is_done() {
             return Ok(());
         }
         let mut record = shape.record.clone();
@@ -245,12 +247,12 @@ impl Membership {
         record.clouds.iter_mut().for_each(|cloud| cloud.uneven = false);
         record.reshaping = false;
         let after = Shape::new(record.clone(), shape.code.clone(), shape.forced_quorum)?;
-        after.check(&store.members()).map_err(|reason| {
+        after.check(&store.writability.members()).map_err(|reason| {
             Error::Refused(format!("the drained disks cannot be released yet: {reason}"))
         })?;
-        store.commit()?;
-        store.change_shape(|old| *old = record)?;
-        store.commit()?;
+        store.writing.commit()?;
+        store.writing.change_shape(|old| *old = record)?;
+        store.writing.commit()?;
         for disk in drained {
             let link = self.layers.disks.online_link(disk.id);
             self.newcomers().let_go(disk.id);
@@ -261,6 +263,6 @@ impl Membership {
                     .run(&link.path, self.layers.disks.timeout, move |root| label::erase(root, &folder));
             }
         }
-        Ok(store.commit()?)
+        Ok(store.writing.commit()?)
     }
 }

@@ -7,7 +7,6 @@ use serde::{Deserialize, Serialize};
 use super::mender::Mender;
 use super::problem::Problem;
 use super::tables::{Row, note_key};
-use crate::fs::Filesystem;
 use crate::meta::Result;
 use crate::meta::key::{Key, Table};
 use crate::meta::records::{Entry, Ino, Inode, ROOT};
@@ -120,7 +119,7 @@ fn place_for(
 ) -> Result<(Naming, Vec<u8>, Option<Ino>)> {
     let (mut tried, mut number) = (name.as_bytes().to_vec(), 0);
     loop {
-        let naming = Naming::first(directory, Filesystem::position(&mender.name_key, &tried));
+        let naming = Naming::first(directory, crate::fs::position(&mender.name_key, &tried));
         match mender.tables.get::<Entry>(&naming.key())? {
             None => return Ok((naming, tried, None)),
             Some(Entry { ino, .. }) if mender.tables.inode(ino)?.is_some_and(|inode| will_do(&inode)) => {

@@ -60,7 +60,7 @@ impl<'a> Repair<'a> {
         let mended = loss.mended.map_or_else(|| mend(&site, &*loss.index, &loss.replayed), Ok)?;
         let meta = Meta::new(disks.clone(), pool.host().home.clone(), history, loss.index, true);
         let loaded = Loaded::new(disks, meta, surveys, Reservations::default())?;
-        let record = &loaded.store.shape().record;
+        let record = &loaded.store.segments.shape().record;
         let absent = record.disks.iter().filter(|disk| !loaded.surveys.contains_key(&disk.id));
         *report = RepairReport {
             cause: Some(loss.doubt.cause().into()),
@@ -80,8 +80,8 @@ impl<'a> Repair<'a> {
     /// Why it would be refused, so that nobody is asked in vain.
     pub fn check(&self, force: bool) -> Result<()> {
         let Some(Plan { mended: Loaded { store, surveys, .. }, .. }) = &self.plan else { return Ok(()) };
-        store.force_quorum(surveys.len());
-        store.shape().check(&surveys.keys().copied().collect::<Vec<_>>()).map_err(|reason| {
+        store.segments.catalog.force_quorum(surveys.len());
+        store.segments.shape().check(&surveys.keys().copied().collect::<Vec<_>>()).map_err(|reason| {
             Error::Refused(format!(
                 "nothing was changed: {reason}, or save what is left with `stratusfs extract`"
             ))
@@ -102,7 +102,7 @@ impl<'a> Repair<'a> {
             None if self.report.cause.is_some() => {
                 self.pool.close()?;
                 self.pool = (self.open)(OpenOptions { read_only: false, force })?;
-                self.pool.store.check_writable()?;
+                self.pool.store.writability.check()?;
                 self.pool.checkpoint()?;
             }
             None => return Ok(self.report.clone()),
@@ -135,7 +135,7 @@ impl<'a> Repair<'a> {
         let mended = Pool::assemble(host, &config, OpenOptions { read_only: false, force: true }, loaded)?;
         // Opening has logged the checkpoint, unless something stopped it that this will name.
         let logged =
-            mended.store.check_writable().map_err(Error::from).and_then(|()| {
+            mended.store.writability.check().map_err(Error::from).and_then(|()| {
                 if mended.meta.summary().checkpoint_due { mended.checkpoint() } else { Ok(()) }
             });
         logged.and(mended.close())?;
