@@ -252,7 +252,11 @@ impl Membership {
         })?;
         store.writing.commit()?;
         store.writing.change_shape(|old| *old = record)?;
-        store.writing.commit()?;
+        if let Err(error) = store.writing.commit() {
+            // The change must stay unfinished, or nothing would come back to release the drained disks.
+            store.writing.change_shape(|new| *new = shape.record.clone())?;
+            return Err(error.into());
+        }
         for disk in drained {
             let link = self.layers.disks.online_link(disk.id);
             self.newcomers().let_go(disk.id);
