@@ -1,5 +1,8 @@
 //! The erasure codes, judged by arithmetic that shares nothing with the engine.
 
+#[path = "../common/surroundings.rs"]
+mod surroundings;
+
 mod benefits;
 mod cauchy;
 mod commands;

@@ -1,8 +1,16 @@
-//! A pool written by any release opens whole, and `docs/format.md` describes it.
+//! A pool written by any release opens whole, and `docs/format.md` describes it. An older release either
+//! handles a newer pool rightly, or refuses it before writing a byte.
 //!
 //! Never replace an archive here. For a new format version, add one:
 //! `STRATUSFS_KEEP_SAMPLE=$PWD/tests/format/version-N.tar.gz cargo test --test format`.
 
+mod archive;
+#[path = "../common/mod.rs"]
+pub mod common;
+mod crashing;
+mod first_release;
+mod gate;
+mod interrupted;
 mod reader;
 mod sample;
 
@@ -18,19 +26,7 @@ use stratusfs::pool::{OpenOptions, Pool};
 use self::reader::Reader;
 
 fn unpack_version_1() -> tempfile::TempDir {
-    let root = tempfile::tempdir().unwrap();
-    let archive = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/format/version-1.tar.gz");
-    assert!(
-        Command::new("tar")
-            .arg("-xzf")
-            .arg(archive)
-            .arg("--no-same-owner")
-            .current_dir(&root)
-            .status()
-            .unwrap()
-            .success()
-    );
-    root
+    archive::unpack("version-1.tar.gz")
 }
 
 fn read_through(pool: &Pool) -> BTreeMap<PathBuf, Vec<u8>> {
