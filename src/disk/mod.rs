@@ -44,6 +44,6 @@ pub use label::{DiskId, PoolId};
 pub use latency::Pace;
 pub use layout::{JOURNAL_FOLDER, PAGE, SHARD_FOLDER};
 pub use link::{Condition, Link, Ticket};
-pub use profile::{NOTICEABLE, Profile};
+pub use profile::Profile;
 pub use queue::{Lane, Queue};
 pub use set::{Disk, Disks};

@@ -68,5 +68,3 @@ impl Profile {
         running > (typical_peer * self.slow_factor).clamp(self.stuck_after.0, self.stuck_after.1)
     }
 }
-
-pub const NOTICEABLE: Duration = Profile::DIRECTORY.noticeable;

@@ -57,7 +57,8 @@ fn a_version_1_pool_opens_whole_and_can_be_written() {
     assert_eq!((status.health, status.writable), (Health::Healthy, true));
     let families = pool
         .store
-        .segments()
+        .segments
+        .all()
         .into_iter()
         .map(|segment| format!("{:?}", std::mem::discriminant(&segment.layout().code.record.spec)));
     assert_eq!(families.collect::<BTreeSet<_>>().len(), 9);

@@ -75,10 +75,14 @@ pub fn write(root: &Path) {
     for (name, spec) in codes() {
         // A pool as it is when several changes of code have been recorded, and no data has moved yet.
         let built = spec.build().unwrap();
-        let record =
-            CodeRecord { spec, data_rows: built.data_chunks() as u32, lineage: store.unused_lineage() };
-        let code = store.register_code(record).unwrap().number;
+        let record = CodeRecord {
+            spec,
+            data_rows: built.data_chunks() as u32,
+            lineage: store.segments.catalog.unused_lineage(),
+        };
+        let code = store.segments.catalog.register_code(record).unwrap().number;
         store
+            .writing
             .change_shape(|pool| {
                 (pool.code, pool.node_clouds, pool.reshaping) = (code, vec![0; built.nodes()], true)
             })
