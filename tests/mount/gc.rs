@@ -58,7 +58,7 @@ fn old_data_stays_where_the_new_code_would_protect_it_less() {
     stopped.cancel();
     assert!(
         stratusfs::jobs::reshape(&stratusfs::jobs::Runner::new(&opened), &config, &stopped).is_err()
-            && opened.store.shape().record.reshaping
+            && opened.store.segments.shape().record.reshaping
     );
     opened.close().unwrap();
 

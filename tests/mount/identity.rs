@@ -246,7 +246,7 @@ fn a_copy_never_erases_the_disk_that_its_original_is_draining() {
     let start_draining = |record: &mut stratusfs::meta::records::PoolRecord| {
         (record.disks[3].draining, record.reshaping) = (true, true);
     };
-    opened.store.change_shape(start_draining).unwrap();
+    opened.store.writing.change_shape(start_draining).unwrap();
     opened.close().unwrap();
     assert_copy_leaves_alone(&original, &copy_of(&original.disks));
 

@@ -92,7 +92,7 @@ fn deleted_shards_are_noticed_in_an_unmounted_pool_of_many_segments() {
     let file = opened.fs.create(ROOT, Some(b"file"), new).unwrap().ino;
     for segment in 0..4200 {
         opened.fs.write(file, segment, b"x", Privileges::Keep).unwrap();
-        opened.store.seal_streams(|_| true);
+        opened.store.writing.seal_all();
         if segment % 100 == 0 {
             opened.fs.sync().unwrap();
         }
@@ -116,7 +116,7 @@ fn a_scrub_finds_a_parity_that_is_wrong_but_has_a_good_checksum() {
     pool.umount();
     // As if memory had failed between encoding and checksumming.
     let (opened, _) = pool.open();
-    let (layout, path) = (opened.store.segments()[0].layout(), &pool.shards(2)[0]);
+    let (layout, path) = (opened.store.segments.all()[0].layout(), &pool.shards(2)[0]);
     opened.close().unwrap();
     let mut bytes = fs::read(path).unwrap();
     bytes[HEADER] ^= 1;
