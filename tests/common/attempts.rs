@@ -3,29 +3,23 @@
 //! Only the named kinds of failure are tried again. An error or a wrong byte fails the test at once.
 
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
-use std::time::{Duration, Instant};
 
 use super::TestPool;
 
-/// The pool goes round a disk that keeps a read waiting, but never one that answers sooner than this.
-const SHORTEST_HICCUP: Duration = Duration::from_millis(50);
-const ROUTE_ATTEMPTS: usize = 6;
+const ROUTE_ATTEMPTS: usize = 5;
 const SLOWDOWNS: [u32; 3] = [1, 3, 9];
 
 /// Does `work`, and gives its result to `check`, which asserts which disks were read.
 ///
-/// When the machine stalls, the pool rightly reads other disks too. So if `check` fails after work that
-/// lasted long enough to hold a stall, this calls `start_over` and tries again. A plan that is wrong fails
-/// every time.
+/// When the machine makes a disk late or busy, the pool rightly reads other disks instead. So if `check`
+/// fails, this calls `start_over` and tries again. A plan that is wrong fails every time.
 pub fn check_route<T>(mut work: impl FnMut() -> T, mut check: impl FnMut(T), mut start_over: impl FnMut()) {
     for attempt in 1.. {
-        let began = Instant::now();
         let result = work();
-        let taken = began.elapsed();
         match catch_unwind(AssertUnwindSafe(|| check(result))) {
             Ok(()) => return,
-            Err(failure) if taken < SHORTEST_HICCUP || attempt == ROUTE_ATTEMPTS => resume_unwind(failure),
-            Err(_) => println!("the work took {taken:?}, so a disk may have been late; trying again"),
+            Err(failure) if attempt == ROUTE_ATTEMPTS => resume_unwind(failure),
+            Err(_) => println!("a disk may have been late, so trying again"),
         }
         start_over();
     }

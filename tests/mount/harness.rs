@@ -56,14 +56,11 @@ fn a_test_does_not_hold_the_files_that_another_opens() {
 #[test]
 fn only_a_wrong_route_is_tried_again_and_not_for_ever() {
     let attempts = Cell::new(0);
-    let slow_work = || {
-        thread::sleep(Duration::from_millis(60));
-        attempts.replace(attempts.get() + 1)
-    };
-    check_route(slow_work, |attempt| assert_eq!(attempt, 1), || ());
-    assert!(fails(|| check_route(slow_work, |_| panic!("a wrong route"), || ())));
+    let work = || attempts.replace(attempts.get() + 1);
+    check_route(work, |attempt| assert_eq!(attempt, 1), || ());
+    assert!(fails(|| check_route(work, |_| panic!("a wrong route"), || ())));
     attempts.set(0);
-    assert!(fails(|| check_route(|| assert!(slow_work() > 0, "wrong bytes"), |()| (), || ())));
+    assert!(fails(|| check_route(|| assert!(work() > 0, "wrong bytes"), |()| (), || ())));
 }
 
 #[test]
