@@ -8,8 +8,8 @@ use crate::common::{Spec, TestPool, have, holds_within, wait_until};
 /// The thread `watch` is left out, since any mount on the machine wakes it, and other tests mount all the time.
 const SLEEPERS: [&str; 5] = ["commit", "adopt", "heal", "reshape", "gc"];
 
-/// How often each of the daemon's [`SLEEPERS`] has gone to sleep.
-fn sleeps(pid: u32) -> Vec<String> {
+/// How often each of the daemon's [`SLEEPERS`] has gone to sleep, once all of them have started.
+fn sleeps(pid: u32) -> Option<Vec<String>> {
     let field = |status: &str, key: &str| {
         status.lines().find_map(|line| Some(line.strip_prefix(key)?.trim().to_owned()))
     };
@@ -18,7 +18,7 @@ fn sleeps(pid: u32) -> Vec<String> {
         threads.filter_map(|thread| fs::read_to_string(thread.ok()?.path().join("status")).ok()).collect();
     let sleeps_of = |name: &&str| {
         let status = statuses.iter().find(|status| field(status, "Name:").as_deref() == Some(name));
-        field(status.expect(name), "voluntary_ctxt_switches:").unwrap()
+        field(status?, "voluntary_ctxt_switches:")
     };
     SLEEPERS.iter().map(sleeps_of).collect()
 }
@@ -27,7 +27,7 @@ fn sleeps(pid: u32) -> Vec<String> {
 fn wait_until_asleep(pid: u32) {
     wait_until("the background threads sleep", || {
         let before = sleeps(pid);
-        !holds_within(Duration::from_secs(2), || sleeps(pid) != before)
+        before.is_some() && !holds_within(Duration::from_secs(2), || sleeps(pid) != before)
     });
 }
 
