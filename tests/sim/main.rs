@@ -7,6 +7,7 @@ mod blueprint;
 mod clock;
 mod compare;
 mod contents;
+mod draining;
 mod drive;
 mod faults;
 mod forgery;
