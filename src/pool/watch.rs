@@ -62,8 +62,15 @@ impl Watch {
     /// Waits until a disk may have come or gone. Returns false once the watch has been stopped.
     pub fn wait_for_change(&self) -> bool {
         let limit = self.stop_signal.is_none().then_some(STOP_CHECK_INTERVAL);
-        while !self.is_stopped.load(SeqCst) && !self.poll(limit) {}
-        !self.is_stopped.load(SeqCst)
+        loop {
+            let has_changed = !self.is_stopped.load(SeqCst) && self.poll(limit);
+            if self.is_stopped.load(SeqCst) {
+                return false;
+            }
+            if has_changed {
+                return true;
+            }
+        }
     }
 
     /// Waits up to `limit`, and tells whether a disk may have come or gone.
