@@ -10,7 +10,7 @@ use super::encoding::{decode, encode};
 use super::error::{Error, Result};
 use super::gate;
 use super::index::{Change, Index};
-use super::journal::history::History;
+use super::journal::history::{BEFORE_REPAIR, History};
 use super::journal::record::{self, Checksum, Header, Record};
 use super::journal::survey;
 use super::key::{self, Table};
@@ -125,7 +125,12 @@ pub fn replay(
         let (mut changes, mut last) = (BTreeMap::new(), None);
         for record in record::scan(disks.pool, file.first, &assembled.contents) {
             let id = record.header.id;
+            let begins_repair = record.header.previous == BEFORE_REPAIR && number > 0 && id.sequence > done;
             let lost = match &trail {
+                _ if begins_repair => {
+                    let reached = trail.as_ref().map_or(start, |trail| trail.id.sequence);
+                    batches_between(reached, id.sequence).max((replayed.lost_commits == 0).into())
+                }
                 None => batches_between(start, id.sequence),
                 Some(trail) if trail.checksum == record.header.previous => 0,
                 Some(trail) if trail.lacks_only_an_empty_batch(disks.pool, &record) => 0,

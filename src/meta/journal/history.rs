@@ -14,6 +14,10 @@ use super::record::{Checksum, Header, JournalFile, Opening};
 use crate::disk::Features;
 use crate::meta::commit_id::CommitId;
 
+/// Stands in the chain of checksums where a repair began. What follows was worked out without the lost
+/// records, so it must not pass for their sequel if a disk brings them back.
+pub const BEFORE_REPAIR: Checksum = [0xff; 32];
+
 /// A journal up to some record.
 #[derive(Clone, Debug, Default)]
 pub struct History {

@@ -15,6 +15,7 @@ use super::load::{Loaded, Reservations};
 use super::mend::{Site, findings, mend};
 use super::{Error, OpenOptions, Pool, Result};
 use crate::disk::{DiskId, Lane, SHARD_FOLDER};
+use crate::meta::journal::history::BEFORE_REPAIR;
 use crate::meta::journal::survey::assemble;
 use crate::meta::journal::{Quorum, sources};
 use crate::meta::{self, Meta};
@@ -130,7 +131,12 @@ impl<'a> Repair<'a> {
             });
             renamed.wait().map_err(meta::Error::Disk)?;
         }
-        loaded.meta.with_journal(|journal| journal.has_gaps = true);
+        loaded.meta.with_journal(|journal| {
+            journal.has_gaps = true;
+            if self.report.lost_commits > 0 {
+                journal.history.head_checksum = BEFORE_REPAIR;
+            }
+        });
         let (host, config) = (self.pool.host(), self.pool.config());
         let mended = Pool::assemble(host, &config, OpenOptions { read_only: false, force: true }, loaded)?;
         // Opening has logged the checkpoint, unless something stopped it that this will name.
