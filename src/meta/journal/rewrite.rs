@@ -81,6 +81,7 @@ impl Rewriter {
         // One more page is for the opening of the epoch that settles the new journal.
         let needed_bytes =
             compose(pool, old, old.next_id(), changes, keys, &mut |_, _| Ok(()))?.bytes() + PAGE;
+        let gave_up_before = self.gave_up_its_copy;
         let Candidate { link, survey, .. } = self.choose_disk(old, needed_bytes, quorum)?;
         epochs.avoid_those_of(&survey);
         let first = epochs.begin(old.next_id().sequence);
@@ -97,6 +98,10 @@ impl Rewriter {
         });
         let history =
             history.and_then(|history| disk.reveal(&begun).map(|()| history).map_err(no_room_or_failure));
+        // A drive's failure is no sign that something else takes the room.
+        if history.as_ref().is_err_and(|error| !matches!(error, Error::NoRoom)) {
+            self.gave_up_its_copy = gave_up_before;
+        }
         history.inspect_err(|_| disk.discard(begun))
     }
 
