@@ -55,7 +55,7 @@ pub enum Gaps {
 
 #[derive(Debug, Default)]
 pub struct Replayed {
-    /// Some page is on no disk, if only one that held no changes.
+    /// Some page is on no disk, if only one that held no changes, or an older file has a damaged copy.
     pub has_holes: bool,
     /// The number of records that no disk has, and that may have held changes.
     pub lost_commits: u64,
@@ -122,6 +122,8 @@ pub fn replay(
             failure => replayed.has_disk_failed |= failure.is_some(),
         }
         replayed.has_holes |= !assembled.is_whole || assembled.is_corrected;
+        // Catching up mends the last file, but knows the older ones only by their size.
+        replayed.has_holes |= assembled.has_bad_copy && next.is_some();
         let (mut changes, mut last) = (BTreeMap::new(), None);
         for record in record::scan(disks.pool, file.first, &assembled.contents) {
             let id = record.header.id;

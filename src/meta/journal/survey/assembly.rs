@@ -24,6 +24,8 @@ pub struct Assembled {
     pub is_whole: bool,
     /// Some record is sound on no disk, and was worked out from its parity.
     pub is_corrected: bool,
+    /// One of the copies that were read is damaged.
+    pub has_bad_copy: bool,
     /// Why some disk could not be asked, if the file is not whole. The missing records may be on that disk.
     pub failure: Option<io::Error>,
 }
@@ -42,7 +44,7 @@ pub fn assemble(pool: PoolId, history: &History, sources: &[Arc<Link>], file: Jo
         contents[offset..].copy_from_slice(record);
         settled_len = offset;
     }
-    let (mut failure, mut is_corrected) = (None, false);
+    let (mut failure, mut is_corrected, mut has_bad_copy) = (None, false, false);
     for link in sources {
         let copy = match FileCopy::read(link, file.first) {
             Ok(copy) => copy.bytes,
@@ -60,6 +62,7 @@ pub fn assemble(pool: PoolId, history: &History, sources: &[Arc<Link>], file: Jo
         }
         if copy.len() >= len && sound_bytes < settled_len {
             link.counters.checksum_errors.fetch_add(1, Relaxed);
+            has_bad_copy = true;
         }
         if !pages_found.contains(&false) {
             break;
@@ -73,7 +76,7 @@ pub fn assemble(pool: PoolId, history: &History, sources: &[Arc<Link>], file: Jo
         }
     }
     let is_whole = !pages_found.contains(&false);
-    Assembled { contents, is_whole, is_corrected, failure: failure.filter(|_| !is_whole) }
+    Assembled { contents, is_whole, is_corrected, has_bad_copy, failure: failure.filter(|_| !is_whole) }
 }
 
 /// Fills each hole that is exactly one record, if that record's parity in `copy` can correct it.
