@@ -47,7 +47,8 @@ impl Comparison {
             match link.run(Lane::Sync, move |backend| mirror::put(backend, first, &sound)).wait() {
                 Ok(true) => repaired += 1,
                 Ok(false) => needs_checkpoint = true,
-                Err(_) => {}
+                // With no room for a second copy, a checkpoint leaves the file behind, or the disk drops out.
+                Err(_) => needs_checkpoint |= link.is_sound(),
             }
         }
         (repaired, needs_checkpoint)
