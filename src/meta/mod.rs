@@ -235,6 +235,7 @@ impl Meta {
         if survey.has_forked_from(&history) {
             return Err(Error::Forked);
         }
+        self.with_journal(|journal| journal.doubt_if_reverted(id, link, survey));
         // A disk that is online already may be the one that a rewrite is making room on.
         if !link.is_online() {
             journal::copy_ahead(&self.disks, &history, label, link, survey);

@@ -29,6 +29,11 @@ impl Members {
         self.links.iter().filter(|(_, link)| link.is_sound()).map(|(id, _)| *id).collect()
     }
 
+    /// The members, also those whose disks have failed since the last write.
+    pub fn all_ids(&self) -> impl Iterator<Item = DiskId> {
+        self.links.iter().map(|(id, _)| *id)
+    }
+
     pub fn sound_links(&self) -> Vec<Arc<Link>> {
         self.links.iter().map(|(_, link)| link.clone()).filter(|link| link.is_sound()).collect()
     }
@@ -50,7 +55,7 @@ impl Members {
     /// Notes that an epoch begins with the present members, and returns them.
     pub fn begin_epoch(&mut self) -> Vec<DiskId> {
         self.have_changed = false;
-        self.links.iter().map(|(id, _)| *id).collect()
+        self.all_ids().collect()
     }
 
     pub fn add(&mut self, id: DiskId, link: Arc<Link>) {

@@ -23,6 +23,7 @@ mod rewrite;
 mod scrub;
 pub mod survey;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
@@ -61,6 +62,8 @@ pub struct Journal {
     epoch_members: Vec<DiskId>,
     /// The state directory has not recorded the present epoch yet.
     witness_due: bool,
+    /// The last record that each disk has taken from this mount.
+    last_taken: BTreeMap<DiskId, CommitId>,
     /// The size of the live keys that the last opening gave.
     live_bytes_recorded: u64,
     /// The name for a damaged label that is replaced on admission, which only a pool with features does.
@@ -83,6 +86,7 @@ impl Journal {
             epochs: Epochs::after(highest_epoch),
             epoch_members: Vec::new(),
             witness_due: false,
+            last_taken: BTreeMap::new(),
             pool_name: String::new(),
         }
     }
@@ -102,6 +106,13 @@ impl Journal {
     /// Shuts out any earlier writer. Fails if that writer has written since the `surveys` were taken.
     pub fn take_over(&self, surveys: &[(Arc<Link>, &Survey)]) -> Result<()> {
         if admission::claim(self.fence, surveys) { Err(Error::Superseded) } else { Ok(()) }
+    }
+
+    /// Puts a disk in doubt if it lacks a record that it once took, since it has then gone back in time.
+    /// This must come before the disk catches up, which hides that.
+    pub(super) fn doubt_if_reverted(&self, id: DiskId, link: &Link, survey: &Survey) {
+        let head = survey.head.as_ref().map(|head| &head.header.id);
+        link.is_in_doubt.fetch_or(head < self.last_taken.get(&id), SeqCst);
     }
 
     /// Brings a disk's label and copy up to date, and makes the disk a member from the next epoch on.
@@ -297,6 +308,7 @@ impl Journal {
         let (bytes, checksum) = record::encode(self.disks.pool, file.first, file.len, &header, payload);
         let len = file.len + bytes.len() as u64;
         self.members.write(file, bytes, self.fence).then(|| {
+            self.last_taken.extend(self.members.all_ids().map(|member| (member, id)));
             (self.history.head, self.history.settled, self.history.head_checksum) = (id, id, checksum);
             self.history.unsettled_record = None;
             self.fence.settled_epoch = header.settled.epoch;
