@@ -12,6 +12,7 @@ use std::sync::OnceLock;
 
 use crate::archive;
 use crate::common::{REPOSITORY, have, shell, temp_folder};
+use crate::turns::take_turn;
 
 const COMMIT: &str = "4b62332";
 const SOURCE: &str = "first-release-source.tar.gz";
@@ -78,6 +79,7 @@ fn adapt_manifest(folder: &Path) {
 
 #[test]
 fn the_archived_source_is_the_first_releases_commit() {
+    let _turn = take_turn();
     if shell(r#"git -C "$1" cat-file -e "$2^{commit}""#, &[&REPOSITORY, &COMMIT]).code != Some(0) {
         // This is no failure even in CI, since the archive exists for just such copies of the repository.
         let _ =

@@ -24,6 +24,7 @@ use stratusfs::pool::{Host, OpenOptions, Pool};
 use crate::common::{PROGRAM, Ran, Spec, TestPool, fingerprint, have, run, seeded_bytes, shell};
 use crate::crashing::CrashingMachine;
 use crate::first_release;
+use crate::turns::take_turn;
 
 const FEATURE: &str = "time-travel";
 const NAMED: &str = "needs the features time-travel";
@@ -183,18 +184,21 @@ fn assert_always_refused(program: &Path, commands: &[&[&str]], message_without_l
 
 #[test]
 fn the_first_release_refuses_a_feature_before_it_writes() {
+    let _turn = take_turn();
     let Some(first) = first_release::program() else { return };
     assert_always_refused(first, &COMMANDS, NOT_UNDERSTOOD);
 }
 
 #[test]
 fn this_release_refuses_an_unknown_feature_before_it_writes_and_names_it() {
+    let _turn = take_turn();
     let repairs: [&[&str]; 2] = [&["repair", "--yes"], &["repair", "--yes", "--force"]];
     assert_always_refused(Path::new(PROGRAM), &[&COMMANDS[..], &repairs].concat(), NAMED);
 }
 
 #[test]
 fn the_first_release_reads_and_writes_a_pool_without_features_that_this_one_wrote() {
+    let _turn = take_turn();
     let Some(first) = first_release::program() else { return };
     let test = plain_pool();
     // So many names make a checkpoint whose batch has parity, which the first release does not know of.
@@ -221,6 +225,7 @@ fn the_first_release_reads_and_writes_a_pool_without_features_that_this_one_wrot
 
 #[test]
 fn a_damaged_or_renamed_label_keeps_the_features() {
+    let _turn = take_turn();
     let Some(first) = first_release::program() else { return };
     let mut test = plain_pool();
     with_open(&test, take_on);
@@ -272,6 +277,7 @@ fn at_every_crash(test: &TestPool, work: impl Fn(&Pool, &dyn Fn()), mut check: i
 
 #[test]
 fn a_feature_and_its_first_use_are_one_commit_wherever_a_crash_comes() {
+    let _turn = take_turn();
     let Some(first) = first_release::program() else { return };
     let test = plain_pool();
     let work = |pool: &Pool, arm: &dyn Fn()| {
@@ -306,6 +312,7 @@ fn a_feature_and_its_first_use_are_one_commit_wherever_a_crash_comes() {
 
 #[test]
 fn a_disk_that_was_away_is_relabelled_before_it_is_given_any_of_the_journal() {
+    let _turn = take_turn();
     let test = plain_pool();
     test.take_away(2);
     with_open(&test, take_on);
@@ -333,6 +340,7 @@ fn a_disk_that_was_away_is_relabelled_before_it_is_given_any_of_the_journal() {
 
 #[test]
 fn a_disk_that_missed_the_feature_does_not_let_the_first_release_in() {
+    let _turn = take_turn();
     let Some(first) = first_release::program() else { return };
     let test = plain_pool();
     let old_state = test.root().join("old-state");
@@ -353,6 +361,7 @@ fn a_disk_that_missed_the_feature_does_not_let_the_first_release_in() {
 
 #[test]
 fn a_checkpoint_keeps_the_gate_wherever_a_crash_comes() {
+    let _turn = take_turn();
     let Some(first) = first_release::program() else { return };
     let test = plain_pool();
     let old_state = test.root().join("old-state");
@@ -373,6 +382,7 @@ fn a_checkpoint_keeps_the_gate_wherever_a_crash_comes() {
 
 #[test]
 fn a_journal_that_is_rewritten_on_full_drives_keeps_the_gate() {
+    let _turn = take_turn();
     let Some(first) = first_release::program().filter(|_| have(&["root"])) else { return };
     for is_taken_on_by_the_rewrite in [false, true] {
         let test = TestPool::new(&spec());
@@ -401,6 +411,7 @@ fn a_journal_that_is_rewritten_on_full_drives_keeps_the_gate() {
 
 #[test]
 fn the_gate_outlives_the_loss_of_its_record_and_a_repair() {
+    let _turn = take_turn();
     let Some(first) = first_release::program() else { return };
     let test = plain_pool();
     let file = with_open(&test, |pool| {

@@ -12,6 +12,7 @@ use stratusfs::pool::{OpenOptions, Pool};
 
 use crate::archive;
 use crate::common::{Ran, stratusfs};
+use crate::turns::take_turn;
 
 const CRASHED: &str = "version-1-crashed.tar.gz";
 const RESHAPING: &str = "version-1-reshaping.tar.gz";
@@ -54,6 +55,7 @@ const BEFORE_THE_CRASH: [(&str, usize); 3] = [("first", 300_000), ("second", 900
 
 #[test]
 fn a_pool_that_crashed_opens_whole_and_its_torn_ends_are_no_damage() {
+    let _turn = take_turn();
     let root = archive::unpack(CRASHED);
     assert_holds(root.path(), &BEFORE_THE_CRASH);
     assert_sound(root.path());
@@ -63,6 +65,7 @@ fn a_pool_that_crashed_opens_whole_and_its_torn_ends_are_no_damage() {
 
 #[test]
 fn a_pool_that_crashed_opens_as_of_a_commit_without_any_one_disk() {
+    let _turn = take_turn();
     for (lost, files) in [("d0", 2), ("d1", 3), ("d2", 3)] {
         let root = archive::unpack(CRASHED);
         std::fs::remove_dir_all(root.path().join(lost)).unwrap();
@@ -87,6 +90,7 @@ fn widths_in_use(root: &Path) -> BTreeSet<usize> {
 
 #[test]
 fn a_pool_in_the_middle_of_a_reshape_opens_whole_and_the_reshape_finishes() {
+    let _turn = take_turn();
     let root = archive::unpack(RESHAPING);
     let files = ["file-0", "file-1", "file-2", "file-3", "file-4", "file-5"].map(|name| (name, 1_500_000));
     assert_eq!(widths_in_use(root.path()), [3, 5].into());

@@ -13,6 +13,7 @@ mod gate;
 mod interrupted;
 mod reader;
 mod sample;
+mod turns;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
@@ -24,6 +25,7 @@ use stratusfs::pool::report::Health;
 use stratusfs::pool::{OpenOptions, Pool};
 
 use self::reader::Reader;
+use self::turns::take_turn;
 
 fn unpack_version_1() -> tempfile::TempDir {
     archive::unpack("version-1.tar.gz")
@@ -50,6 +52,7 @@ fn assert_documented(root: &Path) {
 
 #[test]
 fn a_version_1_pool_opens_whole_and_can_be_written() {
+    let _turn = take_turn();
     let root = unpack_version_1();
     let config = sample::config(root.path());
     let pool = Pool::open(&config, OpenOptions::default()).unwrap();
@@ -77,6 +80,7 @@ fn a_version_1_pool_opens_whole_and_can_be_written() {
 
 #[test]
 fn a_version_1_pool_decodes_without_a_disk() {
+    let _turn = take_turn();
     let root = unpack_version_1();
     std::fs::remove_dir_all(&sample::disks(root.path())[0]).unwrap();
     let pool =
@@ -88,11 +92,13 @@ fn a_version_1_pool_decodes_without_a_disk() {
 
 #[test]
 fn the_manual_is_enough_to_read_a_version_1_pool() {
+    let _turn = take_turn();
     assert_documented(unpack_version_1().path());
 }
 
 #[test]
 fn the_manual_is_enough_to_read_a_pool_written_today() {
+    let _turn = take_turn();
     let root = tempfile::tempdir().unwrap();
     sample::write(root.path());
     assert_documented(root.path());
