@@ -28,14 +28,14 @@ impl Simulation {
         };
         self.is_squeezed = true;
         self.sync();
-        pool.store.settle();
-        let (room, left) = (pool.store.room(), u64::from(up_to_bits(&mut self.rng, 19)));
+        pool.store.space.settle();
+        let (room, left) = (pool.store.space.room(), u64::from(up_to_bits(&mut self.rng, 19)));
         for (id, disk) in &room.disks {
             let bay = self.bay_of(*id).unwrap();
             self.machine.lock().bays[bay].drive.ballast_bytes +=
                 disk.free_bytes.saturating_sub(room.floor(Claim::FileBytes) + left);
         }
-        pool.store.settle();
+        pool.store.space.settle();
         self.note("the pool is nearly full");
     }
 
@@ -202,8 +202,8 @@ impl Simulation {
             pool.inspect_disks();
             jobs::collect_in_background(&Runner::new(&pool)).expect("gc runs in an emptied pool");
             pool.store
-                .commit()
-                .and_then(|()| pool.store.finish_checkpoint())
+                .writing.commit()
+                .and_then(|()| pool.store.writing.finish_checkpoint())
                 .expect("an emptied pool commits");
         }
         let status = pool.status();

@@ -1,5 +1,8 @@
 //! Roomy drives that something else fills at a stroke, so that the journal must be written in its own room.
 
+mod deletions;
+mod guards;
+
 use std::sync::Arc;
 
 use stratusfs::fs::{Errno, Privileges, RenameMode, XattrMode};

@@ -1,5 +1,7 @@
 //! Sequences that are too particular for random seeds to find.
 
+mod two_faults;
+
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 

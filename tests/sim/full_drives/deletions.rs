@@ -1,0 +1,110 @@
+//! Something else fills roomy drives while many accepted bytes are still in memory. No whole commit can
+//! succeed then, so a deletion must become durable ahead of the rest, to make room for it.
+
+use std::sync::Arc;
+
+use stratusfs::config::Config;
+use stratusfs::fs::{Errno, NewNode, Privileges, RenameMode};
+use stratusfs::jobs::{self, Runner};
+use stratusfs::meta::records::{Ino, ROOT};
+use stratusfs::pool::Pool;
+
+use super::{DRIVE_BYTES, fill};
+use crate::clock;
+use crate::gaps::{ends_within, machine_with};
+use crate::machine::SimulatedMachine;
+use crate::stories::{open, pool_of, write};
+
+const OLD_BYTES: usize = 6 << 20;
+const NEW_BYTES: usize = 3 << 20;
+
+/// A pool whose file `old` is durable, and whose file `new` has been accepted but fits nowhere.
+fn jammed() -> (SimulatedMachine, Config, Arc<Pool>, Ino) {
+    // Time stands still, so the pool goes by its last measurement.
+    clock::restart();
+    let (machine, config) = pool_of("mirror-2", 2, DRIVE_BYTES);
+    let pool = open(&machine, &config);
+    write(&pool, "old", &vec![1; OLD_BYTES]);
+    pool.close().unwrap();
+    let pool = open(&machine, &config);
+    write(&pool, "kept", b"acknowledged");
+    let file = NewNode { mode: libc::S_IFREG | 0o644, ..NewNode::default() };
+    let new = pool.fs.create(ROOT, Some(b"new"), file).unwrap().ino;
+    (0..2).for_each(|bay| fill(&machine, bay));
+    pool.fs.write(new, 0, &vec![2; NEW_BYTES], Privileges::Keep).unwrap();
+    assert_eq!(pool.fs.sync().unwrap_err().errno(), Errno::NOSPC);
+    (machine, config, pool, new)
+}
+
+/// What the background does by itself after a deletion.
+fn commit_and_collect(pool: &Arc<Pool>) {
+    let _ = pool.fs.sync();
+    let _ = jobs::collect_in_background(&Runner::new(pool));
+}
+
+/// The file's size and first byte, once all of it has been read.
+fn contents(pool: &Pool, name: &str) -> Option<(usize, u8)> {
+    let node = pool.fs.resolve(name.as_bytes()).ok()?;
+    let bytes = pool.fs.read(node.ino, 0, usize::MAX).unwrap();
+    assert!(bytes.iter().all(|byte| *byte == bytes[0]) || bytes[..] == *b"acknowledged");
+    Some((bytes.len(), bytes[0]))
+}
+
+#[test]
+fn deleting_an_older_file_makes_room_for_what_was_accepted() {
+    let (machine, config, pool, _) = jammed();
+    pool.fs.remove(ROOT, b"old", false).unwrap();
+    commit_and_collect(&pool);
+    pool.close().unwrap();
+    let pool = open(&machine, &config);
+    assert_eq!([contents(&pool, "old"), contents(&pool, "new")], [None, Some((NEW_BYTES, 2))]);
+    assert_eq!(pool.fs.usage().unwrap().inodes, 3);
+}
+
+#[test]
+fn a_crash_while_a_deletion_goes_ahead_leaves_whole_files() {
+    let mut outcomes = Vec::new();
+    for writes in 0.. {
+        let (machine, config, pool, _) = jammed();
+        pool.fs.remove(ROOT, b"old", false).unwrap();
+        let has_ended = ends_within(&machine, writes, || commit_and_collect(&pool));
+        let pool = open(&machine_with(&machine.lock()), &config);
+        let [kept, old, new] = ["kept", "old", "new"].map(|name| contents(&pool, name));
+        assert!(kept.is_some() && pool.status().writable, "after {writes} writes");
+        assert!(old.is_none_or(|old| old == (OLD_BYTES, 1)) && new.is_none_or(|new| new == (NEW_BYTES, 2)));
+        let (files, usage) = ([kept, old, new].into_iter().flatten(), pool.fs.usage().unwrap());
+        assert_eq!(pool.fs.node(ROOT).unwrap().inode.size, files.clone().count() as u64);
+        assert_eq!(usage.inodes, 1 + files.clone().count() as u64);
+        assert_eq!(usage.live_bytes, files.map(|(len, _)| len as u64).sum::<u64>());
+        outcomes.push((old.is_some(), new.is_some()));
+        if has_ended {
+            break;
+        }
+    }
+    outcomes.dedup();
+    assert_eq!(outcomes, [(true, false), (false, false), (false, true)]);
+}
+
+#[test]
+fn a_file_that_is_replaced_stays_until_its_successor_is_durable() {
+    let (machine, config, pool, _) = jammed();
+    pool.fs.rename((ROOT, b"new"), (ROOT, b"old"), RenameMode::Replace).unwrap();
+    commit_and_collect(&pool);
+    assert!(pool.close().is_err());
+    assert_eq!(contents(&open(&machine, &config), "old"), Some((OLD_BYTES, 1)));
+}
+
+#[test]
+fn a_file_that_was_copied_by_reference_stays_until_the_copy_is_durable() {
+    let (machine, config, pool, new) = jammed();
+    let old = pool.fs.resolve(b"old").unwrap().ino;
+    // Room for metadata is what the copy needs, and it is granted for a moment.
+    machine.lock().bays.iter_mut().for_each(|bay| bay.drive.ballast_bytes -= 1 << 30);
+    pool.store.space.settle();
+    pool.fs.copy_range((old, 0), (new, NEW_BYTES as u64), OLD_BYTES as u64).unwrap();
+    (0..2).for_each(|bay| fill(&machine, bay));
+    pool.fs.remove(ROOT, b"old", false).unwrap();
+    commit_and_collect(&pool);
+    assert!(pool.close().is_err());
+    assert_eq!(contents(&open(&machine, &config), "old"), Some((OLD_BYTES, 1)));
+}
