@@ -62,7 +62,7 @@ fn cut_power_again_and_again(percent_full: u64) {
     if !have(&["fuse", "loop", "xfs_io"]) {
         return;
     }
-    let cuts = std::env::var("STRATUSFS_POWER_CUTS").map_or(DEFAULT_CUTS, |cuts| cuts.parse().unwrap());
+    let least_cuts = std::env::var("STRATUSFS_POWER_CUTS").map_or(DEFAULT_CUTS, |cuts| cuts.parse().unwrap());
     // Small drives, so that segments are short and checkpoints frequent.
     let mut pool = TestPool::new(&Spec::reed_solomon(3, 2).set("state_dir", "'system/state'")).on_drives(96);
     pool.drives.push(Drive::new(&pool.root().join("system"), 256));
@@ -75,12 +75,15 @@ fn cut_power_again_and_again(percent_full: u64) {
     let mut ledgers: Vec<_> =
         (0..3).map(|seed| Ledger::new(&pool.path(format!("ledger-{seed}")), seed)).collect();
     let (mut random, streamed) = (fastrand::Rng::with_seed(5), seeded_bytes(9, STREAM_BYTES));
-    let (mut absent, mut jobs_cut_short) = (None::<usize>, 0);
+    let (mut absent, mut cuts, mut jobs_cut_short) = (None::<usize>, 0, 0);
 
     // Five kinds in turn: plain; a disk stays away; it returns, blank every other time, and is being
     // rebuilt; gc and a checkpoint are running; the drives fail one by one under a live daemon.
     // After the third and the fourth, any one disk comes back only when all has been verified.
-    for cut in 0..cuts {
+    // On a quick machine a job may end before its cut, so the cuts go on until one has caught a job.
+    while cuts < least_cuts || jobs_cut_short == 0 && cuts < least_cuts + 100 {
+        let cut = cuts;
+        cuts += 1;
         let (kind, pid) = (cut % 5, pool.pid());
         let job = match (kind, absent.take_if(|_| kind == 2)) {
             (_, Some(disk)) => {

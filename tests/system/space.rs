@@ -266,9 +266,13 @@ fn space_comes_back_unasked_beside_a_reader_and_a_crash() {
     let sync = || File::open(&pool.mountpoint).unwrap().sync_all().unwrap();
     sync();
     let full = stored(&pool);
+    // The files are held open until all are unlinked, or gc would compact what is about to be deleted.
+    let mut held = Vec::new();
     for (name, ..) in tree.files.extract_if(.., |(_, seed, _)| *seed % 4 != 0) {
+        held.push(File::open(tree.root.join(&name)).unwrap());
         fs::remove_file(tree.root.join(name)).unwrap();
     }
+    drop(held);
     sync();
     let written = || pool.disk_counters("bytes_written").iter().sum::<u64>();
     let before = written();
