@@ -57,7 +57,7 @@ pub struct Usage {
 pub struct Filesystem {
     /// The mount's own reader, with its counts and what was read ahead for it.
     pub reader: Reader,
-    pub store: Arc<Store>,
+    store: Arc<Store>,
     tables: Tables,
     set_aside: Arc<SetAside>,
     lifetimes: Arc<Lifetimes>,
@@ -293,21 +293,5 @@ impl Filesystem {
     /// Frees the inodes that have no name and that nobody holds, such as those from before a crash.
     pub fn reap_orphans(&self) -> Result<()> {
         self.lifetimes.reap_orphans()
-    }
-}
-
-/// The former names, until their callers have moved on.
-impl Filesystem {
-    pub fn open(store: Arc<Store>) -> Result<Self> {
-        Self::load(store.disks.pool, store.meta.clone(), store)
-    }
-    pub fn format(store: &Store, uid: u32, gid: u32) -> Result<()> {
-        Self::make_root(&store.meta, uid, gid)
-    }
-    pub fn position(key: &[u8; 32], name: &[u8]) -> u64 {
-        position(key, name)
-    }
-    pub fn is_valid_name(name: &[u8]) -> bool {
-        is_valid_name(name)
     }
 }

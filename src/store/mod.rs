@@ -16,10 +16,6 @@
 
 mod admission;
 mod error;
-mod former;
-pub mod inventory {
-    pub use super::Inventory;
-}
 mod moving;
 mod pacing;
 mod reading;
@@ -62,26 +58,16 @@ pub struct Store {
     pub repair: Arc<Repair>,
     pub moving: Arc<Moving>,
     pub admission: Admission,
-    pub meta: Arc<Meta>,
-    pub disks: Arc<Disks>,
-    pub maintenance: former::FormerLock,
 }
 
 impl Store {
     /// For a pool that has no records yet. The first commit records its shape and its code.
-    pub fn create(
-        disks: Arc<Disks>,
-        meta: impl Into<Arc<Meta>>,
-        record: PoolRecord,
-        code: CodeRecord,
-    ) -> Result<Self> {
-        let meta = meta.into();
+    pub fn create(disks: Arc<Disks>, meta: Arc<Meta>, record: PoolRecord, code: CodeRecord) -> Result<Self> {
         Ok(Self::join(Segments::create(disks, meta.clone(), record, code)?, meta))
     }
 
     /// The store takes no changes until [`Writing::open`].
-    pub fn open(disks: Arc<Disks>, meta: impl Into<Arc<Meta>>) -> Result<Self> {
-        let meta = meta.into();
+    pub fn open(disks: Arc<Disks>, meta: Arc<Meta>) -> Result<Self> {
         Ok(Self::join(Segments::load(disks, meta.clone())?, meta))
     }
 
@@ -113,26 +99,13 @@ impl Store {
             repair.clone(),
         ));
         let admission = Admission::new(
-            meta.clone(),
+            meta,
             segments.clone(),
             space.clone(),
             writing.clone(),
             repair.clone(),
             moving.clone(),
         );
-        Self {
-            meta,
-            disks: segments.disks.clone(),
-            maintenance: former::FormerLock(repair.clone()),
-            activity,
-            segments,
-            writability,
-            space,
-            reading,
-            writing,
-            repair,
-            moving,
-            admission,
-        }
+        Self { activity, segments, writability, space, reading, writing, repair, moving, admission }
     }
 }

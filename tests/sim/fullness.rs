@@ -202,7 +202,8 @@ impl Simulation {
             pool.inspect_disks();
             jobs::collect_in_background(&Runner::new(&pool)).expect("gc runs in an emptied pool");
             pool.store
-                .writing.commit()
+                .writing
+                .commit()
                 .and_then(|()| pool.store.writing.finish_checkpoint())
                 .expect("an emptied pool commits");
         }

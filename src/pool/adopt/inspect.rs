@@ -16,7 +16,7 @@ use crate::meta::journal::CommitId;
 use crate::pool::layers::Layers;
 use crate::pool::probe::{self, Place, Prober, open_to_others_warning};
 use crate::pool::warnings::Warnings;
-use crate::store::{self, inventory::Inventory};
+use crate::store::{self, Inventory};
 use crate::text::escape_path;
 
 /// Inspections run in turns of this length. Over a slow link an inventory can take hours, and neither a

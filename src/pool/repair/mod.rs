@@ -116,7 +116,7 @@ impl<'a> Repair<'a> {
     /// any repair names the same files again.
     pub fn forget_findings(open: Opener, force: bool) -> Result<()> {
         let pool = open(OpenOptions { read_only: false, force })?;
-        let forgotten = pool.store.check_writable().and_then(|()| Ok(findings::forget(&pool.meta)?));
+        let forgotten = pool.store.writability.check().and_then(|()| Ok(findings::forget(&pool.meta)?));
         forgotten.map_err(Error::from).and(pool.close())
     }
 

@@ -64,7 +64,7 @@ impl Reading {
 
     /// Starts reading extents that the reader will soon ask for.
     pub fn read_ahead(&self, reader: &Reader, extents: impl Iterator<Item = Extent>) {
-        reader.prefetcher.begin(&self.segments, extents, &reader.lose);
+        reader.prefetcher.start(&self.segments, extents, &reader.lose);
     }
 
     /// Reads what it can of an extent, and returns the ranges of `into` that it could not.

@@ -39,7 +39,7 @@ pub struct Prefetcher(Mutex<BTreeMap<(SegmentId, u64), Prefetched>>);
 
 impl Prefetcher {
     /// Starts reading the stripes that these extents fill a good part of.
-    pub fn begin(&self, segments: &Arc<Segments>, extents: impl Iterator<Item = Extent>, lose: &[DiskId]) {
+    pub fn start(&self, segments: &Arc<Segments>, extents: impl Iterator<Item = Extent>, lose: &[DiskId]) {
         let mut order = Vec::new();
         let mut needed: BTreeMap<_, usize> = BTreeMap::new();
         for extent in extents {
@@ -112,10 +112,6 @@ impl Prefetcher {
         };
         *state = State::Ready(columns.clone());
         Some(columns)
-    }
-
-    pub fn start(&self, store: &crate::store::Store, extents: impl Iterator<Item = Extent>, lose: &[DiskId]) {
-        self.begin(&store.segments, extents, lose)
     }
 
     pub fn drop_unused(&self) {

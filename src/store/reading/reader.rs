@@ -10,7 +10,7 @@ use crate::disk::DiskId;
 pub struct Reader {
     /// The disks that this party does without, as a drill does.
     pub(super) lose: Vec<DiskId>,
-    pub prefetcher: Prefetcher,
+    pub(super) prefetcher: Prefetcher,
     bytes_by_level: [AtomicU64; 4],
 }
 

@@ -83,7 +83,7 @@ pub fn unreadable_in(
             pieces.next_if(|_| bytes_ahead < AHEAD_BYTES).inspect(|piece| bytes_ahead += piece.extent.len)
         })
         .collect();
-        reader.prefetcher.begin(segments, batch.iter().map(|piece| piece.extent), &reader.lose);
+        reader.prefetcher.start(segments, batch.iter().map(|piece| piece.extent), &reader.lose);
         for Piece { extent, references } in batch {
             for gap in salvage(segments, reader, extent, &mut Buffer::dirty(extent.len as usize))? {
                 found.extend(references.iter().filter_map(|&Reference { ino, mapping }| {

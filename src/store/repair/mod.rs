@@ -50,7 +50,7 @@ pub struct Repair {
 /// The maintenance lock, held. Meanwhile no other job gives a closed segment other shards, or deletes it.
 pub struct Maintenance<'a> {
     repair: &'a Repair,
-    _alone: Option<MutexGuard<'a, ()>>,
+    _alone: MutexGuard<'a, ()>,
 }
 
 impl Repair {
@@ -67,11 +67,7 @@ impl Repair {
     }
 
     pub fn maintain(&self) -> Maintenance<'_> {
-        Maintenance { repair: self, _alone: Some(self.maintenance.lock()) }
-    }
-
-    pub(super) fn assume_held(&self) -> Maintenance<'_> {
-        Maintenance { repair: self, _alone: None }
+        Maintenance { repair: self, _alone: self.maintenance.lock() }
     }
 
     /// Checks every byte of the shards that are present, and records damage for heal.

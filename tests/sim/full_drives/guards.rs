@@ -1,8 +1,8 @@
 //! Guards for drives that are all but full. The journal's rewrite hides their absence from random seeds.
 
 use stratusfs::fs::{Privileges, XattrMode};
-use stratusfs::pool::Pool;
 use stratusfs::meta::records::Ino;
+use stratusfs::pool::Pool;
 
 use crate::clock;
 use crate::machine::SimulatedMachine;

@@ -6,10 +6,10 @@ use stratusfs::config::Config;
 use stratusfs::fs::{NewNode, Privileges, XattrMode};
 use stratusfs::jobs::progress::Progress;
 use stratusfs::jobs::{self, Runner};
-use stratusfs::pool::repair::Repair;
-use stratusfs::pool::{Host, Pool};
 use stratusfs::meta::home::MemoryHome;
 use stratusfs::meta::records::ROOT;
+use stratusfs::pool::repair::Repair;
+use stratusfs::pool::{Host, Pool};
 
 use crate::drive::PAGE;
 use crate::gaps::{ends_within, machine_with, mirror};
