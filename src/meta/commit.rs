@@ -100,16 +100,23 @@ impl Committer {
 
     /// Makes the frozen changes durable. After a failure they stay frozen, for the next commit.
     pub fn commit(&mut self, limits: Limits, quorum: &dyn Quorum) -> Result<()> {
-        if self.is_closed {
-            return Err(Error::NoQuorum("it has been unmounted".into()));
-        }
+        self.require_open()?;
         self.keep_gate()?;
-        let frozen = self.tables.frozen();
-        let committed = match self.append_frozen(&frozen, limits, quorum) {
-            Err(Error::NoQuorum(_)) if self.is_stopped_by_room(quorum) => self.rewrite(&frozen, quorum),
+        self.log(&self.tables.frozen(), limits, quorum)
+    }
+
+    fn require_open(&self) -> Result<()> {
+        if self.is_closed { Err(Error::NoQuorum("it has been unmounted".into())) } else { Ok(()) }
+    }
+
+    /// Makes changes durable: the frozen ones, or deletions that go ahead of those.
+    pub fn log(&mut self, changes: &Arc<Changes>, limits: Limits, quorum: &dyn Quorum) -> Result<()> {
+        self.require_open()?;
+        let committed = match self.append_changes(changes, limits, quorum) {
+            Err(Error::NoQuorum(_)) if self.is_stopped_by_room(quorum) => self.rewrite(changes, quorum),
             // The commit stands, but the end of its checkpoint found the drives full.
             Ok(()) if self.is_stopped_by_room(quorum) => {
-                self.is_out_of_room = matches!(self.rewrite(&Changes::new(), quorum), Err(Error::NoRoom));
+                self.is_out_of_room = matches!(self.rewrite(&Arc::default(), quorum), Err(Error::NoRoom));
                 return Ok(());
             }
             appended => appended,
@@ -141,8 +148,8 @@ impl Committer {
 
     /// Lets go of the changes that have become durable. If they took on a feature, only now may the
     /// openings and the labels say so.
-    fn finish(&mut self, committed: &Changes, quorum: &dyn Quorum) {
-        self.tables.thaw();
+    fn finish(&mut self, committed: &Arc<Changes>, quorum: &dyn Quorum) {
+        self.tables.thaw(committed);
         if let Some(Some(value)) = committed.get(&MapKey::new(&Table::PoolWithFeatures.key(&[])))
             && let Ok((features, record)) = decode::<(Features, PoolRecord)>(value)
             && self.journal.note_features(&features, &record.name)
@@ -157,18 +164,18 @@ impl Committer {
             && self.journal.lacks_room(quorum)
     }
 
-    fn append_frozen(&mut self, frozen: &Changes, limits: Limits, quorum: &dyn Quorum) -> Result<()> {
-        let changes = encode_batch(frozen);
-        let change_bytes = changes.len() as u64;
+    fn append_changes(&mut self, changes: &Arc<Changes>, limits: Limits, quorum: &dyn Quorum) -> Result<()> {
+        let encoded = encode_batch(changes);
+        let change_bytes = encoded.len() as u64;
         self.plan_checkpoint(limits, change_bytes, quorum)?;
-        let freed_bytes = self.tables.bytes_freed_by(frozen);
+        let freed_bytes = self.tables.bytes_freed_by(changes);
         let before = self.journal.history.live_bytes;
         // Deletions count for an eighth more than they free, since a crash loses the last small ones from the count.
         let lower = |bytes: &mut u64| *bytes = bytes.saturating_sub(freed_bytes + freed_bytes / 8);
         lower(&mut self.journal.history.live_bytes);
-        self.append(limits, (frozen, &changes), lower, quorum)
+        self.append(limits, (changes, &encoded), lower, quorum)
             .inspect_err(|_| self.journal.history.live_bytes = before)?;
-        self.finish(frozen, quorum);
+        self.finish(changes, quorum);
         if !changes.is_empty() {
             self.weight.count(change_bytes.next_multiple_of(PAGE), change_bytes, freed_bytes);
         }
@@ -254,16 +261,16 @@ impl Committer {
     }
 
     /// For drives with no room for a record: replaces the journal by the live keys and the changes.
-    fn rewrite(&mut self, frozen: &Changes, quorum: &dyn Quorum) -> Result<()> {
-        let view = self.tables.view().as_frozen();
-        self.journal.rewrite(&encode_batch(frozen), &|| Box::new(view.all()), quorum)?;
+    fn rewrite(&mut self, changes: &Arc<Changes>, quorum: &dyn Quorum) -> Result<()> {
+        let view = self.tables.view().as_committed_with(changes.clone());
+        self.journal.rewrite(&encode_batch(changes), &|| Box::new(view.all()), quorum)?;
         (self.pass, self.checkpoint_wanted) = (None, false);
         self.weight.begin_pass();
         self.weight.end_pass(&self.journal.history);
         let settled = self.journal.settle_rewrite(quorum);
         // The journal has the changes even if it has not settled, so the index must have them too.
-        self.tables.apply_to_index(&self.journal.history, frozen, None);
-        settled.map(|()| self.finish(frozen, quorum))
+        self.tables.apply_to_index(&self.journal.history, changes, None);
+        settled.map(|()| self.finish(changes, quorum))
     }
 }
 

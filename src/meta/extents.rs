@@ -6,8 +6,8 @@
 use std::ops::Range;
 
 use super::error::{Error, Result};
-use super::key::{self, MapKey, Table};
-use super::layers::Changes;
+use super::key::Table;
+use super::layers::{Changes, deleted_keys};
 use super::records::{Extent, Ino, MAX_SEGMENT_BYTES, SegmentId};
 
 /// An extent and where in its file it begins.
@@ -51,10 +51,5 @@ pub enum Bytes {
 
 /// The segments that lose their last reference in these changes.
 pub(super) fn emptied_segments(changes: &Changes) -> Vec<SegmentId> {
-    let keys = Table::Usage.under(&[]);
-    let usages = changes.range(MapKey::new(&keys.start)..MapKey::new(&keys.end));
-    usages
-        .filter(|(_, usage)| usage.is_none())
-        .filter_map(|(key, _)| Some(key::parse::<1>(key)?.0[0]))
-        .collect()
+    deleted_keys(changes, Table::Usage).map(|[segment]| segment).collect()
 }

@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 use super::encoding::decode;
 use super::error::{Error, Result};
 use super::index::Index;
-use super::key::{self, Key, MapKey};
+use super::key::{self, Key, MapKey, Table};
 
 /// The new value of each key that was changed, or None if the key was deleted.
 pub(super) type Changes = BTreeMap<MapKey, Option<Vec<u8>>>;
@@ -18,6 +18,16 @@ pub(super) type Changes = BTreeMap<MapKey, Option<Vec<u8>>>;
 /// About what a change takes in the journal.
 pub(super) fn logged_bytes(key: &[u8], value: Option<&[u8]>) -> u64 {
     (key.len() + 2 + value.map_or(0, |value| value.len() + 1 + usize::from(value.len() > 127) * 2)) as u64
+}
+
+/// The numbers of each key in this table that the changes delete.
+pub(super) fn deleted_keys<const N: usize>(
+    changes: &Changes,
+    table: Table,
+) -> impl Iterator<Item = [u64; N]> {
+    let keys = table.under(&[]);
+    let in_table = changes.range(MapKey::new(&keys.start)..MapKey::new(&keys.end));
+    in_table.filter(|(_, value)| value.is_none()).filter_map(|(key, _)| Some(key::parse(key)?.0))
 }
 
 #[derive(Default)]
@@ -44,7 +54,12 @@ impl Layers {
 
     /// The metadata as the commit under way will leave it.
     pub(super) fn as_frozen(&self) -> Self {
-        Self { frozen: self.frozen.clone(), index: self.index.clone(), ..Self::default() }
+        self.as_committed_with(self.frozen.clone())
+    }
+
+    /// The metadata as the last commit left it, with only these changes on top.
+    pub(super) fn as_committed_with(&self, changes: Arc<Changes>) -> Self {
+        Self { frozen: changes, index: self.index.clone(), ..Self::default() }
     }
 
     pub(super) fn all(&self) -> impl Iterator<Item = Result<(Key, Vec<u8>)>> {

@@ -14,6 +14,7 @@
 mod checkpoint;
 mod commit;
 mod commit_id;
+mod deletions;
 mod encoding;
 mod error;
 pub mod extents;
@@ -30,6 +31,7 @@ mod tables;
 mod transaction;
 mod view;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -37,6 +39,7 @@ use parking_lot::Mutex;
 pub use self::checkpoint::Limits;
 use self::commit::Committer;
 pub use self::commit::Summary;
+pub use self::deletions::Deletions;
 pub use self::encoding::{decode, encode};
 pub use self::error::{Error, Failure, Result};
 use self::home::Home;
@@ -165,9 +168,31 @@ impl Meta {
     /// Makes the frozen changes durable, together with `last`, whose keys no transaction touches.
     pub fn commit(&self, last: Vec<(Key, Option<Vec<u8>>)>, quorum: &dyn Quorum) -> Result<()> {
         self.tables.add_to_frozen(last);
+        self.try_to_commit(|committer, limits| committer.commit(limits, quorum))
+    }
+
+    /// For frozen changes that cannot be committed: the deletions among them that would free whole
+    /// segments, and the records of those `dead` segments that can go too. None if there are none.
+    pub fn plan_deletions(&self, dead: &BTreeSet<SegmentId>) -> Result<Option<Deletions>> {
+        // An index that has missed a commit does not show what the last commit left.
+        if self.failure().is_some() {
+            return Ok(None);
+        }
+        self.with_sound_index(|| {
+            let coming = View(self.tables.view().as_frozen());
+            Deletions::plan(&coming, dead)
+        })
+    }
+
+    /// Makes only the deletions durable. The frozen changes stay as they are, for the next commit.
+    pub fn commit_ahead(&self, deletions: &Deletions, quorum: &dyn Quorum) -> Result<()> {
+        self.try_to_commit(|committer, limits| committer.log(&deletions.changes, limits, quorum))
+    }
+
+    fn try_to_commit(&self, commit: impl FnOnce(&mut Committer, Limits) -> Result<()>) -> Result<()> {
         let committed = self.with_committer(|committer| {
             let limits = *self.limits.lock();
-            committer.commit(limits, quorum)
+            commit(committer, limits)
         });
         if let Err(error @ (Error::Superseded | Error::Index(_))) = &committed {
             self.tables.fail(error);

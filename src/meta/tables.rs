@@ -121,15 +121,16 @@ impl Tables {
         self.view.read().frozen.clone()
     }
 
-    /// Forgets the frozen changes, once they are committed.
-    pub fn thaw(&self) {
+    /// Forgets the frozen changes, if they are the ones that have been committed.
+    pub fn thaw(&self, committed: &Arc<Changes>) {
         let mut view = self.view.write();
-        let committed = std::mem::take(&mut view.frozen);
+        if !Arc::ptr_eq(committed, &view.frozen) {
+            return;
+        }
+        // The caller still holds the changes, so they are freed later, and not under this lock.
+        view.frozen = Arc::default();
         self.logged_when_committed.store(view.logged_when_frozen, Relaxed);
         self.refrozen_bytes.store(0, Relaxed);
-        // Freeing many changes takes a while, so readers are let in first.
-        drop(view);
-        drop(committed);
     }
 
     /// Brings the index to the head of `history`, with the changes and the checkpoint's progress that

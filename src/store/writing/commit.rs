@@ -15,7 +15,7 @@ use crate::store::error::{Error, Result};
 use crate::store::reading::pieces::pieces;
 use crate::store::reading::{Reader, Reading};
 use crate::store::segments::shard::ShardName;
-use crate::store::segments::{Segment, Segments, Shape, Transition};
+use crate::store::segments::{Deaths, Segment, Segments, Shape, Transition};
 use crate::store::space::Space;
 use crate::store::writability::Writability;
 
@@ -99,20 +99,35 @@ impl Committer {
         self.writability.check_quorum()?;
         // Taken before the freeze, which therefore holds the changes that caused these deaths.
         let deaths = self.segments.deaths();
-        self.freeze_and_sync()?;
+        match self.freeze_and_sync() {
+            Err(Error::NoSpace) if self.free_room_ahead(before, &deaths)? => self.freeze_and_sync(),
+            synced => synced,
+        }?;
 
         // If the journal fails, these records stay frozen with the rest, and go into the next commit.
         let (records, after) = self.segments.take_unsaved(&deaths);
         let emptied = self.meta.emptied_segments();
         self.space.renew_limits(0);
-        self.meta.commit(records, &Transition { before, after: &after }).map_err(|error| match error {
-            meta::Error::NoRoom => Error::NoSpace,
-            other => other.into(),
-        })?;
+        self.meta.commit(records, &Transition { before, after: &after }).map_err(from_journal)?;
         self.segments.note_emptied(emptied);
         self.space.tend_reserves();
         self.segments.bury(deaths);
         Ok(after)
+    }
+
+    /// When accepted bytes fit nowhere, commits by themselves the deletions that would make room for them.
+    /// Tells whether any shards have been deleted. A segment that this empties is retired by gc, as always,
+    /// and so is among the `deaths` only at a later try.
+    fn free_room_ahead(&self, before: &Shape, deaths: &Deaths) -> Result<bool> {
+        let Some(deletions) = self.meta.plan_deletions(&deaths.segments)? else { return Ok(false) };
+        let quorum = Transition { before, after: &self.segments.shape() };
+        self.meta.commit_ahead(&deletions, &quorum).map_err(from_journal)?;
+        self.segments.note_emptied(deletions.emptied_segments());
+        // The segments stay among the deaths, since the next whole commit may log their last layouts again.
+        let shards = deaths.shards.iter().filter(|(_, name)| deletions.buried.contains(&name.segment));
+        self.segments.bury(Deaths { shards: shards.copied().collect(), ..Deaths::default() });
+        self.space.settle();
+        Ok(!deletions.buried.is_empty())
     }
 
     /// Afterwards, every byte that the frozen metadata points at is durable and can be decoded.
@@ -180,5 +195,12 @@ impl Committer {
             }
         }
         Ok(!pieces.is_empty())
+    }
+}
+
+fn from_journal(error: meta::Error) -> Error {
+    match error {
+        meta::Error::NoRoom => Error::NoSpace,
+        other => other.into(),
     }
 }
