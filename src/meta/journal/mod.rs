@@ -62,6 +62,10 @@ pub struct Journal {
     epoch_members: Vec<DiskId>,
     /// The state directory has not recorded the present epoch yet.
     witness_due: bool,
+    /// Another machine may have had the last epoch, and would go on with any half of the disks that knows
+    /// of no later one. So this writer needs a majority, and is not witnessed, until an epoch of its own
+    /// shows as settled on that majority.
+    is_taking_over: bool,
     /// The last record that each disk has taken from this mount.
     last_taken: BTreeMap<DiskId, CommitId>,
     /// The size of the live keys that the last opening gave.
@@ -73,8 +77,10 @@ pub struct Journal {
 impl Journal {
     pub fn new(disks: Arc<Disks>, home: Arc<dyn Home>, history: History) -> Self {
         let witnessed = home.witness().filter(|witness| witness.pool == disks.pool);
-        let highest_epoch = history.head.epoch.max(witnessed.map_or(0, |witness| witness.acknowledged.epoch));
+        let witnessed_epoch = witnessed.map_or(0, |witness| witness.acknowledged.epoch);
+        let highest_epoch = history.head.epoch.max(witnessed_epoch);
         Self {
+            is_taking_over: witnessed_epoch < history.settled.epoch,
             fence: Fence::new(history.settled.epoch),
             live_bytes_recorded: history.live_bytes,
             history,
@@ -134,8 +140,7 @@ impl Journal {
                 .map_err(Error::Disk)?;
         if !is_complete {
             // With enough disks here, a file that none of them has is lost rather than away.
-            let present = self.disks.all().into_iter().filter(|disk| disk.sound_link().is_some());
-            quorum.check(&present.map(|disk| disk.id).collect::<Vec<_>>()).map_err(Error::NoQuorum)?;
+            quorum.check(&self.sound_disks()).map_err(Error::NoQuorum)?;
             self.has_gaps = true;
         }
         admission::finish(&self.history, link, self.fence, is_complete).map_err(Error::Disk)?;
@@ -189,12 +194,13 @@ impl Journal {
         mut write: impl FnMut(&mut Self) -> Result<bool>,
     ) -> Result<()> {
         let mut may_readmit = true;
+        self.is_taking_over &= !quorum.is_forced();
         loop {
             let is_epoch_due = self.members.dismiss_failed();
             if self.members.is_superseded() {
                 return Err(Error::Superseded);
             }
-            if let Err(reason) = quorum.check(&self.member_ids()) {
+            if let Err(reason) = self.check_members(quorum) {
                 if !std::mem::take(&mut may_readmit) {
                     return Err(Error::NoQuorum(reason));
                 }
@@ -208,16 +214,30 @@ impl Journal {
             } else {
                 self.witness_epoch(quorum)?;
                 if write(self)? {
-                    return Ok(());
+                    self.is_taking_over &= self.fence.settled_epoch < self.history.head.epoch;
+                    return self.witness_epoch(quorum);
                 }
             }
         }
     }
 
+    fn sound_disks(&self) -> Vec<DiskId> {
+        self.disks.all().iter().filter(|disk| disk.sound_link().is_some()).map(|disk| disk.id).collect()
+    }
+
+    fn check_members(&self, quorum: &dyn Quorum) -> std::result::Result<(), String> {
+        quorum.check(&self.member_ids())?;
+        // A drive that is here but too full for the journal counts too, since deleting must always commit.
+        if self.is_taking_over && !quorum.is_majority(&self.sound_disks()) {
+            return Err("only half of the disks can be written, and another machine may go on with the others; bring disks back, or use `stratusfs mount --force` if they are gone for good".into());
+        }
+        Ok(())
+    }
+
     /// Records a new epoch in the state directory. A failure matters only if the members are no
     /// majority: a majority overlaps every later quorum, so its epoch cannot be overlooked.
     fn witness_epoch(&mut self, quorum: &dyn Quorum) -> Result<()> {
-        if self.witness_due {
+        if self.witness_due && !self.is_taking_over {
             match self.save_witness() {
                 Err(error) if !quorum.is_majority(&self.member_ids()) => return Err(error),
                 _ => self.witness_due = false,
@@ -227,7 +247,7 @@ impl Journal {
     }
 
     pub fn save_witness(&self) -> Result<()> {
-        if self.epoch_members.is_empty() {
+        if self.epoch_members.is_empty() || self.is_taking_over {
             return Ok(());
         }
         let members = self.epoch_members.clone();

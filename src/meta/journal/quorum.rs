@@ -7,4 +7,6 @@ pub trait Quorum {
     /// Fails, with the reason, if these disks are too few.
     fn check(&self, members: &[DiskId]) -> Result<(), String>;
     fn is_majority(&self, members: &[DiskId]) -> bool;
+    /// Whether the owner has given up whatever the absent disks hold.
+    fn is_forced(&self) -> bool;
 }

@@ -121,6 +121,10 @@ impl Quorum for Shape {
     fn is_majority(&self, members: &[DiskId]) -> bool {
         2 * self.count_members(members) > self.record.disks.len()
     }
+
+    fn is_forced(&self) -> bool {
+        self.forced_quorum.is_some()
+    }
 }
 
 /// A commit that changes the set of disks needs half of the old set too, or the rest of that set
@@ -138,5 +142,9 @@ impl Quorum for Transition<'_> {
 
     fn is_majority(&self, members: &[DiskId]) -> bool {
         self.before.is_majority(members) && self.after.is_majority(members)
+    }
+
+    fn is_forced(&self) -> bool {
+        self.after.is_forced()
     }
 }

@@ -6,7 +6,7 @@ use stratusfs::config::Config;
 use stratusfs::fs::{NewNode, Privileges, XattrMode};
 use stratusfs::jobs::progress::Progress;
 use stratusfs::jobs::{self, Runner};
-use stratusfs::meta::home::MemoryHome;
+use stratusfs::meta::home::{Home, MemoryHome};
 use stratusfs::meta::records::ROOT;
 use stratusfs::pool::repair::Repair;
 use stratusfs::pool::{Host, Pool};
@@ -52,6 +52,41 @@ fn half_of_the_disks_are_not_enough_once_another_machine_has_used_them() {
     let pool = open_at_home(&machine, &config, home).unwrap();
     assert!(pool.fs.resolve(b"theirs").is_err());
     assert!(!pool.status().writable, "each half now has a history of its own");
+}
+
+/// Whether a copy of one drive mounts writable with a copy of this machine's memory of the last epoch.
+fn is_writable_alone(machine: &SimulatedMachine, config: &Config, bay: usize, home: &MemoryHome) -> bool {
+    let (mut hardware, copy) = (machine.lock().clone(), Arc::new(MemoryHome::default()));
+    for (number, other) in hardware.bays.iter_mut().enumerate() {
+        (other.is_mounted, other.failing) = (number == bay, None);
+    }
+    home.witness().inspect(|witness| copy.save_witness(witness).unwrap());
+    open_at_home(&machine_with(&hardware), config, copy).is_ok_and(|pool| pool.status().writable)
+}
+
+#[test]
+fn wherever_a_takeover_is_cut_short_only_one_machine_may_go_on_with_half_of_the_disks() {
+    let ((machine, config), first) = (pool_of("mirror-2", 2, 256 << 20), Arc::new(MemoryHome::default()));
+    open_at_home(&machine, &config, first.clone()).unwrap().close().unwrap();
+    let before = machine.lock().clone();
+    for is_crash in [true, false] {
+        let mut writers = Vec::new();
+        for calls in 0..60 {
+            let (machine, second) = (machine_with(&before), Arc::new(MemoryHome::default()));
+            let take_over = || drop(open_at_home(&machine, &config, second.clone()));
+            if is_crash {
+                ends_within(&machine, calls, take_over);
+            } else {
+                machine.lock().bays[1].failing = Some((calls, Failing::Writes));
+                take_over();
+            }
+            let may_write = [(1, &first), (0, &second)]
+                .map(|(bay, home)| is_writable_alone(&machine, &config, bay, home));
+            assert_ne!(may_write, [true, true], "after {calls} calls; a crash: {is_crash}");
+            writers.push(may_write);
+        }
+        assert_eq!([writers[0], writers[59]], [[true, false], [false, true]]);
+    }
 }
 
 #[test]
