@@ -1,7 +1,8 @@
 //! The background threads sleep while the pool is idle, and miss nothing by it.
 
 use std::fs;
-use std::time::Duration;
+use std::io::Write;
+use std::time::{Duration, Instant};
 
 use crate::common::{Spec, TestPool, have, holds_within, wait_until};
 
@@ -48,4 +49,24 @@ fn they_sleep_while_nothing_happens_and_wake_to_commit_what_was_never_synced() {
     pool.kill();
     pool.mount();
     assert!(pool.path("never synced").is_dir());
+}
+
+#[test]
+fn a_program_that_syncs_often_does_not_wake_the_commit_thread_each_time() {
+    if !have(&["fuse"]) {
+        return;
+    }
+    let pool = TestPool::new(&Spec::reed_solomon(2, 1)).init().mounted();
+    let pid = pool.pid();
+    wait_until_asleep(pid);
+    let commit_sleeps = || sleeps(pid).unwrap()[0].parse::<u64>().unwrap();
+    let (before, began) = (commit_sleeps(), Instant::now());
+    let mut file = fs::File::create(pool.path("log")).unwrap();
+    for _ in 0..400 {
+        file.write_all(b"one more line\n").unwrap();
+        file.sync_all().unwrap();
+    }
+    // The thread takes four turns a second. Each of those may also sleep on a lock or a disk.
+    let (woken, allowed) = (commit_sleeps() - before, 100 + 30 * began.elapsed().as_secs());
+    assert!(woken <= allowed, "the thread woke {woken} times, and only {allowed} are allowed");
 }

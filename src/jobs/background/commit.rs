@@ -19,11 +19,16 @@ pub struct Committing {
 impl Duty for Committing {
     fn events<'a>(&self, runner: &'a Runner) -> Vec<&'a Event> {
         let pool = runner.pool();
-        vec![&pool.meta.dirtied, &pool.meta.summary_changed, &pool.disks.changed]
+        vec![
+            &pool.meta.dirtied,
+            &pool.meta.summary_changed,
+            &pool.store.segments.changed,
+            &pool.disks.changed,
+        ]
     }
 
     fn urgent_event<'a>(&self, runner: &'a Runner) -> Option<&'a Event> {
-        Some(&runner.pool().store.segments.commit_wanted)
+        Some(&runner.pool().store.writing.buffer_filled)
     }
 
     fn turn(&mut self, runner: &Runner) -> Option<Instant> {

@@ -60,12 +60,12 @@ impl Duty for Reshaping {
     }
 }
 
-/// The store wants a commit whenever the record of a segment or of the pool has changed.
+/// The events after which healing or reshaping may have new work, or be able to go on.
 fn changes_of_health(runner: &Runner) -> Vec<&Event> {
     let pool = runner.pool();
     vec![
         &pool.disks.changed,
-        &pool.store.segments.commit_wanted,
+        &pool.store.segments.changed,
         &pool.meta.summary_changed,
         runner.command_ended(),
     ]

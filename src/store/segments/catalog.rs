@@ -64,13 +64,13 @@ impl Contents {
 
 pub struct Catalog {
     disks: Arc<Disks>,
-    commit_wanted: Arc<Event>,
+    changed: Arc<Event>,
     contents: RwLock<Contents>,
 }
 
 impl Catalog {
-    pub(super) fn new(disks: Arc<Disks>, commit_wanted: Arc<Event>, contents: Contents) -> Self {
-        let catalog = Self { disks, commit_wanted, contents: contents.into() };
+    pub(super) fn new(disks: Arc<Disks>, changed: Arc<Event>, contents: Contents) -> Self {
+        let catalog = Self { disks, changed, contents: contents.into() };
         catalog.tell_disks();
         catalog
     }
@@ -123,7 +123,7 @@ impl Catalog {
         contents.is_shape_unsaved = true;
         drop(contents);
         self.tell_disks();
-        self.commit_wanted.signal();
+        self.changed.signal();
         Ok(())
     }
 

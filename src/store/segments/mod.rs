@@ -51,8 +51,8 @@ pub struct Segments {
     pub(super) disks: Arc<Disks>,
     meta: Arc<Meta>,
     pub catalog: Catalog,
-    /// Signalled when a segment or the shape has changed, or the write buffers are full.
-    pub commit_wanted: Arc<Event>,
+    /// Signalled when a segment or the shape has changed, as one does at nearly every `fsync`.
+    pub changed: Arc<Event>,
     table: RwLock<Table>,
     moves: AtomicU64,
     last_id: Mutex<u64>,
@@ -83,9 +83,9 @@ impl Segments {
     }
 
     fn new(disks: Arc<Disks>, meta: Arc<Meta>, contents: Contents, table: Table) -> Self {
-        let commit_wanted = Arc::<Event>::default();
-        let catalog = Catalog::new(disks.clone(), commit_wanted.clone(), contents);
-        Self { disks, meta, catalog, commit_wanted, table: table.into(), moves: 0.into(), last_id: 0.into() }
+        let changed = Arc::<Event>::default();
+        let catalog = Catalog::new(disks.clone(), changed.clone(), contents);
+        Self { disks, meta, catalog, changed, table: table.into(), moves: 0.into(), last_id: 0.into() }
     }
 
     /// The disks, clouds and code that new segments are written with.
@@ -179,7 +179,7 @@ impl Segments {
             self.note_move();
         }
         drop(table);
-        self.commit_wanted.signal();
+        self.changed.signal();
     }
 
     /// Records damage for heal to repair, unless the shard has been replaced meanwhile.
@@ -214,7 +214,7 @@ impl Segments {
         // Counted first: a reader that finds the segment gone must also find that it should look again.
         self.note_move();
         let was_there = self.table.write().remove(segment);
-        self.commit_wanted.signal();
+        self.changed.signal();
         Ok(was_there)
     }
 

@@ -30,7 +30,7 @@ use super::segments::{Segment, Segments};
 use super::space::Space;
 use super::writability::Writability;
 use crate::disk::Lane;
-use crate::event::wait_until;
+use crate::event::{Event, wait_until};
 use crate::meta::Meta;
 use crate::meta::records::PoolRecord;
 
@@ -52,6 +52,8 @@ pub struct Writing {
     space: Arc<Space>,
     reading: Arc<Reading>,
     committer: Committer,
+    /// Signalled when a writer finds that [`Writing::is_buffer_full`].
+    pub buffer_filled: Event,
 }
 
 impl Writing {
@@ -69,7 +71,7 @@ impl Writing {
             space.clone(),
             reading.clone(),
         );
-        Self { meta, segments, writability, space, reading, committer }
+        Self { meta, segments, writability, space, reading, committer, buffer_filled: Event::default() }
     }
 
     /// Begins an epoch, and takes changes from then on.
@@ -159,7 +161,7 @@ impl Writing {
 
     fn ask_for_commit_if_full(&self) {
         if self.is_buffer_full() {
-            self.segments.commit_wanted.signal();
+            self.buffer_filled.signal();
         }
     }
 
