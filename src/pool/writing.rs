@@ -202,6 +202,8 @@ impl Writing {
             let _ = fs.reap_orphans();
         }
         self.is_wanted.store(true, SeqCst);
+        // The thread that takes disks back sleeps while no writes are wanted, and must now try again.
+        self.layers.disks.note_change();
         Ok(true)
     }
 

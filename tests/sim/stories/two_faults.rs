@@ -293,3 +293,23 @@ fn a_repair_that_was_cut_short_is_not_taken_for_history_when_the_lost_record_ret
         }
     }
 }
+
+#[test]
+fn a_remount_announces_that_the_pool_awaits_disks_though_its_next_try_is_not_due() {
+    let (machine, config) = pool_of("mirror-3", 3, 256 << 20);
+    (1..3).for_each(|bay| set_mounted(&machine, bay, false));
+    let pool = open(&machine, &config);
+    for bay in &mut machine.lock().bays {
+        (bay.drive.ballast_bytes, bay.drive.loses_freed_room) = (bay.drive.total_bytes, true);
+    }
+    (1..3).for_each(|bay| set_mounted(&machine, bay, true));
+    look_for_disks(&pool);
+    assert!(!pool.store.writability.has_epoch(), "the drives are too full to begin an epoch");
+
+    pool.forbid_writing().unwrap();
+    assert!(!pool.awaits_disks(), "the thread that takes disks back has gone to sleep");
+    let seen = pool.disks.changed.count();
+    pool.allow_writing().unwrap();
+    assert!(pool.awaits_disks());
+    assert!(pool.disks.changed.count() > seen, "nothing would wake that thread to try again");
+}
