@@ -10,12 +10,11 @@ use crate::disk::{Lane, release_idle_memory};
 use crate::event::Event;
 use crate::jobs::runner::Runner;
 use crate::pool::Watch;
+use crate::store::READ_AHEAD_LIFE;
 
 /// How often the path of an absent disk is looked at. The kernel has no event for a share that answers
 /// again, or for a drive that has stopped failing.
 const LOOK_EVERY: Duration = Duration::from_millis(250);
-/// Stripes that were read ahead are dropped once they have lain unused for this long.
-const READ_AHEAD_LIFE: Duration = Duration::from_secs(5);
 
 /// Takes back disks that return, and looks after each commit for disks that have gone back in time.
 pub struct Adopting {

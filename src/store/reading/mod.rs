@@ -22,6 +22,7 @@ use std::sync::Arc;
 
 use self::gather::Gather;
 pub(super) use self::gather::{Columns, Urgency};
+pub use self::prefetch::READ_AHEAD_LIFE;
 pub use self::reader::Reader;
 use super::error::Result;
 use super::pacing::{Activity, Pacer};

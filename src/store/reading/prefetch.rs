@@ -14,7 +14,8 @@ use crate::store::segments::geometry::Stripe;
 use crate::store::segments::{Layout, Segments};
 
 const LIMIT_BYTES: usize = 96 << 20;
-const UNUSED_LIFE: Duration = Duration::from_secs(5);
+/// Stripes that were read ahead are dropped once they have lain unused for this long.
+pub const READ_AHEAD_LIFE: Duration = Duration::from_secs(5);
 /// A stripe is worth reading whole if this share of it will be used.
 const WORTHWHILE_SHARE: usize = 4;
 
@@ -115,6 +116,6 @@ impl Prefetcher {
     }
 
     pub fn drop_unused(&self) {
-        self.0.lock().retain(|_, stripe| stripe.last_use.elapsed() < UNUSED_LIFE);
+        self.0.lock().retain(|_, stripe| stripe.last_use.elapsed() < READ_AHEAD_LIFE);
     }
 }
