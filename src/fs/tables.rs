@@ -28,22 +28,23 @@ impl Tables {
         self.read(|view| Ok(Node { ino, inode: load(view, ino)? }))
     }
 
-    /// For changes that add nothing much, and so work on a full pool.
+    /// Makes a change that adds nothing much, such as a deletion, and so works on a full pool.
     pub fn change<T>(&self, change: impl FnMut(&mut Transaction) -> Result<T>) -> Result<T> {
         self.store.admission.change_metadata(Claim::Rearrangement, change)
     }
 
-    /// For new names, attributes and extents, which a full pool refuses.
+    /// Makes a change that adds names, attributes or extents, which a full pool refuses.
     pub fn add<T>(&self, change: impl FnMut(&mut Transaction) -> Result<T>) -> Result<T> {
         self.store.admission.change_metadata(Claim::Metadata, change)
     }
 
-    /// For the extents of a write, whose room was taken together with that of its bytes.
+    /// Records the extents of a write, whose room was taken together with that of its bytes.
     pub fn record_write(&self, change: impl FnMut(&mut Transaction) -> Result<()>) -> Result<()> {
         self.meta.write(change)
     }
 
-    /// Marks the inodes that are made now. A crash can make an inode's number be used again, but not with this.
+    /// The generation of the inodes that are made now. A crash can make an inode's number be used again, but
+    /// never with the same generation.
     pub fn generation(&self) -> u64 {
         self.meta.epoch()
     }

@@ -59,7 +59,8 @@ pub struct Tally {
 /// How `status` lists a job that resumes by itself, while that job is not running.
 pub struct AtRest {
     pub name: &'static str,
-    /// Given the bytes that the job last left waiting, if any. None if the job has nothing to do.
+    /// Works out the job's progress, from the pool and any bytes that the job last left waiting. It returns
+    /// None if the job has nothing to do.
     pub tally: fn(&Pool, Option<u64>) -> Option<Tally>,
 }
 

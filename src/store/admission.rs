@@ -19,7 +19,7 @@ use crate::meta::{self, Meta, Transaction};
 /// A writer that is out of room has gc empty nearly any segment.
 const DESPERATE: Thrift = Thrift { dead_percent: 2, idle: Duration::ZERO };
 /// Room that is set aside is written in pieces of any size, each with its extent and padding.
-/// Those take one more part in so many.
+/// For those, the bytes divided by this number are set aside as well.
 const SET_ASIDE_OVERHEAD_PARTS: u64 = 16;
 
 pub struct Admission {

@@ -5,6 +5,7 @@
 //!
 //! | Part | Owns |
 //! |---|---|
+//! | `activity` | When programs last used the mount, for long work to make way. |
 //! | `segments` | The table of segments, the pool's shape and its codes. |
 //! | `writability` | Whether changes are accepted. |
 //! | `space` | The disks' room, and the grants of it. |

@@ -1,4 +1,7 @@
 //! `stratusfs demo`: a throwaway pool that loses disks and keeps its files.
+//!
+//! The demo owns one temporary folder, which has the pool's disks, state and mountpoint. It only reads the
+//! files that it copies.
 
 mod files;
 

@@ -1,7 +1,9 @@
 //! The threads of a mounted pool: timed commits, the care of the disks, and the jobs that need no command.
 //!
+//! This folder owns when such work runs, and none of the work itself.
 //! Each thread has one [`duty::Duty`], and sleeps until one of that duty's events or its own deadline.
 //! So a pool that is idle hardly wakes, and neither does one whose damage no job can mend.
+//! Whoever changes something that a duty looks at must signal one of that duty's events afterwards.
 
 mod collect;
 mod commit;

@@ -24,7 +24,7 @@ impl Duty for Healing {
     fn turn(&mut self, runner: &Runner) -> Option<Instant> {
         let (pool, store) = (runner.pool(), &runner.pool().store);
         pool.inspect_disks();
-        // Asked before the overdue disks are, so that a disk whose time runs out in between is in either.
+        // Asked before the overdue disks are, so that a disk whose time runs out in between is not missed.
         let next_overdue = pool.time_until_overdue().and_then(|time| Instant::now().checked_add(time));
         let situation =
             store.repair.health.assess().ok().map(|found| (found.unhealed_bytes, pool.overdue_disks()));

@@ -18,7 +18,7 @@ const GROUP_AND_OTHERS: u32 = 0o077;
 pub enum Kept {
     #[default]
     Same,
-    /// Its group or ACL could not be kept, so its mode lets fewer in.
+    /// The copy could not be given the original's group or ACL, so its mode lets fewer users in.
     Narrower,
     /// The destination did not take its mode.
     Wider,

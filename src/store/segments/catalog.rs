@@ -113,7 +113,8 @@ impl Catalog {
         self.contents.read().unused_lineage()
     }
 
-    /// Changes the pool's record as of the next commit.
+    /// Changes the pool's record as of the next commit. `change` runs under the catalog's lock, which is
+    /// taken after the table's, so it must not call the store.
     pub(in crate::store) fn change_shape(&self, change: impl FnOnce(&mut PoolRecord)) -> Result<()> {
         let mut contents = self.contents.write();
         let mut record = contents.shape.record.clone();

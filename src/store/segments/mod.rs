@@ -59,7 +59,7 @@ pub struct Segments {
 }
 
 impl Segments {
-    /// For a pool that has no records yet.
+    /// Makes the empty table of a pool that has no records yet.
     pub(super) fn create(
         disks: Arc<Disks>,
         meta: Arc<Meta>,
@@ -101,7 +101,7 @@ impl Segments {
         self.get(id).map(|segment| segment.layout())
     }
 
-    /// The oldest first.
+    /// Every segment, the oldest first.
     pub fn all(&self) -> Vec<Arc<Segment>> {
         self.table.read().by_id.values().cloned().collect()
     }
@@ -166,6 +166,7 @@ impl Segments {
     }
 
     /// Changes a segment's record as of the next commit, which also deletes the shards that it no longer names.
+    /// `change` runs under the table's lock, so it must not look up a segment.
     pub(super) fn update(&self, segment: &Segment, change: impl FnOnce(&Layout, &mut SegmentRecord)) {
         let mut table = self.table.write();
         let before = segment.layout();

@@ -97,6 +97,7 @@ impl Writing {
     }
 
     /// Changes the pool's record as of the next commit. Later bytes go to segments of the new shape.
+    /// `change` runs under a lock that reads and writes need, so it must not wait or call the store.
     pub fn change_shape(&self, change: impl FnOnce(&mut PoolRecord)) -> Result<()> {
         self.segments.catalog.change_shape(change)?;
         self.seal_all();

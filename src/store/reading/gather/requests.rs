@@ -51,7 +51,7 @@ pub struct Requests {
     pub urgency: Urgency,
     /// The disks to do without.
     pub lose: Vec<DiskId>,
-    /// One for each column.
+    /// What has become of each column, by its number.
     pub slots: Vec<Slot>,
     pub saw_bad_blocks: bool,
     /// A read that failed through no fault of the disk, so that nothing is known to be lost.
