@@ -172,6 +172,8 @@ impl Scrub {
             pool.store.writing.commit()?;
             // A disk whose journal could not be repaired in place has dropped out, and gets a new copy.
             pool.adopt_disks();
+            // Such a disk counts for the margin again only once its shards have been looked over.
+            pool.inspect_disks_to_the_end();
             pool.store.writing.commit()?;
         }
         self.report.unreadable_segments = pool.store.repair.health.assess()?.unreadable.len() as u64;
