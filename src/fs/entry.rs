@@ -124,6 +124,7 @@ impl<'a> Place<'a> {
             exchanged = Some(to.take(changes)?);
         } else if target.is_some() {
             orphan = to.unlink(changes, source.inode.is_directory())?;
+            orphan.inspect(|ino| changes.note_replaced(*ino, source.ino));
         }
         let mut moved = self.take(changes)?;
         to.insert(changes, &mut moved)?;

@@ -75,6 +75,9 @@ impl Deletions {
 fn files_worth_deleting(committed: &View, coming: &View) -> Result<BTreeMap<Ino, Inode>> {
     let mut files = BTreeMap::new();
     for [ino] in deleted_keys(&coming.frozen, Table::Inode) {
+        if awaits_successor(coming, ino)? {
+            continue;
+        }
         for mapping in committed.extents_from(ino, 0) {
             if !coming.is_referenced(mapping?.extent.segment)? {
                 files.insert(ino, committed.get(&Table::Inode.key(&[ino]))?.ok_or(Error::Malformed)?);
@@ -83,6 +86,14 @@ fn files_worth_deleting(committed: &View, coming: &View) -> Result<BTreeMap<Ino,
         }
     }
     Ok(files)
+}
+
+/// Whether a rename has replaced the file by one that is still wanted, or that was replaced in its turn.
+/// The entries cannot tell, since the name may have been given up again by a later rename.
+fn awaits_successor(coming: &View, ino: Ino) -> Result<bool> {
+    let Some(successor) = coming.successors.get(&ino) else { return Ok(false) };
+    Ok(coming.successors.contains_key(successor)
+        || coming.get_bytes(&Table::Inode.key(&[*successor]))?.is_some())
 }
 
 fn remove_entry(transaction: &mut Transaction, directory: Ino, position: u64) -> Result<()> {

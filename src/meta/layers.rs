@@ -11,6 +11,7 @@ use super::encoding::decode;
 use super::error::{Error, Result};
 use super::index::Index;
 use super::key::{self, Key, MapKey, Table};
+use super::records::Ino;
 
 /// The new value of each key that was changed, or None if the key was deleted.
 pub(super) type Changes = BTreeMap<MapKey, Option<Vec<u8>>>;
@@ -42,6 +43,8 @@ pub struct Layers {
     pub(super) frozen: Arc<Changes>,
     /// The changes that are committed, but that the index failed to take.
     pub(super) unapplied: Changes,
+    /// For each file that has lost its last name to a rename which is not durable yet, the file that took the name.
+    pub(super) successors: BTreeMap<Ino, Ino>,
     pub(super) index: Option<Arc<dyn Index>>,
 }
 

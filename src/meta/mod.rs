@@ -48,6 +48,7 @@ use self::journal::history::History;
 use self::journal::survey::Survey;
 use self::journal::{Journal, Quorum};
 use self::key::Key;
+use self::layers::Layers;
 use self::records::{SegmentId, Usage};
 use self::tables::Tables;
 pub use self::transaction::Transaction;
@@ -179,7 +180,9 @@ impl Meta {
             return Ok(None);
         }
         self.with_sound_index(|| {
-            let coming = View(self.tables.view().as_frozen());
+            let view = self.tables.view();
+            let coming = View(Layers { successors: view.successors.clone(), ..view.as_frozen() });
+            drop(view);
             Deletions::plan(&coming, dead)
         })
     }

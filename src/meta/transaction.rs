@@ -23,6 +23,7 @@ pub struct Transaction<'a> {
     undo: Vec<(MapKey, Option<Option<Vec<u8>>>)>,
     bytes_before: usize,
     logged_before: u64,
+    successors: Vec<(Ino, Ino)>,
 }
 
 impl<'a> Transaction<'a> {
@@ -32,6 +33,7 @@ impl<'a> Transaction<'a> {
             logged_before: view.logged,
             view,
             undo: Vec::with_capacity(12),
+            successors: Vec::new(),
         }
     }
 
@@ -53,6 +55,12 @@ impl<'a> Transaction<'a> {
 
     pub fn delete(&mut self, key: Key) {
         self.change(key, None);
+    }
+
+    /// Notes that a file has lost its last name to another, so that its deletion is not committed before
+    /// that successor is.
+    pub fn note_replaced(&mut self, ino: Ino, successor: Ino) {
+        self.successors.push((ino, successor));
     }
 
     /// What all changes since the pool was opened would take in the journal if this transaction were
@@ -206,6 +214,7 @@ impl<'a> Transaction<'a> {
 
     pub(super) fn keep(mut self) {
         self.undo.clear();
+        self.view.successors.extend(self.successors.drain(..));
         (self.bytes_before, self.logged_before) = (self.view.active_bytes, self.view.logged);
     }
 }

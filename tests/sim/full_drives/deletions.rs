@@ -108,3 +108,13 @@ fn a_file_that_was_copied_by_reference_stays_until_the_copy_is_durable() {
     assert!(pool.close().is_err());
     assert_eq!(contents(&open(&machine, &config), "old"), Some((OLD_BYTES, 1)));
 }
+
+#[test]
+fn a_file_that_is_replaced_stays_though_its_successor_is_renamed_again() {
+    let (machine, config, pool, _) = jammed();
+    pool.fs.rename((ROOT, b"new"), (ROOT, b"old"), RenameMode::Replace).unwrap();
+    pool.fs.rename((ROOT, b"old"), (ROOT, b"newer"), RenameMode::Replace).unwrap();
+    let _ = pool.fs.sync();
+    let crashed = open(&machine_with(&machine.lock()), &config);
+    assert_eq!(contents(&crashed, "old"), Some((OLD_BYTES, 1)));
+}
