@@ -56,9 +56,9 @@ impl Deletions {
 
         let (mut buried, mut changes) = (BTreeSet::new(), committed.active.clone());
         for &segment in dead {
-            let key = Table::Segment.key(&[segment]);
-            if !committed.is_referenced(segment)? && committed.get_bytes(&key)?.is_some() {
-                changes.insert(MapKey::new(&key), None);
+            // This is logged even for a segment with no record, since a commit that failed may have named it.
+            if !committed.is_referenced(segment)? {
+                changes.insert(MapKey::new(&Table::Segment.key(&[segment])), None);
                 buried.insert(segment);
             }
         }

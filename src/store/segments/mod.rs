@@ -254,6 +254,7 @@ impl Segments {
     pub(super) fn bury(&self, deaths: Deaths) {
         let mut table = self.table.write();
         table.deaths.segments.retain(|id| !deaths.segments.contains(id));
+        table.deaths.unburied.retain(|id| !deaths.unburied.contains(id));
         table.deaths.shards.retain(|shard| !deaths.shards.contains(shard));
         drop(table);
         deaths.shards.into_iter().for_each(|(disk, name)| self.delete_shard(disk, name));

@@ -14,6 +14,8 @@ use crate::meta::records::{SegmentId, Shard};
 #[derive(Clone, Default)]
 pub(in crate::store) struct Deaths {
     pub segments: BTreeSet<SegmentId>,
+    /// Those of the segments that hold bytes, and whose shards have yet to be deleted.
+    pub unburied: BTreeSet<SegmentId>,
     pub shards: BTreeSet<(DiskId, ShardName)>,
 }
 
@@ -80,6 +82,7 @@ impl Table {
         self.emptied.remove(&segment.id);
         self.retired_footprint += layout.footprint();
         self.deaths.segments.insert(segment.id);
+        self.deaths.unburied.extend((layout.data_bytes() > 0).then_some(segment.id));
         self.doom(segment.id, layout.shards().map(|(_, shard)| shard));
         true
     }

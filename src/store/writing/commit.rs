@@ -119,13 +119,14 @@ impl Committer {
     /// Tells whether any shards have been deleted. A segment that this empties is retired by gc, as always,
     /// and so is among the `deaths` only at a later try.
     fn free_room_ahead(&self, before: &Shape, deaths: &Deaths) -> Result<bool> {
-        let Some(deletions) = self.meta.plan_deletions(&deaths.segments)? else { return Ok(false) };
+        let Some(deletions) = self.meta.plan_deletions(&deaths.unburied)? else { return Ok(false) };
         let quorum = Transition { before, after: &self.segments.shape() };
         self.meta.commit_ahead(&deletions, &quorum).map_err(from_journal)?;
         self.segments.note_emptied(deletions.emptied_segments());
         // The segments stay among the deaths, since the next whole commit may log their last layouts again.
         let shards = deaths.shards.iter().filter(|(_, name)| deletions.buried.contains(&name.segment));
-        self.segments.bury(Deaths { shards: shards.copied().collect(), ..Deaths::default() });
+        let (unburied, shards) = (deletions.buried.clone(), shards.copied().collect());
+        self.segments.bury(Deaths { unburied, shards, ..Deaths::default() });
         self.space.settle();
         Ok(!deletions.buried.is_empty())
     }

@@ -118,3 +118,29 @@ fn a_file_that_is_replaced_stays_though_its_successor_is_renamed_again() {
     let crashed = open(&machine_with(&machine.lock()), &config);
     assert_eq!(contents(&crashed, "old"), Some((OLD_BYTES, 1)));
 }
+
+#[test]
+fn deleting_a_file_that_no_commit_has_named_makes_room_too() {
+    clock::restart();
+    let (machine, config) = pool_of("mirror-2", 2, DRIVE_BYTES);
+    let pool = open(&machine, &config);
+    let file = NewNode { mode: libc::S_IFREG | 0o644, ..NewNode::default() };
+    let [recent, new] =
+        [&b"recent"[..], b"new"].map(|name| pool.fs.create(ROOT, Some(name), file).unwrap().ino);
+    pool.fs.write(recent, 0, &vec![1; OLD_BYTES], Privileges::Keep).unwrap();
+    pool.fs.release(recent, 1);
+    pool.store.writing.seal_all();
+    (0..2).for_each(|bay| fill(&machine, bay));
+    pool.fs.write(new, 0, &vec![2; NEW_BYTES], Privileges::Keep).unwrap();
+    assert_eq!(pool.fs.sync().unwrap_err().errno(), Errno::NOSPC);
+
+    // The segments that failed to store anything are dead too, but are not worth a record.
+    let head = pool.meta.summary().head;
+    commit_and_collect(&pool);
+    assert_eq!(pool.meta.summary().head, head);
+
+    pool.fs.remove(ROOT, b"recent", false).unwrap();
+    (0..3).for_each(|_| commit_and_collect(&pool));
+    pool.close().unwrap();
+    assert_eq!(contents(&open(&machine, &config), "new"), Some((NEW_BYTES, 2)));
+}
