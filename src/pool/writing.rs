@@ -9,9 +9,9 @@ use super::layers::Layers;
 use super::surveys::{Surveys, facts_of_all};
 use super::verdict::{self, Doubt, Late, LateFacts, OpenOptions, WritingFacts};
 use super::{Error, Result};
-use crate::disk::DiskId;
-use crate::meta::journal::Quorum;
+use crate::disk::{DiskId, Lane};
 use crate::meta::journal::survey::Survey;
+use crate::meta::journal::{Quorum, claimed_epoch};
 use crate::store;
 use crate::text::escape_path;
 
@@ -145,6 +145,11 @@ impl Writing {
         decide: impl FnOnce(&WritingFacts) -> T,
     ) -> T {
         let settled_epoch = self.layers.meta.with_journal(|journal| journal.history.settled.epoch);
+        // A disk that was too full for another machine's epoch knows of that epoch only by its marker. One
+        // that cannot be asked may have such a marker.
+        let claims: Vec<_> = surveys.values().map(|(link, _)| link.run(Lane::Read, claimed_epoch)).collect();
+        let claims = claims.into_iter().map(|claim| claim.wait().unwrap_or(u64::MAX));
+        let settled_epoch = claims.fold(settled_epoch, u64::max);
         decide(&WritingFacts {
             recorded: &Vec::from_iter(
                 self.layers.store.segments.shape().record.disks.iter().map(|disk| disk.id),

@@ -3,30 +3,44 @@
 //! A writer puts its marker on each disk in place of any other, and only then trusts what it read
 //! of the journal. It acknowledges a commit only if its marker is still there after the sync. So
 //! either the newer writer sees the commit, or the older one sees that it has been superseded.
+//!
+//! A marker also outlives its writer. It fits on a drive that is too full for the journal, and is then all
+//! that tells the machine before that it has lost the pool.
 
 use std::io;
 
-use crate::disk::{Backend, is_confined_to_file, reserve};
+use crate::disk::{Backend, is_confined_to_file, is_out_of_room, reserve};
 
 const PREFIX: &str = "writer-";
 
 #[derive(Clone, Copy)]
 pub struct Fence {
-    /// The last settled epoch that the writer found, times 2³², plus a random number.
+    /// The marker's epoch times 2³², plus a random number. That epoch is the last settled one that the
+    /// writer found, or the next if it is taking over, so it is beyond any that another machine has witnessed.
     token: u64,
     /// The last settled epoch that a writer who came now would find.
     pub settled_epoch: u64,
 }
 
+fn epoch_of(marker: &str) -> Option<u64> {
+    Some(u64::from_str_radix(marker.strip_prefix(PREFIX)?, 16).ok()? >> 32)
+}
+
+/// The highest epoch that a marker on the disk names, or 0 if there is no marker.
+pub fn claimed_epoch(backend: &dyn Backend) -> io::Result<u64> {
+    Ok(backend.list("")?.iter().filter_map(|name| epoch_of(name)).max().unwrap_or(0))
+}
+
 impl Fence {
-    pub fn new(settled_epoch: u64) -> Self {
-        Self { token: settled_epoch << 32 | u64::from(fastrand::u32(..)), settled_epoch }
+    pub fn new(settled_epoch: u64, is_taking_over: bool) -> Self {
+        let epoch = settled_epoch.saturating_add(is_taking_over.into());
+        Self { token: epoch << 32 | u64::from(fastrand::u32(..)), settled_epoch }
     }
 
     /// Whether this writer came after the one that left `marker`. A disk that was put back from an old
     /// copy has such a marker, which is no sign of a takeover.
     fn is_after(self, marker: &str) -> bool {
-        u64::from_str_radix(&marker[PREFIX.len()..], 16).is_ok_and(|other| other >> 32 < self.settled_epoch)
+        epoch_of(marker).is_some_and(|epoch| epoch < self.settled_epoch)
     }
 
     fn marker(self) -> String {
@@ -41,7 +55,14 @@ impl Fence {
 
     /// Puts this writer's marker on a disk, and removes all others.
     pub fn claim(self, backend: &dyn Backend) -> io::Result<()> {
-        reserve::spend_if_full(backend, || backend.create(&self.marker()))?;
+        match reserve::spend_if_full(backend, || backend.create(&self.marker())) {
+            // A drive with no inode left can still rename the marker that it has.
+            Err(error) if is_out_of_room(&error) => {
+                backend.rename(self.rivals(backend)?.first().ok_or(error)?, &self.marker())
+            }
+            created => created,
+        }?;
+        backend.sync_folder("")?;
         // A marker that cannot be opened fails its own writer's check, so it may stay.
         let is_unreadable =
             |rival: &str| backend.size(rival).is_err_and(|error| is_confined_to_file(backend, &error));

@@ -31,6 +31,7 @@ use std::time::Duration;
 pub(super) use self::admission::copy_ahead;
 use self::epochs::Epochs;
 use self::fence::Fence;
+pub use self::fence::claimed_epoch;
 use self::history::History;
 use self::members::Members;
 pub use self::quorum::Quorum;
@@ -79,9 +80,10 @@ impl Journal {
         let witnessed = home.witness().filter(|witness| witness.pool == disks.pool);
         let witnessed_epoch = witnessed.map_or(0, |witness| witness.acknowledged.epoch);
         let highest_epoch = history.head.epoch.max(witnessed_epoch);
+        let is_taking_over = witnessed_epoch < history.settled.epoch;
         Self {
-            is_taking_over: witnessed_epoch < history.settled.epoch,
-            fence: Fence::new(history.settled.epoch),
+            is_taking_over,
+            fence: Fence::new(history.settled.epoch, is_taking_over),
             live_bytes_recorded: history.live_bytes,
             history,
             has_gaps: false,
@@ -228,6 +230,7 @@ impl Journal {
     fn check_members(&self, quorum: &dyn Quorum) -> std::result::Result<(), String> {
         quorum.check(&self.member_ids())?;
         // A drive that is here but too full for the journal counts too, since deleting must always commit.
+        // This writer's marker on it keeps the other machine from going on there.
         if self.is_taking_over && !quorum.is_majority(&self.sound_disks()) {
             return Err("only half of the disks can be written, and another machine may go on with the others; bring disks back, or use `stratusfs mount --force` if they are gone for good".into());
         }

@@ -187,7 +187,8 @@ pub struct WritingFacts<'a> {
     pub surveyed: &'a [DiskFacts],
     /// The state directory's memory of this pool's last epoch.
     pub witness: Option<&'a Witness>,
-    /// The epoch of the last commit that the history knows to have been acknowledged.
+    /// The epoch of the last commit that the history knows to have been acknowledged, or the epoch that a
+    /// writer's marker on a present disk names, if that is later.
     pub settled_epoch: u64,
     pub force: bool,
 }

@@ -90,6 +90,44 @@ fn wherever_a_takeover_is_cut_short_only_one_machine_may_go_on_with_half_of_the_
 }
 
 #[test]
+fn a_takeover_shuts_the_first_machine_out_of_a_drive_that_is_too_full_for_the_journal() {
+    for lacks_inodes in [false, true] {
+        let ((machine, config), first) = (pool_of("mirror-2", 2, 8 << 30), Arc::new(MemoryHome::default()));
+        let pool = open_at_home(&machine, &config, first.clone()).unwrap();
+        ["one", "two"].into_iter().for_each(|name| _ = write(&pool, name, b""));
+        pool.close().unwrap();
+        let mut hardware = machine.lock();
+        let drive = &mut hardware.bays[1].drive;
+        let reserve = drive.file_paths().into_iter().filter(|file| file.contains("reserve"));
+        reserve.for_each(|file| drive.remove(&file));
+        drive.flush();
+        if lacks_inodes {
+            drive.total_inodes = Some(drive.inodes_used());
+        } else {
+            drive.ballast_bytes += drive.free_bytes();
+        }
+        drop(hardware);
+
+        // The second of these mounts is no takeover any more.
+        let second = Arc::new(MemoryHome::default());
+        for name in [b"one", b"two"] {
+            let pool = open_at_home(&machine, &config, second.clone()).unwrap();
+            pool.fs.remove(ROOT, name, false).unwrap();
+            pool.close().unwrap();
+            for seed in 0..8 {
+                let later = machine_with(&machine.lock());
+                later.lock().bays[1].drive.ballast_bytes = 0;
+                later.lock().bays[1].drive.total_inodes = None;
+                later.lock().bays[1].drive.lose_power(&mut fastrand::Rng::with_seed(seed));
+                let may_write = [(1, &first), (0, &second)]
+                    .map(|(bay, home)| is_writable_alone(&later, &config, bay, home));
+                assert_eq!(may_write, [false, true], "lacking inodes: {lacks_inodes}");
+            }
+        }
+    }
+}
+
+#[test]
 fn a_late_disk_whose_newest_journal_file_is_unreadable_is_no_leave_to_roll_back() {
     let (machine, config, pool) = mirror(2);
     set_mounted(&machine, 1, false);
