@@ -26,6 +26,8 @@ pub struct Summary {
     pub checkpoint_due: bool,
     /// The last commit found no room on drives that are otherwise well. Deleting may make some.
     pub is_out_of_room: bool,
+    /// Commits need more than half of the disks, since another machine may not know yet that it has lost the pool.
+    pub is_taking_over: bool,
     pub(super) journal_bytes: u64,
     pub(super) live_bytes: u64,
 }
@@ -72,6 +74,7 @@ impl Committer {
             epoch_due: journal.is_epoch_due(),
             checkpoint_due: (is_wanted || self.pass.is_some()) && self.tables.failure().is_none(),
             is_out_of_room: self.is_out_of_room,
+            is_taking_over: journal.is_taking_over(),
             journal_bytes: journal.history.bytes(),
             live_bytes: journal.history.live_bytes,
         }

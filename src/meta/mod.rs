@@ -246,7 +246,10 @@ impl Meta {
         if before != summary {
             self.summary_changed.signal();
         }
-        if before.members != summary.members || before.is_out_of_room != summary.is_out_of_room {
+        if before.members != summary.members
+            || before.is_out_of_room != summary.is_out_of_room
+            || before.is_taking_over != summary.is_taking_over
+        {
             self.disks.note_change();
         }
         result

@@ -10,7 +10,7 @@ use super::error::{Error, Result};
 use super::segments::Segments;
 use crate::disk::{DiskId, Disks};
 use crate::meta::Meta;
-use crate::meta::journal::Quorum;
+use crate::meta::journal::{Quorum, TOO_FEW_TO_TAKE_OVER};
 
 /// The error says why changes are refused.
 type Verdict = std::result::Result<(), String>;
@@ -75,6 +75,13 @@ impl Writability {
             // Full drives drop out of the journal, but a deletion must still be accepted, to bring them back.
             None if self.meta.summary().is_out_of_room => self.judge_online_disks(),
             None => self.segments.shape().check(&self.members()),
+        }?;
+        // A takeover outlasts the mount's first commit if full drives made that a rewrite of the journal.
+        let has_majority = || self.segments.shape().is_majority(&Vec::from_iter(online_disks(&self.disks)));
+        if self.meta.summary().is_taking_over && !has_majority() {
+            Err(TOO_FEW_TO_TAKE_OVER.into())
+        } else {
+            Ok(())
         }
     }
 

@@ -49,6 +49,9 @@ use crate::disk::{Disk, DiskId, Disks, Features, Lane, Link};
 /// How long to wait for the disks to say how much room the deletion of journal files has made.
 const MEASUREMENT_WAIT: Duration = Duration::from_millis(100);
 
+/// Why a writer that is taking the pool over cannot commit without a majority.
+pub const TOO_FEW_TO_TAKE_OVER: &str = "only half of the disks can be written, and another machine may go on with the others; bring disks back, or use `stratusfs mount --force` if they are gone for good";
+
 pub struct Journal {
     pub history: History,
     /// Some file is on no disk, so only a checkpoint can make the journal whole again.
@@ -105,6 +108,10 @@ impl Journal {
 
     pub fn is_epoch_due(&self) -> bool {
         self.members.is_epoch_due()
+    }
+
+    pub(super) fn is_taking_over(&self) -> bool {
+        self.is_taking_over
     }
 
     pub fn dismiss(&mut self, id: DiskId) {
@@ -232,7 +239,7 @@ impl Journal {
         // A drive that is here but too full for the journal counts too, since deleting must always commit.
         // This writer's marker on it keeps the other machine from going on there.
         if self.is_taking_over && !quorum.is_majority(&self.sound_disks()) {
-            return Err("only half of the disks can be written, and another machine may go on with the others; bring disks back, or use `stratusfs mount --force` if they are gone for good".into());
+            return Err(TOO_FEW_TO_TAKE_OVER.into());
         }
         Ok(())
     }

@@ -196,3 +196,26 @@ fn deleting_commits_though_the_disk_chosen_for_a_rewrite_dies() {
     });
     assert_eq!(jammed.collect::<Vec<_>>(), [0; 0]);
 }
+
+#[test]
+fn a_takeover_by_a_rewrite_turns_read_only_with_half_of_the_disks_and_says_so() {
+    let (machine, config) = pool_of("mirror-2", 2, DRIVE_BYTES);
+    let pool = open(&machine, &config);
+    write(&pool, "old", b"bytes");
+    pool.close().unwrap();
+    for bay in &mut machine.lock().bays {
+        let reserve = bay.drive.file_paths().into_iter().find(|file| file.ends_with("reserve"));
+        bay.drive.remove(&reserve.unwrap());
+        bay.drive.ballast_bytes += bay.drive.free_bytes();
+    }
+    let pool = open(&machine, &config);
+    assert!(pool.status().writable);
+    for is_mounted in [false, true] {
+        machine.lock().bays[1].is_mounted = is_mounted;
+        pool.recheck_disks();
+        pool.adopt_disks();
+        assert_eq!(pool.status().writable, is_mounted);
+    }
+    pool.fs.remove(ROOT, b"old", false).unwrap();
+    pool.fs.sync().unwrap();
+}
