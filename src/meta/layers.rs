@@ -55,6 +55,25 @@ impl Layers {
         self.index.as_ref().ok_or_else(|| Error::Index(std::io::Error::other("the index is closed")))
     }
 
+    /// Adds changes to those that a failed commit has left frozen. Every such commit moves the bytes that
+    /// wait to other segments, so a reference that came and went since the last durable one is forgotten.
+    /// Otherwise the deletions of those would pile up, until no drive had room for their record.
+    pub(super) fn refreeze(&mut self, changes: Changes) {
+        let frozen = Arc::make_mut(&mut self.frozen);
+        for (key, value) in changes {
+            let was_never_committed = || {
+                frozen.get(&key).is_some_and(Option::is_some)
+                    && !self.unapplied.contains_key(&key)
+                    && self.index.as_ref().is_some_and(|index| matches!(index.get(&key), Ok(None)))
+            };
+            if value.is_none() && Table::Reference.has(&key) && was_never_committed() {
+                frozen.remove(&key);
+            } else {
+                frozen.insert(key, value);
+            }
+        }
+    }
+
     /// The metadata as the commit under way will leave it.
     pub(super) fn as_frozen(&self) -> Self {
         self.as_committed_with(self.frozen.clone())

@@ -107,7 +107,7 @@ impl Tables {
         if view.frozen.is_empty() {
             view.frozen = Arc::new(active);
         } else {
-            Arc::make_mut(&mut view.frozen).extend(active);
+            view.refreeze(active);
             self.refrozen_bytes.fetch_add(active_bytes, Relaxed);
         }
     }

@@ -170,8 +170,11 @@ impl Writing {
     pub(super) fn wait_for_metadata_room(&self) -> Result<()> {
         self.writability.check()?;
         self.ask_for_commit_if_full();
-        self.commit_while(|| self.meta.changed_bytes() >= MAX_METADATA_BYTES)?;
-        match self.commit_while(|| self.meta.unlogged_bytes() >= self.space.exposure().journal_bytes) {
+        let is_full = || {
+            self.meta.changed_bytes() >= MAX_METADATA_BYTES
+                || self.meta.unlogged_bytes() >= self.space.exposure().journal_bytes
+        };
+        match self.commit_while(is_full) {
             // A change that adds anything is refused next, and a deletion may be just what is needed.
             Err(Error::NoSpace) => Ok(()),
             committed => committed,

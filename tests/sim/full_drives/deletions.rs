@@ -144,3 +144,28 @@ fn deleting_a_file_that_no_commit_has_named_makes_room_too() {
     pool.close().unwrap();
     assert_eq!(contents(&open(&machine, &config), "new"), Some((NEW_BYTES, 2)));
 }
+
+#[test]
+fn deleting_makes_room_however_many_commits_have_failed() {
+    clock::restart();
+    let (machine, config) = pool_of("mirror-2", 2, DRIVE_BYTES);
+    let pool = open(&machine, &config);
+    pool.fs.release(write(&pool, "old", &vec![1; 2 << 20]), 1);
+    pool.store.writing.seal_all();
+    let new = write(&pool, "new", b"");
+    // The pieces are written last first, so that each is an extent, which every failed commit moves anew.
+    for piece in (0..500).rev() {
+        pool.fs.write(new, piece, &[2], Privileges::Keep).unwrap();
+    }
+    (0..2).for_each(|bay| fill(&machine, bay));
+    pool.fs.write(new, 500, &vec![2; 999_500], Privileges::Keep).unwrap();
+    for _ in 0..40 {
+        assert_eq!(pool.fs.sync().unwrap_err().errno(), Errno::NOSPC);
+    }
+    pool.fs.remove(ROOT, b"old", false).unwrap();
+    (0..3).for_each(|_| commit_and_collect(&pool));
+    let logged_bytes = pool.meta.with_journal(|journal| journal.history.bytes());
+    assert!(logged_bytes < 256 << 10, "the failed commits have left {logged_bytes} bytes to log");
+    pool.close().unwrap();
+    assert_eq!(contents(&open(&machine, &config), "new"), Some((1_000_000, 2)));
+}
