@@ -89,7 +89,8 @@ pub fn prepare(
     fill_scratch_index(home.scratch_index(), disks, surveys, history, (doubt, failure), options)
 }
 
-/// Also tells whether some page of the journal is on no disk.
+/// Brings the state directory's index to the head of the history, and tells whether some page of the
+/// journal is on no disk.
 fn fill_home_index(
     home: &dyn Home,
     disks: &Disks,

@@ -145,7 +145,7 @@ impl<'a> Repair<'a> {
                 if mended.meta.summary().checkpoint_due { mended.checkpoint() } else { Ok(()) }
             });
         logged.and(mended.close())?;
-        // It may remember commits that have just been given up.
+        // The state directory's index may remember commits that have just been given up.
         Ok(host.home.reset_index().map(drop).map_err(meta::Error::Index)?)
     }
 }
