@@ -289,6 +289,8 @@ impl Simulation {
                 panic!("{operation:?} gave {:?}, not {:?}", found.map(drop), expected.map(drop))
             }
         }
+        // Each change gets a time of its own, so that commits can be told apart when their bytes cannot be read.
+        clock::advance(Duration::from_nanos(1));
         true
     }
 
@@ -356,15 +358,20 @@ impl Simulation {
             }
             pool => Ok(pool),
         };
+        let has_own_disk =
+            |pool: &Pool| pool.status().disks.iter().any(|disk| disk.state == DiskState::Online);
         let head = |config: &Config| {
             let host = Host { home: Arc::new(SimulatedHome::default()), ..host.clone() };
             let pool = Pool::open_on(&host, config, OpenOptions { read_only: true, force: false }).ok()?;
-            let has_own_disk = pool.status().disks.iter().any(|disk| disk.state == DiskState::Online);
-            (has_own_disk && !pool.has_lost_changes()).then(|| pool.meta.summary().head)
+            (has_own_disk(&pool) && !pool.has_lost_changes()).then(|| pool.meta.summary().head)
         };
         match self.edited.as_ref().filter(|old| !leads_to_pool(old)).map(Blueprint::config) {
             Some(old) if head(&old) > head(&self.config) => open(&old),
-            Some(old) => open(&self.config).or_else(|_| open(&old)),
+            Some(old) => match open(&self.config) {
+                // The one listed disk of the pool may have gone since the heads were compared.
+                Ok(pool) if !has_own_disk(&pool) => pool.close().and_then(|()| open(&old)),
+                opened => opened.or_else(|_| open(&old)),
+            },
             None => open(&self.config),
         }
     }
@@ -407,7 +414,6 @@ impl Simulation {
         let mut differences = Vec::new();
         let found = (oldest..self.history.len()).rev().find(|commit| {
             self.history[*commit].close_all();
-            // Overwrites within one tick of the clock differ only in their bytes.
             compare_metadata(&pool.fs, &self.history[*commit])
                 .and_then(|()| compare_contents(&pool.fs, &self.history[*commit], self.is_storm))
                 .map_err(|why| differences.push(why))
