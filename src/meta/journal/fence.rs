@@ -9,6 +9,7 @@
 
 use std::io;
 
+use super::history::History;
 use crate::disk::{Backend, is_confined_to_file, is_out_of_room, reserve};
 
 const PREFIX: &str = "writer-";
@@ -16,7 +17,8 @@ const PREFIX: &str = "writer-";
 #[derive(Clone, Copy)]
 pub struct Fence {
     /// The marker's epoch times 2³², plus a random number. That epoch is the last settled one that the
-    /// writer found, or the next if it is taking over, so it is beyond any that another machine has witnessed.
+    /// writer found. In a takeover it is the one after the newest, settled or not, since another machine may
+    /// have witnessed an epoch that has nothing but its opening.
     token: u64,
     /// The last settled epoch that a writer who came now would find.
     pub settled_epoch: u64,
@@ -32,8 +34,9 @@ pub fn claimed_epoch(backend: &dyn Backend) -> io::Result<u64> {
 }
 
 impl Fence {
-    pub fn new(settled_epoch: u64, is_taking_over: bool) -> Self {
-        let epoch = settled_epoch.saturating_add(is_taking_over.into());
+    pub fn new(history: &History, is_taking_over: bool) -> Self {
+        let settled_epoch = history.settled.epoch;
+        let epoch = if is_taking_over { history.head.epoch.saturating_add(1) } else { settled_epoch };
         Self { token: epoch << 32 | u64::from(fastrand::u32(..)), settled_epoch }
     }
 

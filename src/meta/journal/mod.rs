@@ -86,7 +86,7 @@ impl Journal {
         let is_taking_over = witnessed_epoch < history.settled.epoch;
         Self {
             is_taking_over,
-            fence: Fence::new(history.settled.epoch, is_taking_over),
+            fence: Fence::new(&history, is_taking_over),
             live_bytes_recorded: history.live_bytes,
             history,
             has_gaps: false,

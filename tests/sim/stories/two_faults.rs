@@ -127,6 +127,38 @@ fn a_takeover_shuts_the_first_machine_out_of_a_drive_that_is_too_full_for_the_jo
     }
 }
 
+/// Leaves a drive no room at all, not even a reserve to give up.
+fn fill_to_the_brim(machine: &SimulatedMachine, bay: usize) {
+    let drive = &mut machine.lock().bays[bay].drive;
+    let reserve = drive.file_paths().into_iter().filter(|file| file.contains("reserve"));
+    reserve.for_each(|file| drive.remove(&file));
+    drive.flush();
+    drive.ballast_bytes += drive.free_bytes();
+}
+
+#[test]
+fn a_marker_shuts_out_a_machine_whose_last_epoch_has_only_its_opening() {
+    let ((machine, config), first) = (pool_of("mirror-2", 2, 8 << 30), Arc::new(MemoryHome::default()));
+    let pool = open_at_home(&machine, &config, first.clone()).unwrap();
+    write(&pool, "one", b"");
+    pool.close().unwrap();
+    // This mount rewrites the journal, and then begins an epoch in which it commits nothing.
+    (0..2).for_each(|bay| fill_to_the_brim(&machine, bay));
+    open_at_home(&machine, &config, first.clone()).unwrap().close().unwrap();
+
+    machine.lock().bays[0].drive.ballast_bytes = 0;
+    fill_to_the_brim(&machine, 1);
+    let second = Arc::new(MemoryHome::default());
+    let pool = open_at_home(&machine, &config, second.clone()).unwrap();
+    pool.fs.remove(ROOT, b"one", false).unwrap();
+    pool.close().unwrap();
+
+    machine.lock().bays[1].drive.ballast_bytes = 0;
+    let may_write =
+        [(1, &first), (0, &second)].map(|(bay, home)| is_writable_alone(&machine, &config, bay, home));
+    assert_eq!(may_write, [false, true]);
+}
+
 #[test]
 fn a_late_disk_whose_newest_journal_file_is_unreadable_is_no_leave_to_roll_back() {
     let (machine, config, pool) = mirror(2);
