@@ -46,6 +46,11 @@ impl Fence {
         epoch_of(marker).is_some_and(|epoch| epoch < self.settled_epoch)
     }
 
+    /// The epoch that this writer's marker names.
+    pub fn claimed_epoch(self) -> u64 {
+        self.token >> 32
+    }
+
     fn marker(self) -> String {
         format!("{PREFIX}{:016x}", self.token)
     }

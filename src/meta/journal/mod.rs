@@ -123,6 +123,12 @@ impl Journal {
         if admission::claim(self.fence, surveys) { Err(Error::Superseded) } else { Ok(()) }
     }
 
+    /// Whether a marker that names this epoch is from a machine that took the pool over after this writer.
+    /// On a drive that was too full for that machine's records, it is the only sign of a fork.
+    pub fn is_later_claim(&self, claimed_epoch: u64) -> bool {
+        claimed_epoch > self.history.head.epoch.max(self.fence.claimed_epoch())
+    }
+
     /// Puts a disk in doubt if it lacks a record that it once took, since it has then gone back in time.
     /// This must come before the disk catches up, which hides that.
     pub(super) fn doubt_if_reverted(&self, id: DiskId, link: &Link, survey: &Survey) {
@@ -141,7 +147,8 @@ impl Journal {
         if self.members.is_superseded() {
             return Err(Error::Superseded);
         }
-        if survey.has_forked_from(&self.history) {
+        let claimed = link.run(Lane::Read, claimed_epoch).wait().map_err(Error::Disk)?;
+        if survey.has_forked_from(&self.history) || self.is_later_claim(claimed) {
             return Err(Error::Forked);
         }
         let is_complete =

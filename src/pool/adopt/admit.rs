@@ -7,6 +7,7 @@ use crate::disk::label::{Label, LabelError};
 use crate::disk::{Condition, DiskId, Lane, is_out_of_room};
 use crate::meta;
 use crate::meta::journal::survey::Survey;
+use crate::meta::journal::{Journal, claimed_epoch};
 use crate::pool::layers::Layers;
 use crate::pool::surveys::facts_of;
 use crate::pool::{Error, Result};
@@ -27,7 +28,14 @@ pub fn admit(layers: &Layers, inspections: &Inspections, id: DiskId, path: &Path
         return Err(Error::Refused(error.to_string()));
     }
     let survey = Survey::start(disks.pool, &link).wait().map_err(meta::Error::Disk)?;
-    if meta.with_journal(|journal| facts_of(id, &survey).has_forked_from(&journal.history)) {
+    // A mount that has no epoch yet weighs the markers when it begins one.
+    let claimed = store.writability.has_epoch().then(|| link.run(Lane::Read, claimed_epoch).wait());
+    let claimed = claimed.transpose().map_err(meta::Error::Disk)?;
+    let has_forked = |journal: &mut Journal| {
+        facts_of(id, &survey).has_forked_from(&journal.history)
+            || claimed.is_some_and(|epoch| journal.is_later_claim(epoch))
+    };
+    if meta.with_journal(has_forked) {
         link.cut();
         return Err(meta::Error::Forked.into());
     }

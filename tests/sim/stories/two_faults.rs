@@ -160,6 +160,31 @@ fn a_marker_shuts_out_a_machine_whose_last_epoch_has_only_its_opening() {
 }
 
 #[test]
+fn a_mount_does_not_take_back_a_drive_that_has_only_the_marker_of_a_takeover() {
+    let (machine, config) = pool_of("mirror-2", 2, 8 << 30);
+    let first = open(&machine, &config);
+    write(&first, "one", b"");
+    fill_to_the_brim(&machine, 1);
+    let elsewhere = machine_with(&machine.lock());
+    (0..2).for_each(|bay| set_mounted(&machine, bay, false));
+    look_for_disks(&first);
+
+    let second = open(&elsewhere, &config);
+    second.fs.remove(ROOT, b"one", false).unwrap();
+    second.fs.sync().unwrap();
+    set_mounted(&elsewhere, 1, false);
+    look_for_disks(&second);
+    write(&second, "theirs", b"acknowledged");
+
+    machine.lock().bays[1].drive = elsewhere.lock().bays[1].drive.clone();
+    machine.lock().bays[1].drive.ballast_bytes = 0;
+    set_mounted(&machine, 1, true);
+    look_for_disks(&first);
+    let removed = first.fs.remove(ROOT, b"one", false).and_then(|_| first.fs.sync());
+    assert!(removed.is_err() && !first.status().writable, "each half now has a history of its own");
+}
+
+#[test]
 fn a_late_disk_whose_newest_journal_file_is_unreadable_is_no_leave_to_roll_back() {
     let (machine, config, pool) = mirror(2);
     set_mounted(&machine, 1, false);
