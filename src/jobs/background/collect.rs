@@ -17,8 +17,8 @@ const LOOKS_AFTER_A_CHANGE: u32 = 4;
 
 #[derive(Default)]
 pub struct Collecting {
-    /// The last commit and the count of the disks' changes, at the last turn.
-    seen: Option<(CommitId, u64)>,
+    /// The last commit, and the counts of the disks' changes and of the store's calls for gc, at the last turn.
+    seen: Option<(CommitId, u64, u64)>,
     looks_left: u32,
     search_time: Duration,
     trouble: Trouble,
@@ -26,7 +26,8 @@ pub struct Collecting {
 
 impl Duty for Collecting {
     fn events<'a>(&self, runner: &'a Runner) -> Vec<&'a Event> {
-        vec![&runner.pool().meta.summary_changed, &runner.pool().disks.changed]
+        let pool = runner.pool();
+        vec![&pool.meta.summary_changed, &pool.disks.changed, pool.store.writing.collection_wanted()]
     }
 
     fn delay(&self) -> Duration {
@@ -38,7 +39,8 @@ impl Duty for Collecting {
         pool.store.writability.check().ok()?;
         // Files that were deleted while the pool took no writes are freed only now.
         let has_orphans_left = pool.fs.reap_orphans().is_err();
-        let state = Some((pool.meta.summary().head, pool.disks.changes()));
+        let calls = pool.store.writing.collection_wanted().count();
+        let state = Some((pool.meta.summary().head, pool.disks.changes(), calls));
         if std::mem::replace(&mut self.seen, state) != state {
             self.looks_left = LOOKS_AFTER_A_CHANGE;
         }

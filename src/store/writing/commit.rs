@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use super::copy::{Move, copy};
 use super::streams::{OpenSegment, Streams};
 use super::writer::Writer;
+use crate::event::Event;
 use crate::meta::{self, Meta};
 use crate::store::error::{Error, Result};
 use crate::store::reading::pieces::pieces;
@@ -35,6 +36,7 @@ pub struct Committer {
     space: Arc<Space>,
     reading: Arc<Reading>,
     pub streams: Streams,
+    pub collection_wanted: Event,
     /// Held throughout a commit, so that there is one at a time.
     durable: Mutex<Durable>,
     commits_begun: AtomicU64,
@@ -57,6 +59,7 @@ impl Committer {
             writability,
             space,
             reading,
+            collection_wanted: Event::default(),
             commits_begun: 0.into(),
             found_no_room: false.into(),
         }
@@ -119,6 +122,11 @@ impl Committer {
     /// Tells whether any shards have been deleted. A segment that this empties is retired by gc, as always,
     /// and so is among the `deaths` only at a later try.
     fn free_room_ahead(&self, before: &Shape, deaths: &Deaths) -> Result<bool> {
+        // No commit announces a segment that was filled and emptied since the last one, so gc is told here.
+        let holds_room = |id| self.segments.layout(id).is_some_and(|layout| layout.data_bytes() > 0);
+        if self.meta.emptied_segments().into_iter().any(holds_room) {
+            self.collection_wanted.signal();
+        }
         let Some(deletions) = self.meta.plan_deletions(&deaths.unburied)? else { return Ok(false) };
         let quorum = Transition { before, after: &self.segments.shape() };
         self.meta.commit_ahead(&deletions, &quorum).map_err(from_journal)?;

@@ -147,6 +147,11 @@ impl Writing {
         self.committer.found_no_room()
     }
 
+    /// Signalled when a commit finds no room, while a segment that has been emptied waits for gc.
+    pub fn collection_wanted(&self) -> &Event {
+        &self.committer.collection_wanted
+    }
+
     /// Whether something would be lost if the process ended now.
     pub fn has_uncommitted(&self) -> bool {
         self.segments.has_unsaved() || self.meta.has_changes() || self.space.backlog.unsynced_bytes() > 0

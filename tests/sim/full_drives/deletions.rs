@@ -2,6 +2,7 @@
 //! succeed then, so a deletion must become durable ahead of the rest, to make room for it.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use stratusfs::config::Config;
 use stratusfs::fs::{Errno, NewNode, Privileges, RenameMode};
@@ -168,4 +169,36 @@ fn deleting_makes_room_however_many_commits_have_failed() {
     assert!(logged_bytes < 256 << 10, "the failed commits have left {logged_bytes} bytes to log");
     pool.close().unwrap();
     assert_eq!(contents(&open(&machine, &config), "new"), Some((1_000_000, 2)));
+}
+
+#[test]
+fn the_background_frees_a_deleted_file_that_no_commit_has_named() {
+    let (machine, config) = pool_of("mirror-2", 2, DRIVE_BYTES);
+    let pool = open(&machine, &config);
+    let runner = Runner::new(&pool);
+    let file = NewNode { mode: libc::S_IFREG | 0o644, ..NewNode::default() };
+    let [recent, new] =
+        [&b"recent"[..], b"new"].map(|name| pool.fs.create(ROOT, Some(name), file).unwrap().ino);
+    // The threads cannot share simulated time, so it stands still only for this one, and only while it writes.
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            clock::restart();
+            pool.fs.write(recent, 0, &vec![1; OLD_BYTES], Privileges::Keep).unwrap();
+            pool.fs.release(recent, 1);
+            pool.store.writing.seal_all();
+            (0..2).for_each(|bay| fill(&machine, bay));
+            pool.fs.write(new, 0, &vec![2; NEW_BYTES], Privileges::Keep).unwrap();
+        });
+    });
+    assert_eq!(pool.fs.sync().unwrap_err().errno(), Errno::NOSPC);
+    jobs::start_background(&runner);
+    // gc takes a few looks when it starts, and then sleeps.
+    std::thread::sleep(Duration::from_secs(7));
+    pool.fs.remove(ROOT, b"recent", false).unwrap();
+    let deadline = Instant::now() + Duration::from_secs(40);
+    while pool.store.writing.has_no_room_to_commit() && Instant::now() < deadline {
+        std::thread::sleep(Duration::from_millis(100));
+    }
+    runner.close().unwrap();
+    assert_eq!(contents(&open(&machine, &config), "new"), Some((NEW_BYTES, 2)));
 }
