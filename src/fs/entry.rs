@@ -122,9 +122,9 @@ impl<'a> Place<'a> {
         if let (Some(target), RenameMode::Exchange) = (&target, mode) {
             self.require_outside(changes, target)?;
             exchanged = Some(to.take(changes)?);
-        } else if target.is_some() {
+        } else if let Some(target) = &target {
             orphan = to.unlink(changes, source.inode.is_directory())?;
-            orphan.inspect(|ino| changes.note_replaced(*ino, source.ino));
+            changes.note_replaced(target.ino, source.ino);
         }
         let mut moved = self.take(changes)?;
         to.insert(changes, &mut moved)?;

@@ -91,9 +91,15 @@ fn files_worth_deleting(committed: &View, coming: &View) -> Result<BTreeMap<Ino,
 /// Whether a rename has replaced the file by one that is still wanted, or that was replaced in its turn.
 /// The entries cannot tell, since the name may have been given up again by a later rename.
 fn awaits_successor(coming: &View, ino: Ino) -> Result<bool> {
-    let Some(successor) = coming.successors.get(&ino) else { return Ok(false) };
-    Ok(coming.successors.contains_key(successor)
-        || coming.get_bytes(&Table::Inode.key(&[*successor]))?.is_some())
+    let successors_of = |ino| coming.successors.range((ino, 0)..=(ino, Ino::MAX));
+    for &(_, successor) in successors_of(ino) {
+        if successors_of(successor).next().is_some()
+            || coming.get_bytes(&Table::Inode.key(&[successor]))?.is_some()
+        {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 fn remove_entry(transaction: &mut Transaction, directory: Ino, position: u64) -> Result<()> {

@@ -1,6 +1,6 @@
 //! Looking up keys in the changes that wait in memory, laid over the index. The topmost layer wins.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::iter::Peekable;
 use std::ops::Range;
 use std::sync::Arc;
@@ -43,8 +43,8 @@ pub struct Layers {
     pub(super) frozen: Arc<Changes>,
     /// The changes that are committed, but that the index failed to take.
     pub(super) unapplied: Changes,
-    /// For each file that has lost its last name to a rename which is not durable yet, the file that took the name.
-    pub(super) successors: BTreeMap<Ino, Ino>,
+    /// Each file that has lost a name to a rename which is not durable yet, with the file that took the name.
+    pub(super) successors: BTreeSet<(Ino, Ino)>,
     pub(super) index: Option<Arc<dyn Index>>,
 }
 

@@ -131,7 +131,7 @@ impl Tables {
         view.frozen = Arc::default();
         // A rename changes the inode that it replaces, so the renames since the freeze are known by that.
         let Layers { successors, active, .. } = &mut view.0;
-        successors.retain(|ino, _| active.contains_key(&MapKey::new(&Table::Inode.key(&[*ino]))));
+        successors.retain(|(ino, _)| active.contains_key(&MapKey::new(&Table::Inode.key(&[*ino]))));
         self.logged_when_committed.store(view.logged_when_frozen, Relaxed);
         self.refrozen_bytes.store(0, Relaxed);
     }

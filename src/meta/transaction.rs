@@ -57,7 +57,7 @@ impl<'a> Transaction<'a> {
         self.change(key, None);
     }
 
-    /// Notes that a file has lost its last name to another, so that its deletion is not committed before
+    /// Notes that a file has lost a name to another, so that its deletion is not committed before
     /// that successor is.
     pub fn note_replaced(&mut self, ino: Ino, successor: Ino) {
         self.successors.push((ino, successor));

@@ -202,3 +202,24 @@ fn the_background_frees_a_deleted_file_that_no_commit_has_named() {
     runner.close().unwrap();
     assert_eq!(contents(&open(&machine, &config), "new"), Some((NEW_BYTES, 2)));
 }
+
+#[test]
+fn a_file_that_is_replaced_stays_though_it_had_another_name() {
+    clock::restart();
+    let (machine, config) = pool_of("mirror-2", 2, DRIVE_BYTES);
+    let pool = open(&machine, &config);
+    pool.fs.link(write(&pool, "old", &vec![1; OLD_BYTES]), ROOT, b"link").unwrap();
+    pool.close().unwrap();
+    let pool = open(&machine, &config);
+    let new = write(&pool, "new", b"");
+    pool.fs.write(new, 0, &[2], Privileges::Keep).unwrap();
+    (0..2).for_each(|bay| fill(&machine, bay));
+    pool.fs.write(new, 0, &vec![2; NEW_BYTES], Privileges::Keep).unwrap();
+    assert_eq!(pool.fs.sync().unwrap_err().errno(), Errno::NOSPC);
+    pool.fs.rename((ROOT, b"new"), (ROOT, b"old"), RenameMode::Replace).unwrap();
+    pool.fs.rename((ROOT, b"old"), (ROOT, b"newer"), RenameMode::Replace).unwrap();
+    pool.fs.remove(ROOT, b"link", false).unwrap();
+    let _ = pool.fs.sync();
+    let crashed = open(&machine_with(&machine.lock()), &config);
+    assert_eq!(contents(&crashed, "old"), Some((OLD_BYTES, 1)));
+}
