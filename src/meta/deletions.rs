@@ -1,6 +1,6 @@
 //! Deletions that are committed ahead of the changes around them.
 //!
-//! When accepted bytes fit on no drive, the frozen changes cannot be committed, and so neither can the
+//! When accepted bytes or metadata fit on no drive, the frozen changes cannot be committed, and so neither can the
 //! deletion among them that would make room. That deletion is then made once more, on the metadata as the
 //! last commit left it, and committed by itself. The frozen changes cover every key that this touches, so
 //! the next whole commit ends in the same state as it would have.

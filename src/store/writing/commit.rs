@@ -110,15 +110,21 @@ impl Committer {
         // If the journal fails, these records stay frozen with the rest, and go into the next commit.
         let (records, after) = self.segments.take_unsaved(&deaths);
         let emptied = self.meta.emptied_segments();
-        self.space.renew_limits(0);
-        self.meta.commit(records, &Transition { before, after: &after }).map_err(from_journal)?;
+        let log = |records| {
+            self.space.renew_limits(0);
+            self.meta.commit(records, &Transition { before, after: &after }).map_err(from_journal)
+        };
+        match log(records) {
+            Err(Error::NoSpace) if self.free_room_ahead(before, &deaths)? => log(Vec::new()),
+            logged => logged,
+        }?;
         self.segments.note_emptied(emptied);
         self.space.tend_reserves();
         self.segments.bury(deaths);
         Ok(after)
     }
 
-    /// When accepted bytes fit nowhere, commits by themselves the deletions that would make room for them.
+    /// When accepted changes fit nowhere, commits by themselves the deletions that would make room for them.
     /// Tells whether any shards have been deleted. A segment that this empties is retired by gc, as always,
     /// and so is among the `deaths` only at a later try.
     fn free_room_ahead(&self, before: &Shape, deaths: &Deaths) -> Result<bool> {

@@ -10,7 +10,7 @@ use stratusfs::jobs::{self, Runner};
 use stratusfs::meta::records::{Ino, ROOT};
 use stratusfs::pool::Pool;
 
-use super::{DRIVE_BYTES, fill};
+use super::{DRIVE_BYTES, add_a_megabyte_of_attributes, fill};
 use crate::clock;
 use crate::gaps::{ends_within, machine_with};
 use crate::machine::SimulatedMachine;
@@ -222,4 +222,34 @@ fn a_file_that_is_replaced_stays_though_it_had_another_name() {
     let _ = pool.fs.sync();
     let crashed = open(&machine_with(&machine.lock()), &config);
     assert_eq!(contents(&crashed, "old"), Some((OLD_BYTES, 1)));
+}
+
+/// A pool whose file `old` is durable, and which has accepted more metadata than the journal has room for.
+fn jammed_by_metadata() -> (SimulatedMachine, Config, Arc<Pool>) {
+    clock::restart();
+    let (machine, config) = pool_of("mirror-2", 2, DRIVE_BYTES);
+    let pool = open(&machine, &config);
+    write(&pool, "old", &vec![1; OLD_BYTES]);
+    pool.close().unwrap();
+    let pool = open(&machine, &config);
+    add_a_megabyte_of_attributes(&pool, write(&pool, "kept", b"acknowledged"));
+    (0..2).for_each(|bay| fill(&machine, bay));
+    assert_eq!(pool.fs.sync().unwrap_err().errno(), Errno::NOSPC);
+    (machine, config, pool)
+}
+
+#[test]
+fn deleting_makes_room_for_accepted_metadata_too_wherever_a_crash_comes() {
+    for writes in 0.. {
+        let (machine, config, pool) = jammed_by_metadata();
+        pool.fs.remove(ROOT, b"old", false).unwrap();
+        let has_ended = ends_within(&machine, writes, || commit_and_collect(&pool));
+        let crashed = open(&machine_with(&machine.lock()), &config);
+        let [kept, old] = ["kept", "old"].map(|name| contents(&crashed, name));
+        assert!(kept.is_some() && old.is_none_or(|old| old == (OLD_BYTES, 1)), "after {writes} writes");
+        if has_ended {
+            pool.close().unwrap();
+            return assert_eq!(old, None);
+        }
+    }
 }
