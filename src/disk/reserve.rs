@@ -44,8 +44,13 @@ pub(super) fn replenish(backend: &dyn Backend) -> io::Result<u64> {
     let (present, capacity) = (files_present(backend)?, backend.capacity()?);
     let (mut free_bytes, mut held_bytes) = (capacity.free_bytes, 0);
     let mut ensure = |name: String, bytes: u64, is_wanted: bool| {
+        let path = format!("{JOURNAL_FOLDER}/{name}");
         if present.contains(&name) {
-            return Ok(bytes);
+            // A damaged file is made anew. One that is only a little off stays, as some drives' totals waver.
+            match backend.size(&path) {
+                Ok(size) if !(bytes / 2..=bytes * 2).contains(&size) => backend.remove(&path)?,
+                size => return Ok(size.unwrap_or(bytes)),
+            }
         }
         if !is_wanted || free_bytes < bytes + RESERVE_BYTES {
             return Ok(0);
@@ -54,7 +59,7 @@ pub(super) fn replenish(backend: &dyn Backend) -> io::Result<u64> {
         let mut noise = vec![0; bytes as usize];
         fastrand::Rng::with_seed(free_bytes).fill(&mut noise);
         free_bytes -= bytes;
-        backend.replace(&format!("{JOURNAL_FOLDER}/{name}"), &noise).map(|()| bytes)
+        backend.replace(&path, &noise).map(|()| bytes)
     };
     let has_inodes = |needed: u64| capacity.inodes.is_none_or(|(free, _)| free > needed);
     let has_first = ensure(PREFIX.into(), RESERVE_BYTES, has_inodes(INODES_TO_SPARE / 4))? > 0;

@@ -1,5 +1,6 @@
 //! Guards for drives that are all but full. The journal's rewrite hides their absence from random seeds.
 
+use stratusfs::disk::reserve::RESERVE_BYTES;
 use stratusfs::fs::{Privileges, XattrMode};
 use stratusfs::meta::records::Ino;
 use stratusfs::pool::Pool;
@@ -88,4 +89,15 @@ fn a_nearly_full_drive_keeps_a_write_that_is_accepted_just_as_something_else_fil
     pool.fs.sync().unwrap();
     assert!(refusals(&machine) > 0);
     assert!(open(&machine, &config).fs.read(ino, 0, bytes.len()).unwrap()[..] == bytes);
+}
+
+#[test]
+fn a_reserve_that_was_cut_short_is_made_anew() {
+    let (machine, config) = pool_of("mirror-2", 2, 8 << 30);
+    let pool = open(&machine, &config);
+    let files = machine.lock().bays[0].drive.file_paths();
+    let reserve = files.iter().find(|file| file.ends_with("reserve")).unwrap();
+    machine.lock().bays[0].drive.tamper(reserve, |bytes| bytes.truncate(100));
+    pool.store.space.settle();
+    assert_eq!(machine.lock().bays[0].drive.size(reserve).unwrap(), RESERVE_BYTES);
 }
