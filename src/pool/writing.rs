@@ -222,7 +222,14 @@ impl Writing {
         let synced = store.writing.sync();
         wait_for_workers();
         // A second sync covers what the workers finished meanwhile.
-        let synced = synced.and_then(|()| store.writing.sync());
+        let synced = match synced {
+            Ok(()) => store.writing.sync(),
+            // gc has stopped, perhaps before it saw the deletion that makes room for what waits.
+            Err(store::Error::NoSpace) => {
+                store.repair.maintain().retire_all_dead().and_then(|()| store.writing.sync())
+            }
+            failed => failed,
+        };
         if store.writability.has_epoch() {
             store.space.settle();
         }

@@ -137,4 +137,8 @@ impl Maintenance<'_> {
     pub fn retire_if_dead(&self, segment: &Segment) -> Result<bool> {
         self.repair.segments.retire_if_dead(segment)
     }
+
+    pub fn retire_all_dead(&self) -> Result<()> {
+        self.repair.segments.all().iter().try_for_each(|segment| self.retire_if_dead(segment).map(drop))
+    }
 }

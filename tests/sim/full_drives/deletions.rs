@@ -63,6 +63,14 @@ fn deleting_an_older_file_makes_room_for_what_was_accepted() {
 }
 
 #[test]
+fn an_unmount_straight_after_the_deletion_keeps_what_was_accepted() {
+    let (machine, config, pool, _) = jammed();
+    pool.fs.remove(ROOT, b"old", false).unwrap();
+    pool.close().unwrap();
+    assert_eq!(contents(&open(&machine, &config), "new"), Some((NEW_BYTES, 2)));
+}
+
+#[test]
 fn a_crash_while_a_deletion_goes_ahead_leaves_whole_files() {
     let mut outcomes = Vec::new();
     for writes in 0.. {
