@@ -15,6 +15,8 @@ use crate::event::Event;
 
 /// How often the reserve of a nearly full drive is looked at, while the pool is being written.
 const RESERVE_INTERVAL: Duration = Duration::from_secs(1);
+/// A writer that waits for the queues is woken after this many bytes, since waking it costs processor time.
+const DEQUEUED_STEP_BYTES: u64 = 2 << 20;
 
 /// Each count is a total since the disk arrived.
 #[derive(Default)]
@@ -36,7 +38,7 @@ struct State {
 
 pub struct Gauge {
     state: Mutex<State>,
-    /// Signalled when shard bytes have left the disk's queue.
+    /// Signalled when a good many shard bytes have left the disk's queue, or the last of them has.
     pub dequeued: Event,
     /// The pool's event for any change among its disks.
     changes: Arc<Event>,
@@ -63,8 +65,15 @@ impl Gauge {
     }
 
     pub(super) fn note_finished(&self, bytes: u64) {
-        self.state.lock().finished += bytes;
-        self.dequeued.signal();
+        let mut state = self.state.lock();
+        let step_before = state.finished / DEQUEUED_STEP_BYTES;
+        state.finished += bytes;
+        let is_news =
+            state.finished / DEQUEUED_STEP_BYTES > step_before || state.finished == state.submitted.bytes;
+        drop(state);
+        if is_news {
+            self.dequeued.signal();
+        }
     }
 
     pub fn mark(&self) -> Mark {
