@@ -111,7 +111,8 @@ impl Writing {
             return Ok(());
         }
         let shape = store.segments.shape();
-        let claimed: Vec<_> = surveys.values().map(|(link, survey)| (link.clone(), survey)).collect();
+        let claimed: Vec<_> =
+            surveys.iter().map(|(id, (link, survey))| (*id, link.clone(), survey)).collect();
         meta.with_journal(|journal| journal.take_over(&claimed))?;
         for (id, (link, survey)) in surveys {
             if let Err(error) = meta.with_journal(|journal| journal.admit(*id, link, survey, &*shape)) {

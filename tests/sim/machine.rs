@@ -29,6 +29,8 @@ pub enum Failing {
     Writes,
     Everything,
     Unplugged,
+    /// Every change is refused with this error number, a rename too, and the drive is otherwise well.
+    Refusing(i32),
 }
 
 #[derive(Clone, Default)]
@@ -126,6 +128,8 @@ impl Folder {
             Some((left @ 1.., _)) => *left -= 1,
             Some((_, Failing::NextSync)) if call != Call::Sync => {}
             Some((_, Failing::Writes)) if call == Call::Look => {}
+            Some((_, Failing::Refusing(_))) if call != Call::Write => {}
+            Some((_, Failing::Refusing(errno))) => return Err(io::Error::from_raw_os_error(*errno)),
             Some((_, failing)) => {
                 let failing = *failing;
                 if call == Call::Sync {

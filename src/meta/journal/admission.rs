@@ -10,19 +10,19 @@ use super::mirror;
 use super::survey::{self, Survey, sources};
 use crate::disk::label::Label;
 use crate::disk::{
-    Backend, Disks, JOURNAL_FOLDER, Lane, Link, SHARD_FOLDER, Ticket, is_out_of_room, reserve,
+    Backend, DiskId, Disks, JOURNAL_FOLDER, Lane, Link, SHARD_FOLDER, Ticket, is_out_of_room, reserve,
 };
 
-/// Puts this writer's marker on the disks. Tells whether an earlier writer has changed the journal on
-/// any of them since its survey was taken.
-pub(super) fn claim(fence: Fence, surveys: &[(Arc<Link>, &Survey)]) -> bool {
+/// Puts this writer's marker on the disks, and returns those that took it. Returns None if an earlier
+/// writer has changed the journal on any of them since its survey was taken.
+pub(super) fn claim(fence: Fence, surveys: &[(DiskId, Arc<Link>, &Survey)]) -> Option<Vec<DiskId>> {
     let claim = |link: &Arc<Link>| {
         link.run(Lane::Sync, move |backend| fence.claim(backend).and_then(|()| survey::file_sizes(backend)))
     };
-    let claims: Vec<_> = surveys.iter().map(|(link, survey)| (claim(link), survey)).collect();
-    let moved_on =
-        claims.into_iter().map(|(claim, survey)| claim.wait().is_ok_and(|now| now != survey.sizes));
-    moved_on.fold(false, |any, this| any | this)
+    let claims: Vec<_> = surveys.iter().map(|(id, link, survey)| (*id, claim(link), survey)).collect();
+    let answers = claims.into_iter().filter_map(|(id, claim, survey)| Some((id, claim.wait().ok()?, survey)));
+    let answers: Vec<_> = answers.collect();
+    answers.into_iter().map(|(id, now, survey)| (now == survey.sizes).then_some(id)).collect()
 }
 
 /// Gives a disk's label the pool's features. A full drive does without them for now: the journal is

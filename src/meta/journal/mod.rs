@@ -23,7 +23,7 @@ mod rewrite;
 mod scrub;
 pub mod survey;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
@@ -70,6 +70,8 @@ pub struct Journal {
     /// of no later one. So this writer needs a majority, and is not witnessed, until an epoch of its own
     /// shows as settled on that majority.
     is_taking_over: bool,
+    /// The disks that have taken this writer's marker.
+    marked: BTreeSet<DiskId>,
     /// The last record that each disk has taken from this mount.
     last_taken: BTreeMap<DiskId, CommitId>,
     /// The size of the live keys that the last opening gave.
@@ -86,6 +88,7 @@ impl Journal {
         let is_taking_over = witnessed_epoch < history.settled.epoch;
         Self {
             is_taking_over,
+            marked: BTreeSet::new(),
             fence: Fence::new(&history, is_taking_over),
             live_bytes_recorded: history.live_bytes,
             history,
@@ -119,8 +122,9 @@ impl Journal {
     }
 
     /// Shuts out any earlier writer. Fails if that writer has written since the `surveys` were taken.
-    pub fn take_over(&self, surveys: &[(Arc<Link>, &Survey)]) -> Result<()> {
-        if admission::claim(self.fence, surveys) { Err(Error::Superseded) } else { Ok(()) }
+    pub fn take_over(&mut self, surveys: &[(DiskId, Arc<Link>, &Survey)]) -> Result<()> {
+        self.marked.extend(admission::claim(self.fence, surveys).ok_or(Error::Superseded)?);
+        Ok(())
     }
 
     /// Whether a marker that names this epoch is from a machine that took the pool over after this writer.
@@ -160,6 +164,7 @@ impl Journal {
             self.has_gaps = true;
         }
         admission::finish(&self.history, link, self.fence, is_complete).map_err(Error::Disk)?;
+        self.marked.insert(id);
         self.epochs.avoid_those_of(survey);
         self.members.add(id, link.clone());
         Ok(())
@@ -244,8 +249,13 @@ impl Journal {
     fn check_members(&self, quorum: &dyn Quorum) -> std::result::Result<(), String> {
         quorum.check(&self.member_ids())?;
         // A drive that is here but too full for the journal counts too, since deleting must always commit.
-        // This writer's marker on it keeps the other machine from going on there.
-        if self.is_taking_over && !quorum.is_majority(&self.sound_disks()) {
+        // Only this writer's marker keeps the other machine from going on there, and a drive can refuse
+        // even that and stay sound.
+        let has_majority = || {
+            quorum.is_majority(&self.sound_disks())
+                && quorum.is_majority(&Vec::from_iter(self.marked.iter().copied()))
+        };
+        if self.is_taking_over && !has_majority() {
             return Err(TOO_FEW_TO_TAKE_OVER.into());
         }
         Ok(())

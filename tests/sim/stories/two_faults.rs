@@ -127,6 +127,29 @@ fn a_takeover_shuts_the_first_machine_out_of_a_drive_that_is_too_full_for_the_jo
     }
 }
 
+#[test]
+fn a_drive_that_refuses_the_marker_does_not_count_towards_a_takeover() {
+    let forked = [libc::ENOSPC, libc::EDQUOT, libc::EACCES].into_iter().filter(|errno| {
+        let ((machine, config), first) = (pool_of("mirror-2", 2, 8 << 30), Arc::new(MemoryHome::default()));
+        let pool = open_at_home(&machine, &config, first.clone()).unwrap();
+        write(&pool, "one", b"");
+        pool.close().unwrap();
+
+        machine.lock().bays[1].failing = Some((0, Failing::Refusing(*errno)));
+        let pool = open(&machine, &config);
+        let remove = || pool.fs.remove(ROOT, b"one", false).and_then(|_| pool.fs.sync());
+        if remove().is_ok() {
+            return is_writable_alone(&machine, &config, 1, &first);
+        }
+        assert!(!pool.status().writable);
+        machine.lock().bays[1].failing = None;
+        look_for_disks(&pool);
+        remove().unwrap();
+        is_writable_alone(&machine, &config, 1, &first)
+    });
+    assert_eq!(forked.collect::<Vec<_>>(), [0; 0], "each half now has a history of its own");
+}
+
 /// Leaves a drive no room at all, not even a reserve to give up.
 fn fill_to_the_brim(machine: &SimulatedMachine, bay: usize) {
     let drive = &mut machine.lock().bays[bay].drive;
