@@ -129,8 +129,14 @@ impl Journal {
 
     /// Whether a marker that names this epoch is from a machine that took the pool over after this writer.
     /// On a drive that was too full for that machine's records, it is the only sign of a fork.
-    pub fn is_later_claim(&self, claimed_epoch: u64) -> bool {
+    ///
+    /// A takeover marks a majority, so a writer whose other disks are one would learn of it at its next
+    /// commit. Such a writer takes the marker for what a takeover that was cut short has left.
+    pub fn is_later_claim(&self, disk: DiskId, claimed_epoch: u64, quorum: &dyn Quorum) -> bool {
+        let (mut others, sound) = (self.member_ids(), self.sound_disks());
+        others.retain(|other| *other != disk && sound.contains(other));
         claimed_epoch > self.history.head.epoch.max(self.fence.claimed_epoch())
+            && !quorum.is_majority(&others)
     }
 
     /// Puts a disk in doubt if it lacks a record that it once took, since it has then gone back in time.
@@ -152,7 +158,7 @@ impl Journal {
             return Err(Error::Superseded);
         }
         let claimed = link.run(Lane::Read, claimed_epoch).wait().map_err(Error::Disk)?;
-        if survey.has_forked_from(&self.history) || self.is_later_claim(claimed) {
+        if survey.has_forked_from(&self.history) || self.is_later_claim(id, claimed, quorum) {
             return Err(Error::Forked);
         }
         let is_complete =

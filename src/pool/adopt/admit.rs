@@ -31,9 +31,10 @@ pub fn admit(layers: &Layers, inspections: &Inspections, id: DiskId, path: &Path
     // A mount that has no epoch yet weighs the markers when it begins one.
     let claimed = store.writability.has_epoch().then(|| link.run(Lane::Read, claimed_epoch).wait());
     let claimed = claimed.transpose().map_err(meta::Error::Disk)?;
+    let shape = store.segments.shape();
     let has_forked = |journal: &mut Journal| {
         facts_of(id, &survey).has_forked_from(&journal.history)
-            || claimed.is_some_and(|epoch| journal.is_later_claim(epoch))
+            || claimed.is_some_and(|epoch| journal.is_later_claim(id, epoch, &*shape))
     };
     if meta.with_journal(has_forked) {
         link.cut();

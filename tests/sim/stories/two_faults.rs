@@ -431,3 +431,27 @@ fn a_remount_announces_that_the_pool_awaits_disks_though_its_next_try_is_not_due
     assert!(pool.awaits_disks());
     assert!(pool.disks.changed.count() > seen, "nothing would wake that thread to try again");
 }
+
+#[test]
+fn a_majority_takes_back_a_disk_whatever_two_crashed_mounts_have_left_on_it() {
+    let (machine, config) = pool_of("mirror-3", 3, 256 << 20);
+    open(&machine, &config).close().unwrap();
+    for first_calls in 0.. {
+        let crashed = machine_with(&machine.lock());
+        if ends_within(&crashed, first_calls, || drop(open(&crashed, &config))) {
+            break;
+        }
+        for (second_calls, bay) in
+            [3, 9, 12].into_iter().flat_map(|calls| (0..3).map(move |bay| (calls, bay)))
+        {
+            let machine = machine_with(&crashed.lock());
+            ends_within(&machine, second_calls, || drop(open(&machine, &config)));
+            set_mounted(&machine, bay, false);
+            let pool = open(&machine, &config);
+            set_mounted(&machine, bay, true);
+            look_for_disks(&pool);
+            let online = pool.disks.all().iter().filter(|disk| disk.online_link().is_some()).count();
+            assert_eq!(online, 3, "after {first_calls} and {second_calls} calls, without drive {bay}");
+        }
+    }
+}
