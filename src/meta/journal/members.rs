@@ -38,6 +38,14 @@ impl Members {
         self.links.iter().map(|(_, link)| link.clone()).filter(|link| link.is_sound()).collect()
     }
 
+    /// The members other than `disk` that answer, and that still have this writer's marker.
+    pub fn others_marked(&self, disk: DiskId, fence: Fence) -> Vec<DiskId> {
+        let others = self.links.iter().filter(|(id, link)| *id != disk && link.is_sound());
+        let ask = |link: &Arc<Link>| link.run(Lane::Read, move |backend| fence.is_held(backend));
+        let asked: Vec<_> = others.map(|(id, link)| (*id, ask(link))).collect();
+        asked.into_iter().filter_map(|(id, is_held)| is_held.wait().ok()?.then_some(id)).collect()
+    }
+
     pub fn is_superseded(&self) -> bool {
         self.is_superseded
     }

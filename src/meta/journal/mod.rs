@@ -130,13 +130,11 @@ impl Journal {
     /// Whether a marker that names this epoch is from a machine that took the pool over after this writer.
     /// On a drive that was too full for that machine's records, it is the only sign of a fork.
     ///
-    /// A takeover marks a majority, so a writer whose other disks are one would learn of it at its next
-    /// commit. Such a writer takes the marker for what a takeover that was cut short has left.
+    /// A takeover marks a majority. So if a majority still has this writer's marker, the other is only what a
+    /// takeover that was cut short has left. The disks are asked, since an idle writer does not know.
     pub fn is_later_claim(&self, disk: DiskId, claimed_epoch: u64, quorum: &dyn Quorum) -> bool {
-        let (mut others, sound) = (self.member_ids(), self.sound_disks());
-        others.retain(|other| *other != disk && sound.contains(other));
         claimed_epoch > self.history.head.epoch.max(self.fence.claimed_epoch())
-            && !quorum.is_majority(&others)
+            && !quorum.is_majority(&self.members.others_marked(disk, self.fence))
     }
 
     /// Puts a disk in doubt if it lacks a record that it once took, since it has then gone back in time.

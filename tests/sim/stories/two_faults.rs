@@ -455,3 +455,35 @@ fn a_majority_takes_back_a_disk_whatever_two_crashed_mounts_have_left_on_it() {
         }
     }
 }
+
+#[test]
+fn a_mount_that_has_yet_to_learn_of_a_takeover_leaves_its_marker_on_a_returning_drive() {
+    let forked = [false, true].into_iter().filter(|&have_others_left| {
+        let (machine, config) = pool_of("rs-2-2", 4, 8 << 30);
+        let first = open(&machine, &config);
+        write(&first, "one", b"");
+        fill_to_the_brim(&machine, 3);
+        set_mounted(&machine, 3, false);
+        look_for_disks(&first);
+
+        let elsewhere = machine_with(&machine.lock());
+        (0..4).for_each(|bay| set_mounted(&elsewhere, bay, bay > 0));
+        let second = open(&elsewhere, &config);
+        second.fs.remove(ROOT, b"one", false).unwrap();
+        second.fs.sync().unwrap();
+        set_mounted(&elsewhere, 3, false);
+        look_for_disks(&second);
+        write(&second, "theirs", b"acknowledged");
+
+        // The first machine has been idle, so it still counts on the two drives that the second commits on.
+        (1..4).for_each(|bay| machine.lock().bays[bay].drive = elsewhere.lock().bays[bay].drive.clone());
+        machine.lock().bays[3].drive.ballast_bytes = 0;
+        let take_the_others_away = || (1..3).for_each(|bay| set_mounted(&machine, bay, false));
+        have_others_left.then(take_the_others_away);
+        set_mounted(&machine, 3, true);
+        first.adopt_disks();
+        take_the_others_away();
+        first.fs.remove(ROOT, b"one", false).and_then(|_| first.fs.sync()).is_ok()
+    });
+    assert_eq!(forked.collect::<Vec<_>>(), [false; 0], "each half now has a history of its own");
+}
