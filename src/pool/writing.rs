@@ -203,8 +203,11 @@ impl Writing {
         }
         let Layers { fs, store, .. } = &self.layers;
         if store.writability.has_epoch() {
-            store.writing.sync()?;
-            store.writing.open()?;
+            match store.writing.sync() {
+                // Only a deletion can make room for what waits, so the pool must take one.
+                Err(store::Error::NoSpace) => store.writing.resume(),
+                synced => synced.and_then(|()| store.writing.open())?,
+            }
             let _ = fs.reap_orphans();
         }
         self.is_wanted.store(true, SeqCst);

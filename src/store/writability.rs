@@ -32,7 +32,7 @@ impl Writability {
         Self { disks, meta, segments, has_epoch: false.into(), closed, last_verdict: Mutex::default() }
     }
 
-    /// Takes changes from now on. The caller has just committed, and so begun an epoch.
+    /// Takes changes from now on. This mount has committed, and so begun an epoch.
     pub(super) fn open(&self) {
         self.has_epoch.store(true, SeqCst);
         *self.closed.lock() = None;

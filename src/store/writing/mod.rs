@@ -79,6 +79,11 @@ impl Writing {
         self.committer.begin_epoch()
     }
 
+    /// Takes changes again without a commit. This mount must have begun an epoch.
+    pub fn resume(&self) {
+        self.writability.open();
+    }
+
     /// Puts file bytes into open segments. It never waits for a disk, so take room for them first.
     pub fn append(&self, stream: Stream, bytes: &[u8]) -> Result<Vec<Appended>> {
         let appended = extents::append(&self.committer.streams, stream, bytes)?;

@@ -261,3 +261,15 @@ fn deleting_makes_room_for_accepted_metadata_too_wherever_a_crash_comes() {
         }
     }
 }
+
+#[test]
+fn deleting_works_after_a_remount_that_found_no_room_for_what_was_accepted() {
+    let (machine, config, pool, _) = jammed();
+    assert!(pool.forbid_writing().is_err());
+    pool.allow_writing().unwrap();
+    let crashed = open(&machine_with(&machine.lock()), &config);
+    assert_eq!(contents(&crashed, "new"), None);
+    pool.fs.remove(ROOT, b"old", false).unwrap();
+    pool.close().unwrap();
+    assert_eq!(contents(&open(&machine, &config), "new"), Some((NEW_BYTES, 2)));
+}
