@@ -223,6 +223,8 @@ impl Writing {
         self.is_wanted.store(false, SeqCst);
         let _ = fs.reap_orphans();
         store.writability.close(BEING_UNMOUNTED.into());
+        // Even a commit that fails closes the sealed segments, and only closed ones can be retired below.
+        store.writing.seal_all();
         let synced = store.writing.sync();
         wait_for_workers();
         // A second sync covers what the workers finished meanwhile.

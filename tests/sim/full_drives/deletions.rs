@@ -273,3 +273,20 @@ fn deleting_works_after_a_remount_that_found_no_room_for_what_was_accepted() {
     pool.close().unwrap();
     assert_eq!(contents(&open(&machine, &config), "new"), Some((NEW_BYTES, 2)));
 }
+
+#[test]
+fn an_unmount_uses_the_room_of_a_deleted_file_whose_segment_is_still_open() {
+    clock::restart();
+    let (machine, config) = pool_of("mirror-2", 2, DRIVE_BYTES);
+    let pool = open(&machine, &config);
+    let old = write(&pool, "old", b"");
+    pool.fs.write(old, 1 << 20, &vec![1; OLD_BYTES], Privileges::Keep).unwrap();
+    pool.fs.release(old, 1);
+    let new = write(&pool, "new", b"");
+    (0..2).for_each(|bay| fill(&machine, bay));
+    pool.fs.write(new, 0, &vec![2; 1_000_000], Privileges::Keep).unwrap();
+    assert_eq!(pool.fs.sync().unwrap_err().errno(), Errno::NOSPC);
+    pool.fs.remove(ROOT, b"old", false).unwrap();
+    pool.close().unwrap();
+    assert_eq!(contents(&open(&machine, &config), "new"), Some((1_000_000, 2)));
+}
