@@ -122,6 +122,8 @@ impl<'a> Place<'a> {
         if let (Some(target), RenameMode::Exchange) = (&target, mode) {
             self.require_outside(changes, target)?;
             exchanged = Some(to.take(changes)?);
+            changes.note_replaced(target.ino, source.ino);
+            changes.note_replaced(source.ino, target.ino);
         } else if let Some(target) = &target {
             orphan = to.unlink(changes, source.inode.is_directory())?;
             changes.note_replaced(target.ino, source.ino);

@@ -93,7 +93,8 @@ fn files_worth_deleting(committed: &View, coming: &View) -> Result<BTreeMap<Ino,
 fn awaits_successor(coming: &View, ino: Ino) -> Result<bool> {
     let successors_of = |ino| coming.successors.range((ino, 0)..=(ino, Ino::MAX));
     for &(_, successor) in successors_of(ino) {
-        if successors_of(successor).next().is_some()
+        // The two files of an exchange succeed each other, which alone is no reason to keep them.
+        if successors_of(successor).any(|&(_, next)| next != ino)
             || coming.get_bytes(&Table::Inode.key(&[successor]))?.is_some()
         {
             return Ok(true);

@@ -290,3 +290,24 @@ fn an_unmount_uses_the_room_of_a_deleted_file_whose_segment_is_still_open() {
     pool.close().unwrap();
     assert_eq!(contents(&open(&machine, &config), "new"), Some((1_000_000, 2)));
 }
+
+#[test]
+fn a_file_that_is_exchanged_stays_until_its_successor_is_durable() {
+    let (machine, config, pool, _) = jammed();
+    pool.fs.rename((ROOT, b"new"), (ROOT, b"old"), RenameMode::Exchange).unwrap();
+    pool.fs.remove(ROOT, b"new", false).unwrap();
+    pool.fs.rename((ROOT, b"old"), (ROOT, b"newer"), RenameMode::Replace).unwrap();
+    let _ = pool.fs.sync();
+    let crashed = open(&machine_with(&machine.lock()), &config);
+    assert_eq!(contents(&crashed, "old"), Some((OLD_BYTES, 1)));
+}
+
+#[test]
+fn deleting_both_files_of_an_exchange_makes_room() {
+    let (machine, config, pool, _) = jammed();
+    pool.fs.release(pool.fs.resolve(b"kept").unwrap().ino, 1);
+    pool.fs.rename((ROOT, b"kept"), (ROOT, b"old"), RenameMode::Exchange).unwrap();
+    [&b"kept"[..], b"old"].into_iter().for_each(|name| pool.fs.remove(ROOT, name, false).unwrap());
+    pool.close().unwrap();
+    assert_eq!(contents(&open(&machine, &config), "new"), Some((NEW_BYTES, 2)));
+}
