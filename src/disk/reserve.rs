@@ -45,15 +45,11 @@ pub(super) fn replenish(backend: &dyn Backend) -> io::Result<u64> {
     let (mut free_bytes, mut held_bytes) = (capacity.free_bytes, 0);
     let mut ensure = |name: String, bytes: u64, is_wanted: bool| {
         let path = format!("{JOURNAL_FOLDER}/{name}");
-        if present.contains(&name) {
-            // A damaged file is made anew. One that is only a little off stays, as some drives' totals waver.
-            match backend.size(&path) {
-                Ok(size) if !(bytes / 2..=bytes * 2).contains(&size) => backend.remove(&path)?,
-                size => return Ok(size.unwrap_or(bytes)),
-            }
-        }
-        if !is_wanted || free_bytes < bytes + RESERVE_BYTES {
-            return Ok(0);
+        let held = if present.contains(&name) { backend.size(&path).unwrap_or(bytes) } else { 0 };
+        // A damaged file is made anew. One that is only a little off stays, as some drives' totals waver.
+        let is_sound = (bytes / 2..=bytes * 2).contains(&held);
+        if is_sound || !is_wanted || free_bytes < bytes + RESERVE_BYTES {
+            return Ok(held);
         }
         // The file holds noise, because zeros take no room on a filesystem that compresses.
         let mut noise = vec![0; bytes as usize];
