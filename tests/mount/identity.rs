@@ -253,7 +253,7 @@ fn a_copy_never_erases_the_disk_that_its_original_is_draining() {
     lose_state(&original);
     assert_eq!(original.status()["disks"][3]["state"], "online");
     original.mount();
-    crate::common::wait_until("the disk is released", || fingerprint(&leaving).is_empty());
+    crate::common::wait_until("the disk is released", || crate::common::files_below(&leaving).is_empty());
     tree.verify();
 }
 
