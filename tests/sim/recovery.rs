@@ -39,14 +39,20 @@ impl Simulation {
                 replaced => _ = replaced.expect("a drive that is still out of use is blank"),
             }
         }
+        // A scrub that resumes an interrupted one skips what that had verified, which may be damaged since.
+        let scrub_everything = || {
+            if jobs::scrub(&runner, 1.0, &progress).unwrap().bytes_resumed > 0 {
+                jobs::scrub(&runner, 1.0, &progress).unwrap();
+            }
+        };
         if self.needs_scrub && self.rng.bool() {
-            jobs::scrub(&runner, 1.0, &progress).unwrap();
+            scrub_everything();
             self.needs_scrub = false;
         }
         jobs::reshape(&runner, &self.config, &progress).expect("the edit is carried out");
         jobs::heal(&runner, &progress).unwrap();
         if self.needs_scrub {
-            jobs::scrub(&runner, 1.0, &progress).unwrap();
+            scrub_everything();
         }
         jobs::gc(&runner, &progress).unwrap();
         self.sync();
