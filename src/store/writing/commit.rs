@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::copy::{Move, copy};
 use super::streams::{OpenSegment, Streams};
@@ -85,11 +85,14 @@ impl Committer {
             self.found_no_room.store(matches!(committed, Err(Error::NoSpace)), Relaxed);
             *durable = Durable { number, shape: committed? };
         }
+        // The lock goes to those who wait. Otherwise the next commit could take it first, and keep writers
+        // waiting although this one has made room for them.
+        MutexGuard::unlock_fair(durable);
         Ok(())
     }
 
     pub fn wait_for_commit_under_way(&self) {
-        drop(self.durable.lock());
+        MutexGuard::unlock_fair(self.durable.lock());
     }
 
     /// Whether the last commit failed because the drives were full.
