@@ -7,7 +7,15 @@ use serde::{Deserialize, Serialize};
 
 use crate::text::escape;
 
-/// The features that this process understands. The release itself has none yet.
+/// Journal records carry the file bytes of small commits.
+pub const CARRIED_BYTES: &str = "carried-bytes";
+/// Some segments keep neighbouring bytes on one disk, through several stripes.
+pub const DEEP_STRIPES: &str = "deep-stripes";
+/// Each new segment is as wide as the disks with room allow.
+pub const AUTO_WIDTH: &str = "auto-width";
+const OF_THIS_RELEASE: [&str; 3] = [CARRIED_BYTES, DEEP_STRIPES, AUTO_WIDTH];
+
+/// The features that this process understands beyond the release's own.
 static KNOWN: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
 
 /// A pool's features only ever grow.
@@ -32,7 +40,8 @@ impl Features {
 
     /// Fails, with their names, if this process does not understand some of these features.
     pub fn check(&self) -> Result<(), UnknownFeatures> {
-        let unknown: Vec<_> = self.0.difference(&KNOWN.lock()).cloned().collect();
+        let mut unknown: Vec<_> = self.0.difference(&KNOWN.lock()).cloned().collect();
+        unknown.retain(|name| !OF_THIS_RELEASE.contains(&name.as_str()));
         if unknown.is_empty() { Ok(()) } else { Err(UnknownFeatures(escape(unknown.join(", ").as_bytes()))) }
     }
 

@@ -19,7 +19,7 @@ mod diagnosis;
 mod direct;
 mod directory;
 mod error;
-mod features;
+pub mod features;
 pub mod frame;
 mod gauge;
 pub mod label;
