@@ -11,7 +11,7 @@ use super::layers::Layers;
 use super::{Error, Result};
 use crate::config::Config;
 use crate::disk::DiskId;
-use crate::meta::records::PoolRecord;
+use crate::meta::records::{DiskRecord, PoolRecord};
 use crate::text::escape_path;
 
 /// The record puts this folder in front of the path where a disk was, when its pool has been moved or
@@ -27,43 +27,69 @@ pub fn is_disowned(path: &Path) -> bool {
     path.starts_with(DISOWNED)
 }
 
-pub fn disown(record: &mut PoolRecord, paths: &[PathBuf]) {
-    for disk in &mut record.disks {
-        if !is_disowned(disk.path()) && paths.iter().any(|path| path == disk.path()) {
-            let relative = disk.path().strip_prefix("/").unwrap_or(disk.path());
-            disk.set_path(&Path::new(DISOWNED).join(relative));
-        }
+/// What stands for `path` in a pool that must not look there.
+pub fn disowned(path: &Path) -> PathBuf {
+    match is_disowned(path) {
+        true => path.to_owned(),
+        false => Path::new(DISOWNED).join(path.strip_prefix("/").unwrap_or(path)),
     }
 }
 
-/// Updates the record for disks that were found at a path that only the configuration knows. If the whole
-/// pool has moved, its absent disks are given the configured paths that are still vacant.
+pub fn disown(record: &mut PoolRecord, paths: &[PathBuf]) {
+    for disk in record.disks.iter_mut().filter(|disk| paths.iter().any(|path| path == disk.path())) {
+        disk.set_path(&disowned(disk.path()));
+    }
+}
+
+fn found_paths(layers: &Layers) -> BTreeMap<DiskId, PathBuf> {
+    layers.links().into_iter().map(|(id, link)| (id, link.path.clone())).collect()
+}
+
+/// Updates the record for disks that were found at a path that only the configuration knows. Absent disks
+/// that have lost their paths, as when the whole pool has moved, are given configured paths that are vacant.
 pub fn follow_moved_disks(layers: &Layers, config: &Config) -> Result<()> {
-    let (shape, configured) = (layers.store.segments.shape(), configured_paths(config));
+    let (shape, found) = (layers.store.segments.shape(), found_paths(layers));
     let is_recorded = |path: &PathBuf| shape.record.disks.iter().any(|disk| disk.path() == path);
-    let found: BTreeMap<_, _> =
-        layers.links().into_iter().map(|(id, link)| (id, link.path.clone())).collect();
     if found.values().all(is_recorded) {
         return Ok(());
     }
     let all_moved = !found.values().any(is_recorded);
-    let is_taken =
-        |path: &PathBuf| found.values().any(|taken| taken == path) || !all_moved && is_recorded(path);
-    let mut vacant = configured.iter().filter(|path| !is_taken(path));
+    let is_taken = |path: &Path| found.values().any(|taken| taken == path);
+    let is_listed = |path: &Path| config.disks().any(|listed| listed == path);
+    let has_lost_path = |disk: &DiskRecord| {
+        let path = disk.path();
+        !found.contains_key(&disk.id)
+            && !disk.draining
+            && (is_taken(path) || !is_listed(path) && (all_moved || is_disowned(path)))
+    };
+    let is_kept = |path: &Path| {
+        shape.record.disks.iter().any(|disk| disk.path() == path && !found.contains_key(&disk.id))
+    };
+    let listed = config.clouds.iter().flat_map(|cloud| cloud.disks.iter().map(|path| (&cloud.name, path)));
+    let mut vacant: Vec<_> = listed.filter(|(_, path)| !is_taken(path) && !is_kept(path)).collect();
     Ok(layers.store.writing.change_shape(|record| {
         for disk in &mut record.disks {
-            let has_moved = !disk.draining && (all_moved || is_disowned(disk.path()));
-            let path = found.get(&disk.id).or_else(|| if has_moved { vacant.next() } else { None });
-            path.inspect(|path| disk.set_path(path));
+            if let Some(path) = found.get(&disk.id) {
+                disk.set_path(path);
+            } else if has_lost_path(disk) && !vacant.is_empty() {
+                let in_own_cloud = vacant.iter().position(|(cloud, _)| **cloud == disk.cloud);
+                disk.set_path(vacant.remove(in_own_cloud.unwrap_or(0)).1);
+            }
         }
     })?)
 }
 
-/// Where each disk is. One that is absent is shown at its recorded path or, if another disk has
-/// taken that, at a path that has become vacant.
+/// Where each disk of an open pool is, as [`place_absent_disks`] tells.
 pub fn disk_paths(layers: &Layers, record: &PoolRecord) -> BTreeMap<DiskId, PathBuf> {
-    let mut paths: BTreeMap<_, _> =
-        layers.links().into_iter().map(|(id, link)| (id, link.path.clone())).collect();
+    place_absent_disks(record, found_paths(layers))
+}
+
+/// Completes the `paths` of the disks that were found. One that is absent is shown at its recorded path or,
+/// if another disk has taken that, at a path that has become vacant.
+pub fn place_absent_disks(
+    record: &PoolRecord,
+    mut paths: BTreeMap<DiskId, PathBuf>,
+) -> BTreeMap<DiskId, PathBuf> {
     let taken: BTreeSet<_> = paths.values().cloned().collect();
     let (present, absent): (Vec<_>, Vec<_>) =
         record.disks.iter().partition(|disk| paths.contains_key(&disk.id));
