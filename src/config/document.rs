@@ -18,7 +18,7 @@ use super::values::{check_name, keyword, parse_duration, resolve_path};
 const MAX_DURATION: Duration = Duration::from_secs(366 * 24 * 3600);
 
 /// The keys that belong at the top of the file, above any table.
-pub(super) const SETTINGS: [&str; 9] = [
+pub(super) const SETTINGS: [&str; 10] = [
     "name",
     "id",
     "mountpoint",
@@ -28,6 +28,7 @@ pub(super) const SETTINGS: [&str; 9] = [
     "wait_for_disks",
     "metrics",
     "on_change",
+    "draining",
 ];
 
 pub(super) struct Document<'a> {

@@ -29,6 +29,15 @@ pub struct Request {
     pub preset: Option<String>,
 }
 
+impl Request {
+    pub(super) fn file(&self) -> Result<PathBuf, ConfigError> {
+        match &self.file {
+            Some(file) => expand(file),
+            None => Ok(source::folders()[0].join(format!("{}.toml", self.name))),
+        }
+    }
+}
+
 /// A configuration that loads, and is not yet saved.
 #[derive(Clone, Debug)]
 pub struct Draft {
@@ -42,14 +51,12 @@ pub struct Draft {
 impl Draft {
     pub fn new(request: &Request) -> Result<Self, ConfigError> {
         values::check_name(&request.name)?;
-        let file = match &request.file {
-            Some(file) => expand(file)?,
-            None => source::folders()[0].join(format!("{}.toml", request.name)),
-        };
+        let file = request.file()?;
         let sizes: Vec<usize> = request.clouds.iter().map(|(_, disks)| disks.len()).collect();
         let choice = choose(&sizes, request.preset.as_deref())?;
         let summary = summarise(&choice, &sizes);
-        let text = [settings(request)?, code_table(&choice, &summary), clouds(request, &choice)?].concat();
+        let text =
+            [settings(request, None)?, code_table(&choice, &summary), clouds(request, &choice)?].concat();
         let config = check(&text, &file).map_err(ConfigError::without_place)?;
         Ok(Self { warnings: warnings(&config, &choice), text, config, summary })
     }
@@ -93,7 +100,7 @@ impl Draft {
     }
 }
 
-fn check(text: &str, file: &Path) -> Result<Config, ConfigError> {
+pub(super) fn check(text: &str, file: &Path) -> Result<Config, ConfigError> {
     // Without lines, a clash of two paths is told by the paths alone.
     let config = Config { lines: Lines::default(), ..pool::read(Document::parse(text)?.root(), file)? };
     overlap::check_real(config.places())?;
@@ -154,11 +161,11 @@ fn expand(path: &Path) -> Result<PathBuf, ConfigError> {
     }
 }
 
-fn toml_text(text: &str) -> String {
+pub(super) fn toml_text(text: &str) -> String {
     toml::Value::from(text).to_string()
 }
 
-fn toml_path(path: &Path) -> Result<String, ConfigError> {
+pub(super) fn toml_path(path: &Path) -> Result<String, ConfigError> {
     let path = expand(path)?;
     let Some(text) = path.to_str() else {
         let cause = format!("the path {} is not UTF-8", escape_path(&path));
@@ -168,7 +175,8 @@ fn toml_path(path: &Path) -> Result<String, ConfigError> {
     Ok(toml_text(&if text.ends_with(char::is_whitespace) { format!("{text}/") } else { text.to_owned() }))
 }
 
-fn settings(request: &Request) -> Result<String, ConfigError> {
+/// The keys at the top of the file. `id` is that of a pool which exists already.
+pub(super) fn settings(request: &Request, id: Option<&str>) -> Result<String, ConfigError> {
     let parent = Path::new(if source::is_root() { "/srv" } else { "~" });
     let mountpoint = toml_path(&request.mountpoint.clone().unwrap_or_else(|| parent.join(&request.name)))?;
     let state_dir = match (&request.state_dir, source::default_state_dir(&request.name)) {
@@ -181,11 +189,15 @@ fn settings(request: &Request) -> Result<String, ConfigError> {
     let [disk_timeout, heal_after, wait_for_disks] =
         [DEFAULT_DISK_TIMEOUT, DEFAULT_HEAL_AFTER, DEFAULT_WAIT_FOR_DISKS].map(format_duration);
     let name = toml_text(&request.name);
+    let (origin, id) = match id {
+        None => ("`stratusfs plan` rates this file, and `stratusfs init` labels its disks", String::new()),
+        Some(id) => ("`stratusfs import` wrote this file from its disks", format!("\nid = \"{id}\"")),
+    };
     Ok(format!(
-        r#"# A stratusfs pool. `stratusfs plan` rates this file, and `stratusfs init` labels its disks.
+        r#"# A stratusfs pool. {origin}.
 # After that, a change to the code or the clouds takes effect with `stratusfs apply`.
 
-name = {name}
+name = {name}{id}
 mountpoint = {mountpoint}
 
 # The index, best kept on an SSD. If it is lost, it is rebuilt from the disks.

@@ -13,7 +13,10 @@ mod error;
 mod mounts;
 mod overlap;
 mod pool;
+mod recorded;
+mod revision;
 mod source;
+mod splice;
 mod types;
 mod values;
 
@@ -22,6 +25,8 @@ use std::path::Path;
 pub use draft::{Draft, Request};
 pub use error::ConfigError;
 pub use mounts::{MountEntry, check_mounted, check_mounted_as_fstab_says, mount_table, parse_mountinfo};
+pub use recorded::{Locations, Recorded};
+pub use revision::Revision;
 pub use source::{MAX_FILE_BYTES, folders};
 pub use types::{CloudConfig, Config, Lines, MAX_DISKS};
 pub use values::normalise;
@@ -31,19 +36,12 @@ pub fn load(pool: &str) -> Result<Config, ConfigError> {
     let found = source::find(pool, &folders())?;
     // Through a link or directly, relative paths must name the same disks. A pipe has no real path.
     let file = found.canonicalize().unwrap_or(found);
-    let text = source::read(&file).map_err(|error| error.in_file(&file))?;
-    parse(&text, &file)
+    let text = source::read_bytes(&file).and_then(|bytes| source::decode(&bytes));
+    parse(&text.map_err(|error| error.in_file(&file))?, &file)
 }
 
 /// Checks a configuration's text. Relative paths in `text` start at the folder of `file`, which need not exist.
 pub fn parse(text: &str, file: &Path) -> Result<Config, ConfigError> {
     let file = values::absolute(file)?;
-    let read = || {
-        source::check_size(text.len())?;
-        let text = source::tidy(text);
-        let config = pool::read(document::Document::parse(&text)?.root(), &file)?;
-        overlap::check_written(&config.places())?;
-        Ok(config)
-    };
-    read().map_err(|error: ConfigError| error.in_file(&file))
+    pool::parse(text, &file).map_err(|error| error.in_file(&file))
 }

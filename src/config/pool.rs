@@ -4,10 +4,10 @@ use std::path::Path;
 use std::time::Duration;
 
 use super::code_table::{CAUCHY_CLOUD_KEYS, read_code};
-use super::document::{SETTINGS, Table, Value};
+use super::document::{Document, SETTINGS, Table, Value};
 use super::error::{ConfigError, quoted};
-use super::source;
 use super::types::{CloudConfig, Config, Lines, MAX_DISKS};
+use super::{overlap, source};
 
 const TABLES: [&str; 3] = ["code", "cloud", "group"];
 const CLOUD_KEYS: [&str; 3] = ["name", "disks", "cost"];
@@ -17,6 +17,14 @@ pub(super) const DEFAULT_HEAL_AFTER: Duration = Duration::from_secs(15 * 60);
 pub(super) const DEFAULT_WAIT_FOR_DISKS: Duration = Duration::from_secs(30);
 /// The highest cost is low enough that the costs of all the reads of a plan add up within 32 bits.
 const MAX_COST: u32 = 10_000;
+
+/// Checks a file's text, however an editor saved it. `file` must be absolute.
+pub(super) fn parse(text: &str, file: &Path) -> Result<Config, ConfigError> {
+    source::check_size(text.len())?;
+    let config = read(Document::parse(&source::tidy(text))?.root(), file)?;
+    overlap::check_written(&config.places())?;
+    Ok(config)
+}
 
 pub(super) fn read(root: Table, file: &Path) -> Result<Config, ConfigError> {
     if root.values().is_empty() {
@@ -42,6 +50,10 @@ pub(super) fn read(root: Table, file: &Path) -> Result<Config, ConfigError> {
     let cloud_tables = root.get("cloud").map_or(Ok(Vec::new()), |value| value.tables("[[cloud]]"))?;
     let clouds = read_clouds(&cloud_tables, base, &mut lines)?;
     let code = read_code(root, &cloud_tables, &clouds)?;
+    let draining = root.get("draining").map(|list| list.items()).unwrap_or_default();
+    if let Some(extra) = draining.get(MAX_DISKS) {
+        return Err(extra.error(format!("over {MAX_DISKS} disks are draining"), "drop those that have left"));
+    }
     Ok(Config {
         file: file.to_owned(),
         name,
@@ -56,6 +68,7 @@ pub(super) fn read(root: Table, file: &Path) -> Result<Config, ConfigError> {
         code: code.spec,
         placement: code.placement,
         clouds,
+        draining: draining.iter().map(|disk| disk.path(base)).collect::<Result<_, _>>()?,
         node_clouds: code.node_clouds,
         clouds_define_code: code.defined_by_clouds,
         lines,

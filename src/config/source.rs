@@ -74,7 +74,7 @@ fn not_found(pool: &str, folders: &[PathBuf]) -> ConfigError {
     )
 }
 
-pub(super) fn read(file: &Path) -> Result<String, ConfigError> {
+pub(super) fn read_bytes(file: &Path) -> Result<Vec<u8>, ConfigError> {
     let mut bytes = Vec::new();
     File::open(file).and_then(|file| file.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes)).map_err(
         |error| {
@@ -87,7 +87,7 @@ pub(super) fn read(file: &Path) -> Result<String, ConfigError> {
         },
     )?;
     check_size(bytes.len())?;
-    decode(&bytes)
+    Ok(bytes)
 }
 
 pub(super) fn check_size(bytes: usize) -> Result<(), ConfigError> {
@@ -100,16 +100,48 @@ pub(super) fn check_size(bytes: usize) -> Result<(), ConfigError> {
     Ok(())
 }
 
-/// UTF-16 and UTF-32 are told by their byte-order mark, or else by the zeros around the first
-/// character, which in TOML is ASCII. Legacy code pages cannot be told apart, so they are refused:
-/// a wrong guess would name another folder.
-fn decode(bytes: &[u8]) -> Result<String, ConfigError> {
-    let characters: Vec<Option<char>> = match bytes {
-        [0xff, 0xfe, 0, 0, ..] | [1..=0x7f, 0, 0, 0, ..] => utf32(bytes, u32::from_le_bytes),
-        [0, 0, 0xfe, 0xff, ..] | [0, 0, 0, 1..=0x7f, ..] => utf32(bytes, u32::from_be_bytes),
-        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(bytes, u16::from_le_bytes),
-        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(bytes, u16::from_be_bytes),
-        _ => bytes
+#[derive(Clone, Copy)]
+pub(super) enum Encoding {
+    Utf8,
+    Utf16Le,
+    Utf16Be,
+    Utf32Le,
+    Utf32Be,
+}
+
+impl Encoding {
+    /// UTF-16 and UTF-32 are told by their byte-order mark, or else by the zeros around the first
+    /// character, which in TOML is ASCII.
+    pub fn of(bytes: &[u8]) -> Self {
+        match bytes {
+            [0xff, 0xfe, 0, 0, ..] | [1..=0x7f, 0, 0, 0, ..] => Self::Utf32Le,
+            [0, 0, 0xfe, 0xff, ..] | [0, 0, 0, 1..=0x7f, ..] => Self::Utf32Be,
+            [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => Self::Utf16Le,
+            [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => Self::Utf16Be,
+            _ => Self::Utf8,
+        }
+    }
+
+    pub fn encode(self, text: &str) -> Vec<u8> {
+        match self {
+            Self::Utf8 => text.into(),
+            Self::Utf16Le => text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            Self::Utf16Be => text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+            Self::Utf32Le => text.chars().map(u32::from).flat_map(u32::to_le_bytes).collect(),
+            Self::Utf32Be => text.chars().map(u32::from).flat_map(u32::to_be_bytes).collect(),
+        }
+    }
+}
+
+/// The text, with any byte-order mark. Legacy code pages cannot be told apart, so they are refused: a wrong
+/// guess would name another folder.
+pub(super) fn decode(bytes: &[u8]) -> Result<String, ConfigError> {
+    let characters: Vec<Option<char>> = match Encoding::of(bytes) {
+        Encoding::Utf32Le => utf32(bytes, u32::from_le_bytes),
+        Encoding::Utf32Be => utf32(bytes, u32::from_be_bytes),
+        Encoding::Utf16Le => utf16(bytes, u16::from_le_bytes),
+        Encoding::Utf16Be => utf16(bytes, u16::from_be_bytes),
+        Encoding::Utf8 => bytes
             .utf8_chunks()
             .flat_map(|chunk| chunk.valid().chars().map(Some).chain(undecodable(chunk.invalid())))
             .collect(),

@@ -31,6 +31,8 @@ pub struct Config {
     pub code: CodeSpec,
     pub placement: Placement,
     pub clouds: Vec<CloudConfig>,
+    /// Where else to look for disks that are leaving the pool. A pool that has moved cannot know that.
+    pub draining: Vec<PathBuf>,
     /// For each node of the code, its index into `clouds`.
     pub node_clouds: Vec<usize>,
     /// The family is `cauchy`, so `clouds[i]` has the code's shape `i`.

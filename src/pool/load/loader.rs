@@ -10,13 +10,14 @@ use super::loaded::Loaded;
 use super::sight::{Sight, Sighting, split_by_place};
 use crate::config::Config;
 use crate::disk::label::{self, LabelError};
-use crate::disk::{LocalMachine, PoolId};
+use crate::disk::{LocalMachine, Machine, PoolId};
 use crate::meta::home::Homeless;
 use crate::pool::error::{Error, Result, no_permission};
 use crate::pool::host::Host;
 use crate::pool::paths;
 use crate::pool::tie::{owns_state, tied_pool};
 use crate::pool::verdict::OpenOptions;
+use crate::store::Shape;
 use crate::text::{escape, escape_path};
 
 /// Called with each labelled folder before its journal is read, to lock it against other processes.
@@ -32,6 +33,21 @@ pub struct Loader<'a> {
 pub fn load_for_rescue(paths: &[PathBuf], timeout: Duration) -> Result<Loaded> {
     let host = Host { machine: Arc::new(LocalMachine), home: Arc::new(Homeless) };
     Loader::onlooker(&host, timeout, &mut |_, _| Ok(())).load(paths.to_vec())
+}
+
+/// Reads one pool from those of `sightings` that are its own, without locking them or touching a state
+/// directory.
+pub fn look_at(
+    machine: &Arc<dyn Machine>,
+    pool: PoolId,
+    sightings: &[Sighting],
+    timeout: Duration,
+) -> Result<Arc<Shape>> {
+    let host = Host { machine: machine.clone(), home: Arc::new(Homeless) };
+    let loaded = Loader::onlooker(&host, timeout, &mut |_, _| Ok(())).load_pool(pool, sightings)?;
+    let shape = loaded.store.segments.shape();
+    loaded.abandon();
+    Ok(shape)
 }
 
 impl<'a> Loader<'a> {
@@ -57,7 +73,10 @@ impl<'a> Loader<'a> {
 
     /// Loads the pool at these paths. With a configuration, it also looks where the pool's own record says
     /// that its other disks are, unless the pool has been moved or copied away from there.
-    pub fn load(&mut self, paths: Vec<PathBuf>) -> Result<Loaded> {
+    pub fn load(&mut self, mut paths: Vec<PathBuf>) -> Result<Loaded> {
+        for path in self.reader.config.iter().flat_map(|config| &config.draining) {
+            paths.extend((!paths.contains(path)).then(|| path.clone()));
+        }
         let Sight { mut sightings, forbidden, silent } = self.sight(&paths)?;
         self.silent = silent;
         let loaded = self.identify_and_load(&sightings, forbidden.first())?;
@@ -133,14 +152,10 @@ impl<'a> Loader<'a> {
         self.reader.read(pool, &sightings)
     }
 
-    /// Reads a candidate's record without locking its disks or touching the state directory.
     fn look_into(&self, candidate: &mut Candidate, sightings: &[Sighting]) {
-        let host = Host { machine: self.reader.host.machine.clone(), home: Arc::new(Homeless) };
-        let mut claim = |_, _| Ok(());
-        let mut onlooker = Loader::onlooker(&host, self.reader.timeout, &mut claim);
-        if let Ok(loaded) = onlooker.load_pool(candidate.pool, sightings) {
-            candidate.learn(&loaded.store.segments.shape().record);
-            loaded.abandon();
+        if let Ok(shape) = look_at(&self.reader.host.machine, candidate.pool, sightings, self.reader.timeout)
+        {
+            candidate.learn(&shape.record);
         }
     }
 

@@ -13,4 +13,5 @@ mod loader;
 mod sight;
 
 pub use self::loaded::{Loaded, Loss, Reservations};
-pub use self::loader::{Claim, Loader, load_for_rescue};
+pub use self::loader::{Claim, Loader, load_for_rescue, look_at};
+pub use self::sight::{Sight, Sighting, split_by_place};
