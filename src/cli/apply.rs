@@ -42,7 +42,7 @@ pub fn run(args: Args) -> Outcome {
     Ok(exit::SUCCESS)
 }
 
-fn print(plan: &ReshapePlan) {
+pub fn print(plan: &ReshapePlan) {
     if plan.steps.is_empty() {
         output::line("The pool already matches its configuration.");
     } else {

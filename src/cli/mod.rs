@@ -5,12 +5,14 @@
 
 pub mod output;
 
+mod add;
 mod apply;
 mod codes;
 mod completions;
 mod confirm;
 mod damaged;
 mod demo;
+mod destroy;
 mod drill;
 mod exit;
 mod explain;
@@ -18,6 +20,8 @@ mod extract;
 mod gc;
 mod generator;
 mod heal;
+mod help;
+mod import;
 mod init;
 mod manual;
 mod mount;
@@ -27,9 +31,11 @@ mod online;
 mod plan;
 mod pool;
 mod progress;
+mod remove;
 mod repair;
 mod replace;
 mod reports;
+mod revise;
 mod scrub;
 mod status;
 mod table;
@@ -37,7 +43,7 @@ mod umount;
 
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use self::exit::Outcome;
 use crate::daemon::{launch, logging};
@@ -54,6 +60,7 @@ struct Cli {
     command: Command,
 }
 
+// `--help` shows a command only if `help.rs` has it in a group.
 #[derive(Subcommand)]
 enum Command {
     /// Try it out on a throwaway pool that loses disks
@@ -91,12 +98,20 @@ enum Command {
     Offline(offline::Args),
     /// Take back a disk that is offline
     Online(online::Args),
+    /// Add disks to a pool and to its configuration
+    Add(add::Args),
+    /// Empty disks, and take them out of a pool and its configuration
+    Remove(remove::Args),
     /// Rebuild a disk onto a blank one
     Replace(replace::Args),
     /// Make a pool match its edited configuration
     Apply(apply::Args),
     /// Copy the files out of a pool's disks, with no mount or configuration
     Extract(extract::Args),
+    /// Write a lost configuration from what a pool's disks record
+    Import(import::Args),
+    /// Delete a pool's folders and state, with every file in it
+    Destroy(destroy::Args),
     /// Write the man pages
     #[command(hide = true)]
     Manual(manual::Args),
@@ -127,9 +142,13 @@ impl Command {
             Self::Drill(args) => drill::run(args),
             Self::Offline(args) => offline::run(args),
             Self::Online(args) => online::run(args),
+            Self::Add(args) => add::run(args),
+            Self::Remove(args) => remove::run(args),
             Self::Replace(args) => replace::run(args),
             Self::Apply(args) => apply::run(args),
             Self::Extract(args) => extract::run(args),
+            Self::Import(args) => import::run(args),
+            Self::Destroy(args) => destroy::run(args),
             Self::Manual(args) => manual::run(args, Cli::command()),
             Self::Generator(args) => generator::run(args),
             Self::Completions(args) => completions::run(args, Cli::command()),
@@ -138,7 +157,9 @@ impl Command {
 }
 
 pub fn main() -> ExitCode {
-    let command = Cli::parse().command;
+    let mut program = help::grouped(Cli::command());
+    let parsed = Cli::from_arg_matches(&program.get_matches_mut());
+    let Cli { command } = parsed.unwrap_or_else(|error| error.format(&mut program).exit());
     logging::start();
     launch::raise_open_file_limit();
     let outcome = command.run().and_then(|code| Ok(output::finish().map(|()| code)?));
@@ -147,4 +168,24 @@ pub fn main() -> ExitCode {
         output::error(error);
         exit::FAILURE
     }))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn help_shows_each_command_in_one_group() {
+        let mut program = help::grouped(Cli::command());
+        let help = program.render_help().to_string();
+        for command in program.get_subcommands() {
+            let lines = help.lines().filter(|line| line.starts_with(&format!("  {} ", command.get_name())));
+            assert_eq!(
+                lines.count(),
+                usize::from(!command.is_hide_set()),
+                "{} in\n{help}",
+                command.get_name()
+            );
+        }
+    }
 }

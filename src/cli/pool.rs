@@ -107,9 +107,14 @@ pub fn run<T: DeserializeOwned>(config: &Config, label: &str, job: Job) -> daemo
 /// The configured path that `written` stands for: from here, from the file's folder, or by its last
 /// part. The disk itself is not touched, as it may be hung.
 pub fn configured_disk(config: &Config, written: &Path) -> Option<PathBuf> {
-    let find = |path: PathBuf| config.disks().find(|disk| **disk == path).cloned();
+    disk_among(&Vec::from_iter(config.disks().cloned()), config, written)
+}
+
+/// Like [`configured_disk`], for any list of disks.
+pub fn disk_among(disks: &[PathBuf], config: &Config, written: &Path) -> Option<PathBuf> {
+    let find = |path: PathBuf| disks.iter().find(|disk| **disk == path).cloned();
     let by_last_part = || {
-        let mut named = config.disks().filter(|disk| disk.ends_with(written));
+        let mut named = disks.iter().filter(|disk| disk.ends_with(written));
         named.next().filter(|_| named.next().is_none()).cloned()
     };
     find(absolute(written))

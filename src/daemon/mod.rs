@@ -18,6 +18,7 @@ pub mod life;
 pub mod logging;
 pub mod monitor;
 pub mod mounts;
+pub mod neighbours;
 pub mod options;
 pub mod request;
 pub mod signals;

@@ -35,6 +35,11 @@ fn table() -> Result<Vec<MountEntry>> {
     config::mount_table().map_err(cannot("read the mount table"))
 }
 
+/// Where pools are mounted, dead or alive.
+pub(super) fn pool_mountpoints() -> Result<Vec<PathBuf>> {
+    Ok(table()?.into_iter().filter(|entry| entry.fs_type == FS_TYPE).map(|entry| entry.mountpoint).collect())
+}
+
 /// The mount that is on top at this real path, if it is a pool's.
 pub fn pool_at(mountpoint: &Path) -> Result<Option<MountEntry>> {
     Ok(table()?

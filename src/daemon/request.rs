@@ -48,16 +48,36 @@ pub enum Request {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Job {
     Heal,
-    Scrub { share: f64 },
+    Scrub {
+        share: f64,
+    },
     Gc,
     Damaged,
-    Drill { lose: Vec<String> },
-    Explain { path: OsString },
-    Offline { disk: OsString },
-    Online { disk: OsString },
-    Replace { disk: OsString, new: Option<OsString> },
+    Drill {
+        lose: Vec<String>,
+    },
+    Explain {
+        path: OsString,
+    },
+    Offline {
+        disk: OsString,
+    },
+    Online {
+        disk: OsString,
+    },
+    Replace {
+        disk: OsString,
+        new: Option<OsString>,
+    },
     PlanReshape(Edit),
     Reshape(Edit),
+    /// Plans as if the file held `text`.
+    PlanProposal {
+        edit: Edit,
+        text: String,
+    },
+    /// Takes note of the file, and applies none of it.
+    Reread(Edit),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -87,10 +107,14 @@ impl Edit {
         Ok(Self { file: file.into(), digest: blake3::hash(&bytes).into() })
     }
 
-    /// The edited configuration, and a warning for each setting that a running pool cannot take.
-    fn load(&self, running: &Config) -> Result<(Config, Vec<String>)> {
+    /// The edited configuration, and a warning for each setting that a running pool cannot take. `proposed`
+    /// is a text to take in place of the file's.
+    fn load(&self, proposed: Option<&str>, running: &Config) -> Result<(Config, Vec<String>)> {
         let file = Path::new(&self.file);
-        let mut edited = config::load(&file.to_string_lossy())?;
+        let mut edited = match proposed {
+            Some(text) => config::parse(text, file)?,
+            None => config::load(&file.to_string_lossy())?,
+        };
         if Self::of(file)?.digest != self.digest {
             let file = escape_path(file);
             return Err(Error::Failed(format!("{file} has changed meanwhile; run `stratusfs apply` again")));
@@ -116,12 +140,25 @@ impl Edit {
 
 impl Job {
     pub fn only_looks(&self) -> bool {
-        matches!(self, Self::Damaged | Self::Drill { .. } | Self::Explain { .. } | Self::PlanReshape(_))
+        matches!(
+            self,
+            Self::Damaged
+                | Self::Drill { .. }
+                | Self::Explain { .. }
+                | Self::PlanReshape(_)
+                | Self::PlanProposal { .. }
+        )
     }
 
     /// Returns the report as JSON. `config` is what the pool was opened with.
     pub(super) fn run(&self, runner: &Runner, config: &Config, progress: &Progress) -> Result<String> {
         let pool = runner.pool();
+        let plan = |edit: &Edit, proposed: Option<&str>| {
+            let (edited, warnings) = edit.load(proposed, config)?;
+            let mut plan = jobs::plan_reshape(pool, &edited)?;
+            plan.warnings.extend(warnings);
+            to_json(&plan)
+        };
         let report = match self {
             Self::Heal => to_json(&jobs::heal(runner, progress)?),
             Self::Scrub { share } => to_json(&jobs::scrub(runner, *share, progress)?),
@@ -134,14 +171,14 @@ impl Job {
             Self::Replace { disk, new } => {
                 to_json(&jobs::replace(runner, Path::new(disk), new.as_deref().map(Path::new), progress)?)
             }
-            Self::PlanReshape(edit) => {
-                let (edited, warnings) = edit.load(config)?;
-                let mut plan = jobs::plan_reshape(pool, &edited)?;
-                plan.warnings.extend(warnings);
-                to_json(&plan)
+            Self::PlanReshape(edit) => plan(edit, None),
+            Self::PlanProposal { edit, text } => plan(edit, Some(text)),
+            Self::Reread(edit) => {
+                pool.reread(&edit.load(None, config)?.0);
+                to_json(&())
             }
             Self::Reshape(edit) => {
-                jobs::reshape(runner, &edit.load(config)?.0, progress).map(|()| to_json(&()))?
+                jobs::reshape(runner, &edit.load(None, config)?.0, progress).map(|()| to_json(&()))?
             }
         };
         // A job that stopped early must not pass for one that found nothing wrong.

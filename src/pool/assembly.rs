@@ -360,6 +360,10 @@ impl Pool {
         self.membership.conclude_change(shape, is_done)
     }
 
+    pub(crate) fn reread(&self, config: &Config) {
+        self.membership.reread(config);
+    }
+
     pub(crate) fn note_unapplied_edits(&self) {
         self.membership.note_unapplied_edits();
     }

@@ -19,10 +19,12 @@
 
 mod adopt;
 mod assembly;
+pub mod destroy;
 pub(crate) mod draft;
 mod error;
 mod explain;
 mod host;
+pub mod import;
 mod init;
 mod layers;
 mod load;

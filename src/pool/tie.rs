@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::paths::configured_paths;
 use super::probe::{Identity, Prober, identities};
-use crate::config::Config;
+use crate::config::{self, Config};
 use crate::disk::{LocalMachine, PoolId};
 use crate::meta::home::{Home, StateDirectory};
 use crate::text::escape;
@@ -31,6 +31,12 @@ fn owner_file(config: &Config) -> PathBuf {
 /// elsewhere, or another configuration takes turns with this one, its memory is only a hint.
 pub fn owns_state(config: &Config) -> bool {
     fs::read(owner_file(config)).is_ok_and(|owner| owner == config.file.as_os_str().as_bytes())
+}
+
+/// Whether the state directory was last used with another configuration, which still names it.
+pub fn is_shared(config: &Config) -> bool {
+    let owner = fs::read_to_string(owner_file(config)).ok().and_then(|file| config::load(&file).ok());
+    owner.is_some_and(|owner| owner.file != config.file && owner.state_dir == config.state_dir)
 }
 
 /// Marks the state directory as this configuration's. A failure is harmless, since the pool is then still

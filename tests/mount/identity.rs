@@ -267,6 +267,7 @@ fn a_successor_that_the_file_does_not_name_yet_stays_in_use() {
     fs::create_dir(&new).unwrap();
     pool.run("replace", &["a1", new.to_str().unwrap(), "--yes"]).ok();
     pool.kill();
+    fs::write(&pool.file, named("tank").toml()).unwrap();
     lose_state(&pool);
     for _ in 0..2 {
         pool.mount();

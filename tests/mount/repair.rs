@@ -187,12 +187,14 @@ fn a_disk_is_replaced_at_another_path_whether_it_is_there_or_not() {
         pool.run("replace", &[pool.disk(disk), path]).says("--yes");
         assert!(fs::read_dir(path).unwrap().next().is_none(), "nothing is done unasked");
         pool.run("replace", &[pool.disk(disk), pool.disk(4), "--yes"]).exits(1).says("already uses");
-        pool.run("replace", &[pool.disk(disk), path, "--yes"]).ok().says("Now write");
+        pool.run("replace", &[pool.disk(disk), path, "--yes"]).ok().says("now has");
         text = text.replace(old, new);
     }
     pool.wait_for_health("healthy");
     let mut contents = load.finish();
-    // Also before the file is edited.
+    assert_eq!(fs::read_to_string(&pool.file).unwrap(), text);
+    // Also with a file that still names the old disks.
+    fs::write(&pool.file, spec.toml()).unwrap();
     pool.remount();
     assert_eq!(pool.status()["health"], "healthy");
     pool.umount();

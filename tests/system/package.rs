@@ -30,7 +30,7 @@ fn the_package_has_a_man_page_for_each_command_and_completions_that_load() {
         cd "$2"
         dpkg-deb --extract "$1" .
         dpkg-deb --field "$1" Depends | grep fuse3
-        commands=$(usr/bin/stratusfs --help | sed -n '/^Commands:/,/^$/s/^  \([a-z]*\) .*/\1/p' | grep -vx help)
+        commands=$(usr/bin/stratusfs --help | sed -n 's/^  \([a-z]\+\) .*/\1/p' | grep -vx help)
         for command in $commands; do
             zgrep -q SYNOPSIS "usr/share/man/man1/stratusfs-$command.1.gz"
             echo "$command"

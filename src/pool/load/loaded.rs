@@ -50,7 +50,7 @@ impl Loaded {
     }
 
     /// Lets go of the index and the disks, so that they can be loaded again.
-    pub(super) fn abandon(&self) {
+    pub fn abandon(&self) {
         self.meta.close();
         self.disks.release_all();
     }

@@ -203,6 +203,13 @@ impl Membership {
         );
     }
 
+    /// Runs with an edited configuration, as the next mount would. The record stays as it is.
+    pub fn reread(&self, config: &Config) {
+        let _alone = self.reconfiguring.lock();
+        self.settings.replace(config);
+        self.note_unapplied_edits();
+    }
+
     /// Makes `config` the pool's record, unless `check` refuses the draft.
     pub fn record_change(&self, config: &Config, check: impl FnOnce(&Draft) -> Result<()>) -> Result<()> {
         let store = &self.layers.store;

@@ -1,0 +1,56 @@
+//! `stratusfs add`.
+
+use std::path::PathBuf;
+
+use super::exit::{self, Outcome};
+use super::pool::{self, PoolArg};
+use super::revise::{self, Options};
+use crate::config::{Config, Revision};
+use crate::jobs::report::ReshapePlan;
+use crate::text::escape_path;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    pool: PoolArg,
+    /// The new disks: one folder for each drive
+    #[arg(required = true, value_name = "DISK", value_hint = clap::ValueHint::DirPath)]
+    disks: Vec<PathBuf>,
+    /// The cloud that they join, if the pool has several
+    #[arg(long, value_name = "NAME")]
+    cloud: Option<String>,
+    #[command(flatten)]
+    options: Options,
+}
+
+pub fn run(args: Args) -> Outcome {
+    let config = args.pool.load()?;
+    let disks: Vec<_> = args.disks.iter().map(|disk| pool::absolute(disk)).collect();
+    let mut revision = Revision::of(&config)?;
+    disks.iter().try_for_each(|disk| revision.add(disk, args.cloud.as_deref()))?;
+    let plan = revise::plan(&config, &revision, &args.options)?;
+    if let Some(limits) = limits_of_fixed_code(revision.config(), &plan) {
+        args.options.say(limits);
+    }
+    if revise::carry_out(&config, &revision, &plan, &args.options)? {
+        let disks: Vec<_> = disks.iter().map(|disk| escape_path(disk)).collect();
+        args.options.say(format!("Done: the pool has {}.", disks.join(", ")));
+        if revision.is_changed() {
+            revise::remind_of_systemd(&config);
+        }
+    }
+    Ok(exit::SUCCESS)
+}
+
+/// People expect a new drive to widen the stripes, as it would in a RAID.
+fn limits_of_fixed_code(config: &Config, plan: &ReshapePlan) -> Option<String> {
+    (!plan.steps.is_empty() && plan.before.code == plan.after.code).then(|| {
+        format!(
+            "A new disk brings room, and a place to rebuild a lost one. It does not widen the code, which is fixed:\n\
+             each byte still takes {:.2}, and the code survives no more losses. To change that, edit the code in\n\
+             {} and run `stratusfs apply`.",
+            plan.after.overhead,
+            escape_path(&config.file)
+        )
+    })
+}
