@@ -46,6 +46,16 @@ pub trait Backend: Send + Sync {
         &Profile::DIRECTORY
     }
 
+    /// Whether [`Backend::overwrite`] takes no new room, and is quicker to sync than an append.
+    fn overwrites_in_place(&self) -> bool {
+        false
+    }
+
+    /// Replaces whole pages that the file has already.
+    fn overwrite(&self, _file: &str, _offset: u64, _bytes: &[u8]) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
     /// Reads consecutive pieces of these lengths in one request and past the page cache, where that is
     /// possible. It is meant for bytes that will not be wanted again soon. Errors are left for
     /// [`Backend::read`] to meet.

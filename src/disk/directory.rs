@@ -12,7 +12,7 @@ use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use rustix::fs::{Advice, Mode, OFlags};
+use rustix::fs::{Advice, Mode, OFlags, StatFs};
 use rustix::io::{Errno, ReadWriteFlags};
 
 use super::backend::{Backend, Capacity, Machine};
@@ -42,6 +42,7 @@ impl Machine for LocalMachine {
         let directory = Arc::new(Directory {
             root: path.to_owned(),
             device: OnceLock::new(),
+            overwrites_in_place: OnceLock::new(),
             readers: Mutex::default(),
             writers: Mutex::default(),
             failed_syncs: Mutex::default(),
@@ -67,6 +68,7 @@ type Handles = Mutex<HashMap<String, (Arc<Handle>, Instant)>>;
 struct Directory {
     root: PathBuf,
     device: OnceLock<u64>,
+    overwrites_in_place: OnceLock<bool>,
     readers: Handles,
     writers: Handles,
     /// Files that lost writes. A later sync would succeed, and be a lie.
@@ -159,6 +161,17 @@ impl Directory {
         self.failed_syncs.lock().remove(file);
     }
 
+    fn write(&self, handle: &Handle, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let step_bytes = self.profile().step_bytes;
+        let written =
+            bytes.chunks(step_bytes).zip((offset..).step_by(step_bytes)).try_for_each(|(step, at)| {
+                note_progress();
+                handle.file.write_all_at(step, at)
+            });
+        handle.unsynced.store(true, SeqCst);
+        written
+    }
+
     fn sync_handle(&self, name: &str, handle: &Handle) -> io::Result<()> {
         let _alone = handle.syncing.lock();
         if self.failed_syncs.lock().contains(name) {
@@ -184,18 +197,23 @@ impl Backend for Directory {
         if found.nlink() == 0 || found.len() != offset {
             return Err(io::Error::new(ErrorKind::InvalidData, format!("something else changed {file}")));
         }
-        let step_bytes = self.profile().step_bytes;
-        let written =
-            bytes.chunks(step_bytes).zip((offset..).step_by(step_bytes)).try_for_each(|(step, at)| {
-                note_progress();
-                handle.file.write_all_at(step, at)
-            });
-        handle.unsynced.store(true, SeqCst);
+        let written = self.write(&handle, offset, bytes);
         if written.is_err() {
             // What was written is cut off, so that the append can be tried again once there is room.
             let _ = handle.file.set_len(offset);
         }
         written
+    }
+
+    fn overwrites_in_place(&self) -> bool {
+        // ext2 and ext3 have the number of ext4.
+        let is_known =
+            |found: StatFs| [libc::EXT4_SUPER_MAGIC, libc::XFS_SUPER_MAGIC].contains(&found.f_type);
+        *self.overwrites_in_place.get_or_init(|| rustix::fs::statfs(self.path("")).is_ok_and(is_known))
+    }
+
+    fn overwrite(&self, file: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.write(&*self.handle(&self.writers, file, OFlags::WRONLY)?, offset, bytes)
     }
 
     fn read(&self, file: &str, offset: u64, into: &mut [u8]) -> io::Result<()> {

@@ -23,7 +23,7 @@ const AT_LEISURE: Thrift = Thrift { dead_percent: 50, idle: Duration::from_secs(
 const WHEN_TIGHT: Thrift = Thrift { dead_percent: 25, ..AT_LEISURE };
 const ON_REQUEST: Thrift = Thrift { dead_percent: 5, idle: Duration::ZERO };
 
-/// Puts scattered files in sequence, wins back nearly all dead room, and cuts the journal down.
+/// Puts scattered files in sequence, wins back nearly all dead room, and cuts the journal down if that gains much.
 pub fn gc(runner: &Runner, progress: &Progress) -> Result<GcReport> {
     runner.run(Gc::default(), Some(progress))
 }
@@ -47,6 +47,8 @@ enum Stage {
     Begin,
     Defragment(VecDeque<Stretch>),
     Reclaim(VecDeque<Victim>),
+    /// One commit a step.
+    Checkpoint,
 }
 
 impl Job for Gc {
@@ -57,7 +59,7 @@ impl Job for Gc {
     }
 
     fn step(&mut self, pool: &Pool, meter: &Meter) -> Result<Step<GcReport>> {
-        // The owner is waiting for the room, so this job never rests.
+        // The owner is waiting for the room, so this job rests only in its checkpoint.
         let (store, pacer) = (&pool.store, |bytes| meter.advance(bytes));
         match &mut self.stage {
             Stage::Begin => {
@@ -82,7 +84,21 @@ impl Job for Gc {
             Stage::Reclaim(victims) if !victims.is_empty() => {
                 store.moving.reclaim_round(&store.repair.maintain(), victims, &mut self.reclaimed, &pacer)?;
             }
-            Stage::Reclaim(_) => return Ok(Step::ending(self.finish(pool)?, self.reclaimed.bytes_waiting)),
+            Stage::Reclaim(_) => {
+                if pool.meta.summary().is_worth_a_checkpoint() {
+                    pool.meta.request_checkpoint();
+                }
+                self.stage = Stage::Checkpoint;
+            }
+            Stage::Checkpoint if pool.meta.summary().checkpoint_due => {
+                store.writability.check()?;
+                store.writing.commit()?;
+                if pool.meta.summary().is_out_of_room {
+                    return Err(crate::store::Error::NoSpace.into());
+                }
+                meter.pace(0)?;
+            }
+            Stage::Checkpoint => return Ok(Step::ending(self.finish(pool)?, self.reclaimed.bytes_waiting)),
         }
         Ok(Step::Continue)
     }
@@ -90,7 +106,6 @@ impl Job for Gc {
 
 impl Gc {
     fn finish(&self, pool: &Pool) -> Result<GcReport> {
-        pool.checkpoint()?;
         pool.store.space.settle();
         if self.defragmented_bytes > 0 {
             // The deleted keys of the old pieces lie among the new ones, and would slow every read.

@@ -11,7 +11,8 @@ use super::progress::Progress;
 use super::report::{HealReport, ScrubReport};
 use super::runner::Runner;
 use crate::disk::Link;
-use crate::meta::journal::CommitId;
+use crate::meta::journal::are_copies_sound;
+use crate::meta::journal::record::JournalFile;
 use crate::meta::journal::survey::Survey;
 use crate::meta::key::Table;
 use crate::meta::records::{ScrubRecord, Time};
@@ -36,9 +37,9 @@ struct Scrub {
 
 enum Stage {
     Begin,
-    /// One file a step, so that commits go on in between.
+    /// One file a step. Commits wait only while a damaged one is looked at again and repaired.
     Journal {
-        files: vec::IntoIter<CommitId>,
+        files: vec::IntoIter<JournalFile>,
         /// On a read-only pool, the disks whose copies are compared, since none can be repaired.
         to_compare: Option<Vec<Arc<Link>>>,
     },
@@ -57,9 +58,15 @@ impl Job for Scrub {
             Stage::Begin => self.begin(pool)?,
             Stage::Journal { files, to_compare } => match files.next() {
                 Some(file) => {
+                    let links = to_compare
+                        .clone()
+                        .unwrap_or_else(|| pool.meta.with_journal(|journal| journal.member_links()));
+                    if are_copies_sound(pool.disks.pool, file, &links, || meter.pace(0))? {
+                        return Ok(Step::Continue);
+                    }
                     let (damaged, repaired) = pool.meta.with_journal(|journal| match to_compare {
-                        Some(links) => journal.count_damaged(file, links).map(|damaged| (damaged, 0)),
-                        None => journal.scrub(file),
+                        Some(links) => journal.count_damaged(file.first, links).map(|damaged| (damaged, 0)),
+                        None => journal.scrub(file.first),
                     })?;
                     self.report.damaged_journal_files += damaged;
                     self.report.repaired_journal_files += repaired;
@@ -90,8 +97,7 @@ impl Scrub {
             pool.store.writing.commit()?;
         }
         let to_compare = self.report.read_only.then(|| disks_with_whole_journal(pool));
-        let files: Vec<_> =
-            pool.meta.with_journal(|journal| journal.history.files.iter().map(|file| file.first).collect());
+        let files = pool.meta.with_journal(|journal| journal.history.files.clone());
         self.stage = Stage::Journal { files: files.into_iter(), to_compare };
         Ok(())
     }

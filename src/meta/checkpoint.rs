@@ -7,6 +7,7 @@ use super::commit_id::CommitId;
 use super::encoding::decode;
 use super::error::{Error, Result};
 use super::index::Index;
+use super::journal::MAX_FILLER_BYTES;
 use super::journal::history::History;
 use super::journal::record::{MAX_FILE_BYTES, push_change};
 use super::key::{self, Table};
@@ -17,6 +18,8 @@ use crate::disk::reserve::RESERVE_BYTES;
 const FEW_INODES: u64 = 96;
 const FEW_FILES: u64 = 3;
 const MAX_SLACK_BYTES: u64 = 16 << 20;
+/// The step that a commit takes along while a program waits for it. A shorter batch would have no parity.
+const AWAITED_STEP_BYTES: usize = 64 << 10;
 
 /// The most that a pass over so many bytes of keys takes, with its parity, padding and openings.
 fn pass_bytes(key_bytes: u64) -> u64 {
@@ -31,6 +34,8 @@ pub struct Limits {
     /// The free room on the fullest disk.
     free_bytes: u64,
     has_few_inodes: bool,
+    /// A program waits for this commit.
+    pub(super) is_awaited: bool,
 }
 
 impl Default for Limits {
@@ -43,7 +48,7 @@ impl Limits {
     /// Each figure is the least that any of the disks has.
     pub fn new(total_bytes: u64, free_bytes: u64, free_inodes: u64) -> Self {
         let slack_bytes = (total_bytes / 96).clamp(64 << 10, MAX_SLACK_BYTES);
-        Self { slack_bytes, free_bytes, has_few_inodes: free_inodes < FEW_INODES }
+        Self { slack_bytes, free_bytes, has_few_inodes: free_inodes < FEW_INODES, is_awaited: false }
     }
 
     /// Files and steps grow with a journal that is large for its disks, up to their sizes on large
@@ -58,7 +63,18 @@ impl Limits {
 
     /// The most that commits and one checkpoint step add at a time, short of huge batches.
     pub(super) fn step_bytes(self, history: &History) -> usize {
-        (self.scale(history) / 16).max(10 << 10) as usize
+        let bytes = (self.scale(history) / 16).max(10 << 10) as usize;
+        if self.is_awaited { bytes.min(AWAITED_STEP_BYTES) } else { bytes }
+    }
+
+    /// The most file bytes that the journal may carry. They fit in its slack, and so need not count as live keys.
+    pub(super) fn carried_bytes(self) -> u64 {
+        self.slack_bytes / 2
+    }
+
+    /// How much filler follows a record that carries file bytes.
+    pub(super) fn filler_bytes(self) -> u64 {
+        (self.slack_bytes / 4).min(MAX_FILLER_BYTES)
     }
 
     fn threshold(self, live_bytes: u64) -> u64 {
@@ -142,7 +158,7 @@ pub(super) fn unfinished_pass(index: &dyn Index, history: &History) -> Option<Pa
 
 /// Fills an empty batch with the next keys, and returns the pass as it will be once the batch is durable.
 pub(super) fn step(pass: &Pass, index: &dyn Index, batch: &mut Vec<u8>, limit_bytes: usize) -> Result<Pass> {
-    let mut next_key = None;
+    let (mut next_key, mut carried_bytes) = (None, 0);
     for entry in pass.next_key.iter().flat_map(|from| index.range(from.clone()..key::END.to_vec(), false)) {
         let (key, value) = entry.map_err(Error::Index)?;
         if batch.len() >= limit_bytes {
@@ -150,7 +166,8 @@ pub(super) fn step(pass: &Pass, index: &dyn Index, batch: &mut Vec<u8>, limit_by
             break;
         }
         push_change(batch, (&key, Some(&value)));
+        carried_bytes += if Table::Carried.has(&key) { value.len() } else { 0 };
     }
-    let logged_bytes = pass.logged_bytes.saturating_add(batch.len() as u64);
+    let logged_bytes = pass.logged_bytes.saturating_add((batch.len() - carried_bytes) as u64);
     Ok(Pass { first: pass.first, next_key, logged_bytes })
 }

@@ -32,6 +32,13 @@ pub struct Summary {
     pub(super) live_bytes: u64,
 }
 
+impl Summary {
+    /// Whether a checkpoint may make the journal a fifth shorter. If not, it is hardly worth logging every key again.
+    pub fn is_worth_a_checkpoint(&self) -> bool {
+        self.journal_bytes.saturating_sub(self.live_bytes) > self.live_bytes / 4
+    }
+}
+
 /// Owns the journal and the checkpoint that is under way, and makes one commit at a time.
 pub(super) struct Committer {
     pub journal: Journal,
@@ -245,7 +252,9 @@ impl Committer {
         // Only an opening records the size of the live keys, which the next mount must not overrate.
         let has_shrunk = self.journal.live_bytes_dropped() > limits.slack_bytes / 64;
         let file_bytes = if has_shrunk { 0 } else { limits.file_bytes(&self.journal.history) };
-        self.journal.append(&batch, file_bytes, quorum)?;
+        let carries_bytes = changes.iter().any(|(key, value)| Table::Carried.has(key) && value.is_some());
+        let filler_bytes = if carries_bytes { limits.filler_bytes() } else { 0 };
+        self.journal.append_with_filler(&batch, file_bytes, filler_bytes, quorum)?;
         self.pass = pass;
         self.tables.apply_to_index(&self.journal.history, changes, progress);
         Ok(())

@@ -44,8 +44,12 @@ pub enum Table {
     Extent = b'E',
     /// A code's generator matrix, by code number.
     Matrix = b'G',
+    /// An event in the pool's history, by epoch and number.
+    Event = b'H',
     /// A file's attributes, by inode.
     Inode = b'I',
+    /// File bytes that the journal carries in place of shards, by segment and offset.
+    Carried = b'J',
     /// The progress of the latest checkpoint.
     Checkpoint = b'K',
     /// A symbolic link's target, by inode.
@@ -66,6 +70,8 @@ pub enum Table {
     Usage = b'U',
     /// The progress of scrubbing.
     Scrub = b'V',
+    /// A disk's lasting error counts and the name of its drive, by disk.
+    Tally = b'W',
     /// An extended attribute's value, by inode and then the attribute's name.
     Xattr = b'X',
 }

@@ -11,6 +11,7 @@
 //! - A pool with a feature that this release lacks is refused before anything is written (see [`gate`]).
 //! - A commit may lock the tables. Whoever has the tables locked never waits for a commit.
 
+pub mod carried;
 mod checkpoint;
 mod commit;
 mod commit_id;
@@ -33,6 +34,7 @@ mod view;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
@@ -65,6 +67,8 @@ pub struct Meta {
     committer: Mutex<Committer>,
     tables: Arc<Tables>,
     limits: Mutex<Limits>,
+    /// A program waits for the next commit.
+    is_awaited: AtomicBool,
     /// The committer's state as of its last use, for those who must not wait for a commit.
     summary: Mutex<Summary>,
 }
@@ -87,6 +91,7 @@ impl Meta {
             committer: Mutex::new(Committer::new(journal, tables.clone())),
             tables,
             limits: Mutex::default(),
+            is_awaited: false.into(),
             summary: Mutex::default(),
         };
         meta.with_committer(|_| ());
@@ -95,6 +100,16 @@ impl Meta {
 
     pub fn set_limits(&self, limits: Limits) {
         *self.limits.lock() = limits;
+    }
+
+    /// The most file bytes that the journal may carry, by their [`carried::weight`].
+    pub fn most_carried_bytes(&self) -> u64 {
+        self.limits.lock().carried_bytes()
+    }
+
+    /// Notes that a program waits for the next commit, which then takes only a short step of any checkpoint.
+    pub fn note_awaited(&self) {
+        self.is_awaited.store(true, Relaxed);
     }
 
     /// What all changes since the pool was opened take in the journal, committed or not.
@@ -194,7 +209,8 @@ impl Meta {
 
     fn try_to_commit(&self, commit: impl FnOnce(&mut Committer, Limits) -> Result<()>) -> Result<()> {
         let committed = self.with_committer(|committer| {
-            let limits = *self.limits.lock();
+            let mut limits = *self.limits.lock();
+            limits.is_awaited = self.is_awaited.swap(false, Relaxed);
             commit(committer, limits)
         });
         if let Err(error @ (Error::Superseded | Error::Index(_))) = &committed {

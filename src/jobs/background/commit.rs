@@ -48,8 +48,9 @@ impl Duty for Committing {
         }
         self.due_at = Some(now + COMMIT_AFTER);
         self.trouble.note("changes cannot be committed", &store.writing.commit().map_err(Into::into));
-        let has_more =
-            !self.trouble.is_present() && (store.writing.is_buffer_full() || meta.summary().checkpoint_due);
+        // While programs use the pool, a checkpoint pauses between its steps.
+        let is_next_step_due = meta.summary().checkpoint_due && !store.activity.is_in_use();
+        let has_more = !self.trouble.is_present() && (store.writing.is_buffer_full() || is_next_step_due);
         Some(Instant::now() + if has_more { Duration::ZERO } else { DELAY })
     }
 }

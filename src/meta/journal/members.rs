@@ -1,10 +1,12 @@
 //! The disks that the journal is being written to, and the writing of one record to all of them.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::fence::Fence;
+use super::filler::{self, Written};
 use super::record::JournalFile;
 use crate::disk::{
     Backend, DiskId, JOURNAL_FOLDER, Lane, Link, is_confined_to_file, is_file_damage, is_out_of_room,
@@ -17,11 +19,13 @@ pub(super) struct Members {
     have_changed: bool,
     /// A write found the marker of a newer writer on some member.
     is_superseded: bool,
+    /// The last record of each member whose copy of the present file may end in filler.
+    to_read_back: BTreeMap<DiskId, Written>,
 }
 
 impl Members {
     pub fn new() -> Self {
-        Self { links: Vec::new(), have_changed: true, is_superseded: false }
+        Self { links: Vec::new(), have_changed: true, is_superseded: false, to_read_back: BTreeMap::new() }
     }
 
     /// The members whose disks have not failed.
@@ -68,6 +72,7 @@ impl Members {
 
     pub fn add(&mut self, id: DiskId, link: Arc<Link>) {
         self.dismiss(id);
+        self.to_read_back.remove(&id);
         self.links.push((id, link));
         self.have_changed = true;
     }
@@ -82,28 +87,30 @@ impl Members {
     }
 
     /// Appends a record to `file` on every member, and dismisses those that fail. Tells whether all have it.
-    pub fn write(&mut self, file: JournalFile, record: Vec<u8>, fence: Fence) -> bool {
-        let record = Arc::new(record);
-        let start = |(_, link): &(DiskId, Arc<Link>)| {
-            let (record, own) = (record.clone(), link.clone());
+    /// Where that helps, a file that has run out of filler gets `filler_bytes` more.
+    pub fn write(&mut self, file: JournalFile, record: Vec<u8>, filler_bytes: u64, fence: Fence) -> bool {
+        let next = Written { file: file.first, offset: file.len, record: Arc::new(record) };
+        let start = |(id, link): &(DiskId, Arc<Link>)| {
+            let (last, next, own) = (self.to_read_back.get(id).cloned(), next.clone(), link.clone());
             link.run(Lane::Sync, move |backend| {
-                let written = append_durably(backend, &own, file, &record);
+                let written = append_durably(backend, &own, last.as_ref(), &next, filler_bytes);
                 // A newer writer may have deleted our file, so the fence is asked before a failure is blamed on the disk.
                 match fence.is_held(backend) {
-                    Ok(false) => Ok(false),
-                    held => written.and(held),
+                    Ok(false) => Ok(None),
+                    held => written.and_then(|has_filler| held.map(|_| Some(has_filler))),
                 }
             })
         };
         let writes: Vec<_> = self.links.iter().map(start).collect();
-        let mut everywhere = true;
+        let (mut everywhere, mut to_read_back) = (true, BTreeMap::new());
         for ((id, link), write) in self.links.clone().into_iter().zip(writes) {
             match write.wait() {
-                Ok(true) => {
-                    link.gauge.note_logged(record.len() as u64);
+                Ok(Some(has_filler)) => {
+                    link.gauge.note_logged(next.record.len() as u64);
+                    to_read_back.extend(has_filler.then(|| (id, next.clone())));
                     continue;
                 }
-                Ok(false) => self.is_superseded = true,
+                Ok(None) => self.is_superseded = true,
                 Err(error) if is_out_of_room(&error) => {
                     log::warn!("{} has no room for the journal", escape_path(&link.path));
                 }
@@ -116,23 +123,50 @@ impl Members {
             everywhere = false;
             self.dismiss(id);
         }
+        // A record that failed anywhere is no part of the journal, so the one before it stays the last.
+        if everywhere {
+            self.to_read_back = to_read_back;
+        }
         everywhere
     }
 }
 
-fn append_durably(backend: &dyn Backend, link: &Link, file: JournalFile, record: &[u8]) -> io::Result<()> {
-    let (path, is_new) = (file.first.file_path(), file.len == 0);
-    let append = || {
-        if is_new {
-            backend.create(&path)?;
+/// Writes the `next` record. `last` is the one before it, if that one's file may end in filler.
+/// Tells whether this one's does.
+fn append_durably(
+    backend: &dyn Backend,
+    link: &Link,
+    last: Option<&Written>,
+    next: &Written,
+    filler_bytes: u64,
+) -> io::Result<bool> {
+    let (path, is_new) = (next.file.file_path(), next.offset == 0);
+    let write = || {
+        last.map_or(Ok(()), |last| last.read_back(backend))?;
+        let size = if last.is_some() && !is_new { backend.size(&path)? } else { next.offset };
+        let rest = filler::replace(backend, next.file, (next.offset, size), &next.record)?;
+        let append = || {
+            if is_new {
+                backend.create(&path)?;
+            }
+            backend.append(&path, size, rest)
+        };
+        if !rest.is_empty() {
+            link.gauge.write(backend, append)?;
         }
-        backend.append(&path, file.len, record)
+        let end = next.offset + next.record.len() as u64;
+        let is_extended = size <= end && filler_bytes > 0 && backend.overwrites_in_place();
+        if is_extended {
+            filler::extend(backend, next.file, end, filler_bytes)?;
+        }
+        backend.sync(&path)?;
+        if is_new {
+            backend.sync_folder(JOURNAL_FOLDER)?;
+        }
+        Ok(is_extended || size > next.offset)
     };
-    let written = (link.gauge.write(backend, append))
-        .and_then(|()| backend.sync(&path))
-        .and_then(|()| if is_new { backend.sync_folder(JOURNAL_FOLDER) } else { Ok(()) });
     // A file whose inode has gone bad says nothing against the drive. The next epoch leaves the file behind.
-    written.map_err(|error| match backend.size(&path) {
+    write().map_err(|error| match backend.size(&path) {
         Err(unreadable) if !is_new && is_confined_to_file(backend, &unreadable) => {
             io::Error::new(io::ErrorKind::InvalidData, error)
         }

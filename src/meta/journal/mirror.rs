@@ -4,6 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::filler;
 use super::history::History;
 use super::record::JournalFile;
 use super::survey::{self, FileCopy, Survey};
@@ -57,7 +58,9 @@ pub fn catch_up(
                 if !extends {
                     return put(backend, file.first, &contents);
                 }
-                reserve::spend_if_full(backend, || backend.append(&path, held, &contents[held as usize..]))?;
+                let size = backend.size(&path)?.max(held);
+                let rest = filler::replace(backend, file.first, (held, size), &contents[held as usize..])?;
+                reserve::spend_if_full(backend, || backend.append(&path, size, rest))?;
                 backend.sync(&path).map(|()| true)
             })
         };

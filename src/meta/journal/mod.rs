@@ -14,6 +14,7 @@
 mod admission;
 mod epochs;
 mod fence;
+mod filler;
 pub mod history;
 mod members;
 mod mirror;
@@ -32,12 +33,15 @@ pub(super) use self::admission::copy_ahead;
 use self::epochs::Epochs;
 use self::fence::Fence;
 pub use self::fence::claimed_epoch;
+pub(super) use self::filler::MAX_FILLER_BYTES;
+pub use self::filler::ends_at as filler_ends_at;
 use self::history::History;
 use self::members::Members;
 pub use self::quorum::Quorum;
 use self::record::{Header, JournalFile, Opening};
 use self::rewrite::{LiveKeys, Rewriter};
 use self::scrub::Comparison;
+pub use self::scrub::are_copies_sound;
 use self::survey::Survey;
 pub use self::survey::sources;
 pub use super::commit_id::CommitId;
@@ -288,6 +292,17 @@ impl Journal {
 
     /// Returns once the batch is durable on every member.
     pub fn append(&mut self, batch: &[u8], file_limit_bytes: u64, quorum: &dyn Quorum) -> Result<()> {
+        self.append_with_filler(batch, file_limit_bytes, 0, quorum)
+    }
+
+    /// Like [`Journal::append`], and has up to `filler_bytes` of room made ready for the batches to come.
+    pub(super) fn append_with_filler(
+        &mut self,
+        batch: &[u8],
+        file_limit_bytes: u64,
+        filler_bytes: u64,
+        quorum: &dyn Quorum,
+    ) -> Result<()> {
         self.persist(quorum, |journal| {
             if journal.history.files.last().is_none_or(|file| file.len >= file_limit_bytes)
                 && !journal.open_next_file()
@@ -295,7 +310,9 @@ impl Journal {
                 return Ok(false);
             }
             let file = *journal.history.files.last().ok_or(Error::Malformed)?;
-            let len = journal.write(file, journal.history.next_id(), batch);
+            let filler_bytes =
+                filler_bytes.min(file_limit_bytes.saturating_sub(file.len + batch.len() as u64));
+            let len = journal.write(file, journal.history.next_id(), batch, filler_bytes);
             if let (Some(len), Some(file)) = (len, journal.history.files.last_mut()) {
                 file.len = len;
             }
@@ -343,7 +360,7 @@ impl Journal {
 
     /// Begins the file `first` on every member, and tells whether all have it.
     fn open_file(&mut self, first: CommitId, opening: Opening) -> bool {
-        let Some(len) = self.write(JournalFile { first, len: 0 }, first, &opening.encode()) else {
+        let Some(len) = self.write(JournalFile { first, len: 0 }, first, &opening.encode(), 0) else {
             return false;
         };
         let Opening { epochs, files, live_bytes, .. } = opening;
@@ -354,11 +371,11 @@ impl Journal {
     }
 
     /// Appends one record on every member, and returns the file's new length if all have it.
-    fn write(&mut self, file: JournalFile, id: CommitId, payload: &[u8]) -> Option<u64> {
+    fn write(&mut self, file: JournalFile, id: CommitId, payload: &[u8], filler_bytes: u64) -> Option<u64> {
         let header = Header { id, previous: self.history.head_checksum, settled: self.history.settled };
         let (bytes, checksum) = record::encode(self.disks.pool, file.first, file.len, &header, payload);
         let len = file.len + bytes.len() as u64;
-        self.members.write(file, bytes, self.fence).then(|| {
+        self.members.write(file, bytes, filler_bytes, self.fence).then(|| {
             self.last_taken.extend(self.members.all_ids().map(|member| (member, id)));
             (self.history.head, self.history.settled, self.history.head_checksum) = (id, id, checksum);
             self.history.unsettled_record = None;
@@ -391,6 +408,11 @@ impl Journal {
         })?;
         self.disks.measure(MEASUREMENT_WAIT);
         Ok(())
+    }
+
+    /// The members whose disks have not failed.
+    pub fn member_links(&self) -> Vec<Arc<Link>> {
+        self.members.sound_links()
     }
 
     /// How many of these disks lack a sound copy of the file `first`. Changes nothing.

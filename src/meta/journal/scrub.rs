@@ -5,10 +5,39 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::history::History;
 use super::mirror;
-use super::record::JournalFile;
-use super::survey::{self, sources};
-use crate::disk::{Disks, Lane, Link, is_own_shortage};
+use super::record::{self, JournalFile};
+use super::survey::{self, FileCopy, sources};
+use crate::disk::{Disks, Lane, Link, PoolId, is_own_shortage};
 use crate::meta::error::{Error, Result};
+
+/// Whether each of these disks has all of the file in sound records. This needs no lock, so commits go on
+/// meanwhile, and a no may only mean that a checkpoint has deleted the file. `rest` is called after each copy.
+pub fn are_copies_sound<E>(
+    pool: PoolId,
+    file: JournalFile,
+    links: &[Arc<Link>],
+    rest: impl Fn() -> std::result::Result<(), E>,
+) -> std::result::Result<bool, E> {
+    let mut sound: Option<Vec<u8>> = None;
+    for link in links {
+        let Ok(FileCopy { mut bytes, bad_pages, .. }) = FileCopy::read(link, file.first) else {
+            return Ok(false);
+        };
+        bytes.truncate(file.len as usize);
+        let is_whole = || {
+            record::scan(pool, file.first, &bytes).map(|record| record.bytes.len() as u64).sum::<u64>()
+                == file.len
+        };
+        if bad_pages.iter().any(|page| *page < file.len)
+            || !sound.as_ref().map_or_else(is_whole, |sound| *sound == bytes)
+        {
+            return Ok(false);
+        }
+        sound = Some(bytes);
+        rest()?;
+    }
+    Ok(true)
+}
 
 pub(super) struct Comparison {
     file: JournalFile,

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use crate::disk::{Backend, DiskId, Lane, Link, Ticket, is_file_damage};
-use crate::meta::journal::CommitId;
+use crate::meta::journal::{CommitId, filler_ends_at};
 use crate::meta::records::SegmentId;
 use crate::pool::layers::Layers;
 use crate::store::Layout;
@@ -53,7 +53,9 @@ fn absent_or_short(backend: &dyn Backend, mut expected: Expected) -> io::Result<
             File::Shard(name) => name.path(),
             File::Journal(first) => first.file_path(),
         };
-        backend.size(&path).map_or_else(|error| is_file_damage(&error), |size| size < *least)
+        let lacks_record =
+            || matches!(file, File::Journal(first) if filler_ends_at(backend, *first, *least).unwrap_or(false));
+        backend.size(&path).map_or_else(|error| is_file_damage(&error), |size| size < *least || lacks_record())
     });
     backend.check_present().map(|()| expected)
 }

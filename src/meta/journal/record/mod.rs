@@ -93,6 +93,11 @@ impl<'a> Record<'a> {
     }
 }
 
+/// The commit that a record's header names, whether or not the record is sound.
+pub fn claimed_id(record: &[u8]) -> Option<CommitId> {
+    Some(take_id(record.get(CHECKED_FROM..)?)?.0)
+}
+
 fn take_id(bytes: &[u8]) -> Option<(CommitId, &[u8])> {
     let (id, rest) = bytes.split_first_chunk::<24>()?;
     let number = |position: usize| u64::from_le_bytes(id.as_chunks().0[position]);

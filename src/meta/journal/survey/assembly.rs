@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::copy::FileCopy;
 use crate::disk::{Disks, Link, PAGE, PoolId, is_own_shortage};
 use crate::meta::commit_id::CommitId;
+use crate::meta::journal::filler;
 use crate::meta::journal::history::History;
 use crate::meta::journal::record::{self, JournalFile, MAX_FILE_BYTES, Record};
 
@@ -60,7 +61,7 @@ pub fn assemble(pool: PoolId, history: &History, sources: &[Arc<Link>], file: Jo
             sound_bytes += if range.end <= settled_len { bytes.len() } else { 0 };
             contents[range].copy_from_slice(bytes);
         }
-        if copy.len() >= len && sound_bytes < settled_len {
+        if filler::written_end(file.first, 0, &copy) >= len as u64 && sound_bytes < settled_len {
             link.counters.checksum_errors.fetch_add(1, Relaxed);
             has_bad_copy = true;
         }

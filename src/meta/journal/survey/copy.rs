@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use crate::disk::{Backend, Lane, Link, PAGE, is_confined_to_file, is_file_damage};
 use crate::meta::commit_id::CommitId;
-use crate::meta::journal::record::MAX_FILE_BYTES;
+use crate::meta::journal::filler;
+use crate::meta::journal::record::{self, MAX_FILE_BYTES};
 
 #[derive(Default)]
 pub struct FileCopy {
@@ -30,6 +31,19 @@ fn unless_damaged<T>(
 
 pub fn size(backend: &dyn Backend, first: CommitId) -> io::Result<Option<u64>> {
     unless_damaged(backend, || backend.size(&first.file_path()))
+}
+
+/// The length without its filler of a file that has this `size`, or that size if its end cannot be read.
+pub fn written_size(backend: &dyn Backend, first: CommitId, size: u64) -> io::Result<u64> {
+    backend.evict(&first.file_path());
+    Ok(unless_damaged(backend, || filler::written_size(backend, first, size))?.unwrap_or(size))
+}
+
+/// Whether the file begins with the header of the record that it is named for.
+pub fn begins_as_named(backend: &dyn Backend, first: CommitId) -> io::Result<bool> {
+    let mut page = vec![0; PAGE as usize];
+    let read = unless_damaged(backend, || backend.read(&first.file_path(), 0, &mut page))?;
+    Ok(read.is_some() && record::claimed_id(&page) == Some(first))
 }
 
 impl FileCopy {

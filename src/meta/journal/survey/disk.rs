@@ -27,7 +27,8 @@ pub struct Head {
 /// What one disk has of the journal.
 #[derive(Clone, Debug, Default)]
 pub struct Survey {
-    /// The size of each journal file. One that cannot be opened has the size 0.
+    /// The size of each journal file. One that cannot be opened has the size 0. The newest one's filler is
+    /// left out. The disk's last opening tells how far the older ones count.
     pub sizes: BTreeMap<CommitId, u64>,
     pub head: Option<Head>,
     /// A bad sector or an unreadable file lies beyond the head, and may hide a later commit.
@@ -40,7 +41,16 @@ pub fn file_sizes(backend: &dyn Backend) -> io::Result<BTreeMap<CommitId, u64>> 
         listed => listed,
     }?;
     let files = names.iter().filter_map(|name| CommitId::from_file_name(name));
-    files.map(|first| Ok((first, copy::size(backend, first)?.unwrap_or(0)))).collect()
+    let sizes = files.map(|first| Ok((first, copy::size(backend, first)?.unwrap_or(0))));
+    let mut sizes = sizes.collect::<io::Result<BTreeMap<_, _>>>()?;
+    // A stray or torn file may be named after the one that was last written to.
+    for (&first, size) in sizes.iter_mut().rev() {
+        *size = copy::written_size(backend, first, *size)?;
+        if copy::begins_as_named(backend, first)? {
+            break;
+        }
+    }
+    Ok(sizes)
 }
 
 /// The sizes of a disk's files, and the newest one's bytes if they read without trouble.
