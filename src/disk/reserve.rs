@@ -34,13 +34,9 @@ fn files_present(backend: &dyn Backend) -> io::Result<Vec<String>> {
     Ok(names)
 }
 
-/// Makes the files that are lacking, as far as there is room to spare.
-pub fn restore(backend: &dyn Backend) -> io::Result<()> {
-    replenish(backend).map(drop)
-}
-
-/// Like [`restore`], and tells how many bytes the reserve has beyond its first file.
-pub(super) fn replenish(backend: &dyn Backend) -> io::Result<u64> {
+/// Makes the files that are lacking, as far as there is room to spare. Tells how many bytes the reserve has
+/// beyond its first file.
+pub fn replenish(backend: &dyn Backend) -> io::Result<u64> {
     let (present, capacity) = (files_present(backend)?, backend.capacity()?);
     let (mut free_bytes, mut held_bytes) = (capacity.free_bytes, 0);
     let mut ensure = |name: String, bytes: u64, is_wanted: bool| {

@@ -73,6 +73,18 @@ impl Disks {
         self.by_id.read().values().filter_map(|disk| disk.sound_link()).collect()
     }
 
+    pub fn sound_ids(&self) -> Vec<DiskId> {
+        self.by_id.read().values().filter(|disk| disk.sound_link().is_some()).map(|disk| disk.id).collect()
+    }
+
+    pub fn online_links(&self) -> Vec<(DiskId, Arc<Link>)> {
+        self.by_id.read().values().filter_map(|disk| Some((disk.id, disk.online_link()?))).collect()
+    }
+
+    pub fn online_ids(&self) -> Vec<DiskId> {
+        self.online_links().into_iter().map(|(id, _)| id).collect()
+    }
+
     pub fn get_or_add(&self, id: DiskId) -> Arc<Disk> {
         self.by_id.write().entry(id).or_insert_with(|| Arc::new(Disk::new(id))).clone()
     }

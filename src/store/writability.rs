@@ -1,6 +1,5 @@
 //! Whether the pool takes changes now, and on which disks.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
@@ -52,8 +51,8 @@ impl Writability {
 
     /// The disks that the journal is being written to.
     pub fn members(&self) -> Vec<DiskId> {
-        let mut members = self.meta.summary().members;
-        members.retain(|id| self.disks.get(*id).is_some_and(|disk| disk.sound_link().is_some()));
+        let (mut members, sound) = (self.meta.summary().members, self.disks.sound_ids());
+        members.retain(|id| sound.contains(id));
         members
     }
 
@@ -77,7 +76,7 @@ impl Writability {
             None => self.segments.shape().check(&self.members()),
         }?;
         // A takeover outlasts the mount's first commit if full drives made that a rewrite of the journal.
-        let has_majority = || self.segments.shape().is_majority(&Vec::from_iter(online_disks(&self.disks)));
+        let has_majority = || self.segments.shape().is_majority(&self.disks.online_ids());
         if self.meta.summary().is_taking_over && !has_majority() {
             Err(TOO_FEW_TO_TAKE_OVER.into())
         } else {
@@ -86,15 +85,11 @@ impl Writability {
     }
 
     fn judge_online_disks(&self) -> Verdict {
-        self.segments.shape().check(&Vec::from_iter(online_disks(&self.disks)))
+        self.segments.shape().check(&self.disks.online_ids())
     }
 
     /// Succeeds if enough disks are online for a commit, even when new changes are refused.
     pub(super) fn check_quorum(&self) -> Result<()> {
         self.judge_online_disks().map_err(Error::ReadOnly)
     }
-}
-
-pub(super) fn online_disks(disks: &Disks) -> BTreeSet<DiskId> {
-    disks.all().iter().filter(|disk| disk.online_link().is_some()).map(|disk| disk.id).collect()
 }

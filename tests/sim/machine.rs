@@ -33,6 +33,8 @@ pub enum Failing {
     Refusing(i32),
 }
 
+type Meddling = fn(&mut Drive);
+
 #[derive(Clone, Default)]
 pub struct Bay {
     pub drive: Drive,
@@ -41,6 +43,8 @@ pub struct Bay {
     pub generation: u64,
     /// How it fails, after this many more calls.
     pub failing: Option<(u32, Failing)>,
+    /// What another machine does to the drive, after this many more calls.
+    pub meddling: Option<(u32, Meddling)>,
     pub writes: u64,
 }
 
@@ -123,6 +127,10 @@ impl Folder {
             return Err(ErrorKind::NotFound.into());
         }
         bay.writes += u64::from(call != Call::Look);
+        if let Some((_, meddle)) = bay.meddling.take_if(|(left, _)| *left == 0) {
+            meddle(&mut bay.drive);
+        }
+        bay.meddling.iter_mut().for_each(|(left, _)| *left -= 1);
         match &mut bay.failing {
             None => {}
             Some((left @ 1.., _)) => *left -= 1,

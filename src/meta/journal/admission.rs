@@ -1,10 +1,11 @@
 //! The work on a disk that makes it fit to be a member: shutting out earlier writers, giving its label
 //! the pool's features, and bringing its copy of the journal up to date.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
-use super::fence::Fence;
+use super::fence::{Fence, Markers};
 use super::history::History;
 use super::mirror;
 use super::survey::{self, Survey, sources};
@@ -13,14 +14,30 @@ use crate::disk::{
     Backend, DiskId, Disks, JOURNAL_FOLDER, Lane, Link, SHARD_FOLDER, Ticket, is_out_of_room, reserve,
 };
 
-/// Puts this writer's marker on the disks, and returns those that took it. Returns None if an earlier
-/// writer has changed the journal on any of them since its survey was taken.
-pub(super) fn claim(fence: Fence, surveys: &[(DiskId, Arc<Link>, &Survey)]) -> Option<Vec<DiskId>> {
-    let claim = |link: &Arc<Link>| {
-        link.run(Lane::Sync, move |backend| fence.claim(backend).and_then(|()| survey::file_sizes(backend)))
+/// The markers on each of the disks that can be asked.
+pub(super) fn read_markers(surveys: &[(DiskId, Arc<Link>, &Survey)]) -> BTreeMap<DiskId, Markers> {
+    let reads: Vec<_> =
+        surveys.iter().map(|(id, link, _)| (*id, link.run(Lane::Read, Markers::read))).collect();
+    reads.into_iter().filter_map(|(id, read)| Some((id, read.wait().ok()?))).collect()
+}
+
+/// Puts this writer's marker in place of those that it has `seen`, and returns the disks that took it.
+/// Returns None if another writer has changed the journal on any of them since its survey was taken.
+pub(super) fn claim(
+    fence: Fence,
+    surveys: &[(DiskId, Arc<Link>, &Survey)],
+    mut seen: BTreeMap<DiskId, Markers>,
+) -> Option<Vec<DiskId>> {
+    let claim = |link: &Arc<Link>, seen: Markers| {
+        link.run(Lane::Sync, move |backend| {
+            fence.claim(backend, &seen)?.then(|| survey::file_sizes(backend)).transpose()
+        })
     };
-    let claims: Vec<_> = surveys.iter().map(|(id, link, survey)| (*id, claim(link), survey)).collect();
-    let answers = claims.into_iter().filter_map(|(id, claim, survey)| Some((id, claim.wait().ok()?, survey)));
+    let claims =
+        surveys.iter().filter_map(|(id, link, survey)| Some((*id, claim(link, seen.remove(id)?), survey)));
+    let claims: Vec<_> = claims.collect();
+    let answers =
+        claims.into_iter().filter_map(|(id, claim, survey)| Some((id, claim.wait().ok()??, survey)));
     let answers: Vec<_> = answers.collect();
     answers.into_iter().map(|(id, now, survey)| (now == survey.sizes).then_some(id)).collect()
 }
@@ -64,9 +81,14 @@ pub fn copy_ahead(disks: &Disks, history: &History, label: Option<Label>, link: 
     }
 }
 
-/// Makes a disk's copy durable and claims the disk for this writer. Files that the history no longer
-/// lists are deleted only if the copy `is_complete`.
-pub(super) fn finish(history: &History, link: &Arc<Link>, fence: Fence, is_complete: bool) -> io::Result<()> {
+/// Makes a disk's copy durable and claims the disk in place of the markers that were `seen`.
+/// Files that the history no longer lists are deleted only if the copy `is_complete`.
+pub(super) fn finish(
+    history: &History,
+    link: &Arc<Link>,
+    (fence, seen): (Fence, Markers),
+    is_complete: bool,
+) -> io::Result<()> {
     let files = history.files.clone();
     let finish = link.run(Lane::Sync, move |backend| {
         if let Some(last) = files.last() {
@@ -80,8 +102,8 @@ pub(super) fn finish(history: &History, link: &Arc<Link>, fence: Fence, is_compl
                 mirror::prune(backend, &files)?;
             }
         }
-        let _ = reserve::restore(backend);
-        fence.claim(backend)
+        let _ = reserve::replenish(backend);
+        fence.claim(backend, &seen)
     });
-    finish.wait()
+    if finish.wait()? { Ok(()) } else { Err(io::Error::other("another machine is taking the disk over")) }
 }

@@ -22,9 +22,14 @@ impl Epochs {
         self.highest = named.fold(self.highest, u64::max);
     }
 
+    /// No epoch that begins from now on has a lower number than this.
+    pub fn upcoming(&self) -> u64 {
+        self.highest.saturating_add(1)
+    }
+
     /// Takes a new epoch's number, and returns its first commit, which has this sequence number.
     pub fn begin(&mut self, sequence: u64) -> CommitId {
-        self.highest = self.highest.saturating_add(1);
+        self.highest = self.upcoming();
         CommitId { epoch: self.highest, sequence, nonce: fastrand::u64(..) }
     }
 }

@@ -4,6 +4,9 @@
 //! of the journal. It acknowledges a commit only if its marker is still there after the sync. So
 //! either the newer writer sees the commit, or the older one sees that it has been superseded.
 //!
+//! A writer removes only the markers that it has read and weighed. If another has appeared by the time that
+//! its own is there, it withdraws, so that neither of two writers can overlook the other.
+//!
 //! A marker also outlives its writer. It fits on a drive that is too full for the journal, and is then all
 //! that tells the machine before that it has lost the pool.
 
@@ -17,8 +20,8 @@ const PREFIX: &str = "writer-";
 #[derive(Clone, Copy)]
 pub struct Fence {
     /// The marker's epoch times 2³², plus a random number. That epoch is the last settled one that the
-    /// writer found. In a takeover it is the one after the newest, settled or not, since another machine may
-    /// have witnessed an epoch that has nothing but its opening.
+    /// writer found. In a takeover it is above all that the disks have a file of, since another machine may
+    /// have witnessed an epoch that has nothing but its opening, and that the chosen history lacks.
     token: u64,
     /// The last settled epoch that a writer who came now would find.
     pub settled_epoch: u64,
@@ -28,16 +31,37 @@ fn epoch_of(marker: &str) -> Option<u64> {
     Some(u64::from_str_radix(marker.strip_prefix(PREFIX)?, 16).ok()? >> 32)
 }
 
+/// The names of the markers that were on a disk at one moment.
+pub struct Markers(Vec<String>);
+
+impl Markers {
+    pub fn read(backend: &dyn Backend) -> io::Result<Self> {
+        Ok(Self(backend.list("")?.into_iter().filter(|name| name.starts_with(PREFIX)).collect()))
+    }
+
+    /// The highest epoch that they name, or 0 if there are none.
+    pub fn epoch(&self) -> u64 {
+        self.0.iter().filter_map(|name| epoch_of(name)).max().unwrap_or(0)
+    }
+}
+
 /// The highest epoch that a marker on the disk names, or 0 if there is no marker.
 pub fn claimed_epoch(backend: &dyn Backend) -> io::Result<u64> {
-    Ok(backend.list("")?.iter().filter_map(|name| epoch_of(name)).max().unwrap_or(0))
+    Ok(Markers::read(backend)?.epoch())
+}
+
+fn new_token(epoch: u64) -> u64 {
+    epoch << 32 | u64::from(fastrand::u32(..))
 }
 
 impl Fence {
-    pub fn new(history: &History, is_taking_over: bool) -> Self {
-        let settled_epoch = history.settled.epoch;
-        let epoch = if is_taking_over { history.head.epoch.saturating_add(1) } else { settled_epoch };
-        Self { token: epoch << 32 | u64::from(fastrand::u32(..)), settled_epoch }
+    pub fn new(history: &History) -> Self {
+        Self { token: new_token(history.settled.epoch), settled_epoch: history.settled.epoch }
+    }
+
+    /// Changes to a marker that names this epoch, and that no disk has yet.
+    pub fn raise_to(&mut self, epoch: u64) {
+        self.token = new_token(epoch);
     }
 
     /// Whether this writer came after the one that left `marker`. A disk that was put back from an old
@@ -56,28 +80,34 @@ impl Fence {
     }
 
     fn rivals(self, backend: &dyn Backend) -> io::Result<Vec<String>> {
-        let mut names = backend.list("")?;
-        names.retain(|name| name.starts_with(PREFIX) && *name != self.marker());
+        let Markers(mut names) = Markers::read(backend)?;
+        names.retain(|name| *name != self.marker());
         Ok(names)
     }
 
-    /// Puts this writer's marker on a disk, and removes all others.
-    pub fn claim(self, backend: &dyn Backend) -> io::Result<()> {
+    /// Puts this writer's marker on a disk in place of those that it has `seen` there. Returns false, and
+    /// leaves the disk to the other writer, if one has put its marker there since.
+    pub fn claim(self, backend: &dyn Backend, Markers(seen): &Markers) -> io::Result<bool> {
         match reserve::spend_if_full(backend, || backend.create(&self.marker())) {
             // A drive with no inode left can still rename the marker that it has.
             Err(error) if is_out_of_room(&error) => {
-                backend.rename(self.rivals(backend)?.first().ok_or(error)?, &self.marker())
+                let rival = seen.iter().find(|name| **name != self.marker());
+                backend.rename(rival.ok_or(error)?, &self.marker())
             }
             created => created,
         }?;
         backend.sync_folder("")?;
+        let rivals = self.rivals(backend)?;
+        if rivals.iter().any(|rival| !seen.contains(rival)) {
+            return backend.remove(&self.marker()).map(|()| false);
+        }
         // A marker that cannot be opened fails its own writer's check, so it may stay.
         let is_unreadable =
             |rival: &str| backend.size(rival).is_err_and(|error| is_confined_to_file(backend, &error));
         let remove = |rival: &String| {
             backend.remove(rival).or_else(|error| if is_unreadable(rival) { Ok(()) } else { Err(error) })
         };
-        self.rivals(backend)?.iter().try_for_each(remove)
+        rivals.iter().try_for_each(remove).map(|()| true)
     }
 
     /// Whether this writer's marker is still on the disk, rather than a newer writer's.

@@ -31,8 +31,8 @@ use std::time::Duration;
 
 pub(super) use self::admission::copy_ahead;
 use self::epochs::Epochs;
-use self::fence::Fence;
 pub use self::fence::claimed_epoch;
+use self::fence::{Fence, Markers};
 pub(super) use self::filler::MAX_FILLER_BYTES;
 pub use self::filler::ends_at as filler_ends_at;
 use self::history::History;
@@ -48,7 +48,7 @@ pub use super::commit_id::CommitId;
 use super::error::{Error, Result};
 use super::home::{Home, Witness};
 use crate::disk::label::Label;
-use crate::disk::{Disk, DiskId, Disks, Features, Lane, Link};
+use crate::disk::{DiskId, Disks, Features, Lane, Link};
 
 /// How long to wait for the disks to say how much room the deletion of journal files has made.
 const MEASUREMENT_WAIT: Duration = Duration::from_millis(100);
@@ -70,6 +70,8 @@ pub struct Journal {
     epoch_members: Vec<DiskId>,
     /// The state directory has not recorded the present epoch yet.
     witness_due: bool,
+    /// The last epoch that the state directory had recorded when the pool was opened.
+    witnessed_epoch: u64,
     /// Another machine may have had the last epoch, and would go on with any half of the disks that knows
     /// of no later one. So this writer needs a majority, and is not witnessed, until an epoch of its own
     /// shows as settled on that majority.
@@ -89,11 +91,11 @@ impl Journal {
         let witnessed = home.witness().filter(|witness| witness.pool == disks.pool);
         let witnessed_epoch = witnessed.map_or(0, |witness| witness.acknowledged.epoch);
         let highest_epoch = history.head.epoch.max(witnessed_epoch);
-        let is_taking_over = witnessed_epoch < history.settled.epoch;
         Self {
-            is_taking_over,
+            witnessed_epoch,
+            is_taking_over: witnessed_epoch < history.settled.epoch,
             marked: BTreeSet::new(),
-            fence: Fence::new(&history, is_taking_over),
+            fence: Fence::new(&history),
             live_bytes_recorded: history.live_bytes,
             history,
             has_gaps: false,
@@ -127,7 +129,17 @@ impl Journal {
 
     /// Shuts out any earlier writer. Fails if that writer has written since the `surveys` were taken.
     pub fn take_over(&mut self, surveys: &[(DiskId, Arc<Link>, &Survey)]) -> Result<()> {
-        self.marked.extend(admission::claim(self.fence, surveys).ok_or(Error::Superseded)?);
+        let seen = admission::read_markers(surveys);
+        // Until another machine's epoch shows as settled, its marker is the only sign of that machine.
+        self.is_taking_over |= seen.values().any(|markers| markers.epoch() > self.witnessed_epoch);
+        surveys.iter().for_each(|(_, _, survey)| self.epochs.avoid_those_of(survey));
+        if self.is_taking_over {
+            self.fence.raise_to(self.epochs.upcoming());
+        }
+        // What an earlier try achieved may rest on another marker.
+        self.members.dismiss_all();
+        self.marked =
+            BTreeSet::from_iter(admission::claim(self.fence, surveys, seen).ok_or(Error::Superseded)?);
         Ok(())
     }
 
@@ -159,8 +171,8 @@ impl Journal {
         if self.members.is_superseded() {
             return Err(Error::Superseded);
         }
-        let claimed = link.run(Lane::Read, claimed_epoch).wait().map_err(Error::Disk)?;
-        if survey.has_forked_from(&self.history) || self.is_later_claim(id, claimed, quorum) {
+        let seen = link.run(Lane::Read, Markers::read).wait().map_err(Error::Disk)?;
+        if survey.has_forked_from(&self.history) || self.is_later_claim(id, seen.epoch(), quorum) {
             return Err(Error::Forked);
         }
         let is_complete =
@@ -168,10 +180,10 @@ impl Journal {
                 .map_err(Error::Disk)?;
         if !is_complete {
             // With enough disks here, a file that none of them has is lost rather than away.
-            quorum.check(&self.sound_disks()).map_err(Error::NoQuorum)?;
+            quorum.check(&self.disks.sound_ids()).map_err(Error::NoQuorum)?;
             self.has_gaps = true;
         }
-        admission::finish(&self.history, link, self.fence, is_complete).map_err(Error::Disk)?;
+        admission::finish(&self.history, link, (self.fence, seen), is_complete).map_err(Error::Disk)?;
         self.marked.insert(id);
         self.epochs.avoid_those_of(survey);
         self.members.add(id, link.clone());
@@ -180,13 +192,13 @@ impl Journal {
 
     /// Takes back online disks that dropped out for damage to a file or for lack of room.
     fn readmit(&mut self, quorum: &dyn Quorum) {
-        for disk in self.disks.all() {
-            if let Some(link) = disk.online_link().filter(|_| !self.member_ids().contains(&disk.id))
+        for (id, link) in self.disks.online_links() {
+            if !self.member_ids().contains(&id)
                 && let Ok(survey) = Survey::start(self.disks.pool, &link).wait()
             {
                 // Whatever took part of the disk's journal may have taken some of its shards too.
                 let is_behind = survey.is_behind(&self.history);
-                if self.admit(disk.id, &link, &survey, quorum).is_ok() && is_behind {
+                if self.admit(id, &link, &survey, quorum).is_ok() && is_behind {
                     link.is_in_doubt.store(true, SeqCst);
                 }
             }
@@ -204,8 +216,8 @@ impl Journal {
     /// member any more, and gets both when it is admitted again.
     pub(super) fn announce_features(&mut self, quorum: &dyn Quorum) {
         let _ = self.roll(quorum);
-        let relabel = |disk: &Arc<Disk>| Some(admission::relabel(&disk.online_link()?, self.label(disk.id)?));
-        for relabelling in self.disks.all().iter().filter_map(relabel).collect::<Vec<_>>() {
+        let relabel = |(id, link)| Some(admission::relabel(&link, self.label(id)?));
+        for relabelling in self.disks.online_links().into_iter().filter_map(relabel).collect::<Vec<_>>() {
             let _ = relabelling.wait();
         }
     }
@@ -250,17 +262,13 @@ impl Journal {
         }
     }
 
-    fn sound_disks(&self) -> Vec<DiskId> {
-        self.disks.all().iter().filter(|disk| disk.sound_link().is_some()).map(|disk| disk.id).collect()
-    }
-
     fn check_members(&self, quorum: &dyn Quorum) -> std::result::Result<(), String> {
         quorum.check(&self.member_ids())?;
         // A drive that is here but too full for the journal counts too, since deleting must always commit.
         // Only this writer's marker keeps the other machine from going on there, and a drive can refuse
         // even that and stay sound.
         let has_majority = || {
-            quorum.is_majority(&self.sound_disks())
+            quorum.is_majority(&self.disks.sound_ids())
                 && quorum.is_majority(&Vec::from_iter(self.marked.iter().copied()))
         };
         if self.is_taking_over && !has_majority() {

@@ -57,13 +57,9 @@ impl Rewriter {
         self.gave_up_its_copy = None;
     }
 
-    fn online_disks(&self) -> (Vec<DiskId>, Vec<Arc<Link>>) {
-        self.disks.all().into_iter().filter_map(|disk| Some((disk.id, disk.online_link()?))).unzip()
-    }
-
     /// Whether enough disks are online, and some have refused a write for lack of room since the last call.
     pub fn is_needed(&self, quorum: &dyn Quorum) -> bool {
-        let (ids, links) = self.online_disks();
+        let (ids, links): (Vec<_>, Vec<_>) = self.disks.online_links().into_iter().unzip();
         quorum.check(&ids).is_ok() && links.iter().filter(|link| link.gauge.take_refusal()).count() > 0
     }
 
@@ -108,7 +104,7 @@ impl Rewriter {
     /// Picks a disk with enough room, whose copy the others can do without. A disk that is behind comes
     /// first, since it has the least to lose.
     fn choose_disk(&mut self, old: &History, needed_bytes: u64, quorum: &dyn Quorum) -> Result<Candidate> {
-        let (ids, links) = self.online_disks();
+        let (ids, links): (Vec<_>, Vec<_>) = self.disks.online_links().into_iter().unzip();
         let mut candidates = Vec::new();
         for (&id, link) in ids.iter().zip(&links) {
             let Ok(survey) = Survey::start(self.disks.pool, link).wait() else { continue };

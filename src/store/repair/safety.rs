@@ -6,14 +6,11 @@
 //!
 //! No copy is asked to be safer than its code can make it, since that code is the owner's choice.
 
-use std::collections::BTreeSet;
-
 use crate::code::{Code, NodeSet};
 use crate::disk::{DiskId, Disks};
 use crate::meta::records::Shard;
 use crate::store::segments::geometry::HEADER_BYTES;
 use crate::store::segments::{Layout, Shape};
-use crate::store::writability::online_disks;
 
 /// How many more disks some bytes can lose. None if they cannot be decoded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,13 +25,13 @@ impl Protection {
         Self { now: code.margin(lacking | away), with_all_back: code.margin(lacking) }
     }
 
-    fn of(layout: &Layout, online: &BTreeSet<DiskId>, has_the_bytes: impl Fn(&Shard) -> bool) -> Self {
+    fn of(layout: &Layout, online: &[DiskId], has_the_bytes: impl Fn(&Shard) -> bool) -> Self {
         let away = layout.nodes_where(|shard| !online.contains(&shard.disk));
         Self::new(&layout.code, layout.nodes_where(|shard| !has_the_bytes(shard)), away)
     }
 
     /// The protection of a segment's safest bytes. A shard that is short or has a bad block still protects the rest.
-    fn at_best(layout: &Layout, online: &BTreeSet<DiskId>) -> Self {
+    fn at_best(layout: &Layout, online: &[DiskId]) -> Self {
         Self::of(layout, online, |shard| shard.held_bytes > HEADER_BYTES)
     }
 
@@ -47,7 +44,7 @@ impl Protection {
 
 /// `copy` is another segment that has some of the original's bytes, or the same one with other shards.
 pub fn may_replace(disks: &Disks, original: &Layout, copy: &Layout) -> bool {
-    let online = online_disks(disks);
+    let online = disks.online_ids();
     let best = Protection::at_best(original, &online);
     if copy.id != original.id {
         return Protection::of(copy, &online, |shard| copy.is_sound(shard)).is_as_good_as(best, &copy.code);
@@ -60,8 +57,8 @@ pub fn may_replace(disks: &Disks, original: &Layout, copy: &Layout) -> bool {
 
 /// Whether a segment written now would pass [`may_replace`]. Asking first saves copying in vain.
 pub fn is_worth_copying(disks: &Disks, shape: &Shape, original: &Layout) -> bool {
-    let online = online_disks(disks);
-    let unplaced = shape.unplaced(&online.iter().copied().collect::<Vec<_>>());
+    let online = disks.online_ids();
+    let unplaced = shape.unplaced(&online);
     Protection::new(&shape.code, unplaced, 0)
         .is_as_good_as(Protection::at_best(original, &online), &shape.code)
 }

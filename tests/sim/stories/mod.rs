@@ -1,5 +1,6 @@
 //! Sequences that are too particular for random seeds to find.
 
+mod takeovers;
 mod two_faults;
 
 use std::path::{Path, PathBuf};

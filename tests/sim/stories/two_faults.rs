@@ -16,12 +16,12 @@ use crate::gaps::{ends_within, machine_with, mirror};
 use crate::machine::{Failing, SimulatedMachine};
 use crate::stories::{open, open_at_home, pool_of, write};
 
-fn set_mounted(machine: &SimulatedMachine, bay: usize, is_mounted: bool) {
+pub(super) fn set_mounted(machine: &SimulatedMachine, bay: usize, is_mounted: bool) {
     let bay = &mut machine.lock().bays[bay];
     (bay.is_mounted, bay.generation) = (is_mounted, bay.generation + 1);
 }
 
-fn look_for_disks(pool: &Pool) {
+pub(super) fn look_for_disks(pool: &Pool) {
     pool.recheck_disks();
     pool.adopt_disks();
 }
@@ -55,7 +55,12 @@ fn half_of_the_disks_are_not_enough_once_another_machine_has_used_them() {
 }
 
 /// Whether a copy of one drive mounts writable with a copy of this machine's memory of the last epoch.
-fn is_writable_alone(machine: &SimulatedMachine, config: &Config, bay: usize, home: &MemoryHome) -> bool {
+pub(super) fn is_writable_alone(
+    machine: &SimulatedMachine,
+    config: &Config,
+    bay: usize,
+    home: &MemoryHome,
+) -> bool {
     let (mut hardware, copy) = (machine.lock().clone(), Arc::new(MemoryHome::default()));
     for (number, other) in hardware.bays.iter_mut().enumerate() {
         (other.is_mounted, other.failing) = (number == bay, None);
@@ -151,7 +156,7 @@ fn a_drive_that_refuses_the_marker_does_not_count_towards_a_takeover() {
 }
 
 /// Leaves a drive no room at all, not even a reserve to give up.
-fn fill_to_the_brim(machine: &SimulatedMachine, bay: usize) {
+pub(super) fn fill_to_the_brim(machine: &SimulatedMachine, bay: usize) {
     let drive = &mut machine.lock().bays[bay].drive;
     let reserve = drive.file_paths().into_iter().filter(|file| file.contains("reserve"));
     reserve.for_each(|file| drive.remove(&file));
