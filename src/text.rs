@@ -33,6 +33,28 @@ pub fn escape_path(path: &Path) -> String {
     escape(path.as_os_str().as_bytes())
 }
 
+/// Text that was escaped before it was stored. It is escaped again only if what came back is not safe.
+pub fn printable(stored: &str) -> String {
+    stored.split('\\').map(|part| escape(part.as_bytes())).collect::<Vec<_>>().join("\\")
+}
+
+/// One word of a command line that can be pasted into a shell.
+pub fn shell_word(word: &str) -> String {
+    let escaped = escape(word.as_bytes());
+    if escaped != word {
+        format!("$'{}'", escaped.replace('\'', "\\'"))
+    } else if !word.is_empty() && word.chars().all(|c| c.is_alphanumeric() || "/._-+:@,".contains(c)) {
+        escaped
+    } else {
+        format!("'{}'", word.replace('\'', "'\\''"))
+    }
+}
+
+/// A number with its noun, as in `1 disk` and `2 disks`.
+pub fn count(number: u64, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
 /// A size in binary units, such as `1.5 GiB`.
 pub fn size(bytes: u64) -> String {
     const UNITS: [&str; 6] = ["KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
@@ -52,6 +74,21 @@ mod tests {
     fn hostile_names_stay_on_one_line() {
         assert_eq!(escape("é\n\x1b[2J\\".as_bytes()), "é\\x0a\\x1b[2J\\\\");
         assert_eq!(escape(b"a\xff"), "a\\xff");
+    }
+
+    #[test]
+    fn stored_text_is_not_escaped_twice_and_not_trusted() {
+        assert_eq!(printable("a\\x0a\\\\ \x1b"), "a\\x0a\\\\ \\x1b");
+    }
+
+    #[test]
+    fn a_shell_reads_back_the_word_that_was_quoted() {
+        for word in ["/mnt/a1", "", "my pool", "it's $(x) `y`", "a\nb\\'c"] {
+            let script = format!("printf %s {}", shell_word(word));
+            assert!(!script.contains('\n'));
+            let output = std::process::Command::new("bash").args(["-c", &script]).output().unwrap();
+            assert_eq!(output.stdout, word.as_bytes());
+        }
     }
 
     #[test]

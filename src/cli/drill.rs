@@ -33,6 +33,7 @@ pub fn run(args: Args) -> Outcome {
         output::json(&drills)?;
     } else {
         drills.iter().for_each(print);
+        output::line(format!("\n{}", verdict(&drills, &args.pool)));
     }
     Ok(reports::exit_code(drills.iter().any(loses_data)))
 }
@@ -46,6 +47,22 @@ fn resolve(config: &Config, name: String) -> String {
 
 fn loses_data(drill: &DrillReport) -> bool {
     drill.unreadable_bytes > 0 || !drill.damaged.is_empty()
+}
+
+fn verdict(drills: &[DrillReport], pool: &PoolArg) -> String {
+    let lost = |drill: &DrillReport| escape(drill.lost.join(" and ").as_bytes());
+    let failed: Vec<_> = drills.iter().filter(|drill| loses_data(drill)).map(lost).collect();
+    let passed = paint(Style::Green, "passed");
+    match drills {
+        _ if !failed.is_empty() => format!(
+            "The drill {}: some data would be unreadable without {}. For what the pool survives now, run: {}",
+            paint(Style::Red, "failed"),
+            failed.join(", or without "),
+            pool.command("status")
+        ),
+        [only] => format!("The drill {passed}: the pool survives the loss of {}.", lost(only)),
+        all => format!("The drill {passed}: the pool survives each of these {} losses.", all.len()),
+    }
 }
 
 fn print(drill: &DrillReport) {

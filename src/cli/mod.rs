@@ -7,6 +7,7 @@ pub mod output;
 
 mod add;
 mod apply;
+mod clear;
 mod codes;
 mod completions;
 mod confirm;
@@ -21,8 +22,10 @@ mod gc;
 mod generator;
 mod heal;
 mod help;
+mod history;
 mod import;
 mod init;
+mod list;
 mod manual;
 mod mount;
 mod new;
@@ -80,6 +83,12 @@ enum Command {
     Umount(umount::Args),
     /// Show health, margin, disks, space and jobs
     Status(status::Args),
+    /// List the pools that are configured here, with their health and space
+    List(list::Args),
+    /// Show what has happened to a pool and its disks
+    History(history::Args),
+    /// Reset the lasting error counts of one disk, or of all
+    Clear(clear::Args),
     /// Show where a file's bytes are, and how they would be read now
     Explain(explain::Args),
     /// Rebuild what is known to be missing
@@ -133,6 +142,9 @@ impl Command {
             Self::Mount(args) => mount::run(args),
             Self::Umount(args) => umount::run(args),
             Self::Status(args) => status::run(args),
+            Self::List(args) => list::run(args),
+            Self::History(args) => history::run(args),
+            Self::Clear(args) => clear::run(args),
             Self::Explain(args) => explain::run(args),
             Self::Heal(args) => heal::run(args),
             Self::Scrub(args) => scrub::run(args),

@@ -9,6 +9,8 @@ use std::io::{self, IsTerminal, Write};
 use parking_lot::Mutex;
 use serde::Serialize;
 
+pub use crate::text::count;
+
 static WRITE_ERROR: Mutex<Option<io::Error>> = Mutex::new(None);
 
 /// Prints text with no newline added.
@@ -81,9 +83,4 @@ pub fn paint(style: Style, text: impl Display) -> String {
     } else {
         text.to_string()
     }
-}
-
-/// A number with its noun, as in `1 disk` and `2 disks`.
-pub fn count(number: u64, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }

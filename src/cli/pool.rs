@@ -11,6 +11,7 @@ use crate::daemon::client::{self, Connection};
 use crate::daemon::request::{Job, Request};
 use crate::daemon::{self, access, mounts, units};
 use crate::pool::report::Status;
+pub use crate::text::shell_word;
 
 #[derive(clap::Args)]
 pub struct PoolArg {
@@ -87,17 +88,6 @@ impl PoolArg {
     }
 }
 
-pub fn shell_word(word: &str) -> String {
-    let escaped = crate::text::escape(word.as_bytes());
-    if escaped != word {
-        format!("$'{}'", escaped.replace('\'', "\\'"))
-    } else if !word.is_empty() && word.chars().all(|c| c.is_alphanumeric() || "/._-+:@,".contains(c)) {
-        escaped
-    } else {
-        format!("'{}'", word.replace('\'', "'\\''"))
-    }
-}
-
 /// Runs a job, mounted or not, under a progress bar.
 pub fn run<T: DeserializeOwned>(config: &Config, label: &str, job: Job) -> daemon::Result<T> {
     let bar = Bar::new(label);
@@ -132,19 +122,4 @@ pub fn disk(config: &Config, written: &Path) -> PathBuf {
 /// Makes a path absolute and normal, so that it can be compared with the configuration's paths.
 pub fn absolute(path: &Path) -> PathBuf {
     config::normalise(&std::path::absolute(path).unwrap_or_else(|_| path.to_owned()))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_shell_reads_back_the_word_that_was_quoted() {
-        for word in ["/mnt/a1", "", "my pool", "it's $(x) `y`", "a\nb\\'c"] {
-            let script = format!("printf %s {}", shell_word(word));
-            assert!(!script.contains('\n'));
-            let output = std::process::Command::new("bash").args(["-c", &script]).output().unwrap();
-            assert_eq!(output.stdout, word.as_bytes());
-        }
-    }
 }

@@ -8,7 +8,8 @@ use indicatif::HumanDuration;
 use super::exit::{self, Outcome};
 use super::output::{self, Style, count, paint};
 use super::pool::{PoolArg, shell_word};
-use super::reports;
+use super::{list, reports};
+use crate::config;
 use crate::daemon::change::name;
 use crate::pool::report::{DiskState, DiskStatus, Health, Status};
 use crate::text::{escape, size};
@@ -19,8 +20,10 @@ const SCRUB_OVERDUE: Duration = Duration::from_secs(45 * 24 * 3600);
 
 #[derive(clap::Args)]
 pub struct Args {
-    #[command(flatten)]
-    pool: PoolArg,
+    /// The pool's name, its configuration file, or where it is mounted; by default the only pool that is
+    /// configured, or else the list of them
+    #[arg(value_hint = clap::ValueHint::FilePath)]
+    pool: Option<String>,
     /// Print the report as JSON; with --watch, one object a line
     #[arg(long)]
     json: bool,
@@ -33,21 +36,19 @@ pub fn run(args: Args) -> Outcome {
     let redraws = args.watch && !args.json && output::is_terminal();
     let mut is_first = true;
     loop {
-        let status = args.pool.status();
-        if redraws {
-            output::text("\x1b[H\x1b[2J");
-        } else if !is_first && !args.json {
-            output::line("");
-        }
-        let code = match status {
-            Ok(status) if args.json => output::json(&status).map(|()| exit_code(&status))?,
-            Ok(status) => {
-                output::line(draw(&status, &args.pool).join("\n"));
-                exit_code(&status)
+        let begin_page = || {
+            if redraws {
+                output::text("\x1b[H\x1b[2J");
+            } else if !is_first && !args.json {
+                output::line("");
             }
+        };
+        let code = match report(&args, begin_page) {
+            Ok(code) => code,
             Err(error) if is_first => return Err(error),
             // An error does not end a watch: the daemon may be restarting, which is just what someone would watch.
             Err(error) => {
+                begin_page();
                 output::error(error);
                 exit::FAILURE
             }
@@ -61,8 +62,35 @@ pub fn run(args: Args) -> Outcome {
     }
 }
 
-fn exit_code(status: &Status) -> u8 {
-    match status.health {
+/// `begin_page` is called once there is something to print, so that a watch does not flicker.
+fn report(args: &Args, begin_page: impl FnOnce()) -> Outcome {
+    let name = match &args.pool {
+        Some(name) => name.clone(),
+        None => match &config::configured()?[..] {
+            [] => return Err(list::none_configured().into()),
+            [only] => list::name_of(only),
+            files => {
+                let pools = list::look_at(files);
+                begin_page();
+                list::print(&pools, args.json)?;
+                let codes = pools.iter().map(|pool| pool.health.map_or(exit::FAILURE, exit_code));
+                return Ok(codes.max().unwrap_or(exit::SUCCESS));
+            }
+        },
+    };
+    let pool = PoolArg { name };
+    let status = pool.status()?;
+    begin_page();
+    if args.json {
+        output::json(&status)?;
+    } else {
+        output::line(draw(&status, &pool).join("\n"));
+    }
+    Ok(exit_code(status.health))
+}
+
+fn exit_code(health: Health) -> u8 {
+    match health {
         Health::Healthy => exit::SUCCESS,
         Health::Degraded => exit::DEGRADED,
         Health::Damaged => exit::DAMAGED,
@@ -118,9 +146,17 @@ fn describe(disk: &DiskStatus) -> String {
     if disk.state == DiskState::Online {
         parts.push(format!("{:>10} stored {:>10} free", size(disk.stored), size(disk.free)));
     }
-    for (errors, kind) in [(disk.checksum_errors, "checksum error"), (disk.io_errors, "I/O error")] {
-        parts.extend((errors > 0).then(|| paint(Style::Yellow, count(errors, kind))));
-    }
+    // The name of a device that has gone may be another drive's by now.
+    let was = if matches!(disk.state, DiskState::Online | DiskState::Faulted) { "" } else { "was " };
+    parts.extend(disk.device.as_ref().map(|device| format!("{was}{device}")));
+    parts.extend(disk.serial.as_ref().map(|serial| format!("serial {serial}")));
+    let style = if disk.failing.is_some() { Style::Red } else { Style::Yellow };
+    parts
+        .extend((disk.errors_since_clear > 0).then(|| paint(style, count(disk.errors_since_clear, "error"))));
+    let kinds = [(disk.checksum_errors, "checksum error"), (disk.io_errors, "I/O error")];
+    let recent: Vec<_> =
+        kinds.iter().filter(|(errors, _)| *errors > 0).map(|(errors, kind)| count(*errors, kind)).collect();
+    parts.extend((!recent.is_empty()).then(|| format!("({} in this mount)", recent.join(", "))));
     parts.extend(disk.draining.then(|| "draining".into()));
     parts.extend(disk.detail.clone());
     parts.join("  ")
@@ -147,7 +183,14 @@ fn draw_figures(status: &Status, lines: &mut Vec<String>) {
     for job in &status.jobs {
         let waiting = job.waiting.as_ref().map(|why| format!(", waiting: {why}")).unwrap_or_default();
         let (done, total) = (size(job.done_bytes), size(job.total_bytes));
-        lines.push(format!("job    {}: {done} of {total}{waiting}", job.name));
+        let rate = job.bytes_per_second.map(|rate| format!(", {}/s", size(rate))).unwrap_or_default();
+        let left =
+            job.seconds_left.map(|left| format!(", {} left", HumanDuration(Duration::from_secs(left))));
+        lines.push(format!(
+            "job    {}: {done} of {total}{rate}{}{waiting}",
+            job.name,
+            left.unwrap_or_default()
+        ));
     }
 }
 
@@ -193,6 +236,9 @@ fn next_step(status: &Status, pool: &PoolArg) -> String {
         }
         (Health::Degraded, ..) if status.read_only_reason.is_some() => {
             "put right what makes it read-only".into()
+        }
+        _ if let Some(disk) = status.disks.iter().find(|disk| disk.failing.is_some()) => {
+            format!("mount a blank drive at NEW, and run: {} NEW", on("replace", disk))
         }
         _ if status.mounted && !status.jobs.is_empty() => pool.command("status") + " --watch",
         _ if status.mounted && !status.writable => {

@@ -27,7 +27,7 @@ pub use error::ConfigError;
 pub use mounts::{MountEntry, check_mounted, check_mounted_as_fstab_says, mount_table, parse_mountinfo};
 pub use recorded::{Locations, Recorded};
 pub use revision::Revision;
-pub use source::{MAX_FILE_BYTES, folders};
+pub use source::{MAX_FILE_BYTES, configured, folders};
 pub use types::{CloudConfig, Config, Lines, MAX_DISKS};
 pub use values::normalise;
 

@@ -1,5 +1,6 @@
 //! Finding a pool's file, and turning its bytes into text however an editor saved them.
 
+use std::collections::BTreeMap;
 use std::env;
 use std::fs::{self, File};
 use std::io::{self, Read};
@@ -27,6 +28,32 @@ pub(super) fn is_root() -> bool {
 pub fn folders() -> Vec<PathBuf> {
     let own = if is_root() { None } else { xdg_folder("XDG_CONFIG_HOME", ".config") };
     own.into_iter().chain([SYSTEM_FOLDER.into()]).collect()
+}
+
+/// The files in [`folders`] that a pool's name can stand for, in the order of those names.
+pub fn configured() -> Result<Vec<PathBuf>, ConfigError> {
+    files_in(&folders())
+}
+
+/// A folder that cannot be listed is an error only if no other has a file.
+fn files_in(folders: &[PathBuf]) -> Result<Vec<PathBuf>, ConfigError> {
+    let (mut by_name, mut failure) = (BTreeMap::new(), None);
+    for folder in folders {
+        let entries = fs::read_dir(folder).inspect_err(|error| {
+            if error.kind() != io::ErrorKind::NotFound {
+                let cause = format!("cannot list {}: {error}", escape_path(folder));
+                failure = Some(ConfigError::new(cause, "run this as the user who owns the pools"));
+            }
+        });
+        for entry in entries.into_iter().flatten().flatten() {
+            let file = entry.file_name().to_string_lossy().into_owned();
+            // Editors keep their locks and drafts under hidden names.
+            if let Some(name) = file.strip_suffix(".toml").filter(|_| !file.starts_with('.')) {
+                by_name.entry(name.to_owned()).or_insert_with(|| entry.path());
+            }
+        }
+    }
+    failure.filter(|_| by_name.is_empty()).map_or_else(|| Ok(by_name.into_values().collect()), Err)
 }
 
 pub(super) fn default_state_dir(pool: &str) -> Option<PathBuf> {
@@ -58,12 +85,8 @@ pub(super) fn find(pool: &str, folders: &[PathBuf]) -> Result<PathBuf, ConfigErr
 }
 
 fn not_found(pool: &str, folders: &[PathBuf]) -> ConfigError {
-    let names: Vec<String> = folders
-        .iter()
-        .flat_map(|folder| fs::read_dir(folder).into_iter().flatten().flatten())
-        .filter_map(|entry| Some(entry.file_name().to_str()?.strip_suffix(".toml")?.to_owned()))
-        .collect();
-    let names: Vec<&str> = names.iter().map(String::as_str).collect();
+    let files = files_in(folders).unwrap_or_default();
+    let names: Vec<&str> = files.iter().filter_map(|file| file.file_stem()?.to_str()).collect();
     let searched: Vec<String> = folders.iter().map(|folder| escape_path(folder)).collect();
     ConfigError::new(
         format!("no configuration for {} in {} or the working directory", quoted(pool), searched.join(", ")),
@@ -186,6 +209,8 @@ mod tests {
             fs::create_dir_all(&folders[folder]).unwrap();
             fs::write(folders[folder].join(file), "").unwrap();
         }
+        fs::write(folders[0].join(".#tank.toml"), "").unwrap();
+        assert_eq!(files_in(&folders), Ok(vec![folders[0].join("tank.toml"), folders[1].join("vault.toml")]));
         assert_eq!(find("tank", &folders), Ok(folders[0].join("tank.toml")));
         assert_eq!(find("vault", &folders), Ok(folders[1].join("vault.toml")));
         assert_eq!(find("vault.toml", &folders), Ok(folders[1].join("vault.toml")));

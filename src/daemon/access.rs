@@ -142,15 +142,7 @@ pub(super) fn without_disks(config: &Config, warning: String) -> Status {
             path: path.to_string_lossy().into_owned(),
             cloud: cloud.name.clone(),
             state: DiskState::Missing,
-            bytes_read: 0,
-            bytes_written: 0,
-            checksum_errors: 0,
-            io_errors: 0,
-            detail: None,
-            latency_seconds: 0.0,
-            stored: 0,
-            free: 0,
-            draining: false,
+            ..DiskStatus::default()
         })
     });
     Status {

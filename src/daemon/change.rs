@@ -4,8 +4,15 @@ use crate::pool::report::{DiskState, DiskStatus, Health, Status};
 use crate::text::escape;
 
 pub(super) enum Change<'a> {
-    Disk { disk: &'a DiskStatus, old: DiskState },
-    Health { old: Health },
+    Disk {
+        disk: &'a DiskStatus,
+        old: DiskState,
+    },
+    /// The disk has begun to count as one that keeps erring.
+    Failing(&'a DiskStatus),
+    Health {
+        old: Health,
+    },
     Writable,
 }
 
@@ -27,11 +34,13 @@ pub(super) fn disks_by_path(status: &Status) -> impl Iterator<Item = &DiskStatus
 pub(super) fn changes<'a>(before: &Status, now: &'a Status) -> Vec<Change<'a>> {
     let mut changes = Vec::new();
     for disk in disks_by_path(now) {
-        let old = disks_by_path(before)
-            .find(|old| old.path == disk.path)
-            .map_or(DiskState::Online, |old| old.state);
+        let earlier = disks_by_path(before).find(|old| old.path == disk.path);
+        let old = earlier.map_or(DiskState::Online, |old| old.state);
         if old != disk.state {
             changes.push(Change::Disk { disk, old });
+        }
+        if disk.failing.is_some() && earlier.is_none_or(|old| old.failing.is_none()) {
+            changes.push(Change::Failing(disk));
         }
     }
     if before.health != now.health {
@@ -51,6 +60,7 @@ pub(super) fn sentence(change: &Change, now: &Status) -> String {
         Change::Disk { disk, .. } => {
             format!("disk {} is {}{}", escape(disk.path.as_bytes()), name(disk.state), because(&disk.detail))
         }
+        Change::Failing(disk) => disk.failing.clone().unwrap_or_default(),
         Change::Health { .. } => format!("{pool} is {}, with margin {}", name(now.health), now.margin),
         Change::Writable if now.writable => format!("{pool} is writable again"),
         Change::Writable => format!("{pool} is read-only{}", because(&now.read_only_reason)),

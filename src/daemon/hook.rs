@@ -10,7 +10,7 @@ use tokio::sync::mpsc;
 
 use super::change::{Change, name, sentence};
 use crate::config::Config;
-use crate::pool::report::Status;
+use crate::pool::report::{DiskStatus, Status};
 use crate::text::escape;
 
 const RUN_LIMIT: Duration = Duration::from_secs(60);
@@ -44,13 +44,11 @@ impl Hook {
             ("STRATUSFS_MESSAGE", sentence(change, now)),
         ];
         environment.extend(match change {
-            Change::Disk { disk, old } => vec![
-                ("STRATUSFS_EVENT", "disk".into()),
-                ("STRATUSFS_DISK", disk.path.clone()),
-                ("STRATUSFS_CLOUD", disk.cloud.clone()),
-                ("STRATUSFS_STATE", name(disk.state)),
-                ("STRATUSFS_OLD_STATE", name(old)),
-            ],
+            Change::Disk { disk, old } => {
+                [about(disk), vec![("STRATUSFS_EVENT", "disk".into()), ("STRATUSFS_OLD_STATE", name(old))]]
+                    .concat()
+            }
+            Change::Failing(disk) => [about(disk), vec![("STRATUSFS_EVENT", "errors".into())]].concat(),
             Change::Health { old } => {
                 vec![("STRATUSFS_EVENT", "health".into()), ("STRATUSFS_OLD_HEALTH", name(old))]
             }
@@ -60,6 +58,17 @@ impl Hook {
             log::warn!("the on_change command is too far behind, and misses a change");
         }
     }
+}
+
+fn about(disk: &DiskStatus) -> Environment {
+    vec![
+        ("STRATUSFS_DISK", disk.path.clone()),
+        ("STRATUSFS_CLOUD", disk.cloud.clone()),
+        ("STRATUSFS_STATE", name(disk.state)),
+        ("STRATUSFS_DEVICE", disk.device.clone().unwrap_or_default()),
+        ("STRATUSFS_SERIAL", disk.serial.clone().unwrap_or_default()),
+        ("STRATUSFS_ERRORS", disk.errors_since_clear.to_string()),
+    ]
 }
 
 async fn run(

@@ -100,7 +100,12 @@ fn open(config: &Config, mountpoint: &Path, options: &Options) -> Result<Arc<poo
     systemd::set_status("Opening the pool");
     let options = OpenOptions { read_only: options.read_only, force: options.force };
     match access::reach(config, options, |_, _| false)? {
-        Access::Local(pool) => Ok(pool),
+        Access::Local(pool) => {
+            if options.force {
+                pool.note_forced_mount();
+            }
+            Ok(pool)
+        }
         Access::Remote(daemon) => Err(access::already_mounted(&daemon.greeting)),
     }
 }

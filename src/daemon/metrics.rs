@@ -135,6 +135,10 @@ fn render(status: &Status) -> String {
     page.family("disk_written_bytes_total", "Shard bytes written.").per_disk(|disk| disk.bytes_written);
     page.family("disk_checksum_errors_total", "Failed checksums.").per_disk(|disk| disk.checksum_errors);
     page.family("disk_io_errors_total", "Failed calls.").per_disk(|disk| disk.io_errors);
+    page.family("disk_errors_since_clear", "Failed checksums and calls, through all mounts.")
+        .per_disk(|disk| disk.errors_since_clear);
+    page.family("disk_failing", "1 if the drive keeps erring, and should be replaced.")
+        .per_disk(|disk| u8::from(disk.failing.is_some()));
     page.family("disk_latency_seconds", "Smoothed time of one read.").per_disk(|disk| disk.latency_seconds);
     page.family("disk_stored_bytes", "Shard bytes on the disk.").per_disk(|disk| disk.stored);
     page.family("disk_free_bytes", "Free space on the disk.").per_disk(|disk| disk.free);

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::change::{Change, changes, name, sentence};
+use super::change::{Change, changes, disks_by_path, name, sentence};
 use super::control::Host;
 use super::hook::Hook;
 use super::systemd;
@@ -46,6 +46,7 @@ pub(super) async fn watch(host: Arc<Host>, read_only: bool) {
         if !now.mounted {
             return;
         }
+        log_errors(&before, &now);
         for change in changes(&before, &now) {
             report(&change, &now);
             if let Some(hook) = &hook {
@@ -61,6 +62,20 @@ pub(super) async fn watch(host: Arc<Host>, read_only: bool) {
     }
 }
 
+/// Logs each count of errors that is there at the mount, or has grown.
+fn log_errors(before: &Status, now: &Status) {
+    for disk in disks_by_path(now) {
+        let earlier = disks_by_path(before).find(|old| old.path == disk.path);
+        if disk.errors_since_clear > earlier.map_or(0, |old| old.errors_since_clear) {
+            let errors = text::count(disk.errors_since_clear, "error");
+            log::warn!(
+                "disk {} has had {errors}; `stratusfs history` tells when",
+                text::escape(disk.path.as_bytes())
+            );
+        }
+    }
+}
+
 fn report(change: &Change, now: &Status) {
     let level = match change {
         Change::Disk { disk, .. } if matches!(disk.state, DiskState::Online | DiskState::Offline) => {
@@ -70,7 +85,7 @@ fn report(change: &Change, now: &Status) {
         Change::Writable if now.writable => log::Level::Info,
         Change::Health { .. } if now.health == Health::Damaged => log::Level::Error,
         Change::Writable => log::Level::Error,
-        Change::Disk { .. } | Change::Health { .. } => log::Level::Warn,
+        Change::Disk { .. } | Change::Failing(_) | Change::Health { .. } => log::Level::Warn,
     };
     // The log limits the rate of each call site. With two sites, disks that come and go cannot use up the
     // allowance for news of the pool itself.

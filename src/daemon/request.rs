@@ -69,6 +69,10 @@ pub enum Job {
         disk: OsString,
         new: Option<OsString>,
     },
+    History,
+    Clear {
+        disk: Option<OsString>,
+    },
     PlanReshape(Edit),
     Reshape(Edit),
     /// Plans as if the file held `text`.
@@ -143,6 +147,7 @@ impl Job {
         matches!(
             self,
             Self::Damaged
+                | Self::History
                 | Self::Drill { .. }
                 | Self::Explain { .. }
                 | Self::PlanReshape(_)
@@ -171,6 +176,8 @@ impl Job {
             Self::Replace { disk, new } => {
                 to_json(&jobs::replace(runner, Path::new(disk), new.as_deref().map(Path::new), progress)?)
             }
+            Self::History => to_json(&pool.history()),
+            Self::Clear { disk } => to_json(&pool.clear_errors(disk.as_deref().map(Path::new))?),
             Self::PlanReshape(edit) => plan(edit, None),
             Self::PlanProposal { edit, text } => plan(edit, Some(text)),
             Self::Reread(edit) => {

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use super::job::{AtRest, Job, Step, Tally, obstacle};
 use super::meter::Meter;
-use super::progress::Progress;
+use super::progress::{Progress, Rate};
 use crate::event::{Event, wait_until};
 use crate::pool::report::JobStatus;
 use crate::pool::{Pool, Result};
@@ -35,7 +35,33 @@ struct Running {
     name: &'static str,
     includes: &'static [&'static str],
     progress: Progress,
+    rate: Mutex<Rate>,
     is_asked_for: bool,
+}
+
+impl Running {
+    fn mark_rate(&self) {
+        if let (done_bytes, 1..) = self.progress.get() {
+            self.rate.lock().mark(Instant::now(), done_bytes);
+        }
+    }
+
+    /// None until the job knows how much it has to do.
+    fn status(&self) -> Option<JobStatus> {
+        let (rate, (done_bytes, total_bytes)) = (self.rate.lock(), self.progress.get());
+        let bytes_per_second = rate.bytes_per_second(Instant::now(), done_bytes);
+        let seconds_left =
+            bytes_per_second.filter(|rate| *rate > 0).map(|rate| (total_bytes - done_bytes).div_ceil(rate));
+        let name = self.name.into();
+        (total_bytes > 0).then_some(JobStatus {
+            name,
+            done_bytes,
+            total_bytes,
+            waiting: None,
+            bytes_per_second,
+            seconds_left,
+        })
+    }
 }
 
 /// Keeps a job in the runner's list until it is dropped, as it is even if the job panics.
@@ -96,7 +122,7 @@ impl Runner {
         let error = loop {
             match job.step(pool, &meter) {
                 Ok(Step::Continue) if must_stop() => break store::Error::Cancelled.into(),
-                Ok(Step::Continue) => {}
+                Ok(Step::Continue) => listing.job.mark_rate(),
                 Ok(Step::Done(report)) => {
                     self.waiting.lock().remove(name);
                     return Ok(report);
@@ -113,7 +139,13 @@ impl Runner {
 
     fn list(&self, job: &impl Job, is_asked_for: bool) -> Listing<'_> {
         let (name, includes) = (job.name(), job.includes());
-        let job = Arc::new(Running { name, includes, progress: Progress::default(), is_asked_for });
+        let job = Arc::new(Running {
+            name,
+            includes,
+            progress: Progress::default(),
+            rate: Mutex::default(),
+            is_asked_for,
+        });
         self.running.lock().push(job.clone());
         Listing { runner: self, job }
     }
@@ -136,12 +168,10 @@ impl Runner {
             done_bytes,
             total_bytes,
             waiting,
+            bytes_per_second: None,
+            seconds_left: None,
         };
-        let running = |job: &Arc<Running>| {
-            let (done_bytes, total_bytes) = job.progress.get();
-            (total_bytes > 0).then(|| status(job.name, Tally { done_bytes, total_bytes }, None))
-        };
-        let mut jobs: Vec<_> = self.running.lock().iter().filter_map(running).collect();
+        let mut jobs: Vec<_> = self.running.lock().iter().filter_map(|job| job.status()).collect();
         for AtRest { name, tally } in resumable {
             let waiting = self.waiting.lock().get(name).copied();
             if jobs.iter().all(|listed| listed.name != *name)

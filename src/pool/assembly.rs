@@ -14,10 +14,11 @@ use super::host::Host;
 use super::layers::Layers;
 use super::load::{Claim, Loaded, Loader, Loss, Reservations};
 use super::lock::Locks;
+use super::logbook::{Kind, Logbook};
 use super::membership::{Membership, Replacement};
 use super::mend::findings;
 use super::probe::{Examined, Prober};
-use super::report::{Explanation, Status};
+use super::report::{Cleared, Explanation, HistoryEvent, Status};
 use super::settings::Settings;
 use super::status::{self, Reporter};
 use super::surveys::Surveys;
@@ -33,6 +34,7 @@ use crate::meta::home::{Home, Homeless, StateDirectory};
 use crate::meta::records::{DiskRecord, PoolRecord, ScrubRecord};
 use crate::meta::{self, Meta};
 use crate::store::{self, Shape, Store};
+use crate::text::escape_path;
 
 /// Up to this many segments, the disks' inventories are checked before the pool is open. With more, the
 /// check would hold up a mount, so it is left to [`Pool::inspect_disks`].
@@ -46,6 +48,7 @@ pub struct Pool {
     pub disks: Arc<Disks>,
     /// The four fields above, in the form that the parts take.
     layers: Layers,
+    pub logbook: Logbook,
     host: Host,
     settings: Arc<Settings>,
     warnings: Arc<Warnings>,
@@ -152,6 +155,7 @@ impl Pool {
             store,
             meta,
             disks,
+            logbook: Logbook::load(layers.clone(), settings.clone())?,
             layers,
             host: host.clone(),
             settings,
@@ -202,6 +206,8 @@ impl Pool {
     /// Closes a pool that other threads may still work on. `wait_for_workers` is called once writes are
     /// refused and the users' changes are durable.
     pub fn close_after(&self, wait_for_workers: impl FnOnce()) -> Result<()> {
+        self.sum_up_errors();
+        self.logbook.save();
         self.writing.close(wait_for_workers, || self.release())
     }
 
@@ -229,6 +235,8 @@ impl Pool {
 impl Pool {
     /// Takes no more writes until [`Pool::allow_writing`], and makes the earlier ones durable.
     pub fn forbid_writing(&self) -> Result<()> {
+        self.observe_disks();
+        self.logbook.save();
         self.writing.forbid()
     }
 
@@ -325,15 +333,21 @@ impl Pool {
 /// Changing the pool's record. [`Membership`] describes each of these.
 impl Pool {
     pub fn offline(&self, path: &Path) -> Result<()> {
-        self.membership.offline(path)
+        self.membership.offline(path).inspect(|()| self.observe_disks())
     }
 
     pub fn online(&self, path: &Path) -> Result<()> {
-        self.membership.online(path)
+        self.membership.online(path).inspect(|()| self.observe_disks())
     }
 
     pub(crate) fn begin_replacement(&self, path: &Path, new: Option<&Path>) -> Result<Replacement> {
-        self.membership.begin_replacement(path, new)
+        // The old disk's last state belongs in the history before its end does.
+        self.observe_disks();
+        let begun = self.membership.begin_replacement(path, new)?;
+        let (old, new) = (&begun.old_path, escape_path(new.unwrap_or(&begun.old_path)));
+        let message = format!("disk {} is being replaced by the blank one at {new}", escape_path(old));
+        self.note_change(Kind::Replace, Some((begun.old, old)), message);
+        Ok(begun)
     }
 
     pub(crate) fn examine_new_disks<'a>(
@@ -353,11 +367,34 @@ impl Pool {
         config: &Config,
         check: impl FnOnce(&Draft) -> Result<()>,
     ) -> Result<()> {
-        self.membership.record_change(config, check)
+        let mut steps = String::new();
+        self.membership
+            .record_change(config, |draft| check(draft).inspect(|()| steps = draft.steps.join(" ")))?;
+        if !steps.is_empty() {
+            self.note_change(Kind::Reshape, None, format!("a reshape began: {steps}"));
+        }
+        Ok(())
     }
 
     pub(crate) fn conclude_change(&self, shape: &Arc<Shape>, is_done: impl FnOnce() -> bool) -> Result<()> {
-        self.membership.conclude_change(shape, is_done)
+        let mut has_ended = false;
+        self.membership.conclude_change(shape, || {
+            has_ended = is_done();
+            has_ended
+        })?;
+        if has_ended {
+            let message =
+                format!("the data has been moved, and all of it follows the code {}", shape.code.record.spec);
+            self.note_change(Kind::Reshape, None, message);
+        }
+        Ok(())
+    }
+
+    /// Puts a change of the pool's record into the history, with the disks that have joined or left by it.
+    fn note_change(&self, kind: Kind, disk: Option<(DiskId, &Path)>, message: String) {
+        self.logbook.note(kind, disk, message);
+        self.observe_disks();
+        self.logbook.commit_news();
     }
 
     pub(crate) fn reread(&self, config: &Config) {
@@ -369,12 +406,50 @@ impl Pool {
     }
 }
 
+/// The history and the lasting error counts.
+impl Pool {
+    /// Has the logbook take in the disks as they are now. [`Pool::status`] does this too.
+    pub fn observe_disks(&self) {
+        self.reporter().disks();
+    }
+
+    /// Puts all errors so far into the history, at the end of a command or of a mount.
+    pub(crate) fn sum_up_errors(&self) {
+        self.observe_disks();
+        self.logbook.sum_up_errors();
+    }
+
+    pub fn note_forced_mount(&self) {
+        let all = self.store.segments.shape().record.disks.len();
+        let message =
+            format!("the pool was mounted with --force, on {} of its {all} disks", self.layers.links().len());
+        self.logbook.note(Kind::Forced, None, message);
+    }
+
+    /// The oldest event comes first. A mere look at an unmounted pool adds none, since it could record none.
+    pub fn history(&self) -> Vec<HistoryEvent> {
+        if self.store.writability.has_epoch() {
+            self.observe_disks();
+        }
+        self.logbook.history()
+    }
+
+    pub fn clear_errors(&self, disk: Option<&Path>) -> Result<Vec<Cleared>> {
+        self.observe_disks();
+        self.logbook.clear(disk.map(|path| self.find_disk(path)).transpose()?)
+    }
+}
+
 /// Reporting.
 impl Pool {
     /// The pool's state, from memory. The list of jobs is left empty, for whoever runs them to fill in.
     pub fn status(&self) -> Status {
-        let Self { layers, writing, adoption, warnings, .. } = self;
-        Reporter { layers, writing, adoption, warnings, has_lost_changes: self.has_gaps }.status()
+        self.reporter().status()
+    }
+
+    fn reporter(&self) -> Reporter<'_> {
+        let Self { layers, writing, adoption, warnings, logbook, .. } = self;
+        Reporter { layers, writing, adoption, warnings, logbook, has_lost_changes: self.has_gaps }
     }
 
     /// Whether records that no disk here has were skipped, so that files may be missing or out of date.

@@ -8,6 +8,7 @@
 //! | [`membership`] | Changes to the pool's record: offline, online, replace, apply. |
 //! | [`adopt`] | Disks that go and return, and their inspections. |
 //! | [`writing`] | Whether the pool is to take writes, and its first epoch. |
+//! | [`logbook`] | The history, the lasting error counts, and which drive each disk is on. |
 //!
 //! Each part calls only those below it in the table, so locks are taken in that order too. What always holds:
 //!
@@ -29,6 +30,7 @@ mod init;
 mod layers;
 mod load;
 mod lock;
+mod logbook;
 mod membership;
 mod mend;
 mod paths;
@@ -49,6 +51,7 @@ pub use self::error::{Error, Result};
 pub use self::host::Host;
 pub use self::init::{init, init_on};
 pub(crate) use self::load::load_for_rescue;
+pub(crate) use self::logbook::Kind;
 pub(crate) use self::membership::Replacement;
 pub(crate) use self::status::reads_of;
 pub use self::tie::absent_disks;

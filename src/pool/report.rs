@@ -13,10 +13,18 @@ pub enum Health {
     Damaged,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Tier {
+    #[default]
+    Slow,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum DiskState {
     Online,
+    #[default]
     Missing,
     Faulted,
     Offline,
@@ -49,7 +57,9 @@ pub struct Status {
     pub warnings: Vec<String>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+/// The defaults stand in for the fields that the daemon of an older release does not send.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct DiskStatus {
     pub path: String,
     pub cloud: String,
@@ -66,6 +76,31 @@ pub struct DiskStatus {
     pub free: u64,
     /// The disk is being emptied, and will then leave the pool.
     pub draining: bool,
+    pub tier: Tier,
+    /// The drive that holds the disk, or held it when it was last seen.
+    pub device: Option<String>,
+    pub serial: Option<String>,
+    /// Checksum and I/O errors, through all mounts.
+    pub errors_since_clear: u64,
+    /// If the drive keeps erring, a sentence with the command that replaces it.
+    pub failing: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct HistoryEvent {
+    /// In seconds since 1970.
+    pub time: u64,
+    pub event: String,
+    /// The path that the disk had then.
+    pub disk: Option<String>,
+    pub message: String,
+}
+
+/// A disk whose lasting count of errors was set to zero, and what the count was.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Cleared {
+    pub disk: String,
+    pub errors: u64,
 }
 
 /// Bytes served at each level.
@@ -95,6 +130,10 @@ pub struct JobStatus {
     /// Why the job cannot go on now. It resumes by itself.
     #[serde(default)]
     pub waiting: Option<String>,
+    /// Over the last minute at most. None for a job that is not running.
+    pub bytes_per_second: Option<u64>,
+    /// At that rate, unless it is zero.
+    pub seconds_left: Option<u64>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

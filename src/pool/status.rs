@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::Result;
 use super::adopt::{Adoption, Finding};
 use super::layers::Layers;
+use super::logbook::{Logbook, Sighting};
 use super::paths::{disk_paths, is_disowned};
 use super::report::{DiskState, DiskStatus, Health, Reads, Space, Status};
 use super::warnings::Warnings;
@@ -62,6 +63,7 @@ pub struct Reporter<'a> {
     pub writing: &'a Writing,
     pub adoption: &'a Adoption,
     pub warnings: &'a Warnings,
+    pub logbook: &'a Logbook,
     pub has_lost_changes: bool,
 }
 
@@ -70,10 +72,8 @@ impl Reporter<'_> {
     /// empty.
     pub fn status(&self) -> Status {
         let (store, shape) = (&self.layers.store, self.layers.store.segments.shape());
-        let (paths, room) = (disk_paths(self.layers, &shape.record), store.space.room());
-        let disks: Vec<_> =
-            shape.record.disks.iter().map(|disk| self.disk_status(disk, &paths[&disk.id], &room)).collect();
-        let mut warnings = self.warnings.all();
+        let (disks, mut warnings) = (self.disks(), self.warnings.all());
+        warnings.extend(disks.iter().filter_map(|disk| disk.failing.clone()));
         let assessment = store.repair.health.assess().inspect_err(|error| warnings.push(error.to_string()));
         let is_whole = disks.iter().all(|disk| disk.state == DiskState::Online && disk.detail.is_none());
         let has_no_room = store.writing.has_no_room_to_commit();
@@ -124,6 +124,21 @@ impl Reporter<'_> {
         }
     }
 
+    /// The logbook takes in every such look, so the history has whatever a status has shown.
+    pub fn disks(&self) -> Vec<DiskStatus> {
+        self.logbook.observe(|| {
+            let (shape, links) = (self.layers.store.segments.shape(), self.layers.links());
+            let (paths, room) = (disk_paths(self.layers, &shape.record), self.layers.store.space.room());
+            let sight = |disk: &DiskRecord| Sighting {
+                id: disk.id,
+                status: self.disk_status(disk, &paths[&disk.id], &room),
+                nameplate: self.adoption.inspections().nameplate(disk.id),
+                is_joining: links.get(&disk.id).is_some_and(|link| link.condition() == Condition::Joining),
+            };
+            shape.record.disks.iter().map(sight).collect()
+        })
+    }
+
     fn disk_status(&self, record: &DiskRecord, path: &Path, room: &Room) -> DiskStatus {
         let disk = self.layers.disks.get_or_add(record.id);
         let link = disk.link().filter(|link| link.condition() != Condition::Gone);
@@ -161,6 +176,7 @@ impl Reporter<'_> {
             stored: self.layers.store.segments.stored_on(record.id),
             free: room.disks.get(&record.id).map_or(0, |room| room.free_bytes),
             draining: record.draining,
+            ..DiskStatus::default()
         }
     }
 }

@@ -108,6 +108,12 @@ impl Admission {
         }
     }
 
+    /// Whether the journal has room for so many bytes that can just as well wait. No room is made for them.
+    pub fn has_room_to_spare(&self, bytes: u64) -> bool {
+        self.space.measure();
+        !self.writing.has_no_room_to_commit() && self.space.has_room(Claim::Metadata, bytes)
+    }
+
     /// Commits, checkpoints and collects for a claim that was refused. Tells whether there is room now.
     fn make_room(&self, claim: Claim, bytes: u64) -> Result<bool> {
         let _one_writer_works_for_all = self.making_room.lock();

@@ -14,7 +14,7 @@ use crate::disk::{DiskId, Lane, Link, is_own_shortage};
 use crate::event::Event;
 use crate::meta::journal::CommitId;
 use crate::pool::layers::Layers;
-use crate::pool::probe::{self, Place, Prober, open_to_others_warning};
+use crate::pool::probe::{self, Nameplate, Place, Prober, open_to_others_warning};
 use crate::pool::warnings::Warnings;
 use crate::store::{self, Inventory};
 use crate::text::escape_path;
@@ -38,6 +38,8 @@ pub struct Inspections {
     /// The room that each disk was measured to draw on, at a path. The result is kept for when the disk
     /// returns, since measuring is less sure once the pool is busy.
     measured_rooms: Mutex<BTreeMap<(DiskId, PathBuf), u64>>,
+    /// The drive that each disk was last found on, since the pool was opened.
+    nameplates: Mutex<BTreeMap<DiskId, Nameplate>>,
     wanted: Event,
 }
 
@@ -54,8 +56,8 @@ struct Inspection {
 
 impl Inspections {
     pub fn new(layers: Layers, prober: Arc<Prober>, warnings: Arc<Warnings>) -> Self {
-        let (due, unrepaired, under_way, measured_rooms, wanted) = Default::default();
-        Self { layers, prober, warnings, due, unrepaired, under_way, measured_rooms, wanted }
+        let (due, unrepaired, under_way, measured_rooms, nameplates, wanted) = Default::default();
+        Self { layers, prober, warnings, due, unrepaired, under_way, measured_rooms, nameplates, wanted }
     }
 
     pub fn add(&self, disk: DiskId) {
@@ -66,6 +68,10 @@ impl Inspections {
     /// Signalled when a disk becomes due for an inspection.
     pub fn wanted(&self) -> &Event {
         &self.wanted
+    }
+
+    pub fn nameplate(&self, disk: DiskId) -> Option<Nameplate> {
+        self.nameplates.lock().get(&disk).cloned()
     }
 
     /// Whether a turn would find work. This does not wait for a turn that is running.
@@ -162,7 +168,7 @@ impl Inspections {
         rooms.get(&(id, link.path.clone())).inspect(|room| link.set_room(**room));
     }
 
-    /// Works out which disks share their room, and warns of those that cannot keep shards private.
+    /// Works out which drives the disks are on and which share their room, and warns of those that cannot keep shards private.
     fn learn_drives(&self) {
         let (limit, mut links) = (self.layers.disks.timeout, Vec::from_iter(self.layers.links()));
         links.retain(|(_, link)| link.is_online());
@@ -173,6 +179,11 @@ impl Inspections {
         for (index, found) in unknown.into_iter().zip(probe::describe(&self.prober, &folders, limit)) {
             let (link, Ok(found)) = (&links[index].1, found) else { continue };
             places[index].room = found.drive.room.inspect(|room| link.set_room(*room));
+            if let Ok(nameplate) =
+                self.prober.run(&link.path, limit, move |_| Ok(Nameplate::of(&found.drive.hardware)))
+            {
+                self.nameplates.lock().insert(links[index].0, nameplate);
+            }
             let warning = open_to_others_warning(&link.path);
             self.warnings.replace(&warning, found.is_open_to_others.then(|| warning.clone()));
         }

@@ -78,14 +78,18 @@ impl Drive {
             "zfs" => room_called(format!("zfs {}", mount.source.split('/').next().unwrap_or("")).as_bytes()),
             _ => device,
         };
-        let source = Some(&mount.source).filter(|source| major == 0 && source.starts_with("/dev/"));
-        let (major, minor) = match source.and_then(|source| fs::metadata(source).ok()) {
-            Some(node) => (rustix::fs::major(node.rdev()), rustix::fs::minor(node.rdev())),
-            None => (major, minor),
-        };
-        let hardware = whole_drives(&sys.join(format!("dev/block/{major}:{minor}")));
-        Self { room: Some(room), hardware, server: None }
+        Self { room: Some(room), hardware: hardware_of(mount, sys), server: None }
     }
+}
+
+/// The whole drives under a mount. One whose device number is made up, as btrfs's is, is known by its source.
+pub(super) fn hardware_of(mount: &MountEntry, sys: &Path) -> BTreeSet<PathBuf> {
+    let source = Some(&mount.source).filter(|source| mount.device.0 == 0 && source.starts_with("/dev/"));
+    let (major, minor) = match source.and_then(|source| fs::metadata(source).ok()) {
+        Some(node) => (rustix::fs::major(node.rdev()), rustix::fs::minor(node.rdev())),
+        None => mount.device,
+    };
+    whole_drives(&sys.join(format!("dev/block/{major}:{minor}")))
 }
 
 /// The host in `user@host:path`, `[address]:path` or `//host/share`.

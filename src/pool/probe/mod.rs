@@ -6,12 +6,14 @@
 
 mod blank;
 mod drive;
+mod nameplate;
 mod prober;
 mod rooms;
 mod trial;
 
 pub use self::blank::{apply_label, require_blank};
 pub use self::drive::describe;
+pub use self::nameplate::Nameplate;
 pub use self::prober::{Identity, Prober, identities};
 pub use self::rooms::{Place, tell_rooms_apart};
 pub use self::trial::{Examined, Peer, examine, open_to_others_warning};

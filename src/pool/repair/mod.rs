@@ -12,6 +12,7 @@ use std::sync::Arc;
 
 use self::report::RepairReport;
 use super::load::{Loaded, Reservations};
+use super::logbook::Kind;
 use super::mend::{Site, findings, mend};
 use super::{Error, OpenOptions, Pool, Result};
 use crate::disk::{DiskId, Lane, SHARD_FOLDER};
@@ -20,7 +21,7 @@ use crate::meta::journal::survey::assemble;
 use crate::meta::journal::{Quorum, sources};
 use crate::meta::{self, Meta};
 use crate::store::shard::ShardName;
-use crate::text::escape_path;
+use crate::text::{count, escape_path};
 
 const READ_ONLY: OpenOptions = OpenOptions { read_only: true, force: false };
 const ONLY_IN_THE_INDEX: &str = "part of the journal is on no disk, but nothing in it is lost";
@@ -144,6 +145,15 @@ impl<'a> Repair<'a> {
             mended.store.writability.check().map_err(Error::from).and_then(|()| {
                 if mended.meta.summary().checkpoint_due { mended.checkpoint() } else { Ok(()) }
             });
+        if logged.is_ok() {
+            let (commits, files) =
+                (count(self.report.lost_commits, "commit"), count(self.report.files.len() as u64, "file"));
+            mended.logbook.note(
+                Kind::Repair,
+                None,
+                format!("a repair gave up {commits}, which affected {files}"),
+            );
+        }
         logged.and(mended.close())?;
         // The state directory's index may remember commits that have just been given up.
         Ok(host.home.reset_index().map(drop).map_err(meta::Error::Index)?)
