@@ -1,11 +1,14 @@
 //! Starts the daemon in the background, as a fresh run of this program.
 //!
-//! The child's standard output is a pipe, on which it sends one line: its warnings, or its error.
+//! The child's standard output is a pipe, on which it sends lines: any progress in rebuilding the index,
+//! and at last its warnings or its error.
 
 use std::io::{self, BufRead, BufReader, Write};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{env, thread};
 
 use clap::ValueEnum;
@@ -14,8 +17,9 @@ use rustix::process::{Resource, Rlimit};
 use super::logging::{self, Sink};
 use super::options::Options;
 use super::request::{from_json, to_json};
-use super::{Error, Result, cannot, client, life, mounts};
+use super::{Error, Result, cannot, client, life, mounts, systemd};
 use crate::config::Config;
+use crate::meta::progress;
 use crate::text::escape_path;
 use crate::trust;
 
@@ -70,7 +74,12 @@ pub fn in_background(config: &Config, options: Options) -> Result<Vec<String>> {
     let mut child = command.spawn().map_err(cannot("start the daemon"))?;
     let mut line = String::new();
     if let Some(pipe) = child.stdout.take() {
-        BufReader::new(pipe).read_line(&mut line).map_err(cannot("hear from the daemon"))?;
+        for next in BufReader::new(pipe).lines() {
+            line = next.map_err(cannot("hear from the daemon"))?;
+            let Ok((done_bytes, total_bytes)) = from_json(&line) else { break };
+            progress::report(done_bytes, total_bytes);
+            line.clear();
+        }
     }
     if line.is_empty() {
         let status = child.wait().map_err(cannot("wait for the daemon"))?;
@@ -94,9 +103,10 @@ pub fn in_this_process(config: &Config, options: Options, detached: Option<LogTo
     });
     // The working directory may be on a drive that someone wants to unmount.
     let _ = env::set_current_dir("/");
-    let mut listening = detached.is_some();
-    let mut announce = |startup: Startup| {
-        if std::mem::take(&mut listening)
+    let is_parent_listening = Arc::new(AtomicBool::new(detached.is_some()));
+    tell_of_rebuilds(is_parent_listening.clone());
+    let announce = |startup: Startup| {
+        if is_parent_listening.swap(false, Relaxed)
             && let Ok(line) = to_json(&startup)
         {
             let _ = writeln!(io::stdout(), "{line}");
@@ -108,6 +118,24 @@ pub fn in_this_process(config: &Config, options: Options, detached: Option<LogTo
         announce(Err(error.to_string()));
     }
     result
+}
+
+/// Passes on the progress of rebuilding the index: to systemd, to the log, and to a `mount` that waits.
+fn tell_of_rebuilds(is_parent_listening: Arc<AtomicBool>) {
+    let mut logged_tenth = None;
+    progress::observe(move |done_bytes, total_bytes| {
+        let percent = done_bytes.saturating_mul(100) / total_bytes.max(1);
+        let line = format!("reading the journal into the index: {percent}%");
+        systemd::keep_waiting(&line);
+        if logged_tenth.replace(percent / 10) != Some(percent / 10) {
+            log::info!("{line}");
+        }
+        if is_parent_listening.load(Relaxed)
+            && let Ok(line) = to_json(&(done_bytes, total_bytes))
+        {
+            let _ = writeln!(io::stdout(), "{line}");
+        }
+    });
 }
 
 /// A wide pool has many shards open, and the usual soft limit is 1,024.

@@ -62,9 +62,6 @@ pub fn start() {
     let _ = log::set_logger(LOGGER.get_or_init(|| Logger { queue, chosen_level, sites: Mutex::default() }));
     log::set_max_level(chosen_level.unwrap_or(LevelFilter::Error));
     panic::set_hook(Box::new(|panic| {
-        if crate::meta::index::contains_panic() {
-            return log::error!("the index's engine {panic}");
-        }
         let thread = thread::current();
         log::error!(
             "stopping because of a bug: thread {} {panic}",

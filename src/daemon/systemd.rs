@@ -7,6 +7,9 @@ use tokio::process::Command;
 
 use super::mounts::Attachment;
 
+/// How long systemd is asked to wait for the next sign of progress.
+const EXTENSION_MICROS: u32 = 600_000_000;
+
 fn notify(states: &[NotifyState]) {
     if let Err(error) = sd_notify::notify(states) {
         log::warn!("cannot reach systemd: {error}");
@@ -15,6 +18,15 @@ fn notify(states: &[NotifyState]) {
 
 pub fn set_status(line: &str) {
     notify(&[NotifyState::Status(line)]);
+}
+
+/// Shows the progress of a long wait, and keeps systemd from timing out the start or the watchdog meanwhile.
+pub fn keep_waiting(line: &str) {
+    notify(&[
+        NotifyState::Status(line),
+        NotifyState::ExtendTimeoutUsec(EXTENSION_MICROS),
+        NotifyState::Watchdog,
+    ]);
 }
 
 pub fn ready(line: &str) {

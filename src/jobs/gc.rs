@@ -107,10 +107,6 @@ impl Job for Gc {
 impl Gc {
     fn finish(&self, pool: &Pool) -> Result<GcReport> {
         pool.store.space.settle();
-        if self.defragmented_bytes > 0 {
-            // The deleted keys of the old pieces lie among the new ones, and would slow every read.
-            pool.meta.compact_index(self.defragmented_bytes);
-        }
         Ok(GcReport {
             segments_deleted: self.reclaimed.segments,
             bytes_moved: self.defragmented_bytes + self.reclaimed.bytes_moved,

@@ -4,7 +4,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use super::commit_id::CommitId;
 use super::encoding::encode;
-use super::index::{DiskIndex, Index, MemoryIndex};
+use super::index::{Index, MemoryIndex, StoredIndex, Tuning};
 use crate::disk::{DiskId, PoolId, frame};
 
 /// What this machine remembers of the last epoch that it wrote.
@@ -30,8 +30,8 @@ pub struct Witness {
 pub trait Home: Send + Sync {
     fn witness(&self) -> Option<Witness>;
     fn save_witness(&self, witness: &Witness) -> io::Result<()>;
-    /// Remembers the last commit, for a home whose index does not outlive a crash. The note is not
-    /// synced, so it may fall behind.
+    /// Remembers the last commit, which the index may have lost in a crash. The note is not synced,
+    /// so it may fall behind too.
     fn note_commit(&self, _: PoolId, _: CommitId) {}
     fn noted_commit(&self, _: PoolId) -> Option<CommitId> {
         None
@@ -47,6 +47,18 @@ pub struct StateDirectory(pub PathBuf);
 
 /// A note always has this length, so that it can be overwritten in place.
 const NOTE_BYTES: usize = 96;
+/// The index is the only file in its folder. The first release keeps other files there, and each
+/// release empties the folder when it finds the other's.
+const INDEX_FOLDER: &str = "index";
+const INDEX_FILE: &str = "tree";
+
+/// An index in a temporary file that has no name, or else in memory.
+fn scratch_index() -> Arc<dyn Index> {
+    match tempfile::tempfile() {
+        Ok(file) => Arc::new(StoredIndex::create(Box::new(file), Tuning::default())),
+        Err(_) => Arc::new(MemoryIndex::default()),
+    }
+}
 
 impl StateDirectory {
     fn read_checked<T: DeserializeOwned>(&self, name: &str) -> Option<T> {
@@ -88,17 +100,29 @@ impl Home for StateDirectory {
     }
 
     fn open_index(&self) -> io::Result<Arc<dyn Index>> {
-        use std::os::unix::fs::DirBuilderExt;
-        let folder = self.0.join("index");
+        let folder = self.0.join(INDEX_FOLDER);
         fs::DirBuilder::new().recursive(true).mode(0o700).create(&folder)?;
-        Ok(Arc::new(DiskIndex::open(&folder)?))
+        for entry in fs::read_dir(&folder)? {
+            if entry?.file_name() != INDEX_FILE {
+                return Err(io::Error::other("the index is from another release"));
+            }
+        }
+        let path = folder.join(INDEX_FILE);
+        let file =
+            File::options().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)?;
+        // The tree is read a page here and a page there, so reading ahead would be wasted.
+        let _ = rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::Random);
+        Ok(Arc::new(match file.metadata()?.len() {
+            0 => StoredIndex::create(Box::new(file), Tuning::default()),
+            _ => StoredIndex::open(Box::new(file), Tuning::default())?,
+        }))
     }
 
     fn reset_index(&self) -> io::Result<Arc<dyn Index>> {
         // The old index is renamed first, so that a crash cannot leave half an index that still opens.
         let discarded = self.0.join("index.old");
         let _ = fs::remove_dir_all(&discarded).or_else(|_| fs::remove_file(&discarded));
-        match fs::rename(self.0.join("index"), &discarded) {
+        match fs::rename(self.0.join(INDEX_FOLDER), &discarded) {
             Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
             _ => drop(fs::remove_dir_all(&discarded)),
         }
@@ -106,7 +130,7 @@ impl Home for StateDirectory {
     }
 
     fn scratch_index(&self) -> Arc<dyn Index> {
-        DiskIndex::scratch()
+        scratch_index()
     }
 }
 
@@ -131,7 +155,7 @@ impl Home for Homeless {
     }
 
     fn scratch_index(&self) -> Arc<dyn Index> {
-        DiskIndex::scratch()
+        scratch_index()
     }
 }
 

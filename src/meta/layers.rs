@@ -1,7 +1,6 @@
 //! Looking up keys in the changes that wait in memory, laid over the index. The topmost layer wins.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::iter::Peekable;
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -11,10 +10,9 @@ use super::encoding::decode;
 use super::error::{Error, Result};
 use super::index::Index;
 use super::key::{self, Key, MapKey, Table};
+pub(super) use super::overlay::Changes;
+use super::overlay::Overlay;
 use super::records::Ino;
-
-/// The new value of each key that was changed, or None if the key was deleted.
-pub(super) type Changes = BTreeMap<MapKey, Option<Vec<u8>>>;
 
 /// About what a change takes in the journal.
 pub(super) fn logged_bytes(key: &[u8], value: Option<&[u8]>) -> u64 {
@@ -47,8 +45,6 @@ pub struct Layers {
     pub(super) successors: BTreeSet<(Ino, Ino)>,
     pub(super) index: Option<Arc<dyn Index>>,
 }
-
-type Layer<'a> = Peekable<Box<dyn Iterator<Item = Result<(Key, Option<Vec<u8>>)>> + 'a>>;
 
 impl Layers {
     pub(super) fn index(&self) -> Result<&Arc<dyn Index>> {
@@ -122,53 +118,13 @@ impl Layers {
         range: Range<Key>,
         descending: bool,
     ) -> impl Iterator<Item = Result<(Key, Vec<u8>)>> {
-        let mut layers: Vec<Layer> = Vec::with_capacity(3);
-        if range.start < range.end {
-            for changes in [&self.active, &*self.frozen, &self.unapplied]
-                .into_iter()
-                .filter(|changes| !changes.is_empty())
-            {
-                let bounds = MapKey::new(&range.start)..MapKey::new(&range.end);
-                let entries = changes.range(bounds).map(|(key, value)| Ok((key.to_vec(), value.clone())));
-                let entries: Box<dyn Iterator<Item = _>> =
-                    if descending { Box::new(entries.rev()) } else { Box::new(entries) };
-                layers.push(entries.peekable());
+        let stored: Box<dyn Iterator<Item = _>> = match self.index() {
+            _ if range.start >= range.end => Box::new(std::iter::empty()),
+            Ok(index) => {
+                Box::new(index.range(range.clone(), descending).map(|entry| entry.map_err(Error::Index)))
             }
-            let stored: Box<dyn Iterator<Item = _>> = match self.index() {
-                Ok(index) => Box::new(
-                    index
-                        .range(range, descending)
-                        .map(|entry| entry.map(|(key, value)| (key, Some(value))).map_err(Error::Index)),
-                ),
-                Err(error) => Box::new(std::iter::once(Err(error))),
-            };
-            layers.push(stored.peekable());
-        }
-        std::iter::from_fn(move || next_merged(&mut layers, descending).transpose())
-    }
-}
-
-/// The next key of any layer, with the value that the topmost layer gives it.
-fn next_merged(layers: &mut [Layer], descending: bool) -> Result<Option<(Key, Vec<u8>)>> {
-    loop {
-        let mut first: Option<(usize, &Key)> = None;
-        for (position, layer) in layers.iter_mut().enumerate() {
-            if let Some(Err(error)) = layer.next_if(Result::is_err) {
-                return Err(error);
-            }
-            if let Some(Ok((key, _))) = layer.peek()
-                && first.is_none_or(|(_, other)| if descending { key > other } else { key < other })
-            {
-                first = Some((position, key));
-            }
-        }
-        let Some((position, _)) = first else { return Ok(None) };
-        let Some((key, value)) = layers[position].next().transpose()? else { return Ok(None) };
-        for below in &mut layers[position + 1..] {
-            below.next_if(|entry| entry.as_ref().is_ok_and(|(other, _)| *other == key));
-        }
-        if let Some(value) = value {
-            return Ok(Some((key, value)));
-        }
+            Err(error) => Box::new(std::iter::once(Err(error))),
+        };
+        Overlay::new([&self.active, &*self.frozen, &self.unapplied], stored, &range, descending)
     }
 }

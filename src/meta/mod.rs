@@ -25,9 +25,10 @@ pub mod index;
 pub mod journal;
 pub mod key;
 mod layers;
+mod overlay;
+pub mod progress;
 pub mod records;
 pub mod replay;
-mod seal;
 mod tables;
 mod transaction;
 mod view;
@@ -297,16 +298,10 @@ impl Meta {
         self.with_committer(Committer::request_checkpoint);
     }
 
-    /// Lets the index shed its deleted keys. Errors are ignored: only speed depends on compaction, and a
-    /// failure of the index comes to light at its next use.
-    pub fn compact_index(&self, limit_bytes: u64) {
-        if let Ok(index) = self.tables.index() {
-            let _ = index.compact(limit_bytes);
-        }
-    }
-
     /// Lets go of the index, and refuses further commits.
     pub fn close(&self) {
+        // The index saves itself when it is dropped, and `status` must not wait for that behind this lock.
+        let _index = self.tables.index();
         self.committer.lock().close();
     }
 }

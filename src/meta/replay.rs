@@ -14,6 +14,7 @@ use super::journal::history::{BEFORE_REPAIR, History};
 use super::journal::record::{self, Checksum, Header, Record};
 use super::journal::survey;
 use super::key::{self, Table};
+use super::progress::Reporter;
 use super::records::{Ino, Inode, Totals};
 use crate::disk::{Disks, Features, PoolId, is_own_shortage};
 
@@ -111,11 +112,14 @@ pub fn replay(
     };
     let start = history.files.first().map_or(0, |file| file.first.sequence);
     let mut last_ino_before_loss = 0;
-    for (number, &file) in history.files.iter().enumerate() {
+    let is_done = |number: &usize| {
         let next = history.files.get(number + 1);
-        if next.map_or(history.head.sequence, |next| next.first.sequence.saturating_sub(1)) <= done {
-            continue;
-        }
+        next.map_or(history.head.sequence, |next| next.first.sequence.saturating_sub(1)) <= done
+    };
+    let files = history.files.iter().enumerate().filter(|(number, _)| !is_done(number));
+    let mut progress = Reporter::new(files.clone().map(|(_, file)| file.len).fold(0, u64::saturating_add));
+    for (number, &file) in files {
+        let next = history.files.get(number + 1);
         let assembled = survey::assemble(disks.pool, history, &sources, file);
         match assembled.failure {
             Some(error) if is_own_shortage(&error) => return Err(Error::Disk(error)),
@@ -162,6 +166,7 @@ pub fn replay(
             Some(last) => position(last).apply(index, &mut changes.into_iter())?,
             None => replayed.apply(index, changes, last_ino_before_loss)?,
         }
+        progress.advance(file.len);
     }
     let reached = trail.map_or(start, |trail| trail.id.sequence);
     let lost_at_the_end = batches_between(reached, history.head.sequence.saturating_add(1));

@@ -20,6 +20,11 @@ use super::view::View;
 use crate::disk::Disks;
 use crate::event::Event;
 
+/// The index is saved whenever the journal has grown by about this much, which bounds what a mount replays
+/// after a crash. If a checkpoint has dropped the place where the index stands, all that is left of the
+/// journal is that short too.
+const SAVE_AFTER_BYTES: u64 = 16 << 20;
+
 pub(super) struct Tables {
     disks: Arc<Disks>,
     home: Arc<dyn Home>,
@@ -27,6 +32,8 @@ pub(super) struct Tables {
     /// Why no more changes are accepted until the next mount.
     failure: Mutex<Option<String>>,
     index_rebuilds: AtomicU64,
+    /// The sequence number of the commit at which the index was last asked to save itself.
+    saved_at: AtomicU64,
     /// The memory that the active changes take.
     changed_bytes: AtomicUsize,
     /// The memory of the changes that were frozen on top of those of a commit that failed.
@@ -46,6 +53,7 @@ impl Tables {
             view: RwLock::new(View(Layers { index: Some(index), ..Layers::default() })),
             failure: Mutex::default(),
             index_rebuilds: 0.into(),
+            saved_at: 0.into(),
             changed_bytes: 0.into(),
             refrozen_bytes: 0.into(),
             logged: 0.into(),
@@ -146,10 +154,22 @@ impl Tables {
                 Position { pool: self.disks.pool, applied: history.head, acknowledged: history.settled };
             let changes = changes.iter().map(|(key, value)| (&key[..], value.as_deref()));
             let progress = progress.iter().map(|(key, value)| (&key[..], Some(&value[..])));
-            position.apply(&*self.index()?, &mut changes.chain(progress))
+            let index = self.index()?;
+            position.apply(&*index, &mut changes.chain(progress)).map(|()| self.save_if_due(&*index, history))
         });
         if applied.is_none_or(|applied| applied.inspect_err(|error| self.fail(error)).is_err()) {
             self.view.write().unapplied.extend(changes.clone());
+        }
+    }
+
+    fn save_if_due(&self, index: &dyn Index, history: &History) {
+        // The index was saved when the pool was opened, so the first commit only starts the count.
+        let _ = self.saved_at.compare_exchange(0, history.head.sequence, Relaxed, Relaxed);
+        let saved_at = self.saved_at.load(Relaxed);
+        let later_files = history.files.iter().rev().take_while(|file| file.first.sequence > saved_at);
+        if later_files.map(|file| file.len).fold(0, u64::saturating_add) >= SAVE_AFTER_BYTES {
+            self.saved_at.store(history.head.sequence, Relaxed);
+            index.save_soon();
         }
     }
 
@@ -177,8 +197,9 @@ impl Tables {
         view.index = None;
         let fill =
             |index: Arc<dyn Index>| replay(&self.disks, history, &*index, None, Gaps::Refuse).map(|_| index);
-        let in_place =
-            (!self.is_scratch).then(|| self.home.reset_index().map_err(Error::Index).and_then(fill));
+        let save = |index: Arc<dyn Index>| index.save().map(|()| index).map_err(Error::Index);
+        let in_place = (!self.is_scratch)
+            .then(|| self.home.reset_index().map_err(Error::Index).and_then(fill).and_then(save));
         view.index = Some(match in_place {
             Some(Ok(index)) => index,
             Some(Err(error @ Error::Index(_))) => {

@@ -10,11 +10,9 @@ use super::error::{Error, Result};
 use super::extents::{Bytes, Mapping, Reference};
 use super::key::{Key, MapKey, Table};
 use super::layers::logged_bytes;
+use super::overlay::memory_bytes;
 use super::records::{Extent, Ino, SegmentId, Totals, Usage};
 use super::view::View;
-
-/// Roughly what a change takes in memory beyond its bytes.
-const CHANGE_OVERHEAD_BYTES: usize = 112;
 
 /// Changes that take effect together, in one commit. Dropping it undoes them.
 pub struct Transaction<'a> {
@@ -39,8 +37,7 @@ impl<'a> Transaction<'a> {
 
     fn change(&mut self, key: Key, value: Option<Vec<u8>>) {
         let key = MapKey::new(&key);
-        let weight =
-            |value: &Option<Vec<u8>>| CHANGE_OVERHEAD_BYTES + key.len() + value.as_ref().map_or(0, Vec::len);
+        let weight = |value: &Option<Vec<u8>>| memory_bytes(key.len(), value);
         self.view.active_bytes += weight(&value);
         self.view.logged += logged_bytes(&key, value.as_deref());
         let before = self.view.active.insert(key.clone(), value);

@@ -165,7 +165,7 @@ fn damage_to_any_file_of_the_state_directory_is_harmless() {
     }
     let pool = new_pool().init().mounted();
     let tree = Tree::write(&pool.path("tree"), 1, 40, 20_000);
-    // Enough for the index to write a table. They go again, to keep the rebuilds short.
+    // Enough for the index to be saved more than once. They go again, to keep the rebuilds short.
     (0..160).for_each(|number| drop(add_note(&pool, number).unwrap()));
     pool.remount();
     (3..160).for_each(|number| fs::remove_file(pool.path(format!("note-{number}"))).unwrap());
@@ -174,7 +174,7 @@ fn damage_to_any_file_of_the_state_directory_is_harmless() {
     let saved = pool.root().join("saved");
     copy_over(&pool.state_dir, &saved);
     let files = files_below(&pool.state_dir);
-    assert!(files.iter().filter(|file| file.parent().unwrap().ends_with("tables")).count() >= 2, "{files:?}");
+    assert!(files.iter().any(|file| file.ends_with("index/tree")), "{files:?}");
 
     for path in files {
         for (name, damage) in DAMAGES {

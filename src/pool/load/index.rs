@@ -98,7 +98,9 @@ fn fill_home_index(
     stored: Option<(Position, Arc<dyn Index>)>,
 ) -> meta::Result<(Arc<dyn Index>, bool)> {
     let fill = |index: Arc<dyn Index>, from| {
-        replay(disks, history, &*index, from, Gaps::Refuse).map(|replayed| (index, replayed.has_holes))
+        let replayed = replay(disks, history, &*index, from, Gaps::Refuse)?;
+        index.save().map_err(meta::Error::Index)?;
+        Ok((index, replayed.has_holes))
     };
     match stored.filter(|(at, _)| at.can_reach(history)).map(|(at, index)| fill(index, Some(at))) {
         // These failures are not the index's fault, and it may be the only whole copy, so it is not rebuilt.
