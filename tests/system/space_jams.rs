@@ -5,7 +5,7 @@ use std::io::ErrorKind;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use rustix::fs::XattrFlags;
+use rustix::fs::{FallocateFlags, XattrFlags};
 use rustix::process::Signal;
 
 use crate::common::{
@@ -217,5 +217,48 @@ fn a_pool_with_no_room_for_a_single_record_gets_free_once_it_is_mounted() {
         pool.mount();
         kept.verify();
         assert_eq!(fs::read_dir(pool.path("attributes")).unwrap().count(), 40);
+    }
+}
+
+/// The drives are roomy, so the pool accepts more than their reserves hold, and are then filled at a stroke.
+#[test]
+fn deleting_makes_room_for_accepted_changes_that_fit_nowhere() {
+    if !have(&["fuse", "loop"]) {
+        return;
+    }
+    let pool = TestPool::new(&Spec::preset("mirror-2", &[2])).on_drives(1024).init().mounted();
+    fs::write(pool.path("doomed"), seeded_bytes(1, 12 << 20)).unwrap();
+    pool.remount();
+    // A commit may come before the drives are full, and then this is tried again.
+    let is_jammed = |attempt: &u64| {
+        pool.disks.iter().for_each(|disk| drop(shell(r#"rm -f "$1"/other*; sync -f "$1""#, &[disk]).ok()));
+        wait_until("the room shows", || available(&pool.mountpoint) > 600 * MIB);
+        let daemon = pool.pid();
+        for number in 0..24 {
+            let file = File::create(pool.path(format!("{attempt}-{number}"))).unwrap();
+            rustix::fs::fsetxattr(&file, "user.a", &seeded_bytes(number, 60_000), XattrFlags::empty())
+                .unwrap();
+        }
+        signal(daemon, Signal::STOP);
+        for disk in &pool.disks {
+            let ballast = File::create(disk.join("other-ballast")).unwrap();
+            rustix::fs::fallocate(&ballast, FallocateFlags::empty(), 0, available(disk) - 2 * MIB).unwrap();
+            fill_drive(disk);
+        }
+        signal(daemon, Signal::CONT);
+        let synced = File::open(&pool.mountpoint).unwrap().sync_all();
+        synced.inspect_err(|error| assert_eq!(error.kind(), ErrorKind::StorageFull)).is_err()
+    };
+    let attempt = (0..5).find(is_jammed).unwrap();
+
+    fs::remove_file(pool.path("doomed")).unwrap();
+    wait_until("the changes are durable", || File::open(&pool.mountpoint).unwrap().sync_all().is_ok());
+    pool.kill();
+    pool.mount();
+    assert!(!pool.path("doomed").exists());
+    for number in 0..24 {
+        let mut value = vec![0; 60_000];
+        rustix::fs::getxattr(pool.path(format!("{attempt}-{number}")), "user.a", &mut value[..]).unwrap();
+        assert!(value == seeded_bytes(number, 60_000));
     }
 }
