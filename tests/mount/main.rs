@@ -8,6 +8,7 @@ mod cli;
 mod damage_disks;
 mod damage_files;
 mod damage_limits;
+mod everyday;
 mod families;
 mod gc;
 mod harness;
