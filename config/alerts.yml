@@ -52,6 +52,13 @@ groups:
         annotations:
           summary: "{{ $labels.disk }} of {{ $labels.pool }} has returned errors or wrong bytes"
 
+      - alert: StratusfsDiskFailing
+        expr: stratusfs_disk_failing == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.disk }} of {{ $labels.pool }} keeps erring; `stratusfs status` names its drive"
+          description: "Mount a blank drive at NEW, and run `stratusfs replace {{ $labels.pool }} {{ $labels.disk }} NEW`"
+
       - alert: StratusfsDiskSlow
         # The latency keeps its last value while a disk is idle.
         expr: stratusfs_disk_latency_seconds > 0.5 and rate(stratusfs_disk_read_bytes_total[15m]) > 0

@@ -15,6 +15,7 @@ tests:
       - {series: 'stratusfs_disk_state{pool="good",state="missing"}', values: 0x90}
       - {series: 'stratusfs_disk_checksum_errors_total{pool="good"}', values: 0x90}
       - {series: 'stratusfs_disk_io_errors_total{pool="good"}', values: 0x90}
+      - {series: 'stratusfs_disk_failing{pool="good"}', values: 0x90}
       - {series: 'stratusfs_disk_latency_seconds{pool="good"}', values: 4x90}
       - {series: 'stratusfs_disk_read_bytes_total{pool="good"}', values: 100x90}
       - {series: 'stratusfs_available_bytes{pool="good"}', values: 50x90}
@@ -30,6 +31,7 @@ tests:
       - {series: 'stratusfs_disk_state{pool="bad",state="missing"}', values: 1x90}
       - {series: 'stratusfs_disk_checksum_errors_total{pool="bad"}', values: 0+1x90}
       - {series: 'stratusfs_disk_io_errors_total{pool="bad"}', values: 0x90}
+      - {series: 'stratusfs_disk_failing{pool="bad"}', values: 1x90}
       - {series: 'stratusfs_disk_latency_seconds{pool="bad"}', values: 4x90}
       - {series: 'stratusfs_disk_read_bytes_total{pool="bad"}', values: 0+100x90}
       - {series: 'stratusfs_available_bytes{pool="bad"}', values: 5x90}
@@ -37,4 +39,4 @@ tests:
     promql_expr_test:
       - expr: count by (pool) (ALERTS{alertstate="firing"})
         eval_time: 80m
-        exp_samples: [{labels: '{pool="bad"}', value: 9}]
+        exp_samples: [{labels: '{pool="bad"}', value: 10}]
