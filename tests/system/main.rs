@@ -7,6 +7,7 @@ mod conformance;
 mod container;
 mod faults;
 mod faults_delay;
+mod guide;
 mod journal_damage;
 mod links;
 mod package;
