@@ -9,11 +9,11 @@ use crate::text::escape;
 
 /// Journal records carry the file bytes of small commits.
 pub const CARRIED_BYTES: &str = "carried-bytes";
-/// Some segments keep neighbouring bytes on one disk, through several stripes.
-pub const DEEP_STRIPES: &str = "deep-stripes";
+/// Some segments have cells of several MiB.
+pub const LARGE_CELLS: &str = "large-cells";
 /// Each new segment is as wide as the disks with room allow.
 pub const AUTO_WIDTH: &str = "auto-width";
-const OF_THIS_RELEASE: [&str; 3] = [CARRIED_BYTES, DEEP_STRIPES, AUTO_WIDTH];
+const OF_THIS_RELEASE: [&str; 3] = [CARRIED_BYTES, LARGE_CELLS, AUTO_WIDTH];
 
 /// The features that this process understands beyond the release's own.
 static KNOWN: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());

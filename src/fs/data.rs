@@ -7,16 +7,13 @@ use super::aside::SetAside;
 use super::attributes::{Privileges, drop_privileges};
 use super::error::{Errno, Result};
 use super::inode::{EXTENTS_PER_STEP, MAX_FILE_BYTES, load, require_regular, save};
-use super::readahead::ReadAhead;
+use super::readahead::{Advice, ReadAhead};
 use super::tables::Tables;
 use crate::disk::Buffer;
 use crate::meta::extents::{Bytes, Mapping};
 use crate::meta::records::{Ino, Inode, Time};
 use crate::meta::{self, Transaction};
-use crate::store::{LARGE_FILE_BYTES, Reader, Store, Stream};
-
-/// A write this long is part of a stream even if it does not append.
-const STREAMING_WRITE_BYTES: usize = 128 << 10;
+use crate::store::{Reader, Store, are_scattered};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Allocation {
@@ -75,14 +72,30 @@ impl Contents {
         let mut bytes = Buffer::dirty(inode.size.saturating_sub(offset).min(len as u64) as usize);
         if !bytes.is_empty() {
             self.store.activity.note_use();
-            if let Some(ahead) = self.read_ahead.after(ino, offset..offset + bytes.len() as u64, inode.size)
-                && let Ok(mappings) = self.tables.read(|view| Ok(view.extents_in(ino, ahead.clone())?))
-            {
-                self.store.reading.read_ahead(reader, mappings.iter().map(|mapping| mapping.extent));
-            }
+            self.read_ahead(reader, ino, offset..offset + bytes.len() as u64, inode.size);
             self.store.reading.read_file(reader, ino, offset, &mut bytes)?;
         }
         Ok(bytes)
+    }
+
+    fn read_ahead(&self, reader: &Reader, ino: Ino, read: Range<u64>, size: u64) {
+        let Advice { fetch, ended } = self.read_ahead.after(ino, read, size);
+        if !ended.is_empty() {
+            reader.end_streaks(|streak| ended.contains(&streak));
+        }
+        if let Some((streak, ahead)) = fetch
+            && let Ok(mappings) = self.tables.read(|view| Ok(view.extents_in(ino, ahead.clone())?))
+        {
+            self.store.reading.read_ahead(reader, streak, mappings.iter().map(|mapping| mapping.extent));
+            if are_scattered(&mappings) {
+                self.store.writing.recent.note_scattered(ino, size);
+            }
+        }
+    }
+
+    /// Frees what was read ahead for readers that have gone.
+    pub fn forget_gone_readers(&self, reader: &Reader) {
+        self.read_ahead.end_gone(|has_ended| reader.end_streaks(has_ended));
     }
 
     pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8], privileges: Privileges) -> Result<()> {
@@ -92,12 +105,8 @@ impl Contents {
         }
         self.store.activity.note_use();
         self.set_aside.reserve_for_write(ino, &range)?;
-        let is_streaming = offset >= LARGE_FILE_BYTES
-            && (bytes.len() >= STREAMING_WRITE_BYTES || self.tables.node(ino)?.inode.size == offset);
-        let pieces = self
-            .store
-            .writing
-            .append(if is_streaming { Stream::Large(ino) } else { Stream::Shared }, bytes)?;
+        let is_at_end = || self.tables.node(ino).is_ok_and(|node| node.inode.size == offset);
+        let pieces = self.store.writing.write((ino, offset), bytes, is_at_end)?;
         self.tables.record_write(|changes| {
             modify(changes, ino, |changes, inode| {
                 let mut start = offset;

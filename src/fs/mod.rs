@@ -216,6 +216,11 @@ impl Filesystem {
         self.contents.read(&self.reader, ino, offset, len)
     }
 
+    /// Frees what was read ahead for programs that have long stopped reading.
+    pub fn forget_gone_readers(&self) {
+        self.contents.forget_gone_readers(&self.reader);
+    }
+
     pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8], privileges: Privileges) -> Result<()> {
         self.contents.write(ino, offset, bytes, privileges)
     }

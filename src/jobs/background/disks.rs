@@ -10,11 +10,11 @@ use crate::disk::{Lane, release_idle_memory};
 use crate::event::Event;
 use crate::jobs::runner::Runner;
 use crate::pool::Watch;
-use crate::store::READ_AHEAD_LIFE;
 
 /// How often the path of an absent disk is looked at. The kernel has no event for a share that answers
 /// again, or for a drive that has stopped failing.
 const LOOK_EVERY: Duration = Duration::from_millis(250);
+const TIDY_AT_LEAST_EVERY: Duration = Duration::from_secs(5);
 
 /// Takes back disks that return, and looks after each commit for disks that have gone back in time.
 pub struct Adopting {
@@ -74,7 +74,7 @@ impl Duty for Tidying {
         let (pool, now) = (runner.pool(), Instant::now());
         let links = pool.disks.sound_links();
         links.iter().for_each(|link| _ = link.is_hung(Lane::Read) || link.is_hung(Lane::Sync));
-        pool.fs.reader.drop_unused();
+        pool.fs.forget_gone_readers();
         release_idle_memory();
 
         let bytes_read = links.iter().map(|link| link.counters.bytes_read.load(Relaxed)).sum();
@@ -82,7 +82,7 @@ impl Duty for Tidying {
         if has_read || links.iter().any(|link| link.is_busy()) {
             self.last_use = Some(now);
         }
-        let is_in_use = self.last_use.is_some_and(|last| now - last <= READ_AHEAD_LIFE);
-        Some(now + if is_in_use { DELAY } else { READ_AHEAD_LIFE.min(pool.disks.timeout).max(DELAY) })
+        let is_in_use = self.last_use.is_some_and(|last| now - last <= TIDY_AT_LEAST_EVERY);
+        Some(now + if is_in_use { DELAY } else { TIDY_AT_LEAST_EVERY.min(pool.disks.timeout).max(DELAY) })
     }
 }

@@ -26,7 +26,7 @@ use crate::meta::Meta;
 use crate::meta::records::{Ino, ROOT};
 use crate::pool::load_for_rescue;
 use crate::pool::{Error, Result};
-use crate::store::Store;
+use crate::store::{Store, Streak};
 use crate::text::{escape, escape_path};
 
 const DISK_TIMEOUT: Duration = Duration::from_secs(30);
@@ -303,7 +303,11 @@ impl<'a> Copier<'a> {
             at = start.saturating_add(WINDOW_BYTES).min(size).max(at + 1);
             let mappings =
                 self.meta.read(|view| view.extents_in(node.ino, start..at)).map_err(io::Error::other)?;
-            store.reading.read_ahead(reader, mappings.iter().map(|mapping| mapping.extent));
+            store.reading.read_ahead(
+                reader,
+                Streak::default(),
+                mappings.iter().map(|mapping| mapping.extent),
+            );
             let pieces = mappings.iter().flat_map(|mapping| {
                 (mapping.start..mapping.end())
                     .step_by(PIECE_BYTES as usize)

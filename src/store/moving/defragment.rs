@@ -7,21 +7,21 @@ use std::ops::Range;
 
 use super::relocate::{ROUND_BYTES, Relocator};
 use crate::disk::Buffer;
-use crate::meta::extents::{Bytes, Mapping, Reference};
+use crate::meta::extents::{Mapping, Reference};
 use crate::meta::records::{Extent, Ino};
-use crate::meta::{Meta, Transaction, View};
+use crate::meta::{Meta, View};
 use crate::store::error::{Error, Result};
 use crate::store::pacing::Pacer;
-use crate::store::reading::Reader;
+use crate::store::reading::{Reader, Streak};
 use crate::store::space::{Claim, Space};
-use crate::store::writing::Stream;
+use crate::store::writing::repoint_unchanged;
 
 /// Files are judged, and moved, in stretches of at most this much.
 const STRETCH_BYTES: u64 = 4 << 20;
 const STRETCH_EXTENTS: usize = 1024;
 /// A stretch is scattered if reading it takes this many jumps, and one for every so many bytes.
-const MIN_JUMPS: u64 = 16;
-const BYTES_PER_JUMP: u64 = 32 << 10;
+const MIN_JUMPS: u64 = 4;
+const BYTES_PER_JUMP: u64 = 1 << 20;
 
 pub struct Stretch {
     ino: Ino,
@@ -40,11 +40,16 @@ fn scattered(view: &View, mappings: Vec<Mapping>) -> Result<Vec<Mapping>> {
         let usage = view.usage(mapping.extent.segment)?;
         own.extend(Some(mapping).filter(|_| usage.live == usage.referenced && !usage.stale));
     }
+    Ok(if are_scattered(&own) { own } else { Vec::new() })
+}
+
+/// Whether reading these mappings in their order takes more than about one jump for each MiB.
+pub fn are_scattered(mappings: &[Mapping]) -> bool {
     let is_jump = |[one, next]: &&[Mapping; 2]| {
         (one.extent.segment, one.extent.end()) != (next.extent.segment, next.extent.offset)
     };
-    let jumps = own.array_windows().filter(is_jump).count() as u64;
-    Ok(if jumps >= MIN_JUMPS.max(total_bytes(&own) / BYTES_PER_JUMP) { own } else { Vec::new() })
+    let jumps = mappings.array_windows().filter(is_jump).count() as u64;
+    jumps >= MIN_JUMPS.max(total_bytes(mappings) / BYTES_PER_JUMP)
 }
 
 fn total_bytes(mappings: &[Mapping]) -> u64 {
@@ -65,27 +70,6 @@ fn next_stretch(view: &View, from: (Ino, u64)) -> Result<Option<(Ino, Vec<Mappin
         mappings.push(next.mapping);
     }
     Ok(Some((ino, mappings)))
-}
-
-/// Points each old mapping at its copy, unless any of it has been overwritten. Neighbours go as one:
-/// singly, each would search back through the keys that all before it have deleted.
-fn repoint_unchanged(changes: &mut Transaction, ino: Ino, moves: &[(Mapping, Extent)]) -> Result<()> {
-    let (Some((first, _)), Some((last, _))) = (moves.first(), moves.last()) else { return Ok(()) };
-    let now = changes.extents_in(ino, first.start..last.end())?;
-    let is_unchanged = |(old, _): &&(Mapping, Extent)| {
-        let around = now.get(now.partition_point(|now| now.end() <= old.start));
-        around.and_then(|now| now.within(&(old.start..old.end()))) == Some(*old)
-    };
-    let unchanged: Vec<_> = moves.iter().filter(is_unchanged).collect();
-    let adjoin = |(one, copy): &&(Mapping, Extent), (next, next_copy): &&(Mapping, Extent)| {
-        one.end() == next.start && (copy.segment, copy.end()) == (next_copy.segment, next_copy.offset)
-    };
-    for run in unchanged.chunk_by(adjoin) {
-        let (Mapping { start, .. }, copy) = *run[0];
-        let len = run.iter().map(|(_, copy)| copy.len).sum();
-        changes.map(ino, Mapping { start, extent: Extent { len, ..copy } }, Bytes::Fresh)?;
-    }
-    Ok(())
 }
 
 pub fn find_scattered(meta: &Meta, pacer: &Pacer) -> Result<VecDeque<Stretch>> {
@@ -155,11 +139,11 @@ fn copy_in_sequence(
     };
     let packed: Vec<_> = mappings.iter().map(pack).collect();
     let mut bytes = Buffer::dirty(len as usize);
-    reading.read_ahead(reader, mappings.iter().map(|mapping| mapping.extent));
+    reading.read_ahead(reader, Streak::default(), mappings.iter().map(|mapping| mapping.extent));
     reading.read_mappings(reader, &packed, 0, &mut bytes)?;
 
     let (mut moves, mut copy_start) = (Vec::new(), 0);
-    for copy in writing.append(Stream::Relocated, &bytes)? {
+    for copy in writing.append_moved(&bytes)? {
         let copied = copy_start..copy_start + copy.extent.len;
         moves.extend(mappings.iter().zip(&packed).filter_map(|(mapping, packed)| {
             let part = packed.within(&copied)?;

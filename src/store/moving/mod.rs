@@ -12,7 +12,7 @@ mod relocate;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-pub use self::defragment::Stretch;
+pub use self::defragment::{Stretch, are_scattered};
 pub use self::reclaim::{Reclaimed, Thrift, Victim};
 use self::relocate::Relocator;
 use super::error::Result;

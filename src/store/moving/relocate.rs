@@ -12,7 +12,7 @@ use crate::meta::records::{Extent, SegmentId};
 use crate::store::error::Result;
 use crate::store::pacing::Pacer;
 use crate::store::reading::pieces::{AHEAD_BYTES, Piece, pieces};
-use crate::store::reading::{Reader, Reading};
+use crate::store::reading::{Reader, Reading, Streak};
 use crate::store::repair::{Maintenance, Repair};
 use crate::store::segments::{Segment, Segments};
 use crate::store::writing::{Move, Writing};
@@ -48,7 +48,11 @@ impl Relocator {
                 while let Some(next) = pieces.get(fetched).filter(|_| bytes_ahead < AHEAD_BYTES) {
                     (fetched, bytes_ahead) = (fetched + 1, bytes_ahead + next.extent.len);
                 }
-                self.reading.read_ahead(&reader, pieces[from..fetched].iter().map(|piece| piece.extent));
+                self.reading.read_ahead(
+                    &reader,
+                    Streak::default(),
+                    pieces[from..fetched].iter().map(|piece| piece.extent),
+                );
             }
             bytes_ahead -= piece.extent.len;
             self.writing.wait_for_buffer_room()?;

@@ -22,11 +22,11 @@ use std::sync::Arc;
 
 use self::gather::Gather;
 pub(super) use self::gather::{Columns, Urgency};
-pub use self::prefetch::READ_AHEAD_LIFE;
+pub use self::prefetch::{READ_AHEAD_LIMIT_BYTES, Streak};
 pub use self::reader::Reader;
 use super::error::Result;
 use super::pacing::{Activity, Pacer};
-use super::segments::geometry::Stripe;
+use super::segments::geometry::Band;
 use super::segments::{Layout, Segments};
 use crate::meta::Meta;
 use crate::meta::extents::{Mapping, Reference};
@@ -63,9 +63,10 @@ impl Reading {
         extents::read(&self.segments, reader, mappings, start, into)
     }
 
-    /// Starts reading extents that the reader will soon ask for.
-    pub fn read_ahead(&self, reader: &Reader, extents: impl Iterator<Item = Extent>) {
-        reader.prefetcher.start(&self.segments, extents, &reader.lose);
+    /// Starts reading extents that the reader will soon ask for. A job, which reads one thing at a time,
+    /// has the default streak.
+    pub fn read_ahead(&self, reader: &Reader, streak: Streak, extents: impl Iterator<Item = Extent>) {
+        reader.prefetcher.start(&self.segments, streak, extents, &reader.lose);
     }
 
     /// Reads what it can of an extent, and returns the ranges of `into` that it could not.
@@ -83,22 +84,23 @@ impl Reading {
         salvage::unreadable_in(&self.segments, &self.meta, segment, reader, pacer)
     }
 
-    /// For checking and rebuilding shards: hands `look` the `wanted` columns of each stripe in `range`.
+    /// For checking and rebuilding shards: hands `look` the `wanted` columns of the stripes in `range`,
+    /// a band at a time.
     pub(super) fn visit_stripes(
         &self,
         layout: &Arc<Layout>,
         wanted: (&[usize], Urgency),
         range: Range<u64>,
         pacer: &Pacer,
-        look: impl FnMut(Stripe, Result<Columns>) -> Result<u64>,
+        look: impl FnMut(&Band, Result<Columns>) -> Result<u64>,
     ) -> Result<()> {
         stripes::visit(&self.segments, &self.activity, layout, wanted, range, pacer, look)
     }
 
-    /// Reads one node's part of a stripe from its own disk, only so that any damage is recorded.
-    pub(super) fn check_node(&self, layout: &Arc<Layout>, stripe: Stripe, node: usize) {
+    /// Reads one node's part of a band from its own disk, only so that any damage is recorded.
+    pub(super) fn check_node(&self, layout: &Arc<Layout>, band: &Band, node: usize) {
         let wanted = layout.code.columns_of(node).collect();
-        let _ = Gather::start(&self.segments, layout.clone(), stripe.whole(), wanted, Urgency::Thorough, &[])
+        let _ = Gather::start(&self.segments, layout.clone(), band.clone(), wanted, Urgency::Thorough, &[])
             .finish();
     }
 }

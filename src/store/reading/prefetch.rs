@@ -1,8 +1,11 @@
-//! Whole stripes that are read ahead of sequential readers, so that all disks work at once.
+//! Bytes that are read ahead of sequential readers, so that all disks work at once and each seek brings much.
+//!
+//! Only the blocks that hold the wanted bytes are read. They are kept until they have been used, or until
+//! their reader has passed them by or gone elsewhere.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
@@ -10,14 +13,17 @@ use super::fetch::{Fetch, submit_joined};
 use super::gather::{Columns, Gather};
 use crate::disk::DiskId;
 use crate::meta::records::{Extent, SegmentId};
-use crate::store::segments::geometry::Stripe;
+use crate::store::segments::geometry::{BAND_BYTES, BLOCK_BYTES, Band, Stripe};
 use crate::store::segments::{Layout, Segments};
 
-const LIMIT_BYTES: usize = 96 << 20;
-/// Stripes that were read ahead are dropped once they have lain unused for this long.
-pub const READ_AHEAD_LIFE: Duration = Duration::from_secs(5);
-/// A stripe is worth reading whole if this share of it will be used.
+/// The most that is held for all sequential readers together.
+pub const READ_AHEAD_LIMIT_BYTES: u64 = 160 << 20;
+/// A row of a band is read ahead if the wanted bytes fill this share of it, or are part of a long extent.
 const WORTHWHILE_SHARE: usize = 4;
+const LONG_EXTENT_BYTES: u64 = 64 << 10;
+
+/// Names one sequential reader.
+pub type Streak = u64;
 
 enum State {
     Reading(Box<Gather>),
@@ -25,97 +31,190 @@ enum State {
     Failed,
 }
 
+/// Some bytes of one row of a band.
 struct Prefetched {
+    /// Shared with the band's other rows, so that a lost one is decoded from them.
     state: Arc<Mutex<State>>,
-    /// A reshape may renumber the segment's columns while the stripe waits for its reader.
+    /// A reshape may renumber the segment's columns while the bytes wait for their reader.
     code: u32,
-    len: usize,
+    /// Where the bytes end in the segment.
+    end: u64,
     unread_bytes: usize,
-    last_use: Instant,
+    streak: Streak,
+    /// Which of the streak's calls to [`Prefetcher::start`] asked for the bytes.
+    step: u64,
 }
 
-/// The stripes by their segment and their start in it.
 #[derive(Default)]
-pub struct Prefetcher(Mutex<BTreeMap<(SegmentId, u64), Prefetched>>);
+struct Held {
+    /// By segment, and where the bytes start in it. No two overlap.
+    parts: BTreeMap<(SegmentId, u64), Prefetched>,
+    bytes: u64,
+    /// For each streak, how many steps it has asked for, and the latest that it has used bytes of.
+    steps: BTreeMap<Streak, (u64, u64)>,
+}
 
-impl Prefetcher {
-    /// Starts reading the stripes that these extents fill a good part of.
-    pub fn start(&self, segments: &Arc<Segments>, extents: impl Iterator<Item = Extent>, lose: &[DiskId]) {
-        let mut order = Vec::new();
-        let mut needed: BTreeMap<_, usize> = BTreeMap::new();
-        for extent in extents {
-            let Some(layout) = segments.layout(extent.segment) else {
-                continue;
-            };
-            for (stripe, part) in layout.stripes_of(&extent) {
-                let bytes = needed.entry((layout.id, stripe.start)).or_insert_with(|| {
-                    order.push((layout.clone(), stripe));
-                    0
-                });
-                *bytes += part.len();
-            }
-        }
-        let mut fetches = Vec::new();
-        for (layout, stripe) in order {
-            let key = (layout.id, stripe.start);
-            if needed[&key] * WORTHWHILE_SHARE >= stripe.len {
-                fetches.extend(self.prepare(segments, layout, stripe, lose).unwrap_or_default());
-            }
-        }
-        submit_joined(fetches);
+impl Held {
+    fn drop_where(&mut self, is_dropped: impl Fn(&Prefetched) -> bool) {
+        let dropped = self.parts.extract_if(.., |_, part| is_dropped(part));
+        self.bytes -= dropped.map(|((_, start), part)| part.end - start).sum::<u64>();
     }
 
-    /// The reads that a stripe needs, unless it is being read already or there is no memory for it.
+    /// The first stretch of `range` that is not held yet.
+    fn first_gap(&self, segment: SegmentId, mut range: Range<u64>) -> Range<u64> {
+        let before = self.parts.range((segment, 0)..(segment, range.start)).next_back();
+        for (&(_, start), part) in
+            before.into_iter().chain(self.parts.range((segment, range.start)..(segment, range.end)))
+        {
+            if start > range.start {
+                return range.start..start;
+            }
+            range.start = range.start.max(part.end);
+        }
+        range
+    }
+}
+
+/// What is wanted of one row of a band.
+struct Wanted {
+    /// From the first wanted byte to the last, as offsets in the row's cell.
+    span: Range<usize>,
+    bytes: usize,
+    is_of_long_extent: bool,
+}
+
+struct WantedBand {
+    layout: Arc<Layout>,
+    stripe: Stripe,
+    rows: BTreeMap<usize, Wanted>,
+}
+
+/// The bands that the extents lie in, in the order in which they are first needed.
+fn wanted_bands(segments: &Segments, extents: impl Iterator<Item = Extent>) -> Vec<WantedBand> {
+    let (mut bands, mut positions) = (Vec::new(), BTreeMap::new());
+    for extent in extents {
+        let Some(layout) = segments.layout(extent.segment) else { continue };
+        for (stripe, mut part) in layout.stripes_of(&extent) {
+            while !part.is_empty() {
+                let (row, within) = (part.start / stripe.cell_bytes, part.start % stripe.cell_bytes);
+                let band_end = (within + 1).next_multiple_of(BAND_BYTES).min(stripe.cell_bytes);
+                let span = within..band_end.min(within + part.len());
+                part.start += span.len();
+                let position = *positions.entry((layout.id, stripe.start, band_end)).or_insert_with(|| {
+                    bands.push(WantedBand { layout: layout.clone(), stripe, rows: BTreeMap::new() });
+                    bands.len() - 1
+                });
+                let nothing = Wanted { span: span.clone(), bytes: 0, is_of_long_extent: false };
+                let wanted = bands[position].rows.entry(row).or_insert(nothing);
+                wanted.span = wanted.span.start.min(span.start)..wanted.span.end.max(span.end);
+                wanted.bytes += span.len();
+                wanted.is_of_long_extent |= extent.len >= LONG_EXTENT_BYTES;
+            }
+        }
+    }
+    bands
+}
+
+#[derive(Default)]
+pub struct Prefetcher(Mutex<Held>);
+
+impl Prefetcher {
+    /// Starts reading the extents, except for scraps that are as well read when they are asked for.
+    pub fn start(
+        &self,
+        segments: &Arc<Segments>,
+        streak: Streak,
+        extents: impl Iterator<Item = Extent>,
+        lose: &[DiskId],
+    ) {
+        let step = {
+            let mut held = self.0.lock();
+            let (asked, used) = held.steps.entry(streak).or_default();
+            *asked += 1;
+            let (asked, used) = (*asked, *used);
+            // Requests arrive a little out of order, so only what is two steps behind has been passed by.
+            held.drop_where(|part| part.streak == streak && part.step + 1 < used);
+            asked
+        };
+        let bands = wanted_bands(segments, extents).into_iter();
+        submit_joined(bands.flat_map(|band| self.prepare(segments, band, (streak, step), lose)).collect());
+    }
+
+    /// The reads for those bytes of a band that are not held already, as far as there is memory for them.
     fn prepare(
         &self,
         segments: &Arc<Segments>,
-        layout: Arc<Layout>,
-        stripe: Stripe,
+        WantedBand { layout, stripe, rows }: WantedBand,
+        (streak, step): (Streak, u64),
         lose: &[DiskId],
-    ) -> Option<Vec<Fetch>> {
-        let (key, mut stripes) = ((layout.id, stripe.start), self.0.lock());
-        if stripes.contains_key(&key) {
-            return None;
+    ) -> Vec<Fetch> {
+        let mut held = self.0.lock();
+        let mut by_blocks: BTreeMap<_, Vec<_>> = BTreeMap::new();
+        for (row, Wanted { span, bytes, is_of_long_extent }) in rows {
+            let cell = stripe.start + (row * stripe.cell_bytes) as u64;
+            let gap = held.first_gap(layout.id, cell + span.start as u64..cell + span.end as u64);
+            let is_worthwhile =
+                is_of_long_extent || bytes * WORTHWHILE_SHARE >= stripe.cell_bytes.min(BAND_BYTES);
+            if is_worthwhile
+                && !gap.is_empty()
+                && held.bytes + (gap.end - gap.start) <= READ_AHEAD_LIMIT_BYTES
+            {
+                let (from, to) = ((gap.start - cell) as usize, (gap.end - cell) as usize);
+                held.bytes += gap.end - gap.start;
+                let blocks = (from / BLOCK_BYTES, to.div_ceil(BLOCK_BYTES));
+                by_blocks.entry(blocks).or_default().push((row, gap, bytes.min(to - from)));
+            }
         }
-        while stripes.values().map(|other| other.len).sum::<usize>() + stripe.len > LIMIT_BYTES {
-            // A reader has probably moved on from a stripe that it has partly read. Untouched stripes are kept.
-            let spent = stripes.iter().filter(|(_, other)| other.unread_bytes < other.len);
-            let (&oldest, _) = spent.min_by_key(|(_, other)| other.last_use)?;
-            stripes.remove(&oldest);
+        let mut fetches = Vec::new();
+        for ((first, end), rows) in by_blocks {
+            let wanted = rows.iter().map(|(row, ..)| layout.code.data_column(*row)).collect();
+            let band = Band { stripe, blocks: first..end };
+            let (gather, own) = Gather::prepare_ahead(segments, layout.clone(), band, wanted, lose);
+            let (state, code) = (Arc::new(Mutex::new(State::Reading(Box::new(gather)))), layout.record.code);
+            for (_, gap, unread_bytes) in rows {
+                let part =
+                    Prefetched { state: state.clone(), code, end: gap.end, unread_bytes, streak, step };
+                held.parts.insert((layout.id, gap.start), part);
+            }
+            fetches.extend(own);
         }
-        let wanted =
-            (0..stripe.len.div_ceil(stripe.cell_bytes)).map(|row| layout.code.data_column(row)).collect();
-        let code = layout.record.code;
-        let (gather, fetches) = Gather::prepare_ahead(segments, layout, stripe.whole(), wanted, lose);
-        let state = Arc::new(Mutex::new(State::Reading(Box::new(gather))));
-        stripes.insert(
-            key,
-            Prefetched { state, code, len: stripe.len, unread_bytes: stripe.len, last_use: Instant::now() },
-        );
-        Some(fetches)
+        fetches
     }
 
-    /// The stripe, if it was read ahead. The caller will use `bytes` of it.
-    pub fn take(&self, layout: &Layout, stripe: &Stripe, bytes: usize) -> Option<Arc<Columns>> {
-        let (key, mut stripes) = ((layout.id, stripe.start), self.0.lock());
-        let found = stripes.get_mut(&key).filter(|found| found.code == layout.record.code)?;
-        (found.unread_bytes, found.last_use) = (found.unread_bytes.saturating_sub(bytes), Instant::now());
-        let state = found.state.clone();
-        if found.unread_bytes == 0 {
-            stripes.remove(&key);
-        }
-        drop(stripes);
-        let mut state = state.lock();
-        let columns = match std::mem::replace(&mut *state, State::Failed) {
-            State::Reading(gather) => Arc::new(gather.finish().ok()?),
-            State::Ready(columns) => columns,
-            State::Failed => return None,
+    /// If the segment's bytes at `offset` were read ahead: their columns, and how many of the `len` wanted
+    /// bytes those have. Otherwise, how many bytes there are before the next that were.
+    pub fn take(&self, layout: &Layout, offset: u64, len: usize) -> (Option<Arc<Columns>>, usize) {
+        let mut guard = self.0.lock();
+        let held = &mut *guard;
+        let before = held.parts.range_mut((layout.id, 0)..=(layout.id, offset)).next_back();
+        let Some((&key, part)) = before.filter(|(_, part)| offset < part.end) else {
+            return (None, (held.first_gap(layout.id, offset..offset + len as u64).end - offset) as usize);
         };
-        *state = State::Ready(columns.clone());
-        Some(columns)
+        let len = len.min((part.end - offset) as usize);
+        let state = (part.code == layout.record.code).then(|| part.state.clone());
+        part.unread_bytes = part.unread_bytes.saturating_sub(len);
+        held.steps.entry(part.streak).and_modify(|(_, used)| *used = part.step.max(*used));
+        if part.unread_bytes == 0 {
+            held.bytes -= part.end - key.1;
+            held.parts.remove(&key);
+        }
+        drop(guard);
+        (state.and_then(|state| finish(&mut state.lock())), len)
     }
 
-    pub fn drop_unused(&self) {
-        self.0.lock().retain(|_, stripe| stripe.last_use.elapsed() < READ_AHEAD_LIFE);
+    pub fn end_streaks(&self, has_ended: impl Fn(Streak) -> bool) {
+        let mut held = self.0.lock();
+        held.steps.retain(|streak, _| !has_ended(*streak));
+        held.drop_where(|part| has_ended(part.streak));
     }
+}
+
+fn finish(state: &mut State) -> Option<Arc<Columns>> {
+    let columns = match std::mem::replace(state, State::Failed) {
+        State::Reading(gather) => Arc::new(gather.finish().ok()?),
+        State::Ready(columns) => columns,
+        State::Failed => return None,
+    };
+    *state = State::Ready(columns.clone());
+    Some(columns)
 }

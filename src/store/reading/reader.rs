@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::prefetch::Prefetcher;
+use super::prefetch::{Prefetcher, Streak};
 use crate::code::Level;
 use crate::disk::DiskId;
 
@@ -24,9 +24,9 @@ impl Reader {
         self.bytes_by_level[level as usize].load(Relaxed)
     }
 
-    /// Frees what was read ahead and has not been asked for lately.
-    pub fn drop_unused(&self) {
-        self.prefetcher.drop_unused();
+    /// Frees what was read ahead for the streaks that have ended.
+    pub fn end_streaks(&self, has_ended: impl Fn(Streak) -> bool) {
+        self.prefetcher.end_streaks(has_ended);
     }
 
     pub(super) fn count(&self, level: Level, bytes: usize) {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::extents::{self, despite_moves};
 use super::pieces::{AHEAD_BYTES, Piece, pieces};
+use super::prefetch::Streak;
 use super::reader::Reader;
 use crate::disk::Buffer;
 use crate::meta::Meta;
@@ -83,7 +84,12 @@ pub fn unreadable_in(
             pieces.next_if(|_| bytes_ahead < AHEAD_BYTES).inspect(|piece| bytes_ahead += piece.extent.len)
         })
         .collect();
-        reader.prefetcher.start(segments, batch.iter().map(|piece| piece.extent), &reader.lose);
+        reader.prefetcher.start(
+            segments,
+            Streak::default(),
+            batch.iter().map(|piece| piece.extent),
+            &reader.lose,
+        );
         for Piece { extent, references } in batch {
             for gap in salvage(segments, reader, extent, &mut Buffer::dirty(extent.len as usize))? {
                 found.extend(references.iter().filter_map(|&Reference { ino, mapping }| {

@@ -9,7 +9,7 @@ use super::reader::Reader;
 use crate::code::Level;
 use crate::store::error::{Error, Result};
 use crate::store::segments::block::copy_payload;
-use crate::store::segments::geometry::{BLOCK_BYTES, Band, Stripe};
+use crate::store::segments::geometry::{BAND_BYTES, BLOCK_BYTES, Band, Stripe};
 use crate::store::segments::{Layout, Segment, Segments};
 
 const GATHERS_IN_FLIGHT: usize = 32;
@@ -71,7 +71,8 @@ impl<'a> StoredRead<'a> {
         let stripe = layout.stripe_at(offset).ok_or(Error::Unreadable { bad_blocks: false })?;
         let skip = (offset - stripe.start) as usize;
         let len = (stripe.len - skip).min(into.len());
-        if let Some(columns) = self.reader.prefetcher.take(&layout, &stripe, len) {
+        let (prefetched, len) = self.reader.prefetcher.take(&layout, offset, len);
+        if let Some(columns) = prefetched {
             self.deliver(&layout, &columns, skip, into.start..into.start + len);
             return Ok(len);
         }
@@ -132,10 +133,10 @@ fn first_band(stripe: Stripe, range: Range<usize>) -> (Band, Range<usize>, usize
         if reaches_end { range.len().div_ceil(stripe.cell_bytes) } else { range.len() / stripe.cell_bytes };
     if stripe.cell_bytes <= BLOCK_BYTES {
         (stripe.whole(), row..range.end.div_ceil(stripe.cell_bytes), range.len())
-    } else if within == 0 && whole_cells > 0 {
+    } else if within == 0 && whole_cells > 0 && stripe.cell_bytes <= BAND_BYTES {
         (stripe.whole(), row..row + whole_cells, range.len().min(whole_cells * stripe.cell_bytes))
     } else {
-        let len = range.len().min(stripe.cell_bytes - within);
+        let len = range.len().min(stripe.cell_bytes.min((within + 1).next_multiple_of(BAND_BYTES)) - within);
         (
             Band { stripe, blocks: within / BLOCK_BYTES..(within + len).div_ceil(BLOCK_BYTES) },
             row..row + 1,

@@ -7,12 +7,12 @@ use std::sync::Arc;
 use super::gather::{Columns, Gather, Urgency};
 use crate::store::error::Result;
 use crate::store::pacing::{Activity, Pacer};
-use crate::store::segments::geometry::Stripe;
+use crate::store::segments::geometry::Band;
 use crate::store::segments::{Layout, Segments};
 
 const STRIPES_IN_FLIGHT: usize = 6;
 
-/// Hands `look` the `wanted` columns of each stripe that overlaps `range`. `look` returns the
+/// Hands `look` the `wanted` columns of each band of the stripes that overlap `range`. `look` returns the
 /// bytes of work that it did, for the `pacer`.
 pub fn visit(
     segments: &Arc<Segments>,
@@ -21,10 +21,10 @@ pub fn visit(
     (wanted, urgency): (&[usize], Urgency),
     range: Range<u64>,
     pacer: &Pacer,
-    mut look: impl FnMut(Stripe, Result<Columns>) -> Result<u64>,
+    mut look: impl FnMut(&Band, Result<Columns>) -> Result<u64>,
 ) -> Result<()> {
-    let mut gathers = layout.stripes_in(range).map(|(stripe, _)| {
-        (stripe, Gather::start(segments, layout.clone(), stripe.whole(), wanted.to_vec(), urgency, &[]))
+    let mut gathers = layout.bands_in(range).map(|band| {
+        (band.clone(), Gather::start(segments, layout.clone(), band, wanted.to_vec(), urgency, &[]))
     });
     let is_seekless = || segments.disks.sound_links().iter().all(|link| link.is_seekless());
     let (mut in_flight, mut work) = (VecDeque::new(), 0);
@@ -35,8 +35,8 @@ pub fn visit(
             let depth = if is_in_use && is_seekless() { 1 } else { STRIPES_IN_FLIGHT };
             in_flight.extend(gathers.by_ref().take(depth - in_flight.len()));
         }
-        let Some((stripe, gather)) = in_flight.pop_front() else { return Ok(()) };
-        work += look(stripe, gather.finish())?;
+        let Some((band, gather)) = in_flight.pop_front() else { return Ok(()) };
+        work += look(&band, gather.finish())?;
         if !is_in_use || in_flight.is_empty() {
             pacer(std::mem::take(&mut work))?;
         }

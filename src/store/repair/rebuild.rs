@@ -157,11 +157,11 @@ impl Rebuilder<'_> {
             outlet.append(0, Buffer::copy_of(&new.header(self.segments.disks.pool, shard).encode()));
         }
         let (all, mut bytes_read) = (0..if shards.is_empty() { 0 } else { old.data_bytes() }, 0);
-        self.reading.visit_stripes(old, (&wanted, Urgency::Repair), all, pacer, |stripe, columns| {
+        self.reading.visit_stripes(old, (&wanted, Urgency::Repair), all, pacer, |band, columns| {
             let columns = columns?;
             bytes_read += columns.bytes_read;
-            write_stripe(new, shards, plan.as_deref(), &columns)?;
-            Ok((stripe.shard_bytes * shards.len()) as u64)
+            write_band(new, shards, plan.as_deref(), &columns)?;
+            Ok((band.stored_bytes() * old.geometry.sub_chunks * shards.len()) as u64)
         })?;
         let syncs: Vec<_> = shards.iter().map(|shard| shard.outlet.sync(0, old.shard_bytes())).collect();
         let marks: Vec<_> = shards.iter().map(|shard| shard.outlet.link.gauge.mark()).collect();
@@ -176,17 +176,19 @@ impl Rebuilder<'_> {
     }
 }
 
-fn write_stripe(new: &Layout, shards: &[NewShard], plan: Option<&Plan>, columns: &Columns) -> Result<()> {
-    let (band, stripe) = (&columns.band, &columns.band.stripe);
+fn write_band(new: &Layout, shards: &[NewShard], plan: Option<&Plan>, columns: &Columns) -> Result<()> {
+    let band = &columns.band;
+    let padding = if band.ends_stripe() { new.padding_after(&band.stripe) } else { 0 };
     let computed = plan.map(|plan| {
         let inputs: Vec<_> = plan.inputs().iter().map(|column| columns.get(*column).0).collect();
         plan.outputs().iter().copied().zip(block::decode(plan, band, &inputs)).collect::<Vec<_>>()
     });
     for NewShard { shard, outlet, origins, .. } in shards {
-        let mut bytes = Buffer::dirty(stripe.shard_bytes + new.padding_after(stripe));
-        bytes[stripe.shard_bytes..].fill(0);
+        let node_bytes = origins.len() * band.stored_bytes();
+        let mut bytes = Buffer::dirty(node_bytes + padding);
+        bytes[node_bytes..].fill(0);
         for (sub_chunk, (origin, cell)) in
-            origins.iter().zip(bytes.chunks_mut(stripe.stored_cell_bytes())).enumerate()
+            origins.iter().zip(bytes.chunks_mut(band.stored_bytes())).enumerate()
         {
             cell.copy_from_slice(match origin {
                 Origin::Column(column) => columns.get(*column).0,
@@ -197,7 +199,7 @@ fn write_stripe(new: &Layout, shards: &[NewShard], plan: Option<&Plan>, columns:
             });
             new.key.stamp(cell, shard, band.shard_offset(sub_chunk));
         }
-        outlet.append(stripe.shard_offset, bytes);
+        outlet.append(band.shard_offset(0), bytes);
         if outlet.link.gauge.queued_bytes() > QUEUED_LIMIT_BYTES || !outlet.link.is_online() {
             outlet.link.run(Lane::Write, |_| Ok(())).wait().map_err(|_| Error::NotDurable)?;
         }

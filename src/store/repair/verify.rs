@@ -80,7 +80,7 @@ impl Verifier {
             (&wanted, Urgency::Thorough),
             0..layout.data_bytes(),
             pacer,
-            |stripe, columns| {
+            |band, columns| {
                 match columns {
                     Ok(mut columns) => match columns.shortage.take() {
                         // A shard that could not be read for want of means must not count as verified.
@@ -88,10 +88,11 @@ impl Verifier {
                         None => self.check_parity(layout, present, &columns),
                     },
                     Err(shortage @ Error::Disk(_)) => return Err(shortage),
-                    // The stripe is beyond decoding, but each shard can still be checked by itself.
-                    Err(_) => shards().for_each(|(node, _)| self.reading.check_node(layout, stripe, node)),
+                    // The band is beyond decoding, but each shard can still be checked by itself.
+                    Err(_) => shards().for_each(|(node, _)| self.reading.check_node(layout, band, node)),
                 }
-                Ok(stripe.shard_bytes as u64 * u64::from(present.count_ones()))
+                Ok((band.stored_bytes() * layout.geometry.sub_chunks) as u64
+                    * u64::from(present.count_ones()))
             },
         )?;
         shards().for_each(|(_, shard)| self.check_framing(layout, shard));
@@ -100,24 +101,19 @@ impl Verifier {
 
     /// A parity that passes its checksum can still be wrong, if memory failed while it was made.
     fn check_parity(&self, layout: &Layout, present: NodeSet, columns: &Columns) {
-        let stripe = &columns.band.stripe;
-        let mut data = Buffer::dirty(layout.geometry.rows * stripe.cell_bytes);
-        for (row, cell) in data.chunks_mut(stripe.cell_bytes).enumerate() {
+        let (band, row_bytes) = (&columns.band, columns.band.payload_bytes());
+        let mut data = Buffer::dirty(layout.geometry.rows * row_bytes);
+        for (row, cell) in data.chunks_mut(row_bytes).enumerate() {
             copy_payload(columns.get(layout.code.data_column(row)).0, 0, cell);
         }
-        let expected = block::encode(layout, stripe, &data, 0);
+        let expected = block::encode(layout, band, |row| &data[row * row_bytes..], 0);
         for (node, shard) in layout.shards().filter(|(node, _)| present >> node & 1 == 1) {
             let differs = |(column, expected): (usize, &[u8])| {
                 let (found, level) = columns.get(column);
                 let blocks = found.chunks(STORED_BLOCK_BYTES).map(coded);
                 level == Level::Direct && !blocks.eq(expected.chunks(STORED_BLOCK_BYTES).map(coded))
             };
-            if layout
-                .code
-                .columns_of(node)
-                .zip(expected[node].chunks(stripe.stored_cell_bytes()))
-                .any(differs)
-            {
+            if layout.code.columns_of(node).zip(expected[node].chunks(band.stored_bytes())).any(differs) {
                 self.segments.report_damage(layout.id, shard, Damage::Short(0));
             }
         }

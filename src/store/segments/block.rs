@@ -1,6 +1,6 @@
 //! Turning a stripe's bytes into tagged and encoded blocks, and blocks back into bytes.
 
-use super::geometry::{BLOCK_BYTES, Band, STORED_BLOCK_BYTES, Stripe};
+use super::geometry::{BLOCK_BYTES, Band, STORED_BLOCK_BYTES};
 use super::layout::Layout;
 use super::tags::{TAG_BYTES, coded, coded_mut, payload};
 use crate::code::Plan;
@@ -23,22 +23,30 @@ pub fn copy_payload(blocks: &[u8], mut skip: usize, mut into: &mut [u8]) {
     }
 }
 
-/// Each node's part of a stripe, followed by `padding` zeros. Block by block, so that copying,
-/// hashing and encoding all find the bytes in the cache.
-pub fn encode(layout: &Layout, stripe: &Stripe, data: &[u8], padding: usize) -> Vec<Buffer> {
-    let (code, key, band) = (&*layout.code, &layout.key, stripe.whole());
+/// Each node's part of a band, followed by `padding` zeros. `row_bytes` gives a row's bytes from the band's
+/// start on, and zeros make up for what it lacks. It goes block by block, so that copying, hashing and
+/// encoding all find the bytes in the cache.
+pub fn encode<'a>(
+    layout: &Layout,
+    band: &Band,
+    row_bytes: impl Fn(usize) -> &'a [u8],
+    padding: usize,
+) -> Vec<Buffer> {
+    let (code, key, stripe) = (&*layout.code, &layout.key, &band.stripe);
+    let node_bytes = code.sub_chunks() * band.stored_bytes();
     let mut nodes: Vec<_> =
-        layout.record.shards.iter().map(|_| Buffer::dirty(stripe.shard_bytes + padding)).collect();
+        layout.record.shards.iter().map(|_| Buffer::dirty(node_bytes + padding)).collect();
     let mut columns: Vec<_> = (nodes.iter_mut())
         .flat_map(|node| {
-            let (cells, padding) = node.split_at_mut(stripe.shard_bytes);
+            let (cells, padding) = node.split_at_mut(node_bytes);
             padding.fill(0);
-            cells.chunks_mut(stripe.stored_cell_bytes()).map(|cell| cell.chunks_mut(STORED_BLOCK_BYTES))
+            cells.chunks_mut(band.stored_bytes()).map(|cell| cell.chunks_mut(STORED_BLOCK_BYTES))
         })
         .collect();
-    for number in band.blocks.clone() {
+    for (position, number) in band.blocks.clone().enumerate() {
         let stamp = |column: usize, digest: &blake3::Hash, block: &mut [u8]| {
-            let offset = band.shard_offset(column % code.sub_chunks()) + (number * STORED_BLOCK_BYTES) as u64;
+            let offset =
+                band.shard_offset(column % code.sub_chunks()) + (position * STORED_BLOCK_BYTES) as u64;
             if let Some(shard) = &layout.record.shards[column / code.sub_chunks()] {
                 key.stamp_block(digest, block, shard, offset);
             }
@@ -48,7 +56,7 @@ pub fn encode(layout: &Layout, stripe: &Stripe, data: &[u8], padding: usize) -> 
         for row in 0..code.data_chunks() {
             let block = next_block(code.data_column(row));
             let len = payload(block).len();
-            let from = data.get(row * stripe.cell_bytes + number * BLOCK_BYTES..).unwrap_or_default();
+            let from = row_bytes(row).get(position * BLOCK_BYTES..).unwrap_or_default();
             let filled = len.min(from.len());
             block[..filled].copy_from_slice(&from[..filled]);
             block[filled..len].fill(0);

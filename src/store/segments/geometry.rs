@@ -15,9 +15,22 @@ pub const TRAILER_BYTES: usize = 32;
 pub const STORED_BLOCK_BYTES: usize = BLOCK_BYTES + TRAILER_BYTES;
 pub const HEADER_BYTES: u64 = PAGE;
 pub const MIN_CELL_BYTES: usize = 1 << 10;
-pub const MAX_CELL_BYTES: usize = 256 << 10;
+/// The largest of the small cells, which are all that the first release knows. Larger cells are encoded,
+/// checked and rebuilt in bands of this size.
+pub const BAND_BYTES: usize = 256 << 10;
+pub const MAX_CELL_BYTES: usize = 4 << 20;
 const MAX_STRIPE_BYTES: usize = 2 << 20;
+const MAX_LARGE_STRIPE_BYTES: usize = 32 << 20;
 const SHORT_CELL_MULTIPLE: usize = 16;
+
+/// How many neighbouring bytes of a segment lie on one disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cells {
+    /// All disks share in reading even a few MiB, which suits a long file.
+    Small,
+    /// A file of a few MiB lies on one or two disks, so it costs no more seeks than that.
+    Large,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Geometry {
@@ -46,10 +59,23 @@ impl Geometry {
         Self { rows: code.data_chunks(), sub_chunks: code.sub_chunks(), cell_bytes }
     }
 
-    /// The geometry with the largest cells that still give a shard of this size several stripes.
+    /// The geometry with the largest small cells that still give a shard of this size several stripes.
     pub fn fitting(code: &Code, shard_bytes: u64) -> Self {
-        let limit = (MAX_STRIPE_BYTES / code.data_chunks()).min(shard_bytes as usize / 4 / code.sub_chunks());
-        Self::new(code, 1 << limit.clamp(MIN_CELL_BYTES, MAX_CELL_BYTES).ilog2())
+        Self::with_cells(Cells::Small, code, shard_bytes)
+    }
+
+    /// A code with several cells to a node keeps small ones, since its bands would not lie in sequence.
+    pub fn with_cells(cells: Cells, code: &Code, shard_bytes: u64) -> Self {
+        let (max_cell, max_stripe) = match cells {
+            Cells::Large if code.sub_chunks() == 1 => (MAX_CELL_BYTES, MAX_LARGE_STRIPE_BYTES),
+            _ => (BAND_BYTES, MAX_STRIPE_BYTES),
+        };
+        let limit = (max_stripe / code.data_chunks()).min(shard_bytes as usize / 4 / code.sub_chunks());
+        Self::new(code, 1 << limit.clamp(MIN_CELL_BYTES, max_cell).ilog2())
+    }
+
+    pub fn cells(&self) -> Cells {
+        if self.cell_bytes > BAND_BYTES { Cells::Large } else { Cells::Small }
     }
 
     pub fn stripe_bytes(&self) -> usize {
@@ -107,6 +133,13 @@ impl Stripe {
     pub fn whole(self) -> Band {
         Band { stripe: self, blocks: 0..self.cell_bytes.div_ceil(BLOCK_BYTES) }
     }
+
+    /// The stripe in parts that are small enough to work on at once. With small cells that is one part.
+    pub fn bands(self) -> impl Iterator<Item = Band> {
+        let (blocks, step) = (self.whole().blocks, BAND_BYTES / BLOCK_BYTES);
+        let band = move |first: usize| Band { stripe: self, blocks: first..blocks.end.min(first + step) };
+        self.whole().blocks.step_by(step).map(band)
+    }
 }
 
 /// The blocks at the same positions in every cell of a stripe. A band is the unit that can be decoded by itself.
@@ -121,6 +154,15 @@ impl Band {
     pub fn stored_bytes(&self) -> usize {
         (self.blocks.end * STORED_BLOCK_BYTES).min(self.stripe.stored_cell_bytes())
             - self.blocks.start * STORED_BLOCK_BYTES
+    }
+
+    /// The band's size in one cell, without the trailers.
+    pub fn payload_bytes(&self) -> usize {
+        self.stored_bytes() - self.blocks.len() * TRAILER_BYTES
+    }
+
+    pub fn ends_stripe(&self) -> bool {
+        self.blocks.end == self.stripe.whole().blocks.end
     }
 
     pub fn shard_offset(&self, sub_chunk: usize) -> u64 {

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::geometry::{Geometry, MAX_CELL_BYTES, MIN_CELL_BYTES, Stripe};
+use super::geometry::{BAND_BYTES, Band, Geometry, MAX_CELL_BYTES, MIN_CELL_BYTES, Stripe};
 use super::shape::NamedCode;
 use super::shard::{ShardHeader, ShardName};
 use super::tags::SegmentKey;
@@ -33,7 +33,8 @@ impl Layout {
 
     /// Whether a record from a disk is safe to compute with.
     pub fn is_plausible(record: &SegmentRecord, code: &NamedCode) -> bool {
-        (MIN_CELL_BYTES..=MAX_CELL_BYTES).contains(&(record.cell_bytes as usize))
+        let max_cell_bytes = if code.sub_chunks() == 1 { MAX_CELL_BYTES } else { BAND_BYTES };
+        (MIN_CELL_BYTES..=max_cell_bytes).contains(&(record.cell_bytes as usize))
             && record.cell_bytes.is_power_of_two()
             && record.shards.len() == code.nodes()
             && record.runs.len() <= 16 * MAX_RUNS
@@ -80,6 +81,11 @@ impl Layout {
             let (from, to) = (range.start.max(stripe.start), range.end.min(stripe.end()));
             (from < to).then(|| (stripe, (from - stripe.start) as usize..(to - stripe.start) as usize))
         })
+    }
+
+    /// The bands of all stripes that hold some of `range`, in the order in which a shard has them.
+    pub fn bands_in(&self, range: Range<u64>) -> impl Iterator<Item = Band> {
+        self.stripes_in(range).flat_map(|(stripe, _)| stripe.bands())
     }
 
     /// The zeros that follow a stripe in each shard.

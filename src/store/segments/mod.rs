@@ -25,6 +25,7 @@ use parking_lot::{Mutex, RwLock};
 
 pub use self::catalog::Catalog;
 use self::catalog::{Change, Contents};
+use self::geometry::Cells;
 pub use self::layout::{Layout, MAX_RUNS};
 pub(super) use self::segment::Unsynced;
 pub use self::segment::{Pin, Segment};
@@ -34,10 +35,14 @@ use self::shard::ShardName;
 pub(super) use self::table::Deaths;
 use self::table::{Table, is_same_file};
 use super::error::{Error, Result};
-use crate::disk::{DiskId, Disks};
+use crate::disk::features::LARGE_CELLS;
+use crate::disk::{DiskId, Disks, Features};
 use crate::event::Event;
 use crate::meta::records::{CodeRecord, PoolRecord, SegmentId, SegmentRecord, Shard};
 use crate::meta::{self, Meta, encode, key};
+
+/// The numbers from here on are those of stages, which no commit ever points into.
+const FIRST_STAGE: SegmentId = 1 << 63;
 
 /// What was found wrong with a shard.
 #[derive(Clone, Copy)]
@@ -54,6 +59,8 @@ pub struct Segments {
     /// Signalled when a segment or the shape has changed, as one does at nearly every `fsync`.
     pub changed: Arc<Event>,
     table: RwLock<Table>,
+    /// The segment that only memory has, if there is one now, and how many of those there have been.
+    stage: RwLock<(Option<Arc<Segment>>, u64)>,
     moves: AtomicU64,
     last_id: Mutex<u64>,
 }
@@ -85,7 +92,16 @@ impl Segments {
     fn new(disks: Arc<Disks>, meta: Arc<Meta>, contents: Contents, table: Table) -> Self {
         let changed = Arc::<Event>::default();
         let catalog = Catalog::new(disks.clone(), changed.clone(), contents);
-        Self { disks, meta, catalog, changed, table: table.into(), moves: 0.into(), last_id: 0.into() }
+        Self {
+            disks,
+            meta,
+            catalog,
+            changed,
+            table: table.into(),
+            stage: RwLock::default(),
+            moves: 0.into(),
+            last_id: 0.into(),
+        }
     }
 
     /// The disks, clouds and code that new segments are written with.
@@ -94,6 +110,9 @@ impl Segments {
     }
 
     pub fn get(&self, id: SegmentId) -> Option<Arc<Segment>> {
+        if id >= FIRST_STAGE {
+            return self.stage.read().0.clone().filter(|stage| stage.id == id);
+        }
         self.table.read().by_id.get(&id).cloned()
     }
 
@@ -149,7 +168,7 @@ impl Segments {
     /// A number that no segment or shard generation has had, even one that a crash left uncommitted.
     pub(super) fn next_id(&self) -> Result<u64> {
         let (epoch, mut last) = (self.meta.epoch(), self.last_id.lock());
-        if epoch > u32::MAX.into() || *last as u32 == u32::MAX {
+        if epoch >= FIRST_STAGE >> 32 || *last as u32 == u32::MAX {
             return Err(Error::ReadOnly("this mount has used up its segment numbers; mount again".into()));
         }
         *last = (*last).max(epoch << 32) + 1;
@@ -163,6 +182,29 @@ impl Segments {
     /// The journal hears of a new segment only once some of its bytes are durable.
     pub(super) fn add_open(&self, layout: Arc<Layout>) -> Arc<Segment> {
         self.table.write().insert(layout, true)
+    }
+
+    /// Makes a segment with no shards, in place of any earlier one. Reads find it, but no job does.
+    pub(super) fn open_stage(&self) -> Arc<Segment> {
+        let code = self.shape().code.clone();
+        let record = SegmentRecord {
+            salt: 0,
+            code: code.number,
+            cell_bytes: geometry::MIN_CELL_BYTES as u32,
+            runs: Vec::new(),
+            shards: vec![None; code.nodes()],
+            unreadable: false,
+        };
+        let (stage, count) = &mut *self.stage.write();
+        *count += 1;
+        let layout = Layout::new(self.disks.pool, FIRST_STAGE + *count, record, code);
+        stage.insert(Arc::new(Segment::new(layout, true))).clone()
+    }
+
+    /// The caller has seen to it that no extent points into the stage.
+    pub(super) fn close_stage(&self) {
+        self.note_move();
+        self.stage.write().0 = None;
     }
 
     /// Changes a segment's record as of the next commit, which also deletes the shards that it no longer names.
@@ -229,9 +271,16 @@ impl Segments {
         self.table.read().deaths.clone()
     }
 
-    /// The records that a commit adds to the files' own, and the shape that it leaves the pool in.
+    /// The records that a commit adds to the files' own, and the shape that it leaves the pool in. That
+    /// commit also takes on any feature that the records need.
     pub(super) fn take_unsaved(&self, deaths: &Deaths) -> (Vec<Change>, Arc<Shape>) {
         let layouts = std::mem::take(&mut self.table.write().unsaved);
+        if layouts.values().any(|layout| layout.geometry.cells() == Cells::Large) {
+            let feature = Features::from_iter([LARGE_CELLS]);
+            if self.meta.features().add(&feature) {
+                self.meta.take_on(&feature);
+            }
+        }
         let key = |id: &SegmentId| key::Table::Segment.key(&[*id]);
         let mut records: Vec<_> = (layouts.values())
             .filter(|layout| layout.data_bytes() > 0)

@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::copy::{Move, copy};
+use super::stage::Stage;
 use super::streams::{OpenSegment, Streams};
 use super::writer::Writer;
 use crate::event::Event;
@@ -35,7 +36,8 @@ pub struct Committer {
     writability: Arc<Writability>,
     space: Arc<Space>,
     reading: Arc<Reading>,
-    pub streams: Streams,
+    pub streams: Arc<Streams>,
+    pub stage: Stage,
     pub collection_wanted: Event,
     /// Held throughout a commit, so that there is one at a time.
     durable: Mutex<Durable>,
@@ -51,8 +53,10 @@ impl Committer {
         space: Arc<Space>,
         reading: Arc<Reading>,
     ) -> Self {
+        let streams = Arc::new(Streams::new(segments.clone(), space.clone()));
         Self {
-            streams: Streams::new(segments.clone(), space.clone()),
+            stage: Stage::new(meta.clone(), segments.clone(), space.backlog.clone(), streams.clone()),
+            streams,
             durable: Mutex::new(Durable { number: 0, shape: segments.shape() }),
             meta,
             segments,
@@ -156,7 +160,7 @@ impl Committer {
                     self.rescue(&open)?;
                 }
             }
-            self.meta.freeze();
+            self.stage.while_empty(|| self.meta.freeze())?;
             if self.sync_open_segments() {
                 return Ok(());
             }
@@ -206,9 +210,10 @@ impl Committer {
     fn move_unsynced(&self, segment: &Segment) -> Result<bool> {
         let references = self.meta.read(|view| view.references(segment.id))?;
         let pieces = pieces(references, segment.layout().data_bytes());
+        let target = (&*self.streams, segment.layout().geometry.cells());
         for piece in &pieces {
             let repoint = |copied: Move| Ok(copied.repoint(&self.meta)?);
-            if copy((&self.reading, &Reader::default()), &self.streams, piece, repoint)? < piece.extent.len {
+            if copy((&self.reading, &Reader::default()), target, piece, repoint)? < piece.extent.len {
                 return Err(Error::NotDurable);
             }
         }

@@ -6,49 +6,74 @@ use super::extents;
 use super::streams::{Stream, Streams};
 use crate::disk::Buffer;
 use crate::meta::extents::{Bytes, Mapping, Reference};
-use crate::meta::records::Extent;
-use crate::meta::{self, Meta};
+use crate::meta::records::{Extent, Ino};
+use crate::meta::{self, Meta, Transaction};
 use crate::store::error::Result;
 use crate::store::reading::pieces::Piece;
 use crate::store::reading::{Reader, Reading};
+use crate::store::segments::geometry::Cells;
 
 /// Part of a piece, and where its copy is.
 pub struct Move {
     pub old: Extent,
     pub copy: Extent,
-    references: Arc<[Reference]>,
+    pub(super) references: Arc<[Reference]>,
 }
 
 impl Move {
+    /// The part of a reference that points at the old bytes, if any does.
+    pub(super) fn part_of(&self, &Reference { ino, mapping }: &Reference) -> Option<Reference> {
+        let (from, to) =
+            (self.old.offset.max(mapping.extent.offset), self.old.end().min(mapping.extent.end()));
+        let skip = from - mapping.extent.offset;
+        let part = || Mapping { start: mapping.start + skip, extent: mapping.extent.part(skip, to - from) };
+        (from < to).then(|| Reference { ino, mapping: part() })
+    }
+
     /// Points at the copy whatever still points at the old bytes.
     pub fn repoint(&self, meta: &Meta) -> meta::Result<()> {
-        let Move { old, copy, references } = self;
         meta.write(|changes| {
             let mut bytes = Bytes::Fresh;
-            for &Reference { ino, mapping } in references.iter() {
-                let (from, to) = (old.offset.max(mapping.extent.offset), old.end().min(mapping.extent.end()));
-                if from < to {
-                    let skip = from - mapping.extent.offset;
-                    let mapping =
-                        Mapping { start: mapping.start + skip, extent: mapping.extent.part(skip, to - from) };
-                    changes.repoint(
-                        Reference { ino, mapping },
-                        copy.part(from - old.offset, to - from),
-                        bytes,
-                    )?;
-                    bytes = Bytes::Shared;
-                }
+            for part in self.references.iter().filter_map(|reference| self.part_of(reference)) {
+                let old = part.mapping.extent;
+                changes.repoint(part, self.copy.part(old.offset - self.old.offset, old.len), bytes)?;
+                bytes = Bytes::Shared;
             }
             Ok(())
         })
     }
 }
 
+/// Points each old mapping at its copy, unless any of it has been overwritten. Neighbours go as one:
+/// singly, each would search back through the keys that all before it have deleted.
+pub fn repoint_unchanged(
+    changes: &mut Transaction,
+    ino: Ino,
+    moves: &[(Mapping, Extent)],
+) -> meta::Result<()> {
+    let (Some((first, _)), Some((last, _))) = (moves.first(), moves.last()) else { return Ok(()) };
+    let now = changes.extents_in(ino, first.start..last.end())?;
+    let is_unchanged = |(old, _): &&(Mapping, Extent)| {
+        let around = now.get(now.partition_point(|now| now.end() <= old.start));
+        around.and_then(|now| now.within(&(old.start..old.end()))) == Some(*old)
+    };
+    let unchanged: Vec<_> = moves.iter().filter(is_unchanged).collect();
+    let adjoin = |(one, copy): &&(Mapping, Extent), (next, next_copy): &&(Mapping, Extent)| {
+        one.end() == next.start && (copy.segment, copy.end()) == (next_copy.segment, next_copy.offset)
+    };
+    for run in unchanged.chunk_by(adjoin) {
+        let (Mapping { start, .. }, copy) = *run[0];
+        let len = run.iter().map(|(_, copy)| copy.len).sum();
+        changes.map(ino, Mapping { start, extent: Extent { len, ..copy } }, Bytes::Fresh)?;
+    }
+    Ok(())
+}
+
 /// Copies what is readable of a piece, and hands each part to `copied` while the copy's segment is
 /// pinned. Returns how many bytes were copied.
 pub fn copy(
     (reading, reader): (&Reading, &Reader),
-    streams: &Streams,
+    (streams, cells): (&Streams, Cells),
     piece: &Piece,
     mut copied: impl FnMut(Move) -> Result<()>,
 ) -> Result<u64> {
@@ -56,7 +81,7 @@ pub fn copy(
     let lost = reading.salvage(reader, piece.extent, &mut bytes)?;
     let mut at = 0;
     for gap in lost.iter().chain([&(bytes.len()..bytes.len())]) {
-        for appended in extents::append(streams, Stream::Relocated, &bytes[at..gap.start])? {
+        for appended in extents::append(streams, Stream::Relocated(cells), &bytes[at..gap.start])? {
             let old = piece.extent.part(at as u64, appended.extent.len);
             copied(Move { old, copy: appended.extent, references: piece.references.clone() })?;
             at += old.len as usize;

@@ -16,6 +16,12 @@ pub struct Appended {
     _pin: Pin,
 }
 
+impl Appended {
+    pub(super) fn new(extent: Extent, pin: Pin) -> Self {
+        Self { extent, _pin: pin }
+    }
+}
+
 /// The extents that hold the bytes, in their order.
 pub fn append(streams: &Streams, stream: Stream, bytes: &[u8]) -> Result<Vec<Appended>> {
     let mut parts = Vec::with_capacity(1);

@@ -1,7 +1,7 @@
 //! The way down: from file bytes to shards, and the commit that makes them durable.
 //!
-//! A write goes through `extents`, `streams`, `writer` and `outlet`, in that order. This part owns the
-//! open segments, and holds writers back while too much waits for a commit.
+//! A write goes through `extents`, `streams`, `writer` and `outlet`, in that order, and may wait in the
+//! `stage` first. This part owns the open segments, and holds writers back while too much waits for a commit.
 //!
 //! What always holds here:
 //! - Shards are only appended to, and each commit ends on a page, so committed pages are never written again.
@@ -12,33 +12,40 @@ mod commit;
 mod copy;
 mod extents;
 mod outlet;
+mod placement;
+mod recent;
+mod stage;
 mod streams;
 mod writer;
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use self::commit::Committer;
-pub(super) use self::copy::Move;
+pub(super) use self::copy::{Move, repoint_unchanged};
 pub use self::extents::Appended;
 pub(super) use self::outlet::Outlet;
-pub use self::streams::{LARGE_FILE_BYTES, Stream};
+use self::recent::RecentFiles;
+use self::streams::{LARGE_FILE_BYTES, Stream};
 use super::error::{Error, Result};
 use super::reading::pieces::Piece;
 use super::reading::{Reader, Reading};
+use super::segments::geometry::Cells;
 use super::segments::{Segment, Segments};
 use super::space::Space;
 use super::writability::Writability;
 use crate::disk::Lane;
 use crate::event::{Event, wait_until};
 use crate::meta::Meta;
-use crate::meta::records::PoolRecord;
+use crate::meta::records::{Ino, PoolRecord};
 
-/// A commit is wanted once so many file bytes, or so much changed metadata, wait in memory.
-const COMMIT_AT_FILE_BYTES: u64 = 32 << 20;
+/// A commit is wanted once so many file bytes wait for each disk that takes data, since it costs each
+/// drive the same few seeks and flushes however little it holds. Memory bounds the sum.
+const COMMIT_AT_BYTES_PER_DISK: u64 = 16 << 20;
+const COMMIT_AT_FILE_BYTES: RangeInclusive<u64> = 32 << 20..=128 << 20;
 const COMMIT_AT_METADATA_BYTES: usize = 2 << 20;
-/// Writers go on during a commit, up to these limits.
-const MAX_FILE_BYTES: u64 = 96 << 20;
+/// Writers go on during a commit, up to this much metadata, and up to twice the file bytes that began it.
 const MAX_METADATA_BYTES: usize = 24 << 20;
 /// The most that may wait in all the disks' queues together.
 const MAX_QUEUED_BYTES: u64 = 64 << 20;
@@ -52,6 +59,7 @@ pub struct Writing {
     space: Arc<Space>,
     reading: Arc<Reading>,
     committer: Committer,
+    pub recent: RecentFiles,
     /// Signalled when a writer finds that [`Writing::is_buffer_full`].
     pub buffer_filled: Event,
 }
@@ -71,7 +79,16 @@ impl Writing {
             space.clone(),
             reading.clone(),
         );
-        Self { meta, segments, writability, space, reading, committer, buffer_filled: Event::default() }
+        Self {
+            meta,
+            segments,
+            writability,
+            space,
+            reading,
+            committer,
+            recent: RecentFiles::default(),
+            buffer_filled: Event::default(),
+        }
     }
 
     /// Begins an epoch, and takes changes from then on.
@@ -84,16 +101,41 @@ impl Writing {
         self.writability.open();
     }
 
-    /// Puts file bytes into open segments. It never waits for a disk, so take room for them first.
-    pub fn append(&self, stream: Stream, bytes: &[u8]) -> Result<Vec<Appended>> {
-        let appended = extents::append(&self.committer.streams, stream, bytes)?;
+    /// Takes the bytes of a program's write. It never waits for a disk, so take room for them first.
+    /// `is_at_end` tells whether the write appends to its file, and is called only if that matters.
+    pub fn write(
+        &self,
+        (ino, offset): (Ino, u64),
+        bytes: &[u8],
+        is_at_end: impl FnOnce() -> bool,
+    ) -> Result<Vec<Appended>> {
+        let Committer { stage, streams, .. } = &self.committer;
+        let streak = self.recent.note_write(ino, offset..offset + bytes.len() as u64);
+        let appended = if streak > LARGE_FILE_BYTES || offset >= LARGE_FILE_BYTES && is_at_end() {
+            stage.send_ahead(ino)?;
+            extents::append(streams, Stream::Large(ino), bytes)?
+        } else if let Some(staged) = stage.append(ino, bytes)? {
+            vec![staged]
+        } else {
+            streams.note_other_bytes(bytes.len() as u64);
+            extents::append(streams, Stream::Shared(Cells::Small), bytes)?
+        };
+        self.ask_for_commit_if_full();
+        Ok(appended)
+    }
+
+    /// Takes a long stretch of one file that a job is moving. No file points at the copy yet.
+    pub(super) fn append_moved(&self, bytes: &[u8]) -> Result<Vec<Appended>> {
+        let appended = extents::append(&self.committer.streams, Stream::Relocated(Cells::Small), bytes)?;
         self.ask_for_commit_if_full();
         Ok(appended)
     }
 
     /// Copies what is readable of a piece, and adds each part to `moves`. No file points at the copies yet.
     pub(super) fn copy(&self, reader: &Reader, piece: &Piece, moves: &mut Vec<Move>) -> Result<()> {
-        copy::copy((&self.reading, reader), &self.committer.streams, piece, |copied| {
+        let cells =
+            self.segments.layout(piece.extent.segment).map_or(Cells::Small, |old| old.geometry.cells());
+        copy::copy((&self.reading, reader), (&self.committer.streams, cells), piece, |copied| {
             moves.push(copied);
             Ok(())
         })?;
@@ -165,9 +207,15 @@ impl Writing {
     /// Whether so much waits in memory that a commit should begin now.
     pub fn is_buffer_full(&self) -> bool {
         let exposure = self.space.exposure();
-        self.space.backlog.unsynced_bytes() >= COMMIT_AT_FILE_BYTES.min(exposure.file_bytes / 2)
+        self.space.backlog.unsynced_bytes() >= self.commit_at_bytes().min(exposure.file_bytes / 2)
             || self.meta.changed_bytes() >= COMMIT_AT_METADATA_BYTES
             || self.meta.unlogged_bytes() >= exposure.journal_bytes / 2
+    }
+
+    fn commit_at_bytes(&self) -> u64 {
+        let code = &self.segments.shape().code;
+        let bytes = COMMIT_AT_BYTES_PER_DISK * (code.data_chunks() / code.sub_chunks()) as u64;
+        bytes.clamp(*COMMIT_AT_FILE_BYTES.start(), *COMMIT_AT_FILE_BYTES.end())
     }
 
     fn ask_for_commit_if_full(&self) {
@@ -196,7 +244,7 @@ impl Writing {
         self.wait_for_metadata_room()?;
         let backlog = &self.space.backlog;
         self.commit_while(|| {
-            backlog.unsynced_bytes() >= MAX_FILE_BYTES.min(self.space.exposure().file_bytes)
+            backlog.unsynced_bytes() >= (2 * self.commit_at_bytes()).min(self.space.exposure().file_bytes)
         })?;
         // Asking every disk costs more than this test, and little is queued unless much is unsynced.
         while backlog.unsynced_bytes() > MAX_QUEUED_BYTES / 16 && !self.wait_for_queues() {}

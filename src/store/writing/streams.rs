@@ -1,6 +1,6 @@
-//! The open segments: which one takes a write, and on which disks a new one goes.
+//! The open segments, and which one takes a write.
 //!
-//! Small writes share one segment. Each large writer gets its own, so that its file reads back in
+//! Small files share a segment. Each large writer gets its own, so that its file reads back in
 //! sequence and frees whole segments when deleted.
 
 use std::sync::Arc;
@@ -8,25 +8,26 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::outlet::Outlet;
+use super::placement;
 use super::writer::Writer;
-use crate::meta::records::{Ino, SegmentId, SegmentRecord, Shard};
+use crate::meta::records::{Ino, SegmentId};
 use crate::store::error::Result;
-use crate::store::segments::geometry::Geometry;
-use crate::store::segments::shard::ShardName;
-use crate::store::segments::{Layout, Pin, Segment, Segments};
+use crate::store::segments::geometry::Cells;
+use crate::store::segments::{Pin, Segment, Segments};
 use crate::store::space::Space;
 
-/// A file gets a segment of its own from this offset on.
-pub const LARGE_FILE_BYTES: u64 = 1 << 20;
+/// A file gets a segment of its own once so much of it has been written.
+pub const LARGE_FILE_BYTES: u64 = 8 << 20;
+/// The slots of the shared and the relocated streams, each with small and with large cells.
+const COMMON_SLOTS: usize = 4;
 const LARGE_WRITERS: usize = 8;
 const WRITER_GONE_AFTER: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stream {
-    Shared,
+    Shared(Cells),
     /// Bytes that gc or a reshape moves. They have outlived their neighbours, so are kept apart.
-    Relocated,
+    Relocated(Cells),
     Large(Ino),
 }
 
@@ -34,7 +35,7 @@ pub enum Stream {
 struct Tenant {
     ino: Ino,
     last_write: Instant,
-    shared_bytes_then: u64,
+    other_bytes_then: u64,
 }
 
 pub struct OpenSegment {
@@ -60,38 +61,45 @@ pub struct Placed {
 
 #[derive(Default)]
 struct Slots {
-    /// The segment that each slot appends to: the shared one, the relocated one, then each tenant's.
-    current: [Option<Arc<OpenSegment>>; 2 + LARGE_WRITERS],
+    /// The segment that each slot appends to: the common ones, then each tenant's.
+    current: [Option<Arc<OpenSegment>>; COMMON_SLOTS + LARGE_WRITERS],
     tenants: [Option<Tenant>; LARGE_WRITERS],
-    /// All bytes that the shared stream has taken.
-    shared_bytes: u64,
+    /// All bytes that programs have written to files which are not tenants.
+    other_bytes: u64,
+    /// How many segments have been made for the common slots, and how many for tenants.
+    turns: [usize; 2],
     /// Every segment that still has a writer, sealed or not.
     open: Vec<Arc<OpenSegment>>,
     disk_changes_seen: u64,
 }
 
 impl Slots {
-    fn choose(&mut self, stream: Stream, bytes: usize) -> usize {
-        let ino = match stream {
-            Stream::Shared => {
-                self.shared_bytes += bytes as u64;
-                return 0;
+    /// The stream's slot, unless it is a large file's that has none yet.
+    fn find(&self, stream: Stream) -> Option<usize> {
+        match stream {
+            Stream::Shared(cells) => Some(cells as usize),
+            Stream::Relocated(cells) => Some(2 + cells as usize),
+            Stream::Large(ino) => {
+                let is_own =
+                    |tenant: &Option<Tenant>| tenant.as_ref().is_some_and(|tenant| tenant.ino == ino);
+                Some(COMMON_SLOTS + self.tenants.iter().position(is_own)?)
             }
-            Stream::Relocated => return 1,
-            Stream::Large(ino) => ino,
-        };
-        // A tenant that was silent while another file wrote its whole beginning has finished.
+        }
+    }
+
+    fn choose(&mut self, stream: Stream) -> usize {
+        let own = self.find(stream);
+        let Stream::Large(ino) = stream else { return own.unwrap_or(0) };
+        // A tenant that was silent while another file wrote most of its beginning has finished.
         let has_left = |tenant: &Tenant| {
-            self.shared_bytes - tenant.shared_bytes_then >= LARGE_FILE_BYTES
+            self.other_bytes - tenant.other_bytes_then >= LARGE_FILE_BYTES / 4 * 3
                 || tenant.last_write.elapsed() > WRITER_GONE_AFTER
         };
-        let own =
-            self.tenants.iter().position(|tenant| tenant.as_ref().is_some_and(|tenant| tenant.ino == ino));
         let vacant = || self.tenants.iter().position(|tenant| tenant.as_ref().is_none_or(has_left));
-        let slot = own.or_else(vacant).unwrap_or(ino as usize % LARGE_WRITERS);
+        let slot = own.map(|own| own - COMMON_SLOTS).or_else(vacant).unwrap_or(ino as usize % LARGE_WRITERS);
         self.tenants[slot] =
-            Some(Tenant { ino, last_write: Instant::now(), shared_bytes_then: self.shared_bytes });
-        2 + slot
+            Some(Tenant { ino, last_write: Instant::now(), other_bytes_then: self.other_bytes });
+        COMMON_SLOTS + slot
     }
 
     fn seal(&self, is_chosen: impl Fn(&Writer) -> bool) {
@@ -109,14 +117,32 @@ pub struct Streams {
 
 impl Streams {
     pub fn new(segments: Arc<Segments>, space: Arc<Space>) -> Self {
-        Self { segments, space, slots: Mutex::default() }
+        // Counting on from the pool's segments keeps short mounts from all making the same first turns.
+        let slots = Slots { turns: [segments.all().len(); 2], ..Slots::default() };
+        Self { segments, space, slots: slots.into() }
+    }
+
+    /// Counts bytes that a program has written to a file with no segment of its own.
+    pub fn note_other_bytes(&self, bytes: u64) {
+        self.slots.lock().other_bytes += bytes;
+    }
+
+    pub fn has_own_segment(&self, ino: Ino) -> bool {
+        self.slots.lock().find(Stream::Large(ino)).is_some()
+    }
+
+    /// Whether the next commit will sync the stream's segment in any case.
+    pub fn awaits_commit(&self, stream: Stream) -> bool {
+        let slots = self.slots.lock();
+        let open = slots.find(stream).and_then(|slot| slots.current[slot].as_ref());
+        open.and_then(|open| open.with_writer(|writer| writer.awaits_commit())).unwrap_or(false)
     }
 
     /// Appends the bytes as they are, and tells `placed` of each part, since they may straddle segments.
     pub fn append(&self, stream: Stream, mut bytes: &[u8], mut placed: impl FnMut(Placed)) -> Result<()> {
-        let slot = self.slots.lock().choose(stream, bytes.len());
+        let slot = self.slots.lock().choose(stream);
         while !bytes.is_empty() {
-            let open = self.current(slot)?;
+            let open = self.current(slot, stream)?;
             // Pinned under the writer's lock, so that a commit which sees the bytes also sees the pin.
             match open.with_writer(|writer| Some((writer.append(bytes)?, open.segment.pin()))).flatten() {
                 Some(((offset, len), pin)) => {
@@ -129,7 +155,7 @@ impl Streams {
         Ok(())
     }
 
-    fn current(&self, slot: usize) -> Result<Arc<OpenSegment>> {
+    fn current(&self, slot: usize, stream: Stream) -> Result<Arc<OpenSegment>> {
         let mut slots = self.slots.lock();
         let changes = self.segments.disks.changes();
         if std::mem::replace(&mut slots.disk_changes_seen, changes) != changes {
@@ -143,13 +169,18 @@ impl Streams {
         if let Some(open) = &slots.current[slot] {
             return Ok(open.clone());
         }
-        let created = Arc::new(self.create_segment(&slots.open)?);
+        let (cells, kind) = match stream {
+            Stream::Shared(cells) | Stream::Relocated(cells) => (cells, 0),
+            Stream::Large(_) => (Cells::Small, 1),
+        };
+        let created = Arc::new(self.create_segment(&slots.open, cells, slots.turns[kind])?);
+        slots.turns[kind] += 1;
         slots.open.push(created.clone());
         Ok(slots.current[slot].insert(created).clone())
     }
 
-    fn create_segment(&self, others: &[Arc<OpenSegment>]) -> Result<OpenSegment> {
-        let (shape, mut room, id) = (self.segments.shape(), self.space.room(), self.segments.next_id()?);
+    fn create_segment(&self, others: &[Arc<OpenSegment>], cells: Cells, turn: usize) -> Result<OpenSegment> {
+        let mut room = self.space.room();
         // Uncommitted bytes count too, or between two commits the largest disks would get everything.
         for other in others {
             let written = other.with_writer(|writer| writer.shard_bytes()).unwrap_or(0);
@@ -159,27 +190,7 @@ impl Streams {
                 }
             }
         }
-        let (disks, placed) = (&self.segments.disks, shape.place(|disk| room.rank(disk)));
-        let shard =
-            |(node, &disk)| Shard { disk, node: node as u32, generation: 0, held_bytes: 0, damaged: false };
-        let shards: Vec<_> = placed.iter().enumerate().map(shard).collect();
-        let outlet = |shard: &Shard| {
-            let link = disks.online_link(shard.disk)?;
-            link.gauge.note_new_file();
-            Some(Outlet::new(link, ShardName::new(id, shard)))
-        };
-        let outlets = shards.iter().map(outlet).collect();
-        let record = SegmentRecord {
-            salt: fastrand::u64(..),
-            code: shape.code.number,
-            cell_bytes: Geometry::fitting(&shape.code, room.shard_bytes).cell_bytes as u32,
-            runs: Vec::new(),
-            shards: shards.into_iter().map(Some).collect(),
-            unreadable: false,
-        };
-        let segment = self.segments.add_open(Layout::new(disks.pool, id, record, shape.code.clone()));
-        let writer =
-            Writer::new(disks.pool, segment.clone(), outlets, room.shard_bytes, self.space.backlog.clone());
+        let (segment, writer) = placement::create((&self.segments, &self.space), &room, cells, turn)?;
         Ok(OpenSegment { segment, writer: Some(writer).into() })
     }
 

@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use super::outlet::Outlet;
 use crate::disk::{Buffer, DiskId, Lane, Link, PAGE, PoolId, Ticket, is_out_of_room, reserve};
-use crate::store::segments::geometry::HEADER_BYTES;
+use crate::store::segments::geometry::{BLOCK_BYTES, HEADER_BYTES};
 use crate::store::segments::{Layout, MAX_RUNS, Segment, Segments, Unsynced, block};
 use crate::store::space::Backlog;
 
@@ -119,12 +119,18 @@ impl Writer {
         let stripe = layout.geometry.stripe(self.queued_len, data.len(), self.shard_bytes);
         let end = if ends_run { stripe.shard_end().next_multiple_of(PAGE) } else { stripe.shard_end() };
         let padding = (end - stripe.shard_end()) as usize;
-        let mut nodes = match data {
-            [] => self.outlets.iter().map(|_| Buffer::copy_of(&vec![0; padding])).collect(),
-            data => block::encode(layout, &stripe, data, padding),
-        };
-        for (node, _, outlet) in outlets().filter(|_| end > self.shard_bytes) {
-            outlet.append(self.shard_bytes, std::mem::take(&mut nodes[node]));
+        if data.is_empty() && padding > 0 {
+            outlets()
+                .for_each(|(.., outlet)| outlet.append(self.shard_bytes, Buffer::copy_of(&vec![0; padding])));
+        }
+        for band in stripe.bands() {
+            let skip = band.blocks.start * BLOCK_BYTES;
+            let row_bytes = |row: usize| data.get(row * stripe.cell_bytes + skip..).unwrap_or_default();
+            let mut nodes =
+                block::encode(layout, &band, row_bytes, if band.ends_stripe() { padding } else { 0 });
+            for (node, _, outlet) in outlets() {
+                outlet.append(band.shard_offset(0), std::mem::take(&mut nodes[node]));
+            }
         }
         self.backlog.note_queued(self.len - self.queued_len);
         (self.queued_len, self.shard_bytes) = (self.len, end);
@@ -177,6 +183,11 @@ impl Writer {
     /// Whether the writer is sealed, and all its bytes are durable.
     pub fn is_finished(&self) -> bool {
         self.is_sealed && self.segment.unsynced().is_empty()
+    }
+
+    /// Whether bytes have been appended since the last commit began.
+    pub fn awaits_commit(&self) -> bool {
+        self.len > self.run_start
     }
 
     /// Whether too few disks synced the last run, so that its bytes must be written elsewhere.
