@@ -1,7 +1,8 @@
 """Measures stratusfs, prints the results, and rewrites their sections of docs/performance.md.
 
 It needs root, to mount and to drop the page cache, and an otherwise idle machine. On Debian the
-parts use: fio fuse3 bindfs mergerfs btrfs-progs glusterfs-server glusterfs-client.
+parts use: fio fuse3 bindfs mergerfs btrfs-progs glusterfs-server glusterfs-client, and for the
+modelled drives gcc pkg-config libfuse3-dev and 5 GiB of memory.
 """
 
 import argparse
@@ -24,6 +25,7 @@ import part_peers
 import part_repair
 import part_reshape
 import part_scale
+import part_spinning
 from bench import PROJECT, BenchError, Options, build, call, note
 from filesystems import PEERS
 from report import Report, replace_section
@@ -39,7 +41,10 @@ class Part:
     programs: tuple[str, ...] = ()
 
 
+MODEL_PROGRAMS = ("gcc", "pkg-config", "mkfs.btrfs")
 PARTS = {
+    "spinning": Part("On spinning drives", part_spinning.spinning, 0, (*MODEL_PROGRAMS, "mergerfs")),
+    "spinning-shapes": Part("Wide codes and unequal drives", part_spinning.other_shapes, 0, MODEL_PROGRAMS),
     "peers": Part("Against other filesystems", part_peers.against_peers, 12, ("fio",)),
     "degraded": Part("Reading with disks gone", part_repair.degraded, 2),
     "cpu": Part("CPU per GiB", part_cpu.cpu, 0),
@@ -79,7 +84,7 @@ def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="benches/compare/run",
         description=__doc__,
-        epilog="parts:\n" + "\n".join(f"  {name:14}{part.title}" for name, part in PARTS.items()),
+        epilog="parts:\n" + "\n".join(f"  {name:17}{part.title}" for name, part in PARTS.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument

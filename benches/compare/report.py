@@ -22,6 +22,10 @@ def figure(value: float) -> str:
     return f"{value:,.0f}" if value >= 100 else f"{value:.1f}" if value >= 10 else f"{value:.2f}"
 
 
+def ratio(value: float) -> str:
+    return f"{value:.2f} ×"
+
+
 def verdict(shown: str, met: bool) -> str:
     return f"{shown} met" if met else f"{shown} **missed**"
 
