@@ -2,9 +2,10 @@
 
 use super::exit::{self, Outcome};
 use super::pool::{self, PoolArg};
-use super::{confirm, output};
+use super::{confirm, output, reports};
 use crate::daemon::request::{Edit, Job};
 use crate::jobs::report::{Protection, ReshapePlan};
+use crate::pool::Widening;
 use crate::text::size;
 
 #[derive(clap::Args)]
@@ -20,11 +21,33 @@ pub struct Args {
     /// Do not ask
     #[arg(short, long)]
     yes: bool,
+    #[command(flatten)]
+    widening: WideningArgs,
+}
+
+#[derive(clap::Args)]
+pub struct WideningArgs {
+    /// With data = "auto": widen the old data, even if no disk is being added
+    #[arg(long, conflicts_with = "no_widen")]
+    widen: bool,
+    /// With data = "auto": leave the old data as it is, and use added disks for new data only
+    #[arg(long)]
+    no_widen: bool,
+}
+
+impl WideningArgs {
+    pub fn choice(&self) -> Widening {
+        match (self.widen, self.no_widen) {
+            (true, _) => Widening::Yes,
+            (_, true) => Widening::No,
+            _ => Widening::IfDisksAreAdded,
+        }
+    }
 }
 
 pub fn run(args: Args) -> Outcome {
     let config = args.pool.load()?;
-    let edit = Edit::of(&config.file)?;
+    let edit = Edit::of(&config.file)?.with_widening(args.widening.choice());
     let plan: ReshapePlan = pool::run(&config, "Planning", Job::PlanReshape(edit.clone()))?;
     if args.json {
         output::json(&plan)?;
@@ -45,6 +68,7 @@ pub fn run(args: Args) -> Outcome {
 pub fn print(plan: &ReshapePlan) {
     if plan.steps.is_empty() {
         output::line("The pool already matches its configuration.");
+        output::line(format!("It holds {}.", reports::usable(&plan.after.usable)));
     } else {
         for (index, step) in plan.steps.iter().enumerate() {
             output::line(format!("{}. {step}", index + 1));
@@ -56,6 +80,14 @@ pub fn print(plan: &ReshapePlan) {
         ));
         output::line(format!("Before: {}", describe(&plan.before)));
         output::line(format!("After:  {}", describe(&plan.after)));
+        let [before, after] = [&plan.before, &plan.after].map(|side| reports::usable(&side.usable));
+        output::line(format!("It holds {before} before, and {after} after."));
+    }
+    if let Some(unused) = reports::unused(&plan.after.usable) {
+        output::line(format!("Left unused: {unused}."));
+    }
+    if plan.widens {
+        output::line("Widening can be left out with --no-widen, but the pool may then hold less.");
     }
     plan.warnings.iter().for_each(output::warning);
 }

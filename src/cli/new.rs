@@ -6,9 +6,10 @@ use clap::error::ErrorKind;
 use clap::{Arg, ArgAction, ArgMatches, FromArgMatches};
 
 use super::exit::{self, Outcome};
-use super::output;
 use super::pool::shell_word;
-use crate::config::{Draft, Request};
+use super::{output, reports};
+use crate::config::Request;
+use crate::pool::sizing;
 use crate::text::escape_path;
 
 const EXAMPLES: &str = "\
@@ -88,7 +89,7 @@ impl FromArgMatches for Clouds {
 
 pub fn run(args: Args) -> Outcome {
     let prints = args.output.as_deref() == Some(Path::new("-"));
-    let draft = Draft::new(&Request {
+    let (draft, sizing) = sizing::propose(&Request {
         name: args.name,
         clouds: if args.disks.is_empty() { args.clouds.0 } else { vec![(LONE_CLOUD.into(), args.disks)] },
         file: args.output.filter(|_| !prints),
@@ -102,6 +103,10 @@ pub fn run(args: Args) -> Outcome {
         draft.save(args.force)?;
         output::line(format_args!("Wrote {}.", escape_path(&draft.config.file)));
         draft.summary.iter().for_each(output::line);
+        output::line(format_args!("It holds {}.", reports::sizes(&sizing)));
+        if let Some(unused) = reports::unused(&sizing.now) {
+            output::line(format_args!("Left unused: {unused}."));
+        }
         let pool = shell_word(&draft.pool_argument());
         let mountpoint = escape_path(&draft.config.mountpoint);
         output::line(format_args!(

@@ -1,13 +1,14 @@
-//! `stratusfs plan`: draws and rates a configuration. It touches no disk.
+//! `stratusfs plan`: draws and rates a configuration. It asks the disks only for their sizes.
 
 use serde::Serialize;
 
 use super::exit::{self, Outcome};
 use super::output::{self, Style, count, paint};
 use super::pool::PoolArg;
-use super::table;
+use super::{reports, table};
 use crate::code::{self, Analysis, CloudTolerance, Code, CodeSpec, Level, Placement, members};
 use crate::config::{self, Config};
+use crate::pool::sizing::{Sizing, Usable};
 use crate::text::escape;
 
 /// A drawing that is wider with the clouds' names shows their numbers instead.
@@ -29,6 +30,8 @@ struct Report {
     family: &'static str,
     #[serde(flatten)]
     analysis: Analysis,
+    #[serde(flatten)]
+    usable: Usable,
     placement: Placement,
     survives_cloud_loss: bool,
     clouds: Vec<Cloud>,
@@ -55,8 +58,10 @@ struct Group {
 
 pub fn run(args: Args) -> Outcome {
     let config = args.pool.load()?;
+    let (name, sizing) = (code::code_name(&config.code, config.auto_width), Sizing::of(&config));
+    let config = at_its_widest(config);
     let code = config.code.build()?;
-    let report = Report::new(&config, &code)?;
+    let report = Report::new(&config, &code, name, sizing.now.clone())?;
     if args.json {
         output::json(&report)?;
         return Ok(exit::SUCCESS);
@@ -64,13 +69,20 @@ pub fn run(args: Args) -> Outcome {
     output::line(paint(Style::Bold, format_args!("{}: {}\n", escape(report.pool.as_bytes()), report.code)));
     draw(&report, &code);
     print_clouds(&report.clouds);
-    print_rating(&report, &config, &code);
+    print_rating(&report, &config, &code, &sizing);
     print_latency(&report.analysis);
     Ok(exit::SUCCESS)
 }
 
+/// A code of automatic width is drawn and rated as it is while every disk has room.
+fn at_its_widest(config: Config) -> Config {
+    let Some(parity) = config.code.reed_solomon_parity().filter(|_| config.auto_width) else { return config };
+    let nodes = config.disks().count().min(code::MAX_NODES);
+    Config { code: code::code_across(nodes, parity), node_clouds: vec![0; nodes], ..config }
+}
+
 impl Report {
-    fn new(config: &Config, code: &Code) -> Result<Self, code::CodeError> {
+    fn new(config: &Config, code: &Code, name: String, usable: Usable) -> Result<Self, code::CodeError> {
         let tolerances = match &config.code {
             CodeSpec::Cauchy(spec) if config.clouds_define_code => spec.tolerances()?,
             _ => Vec::new(),
@@ -93,7 +105,8 @@ impl Report {
         };
         Ok(Self {
             pool: config.name.clone(),
-            code: config.code.to_string(),
+            code: name,
+            usable,
             family: config.code.family(),
             analysis: code::analyse(&config.code, code),
             placement: config.placement,
@@ -177,12 +190,19 @@ fn print_clouds(clouds: &[Cloud]) {
     output::line("");
 }
 
-fn print_rating(report: &Report, config: &Config, code: &Code) {
+fn print_rating(report: &Report, config: &Config, code: &Code, sizing: &Sizing) {
     let analysis = &report.analysis;
     let fact = |name: &str, text: String| output::line(format_args!("  {name:13}{text}"));
     let disks = |number: usize| count(number as u64, "disk");
-    let usable = 100.0 / analysis.overhead;
-    fact("Overhead", format!("{} ({usable:.0}% of the space holds data)", table::number(analysis.overhead)));
+    fact("Holds", reports::sizes(sizing));
+    if let Some(unused) = reports::unused(&sizing.now) {
+        fact("Left unused", unused);
+    }
+    if config.auto_width {
+        fact("Width", format!("{}, as rated here, and narrower as the small disks fill", config.code));
+    }
+    let percent = 100.0 / analysis.overhead;
+    fact("Overhead", format!("{} ({percent:.0}% of the space holds data)", table::number(analysis.overhead)));
     let at_least = if analysis.distance_exact { "" } else { "at least " };
     fact(
         "Distance",

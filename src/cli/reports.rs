@@ -4,6 +4,7 @@ use super::exit::{self, Outcome};
 use super::output::{self, count};
 use crate::jobs::report::{DamagedRange, HealReport};
 use crate::pool::report::Reads;
+use crate::pool::sizing::{Sizing, Usable};
 use crate::text::size;
 
 pub fn levels(reads: &Reads) -> String {
@@ -55,4 +56,23 @@ pub fn heal(report: &HealReport, pool: &super::pool::PoolArg, json: bool) -> Out
     }
     unreadable(report.unreadable_segments, pool);
     Ok(exit_code(report.unreadable_segments > 0))
+}
+
+/// How much a pool holds.
+pub fn usable(usable: &Usable) -> String {
+    usable.usable_bytes.map_or("an unknown amount (a disk is absent, or tells no size)".into(), size)
+}
+
+/// Like [`usable`], and also what the drives would hold without their other files.
+pub fn sizes(sizing: &Sizing) -> String {
+    let on_empty = sizing.bytes_on_empty_drives().map(size);
+    let on_empty = on_empty.map(|bytes| format!(", or {bytes} once the drives have no other files"));
+    usable(&sizing.now) + &on_empty.unwrap_or_default()
+}
+
+/// The disks whose room the code cannot use, if there are any.
+pub fn unused(usable: &Usable) -> Option<String> {
+    let disks: Vec<_> =
+        usable.unused.iter().map(|room| format!("{} of {}", size(room.bytes), room.disk)).collect();
+    (!disks.is_empty()).then(|| disks.join(", "))
 }

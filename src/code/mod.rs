@@ -29,6 +29,7 @@ mod planner;
 mod presets;
 mod recommend;
 mod spec;
+mod width;
 
 pub use analysis::{Analysis, analyse};
 pub use blueprint::RepairGroup;
@@ -48,3 +49,4 @@ pub use plan::{Level, Plan};
 pub use presets::{Preset, preset, presets};
 pub use recommend::{Recommendation, advised_losses, rate_presets, recommend};
 pub use spec::CodeSpec;
+pub use width::{Filling, code_across, code_name, fill_level};

@@ -22,7 +22,17 @@ type Reader = fn(Table) -> Result<CodeSpec, ConfigError>;
 /// Each family but `cauchy`, with its keys in `[code]`.
 const FAMILIES: [(&str, &[&str], Reader); 8] = [
     ("reed-solomon", &["data", "parity"], |table| {
-        Ok(CodeSpec::ReedSolomon { data: count(table, "data", 4)?, parity: count(table, "parity", 2)? })
+        let data = match table.get("data") {
+            // The narrowest of the codes stands for them all.
+            Some(data) if is_auto(data) => 1,
+            Some(data) if data.spelling().is_none_or(|text| text.parse::<f64>().is_err()) => {
+                return Err(
+                    data.is_not("a whole number or \"auto\"", "write `data = 4` or `data = \"auto\"`")
+                );
+            }
+            _ => count(table, "data", 4)?,
+        };
+        Ok(CodeSpec::ReedSolomon { data, parity: count(table, "parity", 2)? })
     }),
     ("pyramid", &["data", "distance", "levels"], |table| {
         let levels = pairs(table, "levels", [("data", 4), ("distance", 2)])?;
@@ -72,6 +82,7 @@ pub(super) struct PlacedCode {
     pub placement: Placement,
     pub node_clouds: Vec<usize>,
     pub defined_by_clouds: bool,
+    pub is_auto_width: bool,
 }
 
 /// Reads the pool's code. `cloud_tables` are what `clouds` were read from.
@@ -104,11 +115,28 @@ pub(super) fn read_code(
         let cause = format!("`{}` has a meaning here only with `family = \"cauchy\"`", stray.key);
         return Err(stray.error(cause, "remove it: with this code a cloud needs only `name` and `disks`"));
     }
+    let auto_width = table.get("data").filter(|data| is_auto(*data));
+    if let Some(data) = auto_width.filter(|_| clouds.len() > 1) {
+        return Err(data.error(
+            format!("`data = \"auto\"` is for one cloud, and the pool has {}", clouds.len()),
+            "list all disks in one [[cloud]], or give `data` a number: only a fixed code can promise to survive a cloud",
+        ));
+    }
     let placement = table.get("placement").map_or(Ok(Placement::Local), |value| value.choice(&PLACEMENTS))?;
     let sizes: Vec<usize> = clouds.iter().map(|cloud| cloud.disks.len()).collect();
     let node_clouds = (spec.build().and_then(|code| code::place(&code, &sizes, placement)))
         .map_err(|error| refusal(error).at(choice.line))?;
-    Ok(PlacedCode { spec, placement, node_clouds, defined_by_clouds: false })
+    Ok(PlacedCode {
+        spec,
+        placement,
+        node_clouds,
+        defined_by_clouds: false,
+        is_auto_width: auto_width.is_some(),
+    })
+}
+
+fn is_auto(value: Value) -> bool {
+    value.spelling().is_some_and(|text| keyword(&text) == "auto")
 }
 
 fn refusal(error: CodeError) -> ConfigError {
@@ -178,7 +206,12 @@ fn read_family(table: Table, family: Value) -> Result<CodeSpec, ConfigError> {
 
 /// Reads a count of any size, since the family knows its own limits and the nearest code that works.
 fn count(table: Table, key: &'static str, example: usize) -> Result<usize, ConfigError> {
-    Ok(table.require(key, &example.to_string())?.number(0..=1_000_000)? as usize)
+    let value = table.require(key, &example.to_string())?;
+    if key == "data" && is_auto(value) {
+        let cause = "`data = \"auto\"` works only in [code], with `family = \"reed-solomon\"`";
+        return Err(value.error(cause, "choose that family, or give `data` a number"));
+    }
+    Ok(value.number(0..=1_000_000)? as usize)
 }
 
 /// A list of tables with two counts each. `keys` come with example values.
@@ -241,6 +274,7 @@ fn read_cauchy(
         spec: CodeSpec::Cauchy(spec),
         placement: Placement::Local,
         defined_by_clouds: true,
+        is_auto_width: false,
     })
 }
 

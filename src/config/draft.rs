@@ -13,7 +13,7 @@ use super::error::{ConfigError, quoted};
 use super::pool::{self, DEFAULT_DISK_TIMEOUT, DEFAULT_HEAL_AFTER, DEFAULT_WAIT_FOR_DISKS};
 use super::types::{Config, Lines, MAX_DISKS};
 use super::{overlap, source, values};
-use crate::code::{self, CodeSpec, Placement, Recommendation};
+use crate::code::{self, CloudShape, CodeSpec, Placement, Recommendation};
 use crate::text::escape_path;
 
 /// What the user asked for. Relative paths start at the working directory.
@@ -55,9 +55,31 @@ impl Draft {
         let sizes: Vec<usize> = request.clouds.iter().map(|(_, disks)| disks.len()).collect();
         let choice = choose(&sizes, request.preset.as_deref())?;
         let summary = summarise(&choice, &sizes);
+        let shapes = match &choice.spec {
+            CodeSpec::Cauchy(spec) if choice.preset.is_none() => spec.shapes(),
+            _ => Vec::new(),
+        };
         let text =
-            [settings(request, None)?, code_table(&choice, &summary), clouds(request, &choice)?].concat();
+            [settings(request, None)?, code_heading(&summary), code_keys(&choice), clouds(request, &shapes)?]
+                .concat();
         let config = check(&text, &file).map_err(ConfigError::without_place)?;
+        Ok(Self { warnings: warnings(&config, &choice), text, config, summary })
+    }
+
+    /// Like [`Draft::new`], but with `data = "auto"` and as much parity as that code survives losses.
+    pub fn with_auto_width(request: &Request) -> Result<Self, ConfigError> {
+        values::check_name(&request.name)?;
+        let sizes: Vec<usize> = request.clouds.iter().map(|(_, disks)| disks.len()).collect();
+        let choice = choose(&sizes, None)?;
+        let name = code::code_name(&code::code_across(0, choice.losses), true);
+        let summary = vec![
+            format!("The code is {name}. It survives the loss of {}.", any_disks(choice.losses)),
+            "Data is spread over all disks that have room, so drives of unequal sizes are put to use."
+                .to_owned(),
+        ];
+        let keys = format!("family = \"reed-solomon\"\ndata = \"auto\"\nparity = {}\n", choice.losses);
+        let text = [settings(request, None)?, code_heading(&summary), keys, clouds(request, &[])?].concat();
+        let config = check(&text, &request.file()?).map_err(ConfigError::without_place)?;
         Ok(Self { warnings: warnings(&config, &choice), text, config, summary })
     }
 
@@ -121,11 +143,12 @@ fn choose(sizes: &[usize], preset: Option<&str>) -> Result<Recommendation, Confi
     })
 }
 
+fn any_disks(count: usize) -> String {
+    if count == 1 { "any one disk".to_owned() } else { format!("any {count} disks") }
+}
+
 fn summarise(choice: &Recommendation, sizes: &[usize]) -> Vec<String> {
-    let losses = match choice.losses {
-        1 => "any one disk".to_owned(),
-        losses => format!("any {losses} disks"),
-    };
+    let losses = any_disks(choice.losses);
     let cloud = match (sizes.len(), choice.survives_cloud_loss) {
         (1, _) => "",
         (_, true) => ", or of one whole cloud",
@@ -221,10 +244,15 @@ mountpoint = {mountpoint}
     ))
 }
 
-fn code_table(choice: &Recommendation, summary: &[String]) -> String {
+fn code_heading(summary: &[String]) -> String {
     let mut lines = vec![String::new()];
     lines.extend(summary.iter().map(|sentence| format!("# {sentence}")));
     lines.extend(["# `stratusfs codes` lists others.".to_owned(), "[code]".to_owned()]);
+    lines.join("\n") + "\n"
+}
+
+fn code_keys(choice: &Recommendation) -> String {
+    let mut lines = Vec::new();
     match choice.preset {
         Some(preset) => lines.push(format!("preset = \"{preset}\"")),
         None => {
@@ -238,11 +266,8 @@ fn code_table(choice: &Recommendation, summary: &[String]) -> String {
     lines.join("\n") + "\n"
 }
 
-fn clouds(request: &Request, choice: &Recommendation) -> Result<String, ConfigError> {
-    let shapes = match &choice.spec {
-        CodeSpec::Cauchy(spec) if choice.preset.is_none() => spec.shapes(),
-        _ => Vec::new(),
-    };
+/// `shapes` is empty unless the clouds define a `cauchy` code.
+fn clouds(request: &Request, shapes: &[CloudShape]) -> Result<String, ConfigError> {
     let mut lines = vec![
         "# A cloud is a set of disks that may fail together: a shelf, a controller, a machine.".to_owned(),
         "# Add `cost = 10` to one whose reads are ten times as dear as the others'.".to_owned(),

@@ -66,6 +66,7 @@ pub(super) fn read(root: Table, file: &Path) -> Result<Config, ConfigError> {
         metrics: root.get("metrics").map(|value| value.address()).transpose()?,
         on_change: root.get("on_change").map(|value| value.command(base)).transpose()?,
         code: code.spec,
+        auto_width: code.is_auto_width,
         placement: code.placement,
         clouds,
         draining: draining.iter().map(|disk| disk.path(base)).collect::<Result<_, _>>()?,

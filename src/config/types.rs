@@ -28,7 +28,10 @@ pub struct Config {
     pub metrics: Option<SocketAddr>,
     /// A program and its arguments, never a shell line. The list is not empty.
     pub on_change: Option<Vec<String>>,
+    /// With `auto_width`, the narrowest of the pool's codes: one data node, and the parity.
     pub code: CodeSpec,
+    /// `data = "auto"`: each segment is as wide as the disks with room allow. There is then one cloud.
+    pub auto_width: bool,
     pub placement: Placement,
     pub clouds: Vec<CloudConfig>,
     /// Where else to look for disks that are leaving the pool. A pool that has moved cannot know that.

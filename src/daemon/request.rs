@@ -14,6 +14,7 @@ use super::{Error, Result, cannot};
 use crate::config::{self, Config};
 use crate::jobs::progress::Progress;
 use crate::jobs::{self, Runner};
+use crate::pool::{Goal, Widening};
 use crate::text::escape_path;
 
 pub const MAX_REQUEST_BYTES: u64 = 4 << 20;
@@ -100,6 +101,8 @@ pub enum Reply {
 pub struct Edit {
     file: OsString,
     digest: [u8; 32],
+    #[serde(default)]
+    widening: Widening,
 }
 
 impl Edit {
@@ -108,7 +111,11 @@ impl Edit {
         fs::File::open(file)
             .and_then(|file| file.take(config::MAX_FILE_BYTES as u64).read_to_end(&mut bytes))
             .map_err(cannot(format!("read {}", escape_path(file))))?;
-        Ok(Self { file: file.into(), digest: blake3::hash(&bytes).into() })
+        Ok(Self { file: file.into(), digest: blake3::hash(&bytes).into(), widening: Widening::default() })
+    }
+
+    pub fn with_widening(self, widening: Widening) -> Self {
+        Self { widening, ..self }
     }
 
     /// The edited configuration, and a warning for each setting that a running pool cannot take. `proposed`
@@ -160,7 +167,7 @@ impl Job {
         let pool = runner.pool();
         let plan = |edit: &Edit, proposed: Option<&str>| {
             let (edited, warnings) = edit.load(proposed, config)?;
-            let mut plan = jobs::plan_reshape(pool, &edited)?;
+            let mut plan = jobs::plan_reshape(pool, Goal { config: &edited, widening: edit.widening })?;
             plan.warnings.extend(warnings);
             to_json(&plan)
         };
@@ -185,7 +192,8 @@ impl Job {
                 to_json(&())
             }
             Self::Reshape(edit) => {
-                jobs::reshape(runner, &edit.load(None, config)?.0, progress).map(|()| to_json(&()))?
+                let goal = Goal { config: &edit.load(None, config)?.0, widening: edit.widening };
+                jobs::reshape(runner, goal, progress).map(|()| to_json(&()))?
             }
         };
         // A job that stopped early must not pass for one that found nothing wrong.

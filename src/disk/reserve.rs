@@ -26,6 +26,11 @@ fn piece_bytes(capacity: &Capacity) -> u64 {
     (capacity.total_bytes / 64 / PIECES).clamp(32 << 10, 4 << 20)
 }
 
+/// The size of a drive's whole reserve, which it has once it is nearly full.
+pub fn most_bytes(capacity: &Capacity) -> u64 {
+    RESERVE_BYTES + PIECES * piece_bytes(capacity)
+}
+
 /// The reserve's files, in the order in which they are made. They are spent from the last.
 fn files_present(backend: &dyn Backend) -> io::Result<Vec<String>> {
     let mut names = backend.list(JOURNAL_FOLDER)?;

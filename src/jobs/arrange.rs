@@ -17,6 +17,9 @@ pub struct Arrangement {
     pub fates: Vec<Fate>,
     /// Shards that stay absent, unsound or misplaced, for want of a disk.
     pub waiting: u64,
+    /// Those of them that no disk will take by itself, in a pool with an automatic width. They wait for
+    /// nothing, since the segment's bytes can be written anew without them.
+    pub stranded: u64,
 }
 
 impl Arrangement {
@@ -55,9 +58,16 @@ impl Arranger<'_> {
         self.room.disks.contains_key(&disk)
     }
 
-    fn has_room(&self, disk: DiskId, layout: &Layout) -> bool {
-        let needed = self.room.floor(Claim::Relocation).saturating_add(layout.shard_bytes());
+    fn has_room_above(&self, claim: Claim, disk: DiskId, layout: &Layout) -> bool {
+        let needed = self.room.floor(claim).saturating_add(layout.shard_bytes());
         self.room.disks.get(&disk).is_some_and(|room| room.free_bytes >= needed)
+    }
+
+    /// Whether a disk can take a shard from another. Where the segment could be narrowed instead, the shard
+    /// does not get the journal's room.
+    fn has_room(&self, disk: DiskId, layout: &Layout) -> bool {
+        let claim = if self.shape.auto_parity().is_some() { Claim::Rearrangement } else { Claim::Relocation };
+        self.has_room_above(claim, disk, layout)
     }
 
     /// Arranges a segment for healing: it keeps its code, and each shard keeps its cloud.
@@ -66,11 +76,10 @@ impl Arranger<'_> {
         self.arrange(old, &old.code, |node| cloud(node).map(str::to_owned))
     }
 
-    /// Arranges a segment as the pool's record wants. `code` is the pool's code, shortened to the segment's rows.
+    /// Arranges a segment as the pool's record wants. `code` is the pool's code, shortened to the segment's rows,
+    /// or with an automatic width the segment's own.
     pub fn for_reshape(&self, old: &Layout, code: &NamedCode) -> Option<Arrangement> {
-        self.arrange(old, code, |node| {
-            Some(self.record().clouds[self.record().node_clouds[node]].name.clone())
-        })
+        self.arrange(old, code, |node| Some(self.record().clouds[self.shape.cloud_of(node)].name.clone()))
     }
 
     /// Gives each node of `code` a disk in its cloud. None if there is no way to keep the nodes on separate disks.
@@ -87,12 +96,12 @@ impl Arranger<'_> {
         let is_placed = |node: usize, disk: DiskId| candidates(node).any(|candidate| candidate == disk);
         let same_as = counterparts(old, code, is_placed);
         let shard_of = |node: usize| old.record.shards[same_as[node]?];
-        let mut arrangement = Arrangement { fates: vec![Fate::Blank; code.nodes()], waiting: 0 };
+        let mut arrangement = Arrangement { fates: vec![Fate::Blank; code.nodes()], waiting: 0, stranded: 0 };
         let (mut taken, mut homeless) = (BTreeSet::new(), Vec::new());
 
         for node in (0..code.nodes()).filter(|node| !code.is_blank(*node)) {
             let stays = |disk: DiskId, is_sound: bool| match self.is_online(disk) {
-                true => is_sound || self.has_room(disk, old),
+                true => is_sound || self.has_room_above(Claim::Relocation, disk, old),
                 false => !self.given_up.contains(&disk),
             };
             match shard_of(node)
@@ -130,6 +139,7 @@ impl Arranger<'_> {
                     .map(|(_, disk)| (disk, Fate::Owed(disk)))?,
             };
             arrangement.waiting += u64::from(best.is_none());
+            arrangement.stranded += u64::from(best.is_none() && self.shape.auto_parity().is_some());
             arrangement.fates[node] = fate;
             taken.insert(disk);
         }
@@ -163,6 +173,6 @@ impl Arranger<'_> {
                 }
             }
         }
-        Arrangement { fates, waiting: 0 }
+        Arrangement { fates, waiting: 0, stranded: 0 }
     }
 }

@@ -1,4 +1,6 @@
 //! Rebuilding the shards that are known to be absent or bad, the least protected segments first.
+//!
+//! With an automatic width, a segment whose lost shard no disk can take is written anew, narrower.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -10,7 +12,7 @@ use super::meter::Meter;
 use super::report::HealReport;
 use crate::disk::DiskId;
 use crate::pool::{Pool, Result};
-use crate::store::{self, Claim, Fate, Reader, Segment};
+use crate::store::{self, Claim, Fate, Maintenance, Reader, Segment};
 
 pub const NAME: &str = "heal";
 
@@ -81,8 +83,9 @@ impl Heal {
             let Some(arrangement) = arranger.for_repair(&layout).filter(|_| layout.data_bytes() > 0) else {
                 continue;
             };
-            if arrangement.builds() > 0 || layout.record.unreadable {
-                meter.add_work(arrangement.builds() * layout.shard_bytes());
+            let shards = arrangement.builds() + arrangement.stranded;
+            if shards > 0 || layout.record.unreadable {
+                meter.add_work(shards * layout.shard_bytes());
                 ailing.push(segment);
             } else {
                 self.report.shards_waiting += arrangement.waiting;
@@ -107,6 +110,32 @@ impl Heal {
     }
 }
 
+/// Gives a segment's bytes their full parity on the disks that have room, and tells how many it moved. None
+/// if the segment is still there. It takes no room that programs could not have.
+fn narrow(
+    pool: &Pool,
+    maintenance: &Maintenance,
+    segment: &Arc<Segment>,
+    meter: &Meter,
+) -> Result<Option<u64>> {
+    let (store, layout) = (&pool.store, segment.layout());
+    let live_bytes = pool.meta.read(|view| view.usage(segment.id))?.live;
+    if live_bytes > store.space.available(Claim::FileBytes)
+        || layout.record.unreadable
+        || store.repair.health.margin_of(&layout).is_none()
+        || !store.repair.is_worth_copying(&layout)
+    {
+        return Ok(None);
+    }
+    let moved_bytes =
+        store.moving.relocate(maintenance, std::slice::from_ref(segment), true, &|_| meter.pace(0))?;
+    let is_gone = maintenance.retire_if_dead(segment)?;
+    // The commit frees the old shards' room for the next segment.
+    store.writing.commit()?;
+    store.space.settle();
+    Ok(is_gone.then_some(moved_bytes))
+}
+
 /// Adds what became of one segment to `report`. It fails only if the whole job must stop.
 pub fn heal_segment(
     pool: &Pool,
@@ -129,6 +158,15 @@ pub fn heal_segment(
     let (shape, room, layout) = (store.segments.shape(), store.space.room(), segment.layout());
     let arranger = Arranger { shape: &shape, room: &room, given_up };
     let Some(arrangement) = arranger.for_repair(&layout) else { return Ok(()) };
+    if arrangement.stranded > 0
+        && let Some(live_bytes) = narrow(pool, &maintenance, &segment, meter)?
+    {
+        let shards = arrangement.builds() + arrangement.stranded;
+        report.shards_rebuilt += shards;
+        report.bytes_read += live_bytes;
+        report.bytes_rebuilt += shards * layout.shard_bytes();
+        return Ok(meter.advance(shards * layout.shard_bytes())?);
+    }
     report.shards_waiting += arrangement.waiting;
     let builds = |node: usize| matches!(arrangement.fates[node], Fate::Build { .. });
     let replaces_sound_shard = crate::code::members(store.repair.health.present_nodes(&layout))

@@ -6,6 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::pool::report::Reads;
+use crate::pool::sizing::Usable;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct HealReport {
@@ -77,14 +78,20 @@ pub struct ReshapePlan {
     pub bytes_to_write: u64,
     pub before: Protection,
     pub after: Protection,
+    /// One of the steps is to widen the old data, which the pool can do without.
+    #[serde(default)]
+    pub widens: bool,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Protection {
     pub code: String,
+    /// With an automatic width, that of the widest segments.
     pub overhead: f64,
     pub losses_survived: usize,
     pub survives_cloud_loss: bool,
+    #[serde(flatten)]
+    pub usable: Usable,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

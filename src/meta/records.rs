@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use super::commit_id::CommitId;
 use super::key::Key;
@@ -193,7 +193,8 @@ pub struct MatrixRecord {
 pub struct CloudRecord {
     pub name: String,
     pub cost: u32,
-    /// The cloud has gained a disk, and old shards are yet to move there.
+    /// The cloud has gained a disk, and old shards are yet to move there. With an automatic width, the old
+    /// segments are yet to be widened.
     pub uneven: bool,
 }
 
@@ -237,6 +238,19 @@ pub struct PoolRecord {
     pub clouds_define_code: bool,
     /// Some segments may not have this code and placement yet.
     pub reshaping: bool,
+    /// Unless 0, each new segment has so many parities and is as wide as the disks with room allow. `code` is
+    /// then the narrowest such code. The field is left out when 0, as the first release has none.
+    #[serde(skip_serializing_if = "is_zero", deserialize_with = "or_zero")]
+    pub auto_parity: u32,
+}
+
+fn is_zero(number: &u32) -> bool {
+    *number == 0
+}
+
+/// Reads a number that a record may end without.
+fn or_zero<'a, D: Deserializer<'a>>(rest: D) -> Result<u32, D::Error> {
+    Ok(u32::deserialize(rest).unwrap_or(0))
 }
 
 impl PoolRecord {

@@ -365,7 +365,7 @@ impl Pool {
     pub(crate) fn record_change(
         &self,
         config: &Config,
-        check: impl FnOnce(&Draft) -> Result<()>,
+        check: impl FnOnce(&mut Draft) -> Result<()>,
     ) -> Result<()> {
         let mut steps = String::new();
         self.membership
@@ -384,7 +384,7 @@ impl Pool {
         })?;
         if has_ended {
             let message =
-                format!("the data has been moved, and all of it follows the code {}", shape.code.record.spec);
+                format!("the data has been moved, and all of it follows the code {}", shape.code_name());
             self.note_change(Kind::Reshape, None, message);
         }
         Ok(())

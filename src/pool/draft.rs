@@ -3,11 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
-use crate::code::{CauchySpec, CloudShape, CodeSpec};
+use serde::{Deserialize, Serialize};
+
+use crate::code::{CauchySpec, CloudShape, CodeSpec, code_name};
 use crate::config::{CloudConfig, Config};
-use crate::disk::DiskId;
+use crate::disk::{DiskId, Features, features};
 use crate::meta::records::{CloudRecord, CodeRecord, DiskRecord, PoolRecord};
-use crate::pool::Result;
+use crate::pool::{Error, Result};
 use crate::store::Shape;
 use crate::text::{escape, escape_path};
 
@@ -19,6 +21,37 @@ pub struct Draft {
     pub added: Vec<DiskRecord>,
     pub steps: Vec<String>,
     pub warnings: Vec<String>,
+}
+
+/// Whether a pool with an automatic width writes its old data anew, across disks that have room for it now.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Widening {
+    #[default]
+    IfDisksAreAdded,
+    Yes,
+    No,
+}
+
+/// What `apply` is to make of a pool.
+#[derive(Clone, Copy)]
+pub struct Goal<'a> {
+    pub config: &'a Config,
+    pub widening: Widening,
+}
+
+impl<'a> From<&'a Config> for Goal<'a> {
+    fn from(config: &'a Config) -> Self {
+        Self { config, widening: Widening::default() }
+    }
+}
+
+/// The features that a pool must take on before it has this record.
+pub fn features_for(record: &PoolRecord) -> Features {
+    (record.auto_parity > 0).then_some(features::AUTO_WIDTH).into_iter().collect()
+}
+
+fn auto_parity(config: &Config) -> u32 {
+    config.code.reed_solomon_parity().filter(|_| config.auto_width).map_or(0, |parity| parity as u32)
 }
 
 pub fn fresh_disk_id(taken: &[DiskRecord]) -> DiskId {
@@ -53,6 +86,7 @@ pub fn first_record(config: &Config) -> PoolRecord {
         placement: config.placement,
         clouds_define_code: config.clouds_define_code,
         reshaping: false,
+        auto_parity: auto_parity(config),
     }
 }
 
@@ -84,6 +118,32 @@ impl Draft {
         draft.describe_disks(&old.record);
         draft.record.reshaping |= !draft.steps.is_empty();
         Ok(draft)
+    }
+
+    /// Settles whether old data is widened, and adds the step if it is. `old` is the pool's record now.
+    pub fn choose_widening(&mut self, old: &PoolRecord, widening: Widening) -> Result<()> {
+        let Some(cloud) = self.record.clouds.first_mut().filter(|_| self.record.auto_parity > 0) else {
+            return match widening {
+                Widening::Yes => Err(Error::Refused(
+                    "only a pool with `data = \"auto\"` can be widened; set that under [code], or raise `data`".into(),
+                )),
+                _ => Ok(()),
+            };
+        };
+        // A disk that merely takes another's place makes no segment wider.
+        let count = |record: &PoolRecord| record.disks.iter().filter(|disk| !disk.draining).count();
+        let is_under_way = old.auto_parity > 0 && old.clouds.iter().any(|cloud| cloud.uneven);
+        let gains_disks = self.record.disks.iter().filter(|disk| !disk.draining).count() > count(old);
+        cloud.uneven = widening == Widening::Yes || widening != Widening::No && (is_under_way || gains_disks);
+        match (is_under_way, cloud.uneven) {
+            (false, true) => {
+                self.steps.push("Widen the old data, writing it anew across the disks with room.".into())
+            }
+            (true, false) => self.steps.push("Stop widening the old data.".into()),
+            _ => return Ok(()),
+        }
+        self.record.reshaping = true;
+        Ok(())
     }
 
     fn match_disks(&mut self, old: &PoolRecord, paths: &BTreeMap<DiskId, PathBuf>, config: &Config) {
@@ -135,6 +195,8 @@ impl Draft {
         (self.record.placement, self.record.clouds_define_code) =
             (config.placement, config.clouds_define_code);
 
+        self.record.auto_parity = auto_parity(config);
+
         let descent = self.descend(old, config);
         let is_descendant = descent.is_some();
         if let Some((spec, clouds, steps)) = descent {
@@ -146,9 +208,17 @@ impl Draft {
             }
             self.steps.extend(steps);
             order = clouds;
-        } else if config.code != self.code.spec {
-            self.steps.push(format!("Encode all data anew, from {} to {}.", self.code.spec, config.code));
-            self.code = code_record(config.code.clone(), next_lineage)?;
+        } else if config.code != self.code.spec || self.record.auto_parity != old.record.auto_parity {
+            let (from, to) = (old.code_name(), code_name(&config.code, config.auto_width));
+            let keeps_segments = config.auto_width
+                && self.code.spec.reed_solomon_parity() == config.code.reed_solomon_parity();
+            self.steps.push(match keeps_segments {
+                true => format!("Change the code of new data, from {from} to {to}."),
+                false => format!("Encode all data anew, from {from} to {to}."),
+            });
+            if config.code != self.code.spec {
+                self.code = code_record(config.code.clone(), next_lineage)?;
+            }
         }
 
         let cloud = |index: &usize| {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::draft::{code_record, first_record};
+use super::draft::{code_record, features_for, first_record};
 use super::error::{Error, Result, unusable};
 use super::lock::Locks;
 use super::paths::configured_paths;
@@ -123,6 +123,7 @@ fn create(
     };
     let created = record.disks.iter().try_for_each(join).and_then(|()| {
         store.writing.open()?;
+        meta.take_on(&features_for(record));
         Filesystem::make_root(
             &meta,
             rustix::process::geteuid().as_raw(),

@@ -38,6 +38,7 @@ mod probe;
 pub mod repair;
 pub mod report;
 mod settings;
+pub mod sizing;
 mod status;
 mod surveys;
 mod tie;
@@ -47,6 +48,7 @@ mod watch;
 mod writing;
 
 pub use self::assembly::Pool;
+pub use self::draft::{Goal, Widening};
 pub use self::error::{Error, Result};
 pub use self::host::Host;
 pub use self::init::{init, init_on};

@@ -114,7 +114,7 @@ impl Reporter<'_> {
                 available: store.space.writable_bytes(live),
             },
             jobs: Vec::new(),
-            code: shape.code.record.spec.to_string(),
+            code: shape.code_name(),
             read_only_reason,
             unhealed_bytes: assessment.unhealed_bytes,
             last_scrub: scrub_record(self.layers)

@@ -41,7 +41,7 @@ pub use self::repair::{Assessment, Fate, Inventory, Maintenance, Rebuilt};
 use self::segments::Segments;
 pub use self::segments::{Layout, NamedCode, Segment, Shape, shard};
 use self::space::Space;
-pub use self::space::{Claim, DiskRoom, Room};
+pub use self::space::{Claim, DiskRoom, DiskSize, Purpose, Room};
 use self::writability::Writability;
 use self::writing::Writing;
 use crate::disk::Disks;

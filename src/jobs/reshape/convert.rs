@@ -4,13 +4,13 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
-use crate::disk::DiskId;
+use super::fit::{gains_by_widening, is_in_line, is_kin};
 use crate::jobs::arrange::Arranger;
 use crate::jobs::job::{AtRest, Job, Step, Tally, obstacle};
 use crate::jobs::meter::Meter;
 use crate::meta::records::CodeRecord;
 use crate::pool::{Error, Pool, Result};
-use crate::store::{self, Claim, Fate, Layout, Maintenance, NamedCode, Segment, Shape};
+use crate::store::{self, Claim, Fate, Layout, Maintenance, NamedCode, Purpose, Segment, Shape};
 
 pub const NAME: &str = "reshape";
 
@@ -36,7 +36,8 @@ enum Stage {
     #[default]
     BetweenPasses,
     Align(Pass),
-    /// Every segment is in line with `shape`, and shards move from full disks to empty ones.
+    /// Every segment is in line with `shape`, and shards move from full disks to empty ones. With an
+    /// automatic width, segments are widened instead.
     EvenOut {
         shape: Arc<Shape>,
         segments: Segments,
@@ -47,7 +48,7 @@ enum Stage {
 struct Pass {
     shape: Arc<Shape>,
     count: usize,
-    /// Segments whose code is of the new code's lineage. They keep their stripes.
+    /// Segments that can keep their stripes.
     kin: Segments,
     /// Segments whose bytes must be encoded anew.
     strangers: Segments,
@@ -67,14 +68,28 @@ impl Job for Convert {
             }
             Stage::BetweenPasses => self.stage = self.begin_pass(pool, meter)?,
             Stage::Align(pass) => match pass.kin.pop_front() {
-                Some(segment) => convert_in_place(pool, &segment, meter)?,
-                None if !pass.strangers.is_empty() => encode_round_anew(pool, &mut pass.strangers, meter)?,
+                Some(segment) => {
+                    if convert_in_place(pool, &segment, meter)? == Converted::MustBeNarrowed {
+                        pass.strangers.push_back(segment);
+                    }
+                }
+                None if !pass.strangers.is_empty() => {
+                    // The change may have been taken back meanwhile.
+                    let is_stranger = |layout: &Layout, shape: &Shape| match shape.auto_parity() {
+                        Some(_) => !is_in_line(layout, shape),
+                        None => !is_kin(layout, shape),
+                    };
+                    encode_round_anew(pool, &mut pass.strangers, is_stranger, meter)?
+                }
                 None => {
                     let (shape, count) = (pass.shape.clone(), pass.count);
                     self.wind_up(pool)?;
                     return Ok(judge_pass(pool, &shape, count));
                 }
             },
+            Stage::EvenOut { shape, segments } if shape.auto_parity().is_some() && !segments.is_empty() => {
+                widen_round(pool, segments, meter)?
+            }
             Stage::EvenOut { shape, segments } => match segments.pop_front() {
                 Some(segment) => even_out(pool, &segment, meter)?,
                 None => {
@@ -134,20 +149,6 @@ fn judge_pass(pool: &Pool, shape: &Arc<Shape>, count: usize) -> Step<()> {
     Step::Waits { bytes: data_bytes(&left), outcome: Err(refusal) }
 }
 
-fn is_kin(layout: &Layout, shape: &Shape) -> bool {
-    layout.code.record.lineage == shape.code.record.lineage
-}
-
-/// Whether a segment has the pool's code, and each of its shards is on a disk of the right cloud.
-fn is_in_line(layout: &Layout, shape: &Shape) -> bool {
-    let is_placed = |node: usize, disk: DiskId| {
-        shape.disks_in(shape.record.node_clouds[node]).any(|other| other.id == disk)
-    };
-    is_kin(layout, shape)
-        && layout.code.record.spec == shape.code.record.spec
-        && layout.shards().all(|(node, shard)| is_placed(node, shard.disk))
-}
-
 fn out_of_line(pool: &Pool, shape: &Shape) -> Vec<Arc<Segment>> {
     let mut segments = pool.store.segments.all();
     segments.retain(|segment| !is_in_line(&segment.layout(), shape));
@@ -164,8 +165,15 @@ fn tally(pool: &Pool) -> Tally {
     Tally { done_bytes: total_bytes.saturating_sub(bytes_left), total_bytes }
 }
 
+#[derive(PartialEq)]
+enum Converted {
+    AsFarAsPossible,
+    /// The width is automatic, and too few disks have room for the segment's shards.
+    MustBeNarrowed,
+}
+
 /// Computes or moves only the shards that differ between the segment and the pool's record.
-fn convert_in_place(pool: &Pool, segment: &Segment, meter: &Meter) -> Result<()> {
+fn convert_in_place(pool: &Pool, segment: &Segment, meter: &Meter) -> Result<Converted> {
     let (store, maintenance) = (&pool.store, pool.store.repair.maintain());
     store.writing.close_segment(segment)?;
     let (shape, layout) = (store.segments.shape(), segment.layout());
@@ -174,17 +182,27 @@ fn convert_in_place(pool: &Pool, segment: &Segment, meter: &Meter) -> Result<()>
         || maintenance.retire_if_dead(segment)?
         || !is_kin(&layout, &shape)
     {
-        return Ok(meter.advance(layout.data_bytes())?);
+        meter.advance(layout.data_bytes())?;
+        return Ok(Converted::AsFarAsPossible);
     }
-    let code = store
-        .segments
-        .catalog
-        .register_code(CodeRecord { data_rows: layout.code.record.data_rows, ..shape.code.record.clone() })?;
+    let code = match shape.auto_parity() {
+        Some(_) => layout.code.clone(),
+        None => (store.segments.catalog).register_code(CodeRecord {
+            data_rows: layout.code.record.data_rows,
+            ..shape.code.record.clone()
+        })?,
+    };
     store.space.measure();
     let arranger = Arranger { shape: &shape, room: &store.space.room(), given_up: &BTreeSet::new() };
-    let Some(arrangement) = arranger.for_reshape(&layout, &code) else { return Ok(()) };
+    let Some(arrangement) = arranger.for_reshape(&layout, &code) else {
+        return Ok(Converted::AsFarAsPossible);
+    };
+    if arrangement.stranded > 0 {
+        return Ok(Converted::MustBeNarrowed);
+    }
     rebuild_if_possible(pool, &maintenance, segment, &code, &arrangement.fates, meter)?;
-    Ok(meter.advance(layout.data_bytes())?)
+    meter.advance(layout.data_bytes())?;
+    Ok(Converted::AsFarAsPossible)
 }
 
 /// A segment that cannot be rebuilt safely now stays as it is, for a later pass.
@@ -204,21 +222,26 @@ fn rebuild_if_possible(
     }
 }
 
-/// Takes as many segments as there is room for, and copies their live bytes into new segments.
-fn encode_round_anew(pool: &Pool, segments: &mut Segments, meter: &Meter) -> Result<()> {
+/// Takes as many segments as there is room for, and copies the live bytes of those that are wanted into
+/// new segments.
+fn encode_round_anew(
+    pool: &Pool,
+    segments: &mut Segments,
+    is_wanted: impl Fn(&Layout, &Shape) -> bool,
+    meter: &Meter,
+) -> Result<()> {
     let (store, maintenance) = (&pool.store, pool.store.repair.maintain());
     let (shape, available) = (store.segments.shape(), store.space.available(Claim::Relocation));
-    if segments.front().is_some_and(|next| is_kin(&next.layout(), &shape)) {
-        // The change was taken back meanwhile.
-        segments.clear();
-        return Ok(());
-    }
     // Half of the room is left for headers and padding, and for those who write meanwhile.
     let round_bytes = ROUND_BYTES.min(available / 2);
     let (mut round, mut bytes) = (Vec::new(), 0);
     while let Some(segment) =
         segments.pop_front_if(|next| round.is_empty() || bytes + next.layout().data_bytes() <= round_bytes)
     {
+        if !is_wanted(&segment.layout(), &shape) {
+            meter.advance(segment.layout().data_bytes())?;
+            continue;
+        }
         store.writing.close_segment(&segment)?;
         let live = pool.meta.read(|view| view.usage(segment.id))?.live;
         if live == 0 || store.repair.is_worth_copying(&segment.layout()) && bytes + live <= available {
@@ -234,6 +257,17 @@ fn encode_round_anew(pool: &Pool, segments: &mut Segments, meter: &Meter) -> Res
     store.writing.commit()?;
     store.space.settle();
     Ok(())
+}
+
+fn widen_round(pool: &Pool, segments: &mut Segments, meter: &Meter) -> Result<()> {
+    pool.store.space.measure();
+    let with_room = pool.store.space.room().place(&pool.store.segments.shape(), Purpose::Copies);
+    let is_wanted = |layout: &Layout, shape: &Shape| {
+        shape.auto_parity().is_some()
+            && shape.record.clouds[0].uneven
+            && gains_by_widening(layout, &with_room)
+    };
+    encode_round_anew(pool, segments, is_wanted, meter)
 }
 
 fn even_out(pool: &Pool, segment: &Segment, meter: &Meter) -> Result<()> {

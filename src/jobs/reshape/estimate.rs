@@ -2,22 +2,26 @@
 
 use std::collections::BTreeSet;
 
+use super::fit::{gains_by_widening, is_kin};
 use crate::jobs::arrange::Arranger;
 use crate::jobs::report::ReshapePlan;
 use crate::meta::records::CodeRecord;
 use crate::pool::{Error, Pool, Result};
-use crate::store::{Claim, DiskRoom, Fate, Layout, NamedCode, Room, Shape};
+use crate::store::{Claim, DiskRoom, Fate, Layout, NamedCode, Purpose, Room, Shape};
 use crate::text;
 
 /// Fills in the plan's bytes, and refuses a change that would not fit.
 pub fn estimate(pool: &Pool, new: &Shape, room: &Room, plan: &mut ReshapePlan) -> Result<()> {
+    if let Some(parity) = new.auto_parity() {
+        return estimate_auto_width(pool, (new, parity), room, plan);
+    }
     let arranger = Arranger { shape: new, room, given_up: &BTreeSet::new() };
     let mut codes = vec![new.code.clone()];
     let (mut bytes_per_node, mut is_encoded_anew) = (0.0, false);
     for layout in pool.store.segments.all().iter().map(|segment| segment.layout()) {
         let live = pool.meta.read(|view| view.usage(layout.id))?.live;
         let data_rows = layout.code.record.data_rows;
-        if layout.code.record.lineage != new.code.record.lineage {
+        if !is_kin(&layout, new) {
             is_encoded_anew = true;
             plan.bytes_to_read += live;
             plan.bytes_to_write += (live as f64 * plan.after.overhead) as u64;
@@ -48,13 +52,51 @@ pub fn estimate(pool: &Pool, new: &Shape, room: &Room, plan: &mut ReshapePlan) -
         plan.bytes_to_read += moved;
         plan.bytes_to_write += moved;
     }
-    let offered = room.per_node(new, |disk| {
-        (disk.free_bytes + disk.stored_bytes).saturating_sub(room.floor(Claim::Metadata) / 2)
-    });
+    let offered = offered_per_node(new, room);
     if bytes_per_node > offered as f64 {
         return Err(Error::Refused(format!(
             "the data would not fit: each node would need {}, and the fullest cloud has {} for each; add disks or delete files first",
             text::size(bytes_per_node as u64),
+            text::size(offered)
+        )));
+    }
+    Ok(())
+}
+
+fn offered_per_node(new: &Shape, room: &Room) -> u64 {
+    room.per_node(new, |disk| {
+        (disk.free_bytes + disk.stored_bytes).saturating_sub(room.floor(Claim::Metadata) / 2)
+    })
+}
+
+/// Copies are taken to be as wide as one written now, although disks may fill or empty on the way.
+fn estimate_auto_width(
+    pool: &Pool,
+    (new, parity): (&Shape, usize),
+    room: &Room,
+    plan: &mut ReshapePlan,
+) -> Result<()> {
+    let arranger = Arranger { shape: new, room, given_up: &BTreeSet::new() };
+    let (with_room, mut live_bytes) = (room.place(new, Purpose::Copies), 0);
+    let overhead = with_room.len() as f64 / (with_room.len() - parity) as f64;
+    for layout in pool.store.segments.all().iter().map(|segment| segment.layout()) {
+        let live = pool.meta.read(|view| view.usage(layout.id))?.live;
+        let is_widened = new.record.clouds[0].uneven && gains_by_widening(&layout, &with_room);
+        let keeps_stripes = is_kin(&layout, new) && !is_widened;
+        let arrangement = keeps_stripes.then(|| arranger.for_reshape(&layout, &layout.code)).flatten();
+        let (read, written) = match arrangement.filter(|found| found.stranded == 0) {
+            Some(found) => traffic(pool, &layout, &layout.code, &found.fates),
+            None => (live, (live as f64 * overhead) as u64),
+        };
+        plan.bytes_to_read += read;
+        plan.bytes_to_write += written;
+        live_bytes += live;
+    }
+    let offered = offered_per_node(new, room);
+    if live_bytes > offered {
+        return Err(Error::Refused(format!(
+            "the data would not fit: the files take {}, and the disks would hold {}; add disks or delete files first",
+            text::size(live_bytes),
             text::size(offered)
         )));
     }

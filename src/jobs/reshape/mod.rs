@@ -5,6 +5,7 @@
 
 mod convert;
 mod estimate;
+mod fit;
 mod plan;
 
 pub use self::convert::{AT_REST, Convert, NAME};
@@ -14,17 +15,16 @@ use super::job::{Job, Step};
 use super::meter::Meter;
 use super::progress::Progress;
 use super::runner::Runner;
-use crate::config::Config;
-use crate::pool::{Pool, Result};
+use crate::pool::{Goal, Pool, Result};
 
 /// Records the change, then moves data until it is done.
-pub fn reshape(runner: &Runner, config: &Config, progress: &Progress) -> Result<()> {
-    runner.run(Reshape { unrecorded: Some(config), convert: Convert::default() }, Some(progress))
+pub fn reshape<'a>(runner: &Runner, goal: impl Into<Goal<'a>>, progress: &Progress) -> Result<()> {
+    runner.run(Reshape { unrecorded: Some(goal.into()), convert: Convert::default() }, Some(progress))
 }
 
 struct Reshape<'a> {
     /// The edited configuration, until the first step has made it the pool's record.
-    unrecorded: Option<&'a Config>,
+    unrecorded: Option<Goal<'a>>,
     convert: Convert,
 }
 
@@ -36,8 +36,8 @@ impl Job for Reshape<'_> {
     }
 
     fn step(&mut self, pool: &Pool, meter: &Meter) -> Result<Step<()>> {
-        let Some(config) = self.unrecorded.take() else { return self.convert.step(pool, meter) };
-        pool.record_change(config, |draft| assess_draft(pool, config, draft).map(drop))?;
+        let Some(goal) = self.unrecorded.take() else { return self.convert.step(pool, meter) };
+        pool.record_change(goal.config, |draft| assess_draft(pool, goal, draft).map(drop))?;
         Ok(Step::Continue)
     }
 

@@ -2,43 +2,48 @@
 
 use super::estimate::estimate;
 use crate::code;
-use crate::config::Config;
 use crate::jobs::report::{Protection, ReshapePlan};
 use crate::meta::journal::Quorum;
-use crate::pool::draft::Draft;
+use crate::pool::draft::{Draft, Goal};
+use crate::pool::sizing::Usable;
 use crate::pool::{Error, Pool, Result};
-use crate::store::{NamedCode, Shape};
+use crate::store::{NamedCode, Room, Shape};
 use crate::text::escape_path;
 
-fn protection(shape: &Shape) -> Protection {
+fn protection(shape: &Shape, room: &Room) -> Protection {
+    let at_widest = |parity: usize| shape.most_nodes() as f64 / (shape.most_nodes() - parity) as f64;
     Protection {
-        code: shape.code.record.spec.to_string(),
-        overhead: shape.code.overhead(),
+        code: shape.code_name(),
+        overhead: shape.auto_parity().map_or(shape.code.overhead(), at_widest),
+        usable: Usable::of(room, shape),
         losses_survived: shape.code.margin(0).unwrap_or(0),
         survives_cloud_loss: code::survives_cloud_loss(&shape.code, &shape.record.node_clouds),
     }
 }
 
-pub fn plan_reshape(pool: &Pool, config: &Config) -> Result<ReshapePlan> {
+pub fn plan_reshape<'a>(pool: &Pool, goal: impl Into<Goal<'a>>) -> Result<ReshapePlan> {
+    let goal = goal.into();
     pool.store.space.measure();
-    assess_draft(pool, config, &pool.draft(config)?)
+    assess_draft(pool, goal, &mut pool.draft(goal.config)?)
 }
 
-/// Describes the change that `draft` would make, and refuses one that cannot work.
-pub fn assess_draft(pool: &Pool, config: &Config, draft: &Draft) -> Result<ReshapePlan> {
+/// Completes `draft` as the goal says, describes the change that it would make, and refuses one that cannot work.
+pub fn assess_draft(pool: &Pool, Goal { config, widening }: Goal, draft: &mut Draft) -> Result<ReshapePlan> {
     let (store, old) = (&pool.store, pool.store.segments.shape());
+    draft.choose_widening(&old.record, widening)?;
     let code = if draft.code == old.code.record {
         old.code.clone()
     } else {
         NamedCode::build(u32::MAX, draft.code.clone())?
     };
     let new = Shape::new(draft.record.clone(), code, old.forced_quorum)?;
-    let (steps, warnings) = (draft.steps.clone(), draft.warnings.clone());
+    let (steps, warnings, room) = (draft.steps.clone(), draft.warnings.clone(), store.space.room());
     let mut plan = ReshapePlan {
         steps,
         warnings,
-        before: protection(&old),
-        after: protection(&new),
+        before: protection(&old, &room),
+        after: protection(&new, &room),
+        widens: new.auto_parity().is_some() && new.record.clouds[0].uneven,
         ..ReshapePlan::default()
     };
     if !new.record.reshaping {
@@ -53,6 +58,7 @@ pub fn assess_draft(pool: &Pool, config: &Config, draft: &Draft) -> Result<Resha
     let examined = pool.examine_new_disks(&draft.added, new.record.disks.iter())?;
     let added: Vec<_> = draft.added.iter().map(|disk| disk.id).zip(examined.capacities).collect();
     let room = store.space.room_with(&added);
+    plan.after = protection(&new, &room);
     let online: Vec<_> = room.disks.keys().copied().collect();
     new.check(&online)
         .map_err(|reason| Error::Refused(format!("the change cannot be made now: afterwards {reason}")))?;

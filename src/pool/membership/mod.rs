@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 
 use self::newcomers::{Newcomers, check_new_path};
 use super::adopt::Adoption;
-use super::draft::{Draft, fresh_disk_id};
+use super::draft::{Draft, features_for, fresh_disk_id};
 use super::layers::Layers;
 use super::paths::{disk_paths, find_disk};
 use super::probe::{Examined, Prober};
@@ -210,15 +210,15 @@ impl Membership {
         self.note_unapplied_edits();
     }
 
-    /// Makes `config` the pool's record, unless `check` refuses the draft.
-    pub fn record_change(&self, config: &Config, check: impl FnOnce(&Draft) -> Result<()>) -> Result<()> {
+    /// Makes `config` the pool's record, unless `check`, which may complete the draft, refuses it.
+    pub fn record_change(&self, config: &Config, check: impl FnOnce(&mut Draft) -> Result<()>) -> Result<()> {
         let store = &self.layers.store;
         store.writability.check()?;
         store.writing.commit()?;
         store.space.settle();
         let (alone, adoption) = (self.reconfiguring.lock(), self.adoption.pause());
-        let draft = self.draft(config)?;
-        check(&draft)?;
+        let mut draft = self.draft(config)?;
+        check(&mut draft)?;
         let recorded = draft
             .added
             .iter()
@@ -228,6 +228,7 @@ impl Membership {
                 // for the old record.
                 let _between_segments = store.repair.maintain();
                 store.writability.check()?;
+                self.layers.meta.take_on(&features_for(&draft.record));
                 let code = store.segments.catalog.register_code(draft.code.clone())?.number;
                 Ok(store
                     .writing

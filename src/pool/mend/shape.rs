@@ -12,7 +12,7 @@ use crate::disk::{DiskId, Features};
 use crate::meta::gate;
 use crate::meta::key::Table;
 use crate::meta::records::{CloudRecord, CodeRecord, DiskRecord, MatrixRecord, PoolRecord, SegmentRecord};
-use crate::pool::draft::{code_record, first_record, fresh_disk_id};
+use crate::pool::draft::{code_record, features_for, first_record, fresh_disk_id};
 use crate::pool::{Error, Result};
 use crate::store::{NamedCode, Shape};
 
@@ -76,7 +76,10 @@ pub fn mend(
         let key = Table::Matrix.key(&[(*number).into()]);
         tables.put(&key, &tables.get(&key)?.unwrap_or_else(|| code.matrix()))?;
     }
-    gate::put_pool_record(tables.0, &record, features)?;
+    // A record that is made from the configuration may need a feature that the pool never had.
+    let mut features = features.clone();
+    features.add(&features_for(&record));
+    gate::put_pool_record(tables.0, &record, &features)?;
     let (is_new, code) = (stored.as_ref() != Some(&record), codes[&record.code].clone());
     Ok((Shape::new(record, code, None)?, codes, is_new))
 }
@@ -144,6 +147,7 @@ fn make_record(
             placement: Default::default(),
             clouds_define_code: false,
             reshaping: false,
+            auto_parity: 0,
         });
     };
     let wanted = code_record(config.code.clone(), unused(codes.values().map(|code| code.record.lineage)))?;

@@ -40,6 +40,20 @@ pub struct Description {
 
 /// Looks at folders of ours, all at once, and changes nothing.
 pub fn describe(prober: &Prober, folders: &[PathBuf], limit: Duration) -> Vec<io::Result<Description>> {
+    describe_on(prober, folders, disk_of, limit)
+}
+
+/// Like [`describe`], for disks that need have no folder of ours.
+pub fn describe_disks(prober: &Prober, disks: &[PathBuf], limit: Duration) -> Vec<io::Result<Description>> {
+    describe_on(prober, disks, |disk| disk, limit)
+}
+
+fn describe_on(
+    prober: &Prober,
+    folders: &[PathBuf],
+    disk_of: fn(&Path) -> &Path,
+    limit: Duration,
+) -> Vec<io::Result<Description>> {
     let start = |folder: &PathBuf| {
         let path = folder.clone();
         prober.start(disk_of(folder), move |backend| {

@@ -13,6 +13,7 @@ mod trial;
 
 pub use self::blank::{apply_label, require_blank};
 pub use self::drive::describe;
+pub use self::drive::{Description, describe_disks};
 pub use self::nameplate::Nameplate;
 pub use self::prober::{Identity, Prober, identities};
 pub use self::rooms::{Place, tell_rooms_apart};

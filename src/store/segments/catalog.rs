@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use parking_lot::RwLock;
 
 use super::shape::{NamedCode, Shape};
-use crate::code::CodeSpec;
+use crate::code::{CodeSpec, code_across};
 use crate::disk::Disks;
 use crate::event::Event;
 use crate::meta::key::{Key, Table};
@@ -96,6 +96,19 @@ impl Catalog {
         contents.codes.insert(number, code.clone());
         contents.unsaved_codes.push(code.clone());
         Ok(code)
+    }
+
+    /// The code of a new segment on so many disks.
+    pub(in crate::store) fn code_for(&self, shape: &Shape, disks: usize) -> Result<Arc<NamedCode>> {
+        let Some(parity) = shape.auto_parity() else { return Ok(shape.code.clone()) };
+        let (spec, data_rows) = (code_across(disks, parity), (disks - parity) as u32);
+        let is_wanted =
+            |code: &&Arc<NamedCode>| code.record.spec == spec && code.record.data_rows == data_rows;
+        let known = self.contents.read().codes.values().find(is_wanted).cloned();
+        known.map_or_else(
+            || self.register_code(CodeRecord { spec, data_rows, lineage: self.unused_lineage() }),
+            Ok,
+        )
     }
 
     /// The lineage for a change to this code. Going back to an earlier code takes up its lineage again,

@@ -3,7 +3,7 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
-use crate::code::{Code, NodeSet, node_set};
+use crate::code::{Code, MAX_NODES, NodeSet, code_across, code_name, node_set};
 use crate::disk::DiskId;
 use crate::meta::journal::Quorum;
 use crate::meta::records::{CodeRecord, DiskRecord, MatrixRecord, PoolRecord};
@@ -42,6 +42,7 @@ impl Deref for NamedCode {
 /// The pool's record at one moment, with the code that it names.
 pub struct Shape {
     pub record: PoolRecord,
+    /// With an automatic width this is the narrowest code, which decides how few disks can be written to.
     pub code: Arc<NamedCode>,
     /// After a forced mount, this many disks are enough although they are under half.
     pub forced_quorum: Option<usize>,
@@ -53,8 +54,33 @@ impl Shape {
         let PoolRecord { clouds, node_clouds, .. } = &shape.record;
         let fits = |cloud: usize| shape.nodes_in(cloud).count() <= shape.disks_in(cloud).count();
         let is_sound = node_clouds.len() == shape.code.nodes()
-            && node_clouds.iter().all(|cloud| *cloud < clouds.len() && fits(*cloud));
+            && node_clouds.iter().all(|cloud| *cloud < clouds.len() && fits(*cloud))
+            && shape
+                .auto_parity()
+                .is_none_or(|parity| clouds.len() == 1 && shape.code.record.spec == code_across(0, parity));
         if is_sound { Ok(shape) } else { Err(crate::meta::Error::Malformed.into()) }
+    }
+
+    /// The parity of every new segment, if each is as wide as the disks with room allow.
+    pub fn auto_parity(&self) -> Option<usize> {
+        Some(self.record.auto_parity as usize).filter(|parity| *parity > 0)
+    }
+
+    pub fn code_name(&self) -> String {
+        code_name(&self.code.record.spec, self.auto_parity().is_some())
+    }
+
+    /// The nodes of the widest segment that could be written.
+    pub fn most_nodes(&self) -> usize {
+        match self.auto_parity() {
+            Some(_) => self.disks_in(0).count().min(MAX_NODES),
+            None => self.code.nodes(),
+        }
+    }
+
+    /// The cloud of a node of the pool's code, or with an automatic width of any of its codes.
+    pub fn cloud_of(&self, node: usize) -> usize {
+        if self.auto_parity().is_some() { 0 } else { self.record.node_clouds[node] }
     }
 
     pub fn nodes_in(&self, cloud: usize) -> impl Iterator<Item = usize> {
@@ -65,10 +91,7 @@ impl Shape {
         self.record.active_disks(&self.record.clouds[cloud].name)
     }
 
-    /// A disk for each node: in each cloud, the disks that rank lowest.
-    ///
-    /// The chosen disks keep their configured order. Rotating nodes over disks would spread reads, but every
-    /// pattern of losses that the code cannot bear would then hit some segment.
+    /// A disk for each node: in each cloud, the disks that rank lowest, in their configured order.
     pub fn place<R: Ord>(&self, rank: impl Fn(DiskId) -> R) -> Vec<DiskId> {
         let mut disks = vec![DiskId(0); self.code.nodes()];
         for cloud in 0..self.record.clouds.len() {

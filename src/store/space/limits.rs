@@ -5,6 +5,7 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::room::{Claim, Room};
+use super::spread::Purpose;
 use crate::disk::reserve::RESERVE_BYTES;
 use crate::store::segments::Shape;
 
@@ -50,7 +51,7 @@ impl Limits {
     pub fn grant(&self, room: &Room, shape: &Shape, set_aside: u64, logged_bytes: u64, wanted_bytes: u64) {
         for claim in [Claim::Metadata, Claim::Rearrangement] {
             let not_set_aside =
-                room.available(shape, claim).saturating_sub(set_aside) / shape.code.nodes() as u64;
+                room.available(shape, claim).saturating_sub(set_aside) / shape.most_nodes() as u64;
             let for_journal = room.for_journal(shape, claim);
             // Each byte is logged once now, and once more by the checkpoint.
             let bytes = if set_aside > 0 { for_journal.min(not_set_aside) } else { for_journal } / 2;
@@ -69,7 +70,12 @@ impl Limits {
     /// `reserve_bytes` is the smallest reserve of any drive that is nearly full, if one is.
     pub fn limit_exposure(&self, room: &Room, shape: &Shape, reserve_bytes: Option<u64>) {
         let (file_bytes, journal_bytes) = reserve_bytes.map_or((u64::MAX, u64::MAX), |bytes| {
-            (room.capacity(shape, bytes + RESERVE_BYTES / 4), bytes / 4 + RESERVE_BYTES / 2)
+            let data_disks =
+                shape.auto_parity().map_or(1, |parity| room.place(shape, Purpose::NewBytes).len() - parity);
+            (
+                room.capacity(shape, (bytes + RESERVE_BYTES / 4) * data_disks as u64),
+                bytes / 4 + RESERVE_BYTES / 2,
+            )
         });
         self.exposed_file_bytes.store(file_bytes, Relaxed);
         self.exposed_journal_bytes.store(journal_bytes, Relaxed);

@@ -20,13 +20,13 @@ pub fn room(segments: &Segments, meta: &Meta, added: &[(DiskId, Capacity)]) -> R
     };
     let added = added.iter().map(|(id, capacity)| (*id, (*capacity, 0), 0));
     let readings: Vec<_> = segments.disks.all().iter().filter_map(reading).chain(added).collect();
-    let (mut smallest, mut fewest_inodes) = (u64::MAX, u64::MAX);
+    let (mut totals, mut fewest_inodes) = (Vec::new(), u64::MAX);
     let mut shares = Vec::new();
     for (id, (capacity, unmeasured), reserve_bytes) in &readings {
         let sharers =
             readings.iter().filter(|(_, (other, _), _)| other.device == capacity.device).count() as u64;
         if capacity.total_bytes > 0 {
-            smallest = smallest.min(capacity.total_bytes / sharers);
+            totals.push(capacity.total_bytes / sharers);
         }
         let free_bytes = (capacity.free_bytes / sharers).saturating_sub(*unmeasured);
         let free_inodes = capacity.inodes.map_or(u64::MAX, |(free, _)| free / sharers);
@@ -39,9 +39,10 @@ pub fn room(segments: &Segments, meta: &Meta, added: &[(DiskId, Capacity)]) -> R
     let members = meta.summary().members;
     let of_members = shares.iter().filter(|(id, ..)| members.contains(id));
     let least_free = of_members.map(|(_, disk, _)| disk.free_bytes).min().unwrap_or(u64::MAX);
+    let smallest = totals.iter().copied().min().unwrap_or(u64::MAX);
     meta.set_limits(meta::Limits::new(smallest, least_free, fewest_inodes));
     let journal_bytes = meta.allowance_bytes();
-    let mut room = Room { disks: BTreeMap::new(), shard_bytes: shard_bytes_for(smallest), journal_bytes };
+    let mut room = Room { disks: BTreeMap::new(), shard_bytes: shard_bytes_for(totals), journal_bytes };
     for (id, disk, free_inodes) in shares {
         let free_bytes = disk.free_bytes.min(room.bytes_for_inodes(free_inodes));
         room.disks.insert(id, DiskRoom { free_bytes, ..disk });

@@ -8,9 +8,11 @@
 //! - On a drive that is nearly full, no more waits for a commit than the drive's reserve can hold.
 
 mod backlog;
+mod forecast;
 mod limits;
 mod meter;
 mod room;
+mod spread;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -19,8 +21,10 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 pub(super) use self::backlog::Backlog;
+pub use self::forecast::DiskSize;
 use self::limits::{Exposure, Limits};
 pub use self::room::{Claim, DiskRoom, Room};
+pub use self::spread::Purpose;
 use super::segments::Segments;
 use super::writability::Writability;
 use crate::disk::{Capacity, DiskId, Disks};

@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 
+use crate::code::{Filling, fill_level};
 use crate::disk::DiskId;
 use crate::disk::reserve::RESERVE_BYTES;
 use crate::store::segments::Shape;
@@ -55,18 +56,6 @@ pub struct Room {
     pub(super) journal_bytes: u64,
 }
 
-/// The largest shard total that `nodes` nodes can have on these disks, no two on one.
-fn fill_level(mut free: Vec<u64>, nodes: usize) -> u64 {
-    free.sort_unstable();
-    let mut nodes = nodes.min(free.len()) as u128;
-    let mut sum: u128 = free.iter().map(|bytes| u128::from(*bytes)).sum();
-    // A disk with more than its share serves one node throughout, and the rest of it goes unused.
-    while let Some(largest) = free.pop_if(|largest| nodes > 1 && u128::from(*largest) * nodes > sum) {
-        (sum, nodes) = (sum - u128::from(largest), nodes - 1);
-    }
-    sum.checked_div(nodes).map_or(u64::MAX, |level| level.min(u64::MAX.into()) as u64)
-}
-
 impl Room {
     /// What a disk must have left after a claim.
     pub fn floor(&self, claim: Claim) -> u64 {
@@ -99,29 +88,38 @@ impl Room {
         }
     }
 
-    /// The disks that are short of room, and that a new segment could do without.
-    pub(super) fn cramped(&self, shape: &Shape) -> Vec<DiskId> {
-        let placed = shape.place(|id| self.rank(id));
-        self.disks.keys().copied().filter(|id| self.rank(*id).0 == 1 && !placed.contains(id)).collect()
+    /// The bytes for each node that the fullest cloud can take, if each disk offers `offer`. With an
+    /// automatic width that is all the data, since the pool's code then has one data node.
+    pub fn per_node(&self, shape: &Shape, offer: impl Fn(&DiskRoom) -> u64) -> u64 {
+        let offers = |cloud: usize| {
+            shape.disks_in(cloud).filter_map(|disk| self.disks.get(&disk.id)).map(&offer).collect()
+        };
+        if let Some(parity) = shape.auto_parity() {
+            return Filling::of(offers(0), parity).data_bytes;
+        }
+        let level = |cloud: usize| fill_level(offers(cloud), shape.nodes_in(cloud).count());
+        (0..shape.record.clouds.len()).map(level).filter(|level| *level < u64::MAX).min().unwrap_or(0)
     }
 
-    /// The bytes for each node that the fullest cloud can take, if each disk offers `offer`.
-    pub fn per_node(&self, shape: &Shape, offer: impl Fn(&DiskRoom) -> u64) -> u64 {
-        let level = |cloud: usize| {
-            let offers = shape.disks_in(cloud).filter_map(|disk| self.disks.get(&disk.id)).map(&offer);
-            fill_level(offers.collect(), shape.nodes_in(cloud).count())
-        };
-        (0..shape.record.clouds.len()).map(level).filter(|level| *level < u64::MAX).min().unwrap_or(0)
+    /// What a disk has for such a claim.
+    pub(super) fn offer(&self, disk: &DiskRoom, claim: Claim) -> u64 {
+        // When something else has filled the drives, compacting is the only way to free any room.
+        let from_reserve = if claim == Claim::Relocation { disk.reserve_bytes } else { 0 };
+        disk.free_bytes.saturating_sub(self.floor(claim)).max(from_reserve)
     }
 
     /// The file bytes that such a claim could have.
     pub fn available(&self, shape: &Shape, claim: Claim) -> u64 {
-        let offer = |disk: &DiskRoom| {
-            // When something else has filled the drives, compacting is the only way to free any room.
-            let from_reserve = if claim == Claim::Relocation { disk.reserve_bytes } else { 0 };
-            disk.free_bytes.saturating_sub(self.floor(claim)).max(from_reserve)
-        };
-        self.capacity(shape, self.per_node(shape, offer))
+        // A narrow segment needs room on a few disks, but its extents need it in the journal of most.
+        let lacks_journal_room = shape.auto_parity().is_some()
+            && matches!(claim, Claim::FileBytes | Claim::SetAside)
+            && self.for_journal(shape, Claim::Rearrangement) == 0;
+        if lacks_journal_room { 0 } else { self.held_above(shape, claim) }
+    }
+
+    /// The file bytes that the disks have room for above such a claim's floor.
+    pub fn held_above(&self, shape: &Shape, claim: Claim) -> u64 {
+        self.capacity(shape, self.per_node(shape, |disk| self.offer(disk, claim)))
     }
 
     /// What the disks that a commit cannot do without have beyond the claim's floor. The journal is
@@ -147,22 +145,27 @@ impl Room {
     }
 }
 
-/// The size to cut shards at: small enough for gc to find room for one, and large enough for the
-/// table of segments to fit in memory.
-pub(super) fn shard_bytes_for(smallest_disk_bytes: u64) -> u64 {
-    (smallest_disk_bytes / 128).clamp(64 << 10, 16 << 20).max(smallest_disk_bytes / 65536).min(1 << 30)
+/// The size to cut shards at, on disks of these sizes. It goes by the typical disk, so that the table of
+/// segments fits in memory. But each disk keeps a few shards' room free for gc, and that must be a small
+/// share of even the smallest.
+pub(super) fn shard_bytes_for(mut disk_bytes: Vec<u64>) -> u64 {
+    disk_bytes.sort_unstable();
+    let size_at = |position: usize| disk_bytes.get(position).copied().unwrap_or(u64::MAX);
+    let (smallest, typical) = (size_at(0), size_at(disk_bytes.len() / 2));
+    (typical / 65536).clamp(16 << 20, 1 << 30).min(smallest / 128).max(64 << 10)
 }
 
 #[cfg(test)]
 mod tests {
-    use super::fill_level;
+    use super::shard_bytes_for;
 
     #[test]
-    fn mixed_disks_count_only_as_far_as_nodes_can_be_kept_apart() {
-        assert_eq!(fill_level(vec![100, 100, 200], 2), 200);
-        assert_eq!(fill_level(vec![100, 100, 900], 2), 200);
-        assert_eq!(fill_level(vec![100, 300, 900], 3), 100);
-        assert_eq!(fill_level(vec![100, 100, 100], 2), 150);
-        assert_eq!(fill_level(vec![100, 300], 1), 400);
+    fn one_small_disk_cuts_the_shards_only_as_far_as_its_own_floor_needs() {
+        const GB: u64 = 1_000_000_000;
+        let beside_large_ones = |small: u64| shard_bytes_for([vec![12_000 * GB; 5], vec![small]].concat());
+        assert_eq!(beside_large_ones(12_000 * GB) / 1_000_000, 183);
+        assert_eq!(beside_large_ones(1000 * GB), beside_large_ones(12_000 * GB));
+        assert_eq!(beside_large_ones(10 * GB), 10 * GB / 128);
+        assert_eq!(shard_bytes_for(vec![GB, GB, GB, 12_000 * GB]), GB / 128);
     }
 }

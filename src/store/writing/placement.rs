@@ -11,18 +11,20 @@ use crate::store::error::Result;
 use crate::store::segments::geometry::{Cells, Geometry};
 use crate::store::segments::shard::ShardName;
 use crate::store::segments::{Layout, Segment, Segments, Shape};
-use crate::store::space::{Room, Space};
+use crate::store::space::{Purpose, Room, Space};
 
 /// Makes a segment and its writer. `room` must count what other open segments have queued, and `turn`
 /// goes up by one from segment to segment.
 pub fn create(
     (segments, space): (&Segments, &Space),
     room: &Room,
-    cells: Cells,
+    (purpose, cells): (Purpose, Cells),
     turn: usize,
 ) -> Result<(Arc<Segment>, Writer)> {
     let (shape, id, disks) = (segments.shape(), segments.next_id()?, &segments.disks);
-    let placed = rotated(&shape, shape.place(|disk| room.rank(disk)), turn);
+    let placed = room.place(&shape, purpose);
+    let code = segments.catalog.code_for(&shape, placed.len())?;
+    let placed = rotated(&shape, &code.record.spec, placed, turn);
     let shard =
         |(node, &disk)| Shard { disk, node: node as u32, generation: 0, held_bytes: 0, damaged: false };
     let shards: Vec<_> = placed.iter().enumerate().map(shard).collect();
@@ -34,13 +36,13 @@ pub fn create(
     let outlets = shards.iter().map(outlet).collect();
     let record = SegmentRecord {
         salt: fastrand::u64(..),
-        code: shape.code.number,
-        cell_bytes: Geometry::with_cells(cells, &shape.code, room.shard_bytes).cell_bytes as u32,
+        code: code.number,
+        cell_bytes: Geometry::with_cells(cells, &code, room.shard_bytes).cell_bytes as u32,
         runs: Vec::new(),
         shards: shards.into_iter().map(Some).collect(),
         unreadable: false,
     };
-    let segment = segments.add_open(Layout::new(disks.pool, id, record, shape.code.clone()));
+    let segment = segments.add_open(Layout::new(disks.pool, id, record, code));
     let writer = Writer::new(disks.pool, segment.clone(), outlets, room.shard_bytes, space.backlog.clone());
     Ok((segment, writer))
 }
@@ -49,10 +51,10 @@ pub fn create(
 ///
 /// Reed-Solomon survives any losses of one size alike, so that costs it no protection. Under the other
 /// codes, every pattern of losses that the code cannot bear would come to hit some segment.
-fn rotated(shape: &Shape, mut disks: Vec<DiskId>, turn: usize) -> Vec<DiskId> {
-    let CodeSpec::ReedSolomon { data, .. } = shape.code.record.spec else { return disks };
+fn rotated(shape: &Shape, spec: &CodeSpec, mut disks: Vec<DiskId>, turn: usize) -> Vec<DiskId> {
+    let CodeSpec::ReedSolomon { data, .. } = *spec else { return disks };
     for cloud in 0..shape.record.clouds.len() {
-        let nodes: Vec<_> = shape.nodes_in(cloud).collect();
+        let nodes: Vec<_> = (0..disks.len()).filter(|node| shape.cloud_of(*node) == cloud).collect();
         let mut own: Vec<_> = nodes.iter().map(|node| disks[*node]).collect();
         let parities = nodes.iter().filter(|node| **node >= data).count();
         own.rotate_right((turn * parities).checked_rem(nodes.len()).unwrap_or(0));

@@ -14,7 +14,7 @@ use crate::meta::records::{Ino, SegmentId};
 use crate::store::error::Result;
 use crate::store::segments::geometry::Cells;
 use crate::store::segments::{Pin, Segment, Segments};
-use crate::store::space::Space;
+use crate::store::space::{Purpose, Space};
 
 /// A file gets a segment of its own once so much of it has been written.
 pub const LARGE_FILE_BYTES: u64 = 8 << 20;
@@ -173,13 +173,19 @@ impl Streams {
             Stream::Shared(cells) | Stream::Relocated(cells) => (cells, 0),
             Stream::Large(_) => (Cells::Small, 1),
         };
-        let created = Arc::new(self.create_segment(&slots.open, cells, slots.turns[kind])?);
+        let purpose = if let Stream::Relocated(_) = stream { Purpose::Copies } else { Purpose::NewBytes };
+        let created = Arc::new(self.create_segment(&slots.open, (purpose, cells), slots.turns[kind])?);
         slots.turns[kind] += 1;
         slots.open.push(created.clone());
         Ok(slots.current[slot].insert(created).clone())
     }
 
-    fn create_segment(&self, others: &[Arc<OpenSegment>], cells: Cells, turn: usize) -> Result<OpenSegment> {
+    fn create_segment(
+        &self,
+        others: &[Arc<OpenSegment>],
+        contents: (Purpose, Cells),
+        turn: usize,
+    ) -> Result<OpenSegment> {
         let mut room = self.space.room();
         // Uncommitted bytes count too, or between two commits the largest disks would get everything.
         for other in others {
@@ -190,7 +196,7 @@ impl Streams {
                 }
             }
         }
-        let (segment, writer) = placement::create((&self.segments, &self.space), &room, cells, turn)?;
+        let (segment, writer) = placement::create((&self.segments, &self.space), &room, contents, turn)?;
         Ok(OpenSegment { segment, writer: Some(writer).into() })
     }
 

@@ -1,0 +1,32 @@
+//! How a segment fits the pool's record. No I/O.
+
+use crate::code::{CodeSpec, MAX_NODES};
+use crate::disk::DiskId;
+use crate::store::{Layout, Shape};
+
+/// Whether a segment can keep its stripes, so that at most some of its shards must be moved or computed.
+pub fn is_kin(layout: &Layout, shape: &Shape) -> bool {
+    let (own, wanted) = (&layout.code.record, &shape.code.record);
+    match (shape.auto_parity(), &own.spec) {
+        (Some(parity), spec) => spec.reed_solomon_parity() == Some(parity),
+        // These descend from no other code, and writers make them too, so their lineage tells nothing.
+        (None, CodeSpec::ReedSolomon { .. }) => own.spec == wanted.spec,
+        (None, _) => own.lineage == wanted.lineage,
+    }
+}
+
+/// Whether a segment has a code of the pool's, and each of its shards is on a disk of the right cloud.
+pub fn is_in_line(layout: &Layout, shape: &Shape) -> bool {
+    let is_placed =
+        |node: usize, disk: DiskId| shape.disks_in(shape.cloud_of(node)).any(|other| other.id == disk);
+    is_kin(layout, shape)
+        && (shape.auto_parity().is_some() || layout.code.record.spec == shape.code.record.spec)
+        && layout.shards().all(|(node, shard)| is_placed(node, shard.disk))
+}
+
+/// Whether a copy on the disks `with_room` would bring in a disk that the segment lacks. Such a copy may be
+/// no wider, if a small disk has filled since. It then frees room on that disk, for the next copy.
+pub fn gains_by_widening(layout: &Layout, with_room: &[DiskId]) -> bool {
+    layout.code.nodes() < MAX_NODES
+        && with_room.iter().any(|disk| layout.shards().all(|(_, shard)| shard.disk != *disk))
+}
