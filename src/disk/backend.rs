@@ -1,6 +1,7 @@
 //! All that is asked of a disk. The list is short, so that network mounts and simulated disks qualify.
 
 use std::io;
+use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -67,6 +68,9 @@ pub trait Backend: Send + Sync {
     fn read_cached(&self, _file: &str, _offset: u64, _into: &mut [u8], _poll_for: Duration) -> bool {
         false
     }
+
+    /// Sets the drive to work on bytes that were appended, without waiting for it. A later sync is then short.
+    fn start_writing(&self, _file: &str, _range: Range<u64>) {}
 
     /// Makes the next read come from the medium.
     fn evict(&self, _file: &str) {}

@@ -5,6 +5,8 @@
 use std::collections::{HashMap, HashSet};
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, ErrorKind, IoSliceMut};
+use std::num::NonZero;
+use std::ops::Range;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -333,6 +335,15 @@ impl Backend for Directory {
             return Err(io::Error::new(ErrorKind::NotFound, "another drive is mounted in its place"));
         }
         Ok(())
+    }
+
+    fn start_writing(&self, file: &str, range: Range<u64>) {
+        // Linux answers this advice by starting to write the pages out. An error is kept for the next sync.
+        if let (Some(handle), Some(len)) =
+            (cached(&self.writers, file), NonZero::new(range.end - range.start))
+        {
+            let _ = rustix::fs::fadvise(&handle.file, range.start, Some(len), Advice::DontNeed);
+        }
     }
 
     fn evict(&self, file: &str) {

@@ -25,6 +25,7 @@ pub mod report;
 mod reshape;
 mod runner;
 mod scrub;
+mod sequence;
 
 pub use self::background::start_background;
 pub use self::damaged::damaged;

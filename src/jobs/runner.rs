@@ -208,6 +208,7 @@ impl Runner {
     pub fn close(&self) -> Result<()> {
         self.is_stopping.store(true, SeqCst);
         self.stop_wanted.signal();
+        self.pool.store.moving.remember_scattered();
         self.pool.close_after(|| {
             let Threads { alive, ended } = &*self.threads;
             wait_until(&[ended], Some(Instant::now() + STOP_WAIT), || alive.load(SeqCst) == 0);

@@ -54,6 +54,8 @@ pub enum Table {
     Checkpoint = b'K',
     /// A symbolic link's target, by inode.
     Symlink = b'L',
+    /// The scattered files that are yet to be put in sequence.
+    Scattered = b'M',
     /// The inodes that have no name left, and are yet to be freed.
     Orphan = b'O',
     /// The record of a pool that has no features. Read it through `gate`, which knows both places.

@@ -441,3 +441,20 @@ fn the_gate_outlives_the_loss_of_its_record_and_a_repair() {
     assert_the_journal_keeps_out(first, &test);
     assert_opens_with_feature(&test);
 }
+
+#[test]
+fn large_cells_keep_the_first_release_out_only_once_they_are_used() {
+    let _turn = take_turn();
+    let Some(first) = first_release::program() else { return };
+    let test = plain_pool();
+    run_on(first, &test, &["scrub"]).ok();
+    let photos = ["one", "two"].map(|name| (PathBuf::from(name), seeded_bytes(name.len() as u64, 900_001)));
+    with_open(&test, |pool| {
+        for (name, bytes) in &photos {
+            pool.fs.write(create(pool, name.to_str().unwrap()), 0, bytes, Privileges::Keep).unwrap();
+        }
+    });
+    run_leaving_untouched(first, &test, &["scrub"]).exits(1).says("large-cells");
+    let files = crate::reader::Reader::open(&test.disks[1..]).files(ROOT, Path::new(""));
+    assert!(photos.iter().all(|(name, bytes)| files[name] == *bytes));
+}

@@ -14,6 +14,7 @@ mod gc;
 mod harness;
 mod identity;
 mod journal_damage;
+mod layout;
 mod other_users;
 mod posix_caching;
 mod posix_data;

@@ -10,6 +10,7 @@ mod commit;
 mod disks;
 mod duty;
 mod restore;
+mod sequence;
 
 use std::sync::Arc;
 
@@ -17,12 +18,14 @@ use self::collect::Collecting;
 use self::commit::Committing;
 use self::disks::{Adopting, Tidying};
 use self::restore::{Healing, Reshaping};
+use self::sequence::Sequencing;
 use super::runner::Runner;
 
 /// The threads end when the runner is closed.
 pub fn start_background(runner: &Arc<Runner>) {
     let store = &runner.pool().store;
     store.activity.note_mounted();
+    store.moving.recall_scattered();
     let started = [
         duty::start(runner, "commit", Committing::default()),
         Adopting::watching(runner).and_then(|adopting| duty::start(runner, "adopt", adopting)),
@@ -30,6 +33,7 @@ pub fn start_background(runner: &Arc<Runner>) {
         duty::start(runner, "heal", Healing::default()),
         duty::start(runner, "reshape", Reshaping::default()),
         duty::start(runner, "gc", Collecting::default()),
+        duty::start(runner, "defragment", Sequencing::default()),
     ];
     if let Some(error) = started.into_iter().find_map(Result::err) {
         store.writability.close(format!("a thread could not be started: {error}"));

@@ -3,12 +3,13 @@
 //! Emptying sparse segments does not cure that, since the overwrites themselves are in full segments.
 
 use std::collections::VecDeque;
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 
 use super::relocate::{ROUND_BYTES, Relocator};
 use crate::disk::Buffer;
 use crate::meta::extents::{Mapping, Reference};
-use crate::meta::records::{Extent, Ino};
+use crate::meta::key::Table;
+use crate::meta::records::{Extent, Ino, Inode};
 use crate::meta::{Meta, View};
 use crate::store::error::{Error, Result};
 use crate::store::pacing::Pacer;
@@ -45,11 +46,12 @@ fn scattered(view: &View, mappings: Vec<Mapping>) -> Result<Vec<Mapping>> {
 
 /// Whether reading these mappings in their order takes more than about one jump for each MiB.
 pub fn are_scattered(mappings: &[Mapping]) -> bool {
-    let is_jump = |[one, next]: &&[Mapping; 2]| {
-        (one.extent.segment, one.extent.end()) != (next.extent.segment, next.extent.offset)
-    };
-    let jumps = mappings.array_windows().filter(is_jump).count() as u64;
+    let jumps = mappings.array_windows().filter(|[one, next]| is_jump(one, next)).count() as u64;
     jumps >= MIN_JUMPS.max(total_bytes(mappings) / BYTES_PER_JUMP)
+}
+
+fn is_jump(one: &Mapping, next: &Mapping) -> bool {
+    (one.extent.segment, one.extent.end()) != (next.extent.segment, next.extent.offset)
 }
 
 fn total_bytes(mappings: &[Mapping]) -> u64 {
@@ -72,9 +74,31 @@ fn next_stretch(view: &View, from: (Ino, u64)) -> Result<Option<(Ino, Vec<Mappin
     Ok(Some((ino, mappings)))
 }
 
-pub fn find_scattered(meta: &Meta, pacer: &Pacer) -> Result<VecDeque<Stretch>> {
-    let (mut found, mut from) = (VecDeque::new(), (0, 0));
-    while let Some((ino, mappings)) = meta.read(|view| next_stretch(view, from))? {
+/// Whether the file as a whole has more than about one jump for each MiB. A few overwrites in a large
+/// file are not worth copying the MiB around each.
+pub fn is_scattered(meta: &Meta, ino: Ino) -> Result<bool> {
+    let Some(inode) = meta.read(|view| view.get::<Inode>(&Table::Inode.key(&[ino])))? else {
+        return Ok(false);
+    };
+    let (enough, mut jumps, mut from) = (MIN_JUMPS.max(inode.allocated / BYTES_PER_JUMP), 0, (ino, 0));
+    let mut before = None;
+    while jumps < enough
+        && let Some((_, mappings)) =
+            meta.read(|view| next_stretch(view, from))?.filter(|(next, _)| *next == ino)
+    {
+        for mapping in mappings {
+            jumps += u64::from(before.replace(mapping).is_some_and(|before| is_jump(&before, &mapping)));
+            from = (ino, mapping.end());
+        }
+    }
+    Ok(jumps >= enough)
+}
+
+pub fn find_scattered(meta: &Meta, files: RangeInclusive<Ino>, pacer: &Pacer) -> Result<VecDeque<Stretch>> {
+    let (mut found, mut from) = (VecDeque::new(), (*files.start(), 0));
+    while let Some((ino, mappings)) =
+        meta.read(|view| next_stretch(view, from))?.filter(|(ino, _)| files.contains(ino))
+    {
         let range = mappings[0].start..mappings[mappings.len() - 1].end();
         from = (ino, range.end);
         let bytes = total_bytes(&meta.read(|view| scattered(view, mappings.clone()))?);

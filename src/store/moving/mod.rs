@@ -1,6 +1,6 @@
 //! Copying live bytes into new segments: to win back room, to put files in sequence, or to change their code.
 //!
-//! This part keeps no state of its own. It works in rounds, each under the maintenance lock.
+//! This part keeps next to no state of its own. It works in rounds, each under the maintenance lock.
 //!
 //! What always holds here: a file keeps its old bytes until their copy is durable and no less safe, and
 //! whatever a program has overwritten meanwhile is left as the program wrote it.
@@ -8,9 +8,11 @@
 mod defragment;
 mod reclaim;
 mod relocate;
+mod reminders;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 pub use self::defragment::{Stretch, are_scattered};
 pub use self::reclaim::{Reclaimed, Thrift, Victim};
@@ -23,10 +25,13 @@ use super::segments::{Segment, Segments};
 use super::space::Space;
 use super::writing::Writing;
 use crate::meta::Meta;
+use crate::meta::records::Ino;
 
 pub struct Moving {
     relocator: Relocator,
     space: Arc<Space>,
+    /// The last mount's scattered files have been taken up, so this one's may take their place.
+    has_recalled: AtomicBool,
 }
 
 impl Moving {
@@ -38,7 +43,11 @@ impl Moving {
         writing: Arc<Writing>,
         repair: Arc<Repair>,
     ) -> Self {
-        Self { relocator: Relocator { meta, segments, reading, writing, repair }, space }
+        Self {
+            relocator: Relocator { meta, segments, reading, writing, repair },
+            space,
+            has_recalled: false.into(),
+        }
     }
 
     /// Empties closed segments, and returns the bytes moved. With `read_back`, files are pointed at the
@@ -71,7 +80,29 @@ impl Moving {
 
     /// The stretches of files that take many seeks to read. Only the index is read to find them.
     pub fn find_scattered(&self, pacer: &Pacer) -> Result<VecDeque<Stretch>> {
-        defragment::find_scattered(&self.relocator.meta, pacer)
+        defragment::find_scattered(&self.relocator.meta, 0..=Ino::MAX, pacer)
+    }
+
+    pub fn find_scattered_in(&self, ino: Ino, pacer: &Pacer) -> Result<VecDeque<Stretch>> {
+        defragment::find_scattered(&self.relocator.meta, ino..=ino, pacer)
+    }
+
+    /// Whether the file is worth putting in sequence with no command.
+    pub fn is_scattered(&self, ino: Ino) -> Result<bool> {
+        defragment::is_scattered(&self.relocator.meta, ino)
+    }
+
+    /// Adds the scattered files that the last mount had not come to, to those written lately.
+    pub fn recall_scattered(&self) {
+        reminders::recall(&self.relocator.meta, &self.relocator.writing);
+        self.has_recalled.store(true, Relaxed);
+    }
+
+    /// Leaves the next mount the scattered files that this one has not come to, as of the next commit.
+    pub fn remember_scattered(&self) {
+        if self.has_recalled.swap(false, Relaxed) {
+            reminders::remember(&self.relocator.meta, &self.relocator.writing, &self.space);
+        }
     }
 
     /// Copies the next few stretches in sequence, and returns the bytes moved. Only speed depends on this,

@@ -1,13 +1,18 @@
 //! A shard file that is being written through one link.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::disk::{Buffer, Link, SHARD_FOLDER, Ticket, is_file_damage};
+use crate::disk::{Buffer, Lane, Link, SHARD_FOLDER, Ticket, is_file_damage};
 use crate::store::segments::shard::ShardName;
 
 /// A shard that grows this much in one commit is part of a stream, which would only flush the page cache.
 const STREAMED_BYTES: u64 = 2 << 20;
+/// A drive is set to work on a shard in pieces of this size, so that it is not idle until the commit.
+const WRITE_OUT_BYTES: u64 = 4 << 20;
+/// Less than this is left for the sync to write.
+const SMALL_RUN_BYTES: u64 = 256 << 10;
 
 #[derive(Clone)]
 pub struct Outlet {
@@ -22,12 +27,29 @@ impl Outlet {
 
     /// Only queues the bytes. A failure shows at [`Outlet::sync`].
     pub fn append(&self, offset: u64, bytes: Buffer) {
+        let end = offset + bytes.len() as u64;
         self.link.append_shard(self.path.clone(), offset, bytes);
+        let [from, to] = [offset, end].map(|at| at / WRITE_OUT_BYTES * WRITE_OUT_BYTES);
+        self.start_writing(from..to);
+    }
+
+    fn start_writing(&self, range: Range<u64>) {
+        if !range.is_empty() {
+            let path = self.path.clone();
+            self.link.run(Lane::Write, move |backend| {
+                backend.start_writing(&path, range);
+                Ok(())
+            });
+        }
     }
 
     /// Succeeds once the first `shard_bytes` are durable, of which `synced_bytes` were already.
     /// A new file's name needs a sync too.
     pub fn sync(&self, synced_bytes: u64, shard_bytes: u64) -> Ticket<()> {
+        // With the ends of all shards on their way before the first sync, the drive's own journal commits once.
+        if shard_bytes.saturating_sub(synced_bytes) >= SMALL_RUN_BYTES {
+            self.start_writing(synced_bytes..shard_bytes);
+        }
         let (path, counters) = (self.path.clone(), self.link.counters.clone());
         self.link.run_after_writes(move |backend| {
             let size = match backend.size(&path) {

@@ -34,6 +34,8 @@ impl Written {
 #[derive(Default)]
 pub struct RecentFiles {
     by_inode: Mutex<BTreeMap<Ino, Written>>,
+    /// The files that were last taken, which a job may still be working on.
+    taken: Mutex<Vec<(Ino, u64)>>,
     /// Signalled when a file is added.
     pub added: Event,
 }
@@ -77,17 +79,24 @@ impl RecentFiles {
     /// Forgets and returns the files that have been left alone by `now`, with the time when the next will be.
     pub fn take_left_alone(&self, now: Instant) -> (Vec<Ino>, Option<Instant>) {
         let mut files = self.by_inode.lock();
-        let taken = files.extract_if(.., |_, written| written.left_alone_at() <= now).map(|(ino, _)| ino);
-        (taken.collect(), files.values().map(Written::left_alone_at).min())
+        let taken = files.extract_if(.., |_, written| written.left_alone_at() <= now);
+        let taken: Vec<_> = taken.map(|(ino, written)| (ino, written.size)).collect();
+        let inodes = taken.iter().map(|(ino, _)| *ino).collect();
+        *self.taken.lock() = taken;
+        (inodes, files.values().map(Written::left_alone_at).min())
     }
 
     pub fn contains(&self, ino: Ino) -> bool {
         self.by_inode.lock().contains_key(&ino)
     }
 
-    /// The files, each with its size as far as that is known.
-    pub fn all(&self) -> Vec<(Ino, u64)> {
-        self.by_inode.lock().iter().map(|(ino, written)| (*ino, written.size)).collect()
+    /// The files, those last taken too, each with its size as far as that is known.
+    pub fn all(&self) -> BTreeMap<Ino, u64> {
+        let taken = self.taken.lock().clone();
+        taken
+            .into_iter()
+            .chain(self.by_inode.lock().iter().map(|(ino, written)| (*ino, written.size)))
+            .collect()
     }
 }
 
