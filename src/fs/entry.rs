@@ -5,7 +5,7 @@
 
 use super::error::{Errno, Result};
 use super::inode::{MAX_NAME_BYTES, Node, load, save};
-use crate::meta::key::Table;
+use crate::meta::key::{Key, Table};
 use crate::meta::records::{Entry, Ino, Inode, ROOT, Time};
 use crate::meta::{Transaction, View};
 
@@ -43,8 +43,12 @@ impl<'a> Place<'a> {
         Ok(Self { directory, name, position: position(name_key, name) })
     }
 
+    fn key(&self) -> Key {
+        Table::Entry.key(&[self.directory, self.position])
+    }
+
     pub fn entry(&self, view: &View) -> Result<Option<Entry>> {
-        Ok(view.get(&Table::Entry.key(&[self.directory, self.position]))?)
+        Ok(view.get(&self.key())?)
     }
 
     fn find(&self, view: &View) -> Result<Option<Node>> {
@@ -77,7 +81,7 @@ impl<'a> Place<'a> {
             None => {}
         }
         let entry = Entry { ino: node.ino, name: self.name.to_vec() };
-        changes.put(Table::Entry.key(&[self.directory, self.position]), &entry);
+        changes.put(self.key(), &entry);
         node.inode.parent = if node.inode.is_directory() { self.directory } else { 0 };
         save(changes, node.ino, &node.inode);
         self.change_directory(changes, &node.inode, 1)
@@ -86,7 +90,7 @@ impl<'a> Place<'a> {
     fn take(&self, changes: &mut Transaction) -> Result<Node> {
         let mut node = self.existing(changes)?;
         node.inode.ctime = Time::now();
-        changes.delete(Table::Entry.key(&[self.directory, self.position]));
+        changes.delete(self.key());
         self.change_directory(changes, &node.inode, -1)?;
         Ok(node)
     }
@@ -122,12 +126,11 @@ impl<'a> Place<'a> {
         if let (Some(target), RenameMode::Exchange) = (&target, mode) {
             self.require_outside(changes, target)?;
             exchanged = Some(to.take(changes)?);
-            changes.note_replaced(target.ino, source.ino);
-            changes.note_replaced(source.ino, target.ino);
-        } else if let Some(target) = &target {
+        } else if target.is_some() {
             orphan = to.unlink(changes, source.inode.is_directory())?;
-            changes.note_replaced(target.ino, source.ino);
         }
+        let replaced = target.map(|target| Table::Inode.key(&[target.ino]));
+        [self.key(), to.key()].into_iter().chain(replaced).for_each(|key| changes.tie(source.ino, &key));
         let mut moved = self.take(changes)?;
         to.insert(changes, &mut moved)?;
         exchanged.map(|mut node| self.insert(changes, &mut node)).transpose()?;

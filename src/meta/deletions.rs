@@ -29,29 +29,16 @@ impl Deletions {
     pub(super) fn plan(coming: &View, dead: &BTreeSet<SegmentId>) -> Result<Option<Self>> {
         let mut committed = View(coming.as_committed_with(Arc::default()));
         let mut transaction = Transaction::new(&mut committed);
-        let mut files = files_worth_deleting(&transaction, coming)?;
-        // A name that another file has taken over is not deleted, so the old file stays until the new is durable.
-        for [directory, position] in deleted_keys(&coming.frozen, Table::Entry) {
-            let entry: Option<Entry> = transaction.get(&Table::Entry.key(&[directory, position]))?;
-            if let Some(inode) = entry.and_then(|entry| files.get_mut(&entry.ino)) {
-                inode.links = inode.links.saturating_sub(1);
-                remove_entry(&mut transaction, directory, position)?;
-            }
-        }
-        for (ino, mut inode) in files {
-            // The rest of an orphan is freed by the next whole commit, or after a crash by the next mount.
-            if inode.links == 0 {
-                transaction.unmap(ino, 0..inode.size, usize::MAX)?;
-                (inode.size, inode.allocated) = (0, 0);
-                transaction.put(Table::Orphan.key(&[ino]), &());
-            }
-            if transaction.get(&Table::Inode.key(&[ino]))?.as_ref() != Some(&inode) {
-                transaction.put(Table::Inode.key(&[ino]), &inode);
-            }
+        for (ino, names) in files_worth_deleting(&transaction, coming)? {
+            delete_file(&mut transaction, ino, &names)?;
         }
         transaction.keep();
+        // The next whole commit would not make up for such a change, so the pool is better left to wait for room.
         if !committed.active.keys().all(|key| coming.frozen.contains_key(key)) {
-            return Err(Error::Malformed);
+            log::error!(
+                "deletions cannot be committed ahead, since they change more than the files' removal did"
+            );
+            return Ok(None);
         }
 
         let (mut buried, mut changes) = (BTreeSet::new(), committed.active.clone());
@@ -71,39 +58,52 @@ impl Deletions {
     }
 }
 
+/// A name, as its directory and its position there.
+type Name = [u64; 2];
+
 /// The committed files that are gone in `coming`, and that have bytes in a segment which is empty there.
-fn files_worth_deleting(committed: &View, coming: &View) -> Result<BTreeMap<Ino, Inode>> {
-    let mut files = BTreeMap::new();
+/// Each comes with those of its names that are gone too. What is tied to a file or a name that still exists
+/// does not count as gone.
+fn files_worth_deleting(committed: &View, coming: &View) -> Result<BTreeMap<Ino, Vec<Name>>> {
+    let still_wanted = coming.ties.leading_to(|key| coming.frozen.get(key) != Some(&None));
+    let mut files = BTreeMap::<_, Vec<_>>::new();
     for [ino] in deleted_keys(&coming.frozen, Table::Inode) {
-        if awaits_successor(coming, ino)? {
+        if still_wanted.contains(&MapKey::new(&Table::Inode.key(&[ino]))) {
             continue;
         }
         for mapping in committed.extents_from(ino, 0) {
             if !coming.is_referenced(mapping?.extent.segment)? {
-                files.insert(ino, committed.get(&Table::Inode.key(&[ino]))?.ok_or(Error::Malformed)?);
+                files.insert(ino, Vec::new());
                 break;
             }
+        }
+    }
+    for name in deleted_keys(&coming.frozen, Table::Entry) {
+        let key = Table::Entry.key(&name);
+        if !still_wanted.contains(&MapKey::new(&key))
+            && let Some(Entry { ino, .. }) = committed.get(&key)?
+        {
+            files.entry(ino).and_modify(|names| names.push(name));
         }
     }
     Ok(files)
 }
 
-/// Whether a rename has replaced the file by one that is still wanted, or that was replaced in its turn.
-/// The entries cannot tell, since the name may have been given up again by a later rename.
-fn awaits_successor(coming: &View, ino: Ino) -> Result<bool> {
-    let successors_of = |ino| coming.successors.range((ino, 0)..=(ino, Ino::MAX));
-    for &(_, successor) in successors_of(ino) {
-        // The two files of an exchange succeed each other, which alone is no reason to keep them.
-        if successors_of(successor).any(|&(_, next)| next != ino)
-            || coming.get_bytes(&Table::Inode.key(&[successor]))?.is_some()
-        {
-            return Ok(true);
-        }
+/// Makes the file an empty orphan, if these are all of its names. The rest of an orphan is freed by the next
+/// whole commit, or after a crash by the next mount.
+fn delete_file(transaction: &mut Transaction, ino: Ino, names: &[Name]) -> Result<()> {
+    let key = Table::Inode.key(&[ino]);
+    let inode: Inode = transaction.get(&key)?.ok_or(Error::Malformed)?;
+    if names.len() == inode.links as usize {
+        names.iter().try_for_each(|name| remove_entry(transaction, *name))?;
+        transaction.unmap(ino, 0..inode.size, usize::MAX)?;
+        transaction.put(key, &Inode { links: 0, size: 0, allocated: 0, ..inode });
+        transaction.put(Table::Orphan.key(&[ino]), &());
     }
-    Ok(false)
+    Ok(())
 }
 
-fn remove_entry(transaction: &mut Transaction, directory: Ino, position: u64) -> Result<()> {
+fn remove_entry(transaction: &mut Transaction, [directory, position]: Name) -> Result<()> {
     let key = Table::Inode.key(&[directory]);
     let mut inode: Inode = transaction.get(&key)?.ok_or(Error::Malformed)?;
     inode.size = inode.size.saturating_sub(1);

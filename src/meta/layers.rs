@@ -1,6 +1,5 @@
 //! Looking up keys in the changes that wait in memory, laid over the index. The topmost layer wins.
 
-use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -12,7 +11,7 @@ use super::index::Index;
 use super::key::{self, Key, MapKey, Table};
 pub(super) use super::overlay::Changes;
 use super::overlay::Overlay;
-use super::records::Ino;
+use super::ties::Ties;
 
 /// About what a change takes in the journal.
 pub(super) fn logged_bytes(key: &[u8], value: Option<&[u8]>) -> u64 {
@@ -41,8 +40,7 @@ pub struct Layers {
     pub(super) frozen: Arc<Changes>,
     /// The changes that are committed, but that the index failed to take.
     pub(super) unapplied: Changes,
-    /// Each file that has lost a name to a rename which is not durable yet, with the file that took the name.
-    pub(super) successors: BTreeSet<(Ino, Ino)>,
+    pub(super) ties: Ties,
     pub(super) index: Option<Arc<dyn Index>>,
 }
 

@@ -30,6 +30,7 @@ pub mod progress;
 pub mod records;
 pub mod replay;
 mod tables;
+mod ties;
 mod transaction;
 mod view;
 
@@ -197,7 +198,7 @@ impl Meta {
         }
         self.with_sound_index(|| {
             let view = self.tables.view();
-            let coming = View(Layers { successors: view.successors.clone(), ..view.as_frozen() });
+            let coming = View(Layers { ties: view.ties.clone(), ..view.as_frozen() });
             drop(view);
             Deletions::plan(&coming, dead)
         })

@@ -112,6 +112,7 @@ impl Tables {
         let active_bytes = std::mem::take(&mut view.active_bytes);
         self.changed_bytes.store(0, Relaxed);
         view.logged_when_frozen = view.logged;
+        view.ties.freeze();
         if view.frozen.is_empty() {
             view.frozen = Arc::new(active);
         } else {
@@ -137,9 +138,7 @@ impl Tables {
         }
         // The caller still holds the changes, so they are freed later, and not under this lock.
         view.frozen = Arc::default();
-        // A rename changes the inode that it replaces, so the renames since the freeze are known by that.
-        let Layers { successors, active, .. } = &mut view.0;
-        successors.retain(|(ino, _)| active.contains_key(&MapKey::new(&Table::Inode.key(&[*ino]))));
+        view.ties.thaw();
         self.logged_when_committed.store(view.logged_when_frozen, Relaxed);
         self.refrozen_bytes.store(0, Relaxed);
     }

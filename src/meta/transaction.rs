@@ -12,6 +12,7 @@ use super::key::{Key, MapKey, Table};
 use super::layers::logged_bytes;
 use super::overlay::memory_bytes;
 use super::records::{Extent, Ino, SegmentId, Totals, Usage};
+use super::ties::Tie;
 use super::view::View;
 
 /// Changes that take effect together, in one commit. Dropping it undoes them.
@@ -21,7 +22,7 @@ pub struct Transaction<'a> {
     undo: Vec<(MapKey, Option<Option<Vec<u8>>>)>,
     bytes_before: usize,
     logged_before: u64,
-    successors: Vec<(Ino, Ino)>,
+    ties: Vec<Tie>,
 }
 
 impl<'a> Transaction<'a> {
@@ -31,7 +32,7 @@ impl<'a> Transaction<'a> {
             logged_before: view.logged,
             view,
             undo: Vec::with_capacity(12),
-            successors: Vec::new(),
+            ties: Vec::new(),
         }
     }
 
@@ -54,10 +55,10 @@ impl<'a> Transaction<'a> {
         self.change(key, None);
     }
 
-    /// Notes that a file has lost a name to another, so that its deletion is not committed before
-    /// that successor is.
-    pub fn note_replaced(&mut self, ino: Ino, successor: Ino) {
-        self.successors.push((ino, successor));
+    /// Notes that a rename has moved this file from or to a name, or in place of another file, which `key`
+    /// is the key of. While either exists, the other's deletion is not committed ahead of the rename.
+    pub fn tie(&mut self, ino: Ino, key: &[u8]) {
+        self.ties.push((MapKey::new(&Table::Inode.key(&[ino])), MapKey::new(key)));
     }
 
     /// What all changes since the pool was opened would take in the journal if this transaction were
@@ -211,7 +212,7 @@ impl<'a> Transaction<'a> {
 
     pub(super) fn keep(mut self) {
         self.undo.clear();
-        self.view.successors.extend(self.successors.drain(..));
+        self.view.ties.add(self.ties.drain(..));
         (self.bytes_before, self.logged_before) = (self.view.active_bytes, self.view.logged);
     }
 }

@@ -311,3 +311,56 @@ fn deleting_both_files_of_an_exchange_makes_room() {
     pool.close().unwrap();
     assert_eq!(contents(&open(&machine, &config), "new"), Some((NEW_BYTES, 2)));
 }
+
+/// Runs commands such as `mv new old` in a jam, and tells whether the room of `old` was then given to `new`.
+/// If it was not, a crash must keep `old`.
+fn makes_room(commands: &str) -> bool {
+    clock::restart();
+    let (machine, config) = pool_of("mirror-2", 2, DRIVE_BYTES);
+    let pool = open(&machine, &config);
+    write(&pool, "old", &vec![1; 2 << 20]);
+    ["aaa", "bbb"].into_iter().for_each(|name| _ = write(&pool, name, b""));
+    pool.close().unwrap();
+    let pool = open(&machine, &config);
+    let new = write(&pool, "new", b"");
+    pool.fs.write(new, 0, &[2], Privileges::Keep).unwrap();
+    pool.fs.release(new, 1);
+    (0..2).for_each(|bay| fill(&machine, bay));
+    pool.fs.write(new, 0, &vec![2; 1_000_000], Privileges::Keep).unwrap();
+    assert_eq!(pool.fs.sync().unwrap_err().errno(), Errno::NOSPC);
+    for command in commands.split("; ") {
+        let done = match Vec::from_iter(command.split(' ').map(str::as_bytes))[..] {
+            [b"mv", from, to] => pool.fs.rename((ROOT, from), (ROOT, to), RenameMode::Replace),
+            [b"exchange", from, to] => pool.fs.rename((ROOT, from), (ROOT, to), RenameMode::Exchange),
+            [b"rm", name] => pool.fs.remove(ROOT, name, false),
+            [b"sync"] => pool.fs.sync().or(Ok(())),
+            _ => panic!("unknown: {command}"),
+        };
+        done.unwrap();
+    }
+    let _ = pool.fs.sync();
+    let is_old_kept = contents(&open(&machine_with(&machine.lock()), &config), "old") == Some((2 << 20, 1));
+    assert_eq!(pool.close().is_err(), is_old_kept, "{commands}");
+    !is_old_kept
+}
+
+#[test]
+fn a_file_stays_while_renames_tie_it_to_one_that_is_still_wanted() {
+    let sequences = [
+        "mv old bak; mv new old; rm bak; mv old end",
+        "rm old; mv new old; sync; mv old end",
+        "mv old bak; mv new bak; mv bak end",
+        "mv aaa old; mv old bbb; sync; mv new bbb",
+    ];
+    assert_eq!(Vec::from_iter(sequences.into_iter().filter(|commands| makes_room(commands))), [""; 0]);
+}
+
+#[test]
+fn a_file_makes_room_once_all_that_renames_tie_it_to_is_deleted() {
+    let sequences = [
+        "mv old bin; rm bin; mv new aaa",
+        "mv aaa old; mv bbb old; rm old",
+        "exchange aaa old; sync; exchange bbb old; rm aaa; rm bbb; rm old",
+    ];
+    assert_eq!(Vec::from_iter(sequences.into_iter().filter(|commands| !makes_room(commands))), [""; 0]);
+}
