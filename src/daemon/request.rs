@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Error, Result, cannot};
 use crate::config::{self, Config};
+use crate::jobs::absorb::{self, NamedFolder};
 use crate::jobs::progress::Progress;
 use crate::jobs::{self, Runner};
 use crate::pool::{Goal, Widening};
@@ -74,6 +75,8 @@ pub enum Job {
     Clear {
         disk: Option<OsString>,
     },
+    PlanAbsorb(Vec<NamedFolder>),
+    Absorb(Vec<NamedFolder>),
     PlanReshape(Edit),
     Reshape(Edit),
     /// Plans as if the file held `text`.
@@ -157,6 +160,7 @@ impl Job {
                 | Self::History
                 | Self::Drill { .. }
                 | Self::Explain { .. }
+                | Self::PlanAbsorb(_)
                 | Self::PlanReshape(_)
                 | Self::PlanProposal { .. }
         )
@@ -185,6 +189,8 @@ impl Job {
             }
             Self::History => to_json(&pool.history()),
             Self::Clear { disk } => to_json(&pool.clear_errors(disk.as_deref().map(Path::new))?),
+            Self::PlanAbsorb(folders) => to_json(&absorb::plan(runner, config, folders, progress)?),
+            Self::Absorb(folders) => to_json(&absorb::run(runner, config, folders, progress)?),
             Self::PlanReshape(edit) => plan(edit, None),
             Self::PlanProposal { edit, text } => plan(edit, Some(text)),
             Self::Reread(edit) => {

@@ -16,6 +16,7 @@ mod entry;
 mod error;
 mod inode;
 mod lifetime;
+mod likeness;
 mod names;
 mod ranges;
 mod readahead;
@@ -24,7 +25,7 @@ mod walk;
 mod xattr;
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use self::aside::SetAside;
 pub use self::attributes::{AttributeChange, Privileges};
@@ -35,8 +36,9 @@ pub use self::error::{Errno, Error, Result};
 use self::inode::load;
 pub use self::inode::{MAX_FILE_BYTES, MAX_NAME_BYTES, Node};
 use self::lifetime::Lifetimes;
-use self::names::Names;
+pub use self::likeness::{Likeness, NameChange};
 pub use self::names::NewNode;
+use self::names::{DirectoryTime, Names};
 pub use self::ranges::Ranges;
 use self::tables::Tables;
 pub use self::xattr::XattrMode;
@@ -54,6 +56,8 @@ pub struct Usage {
     pub inodes: u64,
 }
 
+type Listener = Box<dyn Fn(Vec<NameChange>) + Send + Sync>;
+
 pub struct Filesystem {
     /// The mount's own reader, with its counts and what was read ahead for it.
     pub reader: Reader,
@@ -63,6 +67,7 @@ pub struct Filesystem {
     lifetimes: Arc<Lifetimes>,
     names: Names,
     contents: Contents,
+    listener: OnceLock<Listener>,
 }
 
 impl Filesystem {
@@ -72,7 +77,16 @@ impl Filesystem {
         let lifetimes = Arc::new(Lifetimes::load(tables.clone(), set_aside.clone())?);
         let names = Names::new(tables.clone(), lifetimes.clone(), pool.key("names", &[]));
         let contents = Contents::new(tables.clone(), store.clone(), set_aside.clone());
-        Ok(Self { reader: Reader::default(), store, tables, set_aside, lifetimes, names, contents })
+        Ok(Self {
+            reader: Reader::default(),
+            store,
+            tables,
+            set_aside,
+            lifetimes,
+            names,
+            contents,
+            listener: OnceLock::new(),
+        })
     }
 
     /// Gives a new pool its root directory.
@@ -117,7 +131,7 @@ impl Filesystem {
     }
 
     pub fn link(&self, ino: Ino, directory: Ino, name: &[u8]) -> Result<Node> {
-        self.names.link(ino, directory, name)
+        self.names.link(ino, directory, name, DirectoryTime::Stamped)
     }
 
     pub fn remove(&self, directory: Ino, name: &[u8], is_directory: bool) -> Result<()> {
@@ -154,6 +168,44 @@ impl Filesystem {
     /// Every path of these inodes. Only the index is read.
     pub fn paths_of(&self, wanted: &BTreeSet<Ino>) -> Result<Vec<(Vec<u8>, Ino)>> {
         walk::paths_of(&self.names, wanted)
+    }
+}
+
+/// Copies of files from outside the pool. No change here alters a directory's time of modification.
+impl Filesystem {
+    pub fn likeness(&self, ino: Ino) -> Result<Likeness> {
+        self.tables.read(|view| likeness::of(view, ino))
+    }
+
+    /// Like [`Filesystem::create`], but the node has its whole likeness from the start, and inherits nothing.
+    pub fn create_like(&self, directory: Ino, name: Option<&[u8]>, likeness: &Likeness) -> Result<Node> {
+        self.names.create_like(directory, name, likeness)
+    }
+
+    /// Gives a new file its likeness again, after it has been written.
+    pub fn make_like(&self, ino: Ino, likeness: &Likeness) -> Result<Node> {
+        self.tables.add(|changes| likeness::impose(changes, ino, likeness))
+    }
+
+    pub fn link_quietly(&self, ino: Ino, directory: Ino, name: &[u8]) -> Result<Node> {
+        self.names.link(ino, directory, name, DirectoryTime::Kept)
+    }
+
+    /// Removes the name, unless it has come to stand for another file than `ino`.
+    pub fn unlink_quietly(&self, ino: Ino, directory: Ino, name: &[u8]) -> Result<()> {
+        self.names.unlink_quietly(ino, directory, name)
+    }
+
+    /// Tells the mount, if there is one, of names that have changed without a request from the kernel.
+    pub fn announce(&self, changes: Vec<NameChange>) {
+        if let Some(listener) = self.listener.get().filter(|_| !changes.is_empty()) {
+            listener(changes);
+        }
+    }
+
+    /// For the one mount: `listener` is given whatever is announced.
+    pub fn listen(&self, listener: impl Fn(Vec<NameChange>) + Send + Sync + 'static) {
+        self.listener.get_or_init(|| Box::new(listener));
     }
 }
 

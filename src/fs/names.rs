@@ -6,6 +6,7 @@ use super::entry::{DOTS, Place, RenameMode, load_directory};
 use super::error::{Errno, Result};
 use super::inode::{Node, load, save};
 use super::lifetime::Lifetimes;
+use super::likeness::{self, Likeness};
 use super::tables::Tables;
 use super::xattr;
 use crate::meta::Transaction;
@@ -24,6 +25,31 @@ pub struct NewNode<'a> {
     pub device: u32,
     /// Where a symbolic link points.
     pub target: &'a [u8],
+}
+
+/// What a change of names does to the directory's time of modification.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum DirectoryTime {
+    Stamped,
+    Kept,
+}
+
+impl DirectoryTime {
+    fn during<T>(
+        self,
+        changes: &mut Transaction,
+        directory: Ino,
+        change: impl FnOnce(&mut Transaction) -> Result<T>,
+    ) -> Result<T> {
+        if self == Self::Stamped {
+            return change(changes);
+        }
+        let mtime = load_directory(changes, directory)?.mtime;
+        let result = change(changes)?;
+        let inode = Inode { mtime, ..load_directory(changes, directory)? };
+        save(changes, directory, &inode);
+        Ok(result)
+    }
 }
 
 pub(super) struct Names {
@@ -133,11 +159,34 @@ impl Names {
     }
 
     pub fn create(&self, directory: Ino, name: Option<&[u8]>, new: NewNode) -> Result<Node> {
+        self.create_by(directory, name, new.target, |changes, place| {
+            self.make_node(changes, directory, place, new)
+        })
+    }
+
+    pub fn create_like(&self, directory: Ino, name: Option<&[u8]>, likeness: &Likeness) -> Result<Node> {
+        let Likeness { inode, target, .. } = likeness;
+        let new = NewNode { mode: inode.mode, device: inode.device, target, ..NewNode::default() };
+        let time = if name.is_some() { DirectoryTime::Kept } else { DirectoryTime::Stamped };
+        self.create_by(directory, name, target, |changes, place| {
+            let node =
+                time.during(changes, directory, |changes| self.make_node(changes, directory, place, new))?;
+            likeness::impose(changes, node.ino, likeness)
+        })
+    }
+
+    fn create_by(
+        &self,
+        directory: Ino,
+        name: Option<&[u8]>,
+        target: &[u8],
+        make: impl Fn(&mut Transaction, Option<Place>) -> Result<Node>,
+    ) -> Result<Node> {
         let place = name.map(|name| self.place(directory, name)).transpose()?;
-        if new.target.len() > MAX_TARGET_BYTES {
+        if target.len() > MAX_TARGET_BYTES {
             return Err(Errno::NAMETOOLONG.into());
         }
-        let node = self.tables.add(|changes| self.make_node(changes, directory, place, new))?;
+        let node = self.tables.add(|changes| make(changes, place))?;
         self.lifetimes.hold(node.ino);
         if place.is_none() {
             self.lifetimes.orphaned(node.ino);
@@ -145,7 +194,7 @@ impl Names {
         Ok(node)
     }
 
-    pub fn link(&self, ino: Ino, directory: Ino, name: &[u8]) -> Result<Node> {
+    pub fn link(&self, ino: Ino, directory: Ino, name: &[u8], time: DirectoryTime) -> Result<Node> {
         let place = self.place(directory, name)?;
         let node = self.tables.add(|changes| {
             let mut inode = load(changes, ino)?;
@@ -157,7 +206,7 @@ impl Names {
             }
             (inode.links, inode.ctime) = (inode.links + 1, Time::now());
             let mut node = Node { ino, inode };
-            place.insert(changes, &mut node)?;
+            time.during(changes, directory, |changes| place.insert(changes, &mut node))?;
             Ok(node)
         })?;
         if node.inode.links == 1 {
@@ -171,6 +220,16 @@ impl Names {
         self.tables
             .change(|changes| place.unlink(changes, is_directory))?
             .inspect(|ino| self.lifetimes.orphaned(*ino));
+        Ok(())
+    }
+
+    pub fn unlink_quietly(&self, ino: Ino, directory: Ino, name: &[u8]) -> Result<()> {
+        let place = self.place(directory, name)?;
+        let orphan = self.tables.change(|changes| match place.existing(changes)?.ino == ino {
+            true => DirectoryTime::Kept.during(changes, directory, |changes| place.unlink(changes, false)),
+            false => Ok(None),
+        })?;
+        orphan.inspect(|ino| self.lifetimes.orphaned(*ino));
         Ok(())
     }
 

@@ -10,6 +10,7 @@
 //! - A job holds no lock between two steps.
 //! - No job makes a byte less safe. What cannot be done safely now is left waiting, and `status` says why.
 
+pub mod absorb;
 mod arrange;
 mod background;
 mod damaged;

@@ -4,15 +4,18 @@
 //! until the kernel writes the page back. Where an answer depends on such stores, we evict the pages
 //! first, which writes back those that were changed.
 
+use std::collections::BTreeSet;
+use std::ffi::OsStr;
 use std::io;
 use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicU64;
 
 use fuser::{INodeNo, Notifier};
 
 use super::connection::{Connection, FUSECTL};
-use crate::fs::MAX_FILE_BYTES;
+use crate::fs::{MAX_FILE_BYTES, NameChange};
 use crate::meta::records::Ino;
 
 pub const WHOLE_FILE: Range<u64> = 0..MAX_FILE_BYTES;
@@ -44,6 +47,28 @@ impl Kernel {
                 notifier.inval_inode(INodeNo(ino), range.start as i64, (range.end - range.start) as i64)
             })
         })
+    }
+
+    /// Makes the kernel ask again for names that a job has made or removed, and for their directories'
+    /// listings. That waits for the requests that hold those directories.
+    pub fn expire_names(&self, changes: Vec<NameChange>) {
+        let Some(notifier) = self.notifier.get().cloned() else { return };
+        let expire = move || {
+            for NameChange { directory, name, ino } in &changes {
+                notifier.inval_entry(INodeNo(*directory), OsStr::from_bytes(name))?;
+                notifier.inval_inode(INodeNo(*ino), -1, 0)?;
+            }
+            let directories: BTreeSet<_> = changes.iter().map(|change| change.directory).collect();
+            directories.into_iter().try_for_each(|directory| notifier.inval_inode(INodeNo(directory), 0, 0))
+        };
+        let expired = match self.connection() {
+            Ok(connection) => connection.guarded(expire),
+            // Files that stayed invisible for a day would be worse than going without the guard.
+            Err(_) => expire(),
+        };
+        if let Err(error) = expired {
+            log::warn!("the mount may not show some new files until it is mounted again: {error}");
+        }
     }
 
     /// Makes the kernel ask for a file's attributes again, after a change that it does not expect of the

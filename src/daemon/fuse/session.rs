@@ -61,6 +61,9 @@ pub fn mount(
     // The notifier writes to the session's descriptor, and keeps it open.
     mount.kernel.notifier.get_or_init(|| session.notifier());
     mount.kernel.connection.get_or_init(|| Connection::open(session.as_fd().as_raw_fd(), (major, minor)));
+    // The filesystem outlives the mount, and must not keep the session's descriptor open.
+    let kernel = Arc::downgrade(&mount.kernel);
+    fs.listen(move |changes| kernel.upgrade().map_or((), |kernel| kernel.expire_names(changes)));
     std::thread::Builder::new().name("fuse".into()).spawn(move || ended(session.run()))?;
 
     // Only root may raise the kernel's read-ahead. The default makes requests of 128 KiB, which cost eight

@@ -76,7 +76,7 @@ impl Repair {
     }
 
     /// Whether the shards that are present return every block of `range` as it was written.
-    pub(super) fn reads_back(&self, layout: &Arc<Layout>, range: Range<u64>) -> bool {
+    pub fn reads_back(&self, layout: &Arc<Layout>, range: Range<u64>) -> bool {
         self.verifier.reads_back(layout, self.health.present_nodes(layout), range)
     }
 
