@@ -1,6 +1,8 @@
 //! `stratusfs remove`.
 
+use std::collections::BTreeSet;
 use std::error::Error;
+use std::ffi::OsStr;
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -11,7 +13,7 @@ use super::revise::{self, Options};
 use crate::config::{Config, Revision};
 use crate::daemon::access;
 use crate::disk::label::parse_folder_name;
-use crate::pool::report::Status;
+use crate::pool::report::{DiskState, Status};
 use crate::text::{escape, escape_path};
 
 #[derive(clap::Args)]
@@ -35,15 +37,14 @@ pub fn run(mut args: Args) -> Outcome {
     let known = revise::known_disks(&config, &status, args.cloud.as_deref());
     let mut leaving = Vec::new();
     for written in &args.disks {
-        match pool::disk_among(&known, &config, written) {
-            Some(disk) => leaving.push(disk),
-            None if may_have_left(&config, &status, written) => {
-                output::note(format!(
-                    "{} is not in the pool, so it needs no removing.",
-                    escape_path(written)
-                ));
-            }
-            None => return Err(unknown(written, &args)),
+        if let Some(disk) = pool::disk_among(&known, &config, written) {
+            leaving.push(disk);
+            continue;
+        }
+        let leftovers = leftovers(&config, &status, written).ok_or_else(|| unknown(written, &args))?;
+        output::note(format!("{} is not in the pool, so it needs no removing.", escape_path(written)));
+        for folder in leftovers {
+            output::note(format!("The pool does not use {}, which was left there.", escape_path(&folder)));
         }
     }
     // With nothing to remove, other edits that wait in the file are not this command's to apply.
@@ -58,22 +59,29 @@ pub fn run(mut args: Args) -> Outcome {
     Ok(exit::SUCCESS)
 }
 
-/// Whether `written` looks like a disk that has been removed: a folder, with nothing of the pool in it. A
-/// slip of the finger must not pass for one, or its owner would go on to pull a drive that is in use.
-fn may_have_left(config: &Config, status: &Status, written: &Path) -> bool {
+/// If `written` is a folder that is surely no disk of the pool, returns the labelled folders that an
+/// interrupted removal has left in it. A slip of the finger, or another way to a disk, must not pass for a
+/// disk that has been removed, or its owner would go on to pull a drive that is in use.
+fn leftovers(config: &Config, status: &Status, written: &Path) -> Option<BTreeSet<PathBuf>> {
     let known = revise::known_disks(config, status, None);
     if known.iter().any(|disk| disk.ends_with(written)) || pool::disk_among(&known, config, written).is_some()
     {
-        return false;
+        return None;
     }
     let beside = known.iter().chain([&config.file]).filter_map(|known| Some(known.parent()?.join(written)));
-    let folders: Vec<_> =
-        beside.chain([written.to_owned()]).filter_map(|path| fs::read_dir(path).ok()).collect();
-    let is_ours = |entry: fs::DirEntry| {
-        parse_folder_name(&entry.file_name().to_string_lossy())
-            .is_some_and(|(pool, _)| pool.to_string() == status.id)
+    let folders = beside.chain([pool::absolute(written)]).filter_map(|path| fs::read_dir(path).ok());
+    let folders = Some(Vec::from_iter(folders)).filter(|folders| !folders.is_empty())?;
+    let ours = folders.into_iter().flatten().flatten().filter(|entry| {
+        let identity = parse_folder_name(&entry.file_name().to_string_lossy());
+        identity.is_some_and(|(pool, _)| pool.to_string() == status.id)
+    });
+    let is_unused = |name: &OsStr| {
+        status
+            .disks
+            .iter()
+            .all(|disk| disk.state == DiskState::Online && !Path::new(&disk.path).join(name).exists())
     };
-    !folders.is_empty() && !folders.into_iter().flatten().flatten().any(is_ours)
+    ours.map(|entry| is_unused(&entry.file_name()).then(|| entry.path())).collect()
 }
 
 fn unknown(written: &Path, args: &Args) -> Box<dyn Error> {

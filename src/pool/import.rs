@@ -88,6 +88,12 @@ pub fn import(
         true => format!("a disk was not found; write where it is now in place of {}", escape_path(path)),
         false => format!("the disk {} was not found; mount its drive there", escape_path(path)),
     }));
+    warnings.extend(draining.iter().filter(|disk| !found.contains_key(&disk.id)).map(|disk| {
+        format!(
+            "the disk that was at {} is leaving the pool, and was not found; if you have it, list it in `draining`",
+            escape_path(disk.path())
+        )
+    }));
     if record.reshaping {
         warnings.push("a change of disks or code is under way, and goes on at the next mount".into());
     }

@@ -191,6 +191,9 @@ fn a_pool_that_moved_while_it_drained_a_disk_still_finds_that_disk() {
     });
     lose_file_and_state(&pool);
     move_disks(&mut pool);
+    let staying = (0..4).filter(|disk| !holders.contains(disk)).map(|disk| pool.disks[disk].clone());
+    import(&pool, &Vec::from_iter(staying), &[]).ok().says("list it in `draining`");
+    lose_file_and_state(&pool);
     import(&pool, &pool.disks, &[]).ok().says("under way");
     assert_eq!(steps(&pool), json!(["Finish the change that is under way."]));
     pool.mount();

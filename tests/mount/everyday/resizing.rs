@@ -104,6 +104,21 @@ fn a_command_that_was_killed_after_writing_the_file_is_finished_by_running_it_ag
 }
 
 #[test]
+fn a_folder_that_a_removal_left_behind_is_told_from_a_disk_in_use() {
+    let pool = TestPool::new(&Spec::preset("rs-2-1", &[4])).init();
+    pool.take_away(3);
+    pool.run("remove", &["a4", "--yes"]).ok();
+    pool.bring_back(3);
+    pool.run("remove", &["a4", "--yes"]).ok().says(pool.labelled_folder(3).to_str().unwrap());
+
+    // The file names this disk through a link, and the owner names it directly.
+    let real = pool.root().join("real");
+    fs::rename(&pool.disks[0], &real).unwrap();
+    std::os::unix::fs::symlink(&real, &pool.disks[0]).unwrap();
+    pool.run("remove", &[real.to_str().unwrap(), "--yes"]).exits(1).says("names no single disk");
+}
+
+#[test]
 fn a_dead_disk_and_a_whole_cloud_can_be_removed() {
     if !have(&["fuse"]) {
         return;
