@@ -44,13 +44,13 @@ pub fn run(args: Args) -> Outcome {
 
 /// People expect a new drive to widen the stripes, as it would in a RAID.
 fn limits_of_fixed_code(config: &Config, plan: &ReshapePlan) -> Option<String> {
-    (!plan.steps.is_empty() && plan.before.code == plan.after.code).then(|| {
+    (!config.auto_width && !plan.steps.is_empty() && plan.before.code == plan.after.code).then(|| {
+        let choices = if config.clouds.len() == 1 { ", to a wider one or to data = \"auto\"," } else { "" };
         format!(
             "A new disk brings room, and a place to rebuild a lost one. It does not widen the code, which is fixed:\n\
-             each byte still takes {:.2}, and the code survives no more losses. To change that, edit the code in\n\
-             {} and run `stratusfs apply`.",
-            plan.after.overhead,
-            escape_path(&config.file)
+             each byte still takes {:.2}, and the code survives no more losses. For that, change the code in the\n\
+             file{choices} and run `stratusfs apply`.",
+            plan.after.overhead
         )
     })
 }

@@ -8,10 +8,11 @@ use std::collections::BTreeSet;
 use std::error::Error;
 use std::path::{Path, PathBuf};
 
-use super::{apply, confirm, output, pool};
+use super::apply::{self, WideningArgs};
+use super::{confirm, output, pool};
 use crate::config::{Config, Revision};
 use crate::daemon::request::{Edit, Job, Request};
-use crate::daemon::{access, client};
+use crate::daemon::{self, access, client};
 use crate::jobs::report::ReshapePlan;
 use crate::pool::report::Status;
 
@@ -26,9 +27,15 @@ pub struct Options {
     /// Do not ask
     #[arg(short, long)]
     yes: bool,
+    #[command(flatten)]
+    widening: WideningArgs,
 }
 
 impl Options {
+    fn edit(&self, config: &Config) -> daemon::Result<Edit> {
+        Ok(Edit::of(&config.file)?.with_widening(self.widening.choice()))
+    }
+
     /// Prints a line of the report, or beside it if the report is JSON.
     pub fn say(&self, line: String) {
         if self.json { output::note(line) } else { output::line(line) }
@@ -37,7 +44,7 @@ impl Options {
 
 /// Prints what applying the revision would do, or fails if the pool would refuse it.
 pub fn plan(config: &Config, revision: &Revision, options: &Options) -> Result<ReshapePlan, Box<dyn Error>> {
-    let job = Job::PlanProposal { edit: Edit::of(&config.file)?, text: revision.text().to_owned() };
+    let job = Job::PlanProposal { edit: options.edit(config)?, text: revision.text().to_owned() };
     let plan: ReshapePlan = pool::run(config, "Planning", job)?;
     if options.json {
         output::json(&plan)?;
@@ -64,7 +71,7 @@ pub fn carry_out(
     }
     confirm::ask("Apply these steps?", options.yes)?;
     revision.save()?;
-    let Err(error) = pool::run::<()>(config, "Reshaping", Job::Reshape(Edit::of(&config.file)?)) else {
+    let Err(error) = pool::run::<()>(config, "Reshaping", Job::Reshape(options.edit(config)?)) else {
         return Ok(true);
     };
     let wanted = BTreeSet::from_iter(revision.config().disks().map(PathBuf::as_path));

@@ -77,7 +77,7 @@ impl Draft {
             "Data is spread over all disks that have room, so drives of unequal sizes are put to use."
                 .to_owned(),
         ];
-        let keys = format!("family = \"reed-solomon\"\ndata = \"auto\"\nparity = {}\n", choice.losses);
+        let keys = auto_width_keys(choice.losses) + "\n";
         let text = [settings(request, None)?, code_heading(&summary), keys, clouds(request, &[])?].concat();
         let config = check(&text, &request.file()?).map_err(ConfigError::without_place)?;
         Ok(Self { warnings: warnings(&config, &choice), text, config, summary })
@@ -249,6 +249,10 @@ fn code_heading(summary: &[String]) -> String {
     lines.extend(summary.iter().map(|sentence| format!("# {sentence}")));
     lines.extend(["# `stratusfs codes` lists others.".to_owned(), "[code]".to_owned()]);
     lines.join("\n") + "\n"
+}
+
+pub(super) fn auto_width_keys(parity: usize) -> String {
+    format!("family = \"reed-solomon\"\ndata = \"auto\"\nparity = {parity}")
 }
 
 fn code_keys(choice: &Recommendation) -> String {

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use super::draft::{Draft, Request, check, settings, toml_path, toml_text};
+use super::draft::{Draft, Request, auto_width_keys, check, settings, toml_path, toml_text};
 use super::error::ConfigError;
 use super::types::CloudConfig;
 use super::values;
@@ -14,6 +14,8 @@ pub struct Recorded {
     /// The pool's identity, in hex digits.
     pub id: String,
     pub code: CodeSpec,
+    /// `code` is then the narrowest of the pool's codes.
+    pub auto_width: bool,
     pub placement: Placement,
     /// `clouds[i]` has the shape `i` of a `cauchy` code.
     pub clouds_define_code: bool,
@@ -65,9 +67,12 @@ impl Recorded {
 
     fn code_table(&self) -> Vec<String> {
         let mut lines = vec!["[code]".to_owned()];
-        match code::presets().iter().find(|preset| preset.spec == self.code && self.cauchy().is_none()) {
-            Some(preset) => lines.push(format!("preset = \"{}\"", preset.name)),
-            None => {
+        let preset =
+            code::presets().iter().find(|preset| preset.spec == self.code && self.cauchy().is_none());
+        match (self.code.reed_solomon_parity().filter(|_| self.auto_width), preset) {
+            (Some(parity), _) => lines.push(auto_width_keys(parity)),
+            (None, Some(preset)) => lines.push(format!("preset = \"{}\"", preset.name)),
+            (None, None) => {
                 lines.push(format!("family = \"{}\"", self.code.family()));
                 lines.extend(self.code.keys());
             }

@@ -47,6 +47,7 @@ fn every_family_is_imported_from_one_disk() {
         Spec::preset("cauchy-12", &[12]),
         Spec::new("preset = 'tree-8'\nplacement = 'spread'", &[2, 2, 2, 2]),
         Spec::reed_solomon(4, 1),
+        family("'reed-solomon'\ndata = 'auto'\nparity = 2", 5),
         family("'pyramid'\ndata = 4\ndistance = 3\nlevels = [{data = 2, distance = 2}]", 7),
         family("'tree'\nnodes = 8\ndata = 4\nlevels = [{nodes = 4, data = 3}]", 8),
         family("'flexible-mds'\nnodes = 4\nlayers = [{data = 2, rows = 1}]", 4),

@@ -35,6 +35,27 @@ fn disks_are_added_and_removed_mounted_or_not_and_twice() {
 }
 
 #[test]
+fn an_automatic_width_follows_the_disks_that_are_added_and_removed() {
+    if !have(&["fuse"]) {
+        return;
+    }
+    let (pool, tree) = filled(&Spec::new("family = 'reed-solomon'\ndata = 'auto'\nparity = 1", &[3]));
+    pool.mount();
+    let width = || {
+        let explained = pool.run("explain", &[tree.largest().to_str().unwrap(), "--json"]).ok().json();
+        explained["segments"][0]["disks"].as_array().unwrap().len()
+    };
+    pool.run("add", &[&blank(&pool, "a4"), "--yes", "--no-widen"]).ok();
+    assert_eq!(width(), 3);
+    let ran = pool.run("add", &[&blank(&pool, "a5"), "--yes"]).ok().says("Widen the old data");
+    assert!(!ran.stdout.contains("fixed") && width() == 5, "{ran}");
+    pool.run("remove", &["a1", "a2", "--yes"]).ok();
+    assert_eq!(width(), 3);
+    assert_settled(&pool, 3);
+    tree.evict().verify();
+}
+
+#[test]
 fn what_is_refused_or_declined_leaves_the_file_as_it_was() {
     let pool = TestPool::new(&Spec::preset("rs-2-1", &[2, 2])).init();
     let other = TestPool::new(&Spec::reed_solomon(1, 1)).init();
