@@ -152,7 +152,12 @@ fn append_durably(
             backend.append(&path, size, rest)
         };
         if !rest.is_empty() {
-            link.gauge.write(backend, append)?;
+            link.gauge.write(backend, append).inspect_err(|error| {
+                // Every commit that a full drive refuses would otherwise leave it one more file with no record.
+                if is_new && is_out_of_room(error) {
+                    let _ = backend.remove(&path);
+                }
+            })?;
         }
         let end = next.offset + next.record.len() as u64;
         let is_extended = size <= end && filler_bytes > 0 && backend.overwrites_in_place();

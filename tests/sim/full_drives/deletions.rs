@@ -18,6 +18,8 @@ use crate::stories::{open, pool_of, write};
 
 const OLD_BYTES: usize = 6 << 20;
 const NEW_BYTES: usize = 3 << 20;
+/// A write this long goes to the drives at once, and is not held back until a commit.
+const UNSTAGED_BYTES: usize = 9 << 20;
 
 /// A pool whose file `old` is durable, and whose file `new` has been accepted but fits nowhere.
 fn jammed() -> (SimulatedMachine, Config, Arc<Pool>, Ino) {
@@ -136,7 +138,7 @@ fn deleting_a_file_that_no_commit_has_named_makes_room_too() {
     let file = NewNode { mode: libc::S_IFREG | 0o644, ..NewNode::default() };
     let [recent, new] =
         [&b"recent"[..], b"new"].map(|name| pool.fs.create(ROOT, Some(name), file).unwrap().ino);
-    pool.fs.write(recent, 0, &vec![1; OLD_BYTES], Privileges::Keep).unwrap();
+    pool.fs.write(recent, 0, &vec![1; UNSTAGED_BYTES], Privileges::Keep).unwrap();
     pool.fs.release(recent, 1);
     pool.store.writing.seal_all();
     (0..2).for_each(|bay| fill(&machine, bay));
@@ -191,7 +193,7 @@ fn the_background_frees_a_deleted_file_that_no_commit_has_named() {
     std::thread::scope(|scope| {
         scope.spawn(|| {
             clock::restart();
-            pool.fs.write(recent, 0, &vec![1; OLD_BYTES], Privileges::Keep).unwrap();
+            pool.fs.write(recent, 0, &vec![1; UNSTAGED_BYTES], Privileges::Keep).unwrap();
             pool.fs.release(recent, 1);
             pool.store.writing.seal_all();
             (0..2).for_each(|bay| fill(&machine, bay));
@@ -363,4 +365,18 @@ fn a_file_makes_room_once_all_that_renames_tie_it_to_is_deleted() {
         "exchange aaa old; sync; exchange bbb old; rm aaa; rm bbb; rm old",
     ];
     assert_eq!(Vec::from_iter(sequences.into_iter().filter(|commands| !makes_room(commands))), [""; 0]);
+}
+
+#[test]
+fn commits_that_find_no_room_do_not_leave_more_and_more_files() {
+    let (machine, config, pool) = jammed_by_metadata();
+    let files_after_failures = || {
+        (0..2).for_each(|bay| fill(&machine, bay));
+        (0..10).for_each(|_| assert_eq!(pool.fs.sync().unwrap_err().errno(), Errno::NOSPC));
+        machine.lock().bays[0].drive.inodes_used()
+    };
+    assert_eq!(files_after_failures(), files_after_failures());
+    pool.fs.remove(ROOT, b"old", false).unwrap();
+    pool.close().unwrap();
+    assert_eq!(contents(&open(&machine, &config), "old"), None);
 }
