@@ -383,3 +383,24 @@ fn no_edit_causes_a_panic_or_an_error_without_a_line() {
         }
     }
 }
+
+#[test]
+fn an_automatic_width_is_for_reed_solomon_in_one_cloud() {
+    let auto = |word: &str, disks| {
+        with_code(&format!("family = 'reed-solomon'\ndata = '{word}'\nparity = 2"), disks)
+    };
+    for (word, disks) in [("auto", 3), ("Auto", 7), (" AUTO ", 256)] {
+        let config = parse(&auto(word, disks)).unwrap();
+        assert_eq!((config.auto_width, config.code), (true, CodeSpec::ReedSolomon { data: 1, parity: 2 }));
+    }
+    assert!(!parse(&auto("1", 3)).unwrap().auto_width);
+    for (text, cause) in [
+        (auto("auto", 2), "needs 3 disks"),
+        (auto("automatic", 3), "a whole number or \"auto\""),
+        (auto("auto", 3) + &cloud("other", 3), "is for one cloud"),
+        (edited("data = 3", "data = 'auto'"), "only in [code]"),
+    ] {
+        let error = parse(&text).unwrap_err().to_string();
+        assert!(error.contains(cause), "{error}");
+    }
+}

@@ -41,6 +41,7 @@ fn example_files_protect_as_their_comments_say() {
         "three-levels: overhead 2, losses 5, cloud false",
         "three-machines: overhead 2, losses 3, cloud true",
         "two-clouds: overhead 1.5, losses 3, cloud false",
+        "unequal-drives: overhead 3, losses 2, cloud false",
     ];
     assert_eq!(found, expected);
 }

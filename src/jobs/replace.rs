@@ -132,6 +132,9 @@ impl Restore<'_> {
         if let Some(replacement) = self.replacement.take() {
             pool.note_unapplied_edits();
             report.warnings.extend(replacement.warnings);
+            // Heal may have narrowed the data while the old disk was gone.
+            let (shape, room) = (pool.store.segments.shape(), pool.store.space.room());
+            report.warnings.extend(reshape::advice_to_widen(pool, &shape, &room));
         }
         report
     }

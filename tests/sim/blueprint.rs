@@ -39,9 +39,18 @@ struct Cloud {
 
 #[derive(Clone, Debug)]
 pub struct Blueprint {
-    /// None for a `cauchy` code, which the clouds' shapes define.
-    preset: Option<&'static str>,
+    code: Code,
     clouds: Vec<Cloud>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Code {
+    Preset(&'static str),
+    /// The clouds' shapes define it.
+    Cauchy,
+    AutoWidth {
+        parity: usize,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -61,19 +70,22 @@ fn cloud(rng: &mut Rng, shape: Shape, disks: usize, new_disk: &mut impl FnMut() 
 impl Blueprint {
     pub fn random(rng: &mut Rng, mut new_disk: impl FnMut() -> PathBuf) -> Self {
         let spares = pick(rng, &[0, 0, 0, 1, 2]);
-        let (preset, sizes) = if chance(rng, 25) {
+        let (code, sizes) = if chance(rng, 20) {
+            let parity = rng.usize(1..=2);
+            (Code::AutoWidth { parity }, vec![([0; 3], parity + rng.usize(1..=3))])
+        } else if chance(rng, 30) {
             let shapes = [pick(rng, &[[2, 4, 2], [2, 3, 1], [2, 2, 1]]), pick(rng, &[[1, 2, 1], [2, 2, 1]])];
-            (None, shapes.map(|shape| (shape, shape[0] + shape[1])).to_vec())
+            (Code::Cauchy, shapes.map(|shape| (shape, shape[0] + shape[1])).to_vec())
         } else {
             let name = if chance(rng, 12) { pick(rng, &LARGE_PRESETS) } else { pick(rng, &SMALL_PRESETS) };
             let nodes = preset(name).unwrap().build().unwrap().nodes();
             let sizes = if chance(rng, 30) { vec![nodes / 2, nodes - nodes / 2] } else { vec![nodes] };
-            (Some(name), sizes.into_iter().map(|disks| ([0; 3], disks)).collect())
+            (Code::Preset(name), sizes.into_iter().map(|disks| ([0; 3], disks)).collect())
         };
         let mut clouds: Vec<_> =
             sizes.into_iter().map(|(shape, disks)| cloud(rng, shape, disks, &mut new_disk)).collect();
         clouds[0].disks.extend((0..spares).map(|_| new_disk()));
-        Self { preset, clouds }
+        Self { code, clouds }
     }
 
     pub fn paths(&self) -> Vec<PathBuf> {
@@ -116,12 +128,18 @@ impl Blueprint {
     }
 
     fn parse(&self) -> Result<Config, config::ConfigError> {
-        let code = self.preset.map_or("family = 'cauchy'".into(), |name| format!("preset = '{name}'"));
+        let code = match self.code {
+            Code::Preset(name) => format!("preset = '{name}'"),
+            Code::Cauchy => "family = 'cauchy'".into(),
+            Code::AutoWidth { parity } => {
+                format!("family = 'reed-solomon'\ndata = 'auto'\nparity = {parity}")
+            }
+        };
         let mut text =
-            format!("name = 'p'\nmountpoint = '/simulated/m'\nstate_dir = '/simulated/s'\ncode.{code}\n");
+            format!("name = 'p'\nmountpoint = '/simulated/m'\nstate_dir = '/simulated/s'\n[code]\n{code}\n");
         for Cloud { name, disks, shape: [data, parity, shared] } in &self.clouds {
             writeln!(text, "[[cloud]]\nname = 'c{name}'\ndisks = {disks:?}").unwrap();
-            if self.preset.is_none() {
+            if self.code == Code::Cauchy {
                 writeln!(text, "data = {data}\nparity = {parity}\nshared = {shared}").unwrap();
             }
         }

@@ -65,8 +65,9 @@ impl Simulation {
         // A half that can write may still lack old shards, if the pool has or had disks to spare.
         let shape = pool.store.segments.shape();
         let placed = shape.place(|_| (0, 0));
-        let has_strays = (pool.store.segments.all().iter())
-            .any(|segment| segment.layout().shards().any(|(node, shard)| shard.disk != placed[node]));
+        let has_strays = (pool.store.segments.all().iter()).any(|segment| {
+            segment.layout().shards().any(|(node, shard)| placed.get(node) != Some(&shard.disk))
+        });
         let may_lack_shards = disks.iter().any(|disk| disk.state != DiskState::Online)
             && (bays.len() > shape.code.nodes() || has_strays);
         compare_metadata(&pool.fs, &model)

@@ -32,6 +32,8 @@ impl Simulation {
         let (room, left) = (pool.store.space.room(), u64::from(up_to_bits(&mut self.rng, 19)));
         for (id, disk) in &room.disks {
             let bay = self.bay_of(*id).unwrap();
+            // Drives that fill one after another make segments of every width.
+            let left = if self.config.auto_width { u64::from(up_to_bits(&mut self.rng, 19)) } else { left };
             self.machine.lock().bays[bay].drive.ballast_bytes +=
                 disk.free_bytes.saturating_sub(room.floor(Claim::FileBytes) + left);
         }

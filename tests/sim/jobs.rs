@@ -142,7 +142,13 @@ impl Simulation {
                 (self.is_storm || self.hurt.len() <= edited.tolerance()).then_some((edit, edited))
             });
             let Some((edit, edited)) = edited else { return };
-            let family = if self.config.clouds_define_code { " of cauchy" } else { "" };
+            let family = if self.config.clouds_define_code {
+                " of cauchy"
+            } else if self.config.auto_width {
+                " of an automatic width"
+            } else {
+                ""
+            };
             job = format!("{edit:?}{family}");
             self.adopt_blueprint(edited);
         }

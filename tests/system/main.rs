@@ -23,4 +23,5 @@ mod space;
 mod space_jams;
 mod space_state;
 mod systemd;
+mod unequal;
 mod waiting_jobs;

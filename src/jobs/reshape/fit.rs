@@ -1,8 +1,15 @@
-//! How a segment fits the pool's record. No I/O.
+//! How a segment fits the pool's record.
+
+use std::sync::Arc;
 
 use crate::code::{CodeSpec, MAX_NODES};
 use crate::disk::DiskId;
-use crate::store::{Layout, Shape};
+use crate::pool::Pool;
+use crate::store::{Claim, Layout, Room, Shape};
+use crate::text;
+
+/// Widening is advised if it would win more than one part in so many of the pool's size.
+const ADVISED_FROM_PARTS: u64 = 20;
 
 /// Whether a segment can keep its stripes, so that at most some of its shards must be moved or computed.
 pub fn is_kin(layout: &Layout, shape: &Shape) -> bool {
@@ -29,4 +36,22 @@ pub fn is_in_line(layout: &Layout, shape: &Shape) -> bool {
 pub fn gains_by_widening(layout: &Layout, with_room: &[DiskId]) -> bool {
     layout.code.nodes() < MAX_NODES
         && with_room.iter().any(|disk| layout.shards().all(|(_, shard)| shard.disk != *disk))
+}
+
+/// A warning, if narrow segments keep a good part of the disks' room from being used. There is none while
+/// segments are yet to move, since that changes the room.
+pub fn advice_to_widen(pool: &Pool, shape: &Shape, room: &Room) -> Option<String> {
+    shape.auto_parity().filter(|_| !shape.record.clouds[0].uneven)?;
+    let usable_bytes = room.forecast(shape)?.usable_bytes;
+    let footprint = |layout: Arc<Layout>| is_in_line(&layout, shape).then(|| layout.footprint());
+    let taken: u64 =
+        pool.store.segments.all().iter().map(|segment| footprint(segment.layout())).sum::<Option<_>>()?;
+    let lost_bytes =
+        usable_bytes.saturating_sub(taken).saturating_sub(room.held_above(shape, Claim::FileBytes));
+    (lost_bytes > usable_bytes / ADVISED_FROM_PARTS).then(|| {
+        format!(
+            "{} of the pool's size can be used only once the old data is widened; `stratusfs apply --widen` does that",
+            text::size(lost_bytes)
+        )
+    })
 }

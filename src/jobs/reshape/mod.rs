@@ -9,6 +9,7 @@ mod fit;
 mod plan;
 
 pub use self::convert::{AT_REST, Convert, NAME};
+pub use self::fit::advice_to_widen;
 use self::plan::assess_draft;
 pub use self::plan::plan_reshape;
 use super::job::{Job, Step};

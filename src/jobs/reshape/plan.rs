@@ -1,6 +1,7 @@
 //! What an edited configuration would change, and whether the change can work. Nothing is written.
 
 use super::estimate::estimate;
+use super::fit::advice_to_widen;
 use crate::code;
 use crate::jobs::report::{Protection, ReshapePlan};
 use crate::meta::journal::Quorum;
@@ -47,6 +48,7 @@ pub fn assess_draft(pool: &Pool, Goal { config, widening }: Goal, draft: &mut Dr
         ..ReshapePlan::default()
     };
     if !new.record.reshaping {
+        plan.warnings.extend(advice_to_widen(pool, &new, &room));
         return Ok(plan);
     }
     if plan.steps.is_empty() {
@@ -76,6 +78,7 @@ pub fn assess_draft(pool: &Pool, Goal { config, widening }: Goal, draft: &mut Dr
         )
     }));
     plan.warnings.extend(examined.warnings);
+    plan.warnings.extend(advice_to_widen(pool, &new, &room));
     estimate(pool, &new, &room, &mut plan)?;
     Ok(plan)
 }

@@ -2,6 +2,7 @@
 
 mod takeovers;
 mod two_faults;
+mod widths;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
