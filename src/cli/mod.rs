@@ -173,6 +173,7 @@ pub fn main() -> ExitCode {
     let parsed = Cli::from_arg_matches(&program.get_matches_mut());
     let Cli { command } = parsed.unwrap_or_else(|error| error.format(&mut program).exit());
     logging::start();
+    progress::show_rebuilds_of_the_index();
     launch::raise_open_file_limit();
     let outcome = command.run().and_then(|code| Ok(output::finish().map(|()| code)?));
     log::logger().flush();

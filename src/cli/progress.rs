@@ -2,6 +2,8 @@
 
 use indicatif::{ProgressBar, ProgressStyle};
 
+use crate::meta;
+
 pub struct Bar(ProgressBar);
 
 impl Bar {
@@ -21,6 +23,15 @@ impl Bar {
             });
         }
     }
+}
+
+/// Any command that opens a pool may have to rebuild its index first.
+pub fn show_rebuilds_of_the_index() {
+    let mut bar = None;
+    meta::progress::observe(move |done_bytes, total_bytes| {
+        bar.get_or_insert_with(|| Bar::new("Indexing")).show(done_bytes, total_bytes);
+        bar.take_if(|_| done_bytes == total_bytes);
+    });
 }
 
 impl Drop for Bar {
