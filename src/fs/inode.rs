@@ -7,8 +7,8 @@ use crate::meta::{Transaction, View};
 
 pub const MAX_NAME_BYTES: usize = 255;
 pub const MAX_FILE_BYTES: u64 = i64::MAX as u64;
-/// More than this many extents are not changed in one transaction.
-pub const EXTENTS_PER_STEP: usize = 2048;
+/// More than this many extents are not changed in one transaction, since everybody waits for that.
+pub const EXTENTS_PER_STEP: usize = 256;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Node {

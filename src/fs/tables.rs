@@ -3,10 +3,15 @@
 use std::sync::Arc;
 
 use super::error::Result;
-use super::inode::{Node, load};
+use super::inode::{EXTENTS_PER_STEP, Node, load};
 use crate::meta::records::Ino;
 use crate::meta::{Meta, Transaction, View};
 use crate::store::{Claim, Store};
+
+/// A whole step of freeing extents logs more than this, and a rename or a change of attributes less.
+const BULKY_CHANGE_BYTES: u64 = 8 * EXTENTS_PER_STEP as u64;
+/// The memory that changes may take before a bulky one waits for their commit.
+const BULK_BACKLOG_BYTES: usize = 2 << 20;
 
 /// The closures may run more than once, and only the last run counts.
 #[derive(Clone)]
@@ -29,8 +34,20 @@ impl Tables {
     }
 
     /// Makes a change that adds nothing much, such as a deletion, and so works on a full pool.
-    pub fn change<T>(&self, change: impl FnMut(&mut Transaction) -> Result<T>) -> Result<T> {
-        self.store.admission.change_metadata(Claim::Rearrangement, change)
+    ///
+    /// Freeing very many extents makes changes faster than they can be committed. Such a caller waits for
+    /// the commit here, long before the backlog is so large that every writer has to.
+    pub fn change<T>(&self, mut change: impl FnMut(&mut Transaction) -> Result<T>) -> Result<T> {
+        let mut own_bytes = 0;
+        let result = self.store.admission.change_metadata(Claim::Rearrangement, |changes| {
+            change(changes).inspect(|_| (_, own_bytes) = changes.logged_bytes())
+        })?;
+        let must_wait = own_bytes >= BULKY_CHANGE_BYTES && self.meta.changed_bytes() >= BULK_BACKLOG_BYTES;
+        if must_wait && !self.store.writing.has_no_room_to_commit() {
+            // The change stands either way, and the next one learns of a pool that cannot commit.
+            let _ = self.store.writing.commit();
+        }
+        Ok(result)
     }
 
     /// Makes a change that adds names, attributes or extents, which a full pool refuses.

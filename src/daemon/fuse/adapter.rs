@@ -97,7 +97,8 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
-        self.fs.release(ino.0, count);
+        // This is where a deleted file is freed, which takes long if it has many extents.
+        self.crew.step_out(|| self.fs.release(ino.0, count));
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {

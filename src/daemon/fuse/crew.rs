@@ -72,6 +72,14 @@ impl Crew {
         Shift(self)
     }
 
+    /// For a request that has no reply, and may come in a batch, so that its thread must not rest after it.
+    /// Meanwhile the thread does not count as listening, and so others are called if it takes long.
+    pub fn step_out(&self, serve: impl FnOnce()) {
+        self.state.lock().listening -= 1;
+        serve();
+        self.state.lock().listening += 1;
+    }
+
     fn is_request_waiting(&self) -> bool {
         self.device.get().is_some_and(|device| {
             poll(&mut [PollFd::new(device, PollFlags::IN)], Some(&Timespec::default())) != Ok(0)
