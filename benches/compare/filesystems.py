@@ -94,7 +94,7 @@ class Pool(Filesystem):
         self.file = folder / "pool.toml"
         self.pid: int | None = None
         self.earlier_peak_mib = 0.0
-        self.mountpoint.mkdir()
+        self.mountpoint.mkdir(exist_ok=True)
         settings = 'name = "bench"\nmountpoint = "mount"\nstate_dir = "state"\n'
         self.file.write_text(settings + shape.toml(disks), encoding="utf-8")
 

@@ -11,9 +11,11 @@ from itertools import product
 from pathlib import Path
 
 import filesystems
+import restarts
 from bench import BenchError, Options, Samples, note, seconds
 from filesystems import PLAIN, REED_SOLOMON, RESIDENT_LIMIT_MIB, SHAPES, Pool, Shape
 from report import Report, at_least, at_most, table, under
+from restarts import BATCH, CROWDED_EVERY, list_crowded, numbered, write_tiny
 from workloads import (
     MIB,
     Sizes,
@@ -31,9 +33,6 @@ from workloads import (
 # Runs differ by more than a tenth, so a rate counts as level down to this share.
 LEVEL = 0.8
 RESIDENT = f"under {RESIDENT_LIMIT_MIB}"
-# Every fifth file goes in one directory, and the others in directories of 800.
-CROWDED_EVERY = 5
-BATCH = 1000
 
 
 def tenfold(options: Options) -> Report:
@@ -119,18 +118,6 @@ def footprint(options: Options) -> Report:
     )
 
 
-def numbered(root: Path, index: int) -> Path:
-    folder = "crowded" if index % CROWDED_EVERY == 0 else f"d{index // BATCH}"
-    # Multiplying scatters the names, so that they do not arrive in the index's own order.
-    return root / folder / f"{index * 2654435761 % 2**32:08x}"
-
-
-def write_tiny(path: Path) -> None:
-    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL)
-    os.write(descriptor, b"x" * 100)
-    os.close(descriptor)
-
-
 def populate(root: Path, count: int) -> None:
     def write_batch(start: int) -> None:
         (root / f"d{start // BATCH}").mkdir()
@@ -165,33 +152,14 @@ def time_operations(pool: Pool, count: int, seed: int, samples: Samples) -> None
     for name, operation in operations.items():
         pool.restart()
         sample(f"{name}, µs", operation)
-    for name in ["stat", "read"]:
-        pool.make_cold()
-        sample(f"{name} with the index evicted, µs", operations[name])
     pool.restart()
     elapsed = seconds(partial(list_crowded, pool, count))
     samples.add("list the large directory, µs an entry", str(count), 1e6 * elapsed * CROWDED_EVERY / count)
 
 
-def list_crowded(pool: Pool, count: int) -> None:
-    if (found := len(os.listdir(pool.root / "crowded"))) != count // CROWDED_EVERY:
-        raise BenchError(f"the large directory lists {found:,} of its {count // CROWDED_EVERY:,} files")
-
-
-def time_mount(pool: Pool, count: int, *, keep_index: bool) -> float:
-    """Until the newest file is found, in case `mount` returns before the index is whole."""
-    pool.umount()
-    if not keep_index:
-        shutil.rmtree(pool.state_dir)
-    drop_caches()
-    elapsed = seconds(pool.mount) + seconds(numbered(pool.root, count - 1).stat)
-    list_crowded(pool, count)
-    return elapsed
-
-
 def million(options: Options) -> Report:
     few, many = (BATCH, 10 * BATCH) if options.quick else (100_000, 1_000_000)
-    samples = Samples()
+    samples, lifecycle = Samples(), Samples()
     with filesystems.pool(options, REED_SOLOMON) as small, filesystems.pool(options, REED_SOLOMON) as large:
         pools = [(small, few), (large, many)]
         for pool, count in pools:
@@ -200,16 +168,11 @@ def million(options: Options) -> Report:
         for seed in range(options.rounds):
             for pool, count in pools:
                 time_operations(pool, count, seed, samples)
-        mounts = [
-            statistics.median(time_mount(pool, count, keep_index=True) for _ in range(options.rounds))
-            for pool, count in pools
-        ]
-        rebuilds = [time_mount(pool, count, keep_index=False) for pool, count in pools]
+        restarts.measure(pools, options.rounds, lifecycle)
         residents = [pool.peak_resident_mib() for pool, _ in pools]
     rows: list[list[str | float]] = [
         ["peak resident MiB", *residents, RESIDENT, under(residents[-1], RESIDENT_LIMIT_MIB)],
-        ["mount, s", *mounts, "under 5", under(mounts[-1], 5)],
-        ["mount with no index, s", *rebuilds, "under 60", under(rebuilds[-1], 60)],
+        *restarts.rows(lifecycle, few, many),
     ]
     for what in dict.fromkeys(what for what, _ in samples.values):
         before, after = samples[what, str(few)], samples[what, str(many)]
@@ -217,7 +180,6 @@ def million(options: Options) -> Report:
     return Report(
         f"Two pools of {REED_SOLOMON.name} with files of 100 bytes, a fifth of them in one directory. "
         f"Each operation is timed on {BATCH:,} files drawn at random, as after a boot, and ends in fsync. "
-        "Mounting reads the index, to check it; two rows drop it from the page cache again, as a shortage "
-        f"of memory would. Medians of {options.rounds}, but the index is rebuilt once.",
+        f"{restarts.METHOD} Medians of {options.rounds}, but the index is rebuilt once.",
         [table(["Measure", f"{few:,} files", f"{many:,} files", "Target", "Result"], rows)],
     )
