@@ -4,7 +4,7 @@
 //! index. If the index fails to take it, it stays in memory and the pool becomes read-only.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
@@ -36,6 +36,8 @@ pub(super) struct Tables {
     saved_at: AtomicU64,
     /// The memory that the active changes take.
     changed_bytes: AtomicUsize,
+    /// Some active change calls for a commit, and that has been signalled.
+    is_dirty: AtomicBool,
     /// The memory of the changes that were frozen on top of those of a commit that failed.
     refrozen_bytes: AtomicUsize,
     /// A copy of the view's count of journal bytes, which can be read without the view's lock.
@@ -43,6 +45,11 @@ pub(super) struct Tables {
     logged_when_committed: AtomicU64,
     /// The index is a temporary one, so a rebuild must leave the state directory's index alone.
     is_scratch: bool,
+}
+
+/// The history and the error counts join any commit, but bring none about, and no sync fails for their sake.
+fn calls_for_commit(changes: &Changes) -> bool {
+    changes.keys().any(|key| !Table::Event.has(key) && !Table::Tally.has(key))
 }
 
 impl Tables {
@@ -55,6 +62,7 @@ impl Tables {
             index_rebuilds: 0.into(),
             saved_at: 0.into(),
             changed_bytes: 0.into(),
+            is_dirty: false.into(),
             refrozen_bytes: 0.into(),
             logged: 0.into(),
             logged_when_committed: 0.into(),
@@ -70,7 +78,7 @@ impl Tables {
         self.view.read().index().cloned()
     }
 
-    /// Keeps all of the changes or, on an error, none. Signals `dirtied` if no other change was active.
+    /// Keeps all of the changes or, on an error, none. Signals `dirtied` at the first that calls for a commit.
     pub fn write<T, E>(
         &self,
         dirtied: &Event,
@@ -80,9 +88,10 @@ impl Tables {
         let mut transaction = Transaction::new(&mut view);
         let result = change(&mut transaction)?;
         transaction.keep();
-        let was_clean = self.changed_bytes.swap(view.active_bytes, Relaxed) == 0;
+        self.changed_bytes.store(view.active_bytes, Relaxed);
         self.logged.store(view.logged, Relaxed);
-        if was_clean {
+        if !self.is_dirty.load(Relaxed) && calls_for_commit(&view.active) {
+            self.is_dirty.store(true, Relaxed);
             dirtied.signal();
         }
         Ok(result)
@@ -102,7 +111,7 @@ impl Tables {
 
     pub fn has_changes(&self) -> bool {
         let view = self.view.read();
-        !view.active.is_empty() || !view.frozen.is_empty()
+        calls_for_commit(&view.active) || calls_for_commit(&view.frozen)
     }
 
     /// Adds the active changes to the frozen ones, of which a commit that failed may have left some.
@@ -111,6 +120,7 @@ impl Tables {
         let active = std::mem::take(&mut view.active);
         let active_bytes = std::mem::take(&mut view.active_bytes);
         self.changed_bytes.store(0, Relaxed);
+        self.is_dirty.store(false, Relaxed);
         view.logged_when_frozen = view.logged;
         view.ties.freeze();
         if view.frozen.is_empty() {
