@@ -11,6 +11,7 @@
 //! - No job makes a byte less safe. What cannot be done safely now is left waiting, and `status` says why.
 
 pub mod absorb;
+mod account;
 mod arrange;
 mod background;
 mod damaged;
@@ -28,15 +29,14 @@ mod runner;
 mod scrub;
 mod sequence;
 
+pub use self::account::{heal, replace, scrub};
 pub use self::background::start_background;
 pub use self::damaged::damaged;
 pub use self::drill::drill;
 pub use self::extract::extract;
 pub use self::gc::{collect_in_background, gc};
-pub use self::replace::{heal, replace};
 pub use self::reshape::{plan_reshape, reshape};
 pub use self::runner::Runner;
-pub use self::scrub::scrub;
 use crate::pool::report::Status;
 
 /// The pool's status, with the jobs that are running or will resume by themselves.

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use super::duty::{DELAY, Duty, Trouble, is_cancellation};
 use crate::disk::DiskId;
 use crate::event::Event;
+use crate::jobs::account::note_healing;
 use crate::jobs::heal::{self, Heal};
 use crate::jobs::reshape::{self, Convert};
 use crate::jobs::runner::Runner;
@@ -31,7 +32,9 @@ impl Duty for Healing {
         let situation =
             situation.filter(|(unhealed_bytes, overdue)| *unhealed_bytes > 0 || !overdue.is_empty());
         let retry_at = self.0.run_if_due(runner, heal::NAME, situation, || {
-            let report = runner.run(Heal::new(pool.overdue_disks()), None)?;
+            let outcome = runner.run(Heal::new(pool.overdue_disks()), None);
+            note_healing(pool, &outcome);
+            let report = outcome?;
             // Room may come free with no event, so shards that lack it are retried. A disk's return is an event.
             Ok(report.shards_waiting == 0
                 || store.writability.members().len() < store.segments.shape().record.disks.len())
