@@ -65,6 +65,7 @@ impl Job for Gc {
             Stage::Begin => {
                 store.writability.check()?;
                 pool.fs.reap_orphans()?;
+                store.moving.pack()?;
                 store.writing.commit()?;
                 store.space.settle();
                 self.stored_before = pool.stored_bytes();
@@ -91,11 +92,7 @@ impl Job for Gc {
                 self.stage = Stage::Checkpoint;
             }
             Stage::Checkpoint if pool.meta.summary().checkpoint_due => {
-                store.writability.check()?;
-                store.writing.commit()?;
-                if pool.meta.summary().is_out_of_room {
-                    return Err(crate::store::Error::NoSpace.into());
-                }
+                store.writing.step_checkpoint()?;
                 meter.pace(0)?;
             }
             Stage::Checkpoint => return Ok(Step::ending(self.finish(pool)?, self.reclaimed.bytes_waiting)),

@@ -8,6 +8,7 @@ use super::layers::Layers;
 use super::paths::disk_paths;
 use super::report::{ExplainedSegment, Explanation};
 use super::{Error, Result};
+use crate::code::Level;
 use crate::meta::extents::Mapping;
 use crate::meta::records::SegmentId;
 use crate::store::Layout;
@@ -41,8 +42,22 @@ pub fn explain(layers: &Layers, path_in_pool: &Path) -> Result<Explanation> {
     for mapping in layers.meta.read(|view| view.extents_in(file.ino, 0..file.inode.size))? {
         by_segment.entry(mapping.extent.segment).or_default().push(mapping);
     }
+    let carried = layers.meta.read(|view| view.carried_segments())?;
     let paths = disk_paths(layers, &store.segments.shape().record);
     let explain = |(id, mappings): (SegmentId, Vec<Mapping>)| {
+        let in_journal = ExplainedSegment {
+            segment: format!("{id:016x}"),
+            code: "journal".into(),
+            offset: mappings[0].start,
+            bytes: mappings.iter().map(|mapping| mapping.extent.len).sum(),
+            extents: mappings.len() as u64,
+            disks: Vec::new(),
+            level: Level::Direct.to_string(),
+            reads_from: Vec::new(),
+        };
+        if carried.contains_key(&id) {
+            return Some(in_journal);
+        }
         let layout = store.segments.get(id)?.layout();
         let disk_of =
             |node: usize| Some(paths.get(&layout.record.shards[node]?.disk)?.to_string_lossy().into_owned());
@@ -53,14 +68,11 @@ pub fn explain(layers: &Layers, path_in_pool: &Path) -> Result<Explanation> {
         });
         let nodes: BTreeSet<_> = read.map(|column| column / layout.code.sub_chunks()).collect();
         Some(ExplainedSegment {
-            segment: format!("{id:016x}"),
             code: layout.code.record.spec.to_string(),
-            offset: mappings[0].start,
-            bytes: mappings.iter().map(|mapping| mapping.extent.len).sum(),
-            extents: mappings.len() as u64,
             disks: (0..layout.code.nodes()).map(disk_of).collect(),
             level: plan.as_ref().map_or("unreadable".into(), |plan| plan.level().to_string()),
             reads_from: nodes.into_iter().filter_map(disk_of).collect(),
+            ..in_journal
         })
     };
     let mut segments: Vec<_> = by_segment.into_iter().filter_map(explain).collect();

@@ -220,13 +220,17 @@ impl Writing {
     /// users' changes are durable, and `release` when nothing more will be written.
     pub fn close(&self, wait_for_workers: impl FnOnce(), release: impl FnOnce()) -> Result<()> {
         let Layers { fs, store, meta, .. } = &self.layers;
-        self.is_wanted.store(false, SeqCst);
+        let was_writable = self.is_wanted.swap(false, SeqCst) && store.writability.check().is_ok();
         let _ = fs.reap_orphans();
         store.writability.close(BEING_UNMOUNTED.into());
         // Even a commit that fails closes the sealed segments, and only closed ones can be retired below.
         store.writing.seal_all();
         let synced = store.writing.sync();
         wait_for_workers();
+        if was_writable && synced.is_ok() {
+            // Bytes that cannot be packed are safe in the journal.
+            let _ = store.moving.pack();
+        }
         // A second sync covers what the workers finished meanwhile.
         let synced = match synced {
             Ok(()) => store.writing.sync(),

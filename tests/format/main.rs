@@ -5,6 +5,7 @@
 //! `STRATUSFS_KEEP_SAMPLE=$PWD/tests/format/version-N.tar.gz cargo test --test format`.
 
 mod archive;
+mod carried;
 #[path = "../common/mod.rs"]
 pub mod common;
 mod crashing;

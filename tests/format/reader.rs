@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 const PAGE: usize = 4096;
 const BLOCK: usize = 16384;
+const FEATURES: &[&[u8]] = &[b"carried-bytes", b"large-cells", b"auto-width"];
 
 struct Fields<'a>(&'a [u8]);
 
@@ -92,7 +93,8 @@ impl Reader {
             let label = fs::read(folder.join("label")).unwrap();
             assert_eq!(label[..40], [b"STRATLBL", &blake3::hash(&label[40..]).as_bytes()[..]].concat());
             let mut body = Fields(&label[40..]);
-            assert_eq!(body.ints(), [1, 0], "version 1, with no features");
+            assert_eq!(body.int(), 1, "version 1");
+            assert!(body.list(Fields::bytes).iter().all(|feature| FEATURES.contains(feature)));
             reader.pool = body.take(16).to_vec();
             reader.folders.insert(body.int(), folder);
         }
@@ -165,6 +167,12 @@ impl Reader {
     }
 
     fn segment(&self, id: u64) -> Vec<u8> {
+        if !self.keys.contains_key(&table_key(b'S', &[id])) {
+            return self.under(b'J', id).fold(Vec::new(), |data, (offset, mut write)| {
+                assert_eq!(offset, data.len() as u64);
+                [&data, write.bytes()].concat()
+            });
+        }
         let mut record = self.value(b'S', id);
         let [salt, code, full_cell] = record.ints();
         let runs = record.list(Fields::int);

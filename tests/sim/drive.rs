@@ -25,6 +25,10 @@ struct File {
     promised: usize,
     /// Dropped by a failed sync: the cache still has these bytes, and the medium never will.
     dropped: Vec<Range<usize>>,
+    /// What the medium has where synced pages were overwritten since the last sync, by offset.
+    overwritten: Vec<(usize, Vec<u8>)>,
+    /// The same, for overwrites that a failed sync has dropped.
+    never_overwritten: Vec<(usize, Vec<u8>)>,
     /// A read that includes this byte fails.
     bad_sector: Option<usize>,
     /// Its inode is corrupt, so it cannot be opened.
@@ -33,6 +37,9 @@ struct File {
 
 impl File {
     fn evict(&mut self) {
+        for (offset, old) in std::mem::take(&mut self.never_overwritten) {
+            Arc::make_mut(&mut self.bytes)[offset..][..old.len()].copy_from_slice(&old);
+        }
         for range in std::mem::take(&mut self.dropped) {
             Arc::make_mut(&mut self.bytes)
                 .iter_mut()
@@ -45,6 +52,17 @@ impl File {
     /// Unsynced sectors reach the medium in any order, and the length apart from them.
     fn tear(&mut self, rng: &mut Rng) {
         self.evict();
+        for (offset, old) in std::mem::take(&mut self.overwritten) {
+            let (unit, lost_percent) = ([SECTOR, PAGE][rng.usize(..2)], [0, 10, 60, 100][rng.usize(..4)]);
+            let pieces = Arc::make_mut(&mut self.bytes)[offset..][..old.len()].chunks_mut(unit);
+            for (piece, old) in pieces.zip(old.chunks(unit)) {
+                match (rng.u8(..100) < lost_percent, rng.u8(..4)) {
+                    (true, 0) => piece.fill(rng.u8(..)),
+                    (true, _) => piece.copy_from_slice(old),
+                    (false, _) => {}
+                }
+            }
+        }
         if self.synced < self.bytes.len() {
             let bytes = Arc::make_mut(&mut self.bytes);
             bytes.truncate(
@@ -221,14 +239,28 @@ impl Drive {
         Ok(())
     }
 
+    /// Returns the bytes that were there.
+    pub fn overwrite(&mut self, path: &str, offset: usize, bytes: &[u8]) -> io::Result<Vec<u8>> {
+        let file = self.file(path)?;
+        let place = &mut Arc::make_mut(&mut file.bytes)[offset..][..bytes.len()];
+        let old = place.to_vec();
+        place.copy_from_slice(bytes);
+        file.overwritten.push((offset, old.clone()));
+        Ok(old)
+    }
+
     pub fn sync(&mut self, path: &str) -> io::Result<()> {
-        self.file(path).map(|file| (file.synced, file.promised) = (file.bytes.len(), file.bytes.len()))
+        let file = self.file(path)?;
+        (file.synced, file.promised) = (file.bytes.len(), file.bytes.len());
+        file.overwritten.clear();
+        Ok(())
     }
 
     /// What Linux does when writeback fails: the pages count as clean, and the next sync succeeds.
     pub fn drop_dirty_pages(&mut self, path: &str) {
         if let Ok(file) = self.file(path) {
             file.dropped.push(file.synced..file.bytes.len());
+            file.never_overwritten.append(&mut file.overwritten);
         }
     }
 
@@ -288,6 +320,7 @@ impl Drive {
     pub fn flush(&mut self) {
         for file in self.files.values_mut() {
             file.evict();
+            file.overwritten.clear();
             file.synced = file.bytes.len();
         }
         self.unsynced_names.clear();
@@ -324,6 +357,9 @@ impl Drive {
     pub fn tamper(&mut self, path: &str, change: impl FnOnce(&mut Vec<u8>)) {
         if let Ok(file) = self.file(path) {
             change(Arc::make_mut(&mut file.bytes));
+            for pending in [&mut file.overwritten, &mut file.never_overwritten] {
+                pending.retain(|(offset, old)| offset + old.len() <= file.bytes.len());
+            }
             file.synced = file.synced.min(file.bytes.len());
         }
         self.count_used();

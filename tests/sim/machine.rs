@@ -56,11 +56,18 @@ pub struct Hardware {
     pub halt_after: Option<u32>,
     pub lie: Option<Lie>,
     pub journal_appends: u64,
+    pub overwrites: u64,
     /// Of all that was written where, to tell whether two runs were the same.
     pub fingerprint: u64,
 }
 
 impl Hardware {
+    fn note_write(&mut self, file: &str, offset: u64, bytes: &[u8]) {
+        self.journal_appends += u64::from(file.starts_with("journal/"));
+        let sample = bytes.iter().take(64).fold(offset, |sum, byte| sum.rotate_left(7) ^ u64::from(*byte));
+        self.fingerprint = (self.fingerprint ^ sample).wrapping_mul(0x100_0000_01b3);
+    }
+
     pub fn add_drive(&mut self, total_bytes: u64) -> PathBuf {
         let path = PathBuf::from(format!("/simulated/d{}", self.bays.len()));
         self.paths.insert(path.clone(), self.bays.len());
@@ -183,13 +190,7 @@ impl Backend for Folder {
     }
 
     fn append(&self, file: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        {
-            let mut hardware = self.machine.lock();
-            hardware.journal_appends += u64::from(file.starts_with("journal/"));
-            let sample =
-                bytes.iter().take(64).fold(offset, |sum, byte| sum.rotate_left(7) ^ u64::from(*byte));
-            hardware.fingerprint = (hardware.fingerprint ^ sample).wrapping_mul(0x100_0000_01b3);
-        }
+        self.machine.lock().note_write(file, offset, bytes);
         self.call(Call::Write, file, |drive, path| {
             drive.append(path, offset, bytes)?;
             let page = offset as usize / PAGE * PAGE;
@@ -199,6 +200,25 @@ impl Backend for Folder {
             );
             Ok(())
         })
+    }
+
+    /// Drives that are like btrfs do not, and neither does every fourth, so that a pool has both kinds.
+    fn overwrites_in_place(&self) -> bool {
+        let hardware = self.machine.lock();
+        hardware
+            .paths
+            .get(&self.mountpoint)
+            .is_some_and(|&bay| bay % 4 != 3 && !hardware.bays[bay].drive.tells_late)
+    }
+
+    fn overwrite(&self, file: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.machine.lock().note_write(file, offset, bytes);
+        self.machine.lock().overwrites += 1;
+        let old =
+            self.call(Call::Write, file, |drive, path| drive.overwrite(path, offset as usize, bytes))?;
+        let is_filler = |page: &[u8]| page.len() == PAGE && page[PAGE - 16..].starts_with(b"STRATGAP");
+        assert!(old.chunks(PAGE).all(is_filler), "more than filler is overwritten at {offset} of {file}");
+        Ok(())
     }
 
     fn read(&self, file: &str, offset: u64, into: &mut [u8]) -> io::Result<()> {

@@ -27,4 +27,5 @@ mod recovery;
 mod seeds;
 mod simulation;
 mod stories;
+mod streaks;
 mod what_if;

@@ -21,6 +21,12 @@ struct Margins {
     has_unknown_loss: bool,
 }
 
+/// The journal is on every disk, which no code can better.
+const IN_THE_JOURNAL: Margins = {
+    let most = Some(usize::MAX);
+    Margins { now: most, with_all_back: most, attainable: most, code: u32::MAX, has_unknown_loss: false }
+};
+
 impl Simulation {
     /// Runs `job`, which may move the bytes of files but change none of them.
     pub fn keeping_protection<T>(&mut self, job: impl FnOnce(&mut Self) -> T) -> T {
@@ -60,9 +66,13 @@ impl Simulation {
         let (store, online) = (&self.pool().store, self.online_disks());
         let bays: BTreeMap<_, _> =
             self.pool().disks.all().iter().map(|disk| (disk.id, self.bay_of(disk.id))).collect();
+        let carried = self.pool().meta.read(|view| view.carried_segments()).unwrap();
         let margins = |&(ino, at): &(Ino, u64)| {
             let extent =
                 self.pool().meta.read(|view| view.extents_in(ino, at..at + 1)).unwrap().pop()?.extent;
+            if carried.contains_key(&extent.segment) {
+                return Some(IN_THE_JOURNAL);
+            }
             let layout = store.segments.get(extent.segment).unwrap().layout();
             let end = layout.stripe_at(extent.offset)?.shard_end();
             let hardware = self.machine.lock();

@@ -130,7 +130,8 @@ impl Simulation {
                     ("fault", Self::disturb, 1)
                 }
                 _ if self.mounted.is_none() => ("mount", Self::mount, 5),
-                0..68 => ("operation", Self::operate, 0),
+                0..67 => ("operation", Self::operate, 0),
+                67 => ("streak", Self::streak, 0),
                 68 => ("squeeze", Self::squeeze, 0),
                 69 => ("cashing", Self::cash_margin, 0),
                 70..72 if fault_percent > 0 => ("job", Self::run_job_with_drives_away, 5),

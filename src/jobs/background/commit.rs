@@ -8,6 +8,8 @@ use crate::jobs::runner::Runner;
 
 /// This leaves the commit itself time enough for a change to be durable within five seconds.
 const COMMIT_AFTER: Duration = Duration::from_millis(3500);
+/// A commit whose bytes the journal carries is one small write, so it may begin this much later.
+const CARRIED_GRACE: Duration = Duration::from_millis(750);
 
 #[derive(Default)]
 pub struct Committing {
@@ -45,6 +47,10 @@ impl Duty for Committing {
         let may_succeed = || !self.trouble.is_present() || store.writability.check().is_ok();
         if now < due_at && !(is_pressing && may_succeed()) {
             return Some(due_at);
+        }
+        // No event tells of a write that is not carried, so the grace is granted in short parts.
+        if !is_pressing && now < due_at + CARRIED_GRACE && store.writing.carrier().has_all_writes() {
+            return Some((now + DELAY).min(due_at + CARRIED_GRACE));
         }
         self.due_at = Some(now + COMMIT_AFTER);
         self.trouble.note("changes cannot be committed", &store.writing.commit().map_err(Into::into));

@@ -9,6 +9,7 @@ mod collect;
 mod commit;
 mod disks;
 mod duty;
+mod pack;
 mod restore;
 mod sequence;
 
@@ -17,6 +18,7 @@ use std::sync::Arc;
 use self::collect::Collecting;
 use self::commit::Committing;
 use self::disks::{Adopting, Tidying};
+use self::pack::Packing;
 use self::restore::{Healing, Reshaping};
 use self::sequence::Sequencing;
 use super::runner::Runner;
@@ -32,6 +34,7 @@ pub fn start_background(runner: &Arc<Runner>) {
         duty::start(runner, "tidy", Tidying::default()),
         duty::start(runner, "heal", Healing::default()),
         duty::start(runner, "reshape", Reshaping::default()),
+        duty::start(runner, "pack", Packing::default()),
         duty::start(runner, "gc", Collecting::default()),
         duty::start(runner, "defragment", Sequencing::default()),
     ];

@@ -45,7 +45,7 @@ pub fn restore_extents(mender: &mut Mender, segments: &Segments) -> Result<()> {
         }
         let Some(inode) = tables.inode(ino)? else {
             // The inode may have been in the same record as its extents, and is rebuilt from them.
-            if segments.has_shards(segment) {
+            if segments.has_bytes(segment) {
                 mender.put_mapping(ino, mapping)?;
             }
             continue;
@@ -125,6 +125,26 @@ fn put_in_order(mender: &Mender, ino: Ino, size: u64) -> Result<bool> {
     }
 }
 
+/// Cuts an extent down to the `held` ranges of its segment, and returns the ranges of the file that it loses.
+fn keep_held_parts(
+    mender: &Mender,
+    ino: Ino,
+    mapping: Mapping,
+    held: &[Range<u64>],
+) -> Result<Vec<Range<u64>>> {
+    let in_file = |offset: u64| mapping.start.saturating_add(offset.saturating_sub(mapping.extent.offset));
+    let parts: Vec<_> =
+        held.iter().filter_map(|held| mapping.within(&(in_file(held.start)..in_file(held.end)))).collect();
+    if parts == [mapping] {
+        return Ok(Vec::new());
+    }
+    mender.tables.delete(&Table::Extent.key(&[ino, mapping.start]))?;
+    parts.iter().try_for_each(|part| mender.put_mapping(ino, *part))?;
+    let starts = [mapping.start].into_iter().chain(parts.iter().map(Mapping::end));
+    let ends = parts.iter().map(|part| part.start).chain([mapping.end()]);
+    Ok(starts.zip(ends).map(|(start, end)| start..end).filter(|lost| !lost.is_empty()).collect())
+}
+
 /// Points a file's lost bytes into the void segment, so that reading them fails. With `dense_size`, the
 /// holes up to that size are lost bytes too.
 fn mark_lost_bytes(
@@ -138,14 +158,9 @@ fn mark_lost_bytes(
     for mapping in mappings(mender, ino) {
         let mapping @ Mapping { start, extent } = mapping?;
         lost.extend((dense_size.is_some() && reached < start).then_some(reached..start));
-        let stored_bytes = segments.layouts.get(&extent.segment).map_or(0, |layout| layout.data_bytes());
-        if extent.end() > stored_bytes {
-            let stored_end = start + stored_bytes.saturating_sub(extent.offset);
-            trim(mender, ino, mapping, 0..stored_end)?;
-            lost.push(stored_end..mapping.end());
-        }
+        lost.extend(keep_held_parts(mender, ino, mapping, &segments.held_ranges(extent.segment))?);
         has_lost_bytes |= segments.gone.contains(&extent.segment);
-        reached = mapping.end();
+        reached = reached.max(mapping.end());
     }
     lost.extend(dense_size.filter(|size| reached < *size).map(|size| reached..size));
     if has_lost_bytes || !lost.is_empty() {

@@ -1,6 +1,7 @@
 //! The segments' records, brought into line with the shards that the disks have.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::runs::Prober;
@@ -8,9 +9,9 @@ use super::shape::Codes;
 use super::shards::{ShardFile, ShardFiles};
 use super::tables::{Row, Tables};
 use crate::disk::{DiskId, PAGE};
-use crate::meta::Result;
 use crate::meta::key::Table;
 use crate::meta::records::{Extent, SegmentId, SegmentRecord, Shard};
+use crate::meta::{Error, Result, carried};
 use crate::store::shard::ShardName;
 use crate::store::{Layout, Shape};
 
@@ -23,6 +24,8 @@ pub struct Segments<'a> {
     shape: Shape,
     codes: Codes,
     pub layouts: BTreeMap<SegmentId, Arc<Layout>>,
+    /// What is left of the segments that the journal carries.
+    pub carried: BTreeMap<SegmentId, Vec<Range<u64>>>,
     /// The segments with too few shards left to be decoded.
     pub gone: BTreeSet<SegmentId>,
     void: Option<SegmentId>,
@@ -34,8 +37,17 @@ fn file_of(layout: &Layout, shard: &Shard) -> ShardFile {
 
 impl<'a> Segments<'a> {
     pub fn load(tables: Tables, files: ShardFiles<'a>, shape: Shape, codes: Codes) -> Result<Self> {
-        let mut segments =
-            Self { files, shape, codes, layouts: BTreeMap::new(), gone: BTreeSet::new(), void: None };
+        let writes = tables.0.range(Table::Carried.under(&[]), false);
+        let carried = carried::ranges(writes.map(|write| write.map_err(Error::Index)))?;
+        let mut segments = Self {
+            files,
+            shape,
+            codes,
+            layouts: BTreeMap::new(),
+            carried,
+            gone: BTreeSet::new(),
+            void: None,
+        };
         for row in tables.all(Table::Segment) {
             let Row { key, numbers: [id], value } = row?;
             match segments.lay_out(id, value) {
@@ -51,8 +63,15 @@ impl<'a> Segments<'a> {
         Some(Layout::new(self.files.pool, id, record, code.clone()))
     }
 
-    pub fn has_shards(&self, id: SegmentId) -> bool {
-        !self.files.of(id).is_empty()
+    /// Whether any shard of the segment, or any write that the journal carries for it, was found.
+    pub fn has_bytes(&self, id: SegmentId) -> bool {
+        !self.files.of(id).is_empty() || self.carried.contains_key(&id)
+    }
+
+    /// The ranges of a segment that extents may point into, in order.
+    pub fn held_ranges(&self, id: SegmentId) -> Vec<Range<u64>> {
+        let in_shards = || Vec::from_iter(self.layouts.get(&id).map(|layout| 0..layout.data_bytes()));
+        self.carried.get(&id).cloned().unwrap_or_else(in_shards)
     }
 
     /// Takes up the shards and runs that only lost records named.

@@ -30,8 +30,8 @@ pub fn mend_references(mender: &Mender) -> Result<()> {
     Ok(())
 }
 
-/// A segment's usage, and the ranges of its first `data_bytes` that nothing points at.
-fn count_usage(mender: &Mender, segment: SegmentId, data_bytes: u64) -> Result<(Usage, Vec<Range<u64>>)> {
+/// A segment's usage, and the parts of its `held` ranges that nothing points at.
+fn count_usage(mender: &Mender, segment: SegmentId, held: &[Range<u64>]) -> Result<(Usage, Vec<Range<u64>>)> {
     let references = mender.tables.rows::<3, (u64, u64)>(Table::Reference.under(&[segment]));
     let mut references = references.map(|row| Ok(row?.value)).collect::<Result<Vec<_>>>()?;
     references.sort_unstable();
@@ -42,17 +42,20 @@ fn count_usage(mender: &Mender, segment: SegmentId, data_bytes: u64) -> Result<(
         usage.live += (offset + len).saturating_sub(offset.max(covered));
         covered = covered.max(offset + len);
     }
-    unused.extend((covered < data_bytes).then_some(covered..data_bytes));
-    Ok((usage, unused))
+    unused.push(covered..u64::MAX);
+    let held_parts = |unused: Range<u64>| {
+        held.iter().map(move |held| held.start.max(unused.start)..held.end.min(unused.end))
+    };
+    Ok((usage, unused.into_iter().flat_map(held_parts).filter(|part| !part.is_empty()).collect()))
 }
 
 /// Counts each segment's usage anew. Bytes that only lost records pointed at become a file for the owner to
 /// judge, since no commit has called them dead.
 pub fn mend_usage(mender: &mut Mender, segments: &mut Segments) -> Result<()> {
     let tables = mender.tables;
-    for (id, layout) in segments.layouts.clone() {
+    for id in Vec::from_iter(segments.layouts.keys().chain(segments.carried.keys()).copied()) {
         let (key, (mut usage, unused)) =
-            (Table::Usage.key(&[id]), count_usage(mender, id, layout.data_bytes())?);
+            (Table::Usage.key(&[id]), count_usage(mender, id, &segments.held_ranges(id))?);
         let recorded = tables.get::<Usage>(&key)?.unwrap_or_default();
         let has_lost_references = usage.referenced == 0 || usage.referenced < recorded.referenced;
         if has_lost_references && !unused.is_empty() && !segments.gone.contains(&id) {
@@ -68,7 +71,7 @@ pub fn mend_usage(mender: &mut Mender, segments: &mut Segments) -> Result<()> {
     }
     for row in tables.all::<1, ()>(Table::Usage) {
         let Row { key, numbers: [id], .. } = row?;
-        if !segments.layouts.contains_key(&id) {
+        if !segments.layouts.contains_key(&id) && !segments.carried.contains_key(&id) {
             tables.delete(&key)?;
         }
     }

@@ -6,6 +6,7 @@
 //! whatever a program has overwritten meanwhile is left as the program wrote it.
 
 mod defragment;
+mod pack;
 mod reclaim;
 mod relocate;
 mod reminders;
@@ -60,6 +61,15 @@ impl Moving {
         pacer: &Pacer,
     ) -> Result<u64> {
         self.relocator.relocate(maintenance, segments, read_back, pacer)
+    }
+
+    /// Moves the bytes that the journal carries into stripes, if those are as safe and have room.
+    /// Returns the bytes moved.
+    pub fn pack(&self) -> Result<u64> {
+        if self.relocator.writing.carrier().packing_due_at().is_none() {
+            return Ok(0);
+        }
+        pack::pack(&self.relocator, &self.space, &self.relocator.repair.maintain())
     }
 
     /// The segments that are worth emptying, the emptiest first.

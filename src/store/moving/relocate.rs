@@ -29,10 +29,10 @@ pub struct Relocator {
 }
 
 impl Relocator {
-    fn pieces_of(&self, segments: &[Arc<Segment>]) -> Result<Vec<Piece>> {
+    pub fn pieces_of(&self, segments: impl IntoIterator<Item = SegmentId>) -> Result<Vec<Piece>> {
         let mut all = Vec::new();
         for segment in segments {
-            all.extend(pieces(self.meta.read(|view| view.references(segment.id))?, 0));
+            all.extend(pieces(self.meta.read(|view| view.references(segment))?, 0));
         }
         // Copying in the order of the files undoes fragmentation.
         all.sort_by_key(|piece| (piece.references[0].ino, piece.references[0].mapping.start));
@@ -69,7 +69,7 @@ impl Relocator {
         read_back: bool,
         pacer: &Pacer,
     ) -> Result<u64> {
-        let moves = self.copy_all(&self.pieces_of(segments)?, pacer)?;
+        let moves = self.copy_all(&self.pieces_of(segments.iter().map(|segment| segment.id))?, pacer)?;
         let confirmed =
             self.confirm_copies(moves.iter().map(|copied| (copied.old, copied.copy)), read_back)?;
         let mut moved_bytes = 0;

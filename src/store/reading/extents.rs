@@ -34,7 +34,10 @@ pub fn read(
         let begin = (in_file - start) as usize;
         stored.add_zeros(filled..begin);
         filled = begin + extent.len as usize;
-        let segment = segments.get(extent.segment).ok_or(Error::Unreadable { bad_blocks: false })?;
+        let Some(segment) = segments.get(extent.segment) else {
+            stored.add_carried(extent, begin..filled)?;
+            continue;
+        };
         match extent.encoding {
             Encoding::Plain => stored.add(&segment, extent.offset, begin..filled)?,
         }

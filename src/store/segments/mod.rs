@@ -38,7 +38,7 @@ use super::error::{Error, Result};
 use crate::disk::features::LARGE_CELLS;
 use crate::disk::{DiskId, Disks, Features};
 use crate::event::Event;
-use crate::meta::records::{CodeRecord, PoolRecord, SegmentId, SegmentRecord, Shard};
+use crate::meta::records::{CodeRecord, Extent, PoolRecord, SegmentId, SegmentRecord, Shard};
 use crate::meta::{self, Meta, encode, key};
 
 /// The numbers from here on are those of stages, which no commit ever points into.
@@ -118,6 +118,12 @@ impl Segments {
 
     pub(super) fn layout(&self, id: SegmentId) -> Option<Arc<Layout>> {
         self.get(id).map(|segment| segment.layout())
+    }
+
+    /// Reads from a segment that is not in the table. That fails unless the journal carries its bytes.
+    pub(super) fn read_carried(&self, extent: Extent, into: &mut [u8]) -> Result<()> {
+        let is_carried = self.meta.read(|view| view.read_carried(extent, into))?;
+        if is_carried { Ok(()) } else { Err(Error::Unreadable { bad_blocks: false }) }
     }
 
     /// Every segment, the oldest first.

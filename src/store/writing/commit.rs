@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use parking_lot::{Mutex, MutexGuard};
 
+use super::carrier::Carrier;
 use super::copy::{Move, copy};
 use super::stage::Stage;
 use super::streams::{OpenSegment, Streams};
@@ -38,6 +39,7 @@ pub struct Committer {
     reading: Arc<Reading>,
     pub streams: Arc<Streams>,
     pub stage: Stage,
+    pub carrier: Carrier,
     pub collection_wanted: Event,
     /// Held throughout a commit, so that there is one at a time.
     durable: Mutex<Durable>,
@@ -55,6 +57,7 @@ impl Committer {
     ) -> Self {
         let streams = Arc::new(Streams::new(segments.clone(), space.clone()));
         Self {
+            carrier: Carrier::new(meta.clone(), segments.clone(), space.clone()),
             stage: Stage::new(meta.clone(), segments.clone(), space.backlog.clone(), streams.clone()),
             streams,
             durable: Mutex::new(Durable { number: 0, shape: segments.shape() }),
@@ -72,6 +75,7 @@ impl Committer {
     /// Begins this mount's first epoch. Segment numbers rest on the epoch, so nothing is written before.
     pub fn begin_epoch(&self) -> Result<()> {
         let _alone = self.durable.lock();
+        self.carrier.load()?;
         self.space.renew_limits(0);
         self.meta.commit(Vec::new(), &*self.segments.shape())?;
         self.writability.open();
@@ -107,6 +111,7 @@ impl Committer {
     /// Takes the shape that the last commit left, and returns the one that this commit leaves.
     fn commit_after(&self, before: &Shape) -> Result<Arc<Shape>> {
         self.writability.check_quorum()?;
+        self.carrier.begin_commit();
         // Taken before the freeze, which therefore holds the changes that caused these deaths.
         let deaths = self.segments.deaths();
         match self.freeze_and_sync() {

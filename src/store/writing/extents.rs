@@ -4,6 +4,7 @@
 //! `reading/extents.rs`. Below this file, bytes are only stored bytes. So this is where they may be changed
 //! between the file and the segment, outside any lock, and where the extent's encoding records how.
 
+use super::carrier::Hold;
 use super::streams::{Placed, Stream, Streams};
 use crate::meta::records::{Encoding, Extent};
 use crate::store::error::Result;
@@ -13,12 +14,17 @@ use crate::store::segments::Pin;
 /// A commit may wait for that, so never hold one while waiting for a commit.
 pub struct Appended {
     pub extent: Extent,
-    _pin: Pin,
+    _pin: Option<Pin>,
+    _hold: Option<Hold>,
 }
 
 impl Appended {
     pub(super) fn new(extent: Extent, pin: Pin) -> Self {
-        Self { extent, _pin: pin }
+        Self { extent, _pin: Some(pin), _hold: None }
+    }
+
+    pub(super) fn carried(extent: Extent, hold: Hold) -> Self {
+        Self { extent, _pin: None, _hold: Some(hold) }
     }
 }
 
@@ -26,8 +32,7 @@ impl Appended {
 pub fn append(streams: &Streams, stream: Stream, bytes: &[u8]) -> Result<Vec<Appended>> {
     let mut parts = Vec::with_capacity(1);
     streams.append(stream, bytes, |Placed { segment, offset, len, pin }| {
-        parts
-            .push(Appended { extent: Extent { segment, offset, len, encoding: Encoding::Plain }, _pin: pin });
+        parts.push(Appended::new(Extent { segment, offset, len, encoding: Encoding::Plain }, pin));
     })?;
     Ok(parts)
 }

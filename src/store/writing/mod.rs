@@ -3,11 +3,14 @@
 //! A write goes through `extents`, `streams`, `writer` and `outlet`, in that order, and may wait in the
 //! `stage` first. This part owns the open segments, and holds writers back while too much waits for a commit.
 //!
+//! In a streak of small commits, the `carrier` puts the bytes into the journal instead.
+//!
 //! What always holds here:
 //! - Shards are only appended to, and each commit ends on a page, so committed pages are never written again.
 //! - Bytes stay in memory until enough disks have synced them to decode them, and no commit points at
 //!   them before.
 
+mod carrier;
 mod commit;
 mod copy;
 mod extents;
@@ -22,6 +25,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use self::carrier::Carrier;
 use self::commit::Committer;
 pub(super) use self::copy::{Move, repoint_unchanged};
 pub use self::extents::Appended;
@@ -109,9 +113,11 @@ impl Writing {
         bytes: &[u8],
         is_at_end: impl FnOnce() -> bool,
     ) -> Result<Vec<Appended>> {
-        let Committer { stage, streams, .. } = &self.committer;
+        let Committer { carrier, stage, streams, .. } = &self.committer;
         let streak = self.recent.note_write(ino, offset..offset + bytes.len() as u64);
-        let appended = if streak > LARGE_FILE_BYTES || offset >= LARGE_FILE_BYTES && is_at_end() {
+        let appended = if let Some((extent, hold)) = carrier.offer(bytes)? {
+            vec![Appended::carried(extent, hold)]
+        } else if streak > LARGE_FILE_BYTES || offset >= LARGE_FILE_BYTES && is_at_end() {
             stage.send_ahead(ino)?;
             extents::append(streams, Stream::Large(ino), bytes)?
         } else if let Some(staged) = stage.append(ino, bytes)? {
@@ -153,6 +159,7 @@ impl Writing {
 
     /// Nothing more is appended to the segments that are open now. The next commit closes them.
     pub fn seal_all(&self) {
+        self.committer.carrier.end_streak();
         self.committer.streams.seal_all();
     }
 
@@ -174,19 +181,27 @@ impl Writing {
 
     /// Like [`Writing::commit`], but fails only if that puts some file's change at risk.
     pub fn sync(&self) -> Result<()> {
+        self.meta.note_awaited();
         self.commit().or_else(|error| if self.meta.has_changes() { Err(error) } else { Ok(()) })
     }
 
     /// Commits until no checkpoint is due.
     pub fn finish_checkpoint(&self) -> Result<()> {
         while self.meta.summary().checkpoint_due {
-            self.writability.check()?;
-            self.commit()?;
-            if self.meta.summary().is_out_of_room {
-                return Err(Error::NoSpace);
-            }
+            self.step_checkpoint()?;
         }
         Ok(())
+    }
+
+    /// Makes one commit for the sake of the checkpoint that is due.
+    pub fn step_checkpoint(&self) -> Result<()> {
+        self.writability.check()?;
+        self.commit()?;
+        if self.meta.summary().is_out_of_room { Err(Error::NoSpace) } else { Ok(()) }
+    }
+
+    pub fn carrier(&self) -> &Carrier {
+        &self.committer.carrier
     }
 
     /// Whether changes that were accepted wait in memory, because the last commit found the drives full.
