@@ -127,6 +127,11 @@ impl Gauge {
         backend.check_present()?;
         let measured = backend.capacity()?;
         let mut state = self.state.lock();
+        // Room that was granted on the last measurement is void, if something else has filled the drive since.
+        if measured.free_bytes < reserve::RESERVE_BYTES && state.measured.free_bytes >= reserve::RESERVE_BYTES
+        {
+            self.changes.signal();
+        }
         (state.measured, state.synced_when_measured, state.logged_when_measured) = (measured, synced, logged);
         Ok(())
     }

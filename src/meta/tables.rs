@@ -188,7 +188,8 @@ impl Tables {
         let Ok(index) = self.index() else { return 0 };
         let freed = |(key, new): (&MapKey, &Option<Vec<u8>>)| {
             // Carried bytes never count as live keys.
-            let old = (new.is_none() && !Table::Carried.has(key) || Table::Xattr.has(key)).then(|| index.get(key).ok()?)??;
+            let old = (new.is_none() && !Table::Carried.has(key) || Table::Xattr.has(key))
+                .then(|| index.get(key).ok()?)??;
             let left = new.as_deref().map_or(0, |new| logged_bytes(key, Some(new)));
             logged_bytes(key, Some(&old)).checked_sub(left)
         };

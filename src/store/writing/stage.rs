@@ -8,6 +8,7 @@
 //! empty until the changes are frozen.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -16,13 +17,13 @@ use parking_lot::Mutex;
 use super::copy::{Move, repoint_unchanged};
 use super::extents::{self, Appended};
 use super::streams::{LARGE_FILE_BYTES, Stream, Streams};
-use crate::disk::Buffer;
+use crate::disk::{Buffer, Link};
 use crate::meta::extents::Reference;
 use crate::meta::records::{Extent, Ino};
 use crate::meta::{self, Meta};
 use crate::store::error::Result;
 use crate::store::reading::pieces::{Piece, pieces};
-use crate::store::segments::geometry::Cells;
+use crate::store::segments::geometry::{BAND_BYTES, Cells};
 use crate::store::segments::{Segment, Segments};
 use crate::store::space::Backlog;
 
@@ -84,10 +85,23 @@ impl Stage {
             (*len, rest) = (*len + taken as u64, &rest[taken..]);
         }
         files.insert(ino);
+        self.watch_room(offset..*len);
         self.len.store(*len, Relaxed);
         self.backlog.note_accepted(bytes.len() as u64);
         self.streams.note_other_bytes(bytes.len() as u64);
         Ok(Some(Appended::new(Extent::new(segment.id, offset, bytes.len() as u64), segment.pin())))
+    }
+
+    /// A drive that something else has filled would refuse a stripe, and so stop the writers. Staged bytes
+    /// reach no drive, so for each stripe's worth one drive in turn is measured. Nobody waits for that.
+    fn watch_room(&self, staged: Range<u64>) {
+        let code = &self.segments.shape().code;
+        let stripe_bytes = (BAND_BYTES * code.data_chunks().div_ceil(code.sub_chunks())) as u64;
+        let turn = staged.end / stripe_bytes;
+        if turn > staged.start / stripe_bytes {
+            let links = self.segments.disks.sound_links();
+            let _not_awaited = links.iter().cycle().nth(turn as usize).map(Link::measure);
+        }
     }
 
     /// For a file that has turned out to be large: sends its beginning to where the rest of it will go.
@@ -143,7 +157,7 @@ impl Stage {
         for (ino, mut pieces) in by_file {
             let stream = if is_large(ino, &pieces) { Stream::Large(ino) } else { shared };
             pieces.sort_by_key(|piece| piece.references[0].mapping.start);
-            for run in pieces.chunk_by(|one, next| adjoin(one, next)) {
+            for run in pieces.chunk_by(adjoin) {
                 self.move_run(stage, stream, run)?;
             }
         }
