@@ -11,7 +11,7 @@ from pathlib import Path
 import filesystems
 from bench import BenchError, Options, Samples, build, call, cpu_seconds, mounted, scratch
 from filesystems import SHAPES
-from report import Report, at_most, table
+from report import Cell, Report, at_most, table
 from workloads import Sizes, Workload, drop_caches, seq_read, seq_write
 
 WORKLOADS: dict[str, Workload] = {"write": seq_write, "read": seq_read}
@@ -64,7 +64,7 @@ def cpu(options: Options) -> Report:
                         samples.add(action, pool.name, cpu_per_gib(workload, pool.root, sizes, pool.pid))
                     for work, cost in json.loads(call(floor, "costs", pool.file)).items():
                         samples.add(work, pool.name, cost)
-    rows: list[list[str | float]] = []
+    rows: list[list[Cell]] = []
     for action in WORKLOADS:
         for shape in SHAPES:
             moved, coding = (shape.overhead, samples["encode", shape.name]) if action == "write" else (1, 0)
@@ -81,7 +81,7 @@ def cpu(options: Options) -> Report:
         "Empty FUSE",
         "Sum",
         "stratusfs",
-        "At most 1.5 × the sum",
+        "Of the sum",
     ]
     return Report(
         "CPU seconds per GiB of seq_write and cold seq_read, user and system, of the daemon and its caller, "

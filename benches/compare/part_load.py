@@ -9,7 +9,7 @@ from pathlib import Path
 import filesystems
 from bench import Options, Samples, call, mounted, scratch, seconds
 from filesystems import SHAPES, Filesystem
-from report import Report, at_least, table
+from report import Cell, Report, at_least, table
 from workloads import MIB, Sizes, Workload, fio, label, seq_read, seq_write
 
 SLOW_RATE = "10M"
@@ -47,7 +47,7 @@ def slow_disks(options: Options) -> Report:
                     rate = contender.run(workload, Sizes(mib=mib_per_disk * data_disks, files=0))
                     samples.add(label(workload), contender.name, rate)
                 contender.clear()
-    rows: list[list[str | float]] = []
+    rows: list[list[Cell]] = []
     for what in map(label, workloads):
         for contender, data_disks in contenders[1:]:
             rate, one = samples[what, contender.name], samples[what, single.name]
@@ -57,7 +57,7 @@ def slow_disks(options: Options) -> Report:
     return Report(
         f"Each disk is a `bindfs` mount limited to {SLOW_RATE}B/s, which slows transfers and adds no seeks. "
         f"The file has {mib_per_disk} MiB for each of the k data disks; medians of {options.rounds}.",
-        [table(["Workload", "Pool", "k", "One disk", "The pool", "At least 0.8 × k disks"], rows, labels=2)],
+        [table(["Workload", "Pool", "k", "One disk", "The pool", "Of k disks"], rows, labels=2)],
     )
 
 
@@ -89,7 +89,7 @@ def parallel(options: Options) -> Report:
                     contender.make_cold()
                     samples.add(column, contender.name, together(streams, sizes))
                 contender.clear()
-    rows: list[list[str | float]] = [
+    rows: list[list[Cell]] = [
         [contender.name, *(samples[column, contender.name] for column in columns)] for contender in contenders
     ]
     return Report(
@@ -102,7 +102,7 @@ def parallel(options: Options) -> Report:
 def overwrites(options: Options) -> Report:
     mib = options.sizes.mib
     scatter = "--rw=randwrite", f"--size={mib}M", f"--io_size={mib * 512}k", "--end_fsync=1"
-    rows: list[list[str | float]] = []
+    rows: list[list[Cell]] = []
     for shape in SHAPES:
         with filesystems.pool(options, shape) as pool:
             stages: dict[str, Callable[[], object]] = {

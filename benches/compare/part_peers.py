@@ -6,7 +6,7 @@ import filesystems
 from bench import Options, Samples
 from chart import bar_chart
 from filesystems import CAUCHY, PEERS, REED_SOLOMON, SHAPES, Filesystem, Shape
-from report import Report, at_least, table
+from report import Report, at_least, judge, table
 from workloads import (
     Workload,
     append_fsync,
@@ -28,7 +28,7 @@ TARGETS: list[tuple[Workload, float, str, list[Shape]]] = [
     (seq_read, 1.2, "mergerfs", SHAPES),
     (rand_read, 0.8, "btrfs", SHAPES),
     (rand_write, 1, "mergerfs", SHAPES),
-    (append_fsync, 1, "btrfs", [REED_SOLOMON]),
+    (append_fsync, 1.2, "btrfs", [REED_SOLOMON]),
     (append_fsync, 1, "gluster", [CAUCHY]),
     (small_create, 1.2, "mergerfs", SHAPES),
     (small_read, 1.5, "mergerfs", SHAPES),
@@ -47,15 +47,12 @@ def measure(options: Options, contenders: list[Filesystem]) -> Samples:
     return samples
 
 
-def targets(samples: Samples) -> str:
-    rows = []
+def judge_targets(samples: Samples) -> None:
     for workload, least, peer, shapes in TARGETS:
         what = label(workload)
-        if (what, PEERS[peer]) in samples:
-            ratios = {shape: samples[what, shape.name] / samples[what, PEERS[peer]] for shape in shapes}
-            verdicts = [at_least(ratios[shape], least) if shape in ratios else "" for shape in SHAPES]
-            rows.append([workload.__name__, f"{least} × {PEERS[peer]}", *verdicts])
-    return table(["Workload", "At least", *(shape.name for shape in SHAPES)], rows, labels=2)
+        for shape in shapes if (what, PEERS[peer]) in samples else []:
+            judged = at_least(samples[what, shape.name] / samples[what, PEERS[peer]], least)
+            judge(f"{workload.__name__}, {shape.name} to {PEERS[peer]}", judged)
 
 
 def against_peers(options: Options) -> Report:
@@ -66,6 +63,7 @@ def against_peers(options: Options) -> Report:
         contenders += stack.enter_context(filesystems.peers(options))
         contenders.append(stack.enter_context(filesystems.plain(options)))
         samples = measure(options, contenders)
+    judge_targets(samples)
     names = [contender.name for contender in contenders]
     rates = {what: {name: samples[what, name] for name in names} for what in map(label, options.workloads)}
     return Report(
@@ -76,7 +74,6 @@ def against_peers(options: Options) -> Report:
         [
             "![The rates of the table below, as bars](performance.svg)",
             table(["Workload", *names], [[what, *row.values()] for what, row in rates.items()]),
-            targets(samples),
         ],
         {"performance.svg": bar_chart(rates, {shape.name for shape in SHAPES})},
     )

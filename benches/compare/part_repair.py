@@ -11,7 +11,7 @@ from functools import partial
 import filesystems
 from bench import BenchError, Options, Samples, seconds
 from filesystems import CAUCHY, REED_SOLOMON, SHAPES, Pool, Shape
-from report import Report, at_least, at_most, table
+from report import Cell, Report, at_least, at_most, table
 from workloads import MIB, Sizes, seq_read, seq_write
 
 PAGE = 4096
@@ -20,7 +20,7 @@ MIN_LATENCIES = 200
 
 
 def degraded(options: Options) -> Report:
-    rows: list[list[str | float]] = []
+    rows: list[list[Cell]] = []
     for shape in SHAPES:
         with filesystems.pool(options, shape) as pool:
             pool.run(seq_write, options.sizes)
@@ -41,12 +41,12 @@ def degraded(options: Options) -> Report:
                 rates[f"{lost} gone, MiB/s", shape.name],
                 decoded[f"{lost} gone, share decoded", shape.name],
             )
-            judged = [f"{targets[lost]} ×", at_least(rate / healthy, targets[lost])] if lost else ["", ""]
-            rows.append([shape.name, str(lost), f"{share:.0%}", rate, *judged])
+            judged = at_least(rate / healthy, targets[lost]) if lost else ""
+            rows.append([shape.name, str(lost), f"{share:.0%}", rate, judged])
     return Report(
         f"Cold seq_read of {options.sizes.mib:,} MiB; medians of {options.rounds}. The lost disks are all in "
         "one cloud, and the larger number is the most that the code always survives.",
-        [table(["Pool", "Disks gone", "Bytes decoded", "MiB/s", "At least", "Of healthy"], rows)],
+        [table(["Pool", "Disks gone", "Bytes decoded", "MiB/s", "Of healthy"], rows)],
     )
 
 
@@ -67,7 +67,7 @@ def rebuild(options: Options) -> Report:
                     "Bytes read per byte rebuilt", pool.name, pool.disk_counter("bytes_read") / rebuilt
                 )
     columns = ["MiB/s rebuilt", "Bytes read per byte rebuilt"]
-    rows: list[list[str | float]] = [
+    rows: list[list[Cell]] = [
         [shape.name, str(shape.disks), *(samples[column, shape.name] for column in columns)]
         for shape in shapes
     ]
@@ -106,7 +106,7 @@ def idle_and_healing(pool: Pool, pages: list[int]) -> tuple[list[float], list[fl
 def heal_latency(options: Options) -> Report:
     sizes = Sizes(mib=2 * options.sizes.mib, files=0)
     pages = list(range(sizes.mib * MIB // PAGE))
-    rows: list[list[str | float]] = []
+    rows: list[list[Cell]] = []
     for shape in SHAPES:
         idle: list[float] = []
         healing: list[float] = []
@@ -128,5 +128,5 @@ def heal_latency(options: Options) -> Report:
         f"The 99th percentile of random 4 KiB reads in a file of {sizes.mib:,} MiB, on a healthy idle pool "
         f"and while `replace` rebuilds a disk; all reads of {options.rounds} rounds. Both start cold, and "
         "read the same pages.",
-        [table(["Pool", "Reads while healing", "Idle, ms", "Healing, ms", "At most 3 ×"], rows)],
+        [table(["Pool", "Reads while healing", "Idle, ms", "Healing, ms", "Of idle"], rows)],
     )

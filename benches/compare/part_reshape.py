@@ -5,7 +5,7 @@ from functools import partial
 import filesystems
 from bench import BenchError, Options, Samples, seconds
 from filesystems import CAUCHY, REED_SOLOMON, RESIDENT_LIMIT_MIB, Pool, Shape
-from report import Report, at_least, table, under
+from report import Cell, Report, at_least, table, under
 from workloads import MIB, Sizes, seq_write
 
 CHANGES = [(Shape(clouds=1, data=1, parity=1), REED_SOLOMON), (REED_SOLOMON, CAUCHY)]
@@ -24,7 +24,7 @@ def edit(pool: Pool, shape: Shape) -> None:
 
 def reshape(options: Options) -> Report:
     sizes = Sizes(mib=2 * options.sizes.mib, files=0)
-    rows: list[list[str | float]] = []
+    rows: list[list[Cell]] = []
     for old, new in CHANGES:
         samples, peak_mib = Samples(), 0.0
         for _ in range(options.rounds):
@@ -45,9 +45,8 @@ def reshape(options: Options) -> Report:
         judged = [at_least(anew / write, SHARE_OF_WRITE_SPEED), under(peak_mib, RESIDENT_LIMIT_MIB)]
         rows.append([old.name, new.name, write, anew, *judged])
     columns = ["From", "To", "seq_write, MiB/s", "Encoding anew, MiB/s"]
-    targets = [f"At least {SHARE_OF_WRITE_SPEED} ×", f"Resident MiB, under {RESIDENT_LIMIT_MIB}"]
     return Report(
         f"All of `apply` on a cold, idle pool that holds {sizes.mib:,} MiB, beside writing as much to a new "
         f"pool with the new code; medians of {options.rounds}. Memory is the daemon's peak in any round.",
-        [table([*columns, *targets], rows, labels=2)],
+        [table([*columns, "Of seq_write", "Resident MiB"], rows, labels=2)],
     )

@@ -1,9 +1,6 @@
 """Whether cost and memory stay level as the data and the files grow."""
 
-import os
 import random
-import shutil
-import statistics
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -12,15 +9,14 @@ from pathlib import Path
 
 import filesystems
 import restarts
-from bench import BenchError, Options, Samples, note, seconds
+from bench import Options, Samples, note, seconds
 from filesystems import PLAIN, REED_SOLOMON, RESIDENT_LIMIT_MIB, SHAPES, Pool, Shape
-from report import Report, at_least, at_most, table, under
+from report import Cell, Report, at_least, at_most, ratio, table, under
 from restarts import BATCH, CROWDED_EVERY, list_crowded, numbered, write_tiny
 from workloads import (
     MIB,
     Sizes,
     Workload,
-    drop_caches,
     fsync_path,
     label,
     seq_read,
@@ -32,7 +28,6 @@ from workloads import (
 
 # Runs differ by more than a tenth, so a rate counts as level down to this share.
 LEVEL = 0.8
-RESIDENT = f"under {RESIDENT_LIMIT_MIB}"
 
 
 def tenfold(options: Options) -> Report:
@@ -47,17 +42,15 @@ def tenfold(options: Options) -> Report:
                     samples[sizes].add(label(workload), contender.name, contender.run(workload, sizes))
                 if isinstance(contender, Pool):
                     samples[sizes].add("resident", contender.name, contender.peak_resident_mib())
-    rows: list[list[str | float]] = []
+    rows: list[list[Cell]] = []
     for name in (shape.name for shape in SHAPES):
         for what in map(label, workloads):
             before, after = samples[base][what, name], samples[large][what, name]
             plain = samples[large][what, PLAIN] / samples[base][what, PLAIN]
-            verdict = [f"at least {LEVEL} ×", at_least(after / before, LEVEL)]
-            rows.append([name, what, before, after, *verdict, f"{plain:.2f} ×"])
+            rows.append([name, what, before, after, at_least(after / before, LEVEL), ratio(plain)])
         before, after = samples[base]["resident", name], samples[large]["resident", name]
-        verdict = [RESIDENT, under(after, RESIDENT_LIMIT_MIB)]
-        rows.append([name, "peak resident MiB", before, after, *verdict, ""])
-    header = ["Pool", "Measure", "Base", "Ten times", "Target", "Result", "A plain directory"]
+        rows.append([name, "peak resident MiB", before, under(after, RESIDENT_LIMIT_MIB), "", ""])
+    header = ["Pool", "Measure", "Base", "Ten times", "Of the base", "A plain directory"]
     return Report(
         f"New pools with {base.mib:,} MiB and {base.files:,} small files, and with ten times both, in turns; "
         f"medians of {options.rounds}. The last column is the same ratio for the drive's own filesystem.",
@@ -97,24 +90,22 @@ def footprint(options: Options) -> Report:
             samples.add("seq_read", contender.name, contender.run(seq_read, options.sizes))
     ours, theirs = samples["seq_read", pool.name], samples["seq_read", plain.name]
     space = f"{allocated / MIB:,.0f} MiB on the disks for {written / MIB:,.0f} MiB"
-    rows = [
-        [f"Peak resident MiB while writing {large.mib:,} MiB", RESIDENT, under(resident, RESIDENT_LIMIT_MIB)],
+    rows: list[list[Cell]] = [
+        [f"Peak resident MiB while writing {large.mib:,} MiB", under(resident, RESIDENT_LIMIT_MIB)],
         [
-            f"Space for {count:,} files of 3 to 5 KiB: {space}",
-            "at most 1.5 × the code's overhead",
+            f"Space for {count:,} files of 3 to 5 KiB, to the code's overhead: {space}",
             at_most(allocated / (written * shape.overhead), 1.5),
         ],
-        ["Backing files that hold them", "under 1,000", under(backing_files, 1000)],
+        ["Backing files that hold them", under(backing_files, 1000)],
         [
-            f"Cold seq_read: {ours:,.0f} MiB/s, beside {theirs:,.0f}",
-            "at least 0.25 × a plain directory",
+            f"Cold seq_read, to a plain directory: {ours:,.0f} MiB/s, beside {theirs:,.0f}",
             at_least(ours / theirs, 0.25),
         ],
     ]
     return Report(
         f"A pool of {shape.name}, which stores twice the data. Space is every block allocated on its disks, "
         f"the journal's included. The read is of {options.sizes.mib:,} MiB; median of {options.rounds}.",
-        [table(["Measure", "Target", "Result"], rows, labels=2)],
+        [table(["Measure", "Result"], rows)],
     )
 
 
@@ -170,16 +161,16 @@ def million(options: Options) -> Report:
                 time_operations(pool, count, seed, samples)
         restarts.measure(pools, options.rounds, lifecycle)
         residents = [pool.peak_resident_mib() for pool, _ in pools]
-    rows: list[list[str | float]] = [
-        ["peak resident MiB", *residents, RESIDENT, under(residents[-1], RESIDENT_LIMIT_MIB)],
+    rows: list[list[Cell]] = [
+        ["peak resident MiB", residents[0], under(residents[-1], RESIDENT_LIMIT_MIB), ""],
         *restarts.rows(lifecycle, few, many),
     ]
     for what in dict.fromkeys(what for what, _ in samples.values):
         before, after = samples[what, str(few)], samples[what, str(many)]
-        rows.append([what, before, after, "at most 2 ×", at_most(after / before, 2)])
+        rows.append([what, before, after, at_most(after / before, 2)])
     return Report(
         f"Two pools of {REED_SOLOMON.name} with files of 100 bytes, a fifth of them in one directory. "
         f"Each operation is timed on {BATCH:,} files drawn at random, as after a boot, and ends in fsync. "
         f"{restarts.METHOD} Medians of {options.rounds}, but the index is rebuilt once.",
-        [table(["Measure", f"{few:,} files", f"{many:,} files", "Target", "Result"], rows)],
+        [table(["Measure", f"{few:,} files", f"{many:,} files", "Growth"], rows)],
     )

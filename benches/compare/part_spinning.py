@@ -18,13 +18,28 @@ from box_workloads import (
     torrent_read_later,
 )
 from filesystems import PEERS, REED_SOLOMON, Filesystem, Pool, Shape
-from report import Report, figure, ratio, table
+from report import Report, at_least, figure, judge, ratio, table
 from spindles import DRIVE_MIB, MODEL, Drives
 
 BTRFS, MERGERFS = PEERS["btrfs"], PEERS["mergerfs"]
 WIDE = Shape(clouds=1, data=14, parity=4)
 # Long enough for a pool to count the torrent as left alone, and to copy it.
 LEFT_ALONE_SECONDS = 32
+# The least that Reed-Solomon 4+2 should reach, as a multiple of btrfs.
+TARGETS = {
+    "film_write": 1.2,
+    "film_read": 1,
+    "four_films": 1.2,
+    "seek_read": 0.9,
+    "photo_write": 1.5,
+    "photo_browse": 1.2,
+    "small_write": 1.5,
+    "small_backup": 1.5,
+    "torrent_write": 1,
+    "torrent_read": 0.5,
+    "torrent_read_later": 0.9,
+    "append_fsync": 1.5,
+}
 
 
 @contextmanager
@@ -86,6 +101,9 @@ def spinning(options: Options) -> Report:
         for name, kind in kinds.items():
             with on_drives(options, kind, [DRIVE_MIB] * REED_SOLOMON.disks) as (contender, drives):
                 figures.measure(name, contender, drives, list(UNITS))
+    for workload in UNITS if BTRFS in kinds else []:
+        ours, theirs = (figures.rates[label(workload), name] for name in (REED_SOLOMON.name, BTRFS))
+        judge(f"{workload.__name__}, to {BTRFS}", at_least(ours / theirs, TARGETS[workload.__name__]))
     pairs = {"Ours to btrfs": (REED_SOLOMON.name, BTRFS)} if BTRFS in kinds else {}
     return Report(
         f"Six modelled drives in memory: {MODEL}. In brackets are the seeks and flushes of all drives "

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from bench import BenchError
+from bench import BenchError, note
 
 
 @dataclass(frozen=True)
@@ -26,28 +26,48 @@ def ratio(value: float) -> str:
     return f"{value:.2f} ×"
 
 
-def verdict(shown: str, met: bool) -> str:
-    return f"{shown} met" if met else f"{shown} **missed**"
+@dataclass(frozen=True)
+class Judged:
+    """A figure that has a target. The page shows the figure, and the terminal the verdict too."""
+
+    shown: str
+    target: str
+    is_met: bool
+
+
+Cell = str | float | Judged
 
 
 # Ratios are rounded towards missing, so that a missed one never reads as equal to its target.
-def at_least(ratio: float, target: float) -> str:
-    return verdict(f"{math.floor(round(ratio * 100, 6)) / 100:.2f} ×", ratio >= target)
+def at_least(value: float, target: float) -> Judged:
+    return Judged(ratio(math.floor(round(value * 100, 6)) / 100), f"at least {target} ×", value >= target)
 
 
-def at_most(ratio: float, target: float) -> str:
-    return verdict(f"{math.ceil(round(ratio * 100, 6)) / 100:.2f} ×", ratio <= target)
+def at_most(value: float, target: float) -> Judged:
+    return Judged(ratio(math.ceil(round(value * 100, 6)) / 100), f"at most {target} ×", value <= target)
 
 
-def under(value: float, limit: float) -> str:
-    return verdict(f"{value:,}" if isinstance(value, int) else figure(value), value < limit)
+def under(value: float, limit: float) -> Judged:
+    return Judged(f"{value:,}" if isinstance(value, int) else figure(value), f"under {limit}", value < limit)
 
 
-def table(header: list[str], rows: Iterable[Iterable[str | float]], labels: int = 1) -> str:
+def text_of(cell: Cell) -> str:
+    return cell if isinstance(cell, str) else cell.shown if isinstance(cell, Judged) else figure(cell)
+
+
+def judge(what: str, cell: Cell) -> None:
+    if isinstance(cell, Judged):
+        note(f"  {'met' if cell.is_met else 'MISSED'}: {what}: {cell.shown}, for a target of {cell.target}")
+
+
+def table(header: list[str], rows: Iterable[Iterable[Cell]], labels: int = 1) -> str:
     """The first `labels` columns are set left, and the others right."""
-    rule = ["---"] * labels + ["---:"] * (len(header) - labels)
-    body = [[cell if isinstance(cell, str) else figure(cell) for cell in row] for row in rows]
-    return "\n".join("| " + " | ".join(cells) + " |" for cells in [header, rule, *body])
+    lines = [header, ["---"] * labels + ["---:"] * (len(header) - labels)]
+    for cells in map(list, rows):
+        lines.append([text_of(cell) for cell in cells])
+        for column, cell in zip(header, cells, strict=True):
+            judge(", ".join([*lines[-1][:labels], column]), cell)
+    return "\n".join("| " + " | ".join(line) + " |" for line in lines)
 
 
 def replace_section(page: Path, part: str, title: str, text: str) -> None:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from bench import BenchError, Samples, cpu_seconds, seconds
 from filesystems import RESIDENT_LIMIT_MIB, Pool
-from report import at_most, under
+from report import Cell, at_most, ratio, under
 from workloads import fsync_path
 
 # Every fifth file goes in one directory, and the others in directories of 800. fill.rs does likewise.
@@ -105,15 +105,15 @@ def measure(pools: list[tuple[Pool, int]], rounds: int, samples: Samples) -> Non
         pool.earlier_peak_mib = earlier_peak_mib
 
 
-def rows(samples: Samples, few: int, many: int) -> list[list[str | float]]:
-    """For a table of the two pools' figures, the target and the result."""
+def rows(samples: Samples, few: int, many: int) -> list[list[Cell]]:
+    """For a table of the two pools' figures and their ratio."""
     figures = {what: (samples[what, str(few)], samples[what, str(many)]) for what in [*LEVEL, *REBUILD, PEAK]}
     limit_seconds = 60 * max(1, many // 1_000_000)
-    made: list[list[str | float]] = []
+    made: list[list[Cell]] = []
     for what, (small, large) in figures.items():
         if what in LEVEL:
-            made.append([what, small, large, "at most 2 ×", at_most(large / small, 2)])
+            made.append([what, small, large, at_most(large / small, 2)])
         else:
             limit = RESIDENT_LIMIT_MIB if what == PEAK else limit_seconds
-            made.append([what, small, large, f"under {limit}", under(large, limit)])
+            made.append([what, small, under(large, limit), ratio(large / small)])
     return made

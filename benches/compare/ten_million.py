@@ -55,8 +55,8 @@ def main() -> None:
         restarts.measure(pools, arguments.rounds, samples)
         peaks = [pool.peak_resident_mib() for pool, _ in pools]
     rows = restarts.rows(samples, few, many)
-    rows.append(["peak resident MiB", *peaks, f"under {RESIDENT_LIMIT_MIB}", under(peaks[-1], RESIDENT_LIMIT_MIB)])
-    print(table(["Measure", f"{few:,} files", f"{many:,} files", "Target", "Result"], rows))
+    rows.append(["peak resident MiB", peaks[0], under(peaks[-1], RESIDENT_LIMIT_MIB), ""])
+    print(table(["Measure", f"{few:,} files", f"{many:,} files", "Growth"], rows))
 
 
 if __name__ == "__main__":
