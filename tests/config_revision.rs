@@ -101,7 +101,7 @@ fn a_disk_is_removed_and_the_comments_stay() {
 fn a_cloud_goes_with_its_last_disk() {
     let remove: Change = |revision| revision.remove(&paths(&["/o", "/p", "/q"]));
     check(
-        "[[cloud]]\nname = 'x' # old\ndisks = [\n'/o',\n'/p']\n# new\n[[cloud]]\nname = 'y'\ndisks = ['/a', '/q', '/b']",
+        "\n[[cloud]]\nname = 'x' # old\ndisks = [\n'/o',\n'/p']\n# new\n[[cloud]]\nname = 'y'\ndisks = ['/a', '/q', '/b']",
         remove,
         "# old\n# new\n[[cloud]]\nname = 'y'\ndisks = ['/a', '/b']",
     );

@@ -7,7 +7,7 @@ use super::pool::{self, PoolArg};
 use super::revise::{self, Options};
 use crate::config::{Config, Revision};
 use crate::jobs::report::ReshapePlan;
-use crate::text::escape_path;
+use crate::text::{escape_path, size};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -45,11 +45,16 @@ pub fn run(args: Args) -> Outcome {
 /// People expect a new drive to widen the stripes, as it would in a RAID.
 fn limits_of_fixed_code(config: &Config, plan: &ReshapePlan) -> Option<String> {
     (!config.auto_width && !plan.steps.is_empty() && plan.before.code == plan.after.code).then(|| {
-        let choices = if config.clouds.len() == 1 { ", to a wider one or to data = \"auto\"," } else { "" };
+        let room = match plan.before.usable.usable_bytes.zip(plan.after.usable.usable_bytes) {
+            Some((before, after)) if after > before => format!("{} more room", size(after - before)),
+            Some(_) => "no more room, since other disks fill first".into(),
+            None => "room, as far as the other disks can match it".into(),
+        };
+        let choices = if config.clouds.len() == 1 { " (to a wider one, or to data = \"auto\")" } else { "" };
         format!(
-            "A new disk brings room, and a place to rebuild a lost one. It does not widen the code, which is fixed:\n\
-             each byte still takes {:.2}, and the code survives no more losses. For that, change the code in the\n\
-             file{choices} and run `stratusfs apply`.",
+            "This brings a place to rebuild a lost disk, and {room}.\n\
+             It does not widen the code, which is fixed: each byte still takes {:.2}, and it survives no more losses.\n\
+             For that, change the code in the file{choices}, and run `stratusfs apply`.",
             plan.after.overhead
         )
     })

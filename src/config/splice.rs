@@ -57,8 +57,16 @@ pub(super) fn remove_cloud(text: &str, cloud: usize) -> Option<String> {
     if page.plain[table.clone()].starts_with('{') {
         return page.without_entry(&Vec::from_iter(clouds.iter().map(|cloud| cloud.table.clone())), cloud);
     }
-    let cuts = keys.iter().chain([table]).map(|span| (page.with_blanks(span), String::new()));
-    Some(page.with(cuts.collect()))
+    let mut header = page.with_blanks(table);
+    // The empty line that set the table apart goes with it.
+    if let Some(above) =
+        page.plain[..header.start].strip_suffix('\n').map(|above| above.trim_end_matches(' '))
+        && above.ends_with('\n')
+    {
+        header.start = above.len();
+    }
+    let cuts = keys.iter().map(|key| page.with_blanks(key)).chain([header]);
+    Some(page.with(cuts.map(|cut| (cut, String::new())).collect()))
 }
 
 /// How the disk at this position is written, without its quotes.

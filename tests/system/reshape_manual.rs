@@ -1,4 +1,4 @@
-//! Makes the edits that the manual shows, and compares what `apply` prints.
+//! Makes the edits that the manual shows, and compares what the commands print.
 
 use std::fs;
 
@@ -32,11 +32,9 @@ fn each_edit_prints_what_the_manual_shows() {
     }
     let page = fs::read_to_string(format!("{REPOSITORY}/docs/reshaping.md")).unwrap();
     let mut blocks = page.split("```").skip(1).step_by(2).map(|block| block.split_once('\n').unwrap());
-    let localized = |text: &str| {
-        format!("state_dir = 'state'\n{}", text.replace("/srv/tank", "mnt").replace("/mnt/", "disks/"))
-    };
-    let mut text = blocks.next().unwrap().1.to_owned();
-    let mut pool = TestPool::from_toml(&localized(&text));
+    let localized = |text: &str| text.replace("/srv/tank", "mnt").replace("/mnt/", "disks/");
+    let mut text = format!("state_dir = 'state'\n{}", localized(blocks.next().unwrap().1));
+    let mut pool = TestPool::from_toml(&text);
     pool.put_new_disks_in_memory(128);
     pool = pool.init().mounted();
     let tree = Tree::write(&pool.path("tree"), 1, 1, 48 << 20);
@@ -44,17 +42,25 @@ fn each_edit_prints_what_the_manual_shows() {
     let (mut commands, mut differences) = (0, String::new());
     for (kind, block) in blocks {
         if kind == "diff" {
-            let [old, new] = sides(block);
+            let [old, new] = sides(&localized(block));
             assert_eq!(text.matches(&old).count(), 1, "this edit fits nowhere, or twice:\n{block}");
             text = text.replace(&old, &new);
-            pool.rewrite(&localized(&text));
+            pool.rewrite(&text);
             pool.put_new_disks_in_memory(128);
             continue;
         }
-        let shown =
-            block.strip_prefix("$ stratusfs apply tank --yes\n").expect("a command that this test knows");
-        let both_outputs = r#"stratusfs apply "$1" --yes 2>&1"#;
-        let printed = shell(both_outputs, &[&pool.file]).ok().stdout;
+        let (command, shown) = block.split_once('\n').unwrap();
+        let (verb, arguments) = command.strip_prefix("$ stratusfs ").unwrap().split_once(" tank ").unwrap();
+        if verb == "add" {
+            let disk = arguments.split(' ').next().unwrap().replace("/mnt/", "disks/");
+            pool.disks.push(pool.root().join(&disk));
+            fs::create_dir(pool.root().join(disk)).unwrap();
+            pool.put_new_disks_in_memory(128);
+        }
+        let both_outputs =
+            format!(r#"cd "$1"; stratusfs {verb} pool.toml {} 2>&1"#, arguments.replace("/mnt/", "disks/"));
+        let printed = shell(&both_outputs, &[&pool.root()]).ok().stdout;
+        text = fs::read_to_string(&pool.file).unwrap();
         let printed = printed.replace(&format!("{}/disks/", pool.root().display()), "/mnt/");
         if !is_same_output(shown, &printed) {
             differences += &format!("--- shown\n{shown}--- printed\n{printed}");
