@@ -5,6 +5,7 @@
 
 pub mod output;
 
+mod absorb;
 mod add;
 mod apply;
 mod clear;
@@ -76,6 +77,8 @@ enum Command {
     New(new::Args),
     /// Label the disks of a new pool
     Init(init::Args),
+    /// Move folders into a pool, also from its own drives
+    Absorb(absorb::Args),
     /// Mount a pool, and return once it is mounted
     Mount(mount::Args),
     /// Unmount a pool, and return once everything is durable
@@ -139,6 +142,7 @@ impl Command {
             Self::New(args) => new::run(args),
             Self::Demo(args) => demo::run(args),
             Self::Init(args) => init::run(args),
+            Self::Absorb(args) => absorb::run(args),
             Self::Mount(args) => mount::run(args),
             Self::Umount(args) => umount::run(args),
             Self::Status(args) => status::run(args),

@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 pub mod common;
 
+mod absorb;
 mod background;
 mod cli;
 mod damage_disks;

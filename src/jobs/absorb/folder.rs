@@ -3,16 +3,17 @@
 //! Paths below a folder are names joined by `/`, and the folder itself has the empty path.
 
 use std::ffi::OsString;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
-use rustix::fs::{self as sys, CWD, FlockOperation, Mode, OFlags, ResolveFlags, StatVfsMountFlags};
+use rustix::fs::{self as sys, CWD, FlockOperation, Mode, OFlags, StatVfsMountFlags};
 use serde::{Deserialize, Serialize};
 
 use super::facts::{Facts, Identity};
+use super::place::open_below;
 use super::spared::{Spared, is_a_state_directory};
 use crate::config::{MountEntry, mount_table};
 use crate::fs::Errno;
@@ -75,13 +76,6 @@ pub struct Folder {
     pub is_remote: bool,
 }
 
-/// Opens a place below `directory`, through no symbolic link and no mount. The place itself may be a link.
-pub fn open_below(directory: &OwnedFd, path: &[u8], flags: OFlags) -> io::Result<OwnedFd> {
-    let resolve = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS | ResolveFlags::NO_XDEV;
-    let flags = flags | OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-    Ok(sys::openat2(directory, path, flags, Mode::empty(), resolve)?)
-}
-
 pub fn join(directory: &[u8], name: &[u8]) -> Vec<u8> {
     if directory.is_empty() { name.to_vec() } else { [directory, b"/", name].concat() }
 }
@@ -107,7 +101,7 @@ impl Folder {
                 let path = Path::new(&folder.real_path);
                 check_ancestors(path, named, spared)?;
                 let folder = Self::open(path, folder.identity).map_err(|error| refusal(path, error))?;
-                folder.take_turn(&go_on)?;
+                take_turn(&folder.root, path, &go_on)?;
                 folders.push(folder);
             }
         }
@@ -127,19 +121,6 @@ impl Folder {
         let mount = mount_of(path)?;
         let is_remote = mount.as_ref().is_some_and(|mount| REMOTE_TYPES.contains(&mount.fs_type.as_str()));
         Ok(Self { path: path.to_owned(), root, identity, drive: mount.map(|mount| mount.device), is_remote })
-    }
-
-    /// A wait inside `flock` could be neither limited nor cancelled, so the lock is tried again and again.
-    fn take_turn(&self, go_on: impl Fn() -> Result<()>) -> Result<()> {
-        let start = Instant::now();
-        while sys::flock(&self.root, FlockOperation::NonBlockingLockExclusive) == Err(Errno::WOULDBLOCK) {
-            if start.elapsed() > TURN_LIMIT {
-                return Err(refusal(&self.path, "another run is working on it; wait for that to end"));
-            }
-            go_on()?;
-            thread::sleep(Duration::from_millis(25));
-        }
-        Ok(())
     }
 
     /// Opens a directory as a place, however long its path is.
@@ -166,6 +147,21 @@ impl Folder {
             _ => escape(&[folder.strip_suffix(b"/").unwrap_or(folder), b"/", path].concat()),
         }
     }
+}
+
+/// Keeps other runs from a directory until it is closed. A wait inside `flock` could be neither limited nor
+/// cancelled, so the lock is tried again and again.
+pub fn take_turn(directory: impl AsFd, path: &Path, go_on: impl Fn() -> Result<()>) -> Result<()> {
+    let start = Instant::now();
+    while sys::flock(&directory, FlockOperation::NonBlockingLockExclusive) == Err(Errno::WOULDBLOCK) {
+        if start.elapsed() > TURN_LIMIT {
+            let path = escape_path(path);
+            return Err(Error::Refused(format!("another `absorb` is using {path}; wait for it to end")));
+        }
+        go_on()?;
+        thread::sleep(Duration::from_millis(25));
+    }
+    Ok(())
 }
 
 fn check_ancestors(path: &Path, named: &[NamedFolder], spared: &Spared) -> Result<()> {

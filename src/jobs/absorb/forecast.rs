@@ -16,7 +16,7 @@ use crate::store::{Claim, Room};
 /// needs room to write them once more.
 const JOURNAL_BYTES_PER_NAME: u64 = 3 * 200;
 /// A shard has a header, and is padded at each commit.
-const OVERHEAD_BYTES_PER_SHARD: u64 = 3 * PAGE;
+const OVERHEAD_BYTES_PER_SHARD: u64 = 2 * PAGE;
 
 /// The pool's disks, by the drive that they are on.
 pub struct Drives(BTreeMap<Drive, Vec<DiskId>>);

@@ -17,6 +17,7 @@ mod facts;
 mod folder;
 mod forecast;
 mod moving;
+mod place;
 mod protection;
 pub mod report;
 mod source;
@@ -28,8 +29,10 @@ mod tree;
 mod trouble;
 mod turns;
 
-use self::folder::Folder;
+use std::fs::File;
+
 pub use self::folder::NamedFolder;
+use self::folder::{Folder, take_turn};
 use self::report::{AbsorbPlan, AbsorbReport};
 use self::spared::Spared;
 use self::survey::{Scope, Survey};
@@ -70,6 +73,9 @@ fn with_scope<T>(
     work: impl FnOnce(Scope) -> Result<T>,
 ) -> Result<T> {
     let go_on = || if progress.is_cancelled() { Err(store::Error::Cancelled.into()) } else { Ok(()) };
+    // One run must not count on a name that another has just made, and may yet take back.
+    let state = File::open(&config.state_dir).ok();
+    state.as_ref().map(|state| take_turn(state, &config.state_dir, go_on)).transpose()?;
     let spared = Spared::find(pool, config);
     let folders = Folder::open_all(folders, &spared, go_on)?;
     work(Scope { pool, folders: &folders, spared: &spared, scratch: &config.state_dir })

@@ -6,10 +6,11 @@ use std::ops::Range;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::fs::FileExt;
 
-use rustix::fs::{self as sys, Mode, OFlags, SeekFrom};
+use rustix::fs::{self as sys, OFlags, SeekFrom};
 
 use super::facts::Facts;
-use super::folder::{Folder, open_below};
+use super::folder::Folder;
+use super::place::{open_below, path_of, reopen};
 use super::trouble::{Attempt, BEING_WRITTEN, Trouble};
 use crate::disk::Buffer;
 use crate::fs::{Errno, Likeness};
@@ -24,17 +25,6 @@ pub struct Source {
     file: File,
     pub facts: Facts,
     is_leased: bool,
-}
-
-fn path_of(file: &impl AsRawFd) -> String {
-    format!("/proc/thread-self/fd/{}", file.as_raw_fd())
-}
-
-/// Opens for reading what `place` stands for. The time of access stays, where this user may ask for that.
-pub fn reopen(place: &OwnedFd) -> io::Result<OwnedFd> {
-    // Without NONBLOCK the call would wait for a file server that has a lease on the file.
-    let open = |more| sys::open(path_of(place), OFlags::CLOEXEC | OFlags::NONBLOCK | more, Mode::empty());
-    Ok(open(OFlags::NOATIME).or_else(|_| open(OFlags::empty()))?)
 }
 
 fn fcntl(file: &File, command: libc::c_int, argument: libc::c_int) -> io::Result<libc::c_int> {
@@ -65,7 +55,7 @@ impl Source {
         Self::of(open_below(&folder.directory(directory)?, name, OFlags::empty())?, !folder.is_remote)
     }
 
-    /// `place` was opened with `O_PATH`, so a device or a FIFO has noticed nothing.
+    /// `wants_lease` is false where writers do not matter, or cannot be seen.
     pub fn of(place: OwnedFd, wants_lease: bool) -> Attempt<Self> {
         let facts = Facts::of(&place)?;
         if facts.inode.kind() != libc::S_IFREG {

@@ -1,13 +1,14 @@
 //! What `absorb` never touches: the folders and files that this pool, or any other, lives in.
 
 use std::collections::BTreeSet;
-use std::fs;
 use std::os::fd::OwnedFd;
 use std::path::Path;
+use std::{fs, io};
 
-use rustix::fs::CWD;
+use rustix::fs::{CWD, OFlags};
 
 use super::facts::{Facts, Identity};
+use super::place::{names_in, open_below};
 use crate::config::{self, Config};
 use crate::disk::label::parse_folder_name;
 use crate::pool::Pool;
@@ -18,6 +19,8 @@ pub struct Spared {
     whole: BTreeSet<Identity>,
     /// A disk's own folder stays, but it may hold the owner's files beside the pool's labelled folder.
     disks: BTreeSet<Identity>,
+    /// The directories on the way to any of these, and the disks' folders.
+    ways: BTreeSet<Identity>,
 }
 
 fn identity(path: &Path) -> Option<Identity> {
@@ -62,7 +65,7 @@ impl Spared {
 
     fn add(&mut self, path: &Path) {
         self.whole.extend(identity(path));
-        self.add_links_to(path);
+        self.add_way_to(path);
     }
 
     /// The subfolders are known by themselves too, since a bind mount shows one without its parent.
@@ -78,21 +81,38 @@ impl Spared {
             let labelled = entries.filter(|entry| is_pools_name(entry.file_name().as_encoded_bytes()));
             labelled.for_each(|entry| self.add_with_subfolders(&entry.path()));
         }
-        self.add_links_to(disk);
+        self.add_way_to(disk);
     }
 
     /// Without the symbolic links on the way, the pool would not find what is at `path`.
-    fn add_links_to(&mut self, path: &Path) {
+    fn add_way_to(&mut self, path: &Path) {
         for step in path.ancestors() {
+            self.ways.extend(identity(step));
             let (Ok(target), Ok(link)) = (fs::read_link(step), Facts::at(CWD, step)) else { continue };
             if self.whole.insert(link.identity) {
-                self.add_links_to(&step.with_file_name(target));
+                self.add_way_to(&step.with_file_name(target));
             }
         }
     }
 
     pub fn includes(&self, name: &[u8], identity: Identity) -> bool {
         self.whole.contains(&identity) || is_pools_name(name)
+    }
+
+    /// Whether this name in `directory` is spared, or leads to nothing but what is.
+    pub fn covers(&self, directory: &OwnedFd, name: &[u8], facts: &Facts) -> bool {
+        let leads_to_nothing_else = || {
+            let inner = open_below(directory, name, OFlags::DIRECTORY)?;
+            for name in names_in(&inner)? {
+                let name = name?;
+                if !self.covers(&inner, &name, &Facts::at(&inner, &name[..])?) {
+                    return Ok(false);
+                }
+            }
+            io::Result::Ok(true)
+        };
+        self.includes(name, facts.identity)
+            || self.ways.contains(&facts.identity) && leads_to_nothing_else().unwrap_or(false)
     }
 
     pub fn is_disk(&self, identity: Identity) -> bool {

@@ -7,13 +7,14 @@ use std::cmp::Reverse;
 use std::os::fd::OwnedFd;
 use std::path::Path;
 
-use rustix::fs::{Access, AtFlags, Dir, OFlags, accessat};
+use rustix::fs::{Access, AtFlags, OFlags, accessat};
 use serde::{Deserialize, Serialize};
 
 use super::facts::{Facts, Identity, look_alike};
-use super::folder::{Folder, join, open_below};
+use super::folder::{Folder, join};
+use super::place::{names_in, open_below};
 use super::report::Leftovers;
-use super::source::{Source, reopen};
+use super::source::Source;
 use super::spared::{Spared, is_a_state_directory};
 use super::spill::Spill;
 use super::tree::Tree;
@@ -134,7 +135,10 @@ impl Walk<'_> {
             self.survey.new_names += u64::from(merged.is_none());
             let access = |inode: &Inode| (inode.uid, inode.gid, inode.mode);
             if access(merged.get_or_insert_with(|| inode.clone())) != access(&inode) {
-                self.warn(&directory, "joins a directory that has another owner or mode, and keeps those");
+                self.warn(
+                    &directory,
+                    "is merged into a directory with another owner or mode, which will count",
+                );
             }
             if !directory.path.is_empty() {
                 let heap_bytes = directory.path.len();
@@ -161,13 +165,9 @@ impl Walk<'_> {
         let is_writable =
             !facts.is_locked && accessat(&place, ".", Access::WRITE_OK, AtFlags::EACCESS).is_ok();
         let listing = Listing { directory, place: &place, earlier, is_writable };
-        let (mut serves_a_pool, mut has_other_names) = (self.scope.spared.is_disk(facts.identity), false);
-        for entry in Dir::new(reopen(&place)?)? {
-            let entry = entry?;
-            let name = entry.file_name().to_bytes();
-            if name == b"." || name == b".." {
-                continue;
-            }
+        let (mut serves_a_pool, mut has_other_names) = (false, false);
+        for name in names_in(&place)? {
+            let name = &name?;
             self.meter.advance(0)?;
             match self.note(&listing, name) {
                 Ok(true) => has_other_names = true,
@@ -187,7 +187,7 @@ impl Walk<'_> {
         let (Directory { path, folder, identity }, facts) =
             (listing.directory, Facts::at(listing.place, name)?);
         let is_directory = facts.inode.is_directory();
-        if self.scope.spared.includes(name, facts.identity) {
+        if self.scope.spared.covers(listing.place, name, &facts) {
             return Ok(false);
         }
         if facts.is_mount || is_directory && facts.identity.device != identity.device {
@@ -261,9 +261,8 @@ impl Walk<'_> {
 
 /// The directory belongs to the drive's filesystem, and stays. Files in it are worth a mention.
 fn check_lost_and_found(folder: &OwnedFd, name: &[u8]) -> Attempt<()> {
-    let listed = open_below(folder, name, OFlags::DIRECTORY).and_then(|place| Ok(Dir::new(reopen(&place)?)?));
-    let mut entries = listed.into_iter().flatten().map_while(|entry| entry.ok());
-    if entries.any(|entry| !matches!(entry.file_name().to_bytes(), b"." | b"..")) {
+    let names = open_below(folder, name, OFlags::DIRECTORY).and_then(|place| names_in(&place));
+    if names.is_ok_and(|mut names| names.next().is_some()) {
         return Trouble::leave("it holds files that fsck has found; move those that you want out of it");
     }
     Ok(())

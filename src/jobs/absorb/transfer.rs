@@ -9,7 +9,7 @@ use super::facts::{Facts, look_alike};
 use super::folder::{Folder, join};
 use super::source::Source;
 use super::tree::Tree;
-use super::trouble::{Attempt, BEING_WRITTEN, CHANGED, NAME_HIDDEN, NAME_TAKEN, Trouble};
+use super::trouble::{Attempt, BEING_WRITTEN, CHANGED, NAME_TAKEN, Trouble};
 use super::turns::{Claim, Name};
 use crate::fs::{Filesystem, Likeness, NameChange, Node, Privileges};
 use crate::jobs::meter::Meter;
@@ -258,9 +258,7 @@ impl<'a> Transfer<'a> {
         for (name, counterpart) in &self.names {
             let Counterpart::Made(ino, directory) = *counterpart else { continue };
             let place = desk.folders[name.folder].directory(&name.directory);
-            let is_still_there = place
-                .and_then(|place| Facts::at(place, &name.name))
-                .is_ok_and(|now| now.inode.kind() == self.original.inode.kind());
+            let is_still_there = place.and_then(|place| Facts::at(place, &name.name)).is_ok();
             if is_still_there && self.is_in_place(desk, name, ino)? {
                 desk.fs.unlink_quietly(ino, directory, &name.name)?;
                 desk.changes.push(NameChange { directory, name: name.name.clone(), ino });
@@ -273,7 +271,9 @@ impl<'a> Transfer<'a> {
 fn find_counterpart(desk: &mut Desk, name: &Name, original: &Likeness) -> Attempt<Counterpart> {
     let Some(node) = desk.tree.find(&name.directory, &name.name)? else {
         return match (name.claim, desk.tree.directory(&name.directory)?) {
-            (Claim::Hidden, _) => Trouble::leave(NAME_HIDDEN),
+            (Claim::Hidden, _) => {
+                Trouble::leave("an earlier folder has this name, and that file has not moved")
+            }
             (_, None) => Trouble::leave(NO_DIRECTORY),
             (_, Some(_)) => Ok(Counterpart::Absent),
         };
