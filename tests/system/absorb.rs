@@ -10,7 +10,8 @@ use std::time::Duration;
 use rustix::process::Signal;
 
 use crate::common::{
-    Background, Drive, Manifest, Spec, TestPool, have, is_running, seeded_bytes, shell, signal, wait_until,
+    Background, Drive, Manifest, Spec, TestPool, examples, have, is_running, seeded_bytes, shell, signal,
+    wait_until,
 };
 
 const DEFAULT_CUTS: u64 = 4;
@@ -81,6 +82,38 @@ fn nearly_full_drives_move_into_a_pool_on_themselves() {
         assert!(moved > 3 * room);
         assert_all_is_moved(&pool, &expected);
     }
+}
+
+#[test]
+fn the_manuals_way_from_mergerfs_works() {
+    if !have(&["fuse", "loop", "mergerfs"]) {
+        return;
+    }
+    let pool = TestPool::new(&Spec::reed_solomon(3, 1)).on_drives(32);
+    pool.disks[..3].iter().zip(0..).for_each(|(drive, seed)| fill(drive, seed, free_bytes(drive) / 4));
+    let set_up = r#"cd "$1"; mkdir mnt; mergerfs "$PWD/disks/a1:$PWD/disks/a2:$PWD/disks/a3" mnt"#;
+    shell(set_up, &[&pool.root()]).ok();
+    let expected = Manifest::of(&folders(&pool));
+    let snapraid =
+        r#"cd "$1"; fallocate -l 20M disks/a4/snapraid.parity; date | tee disks/a{1,2}/snapraid.content"#;
+    shell(snapraid, &[&pool.root()]).ok();
+    let page = "docs/moving-in.md";
+    for step in examples(page, "sh") {
+        let script = step
+            .replace("/mnt/disk", "disks/a")
+            .replace("/mnt/parity1", "disks/a4")
+            .replace("/mnt/storage", "mnt")
+            .replace("new tank", "new --force --output pool.toml --state-dir state own")
+            .replace("absorb tank", "absorb --yes tank")
+            .replace(" tank", " ./pool.toml");
+        shell(&format!("cd \"$1\"\n{script}"), &[&pool.root()]).ok();
+        if step.contains("stratusfs new") {
+            let mut config: toml::Table = fs::read_to_string(&pool.file).unwrap().parse().unwrap();
+            config.extend(examples(page, "toml")[0].parse::<toml::Table>().unwrap());
+            fs::write(&pool.file, config.to_string()).unwrap();
+        }
+    }
+    assert_all_is_moved(&pool, &expected);
 }
 
 #[test]

@@ -56,6 +56,8 @@ impl<'a> Batch<'a> {
             return Ok(());
         }
         commit(self.pool)?;
+        // After many small commits the journal carries the bytes, and they have no shards to be read back.
+        self.pool.store.moving.pack()?;
         let copies = self.transfers.iter().flat_map(Transfer::copies);
         let unprotected = unprotected_among(self.pool, copies, self.desk.meter)?;
         self.desk.tree = Tree::new(&self.pool.fs);

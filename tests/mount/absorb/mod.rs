@@ -7,12 +7,14 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
 use serde_json::Value;
 
-use crate::common::{Background, Manifest, Ran, Spec, TestPool, Tree, have, shell, signal};
+use crate::common::{
+    Background, Manifest, Ran, Spec, TestPool, Tree, files_below, have, shell, signal, wait_until,
+};
 
 fn small_pool() -> TestPool {
     TestPool::new(&Spec::reed_solomon(2, 1)).init()
@@ -157,6 +159,20 @@ fn a_file_that_the_pool_has_is_finished_and_a_different_one_is_left() {
 }
 
 #[test]
+fn small_files_move_while_the_journal_carries_small_commits() {
+    if !have(&["fuse"]) {
+        return;
+    }
+    let pool = small_pool().mounted();
+    script(
+        &pool,
+        "mkdir old; echo small > old/file; for _ in {1..12}; do echo line >> mnt/log; sync mnt/log; done",
+    );
+    absorb(&pool, &["old"]).ok();
+    assert_eq!(script(&pool, "ls old; cat mnt/file").stdout, "small\n");
+}
+
+#[test]
 fn a_tree_that_is_deeper_than_any_path_moves() {
     if !have(&["fuse"]) {
         return;
@@ -186,32 +202,43 @@ fn kills_at_random_moments_lose_nothing_and_leave_nothing() {
         }
     }
     let (expected, mut random) = (manifest(&pool, &folders), fastrand::Rng::with_seed(3));
-    let (mut kills, mut longest_wait) = (0, 20);
-    // The waits grow, so that the kills fall all over the work on a machine of any speed.
-    loop {
+    let originals = || {
+        (0..8)
+            .flat_map(|part| {
+                folders.map(|folder| files_below(&pool.root().join(format!("{folder}/{part}"))).len())
+            })
+            .sum::<usize>()
+    };
+    let mut batch_time = Duration::ZERO;
+    for kills in 0.. {
+        assert!(kills < 200, "{}", absorb(&pool, &folders));
         if kills % 3 == 0 {
             pool.umount();
         }
         let daemon = (kills % 3 == 1).then(|| pool.pid());
-        let run = start(&pool, &folders);
-        thread::sleep(Duration::from_millis(random.u64(longest_wait / 2..longest_wait)));
-        signal(daemon.unwrap_or(run.pid()), Signal::KILL);
+        let (before, began, mut run) = (originals(), Instant::now(), start(&pool, &folders));
+        // One kill comes as originals are being deleted. The next fall anywhere in the time that it took to get there.
+        if kills % 4 == 0 {
+            wait_until("an original has gone", || originals() < before || run.so_far().code.is_some());
+            batch_time = began.elapsed();
+        } else {
+            thread::sleep(batch_time.mul_f64(random.f64()));
+        }
+        daemon.into_iter().chain([run.pid()]).for_each(|pid| signal(pid, Signal::KILL));
         let has_ended = run.finish().code == Some(0);
         if kills % 3 == 2 {
             pool.umount();
         }
         pool.mount();
-        expected.assert_is_split_between(&manifest(&pool, &["mnt"]), &manifest(&pool, &folders));
+        let left = expected.assert_is_split_between(&manifest(&pool, &["mnt"]), &manifest(&pool, &folders));
+        println!("kill {kills}: {left} files are still outside");
         if has_ended {
             break;
         }
-        (kills, longest_wait) = (kills + 1, longest_wait * 5 / 4);
-        assert!(longest_wait < 100_000, "{}", absorb(&pool, &folders));
     }
     manifest(&pool, &["mnt"]).assert_is(&expected);
     manifest(&pool, &folders).assert_is(&Manifest::default());
     assert_eq!(pool.status()["space"]["live"], bytes);
-    println!("{kills} kills");
 }
 
 #[test]
