@@ -165,7 +165,7 @@ impl<'a> Page<'a> {
             }
             Some(comma) => vec![self.with_blanks(entry), comma],
             None => match self.comma_after(entries.get(index.checked_sub(1)?)?)? {
-                comma if is_blank(comma.end..entry.start) => Vec::from([comma.start..entry.end]),
+                comma if is_blank(comma.end..entry.start) => vec![comma.end..entry.end, comma],
                 comma => vec![comma, self.with_blanks(entry)],
             },
         };
