@@ -24,6 +24,9 @@ use super::queue::note_progress;
 
 /// A descriptor that has not been used for this long is closed.
 const IDLE: Duration = Duration::from_millis(400);
+/// While other files are being written, one that has not been synced stays open this long. Its writer may be
+/// about to sync many files together, and a sync of each would stop the drive each time.
+const UNSYNCED_IDLE: Duration = Duration::from_secs(4);
 const MAX_READ_DESCRIPTORS: usize = 64;
 
 /// Out of descriptors, an `open` tries again for about a second. It must poll: any part of this process,
@@ -366,7 +369,10 @@ impl Backend for Directory {
 
         // Once a file is closed, nothing would tell us that the drive dropped its unsynced bytes.
         let mut unsynced = self.writers.lock().clone();
-        unsynced.retain(|_, (handle, used)| is_idle(used) && handle.unsynced.load(SeqCst));
+        let is_drive_idle = unsynced.values().all(|(_, used)| is_idle(used));
+        unsynced.retain(|_, (handle, used)| {
+            (is_drive_idle || used.elapsed() > UNSYNCED_IDLE) && handle.unsynced.load(SeqCst)
+        });
         for (name, (handle, _)) in unsynced {
             let _ = self.sync_handle(&name, &handle);
         }

@@ -12,6 +12,8 @@ pub enum Pace {
     /// One read is overdue, which may be a hiccup or the first sign of slowness.
     Late,
     Slow,
+    /// The drive was idle for long, so its overdue read probably waits for it to spin up.
+    Waking,
     Stuck,
 }
 

@@ -22,6 +22,8 @@ use super::latency::Latency;
 use super::layout::SHARD_FOLDER;
 use super::profile::Profile;
 use super::queue::{Lane, Queue};
+use super::sleep::Sleep;
+use super::turns::{Floor, Terms};
 use crate::event::Event;
 use crate::text::escape_path;
 
@@ -30,6 +32,8 @@ const READ_ERRORS_TO_DOUBT: u32 = 8;
 /// How often a wait for a call checks whether the disk has hung or gone. The call's end wakes the waiter
 /// at once, but a hang is the absence of any event, and its deadline moves with each step that a job makes.
 const HANG_CHECK_INTERVAL: Duration = Duration::from_millis(50);
+/// A disk's latency is the time that it takes for a read of up to this size, or for so much of a longer one.
+const TIMED_BYTES: usize = 256 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Condition {
@@ -47,10 +51,13 @@ pub struct Link {
     pub profile: &'static Profile,
     pub(super) queue: Queue,
     pub(super) latency: Latency,
+    pub(super) sleep: Sleep,
     timeout: Duration,
     condition: Mutex<(Condition, Option<String>)>,
     changes: Arc<Event>,
     read_errors_in_a_row: AtomicU32,
+    /// Whether a read has gone past the page cache. Such a disk is a local drive, which one request keeps busy.
+    reads_directly: AtomicBool,
     pub gauge: Gauge,
     room: OnceLock<u64>,
     /// The disk may have lost files behind our back, and has not been inventoried since.
@@ -71,6 +78,7 @@ impl Link {
             path,
             counters,
             profile: backend.profile(),
+            sleep: Sleep::new(backend.profile().sleeps_after),
             queue: Queue::new(backend),
             latency: Latency::default(),
             timeout,
@@ -78,6 +86,7 @@ impl Link {
             gauge: Gauge::new(changes.clone()),
             changes,
             read_errors_in_a_row: 0.into(),
+            reads_directly: false.into(),
             room: OnceLock::new(),
             is_in_doubt: false.into(),
             was_forbidden: false.into(),
@@ -185,7 +194,11 @@ impl Link {
         let link = self.clone();
         if lane == Lane::Read || self.is_sound() {
             self.queue.submit(lane, move |backend| {
-                let _ = done.send(call(backend).inspect_err(|error| link.diagnose(backend, lane, error)));
+                let result = call(backend).inspect_err(|error| link.diagnose(backend, lane, error));
+                if lane == Lane::Sync {
+                    link.sleep.note_answer();
+                }
+                let _ = done.send(result);
             });
         }
     }
@@ -242,7 +255,27 @@ impl Link {
 
     /// Queues a job that calls [`Link::read_shard`].
     pub fn submit_read(&self, job: impl FnOnce(&dyn Backend) + Send + 'static) {
-        self.queue.submit(Lane::Read, job);
+        self.queue.submit_in_turn(None, job);
+    }
+
+    /// Like [`Link::submit_read`], for long work. Programs' reads go first, as far as its floor allows.
+    pub fn submit_job_read(&self, floor: Floor, job: impl FnOnce(&dyn Backend) + Send + 'static) {
+        self.queue.submit_in_turn(Some(Terms { floor, goes_alone: self.reads_directly.load(Relaxed) }), job);
+    }
+
+    /// How much long work should read from this disk in one request.
+    pub fn job_read_bytes(&self) -> usize {
+        let (profile, latency) = (self.profile, self.latency());
+        if !self.reads_directly.load(Relaxed) {
+            // This may be a slow link, and is taken for one until it has been timed.
+            let reads = profile.joined_read_time.as_nanos().checked_div(latency.as_nanos()).unwrap_or(1);
+            (reads as usize).saturating_mul(TIMED_BYTES).clamp(TIMED_BYTES, profile.job_read_bytes)
+        } else if latency < profile.seekless_latency / 2 {
+            // No platter streams this fast, and small requests keep programs' reads from queueing.
+            profile.joined_read_bytes
+        } else {
+            profile.job_read_bytes
+        }
     }
 
     pub fn read_shard(
@@ -252,11 +285,11 @@ impl Link {
         offset: u64,
         len: usize,
     ) -> io::Result<Buffer> {
-        let (began, mut bytes) = (Instant::now(), Buffer::dirty(len));
+        let (began, mut bytes) = (self.begin_read(), Buffer::dirty(len));
         backend
             .read(file, offset, &mut bytes)
             .inspect_err(|error| self.diagnose(backend, Lane::Read, error))?;
-        self.count_read(backend, len, began.elapsed());
+        self.count_read(backend, began, len);
         Ok(bytes)
     }
 
@@ -268,15 +301,45 @@ impl Link {
         offset: u64,
         lens: &[usize],
     ) -> Option<Vec<Buffer>> {
-        let began = Instant::now();
+        let began = self.begin_read();
         let pieces = backend.read_uncached(file, offset, lens)?;
-        self.count_read(backend, lens.iter().sum(), began.elapsed() / lens.len().max(1) as u32);
+        self.count_read(backend, began, lens.iter().sum());
+        self.reads_directly.store(true, Relaxed);
         Some(pieces)
     }
 
-    fn count_read(&self, backend: &dyn Backend, len: usize, taken: Duration) {
-        if !backend.is_instant() {
-            self.latency.record(taken, self.profile);
+    /// Reads consecutive pieces in one request, past the page cache if that is possible and worthwhile.
+    /// Errors are left for [`Link::read_shard`] to meet.
+    pub fn read_shard_pieces(
+        &self,
+        backend: &dyn Backend,
+        file: &str,
+        offset: u64,
+        lens: &[usize],
+    ) -> Option<Vec<Buffer>> {
+        let len = lens.iter().sum();
+        if len >= self.profile.bulk_read_bytes {
+            let pieces = self.read_shard_uncached(backend, file, offset, lens);
+            // A bad sector takes seconds to fail, so it is not tried in both ways.
+            if pieces.is_some() || self.reads_directly.load(Relaxed) {
+                return pieces;
+            }
+        }
+        let (began, mut bytes) = (self.begin_read(), Buffer::dirty(len));
+        backend.read(file, offset, &mut bytes).ok()?;
+        self.count_read(backend, began, len);
+        let mut rest = &bytes[..];
+        lens.iter().map(|len| rest.split_off(..*len).map(Buffer::copy_of)).collect()
+    }
+
+    fn begin_read(&self) -> ReadStart {
+        ReadStart { at: Instant::now(), may_spin_up: self.may_be_asleep() }
+    }
+
+    fn count_read(&self, backend: &dyn Backend, began: ReadStart, len: usize) {
+        self.sleep.note_answer();
+        if !backend.is_instant() && !began.may_spin_up {
+            self.latency.record(began.at.elapsed() / len.div_ceil(TIMED_BYTES).max(1) as u32, self.profile);
         }
         self.read_errors_in_a_row.store(0, Relaxed);
         self.counters.bytes_read.fetch_add(len as u64, Relaxed);
@@ -293,8 +356,16 @@ impl Link {
             into,
             if polls { poll_for } else { Duration::ZERO },
         );
-        self.counters.bytes_read.fetch_add(if found { into.len() as u64 } else { 0 }, Relaxed);
+        if found {
+            self.counters.bytes_read.fetch_add(into.len() as u64, Relaxed);
+            self.sleep.note_answer();
+        }
         found
+    }
+
+    /// Whether the drive has been idle for so long that a read might have to wake it.
+    pub fn may_be_asleep(&self) -> bool {
+        self.sleep.may_have_slept(Duration::ZERO)
     }
 
     pub fn latency(&self) -> Duration {
@@ -353,6 +424,12 @@ fn create_shard(backend: &dyn Backend, file: &str) -> io::Result<()> {
         }
         created => created,
     }
+}
+
+struct ReadStart {
+    at: Instant,
+    /// The time that such a read takes says nothing of the drive's speed.
+    may_spin_up: bool,
 }
 
 /// Counts its bytes as having left the queue when dropped, written or not.

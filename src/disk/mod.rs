@@ -30,6 +30,8 @@ mod profile;
 mod queue;
 pub mod reserve;
 mod set;
+mod sleep;
+mod turns;
 
 pub use arena::release_idle_memory;
 pub use backend::{Backend, Capacity, Machine};
@@ -47,3 +49,4 @@ pub use link::{Condition, Link, Ticket};
 pub use profile::Profile;
 pub use queue::{Lane, Queue};
 pub use set::{Disk, Disks};
+pub use turns::Floor;

@@ -16,6 +16,8 @@ pub struct Profile {
     pub joined_read_bytes: usize,
     /// A joined read should end within this time, which is well short of `late_after`.
     pub joined_read_time: Duration,
+    /// Scrubs and rebuilds read this much in one request, so that a seek in between costs little.
+    pub job_read_bytes: usize,
     /// A longer read or write goes in steps of this size, each of which has the whole timeout.
     pub step_bytes: usize,
 
@@ -33,6 +35,10 @@ pub struct Profile {
     pub late_after: Duration,
     /// The least and the most that one read may run before even a repair does without it.
     pub stuck_after: (Duration, Duration),
+    /// A drive that has been idle this long may be asleep.
+    pub sleeps_after: Duration,
+    /// The first read of such a drive is not stuck before it has run this long.
+    pub spin_up: Duration,
 }
 
 impl Profile {
@@ -43,6 +49,7 @@ impl Profile {
         // This holds the cells of four stripes, so a drive's seek is a small part of a read.
         joined_read_bytes: 1100 << 10,
         joined_read_time: Duration::from_millis(50),
+        job_read_bytes: 4 << 20,
         step_bytes: 1 << 20,
         poll_for: Duration::from_micros(400),
         seekless_latency: Duration::from_millis(2),
@@ -51,6 +58,8 @@ impl Profile {
         slow_factor: 10,
         late_after: Duration::from_millis(100),
         stuck_after: (Duration::from_millis(500), Duration::from_millis(750)),
+        sleeps_after: Duration::from_secs(60),
+        spin_up: Duration::from_secs(20),
     };
 
     /// Whether a disk with this smoothed latency is slow beside its peers.

@@ -11,6 +11,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::backend::Backend;
 use super::profile::Profile;
+use super::turns::{Call, Terms, Turns};
 
 const MAX_WAITING_JOBS: usize = 16384;
 /// How often an idle thread closes the descriptors that have aged, so that the drive can be unmounted.
@@ -57,10 +58,33 @@ struct LaneState {
     released: Option<Instant>,
 }
 
-#[derive(Default)]
 struct State {
     lanes: [LaneState; 3],
+    /// The reads of shards. They run in the read lane, after whatever else waits there.
+    turns: Turns<Job>,
     closed: bool,
+}
+
+impl State {
+    fn waiting(&self, lane: Lane) -> usize {
+        self.lanes[lane as usize].waiting.len() + if lane == Lane::Read { self.turns.waiting() } else { 0 }
+    }
+
+    /// The lane's next job, if it may begin. Writes only fill the page cache, so it is their sync that
+    /// takes a turn on the drive.
+    fn next_job(&mut self, lane: Lane) -> Option<(Job, Option<Call>)> {
+        let waiting = &mut self.lanes[lane as usize].waiting;
+        match lane {
+            Lane::Read if waiting.is_empty() => {
+                self.turns.begin_read(Instant::now()).map(|(job, call)| (job, Some(call)))
+            }
+            Lane::Sync if !waiting.is_empty() => {
+                let call = self.turns.begin_program_call(Instant::now())?;
+                Some((waiting.pop_front()?, Some(call)))
+            }
+            _ => Some((waiting.pop_front()?, None)),
+        }
+    }
 }
 
 struct Shared {
@@ -74,9 +98,10 @@ pub struct Queue(Arc<Shared>);
 
 impl Queue {
     pub fn new(backend: Arc<dyn Backend>) -> Self {
+        let state = State { lanes: Default::default(), turns: Turns::new(), closed: false };
         Self(Arc::new(Shared {
             backend,
-            state: Mutex::default(),
+            state: Mutex::new(state),
             wake: Default::default(),
             thread_ended: Condvar::new(),
         }))
@@ -87,8 +112,22 @@ impl Queue {
     }
 
     pub fn submit(&self, lane: Lane, job: impl FnOnce(&dyn Backend) + Send + 'static) {
+        self.enqueue(lane, job, |state, job| state.lanes[lane as usize].waiting.push_back(job));
+    }
+
+    /// Queues a read of shards: for a long job on these terms, or else for a program.
+    pub fn submit_in_turn(&self, terms: Option<Terms>, job: impl FnOnce(&dyn Backend) + Send + 'static) {
+        self.enqueue(Lane::Read, job, |state, job| state.turns.add(job, terms));
+    }
+
+    fn enqueue(
+        &self,
+        lane: Lane,
+        job: impl FnOnce(&dyn Backend) + Send + 'static,
+        add: impl FnOnce(&mut State, Job),
+    ) {
         let mut state = self.0.state.lock();
-        if state.closed || state.lanes[lane as usize].waiting.len() >= MAX_WAITING_JOBS {
+        if state.closed || state.waiting(lane) >= MAX_WAITING_JOBS {
             drop(state);
             return;
         }
@@ -96,10 +135,9 @@ impl Queue {
             drop(state);
             return job(self.backend());
         }
-        let own = &mut state.lanes[lane as usize];
-        own.waiting.push_back(Box::new(job));
-        if own.threads < lane.max_threads(self.0.backend.profile()).min(own.running.len() + own.waiting.len())
-        {
+        add(&mut state, Box::new(job));
+        let (waiting, own) = (state.waiting(lane), &mut state.lanes[lane as usize]);
+        if own.threads < lane.max_threads(self.0.backend.profile()).min(own.running.len() + waiting) {
             let shared = self.0.clone();
             let thread = std::thread::Builder::new().name(format!("disk-{lane:?}").to_lowercase());
             if thread.spawn(move || shared.work(lane)).is_ok() {
@@ -126,11 +164,14 @@ impl Queue {
 
     pub fn depth(&self, lane: Lane) -> usize {
         let state = self.0.state.lock();
-        state.lanes[lane as usize].waiting.len() + state.lanes[lane as usize].running.len()
+        state.waiting(lane) + state.lanes[lane as usize].running.len()
     }
 
     pub fn discard(&self, lane: Lane) {
-        let _dropped_unlocked = std::mem::take(&mut self.0.state.lock().lanes[lane as usize].waiting);
+        let mut state = self.0.state.lock();
+        let shard_reads = (lane == Lane::Read).then(|| state.turns.take_all());
+        let _dropped_unlocked = (shard_reads, std::mem::take(&mut state.lanes[lane as usize].waiting));
+        drop(state);
     }
 
     /// Refuses further jobs. The threads let go of the disk as they end.
@@ -164,9 +205,9 @@ impl Shared {
         let mut last_job = Instant::now();
         let mut holds_descriptors = true;
         while !state.closed {
-            let own = &mut state.lanes[index];
+            let (waiting, own) = (state.waiting(lane), &mut state.lanes[index]);
             let is_due = own.released.is_none_or(|released| released.elapsed() > RELEASE_INTERVAL);
-            if is_due && own.waiting.is_empty() {
+            if is_due && waiting == 0 {
                 own.released = Some(Instant::now());
                 // Closing a written file syncs it, which no read may have to wait for.
                 let release = || match lane {
@@ -175,10 +216,14 @@ impl Shared {
                 };
                 self.timed(&mut state, index, || holds_descriptors = release());
             }
-            if let Some(job) = state.lanes[index].waiting.pop_front() {
+            if let Some((job, call)) = state.next_job(lane) {
                 self.timed(&mut state, index, || job(&*self.backend));
+                if let Some(call) = call {
+                    self.end_call(&mut state, call);
+                }
                 (last_job, holds_descriptors) = (Instant::now(), true);
             } else if last_job.elapsed() > THREAD_LIFETIME_IDLE
+                && state.waiting(lane) == 0
                 && (!holds_descriptors || state.lanes[index].threads > 1)
             {
                 state.lanes[index].threads -= 1;
@@ -191,6 +236,16 @@ impl Shared {
         MutexGuard::unlocked(&mut state, || self.backend.release(true));
         state.lanes[index].threads -= 1;
         self.thread_ended.notify_all();
+    }
+
+    /// A turn can also end while a call hangs. The threads see that when they next wake to close descriptors.
+    fn end_call(&self, state: &mut State, call: Call) {
+        state.turns.end(call, Instant::now());
+        for lane in [Lane::Read, Lane::Sync] {
+            if state.turns.holds_calls() && state.waiting(lane) > 0 {
+                self.wake[lane as usize].notify_all();
+            }
+        }
     }
 
     fn timed(&self, state: &mut MutexGuard<State>, lane: usize, work: impl FnOnce()) {

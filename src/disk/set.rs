@@ -151,7 +151,15 @@ impl Disks {
             return Pace::Normal;
         }
         let typical = self.typical_latency(link).unwrap_or_default();
-        if link.profile.is_stuck(stalled, typical) {
+        // A third of the timeout is kept for going round a drive that never wakes, before it is given up.
+        let spin_up = link.profile.spin_up.min(self.timeout / 3 * 2);
+        let is_waking =
+            (link.profile.late_after..spin_up).contains(&stalled) && link.sleep.may_have_slept(stalled);
+        // Several reads may have waited for the spin-up, and the rest are not stuck when the first ends.
+        let stalled = stalled.min(link.sleep.awake_for());
+        if is_waking {
+            Pace::Waking
+        } else if link.profile.is_stuck(stalled, typical) {
             Pace::Stuck
         } else if link.profile.is_slow(own, typical) {
             Pace::Slow

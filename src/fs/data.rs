@@ -71,7 +71,7 @@ impl Contents {
         require_regular(&inode)?;
         let mut bytes = Buffer::dirty(inode.size.saturating_sub(offset).min(len as u64) as usize);
         if !bytes.is_empty() {
-            self.store.activity.note_use();
+            let _in_use = self.store.activity.begin_use();
             self.read_ahead(reader, ino, offset..offset + bytes.len() as u64, inode.size);
             self.store.reading.read_file(reader, ino, offset, &mut bytes)?;
         }
@@ -103,7 +103,7 @@ impl Contents {
         if range.is_empty() {
             return Ok(());
         }
-        self.store.activity.note_use();
+        let _in_use = self.store.activity.begin_use();
         self.set_aside.reserve_for_write(ino, &range)?;
         let is_at_end = || self.tables.node(ino).is_ok_and(|node| node.inode.size == offset);
         let pieces = self.store.writing.write((ino, offset), bytes, is_at_end)?;

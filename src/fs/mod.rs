@@ -96,6 +96,7 @@ impl Filesystem {
 
     /// Makes every earlier change durable, to whichever file.
     pub fn sync(&self) -> Result<()> {
+        let _in_use = self.store.activity.begin_use();
         // The error must not be EROFS, which programs take to mean that there was nothing to sync.
         self.store.writing.sync().map_err(|error| match error {
             store::Error::ReadOnly(_) => store::Error::NotDurable.into(),

@@ -22,6 +22,13 @@ pub const AT_REST: AtRest = AtRest {
 const AT_LEISURE: Thrift = Thrift { dead_percent: 50, idle: Duration::from_secs(2) };
 const WHEN_TIGHT: Thrift = Thrift { dead_percent: 25, ..AT_LEISURE };
 const ON_REQUEST: Thrift = Thrift { dead_percent: 5, idle: Duration::ZERO };
+/// What a writer that is out of room would wait for.
+const AHEAD_OF_NEED: Thrift = Thrift { idle: AT_LEISURE.idle, ..Thrift::DESPERATE };
+
+/// The room that is kept ready, in segments. The copy of a victim takes up to one until its round ends.
+const HEADROOM_SEGMENTS: u64 = 2;
+/// A writer that runs out of room waits for the round under way, so rounds ahead of need win only this much.
+const SHORT_ROUND_BYTES: u64 = 128 << 10;
 
 /// Puts scattered files in sequence, wins back nearly all dead room, and cuts the journal down if that gains much.
 pub fn gc(runner: &Runner, progress: &Progress) -> Result<GcReport> {
@@ -83,7 +90,12 @@ impl Job for Gc {
                 self.stage = Stage::Reclaim(victims);
             }
             Stage::Reclaim(victims) if !victims.is_empty() => {
-                store.moving.reclaim_round(&store.repair.maintain(), victims, &mut self.reclaimed, &pacer)?;
+                store.moving.reclaim_round(
+                    &store.repair.maintain(),
+                    (victims, u64::MAX),
+                    &mut self.reclaimed,
+                    &pacer,
+                )?;
             }
             Stage::Reclaim(_) => {
                 if pool.meta.summary().is_worth_a_checkpoint() {
@@ -119,6 +131,8 @@ struct Collect {
     victims: Option<VecDeque<Victim>>,
     /// Room is so short that the job takes more victims, and does not rest for users.
     is_tight: bool,
+    /// The victims that are worth emptying only for headroom. None until the others are done.
+    costly_victims: Option<VecDeque<Victim>>,
     search_time: Duration,
     reclaimed: Reclaimed,
 }
@@ -135,18 +149,57 @@ impl Job for Collect {
         match &mut self.victims {
             None => self.search(pool, meter)?,
             Some(victims) if victims.is_empty() => {
-                return Ok(Step::ending(self.search_time, self.reclaimed.bytes_waiting));
+                if !self.make_headroom(pool, meter)? {
+                    return Ok(Step::ending(self.search_time, self.reclaimed.bytes_waiting));
+                }
             }
             Some(victims) => {
                 let pacer = |bytes| if self.is_tight { meter.advance(bytes) } else { meter.pace(bytes) };
-                store.moving.reclaim_round(&store.repair.maintain(), victims, &mut self.reclaimed, &pacer)?;
+                let round = (victims, if lacks_headroom(pool) { SHORT_ROUND_BYTES } else { u64::MAX });
+                store.moving.reclaim_round(&store.repair.maintain(), round, &mut self.reclaimed, &pacer)?;
             }
         }
         Ok(Step::Continue)
     }
 }
 
+/// Whether writers are about to run out of room.
+fn lacks_headroom(pool: &Pool) -> bool {
+    let (space, room) = (&pool.store.space, pool.store.space.room());
+    let segment_bytes = room.capacity(&pool.store.segments.shape(), room.shard_bytes);
+    space.available(Claim::FileBytes) < HEADROOM_SEGMENTS * segment_bytes
+}
+
 impl Collect {
+    /// Does one round of the copying that writers would otherwise wait for. Tells whether there was any to do.
+    fn make_headroom(&mut self, pool: &Pool, meter: &Meter) -> Result<bool> {
+        let store = &pool.store;
+        // The last of the room is not spent on so small a gain: not on drives that something else has filled,
+        // and not on bytes that a reshape is about to move.
+        let may_copy =
+            store.space.available(Claim::Rearrangement) > 0 && !store.segments.shape().record.reshaping;
+        if !may_copy || !lacks_headroom(pool) {
+            return Ok(false);
+        }
+        let victims = match &mut self.costly_victims {
+            Some(victims) => victims,
+            None => {
+                let began = Instant::now();
+                let mut victims = store.moving.find_victims(AHEAD_OF_NEED)?;
+                victims.retain(|victim| victim.has_enough_deleted(AHEAD_OF_NEED));
+                self.search_time += began.elapsed();
+                self.costly_victims.insert(victims)
+            }
+        };
+        if victims.is_empty() {
+            return Ok(false);
+        }
+        // How much there will be to copy is not known, and what cannot be copied now is not worth listing.
+        let (round, pacer) = ((victims, SHORT_ROUND_BYTES), |_| meter.pace(0));
+        store.moving.reclaim_round(&store.repair.maintain(), round, &mut Reclaimed::default(), &pacer)?;
+        Ok(true)
+    }
+
     fn search(&mut self, pool: &Pool, meter: &Meter) -> Result<()> {
         let (store, began) = (&pool.store, Instant::now());
         let live_bytes = pool.meta.read(|view| view.totals())?.live_bytes;

@@ -1,15 +1,11 @@
 //! What the runner lends a job for its steps: the counting of progress, the pacing, and the word to stop.
 
 use std::cell::Cell;
-use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::progress::Progress;
+use crate::disk::Floor;
 use crate::store::{self, Store};
-
-/// While users are active, a job rests this many times as long as it works.
-const REST_FACTOR: u32 = 5;
-const LONGEST_REST: Duration = Duration::from_millis(100);
 
 /// One segment can take seconds, so the store calls back after each stripe, and a step passes those
 /// calls on to [`Meter::pace`] or [`Meter::advance`].
@@ -49,11 +45,14 @@ impl<'a> Meter<'a> {
         if (self.must_stop)() { Err(store::Error::Cancelled) } else { Ok(()) }
     }
 
-    /// Like [`Meter::advance`], but first rests if programs are using the pool, to leave them the disks.
+    /// Like [`Meter::advance`], but first rests if programs are pressing, to leave them the disks.
     pub fn pace(&self, bytes: u64) -> store::Result<()> {
-        if self.store.activity.is_in_use() {
-            thread::sleep((self.working_since.get().elapsed() * REST_FACTOR).min(LONGEST_REST));
-        }
+        self.pace_above(Floor::ROUTINE, bytes)
+    }
+
+    /// Like [`Meter::pace`], for work with a floor of its own.
+    pub fn pace_above(&self, floor: Floor, bytes: u64) -> store::Result<()> {
+        self.store.activity.make_way(self.working_since.get().elapsed(), floor);
         self.working_since.set(Instant::now());
         self.advance(bytes)
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::vec;
 
-use super::heal::heal_segment;
+use super::heal::heal_round;
 use super::job::{Job, Step};
 use super::meter::Meter;
 use super::progress::Progress;
@@ -18,13 +18,13 @@ use crate::meta::key::Table;
 use crate::meta::records::{ScrubRecord, Time};
 use crate::meta::{self, Transaction};
 use crate::pool::{Pool, Result};
-use crate::store::{Layout, Reader, Segment};
+use crate::store::{HeadStart, Layout, Reader, Segment};
 
 /// Verifies `share` of the pool, from where the last run stopped. A run over the whole pool starts at
 /// the beginning, unless the last run was also whole and was interrupted.
 pub fn scrub(runner: &Runner, share: f64, progress: &Progress) -> Result<ScrubReport> {
-    let (record, report) = Default::default();
-    runner.run(Scrub { share, stage: Stage::Begin, record, report }, Some(progress))
+    let (record, report, head_start) = Default::default();
+    runner.run(Scrub { share, stage: Stage::Begin, record, report, head_start }, Some(progress))
 }
 
 struct Scrub {
@@ -33,6 +33,7 @@ struct Scrub {
     /// The place that a later run resumes from. It is saved after each segment.
     record: ScrubRecord,
     report: ScrubReport,
+    head_start: HeadStart,
 }
 
 enum Stage {
@@ -77,10 +78,11 @@ impl Job for Scrub {
                 }
             },
             Stage::Segments(segments) => {
-                match segments.find(|next| pool.store.segments.get(next.id).is_some()) {
-                    Some(segment) => self.scrub_segment(pool, &segment, meter)?,
-                    None => return self.finish(pool).map(Step::Done),
-                }
+                let exists = |segment: &Arc<Segment>| pool.store.segments.get(segment.id).is_some();
+                let Some(segment) = segments.find(exists) else { return self.finish(pool).map(Step::Done) };
+                let next = segments.as_slice().iter().find(|next| exists(next)).map(Arc::as_ref);
+                pool.store.repair.verify(&segment, next, &mut self.head_start, &|bytes| meter.pace(bytes))?;
+                self.mend_segment(pool, &segment, meter)?;
             }
         }
         Ok(Step::Continue)
@@ -139,16 +141,22 @@ impl Scrub {
         Ok(segments)
     }
 
-    fn scrub_segment(&mut self, pool: &Pool, segment: &Segment, meter: &Meter) -> Result<()> {
+    /// Counts and repairs what verifying a segment has found.
+    fn mend_segment(&mut self, pool: &Pool, segment: &Arc<Segment>, meter: &Meter) -> Result<()> {
         let (store, report) = (&pool.store, &mut self.report);
-        store.repair.verify(&segment.layout(), &|bytes| meter.pace(bytes))?;
         let layout = segment.layout();
         let damaged = damaged_shards(pool, &layout);
         report.bytes_verified += present_bytes(pool, &layout);
         report.damaged_shards += damaged;
         if !report.read_only && (damaged > 0 || layout.record.unreadable) {
             meter.add_work(damaged * layout.shard_bytes());
-            heal_segment(pool, segment, meter, &BTreeSet::new(), &mut HealReport::default())?;
+            heal_round(
+                pool,
+                &mut [segment.clone()].into(),
+                meter,
+                &BTreeSet::new(),
+                &mut HealReport::default(),
+            )?;
             let left =
                 store.segments.get(segment.id).map_or(0, |healed| damaged_shards(pool, &healed.layout()));
             report.repaired_shards += damaged.saturating_sub(left);

@@ -3,28 +3,25 @@
 //! Every change that a program makes passes through here before it is accepted.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use parking_lot::Mutex;
 
 use super::error::{Error, Result};
 use super::moving::{Moving, Reclaimed, Thrift};
-use super::pacing::unpaced;
+use super::pacing::{Activity, unpaced};
 use super::repair::Repair;
-use super::segments::Segments;
 use super::space::{Claim, Space};
 use super::writing::Writing;
+use crate::disk::PAGE;
 use crate::meta::{self, Meta, Transaction};
 
-/// A writer that is out of room has gc empty nearly any segment.
-const DESPERATE: Thrift = Thrift { dead_percent: 2, idle: Duration::ZERO };
 /// Room that is set aside is written in pieces of any size, each with its extent and padding.
 /// For those, the bytes divided by this number are set aside as well.
 const SET_ASIDE_OVERHEAD_PARTS: u64 = 16;
 
 pub struct Admission {
     meta: Arc<Meta>,
-    segments: Arc<Segments>,
+    activity: Arc<Activity>,
     space: Arc<Space>,
     writing: Arc<Writing>,
     repair: Arc<Repair>,
@@ -36,13 +33,13 @@ pub struct Admission {
 impl Admission {
     pub(super) fn new(
         meta: Arc<Meta>,
-        segments: Arc<Segments>,
+        activity: Arc<Activity>,
         space: Arc<Space>,
         writing: Arc<Writing>,
         repair: Arc<Repair>,
         moving: Arc<Moving>,
     ) -> Self {
-        Self { meta, segments, space, writing, repair, moving, making_room: Mutex::default() }
+        Self { meta, activity, space, writing, repair, moving, making_room: Mutex::default() }
     }
 
     /// Takes room for file bytes. Call it before [`Writing::append`].
@@ -115,25 +112,35 @@ impl Admission {
     }
 
     /// Commits, checkpoints and collects for a claim that was refused. Tells whether there is room now.
+    /// The program waits meanwhile, so this frees only what the claim lacks. gc makes room for later ones.
     fn make_room(&self, claim: Claim, bytes: u64) -> Result<bool> {
+        let _jobs_do_not_rest = self.activity.begin_wait_for_room();
         let _one_writer_works_for_all = self.making_room.lock();
         let has_room = || self.space.has_room(claim, bytes);
         if has_room() {
             return Ok(true);
         }
         self.free_what_is_dead()?;
-        // gc frees more than is asked for, or the next write would be back here.
-        let (room, code) = (self.space.room(), &self.segments.shape().code);
-        let spare_bytes = room.shard_bytes * (code.data_chunks() / code.sub_chunks()) as u64;
-        let is_comfortable = || has_room() && self.space.available(claim) >= bytes + spare_bytes;
-        let (mut victims, mut reclaimed) = (self.moving.find_victims(DESPERATE)?, Reclaimed::default());
+        if has_room() {
+            return Ok(true);
+        }
+        let (mut victims, mut reclaimed) =
+            (self.moving.find_victims(Thrift::DESPERATE)?, Reclaimed::default());
+        let mut wanted_bytes = bytes.saturating_sub(self.space.available(claim)).max(PAGE);
         while !victims.is_empty() {
             // Tested once the lock is held, since another job's round may have freed enough meanwhile.
             let maintenance = self.repair.maintain();
-            if is_comfortable() {
+            if has_room() {
                 break;
             }
-            self.moving.reclaim_round(&maintenance, &mut victims, &mut reclaimed, &unpaced)?;
+            self.moving.reclaim_round(
+                &maintenance,
+                (&mut victims, wanted_bytes),
+                &mut reclaimed,
+                &unpaced,
+            )?;
+            // The disks may be far below their floor, and each round's commits take room too.
+            wanted_bytes = wanted_bytes.saturating_mul(2);
         }
         if !has_room() {
             // Another job may have taken the victims, and not have freed their room yet.

@@ -5,7 +5,7 @@
 //!
 //! | Part | Owns |
 //! |---|---|
-//! | `activity` | When programs last used the mount, for long work to make way. |
+//! | `activity` | How hard programs are using the mount, for long work to make way. |
 //! | `segments` | The table of segments, the pool's shape and its codes. |
 //! | `writability` | Whether changes are accepted. |
 //! | `space` | The disks' room, and the grants of it. |
@@ -37,7 +37,7 @@ pub use self::pacing::{Pacer, unpaced};
 use self::reading::Reading;
 pub use self::reading::{READ_AHEAD_LIMIT_BYTES, Reader, Streak};
 use self::repair::Repair;
-pub use self::repair::{Assessment, Fate, Inventory, Maintenance, Rebuilt};
+pub use self::repair::{Assessment, Fate, HeadStart, Inventory, Maintenance, Order, Rebuilt};
 use self::segments::Segments;
 pub use self::segments::{Layout, NamedCode, Segment, Shape, shard};
 use self::space::Space;
@@ -85,6 +85,7 @@ impl Store {
         ));
         let repair = Arc::new(Repair::new(
             meta.clone(),
+            activity.clone(),
             segments.clone(),
             space.clone(),
             reading.clone(),
@@ -100,7 +101,7 @@ impl Store {
         ));
         let admission = Admission::new(
             meta,
-            segments.clone(),
+            activity.clone(),
             space.clone(),
             writing.clone(),
             repair.clone(),

@@ -343,7 +343,7 @@ fn long_commands_draw_a_bar_only_on_a_terminal_and_leave_nothing_when_interrupte
 }
 
 #[test]
-fn a_rebuild_makes_way_for_users() {
+fn a_rebuild_does_not_rest_for_a_trickle_of_reads() {
     if !have(&["fuse", "loop"]) {
         return;
     }
@@ -361,7 +361,7 @@ fn a_rebuild_makes_way_for_users() {
         while !heal.ends_within(Duration::from_millis(5)) {
             looks += 1;
             rests += u32::from(is_at_rest(pid));
-            if is_in_use && looks % 2 == 0 {
+            if is_in_use && looks % 10 == 0 {
                 read_uncached(&trifle).unwrap();
             }
         }
@@ -371,10 +371,10 @@ fn a_rebuild_makes_way_for_users() {
         println!("in use: {is_in_use}; the daemon rested for {rested:.2?} and worked for {worked:.2?}");
         (rested, worked)
     };
-    // No rest is longer than a tenth of a second, so on a slow machine the rests stop growing with the work.
+    // Rests have a longest length, so on a slow machine the rests stop growing with the work.
     let makes_way = |(rested, worked): (Duration, Duration)| rested > worked.min(SECOND);
     assert!((0..3).any(|_| !makes_way(rebuild(false))), "the rebuild rests when there is no user");
-    assert!((0..3).any(|_| makes_way(rebuild(true))));
+    assert!((0..3).any(|_| !makes_way(rebuild(true))), "the rebuild rests for a read every 50 ms");
 }
 
 /// Whether every thread sleeps by its own choice. One that waits for the processor or a drive does not,

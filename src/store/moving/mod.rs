@@ -77,15 +77,22 @@ impl Moving {
         reclaim::find_victims(&self.relocator, thrift)
     }
 
-    /// Empties and deletes the next few victims, and commits. It takes at least one from `victims`.
+    /// Empties and deletes the next few victims, and commits. It takes at least one from `victims`, and little more
+    /// than it needs to win back `wanted_bytes`.
     pub fn reclaim_round(
         &self,
         maintenance: &Maintenance,
-        victims: &mut VecDeque<Victim>,
+        (victims, wanted_bytes): (&mut VecDeque<Victim>, u64),
         reclaimed: &mut Reclaimed,
         pacer: &Pacer,
     ) -> Result<()> {
-        reclaim::reclaim_round((&self.relocator, &self.space), maintenance, victims, reclaimed, pacer)
+        reclaim::reclaim_round(
+            (&self.relocator, &self.space),
+            maintenance,
+            (victims, wanted_bytes),
+            reclaimed,
+            pacer,
+        )
     }
 
     /// The stretches of files that take many seeks to read. Only the index is read to find them.

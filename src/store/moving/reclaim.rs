@@ -13,6 +13,11 @@ use crate::store::segments::Segment;
 use crate::store::segments::geometry::{HEADER_BYTES, TRAILER_BYTES};
 use crate::store::space::{Claim, Space};
 
+/// Copying this much takes no longer than a round's commits do, so a round that has won enough still takes
+/// victims up to this size, if they are at least [`CHEAP_PER_MILLE`] dead.
+const SMALL_ROUND_BYTES: u64 = 4 << 20;
+const CHEAP_PER_MILLE: u64 = 250;
+
 /// Which segments are worth the work.
 #[derive(Clone, Copy)]
 pub struct Thrift {
@@ -22,12 +27,28 @@ pub struct Thrift {
     pub idle: Duration,
 }
 
+impl Thrift {
+    /// When room has all but run out, nearly any segment is worth emptying.
+    pub const DESPERATE: Self = Self { dead_percent: 2, idle: Duration::ZERO };
+}
+
 /// A segment that gc has chosen to empty.
 pub struct Victim {
     segment: Arc<Segment>,
     pub live_bytes: u64,
     /// Above 1000 if nothing points into the segment, so that it comes first.
     dead_per_mille: u64,
+    /// The room that emptying the segment wins, in file bytes.
+    dead_bytes: u64,
+}
+
+impl Victim {
+    /// Whether the segment would be a victim without its padding too. A copy has padding of its own, so
+    /// emptying segments for their padding alone need never end.
+    pub fn has_enough_deleted(&self, thrift: Thrift) -> bool {
+        let data_bytes = self.segment.layout().data_bytes();
+        data_bytes.saturating_sub(self.live_bytes) * 100 >= data_bytes * thrift.dead_percent
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -56,7 +77,7 @@ pub fn find_victims(relocator: &Relocator, thrift: Thrift) -> Result<VecDeque<Vi
             if usage.referenced == 0 { 1001 } else { dead_bytes * 1000 / layout.footprint().max(1) };
         let can_move = || !layout.record.unreadable && repair.health.margin_of(&layout).is_some();
         if usage.referenced == 0 || dead_per_mille >= 10 * thrift.dead_percent && can_move() {
-            victims.push(Victim { segment, live_bytes, dead_per_mille });
+            victims.push(Victim { segment, live_bytes, dead_per_mille, dead_bytes });
         }
     }
     victims.sort_by_key(|victim| std::cmp::Reverse(victim.dead_per_mille));
@@ -83,7 +104,7 @@ fn take_next(
 fn choose_round(
     repair: &Repair,
     space: &Space,
-    victims: &mut VecDeque<Victim>,
+    (victims, wanted_bytes): (&mut VecDeque<Victim>, u64),
     reclaimed: &mut Reclaimed,
 ) -> Vec<Victim> {
     // Wholly dead segments take a round of their own, since they make room for the rest.
@@ -92,15 +113,17 @@ fn choose_round(
     if !round.is_empty() {
         return round;
     }
-    let (room, mut bytes) = (space.available(Claim::Relocation), 0);
+    let (room, mut bytes, mut won_bytes) = (space.available(Claim::Relocation), 0, 0);
     // Writers go on meanwhile, so a round keeps to the room that they cannot take, less some for headers
     // and padding.
     let limit = (room.saturating_sub(space.available(Claim::FileBytes)) / 8 * 7).min(ROUND_BYTES);
-    while let Some(victim) =
-        take_next(repair, victims, reclaimed, |next| bytes == 0 || bytes + next.live_bytes <= limit)
-    {
+    while let Some(victim) = take_next(repair, victims, reclaimed, |next| {
+        let with_it = bytes + next.live_bytes;
+        let is_cheap = with_it <= SMALL_ROUND_BYTES && next.dead_per_mille >= CHEAP_PER_MILLE;
+        bytes == 0 || with_it <= limit && (won_bytes < wanted_bytes || is_cheap)
+    }) {
         if victim.live_bytes <= room {
-            bytes += victim.live_bytes;
+            (bytes, won_bytes) = (bytes + victim.live_bytes, won_bytes + victim.dead_bytes);
             round.push(victim);
         }
     }
@@ -110,12 +133,12 @@ fn choose_round(
 pub fn reclaim_round(
     (relocator, space): (&Relocator, &Space),
     maintenance: &Maintenance,
-    victims: &mut VecDeque<Victim>,
+    (victims, wanted_bytes): (&mut VecDeque<Victim>, u64),
     reclaimed: &mut Reclaimed,
     pacer: &Pacer,
 ) -> Result<()> {
     let Relocator { meta, writing, repair, .. } = relocator;
-    let round = choose_round(repair, space, victims, reclaimed);
+    let round = choose_round(repair, space, (victims, wanted_bytes), reclaimed);
     if round.is_empty() {
         return Ok(());
     }

@@ -36,11 +36,11 @@ pub struct Fetch {
 }
 
 impl Fetch {
-    fn offset(&self, column: usize) -> u64 {
+    pub fn offset(&self, column: usize) -> u64 {
         self.band.shard_offset(column % self.layout.geometry.sub_chunks)
     }
 
-    fn path(&self) -> String {
+    pub fn path(&self) -> String {
         ShardName::new(self.layout.id, &self.shard).path()
     }
 
@@ -56,6 +56,12 @@ impl Fetch {
     fn verified(&self, column: usize, blocks: Buffer) -> Result<Buffer, Miss> {
         let is_sound = self.layout.key.are_in_place(&blocks, &self.shard, self.offset(column));
         if is_sound { Ok(blocks) } else { Err(Miss::Damage(Damage::BadBlocks)) }
+    }
+
+    /// Checks and delivers a column that was read together with others.
+    pub fn deliver(&mut self, column: usize, blocks: Buffer) {
+        self.columns.retain(|other| *other != column);
+        let _ = self.deliveries.send((column, self.verified(column, blocks)));
     }
 
     /// Delivers what the page cache has at once, which saves two thread hops.

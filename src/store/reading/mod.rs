@@ -14,6 +14,7 @@ pub(super) mod pieces;
 mod prefetch;
 mod reader;
 mod salvage;
+mod spans;
 mod stored;
 mod stripes;
 
@@ -24,10 +25,13 @@ use self::gather::Gather;
 pub(super) use self::gather::{Columns, Urgency};
 pub use self::prefetch::{READ_AHEAD_LIMIT_BYTES, Streak};
 pub use self::reader::Reader;
+pub(super) use self::spans::Framing;
+pub(super) use self::stripes::Visits;
 use super::error::Result;
 use super::pacing::{Activity, Pacer};
 use super::segments::geometry::Band;
 use super::segments::{Layout, Segments};
+use crate::disk::Floor;
 use crate::meta::Meta;
 use crate::meta::extents::{Mapping, Reference};
 use crate::meta::records::{Extent, Ino, SegmentId};
@@ -84,17 +88,9 @@ impl Reading {
         salvage::unreadable_in(&self.segments, &self.meta, segment, reader, pacer)
     }
 
-    /// For checking and rebuilding shards: hands `look` the `wanted` columns of the stripes in `range`,
-    /// a band at a time.
-    pub(super) fn visit_stripes(
-        &self,
-        layout: &Arc<Layout>,
-        wanted: (&[usize], Urgency),
-        range: Range<u64>,
-        pacer: &Pacer,
-        look: impl FnMut(&Band, Result<Columns>) -> Result<u64>,
-    ) -> Result<()> {
-        stripes::visit(&self.segments, &self.activity, layout, wanted, range, pacer, look)
+    /// For checking and rebuilding shards, by a job with this floor.
+    pub(super) fn visits(&self, urgency: Urgency, floor: Floor) -> Visits {
+        Visits::new(self.segments.clone(), self.activity.clone(), urgency, floor)
     }
 
     /// Reads one node's part of a band from its own disk, only so that any damage is recorded.

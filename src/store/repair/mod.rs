@@ -9,6 +9,7 @@
 
 mod health;
 mod inventory;
+mod new_shard;
 mod rebuild;
 mod safety;
 mod verify;
@@ -21,15 +22,16 @@ use parking_lot::{Mutex, MutexGuard};
 pub use self::health::{Assessment, Health};
 pub use self::inventory::Inventory;
 use self::rebuild::Rebuilder;
-pub use self::rebuild::{Fate, Rebuilt};
+pub use self::rebuild::{Fate, Order, Rebuilt};
+pub use self::verify::HeadStart;
 use self::verify::Verifier;
-use super::error::Result;
-use super::pacing::Pacer;
+use super::error::{Error, Result};
+use super::pacing::{Activity, Pacer};
 use super::reading::Reading;
 use super::segments::{Layout, NamedCode, Segment, Segments};
 use super::space::Space;
 use super::writing::Writing;
-use crate::disk::{DiskId, Link};
+use crate::disk::{DiskId, Floor, Link};
 use crate::meta::Meta;
 
 /// Deletions share a queue with writes, and a commit waits for those that are ahead of it. So only this
@@ -37,6 +39,7 @@ use crate::meta::Meta;
 pub(super) const DELETIONS_PER_ROUND: usize = 32;
 
 pub struct Repair {
+    activity: Arc<Activity>,
     meta: Arc<Meta>,
     segments: Arc<Segments>,
     space: Arc<Space>,
@@ -56,6 +59,7 @@ pub struct Maintenance<'a> {
 impl Repair {
     pub(super) fn new(
         meta: Arc<Meta>,
+        activity: Arc<Activity>,
         segments: Arc<Segments>,
         space: Arc<Space>,
         reading: Arc<Reading>,
@@ -63,16 +67,38 @@ impl Repair {
     ) -> Self {
         let health = Health::new(meta.clone(), segments.clone(), writing.writability.clone());
         let verifier = Verifier::new(segments.clone(), reading.clone());
-        Self { meta, segments, space, reading, writing, health, verifier, maintenance: Mutex::default() }
+        Self {
+            activity,
+            meta,
+            segments,
+            space,
+            reading,
+            writing,
+            health,
+            verifier,
+            maintenance: Mutex::default(),
+        }
     }
 
     pub fn maintain(&self) -> Maintenance<'_> {
         Maintenance { repair: self, _alone: self.maintenance.lock() }
     }
 
-    /// Checks every byte of the shards that are present, and records damage for heal.
-    pub fn verify(&self, layout: &Arc<Layout>, pacer: &Pacer) -> Result<()> {
-        self.verifier.verify(layout, self.health.present_nodes(layout), pacer)
+    /// Checks every byte of the shards that are present, and records damage for heal. The drives go on to
+    /// the `next` segment meanwhile, and `start` carries that over to the next call.
+    pub fn verify(
+        &self,
+        segment: &Segment,
+        next: Option<&Segment>,
+        start: &mut HeadStart,
+        pacer: &Pacer,
+    ) -> Result<()> {
+        let subject = |segment: &Segment| {
+            let layout = segment.layout();
+            let present = self.health.present_nodes(&layout);
+            (layout, present)
+        };
+        self.verifier.verify(&subject(segment), next.map(subject), start, pacer)
     }
 
     /// Whether the shards that are present return every block of `range` as it was written.
@@ -128,8 +154,16 @@ impl Maintenance<'_> {
         read_back: bool,
         pacer: &Pacer,
     ) -> Result<Rebuilt> {
-        let Repair { segments, reading, health, verifier, .. } = self.repair;
-        Rebuilder { segments, reading, health, verifier }.rebuild(segment, code, fates, read_back, pacer)
+        let outcome =
+            self.rebuild_round(&[Order { segment, code, fates, read_back }], Floor::ROUTINE, pacer).pop();
+        outcome.unwrap_or(Err(Error::NotDurable))
+    }
+
+    /// Carries out the first of the orders, and as many of the next as suit one round. Returns what came of
+    /// each of those. The round ends at an order whose shards cannot be written.
+    pub fn rebuild_round(&self, orders: &[Order], floor: Floor, pacer: &Pacer) -> Vec<Result<Rebuilt>> {
+        let Repair { segments, activity, space, reading, health, verifier, .. } = self.repair;
+        Rebuilder { segments, activity, space, reading, health, verifier }.rebuild_round(orders, floor, pacer)
     }
 
     /// Drops a segment if nothing points into it, or ever can again, and tells whether it did. Its shards

@@ -2,24 +2,30 @@
 //! all come down to this: each new shard is a linear combination of the old ones.
 //!
 //! New shards get a new generation, and so new file names. The old ones go only after a commit.
+//!
+//! Segments are rebuilt in rounds. Within one the drives stream from segment to segment, and all new shards
+//! are synced at its end, since a sync stops a drive for as long as several MiB take.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use super::health::Health;
+use super::new_shard::{NewShard, Origin};
 use super::safety::may_replace;
 use super::verify::Verifier;
 use crate::code::{Plan, node_set};
-use crate::disk::{Buffer, DiskId, Lane};
+use crate::disk::{Buffer, DiskId, Floor, Ticket};
 use crate::meta::records::{SegmentRecord, Shard};
 use crate::store::error::{Error, Result};
-use crate::store::pacing::Pacer;
-use crate::store::reading::{Columns, Reading, Urgency};
+use crate::store::pacing::{Activity, Pacer};
+use crate::store::reading::{Reading, Urgency, Visits};
 use crate::store::segments::shard::ShardName;
 use crate::store::segments::{Layout, NamedCode, Segment, Segments, block};
+use crate::store::space::{Claim, Space};
 use crate::store::writing::Outlet;
 
-/// A rebuild waits for a disk that has this much queued, so that programs' writes get their turn.
-const QUEUED_LIMIT_BYTES: u64 = 4 << 20;
+/// A round begins no more segments after this long. Other jobs wait for it, and a crash loses it.
+const ROUND_TIME: Duration = Duration::from_secs(2);
 
 /// What becomes of one node of the new code.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,168 +47,190 @@ pub struct Rebuilt {
     pub bytes_written: u64,
 }
 
-/// Where a new column's blocks come from.
-enum Origin {
-    Column(usize),
-    Output(usize),
+/// What is to become of one closed segment.
+#[derive(Clone, Copy)]
+pub struct Order<'a> {
+    pub segment: &'a Segment,
+    pub code: &'a Arc<NamedCode>,
+    /// One for each node of `code`.
+    pub fates: &'a [Fate],
+    /// Whether the new shards are checked on the disks before they replace the old.
+    pub read_back: bool,
 }
 
-struct NewShard {
-    node: usize,
-    shard: Shard,
-    outlet: Outlet,
-    origins: Vec<Origin>,
+/// An order that is being carried out.
+struct Rebuild<'a> {
+    order: Order<'a>,
+    old: Arc<Layout>,
+    new: Arc<Layout>,
+    generation: u64,
+    shards: Vec<NewShard>,
+    /// Computes the new columns that are no copies of old ones.
+    plan: Option<Arc<Plan>>,
+    bytes_read: u64,
+}
+
+/// Gives a segment's record the shards and the code of an order. `shard_bytes` is the size of a new shard.
+fn renew(record: &mut SegmentRecord, order: &Order, generation: u64, shard_bytes: u64) {
+    let shard_of = |(node, fate): (usize, &Fate)| {
+        let new =
+            |disk, held_bytes| Shard { disk, node: node as u32, generation, held_bytes, damaged: false };
+        match *fate {
+            Fate::Blank => None,
+            Fate::Keep(old_node) => record.shards[old_node],
+            Fate::Owed(disk) => Some(new(disk, 0)),
+            Fate::Build { disk, .. } => Some(new(disk, shard_bytes)),
+        }
+    };
+    (record.shards, record.code) =
+        (order.fates.iter().enumerate().map(shard_of).collect(), order.code.number);
 }
 
 pub struct Rebuilder<'a> {
     pub segments: &'a Segments,
+    pub activity: &'a Activity,
+    pub space: &'a Space,
     pub reading: &'a Reading,
     pub health: &'a Health,
     pub verifier: &'a Verifier,
 }
 
 impl Rebuilder<'_> {
-    pub fn rebuild(
-        &self,
-        segment: &Segment,
-        code: &Arc<NamedCode>,
-        fates: &[Fate],
-        read_back: bool,
-        pacer: &Pacer,
-    ) -> Result<Rebuilt> {
-        let (old, generation) = (segment.layout(), self.segments.next_id()?);
-        let (mut new_shards, mut targets) = (Vec::new(), Vec::new());
-        for (node, fate) in fates.iter().enumerate() {
-            let Fate::Build { disk, same_as } = *fate else { continue };
-            let shard =
-                Shard { disk, node: node as u32, generation, held_bytes: old.shard_bytes(), damaged: false };
+    /// See [`super::Maintenance::rebuild_round`].
+    pub fn rebuild_round(&self, orders: &[Order], floor: Floor, pacer: &Pacer) -> Vec<Result<Rebuilt>> {
+        let (began, mut visits) = (Instant::now(), self.reading.visits(Urgency::Repair, floor));
+        let prepared: Vec<_> = orders.iter().map(|order| self.prepare(*order, &mut visits)).collect();
+        let (mut written, mut failure) = (Vec::new(), None);
+        for rebuild in prepared {
+            let is_time_up = began.elapsed() > ROUND_TIME || self.activity.is_room_awaited();
+            if !written.is_empty()
+                && (is_time_up || !rebuild.as_ref().is_ok_and(|next| self.has_ample_room(next)))
+            {
+                break;
+            }
+            match rebuild.and_then(|rebuild| self.write(rebuild, &mut visits, pacer)) {
+                Ok(rebuild) => written.push(rebuild),
+                Err(error) => {
+                    failure = Some(Err(error));
+                    break;
+                }
+            }
+        }
+        drop(visits);
+        let durable = sync(&written);
+        let finish = |(rebuild, is_durable): (&Rebuild, bool)| {
+            self.install(rebuild, is_durable).inspect_err(|_| self.discard(rebuild))
+        };
+        written.iter().zip(durable).map(finish).chain(failure).collect()
+    }
+
+    /// Programs may have used up the room that the order counted on. Near the end of it, each round is
+    /// one segment, so that the next is arranged from a new measurement.
+    fn has_ample_room(&self, rebuild: &Rebuild) -> bool {
+        let room = self.space.room();
+        let needed = room.floor(Claim::FileBytes).saturating_add(rebuild.old.shard_bytes());
+        let fits =
+            |new: &NewShard| room.disks.get(&new.shard.disk).is_some_and(|disk| disk.free_bytes >= needed);
+        rebuild.shards.iter().all(fits)
+    }
+
+    /// Works out what to read and to compute, and adds that to the `visits`. It touches no disk.
+    fn prepare<'a>(&self, order: Order<'a>, visits: &mut Visits) -> Result<Rebuild<'a>> {
+        let (old, generation) = (order.segment.layout(), self.segments.next_id()?);
+        let mut record = old.record.clone();
+        renew(&mut record, &order, generation, old.shard_bytes());
+        let new = Layout::new(self.segments.disks.pool, old.id, record, order.code.clone());
+        let (mut shards, mut targets, mut wanted) = (Vec::new(), Vec::new(), Vec::new());
+        for (node, shard) in new.shards() {
+            let Fate::Build { disk, same_as } = order.fates[node] else { continue };
             let link = self.segments.disks.online_link(disk).ok_or(Error::NotDurable)?;
             let computed = |column| {
-                targets.push(code.column(column).to_vec());
+                targets.push(order.code.column(column).to_vec());
                 Origin::Output(targets.len() - 1)
             };
             let origins = match same_as {
                 Some(old_node) => old.code.columns_of(old_node).map(Origin::Column).collect(),
                 None => old.code.columns_of(node).map(computed).collect(),
             };
-            new_shards.push(NewShard {
-                node,
-                shard,
-                outlet: Outlet::new(link, ShardName::new(old.id, &shard)),
+            wanted.extend(same_as.into_iter().flat_map(|old_node| old.code.columns_of(old_node)));
+            shards.push(NewShard {
+                shard: *shard,
+                outlet: Outlet::new(link, ShardName::new(old.id, shard)),
                 origins,
             });
         }
-        let shard_of = |(node, fate): (usize, &Fate), record: &SegmentRecord| match fate {
-            Fate::Blank => None,
-            Fate::Keep(old_node) => record.shards[*old_node],
-            Fate::Owed(disk) => {
-                Some(Shard { disk: *disk, node: node as u32, generation, held_bytes: 0, damaged: false })
-            }
-            Fate::Build { .. } => new_shards.iter().find(|new| new.node == node).map(|new| new.shard),
-        };
-        let renew = |record: &mut SegmentRecord| {
-            let shards = fates.iter().enumerate().map(|fate| shard_of(fate, record)).collect();
-            (record.shards, record.code) = (shards, code.number);
-        };
-        let mut record = old.record.clone();
-        renew(&mut record);
-        let new = Layout::new(self.segments.disks.pool, old.id, record, code.clone());
-
-        // Safety is checked before the work and after it, since a disk may leave meanwhile.
-        let require_safe = || {
-            if may_replace(&self.segments.disks, &segment.layout(), &new) {
-                Ok(())
-            } else {
-                Err(Error::LessSafe)
-            }
-        };
-        require_safe()?;
-        let written = self.write_shards(&old, &new, &new_shards, &targets, pacer).and_then(|bytes_read| {
-            let nodes = node_set(new_shards.iter().map(|new| new.node));
-            if read_back && !self.verifier.reads_back(&new, nodes, 0..new.data_bytes()) {
-                Err(Error::NotDurable)
-            } else {
-                require_safe().map(|()| bytes_read)
-            }
-        });
-        let bytes_read = written.inspect_err(|_| {
-            new_shards.iter().for_each(|new| {
-                self.segments.delete_shard(new.shard.disk, ShardName::new(old.id, &new.shard))
-            });
-        })?;
-        self.segments.update(segment, |_, record| renew(record));
-        let shards = new_shards.len() as u64;
-        Ok(Rebuilt { shards, bytes_read, bytes_written: shards * old.shard_bytes() })
-    }
-
-    /// Writes the new shards and makes them durable. Returns the bytes read.
-    fn write_shards(
-        &self,
-        old: &Arc<Layout>,
-        new: &Layout,
-        shards: &[NewShard],
-        targets: &[Vec<u8>],
-        pacer: &Pacer,
-    ) -> Result<u64> {
-        let plan = (!targets.is_empty()).then(|| self.plan_targets(old, targets)).transpose()?;
-        let copied = shards.iter().flat_map(|shard| &shard.origins);
-        let copied = copied
-            .filter_map(|origin| if let Origin::Column(column) = origin { Some(*column) } else { None });
-        let mut wanted: Vec<_> =
-            copied.chain(plan.iter().flat_map(|plan| plan.inputs().iter().copied())).collect();
+        self.require_safe(&order, &new)?;
+        let plan = (!targets.is_empty()).then(|| self.plan_targets(&old, &targets)).transpose()?;
+        wanted.extend(plan.iter().flat_map(|plan| plan.inputs()));
         wanted.sort_unstable();
         wanted.dedup();
-
-        for NewShard { shard, outlet, .. } in shards {
-            outlet.append(0, Buffer::copy_of(&new.header(self.segments.disks.pool, shard).encode()));
-        }
-        let (all, mut bytes_read) = (0..if shards.is_empty() { 0 } else { old.data_bytes() }, 0);
-        self.reading.visit_stripes(old, (&wanted, Urgency::Repair), all, pacer, |band, columns| {
-            let columns = columns?;
-            bytes_read += columns.bytes_read;
-            write_band(new, shards, plan.as_deref(), &columns)?;
-            Ok((band.stored_bytes() * old.geometry.sub_chunks * shards.len()) as u64)
-        })?;
-        let syncs: Vec<_> = shards.iter().map(|shard| shard.outlet.sync(0, old.shard_bytes())).collect();
-        let marks: Vec<_> = shards.iter().map(|shard| shard.outlet.link.gauge.mark()).collect();
-        let failures = syncs.into_iter().filter_map(|sync| sync.wait().err()).count();
-        shards.iter().zip(marks).for_each(|(shard, mark)| shard.outlet.link.gauge.note_synced(mark));
-        if failures == 0 { Ok(bytes_read) } else { Err(Error::NotDurable) }
+        visits.add(&old, wanted, 0..if shards.is_empty() { 0 } else { old.data_bytes() });
+        Ok(Rebuild { order, old, new, generation, shards, plan, bytes_read: 0 })
     }
 
     fn plan_targets(&self, old: &Layout, targets: &[Vec<u8>]) -> Result<Arc<Plan>> {
         let costs = self.health.column_costs(old);
         old.code.plan_vectors(targets, &costs).ok_or(Error::Unreadable { bad_blocks: false })
     }
-}
 
-fn write_band(new: &Layout, shards: &[NewShard], plan: Option<&Plan>, columns: &Columns) -> Result<()> {
-    let band = &columns.band;
-    let padding = if band.ends_stripe() { new.padding_after(&band.stripe) } else { 0 };
-    let computed = plan.map(|plan| {
-        let inputs: Vec<_> = plan.inputs().iter().map(|column| columns.get(*column).0).collect();
-        plan.outputs().iter().copied().zip(block::decode(plan, band, &inputs)).collect::<Vec<_>>()
-    });
-    for NewShard { shard, outlet, origins, .. } in shards {
-        let node_bytes = origins.len() * band.stored_bytes();
-        let mut bytes = Buffer::dirty(node_bytes + padding);
-        bytes[node_bytes..].fill(0);
-        for (sub_chunk, (origin, cell)) in
-            origins.iter().zip(bytes.chunks_mut(band.stored_bytes())).enumerate()
-        {
-            cell.copy_from_slice(match origin {
-                Origin::Column(column) => columns.get(*column).0,
-                Origin::Output(target) => {
-                    let found = computed.iter().flatten().find(|(output, _)| output == target);
-                    &found.expect("a plan has an output for each target").1
-                }
-            });
-            new.key.stamp(cell, shard, band.shard_offset(sub_chunk));
-        }
-        outlet.append(band.shard_offset(0), bytes);
-        if outlet.link.gauge.queued_bytes() > QUEUED_LIMIT_BYTES || !outlet.link.is_online() {
-            outlet.link.run(Lane::Write, |_| Ok(())).wait().map_err(|_| Error::NotDurable)?;
+    /// Safety is checked before the work and after it, since a disk may leave meanwhile.
+    fn require_safe(&self, order: &Order, new: &Layout) -> Result<()> {
+        if may_replace(&self.segments.disks, &order.segment.layout(), new) {
+            Ok(())
+        } else {
+            Err(Error::LessSafe)
         }
     }
-    Ok(())
+
+    /// Hands the new shards to their disks.
+    fn write<'a>(&self, mut rebuild: Rebuild<'a>, visits: &mut Visits, pacer: &Pacer) -> Result<Rebuild<'a>> {
+        let Rebuild { old, new, shards, plan, bytes_read, .. } = &mut rebuild;
+        for NewShard { shard, outlet, .. } in shards.iter() {
+            outlet.append(0, Buffer::copy_of(&new.header(self.segments.disks.pool, shard).encode()));
+        }
+        let visited = visits.visit_next(pacer, |band, columns| {
+            let columns = columns?;
+            *bytes_read += columns.bytes_read;
+            let outputs = plan.as_ref().map_or_else(Vec::new, |plan| {
+                let inputs: Vec<_> = plan.inputs().iter().map(|column| columns.get(*column).0).collect();
+                plan.outputs().iter().copied().zip(block::decode(plan, band, &inputs)).collect()
+            });
+            shards.iter().try_for_each(|shard| shard.write_band(new, &columns, &outputs))?;
+            Ok((band.stored_bytes() * old.geometry.sub_chunks * shards.len()) as u64)
+        });
+        visited.inspect_err(|_| self.discard(&rebuild))?;
+        Ok(rebuild)
+    }
+
+    /// Puts the new shards into the segment's record, if they are durable, sound and no less safe.
+    fn install(&self, rebuild: &Rebuild, is_durable: bool) -> Result<Rebuilt> {
+        let Rebuild { order, old, new, generation, shards, bytes_read, .. } = rebuild;
+        let nodes = node_set(shards.iter().map(|new| new.shard.node as usize));
+        if !is_durable || order.read_back && !self.verifier.reads_back(new, nodes, 0..new.data_bytes()) {
+            return Err(Error::NotDurable);
+        }
+        self.require_safe(order, new)?;
+        self.segments.update(order.segment, |_, record| renew(record, order, *generation, old.shard_bytes()));
+        let shards = shards.len() as u64;
+        Ok(Rebuilt { shards, bytes_read: *bytes_read, bytes_written: shards * old.shard_bytes() })
+    }
+
+    fn discard(&self, rebuild: &Rebuild) {
+        for NewShard { shard, .. } in &rebuild.shards {
+            self.segments.delete_shard(shard.disk, ShardName::new(rebuild.old.id, shard));
+        }
+    }
+}
+
+/// Tells for each rebuild whether its new shards are durable. A drive's first sync does most of the work.
+fn sync(written: &[Rebuild]) -> Vec<bool> {
+    let start = |rebuild: &Rebuild| rebuild.shards.iter().map(NewShard::sync).collect::<Vec<_>>();
+    let syncs: Vec<_> = written.iter().map(start).collect();
+    let gauges = written.iter().flat_map(|rebuild| &rebuild.shards).map(|shard| &shard.outlet.link.gauge);
+    let marks: Vec<_> = gauges.map(|gauge| (gauge, gauge.mark())).collect();
+    let all_succeed =
+        |syncs: Vec<Ticket<()>>| syncs.into_iter().filter_map(|sync| sync.wait().err()).count() == 0;
+    let durable = syncs.into_iter().map(all_succeed).collect();
+    marks.into_iter().for_each(|(gauge, mark)| gauge.note_synced(mark));
+    durable
 }

@@ -5,11 +5,11 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use crate::code::{Level, NodeSet};
-use crate::disk::{Buffer, Lane, is_own_shortage};
+use crate::disk::{Buffer, Floor, Lane, is_own_shortage};
 use crate::meta::records::Shard;
 use crate::store::error::{Error, Result};
 use crate::store::pacing::{Pacer, unpaced};
-use crate::store::reading::{Columns, Reading, Urgency};
+use crate::store::reading::{Columns, Framing, Reading, Urgency, Visits};
 use crate::store::segments::block::{self, copy_payload};
 use crate::store::segments::geometry::{HEADER_BYTES, STORED_BLOCK_BYTES};
 use crate::store::segments::shard::{ShardHeader, ShardName};
@@ -23,6 +23,13 @@ fn columns_of(layout: &Layout, nodes: NodeSet) -> Vec<usize> {
         .flat_map(|(node, _)| layout.code.columns_of(node))
         .collect()
 }
+
+/// A segment, and those of its nodes that are there to be checked.
+type Subject = (Arc<Layout>, NodeSet);
+
+/// The first reads of the segment that is to be verified next. It holds no lock, and can be dropped.
+#[derive(Default)]
+pub struct HeadStart(Option<(Visits, Subject)>);
 
 pub struct Verifier {
     segments: Arc<Segments>,
@@ -53,49 +60,61 @@ impl Verifier {
         let wanted = columns_of(layout, nodes);
         let mut is_sound = range.end <= layout.data_bytes();
         self.evict(layout, &wanted);
-        let visited = self.reading.visit_stripes(
-            layout,
-            (&wanted, Urgency::Thorough),
-            range,
-            &unpaced,
-            |_, columns| {
-                let columns = columns?;
-                is_sound &= wanted.iter().all(|column| columns.get(*column).1 == Level::Direct);
-                Ok(0)
-            },
-        );
+        let mut visits = self.reading.visits(Urgency::Thorough, Floor::ROUTINE);
+        visits.add(layout, wanted.clone(), range);
+        let visited = visits.visit_next(&unpaced, |_, columns| {
+            let columns = columns?;
+            is_sound &= wanted.iter().all(|column| columns.get(*column).1 == Level::Direct);
+            Ok(0)
+        });
         is_sound && visited.is_ok()
     }
 
-    /// Checks every byte of the `present` nodes' shards, and records damage for heal.
-    pub fn verify(&self, layout: &Arc<Layout>, present: NodeSet, pacer: &Pacer) -> Result<()> {
-        let shards = || layout.shards().filter(|(node, _)| present >> node & 1 == 1);
+    fn add_visit(&self, visits: &mut Visits, (layout, present): &Subject) {
         let data_columns = (0..layout.geometry.rows).map(|row| layout.code.data_column(row));
-        let mut wanted: Vec<_> = columns_of(layout, present).into_iter().chain(data_columns).collect();
+        let mut wanted: Vec<_> = columns_of(layout, *present).into_iter().chain(data_columns).collect();
         wanted.sort_unstable();
         wanted.dedup();
         self.evict(layout, &wanted);
-        self.reading.visit_stripes(
-            layout,
-            (&wanted, Urgency::Thorough),
-            0..layout.data_bytes(),
-            pacer,
-            |band, columns| {
-                match columns {
-                    Ok(mut columns) => match columns.shortage.take() {
-                        // A shard that could not be read for want of means must not count as verified.
-                        Some(shortage) => return Err(Error::Disk(shortage)),
-                        None => self.check_parity(layout, present, &columns),
-                    },
-                    Err(shortage @ Error::Disk(_)) => return Err(shortage),
-                    // The band is beyond decoding, but each shard can still be checked by itself.
-                    Err(_) => shards().for_each(|(node, _)| self.reading.check_node(layout, band, node)),
-                }
-                Ok((band.stored_bytes() * layout.geometry.sub_chunks) as u64
-                    * u64::from(present.count_ones()))
-            },
-        )?;
-        shards().for_each(|(_, shard)| self.check_framing(layout, shard));
+        visits.add(layout, wanted, 0..layout.data_bytes());
+    }
+
+    /// Checks every byte of the subject's shards, and records damage for heal.
+    pub fn verify(
+        &self,
+        subject: &Subject,
+        next: Option<Subject>,
+        start: &mut HeadStart,
+        pacer: &Pacer,
+    ) -> Result<()> {
+        let (layout, present) = (&subject.0, subject.1);
+        let mut visits = match start.0.take() {
+            Some((visits, begun)) if Arc::ptr_eq(&begun.0, layout) && begun.1 == present => visits,
+            _ => {
+                let mut visits = self.reading.visits(Urgency::Thorough, Floor::ROUTINE);
+                self.add_visit(&mut visits, subject);
+                visits
+            }
+        };
+        if let Some(next) = &next {
+            self.add_visit(&mut visits, next);
+        }
+        let shards = || layout.shards().filter(|(node, _)| present >> node & 1 == 1);
+        let mut framing = visits.visit_next(pacer, |band, columns| {
+            match columns {
+                Ok(mut columns) => match columns.shortage.take() {
+                    // A shard that could not be read for want of means must not count as verified.
+                    Some(shortage) => return Err(Error::Disk(shortage)),
+                    None => self.check_parity(layout, present, &columns),
+                },
+                Err(shortage @ Error::Disk(_)) => return Err(shortage),
+                // The band is beyond decoding, but each shard can still be checked by itself.
+                Err(_) => shards().for_each(|(node, _)| self.reading.check_node(layout, band, node)),
+            }
+            Ok((band.stored_bytes() * layout.geometry.sub_chunks) as u64 * u64::from(present.count_ones()))
+        })?;
+        shards().for_each(|(_, shard)| self.check_framing(layout, shard, &mut framing));
+        start.0 = next.map(|next| (visits, next));
         Ok(())
     }
 
@@ -119,26 +138,41 @@ impl Verifier {
         }
     }
 
-    /// Checks the shard's header and padding, which no read depends on.
-    fn check_framing(&self, layout: &Layout, shard: &Shard) {
+    /// Checks the shard's header and padding, which no read depends on. They came with its cells, unless a
+    /// request failed. Only then are they read here.
+    fn check_framing(&self, layout: &Layout, shard: &Shard, framing: &mut Framing) {
         let Some(link) = self.segments.disks.online_link(shard.disk) else { return };
         let expected = layout.header(self.segments.disks.pool, shard);
-        let paddings: Vec<_> =
-            layout.stripes().map(|stripe| (stripe.shard_end(), layout.padding_after(&stripe))).collect();
-        let check = link.run(Lane::Read, move |backend| {
-            let (path, mut page) = (expected.name.path(), [0; HEADER_BYTES as usize]);
-            backend.read(&path, 0, &mut page)?;
+        let path = expected.name.path();
+        let is_right = move |offset: u64, bytes: &[u8]| {
             let identity = |header: &ShardHeader| (header.pool, header.name, header.salt);
-            let mut is_sound =
-                ShardHeader::decode(&page).is_some_and(|found| identity(&found) == identity(&expected));
-            for (offset, len) in paddings.into_iter().filter(|(_, len)| *len > 0) {
-                backend.read(&path, offset, &mut page[..len])?;
-                is_sound &= page[..len].iter().all(|byte| *byte == 0);
+            match offset {
+                0 => ShardHeader::decode(bytes).is_some_and(|found| identity(&found) == identity(&expected)),
+                _ => bytes.iter().all(|byte| *byte == 0),
             }
-            Ok(is_sound)
-        });
-        let is_unchecked = |error| is_own_shortage(&error) || error.kind() == ErrorKind::NotConnected;
-        if !check.wait().unwrap_or_else(is_unchecked) && link.is_online() {
+        };
+        let paddings = layout.stripes().map(|stripe| (stripe.shard_end(), layout.padding_after(&stripe)));
+        let (mut is_sound, mut unread) = (true, Vec::new());
+        for (offset, len) in
+            [(0, HEADER_BYTES as usize)].into_iter().chain(paddings).filter(|(_, len)| *len > 0)
+        {
+            match framing.remove(&(shard.node, offset)) {
+                Some(bytes) => is_sound &= is_right(offset, &bytes),
+                None => unread.push((offset, len)),
+            }
+        }
+        if is_sound && !unread.is_empty() {
+            let check = link.run(Lane::Read, move |backend| {
+                let mut page = [0; HEADER_BYTES as usize];
+                unread.into_iter().try_fold(true, |is_sound, (offset, len)| {
+                    backend.read(&path, offset, &mut page[..len])?;
+                    Ok(is_sound && is_right(offset, &page[..len]))
+                })
+            });
+            let is_unchecked = |error| is_own_shortage(&error) || error.kind() == ErrorKind::NotConnected;
+            is_sound = check.wait().unwrap_or_else(is_unchecked);
+        }
+        if !is_sound && link.is_online() {
             self.segments.report_damage(layout.id, shard, Damage::BadBlocks);
         }
     }

@@ -33,7 +33,8 @@ impl Outlet {
         self.start_writing(from..to);
     }
 
-    fn start_writing(&self, range: Range<u64>) {
+    /// Sets the drive to work on bytes that have been appended, without waiting for it.
+    pub fn start_writing(&self, range: Range<u64>) {
         if !range.is_empty() {
             let path = self.path.clone();
             self.link.run(Lane::Write, move |backend| {

@@ -1,5 +1,6 @@
 //! Sequences that are too particular for random seeds to find.
 
+mod pacing;
 mod takeovers;
 mod two_faults;
 mod widths;

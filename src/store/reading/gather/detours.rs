@@ -1,4 +1,5 @@
 //! Reads beyond the cheapest plan, spent to save time where the code or a slow disk invites them.
+//! None of them wakes a drive that the read could do without.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -6,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::requests::{Requests, Slot, Standing, Urgency};
 use crate::code::Plan;
-use crate::disk::Pace;
+use crate::disk::{Link, Pace};
 
 /// On fast disks a flexible read gives the first layer this head start, to spare the others' reads.
 const FIRST_LAYER_LEAD: Duration = Duration::from_millis(50);
@@ -35,7 +36,7 @@ pub fn quicker_route(requests: &Requests, wanted: &[usize]) -> Option<Arc<Plan>>
     let rank = |route: &Arc<Plan>| {
         let (mut wait, mut is_busy, mut cost, mut used) = (Duration::ZERO, false, 0, 0);
         for helper in route.inputs() {
-            let (link, _, helper_cost) = usable(*helper)?;
+            let (link, _, helper_cost) = usable(*helper).filter(|(link, ..)| !link.may_be_asleep())?;
             wait = wait.max(link.expected_wait());
             is_busy |= link.expected_wait().saturating_sub(link.latency()) >= link.profile.busy_wait;
             cost += helper_cost;
@@ -102,7 +103,9 @@ impl LayerRace {
             let next = slots.iter().position(|slot| matches!(slot, Slot::Unasked));
             let layer_end = next.and_then(|next| layers.iter().find(|end| **end > next));
             let is_idle = !slots.iter().any(|slot| matches!(slot, Slot::Asked(_)));
-            if let Some(end) = layer_end.filter(|_| is_idle && requests.stands_within(columns.start, worst)) {
+            let can_race =
+                |(link, standing, _): (Arc<Link>, _, _)| standing <= worst && !link.may_be_asleep();
+            if let Some(end) = layer_end.filter(|_| is_idle && requests.source(node).is_some_and(can_race)) {
                 requests.ask(&columns.take(*end).collect::<Vec<_>>());
             }
         }

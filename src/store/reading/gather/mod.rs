@@ -76,6 +76,17 @@ impl Gather {
         Self::plan(Requests::new(segments, layout, band, Urgency::Ahead, lose), wanted)
     }
 
+    /// Like [`Gather::prepare_ahead`], for a job that reads whole stripes.
+    pub fn prepare(
+        segments: &Arc<Segments>,
+        layout: Arc<Layout>,
+        band: Band,
+        wanted: Vec<usize>,
+        urgency: Urgency,
+    ) -> (Self, Vec<Fetch>) {
+        Self::plan(Requests::new(segments, layout, band, urgency, &[]), wanted)
+    }
+
     fn plan(requests: Requests, wanted: Vec<usize>) -> (Self, Vec<Fetch>) {
         let (worst_planned, race) = (Standing::Usable(Pace::Normal), LayerRace::begin());
         let mut gather = Self { requests, wanted, plan: None, worst_planned, race, hopeless: false };
@@ -99,8 +110,7 @@ impl Gather {
 
     /// Chooses the cheapest plan among the best shards that suffice, and asks for what it needs.
     fn replan(&mut self) {
-        let sources: Vec<_> =
-            (0..self.requests.layout.code.nodes()).map(|node| self.requests.source(node)).collect();
+        let sources = self.requests.sources();
         let mut standings: Vec<_> = sources.iter().flatten().map(|(_, standing, _)| *standing).collect();
         standings.push(Standing::Usable(Pace::Normal));
         standings.sort_unstable();

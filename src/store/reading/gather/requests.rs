@@ -116,6 +116,19 @@ impl Requests {
         Some((link, standing, disk.cost.load(Relaxed).clamp(1, DOUBT_COST)))
     }
 
+    /// The [`Requests::source`] of every node. Waking other drives is no quicker than waiting for one that
+    /// spins up, so while one does, those that may be asleep stand no better than it.
+    pub fn sources(&self) -> Vec<Option<(Arc<Link>, Standing, u32)>> {
+        let mut sources: Vec<_> = (0..self.layout.code.nodes()).map(|node| self.source(node)).collect();
+        let waking = Standing::Usable(Pace::Waking);
+        if sources.iter().flatten().any(|(_, standing, _)| *standing == waking) {
+            for (_, standing, _) in sources.iter_mut().flatten().filter(|(link, ..)| link.may_be_asleep()) {
+                *standing = waking.max(*standing);
+            }
+        }
+        sources
+    }
+
     /// Whether the column can be read from a shard that stands no worse than `worst`.
     pub fn stands_within(&self, column: usize, worst: Standing) -> bool {
         self.source(self.node_of(column)).is_some_and(|(_, standing, _)| standing <= worst)
