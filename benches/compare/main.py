@@ -26,6 +26,7 @@ import part_repair
 import part_reshape
 import part_scale
 import part_spinning
+import part_spinning_jobs
 from bench import PROJECT, BenchError, Options, build, call, note
 from filesystems import PEERS
 from report import Report, replace_section
@@ -45,6 +46,7 @@ MODEL_PROGRAMS = ("gcc", "pkg-config", "mkfs.btrfs")
 PARTS = {
     "spinning": Part("On spinning drives", part_spinning.spinning, 0, (*MODEL_PROGRAMS, "mergerfs")),
     "spinning-shapes": Part("Wide codes and unequal drives", part_spinning.other_shapes, 0, MODEL_PROGRAMS),
+    "spinning-jobs": Part("Jobs on spinning drives", part_spinning_jobs.spinning_jobs, 0, MODEL_PROGRAMS),
     "peers": Part("Against other filesystems", part_peers.against_peers, 12, ("fio",)),
     "degraded": Part("Reading with disks gone", part_repair.degraded, 2),
     "cpu": Part("CPU per GiB", part_cpu.cpu, 0),
