@@ -10,6 +10,7 @@ mod commit;
 mod disks;
 mod duty;
 mod pack;
+mod record;
 mod restore;
 mod sequence;
 
@@ -19,6 +20,7 @@ use self::collect::Collecting;
 use self::commit::Committing;
 use self::disks::{Adopting, Tidying};
 use self::pack::Packing;
+use self::record::Recording;
 use self::restore::{Healing, Reshaping};
 use self::sequence::Sequencing;
 use super::runner::Runner;
@@ -28,6 +30,9 @@ pub fn start_background(runner: &Arc<Runner>) {
     let store = &runner.pool().store;
     store.activity.note_mounted();
     store.moving.recall_scattered();
+    // Done before the mount returns, so that a pool which is then left alone writes nothing.
+    runner.pool().observe_disks();
+    runner.pool().logbook.commit_news();
     let started = [
         duty::start(runner, "commit", Committing::default()),
         Adopting::watching(runner).and_then(|adopting| duty::start(runner, "adopt", adopting)),
@@ -37,6 +42,7 @@ pub fn start_background(runner: &Arc<Runner>) {
         duty::start(runner, "pack", Packing::default()),
         duty::start(runner, "gc", Collecting::default()),
         duty::start(runner, "defragment", Sequencing::default()),
+        duty::start(runner, "record", Recording::default()),
     ];
     if let Some(error) = started.into_iter().find_map(Result::err) {
         store.writability.close(format!("a thread could not be started: {error}"));
