@@ -80,6 +80,9 @@ const EVENTS: &[&str] = &[
     "SplitCloud of cauchy",
     "RemoveCloud of cauchy",
     "ChangeCode of cauchy",
+    "AddDisk of an automatic width",
+    "RemoveDisk of an automatic width",
+    "ChangeCode of an automatic width",
     "a reshape is resumed",
 ];
 const ERRORS: [i32; 13] = {

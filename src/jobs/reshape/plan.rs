@@ -12,7 +12,7 @@ use crate::store::{NamedCode, Room, Shape};
 use crate::text::escape_path;
 
 fn protection(shape: &Shape, room: &Room) -> Protection {
-    let at_widest = |parity: usize| shape.most_nodes() as f64 / (shape.most_nodes() - parity) as f64;
+    let at_widest = |_| shape.most_nodes() as f64 / shape.most_data_nodes() as f64;
     Protection {
         code: shape.code_name(),
         overhead: shape.auto_parity().map_or(shape.code.overhead(), at_widest),

@@ -78,6 +78,12 @@ impl Shape {
         }
     }
 
+    /// How many nodes' worth of that segment is data.
+    pub fn most_data_nodes(&self) -> usize {
+        let fixed = self.code.data_chunks() / self.code.sub_chunks();
+        self.auto_parity().map_or(fixed, |parity| self.most_nodes() - parity)
+    }
+
     /// The cloud of a node of the pool's code, or with an automatic width of any of its codes.
     pub fn cloud_of(&self, node: usize) -> usize {
         if self.auto_parity().is_some() { 0 } else { self.record.node_clouds[node] }

@@ -228,8 +228,7 @@ impl Writing {
     }
 
     fn commit_at_bytes(&self) -> u64 {
-        let code = &self.segments.shape().code;
-        let bytes = COMMIT_AT_BYTES_PER_DISK * (code.data_chunks() / code.sub_chunks()) as u64;
+        let bytes = COMMIT_AT_BYTES_PER_DISK * self.segments.shape().most_data_nodes() as u64;
         bytes.clamp(*COMMIT_AT_FILE_BYTES.start(), *COMMIT_AT_FILE_BYTES.end())
     }
 
