@@ -72,6 +72,9 @@ pub trait Backend: Send + Sync {
     /// Sets the drive to work on bytes that were appended, without waiting for it. A later sync is then short.
     fn start_writing(&self, _file: &str, _range: Range<u64>) {}
 
+    /// Sets the drive to work on bytes that will soon be read in small parts, without waiting for it.
+    fn start_reading(&self, _file: &str, _range: Range<u64>) {}
+
     /// Makes the next read come from the medium.
     fn evict(&self, _file: &str) {}
 

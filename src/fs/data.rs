@@ -73,7 +73,7 @@ impl Contents {
         if !bytes.is_empty() {
             let _in_use = self.store.activity.begin_use();
             self.read_ahead(reader, ino, offset..offset + bytes.len() as u64, inode.size);
-            self.store.reading.read_file(reader, ino, offset, &mut bytes)?;
+            self.store.reading.read_file(reader, (ino, inode.size), offset, &mut bytes)?;
         }
         Ok(bytes)
     }

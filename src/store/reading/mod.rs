@@ -10,6 +10,7 @@
 mod extents;
 mod fetch;
 mod gather;
+mod neighbours;
 pub(super) mod pieces;
 mod prefetch;
 mod reader;
@@ -23,6 +24,7 @@ use std::sync::Arc;
 
 use self::gather::Gather;
 pub(super) use self::gather::{Columns, Urgency};
+use self::neighbours::SMALL_FILE_BYTES;
 pub use self::prefetch::{READ_AHEAD_LIMIT_BYTES, Streak};
 pub use self::reader::Reader;
 pub(super) use self::spans::Framing;
@@ -47,12 +49,22 @@ impl Reading {
         Self { meta, segments, activity }
     }
 
-    /// Fills `into` with a file's bytes from `start` on, and holes with zeros.
-    pub fn read_file(&self, reader: &Reader, ino: Ino, start: u64, into: &mut [u8]) -> Result<()> {
+    /// Fills `into` with the bytes of a file of this size from `start` on, and holes with zeros.
+    pub fn read_file(
+        &self,
+        reader: &Reader,
+        (ino, size): (Ino, u64),
+        start: u64,
+        into: &mut [u8],
+    ) -> Result<()> {
         let range = start..start + into.len() as u64;
         extents::despite_moves(&self.segments, || {
             let mappings = self.meta.read(|view| view.extents_in(ino, range.clone()))?;
-            self.read_mappings(reader, &mappings, start, into)
+            let read = self.read_mappings(reader, &mappings, start, into);
+            if let Some(first) = mappings.first().filter(|_| start == 0 && size <= SMALL_FILE_BYTES) {
+                reader.neighbours.note(&self.segments, first.extent);
+            }
+            read
         })
     }
 

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use super::neighbours::Neighbours;
 use super::prefetch::{Prefetcher, Streak};
 use crate::code::Level;
 use crate::disk::DiskId;
@@ -11,6 +12,7 @@ pub struct Reader {
     /// The disks that this party does without, as a drill does.
     pub(super) lose: Vec<DiskId>,
     pub(super) prefetcher: Prefetcher,
+    pub(super) neighbours: Neighbours,
     bytes_by_level: [AtomicU64; 4],
 }
 
