@@ -2,9 +2,10 @@
 
 use std::fs;
 use std::io::Write;
+use std::process::Command;
 use std::time::{Duration, Instant};
 
-use crate::common::{Spec, TestPool, have, holds_within, wait_until};
+use crate::common::{PROGRAM, Spec, TestPool, have, holds_within, run, seeded_bytes, wait_until};
 
 /// The thread `watch` is left out, since any mount on the machine wakes it, and other tests mount all the time.
 const SLEEPERS: [&str; 5] = ["commit", "adopt", "heal", "reshape", "gc"];
@@ -49,6 +50,31 @@ fn they_sleep_while_nothing_happens_and_wake_to_commit_what_was_never_synced() {
     pool.kill();
     pool.mount();
     assert!(pool.path("never synced").is_dir());
+}
+
+#[test]
+fn a_log_that_the_journal_carries_outlives_a_crash_and_is_packed_with_no_command() {
+    if !have(&["fuse"]) {
+        return;
+    }
+    let pool = TestPool::new(&Spec::reed_solomon(2, 1)).init().mounted();
+    let (mut file, lines) = (fs::File::create(pool.path("log")).unwrap(), seeded_bytes(1, 40_000));
+    for line in lines.chunks(1000) {
+        file.write_all(line).and_then(|()| file.sync_all()).unwrap();
+    }
+    drop(file);
+    pool.kill();
+    let is_carried = || pool.run("explain", &["/log"]).ok().stdout.contains("(journal)");
+    pool.run("mount", &["--read-only"]).ok();
+    assert!(is_carried() && fs::read(pool.path("log")).unwrap() == lines);
+    pool.umount();
+    let extracted = pool.root().join("extracted");
+    run(Command::new(PROGRAM).arg("extract").arg(&extracted).args(&pool.disks[1..])).ok();
+    assert!(fs::read(extracted.join("log")).unwrap() == lines);
+
+    pool.mount();
+    wait_until("the log is packed", || !is_carried());
+    assert!(fs::read(pool.path("log")).unwrap() == lines);
 }
 
 #[test]

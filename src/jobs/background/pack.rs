@@ -11,6 +11,8 @@ const RETRY_AFTER: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
 pub struct Packing {
+    /// After a try that moved nothing: when to try again, unless this count of the disks' changes moves on.
+    pause: Option<(Instant, u64)>,
     trouble: Trouble,
 }
 
@@ -27,11 +29,17 @@ impl Duty for Packing {
         let store = &runner.pool().store;
         let due_at = store.writing.carrier().packing_due_at()?;
         store.writability.check().ok()?;
+        let changes = runner.pool().disks.changes();
+        let pause = self.pause.filter(|(_, seen)| *seen == changes);
+        let due_at = pause.map_or(due_at, |(until, _)| until.max(due_at));
         if due_at > Instant::now() {
             return Some(due_at);
         }
-        self.trouble.note("small writes stay in the journal", &store.moving.pack().map_err(Into::into));
+        let packed = store.moving.pack().map_err(Into::into);
+        self.trouble.note("small writes stay in the journal", &packed);
         let due_at = store.writing.carrier().packing_due_at()?;
-        Some(if due_at > Instant::now() { due_at } else { Instant::now() + RETRY_AFTER })
+        let is_stuck = !matches!(packed, Ok(1..)) && due_at <= Instant::now();
+        self.pause = is_stuck.then(|| (Instant::now() + RETRY_AFTER, runner.pool().disks.changes()));
+        Some(due_at)
     }
 }

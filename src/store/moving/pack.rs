@@ -17,7 +17,8 @@ pub fn pack(relocator: &Relocator, space: &Space, _: &Maintenance) -> Result<u64
     }
     let pieces = relocator.pieces_of(writing.carrier().close_all())?;
     space.measure();
-    if pieces.iter().map(|piece| piece.extent.len).sum::<u64>() > space.available(Claim::Relocation) {
+    // Packing frees no room at once, so it leaves alone what gc needs.
+    if pieces.iter().map(|piece| piece.extent.len).sum::<u64>() > space.available(Claim::FileBytes) {
         return Ok(0);
     }
     let (reader, mut moves) = (Reader::default(), Vec::new());
