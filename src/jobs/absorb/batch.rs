@@ -103,10 +103,6 @@ impl<'a> Batch<'a> {
                 Err(trouble) => leave_all(&mut self.desk, transfer.names(), trouble)?,
             }
         }
-        let is_used =
-            |folder| self.transfers.iter().flat_map(Transfer::names).any(|name| name.folder == folder);
-        let used = self.desk.folders.iter().enumerate().filter(|(folder, _)| is_used(*folder));
-        used.for_each(|(_, folder)| folder.release_room());
         Ok(())
     }
 }

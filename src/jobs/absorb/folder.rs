@@ -134,9 +134,9 @@ impl Folder {
         Ok(directory)
     }
 
-    /// Many filesystems hand out the room of deleted files only after a sync.
+    /// Some filesystems, such as btrfs, show the room of deleted files only once they are synced as a whole.
     pub fn release_room(&self) {
-        let _ = sys::fsync(&self.root);
+        let _ = sys::syncfs(&self.root);
     }
 
     /// The whole path, for a report.

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 
 use super::batch::Batch;
 use super::directories::{make_some, remove_empty};
-use super::folder::join;
+use super::folder::{Folder, join};
 use super::forecast::Drives;
 use super::protection::{check_pool, commit};
 use super::report::AbsorbReport;
@@ -22,6 +22,8 @@ const BATCH_BYTES: u64 = 512 << 20;
 /// A batch takes no more than this part of the pool's room, so that no drive runs short while another's
 /// originals are waiting to go.
 const BATCH_ROOM_PARTS: u64 = 3;
+/// After a batch that took more than this part of the room, the next needs the room that was freed at once.
+const TIGHT_ROOM_PARTS: u64 = 32;
 /// Each refusal for lack of room has had the pool look for some, so only this many are tried in a row.
 const MAX_REFUSALS: u32 = 16;
 
@@ -101,6 +103,7 @@ impl Work {
         }
         let moved_before = std::mem::replace(&mut self.moved_before_round, report.files_moved);
         if self.turns.begin_round(report.files_moved > moved_before)? {
+            scope.folders.iter().for_each(Folder::release_room);
             return Ok(true);
         }
         list_all(scope, &mut self.turns, NO_ROOM, report)?;
@@ -149,6 +152,9 @@ impl Work {
             }
         };
         batch.finish(report)?;
+        if taken_bytes > available / TIGHT_ROOM_PARTS {
+            scope.folders.iter().for_each(Folder::release_room);
+        }
         if self.refusals >= MAX_REFUSALS { Err(store::Error::NoSpace.into()) } else { Ok(round_goes_on) }
     }
 }

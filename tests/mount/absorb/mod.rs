@@ -191,7 +191,7 @@ fn kills_at_random_moments_lose_nothing_and_leave_nothing() {
     }
     // Small disks make small batches.
     let pool = TestPool::new(&Spec::reed_solomon(2, 1));
-    pool.put_new_disks_in_memory(16);
+    pool.put_new_disks_in_memory(12);
     let (pool, folders) = (pool.init().mounted(), ["disks/a1", "disks/a2"]);
     let mut bytes = 0;
     for (seed, disk) in pool.disks[..2].iter().enumerate() {
