@@ -274,7 +274,12 @@ impl Committer {
 
     /// For drives with no room for a record: replaces the journal by the live keys and the changes.
     fn rewrite(&mut self, changes: &Arc<Changes>, quorum: &dyn Quorum) -> Result<()> {
-        let view = self.tables.view().as_committed_with(changes.clone());
+        // Damage to the index must come to light now, while there is a journal to rebuild it from.
+        let view = self.with_sound_index(|| {
+            let view = self.tables.view().as_committed_with(changes.clone());
+            let read = view.all().try_for_each(|entry| entry.map(drop));
+            read.map(|()| view)
+        })?;
         self.journal.rewrite(&encode_batch(changes), &|| Box::new(view.all()), quorum)?;
         (self.pass, self.checkpoint_wanted) = (None, false);
         self.weight.begin_pass();
