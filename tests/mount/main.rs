@@ -14,6 +14,7 @@ mod families;
 mod gc;
 mod harness;
 mod identity;
+mod index;
 mod journal_damage;
 mod layout;
 mod other_users;

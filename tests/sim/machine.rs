@@ -20,6 +20,7 @@ pub enum Lie {
     ShardFolder,
     JournalFile,
     JournalFolder,
+    IndexFile,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -16,6 +16,7 @@ mod full_drives;
 mod fullness;
 mod gaps;
 mod home;
+mod index_file;
 mod jobs;
 mod journal_damage;
 mod machine;

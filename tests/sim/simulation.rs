@@ -83,7 +83,7 @@ impl Simulation {
         machine.lock().lie = lie;
         let tells_late = chance(&mut rng, 30);
         machine.lock().bays.iter_mut().for_each(|bay| bay.drive.tells_late = tells_late);
-        let home = Arc::new(SimulatedHome::default());
+        let home = Arc::new(SimulatedHome::for_seed(seed, lie == Some(Lie::IndexFile)));
         let host = Host { machine: Arc::new(machine.clone()), home: home.clone() };
         let pool = Pool::open_on(&host, &config, OpenOptions::default()).unwrap();
         let model = Model::new(&pool.fs.node(ROOT).unwrap().inode);
@@ -380,7 +380,11 @@ impl Simulation {
     pub fn mount(&mut self) {
         if chance(&mut self.rng, 20) {
             self.note("the state directory is lost");
-            self.home = Arc::default();
+            self.home = Arc::new(self.home.blank());
+        }
+        // In a storm the drives may lack the journal that a rebuild needs.
+        if !self.is_storm && self.home.corrupt_by_chance() {
+            self.note("the index is corrupted");
         }
         if chance(&mut self.rng, 5) {
             let writes = self.writes();
