@@ -4,6 +4,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::mpsc::{self, SyncSender};
 use std::thread::{self, JoinHandle};
 
 use parking_lot::{Mutex, RwLock};
@@ -17,7 +18,7 @@ use super::tree::Tree;
 use crate::meta::key::{Key, MapKey};
 use crate::meta::overlay::{Changes, Overlay, memory_bytes};
 
-/// If this many batches pile up behind a save that is under way, `apply` waits for it.
+/// If this many batches pile up behind a save that is under way, `apply` waits and saves them itself.
 const MAX_WAITING_BATCHES: usize = 4;
 /// Scans may step over about as many deleted keys as a save costs, before they ask for one.
 const SKIPS_WORTH_A_SAVE: usize = 16_384;
@@ -44,7 +45,23 @@ impl Default for Tuning {
 pub struct StoredIndex {
     shared: Arc<Shared>,
     tuning: Tuning,
-    saver: Mutex<Option<JoinHandle<()>>>,
+    /// Without one, whoever asks for a save makes it.
+    saver: Option<Saver>,
+}
+
+/// One thread makes all the saves. With a new thread for each, every arena of the allocator would in time
+/// keep a save's worth of memory.
+struct Saver {
+    wake: SyncSender<()>,
+    thread: JoinHandle<()>,
+}
+
+impl Saver {
+    fn start(shared: Arc<Shared>) -> Option<Self> {
+        let (wake, woken) = mpsc::sync_channel(1);
+        let work = move || woken.iter().for_each(|()| shared.save_if_wanted());
+        Some(Self { wake, thread: thread::Builder::new().name("index".into()).spawn(work).ok()? })
+    }
 }
 
 /// The locks are taken in the order of the fields.
@@ -101,29 +118,9 @@ impl StoredIndex {
             is_save_wanted: false.into(),
             skipped: 0.into(),
         };
-        Self { shared: Arc::new(shared), tuning, saver: Mutex::default() }
-    }
-
-    fn wait_for_saver(&self) {
-        let saver = self.saver.lock().take();
-        saver.map(JoinHandle::join);
-    }
-
-    /// Begins a save if one is wanted and none is under way. A failure is kept for the next `apply`.
-    fn save_if_wanted(&self) {
-        if !self.shared.is_save_wanted.load(Relaxed) {
-            return;
-        }
-        let mut saver = self.saver.lock();
-        if saver.as_ref().is_none_or(JoinHandle::is_finished) {
-            let shared = self.shared.clone();
-            let spawn =
-                || thread::Builder::new().name("index".into()).spawn(move || drop(shared.save(false)));
-            *saver = self.tuning.saves_in_background.then(spawn).and_then(Result::ok);
-            if saver.is_none() {
-                let _ = self.shared.save(false);
-            }
-        }
+        let shared = Arc::new(shared);
+        let saver = tuning.saves_in_background.then(|| Saver::start(shared.clone())).flatten();
+        Self { shared, tuning, saver }
     }
 
     /// Reads up to `count` entries, and takes their keys off the range. Empties it if there are no more.
@@ -170,6 +167,13 @@ impl Shared {
 
     fn check_no_save_failed(&self) -> io::Result<()> {
         self.failure.lock().clone().map_or(Ok(()), |(kind, cause)| Err(io::Error::new(kind, cause)))
+    }
+
+    /// A failure is kept for the next `apply`.
+    fn save_if_wanted(&self) {
+        if self.is_save_wanted.load(Relaxed) {
+            let _ = self.save(false);
+        }
     }
 
     /// Merges the recent changes into the tree. That is durable if it `must_last`, or if any save before did.
@@ -231,7 +235,10 @@ impl Writer {
 
 impl Drop for StoredIndex {
     fn drop(&mut self) {
-        self.wait_for_saver();
+        if let Some(Saver { wake, thread }) = self.saver.take() {
+            drop(wake);
+            let _ = thread.join();
+        }
         if self.shared.writer.lock().root.is_some() {
             // If this fails, the next mount replays more of the journal.
             let _ = self.shared.save(true);
@@ -285,10 +292,10 @@ impl Index for StoredIndex {
         let batches = contents.recent_bytes / self.tuning.batch_bytes;
         drop(contents);
         if batches >= MAX_WAITING_BATCHES {
-            self.wait_for_saver();
+            let _ = self.shared.save(false);
+        } else if batches > 0 {
+            self.save_soon();
         }
-        self.shared.is_save_wanted.fetch_or(batches > 0, Relaxed);
-        self.save_if_wanted();
         Ok(())
     }
 
@@ -298,6 +305,10 @@ impl Index for StoredIndex {
 
     fn save_soon(&self) {
         self.shared.is_save_wanted.store(true, Relaxed);
-        self.save_if_wanted();
+        match &self.saver {
+            // If the channel is full, the thread is about to wake anyway.
+            Some(saver) => _ = saver.wake.try_send(()),
+            None => self.shared.save_if_wanted(),
+        }
     }
 }
