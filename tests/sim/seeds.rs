@@ -49,6 +49,7 @@ const EVENTS: &[&str] = &[
     "power cut",
     "only the process dies",
     "the state directory is lost",
+    "the index is corrupted",
     "storm",
     "a fork",
     "a read-only mount of stale disks",
@@ -191,4 +192,11 @@ fn drives_that_ignore_one_kind_of_sync_are_caught() {
         let caught = (0..200).find(|seed| run(*seed, Some(lie)).is_err_and(is_loss));
         assert!(run(caught.unwrap_or_else(|| panic!("{lie:?} went unnoticed")), None).is_ok());
     }
+}
+
+#[test]
+fn an_index_whose_syncs_are_ignored_is_caught() {
+    let is_caught =
+        |seed: &u64| run(*seed, Some(Lie::IndexFile)).is_err_and(|why| why.contains("damaged the index"));
+    assert!(run((0..400).step_by(4).find(is_caught).expect("it went unnoticed"), None).is_ok());
 }
