@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::heal::{self, Heal};
+use super::heal::{Heal, NAME};
 use super::job::{Job, Step};
 use super::meter::Meter;
 use super::progress::Progress;
@@ -43,7 +43,7 @@ impl Job for Restore<'_> {
     type Report = HealReport;
 
     fn name(&self) -> &'static str {
-        heal::NAME
+        NAME
     }
 
     fn includes(&self) -> &'static [&'static str] {
