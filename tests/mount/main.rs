@@ -13,6 +13,7 @@ mod everyday;
 mod families;
 mod gc;
 mod harness;
+mod history;
 mod identity;
 mod index;
 mod journal_damage;
