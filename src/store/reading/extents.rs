@@ -9,8 +9,10 @@ use std::sync::Arc;
 use super::gather::Urgency;
 use super::reader::Reader;
 use super::stored::StoredRead;
+use crate::code::Level;
 use crate::meta::extents::Mapping;
 use crate::meta::records::Encoding;
+use crate::meta::{self, View};
 use crate::store::error::{Error, Result};
 use crate::store::segments::Segments;
 use crate::store::segments::geometry::BLOCK_BYTES;
@@ -19,27 +21,38 @@ use crate::store::segments::geometry::BLOCK_BYTES;
 const MOVED_RETRIES: usize = 8;
 
 /// Fills `into` with a file's bytes from `start` on, and with zeros where no mapping is.
-/// The `mappings` are in order, and lie within those bytes.
+/// `look_up` gives the mappings, which are in order and lie within those bytes.
+///
+/// Staged and carried bytes may move at every commit, which a read that waits for a disk could never keep up
+/// with. So they are copied together with the look-up, while no extent can change.
 pub fn read(
     segments: &Arc<Segments>,
     reader: &Reader,
-    mappings: &[Mapping],
+    mut look_up: impl FnMut(&View) -> meta::Result<Vec<Mapping>>,
     start: u64,
     into: &mut [u8],
 ) -> Result<()> {
-    let len = into.len();
-    let urgency = if mappings.len() == 1 && len <= BLOCK_BYTES { Urgency::Prompt } else { Urgency::Demand };
-    let (mut stored, mut filled) = (StoredRead::new(segments, reader, urgency, into), 0);
-    for &Mapping { start: in_file, extent } in mappings {
-        let begin = (in_file - start) as usize;
-        stored.add_zeros(filled..begin);
-        filled = begin + extent.len as usize;
-        let Some(segment) = segments.get(extent.segment) else {
-            stored.add_carried(extent, begin..filled)?;
-            continue;
+    let place = |mapping: &Mapping| (mapping.start - start) as usize..(mapping.end() - start) as usize;
+    let found = segments.meta.read(|view| {
+        let locate = |mapping: Mapping| {
+            let segment = segments.with_shards(mapping.extent.segment);
+            if segment.is_none() {
+                segments.read_without_shards(view, mapping.extent, &mut into[place(&mapping)])?;
+            }
+            Ok((mapping, segment))
         };
-        match extent.encoding {
-            Encoding::Plain => stored.add(&segment, extent.offset, begin..filled)?,
+        look_up(view)?.into_iter().map(locate).collect::<Result<Vec<_>>>()
+    })?;
+    let len = into.len();
+    let urgency = if found.len() == 1 && len <= BLOCK_BYTES { Urgency::Prompt } else { Urgency::Demand };
+    let (mut stored, mut filled) = (StoredRead::new(segments, reader, urgency, into), 0);
+    for (mapping, segment) in found {
+        let place = place(&mapping);
+        stored.add_zeros(filled..place.start);
+        filled = place.end;
+        match (segment, mapping.extent.encoding) {
+            (None, Encoding::Plain) => reader.count(Level::Direct, place.len()),
+            (Some(segment), Encoding::Plain) => stored.add(&segment, mapping.extent.offset, place)?,
         }
     }
     stored.add_zeros(filled..len);

@@ -34,9 +34,9 @@ use super::pacing::{Activity, Pacer};
 use super::segments::geometry::Band;
 use super::segments::{Layout, Segments};
 use crate::disk::Floor;
-use crate::meta::Meta;
 use crate::meta::extents::{Mapping, Reference};
 use crate::meta::records::{Extent, Ino, SegmentId};
+use crate::meta::{Meta, View};
 
 pub struct Reading {
     meta: Arc<Meta>,
@@ -59,9 +59,12 @@ impl Reading {
     ) -> Result<()> {
         let range = start..start + into.len() as u64;
         extents::despite_moves(&self.segments, || {
-            let mappings = self.meta.read(|view| view.extents_in(ino, range.clone()))?;
-            let read = self.read_mappings(reader, &mappings, start, into);
-            if let Some(first) = mappings.first().filter(|_| start == 0 && size <= SMALL_FILE_BYTES) {
+            let mut first = None;
+            let look_up = |view: &View| {
+                view.extents_in(ino, range.clone()).inspect(|mappings| first = mappings.first().copied())
+            };
+            let read = extents::read(&self.segments, reader, look_up, start, into);
+            if let Some(first) = first.filter(|_| start == 0 && size <= SMALL_FILE_BYTES) {
                 reader.neighbours.note(&self.segments, first.extent);
             }
             read
@@ -76,7 +79,7 @@ impl Reading {
         start: u64,
         into: &mut [u8],
     ) -> Result<()> {
-        extents::read(&self.segments, reader, mappings, start, into)
+        extents::read(&self.segments, reader, |_| Ok(mappings.to_vec()), start, into)
     }
 
     /// Starts reading extents that the reader will soon ask for. A job, which reads one thing at a time,

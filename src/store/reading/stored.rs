@@ -7,7 +7,6 @@ use std::sync::Arc;
 use super::gather::{Columns, Gather, Urgency};
 use super::reader::Reader;
 use crate::code::Level;
-use crate::meta::records::Extent;
 use crate::store::error::{Error, Result};
 use crate::store::segments::block::copy_payload;
 use crate::store::segments::geometry::{BAND_BYTES, BLOCK_BYTES, Band, Stripe};
@@ -45,13 +44,6 @@ impl<'a> StoredRead<'a> {
 
     pub fn add_zeros(&mut self, into: Range<usize>) {
         self.buffer[into].fill(0);
-    }
-
-    /// Fills `into` from a segment that has no shards, because the journal carries it.
-    pub fn add_carried(&mut self, extent: Extent, into: Range<usize>) -> Result<()> {
-        self.segments.read_carried(extent, &mut self.buffer[into.clone()])?;
-        self.reader.count(Level::Direct, into.len());
-        Ok(())
     }
 
     /// Starts filling `into` with the segment's bytes from `offset` on.

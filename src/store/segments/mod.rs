@@ -39,7 +39,7 @@ use crate::disk::features::LARGE_CELLS;
 use crate::disk::{DiskId, Disks, Features};
 use crate::event::Event;
 use crate::meta::records::{CodeRecord, Extent, PoolRecord, SegmentId, SegmentRecord, Shard};
-use crate::meta::{self, Meta, encode, key};
+use crate::meta::{self, Meta, View, encode, key};
 
 /// The numbers from here on are those of stages, which no commit ever points into.
 const FIRST_STAGE: SegmentId = 1 << 63;
@@ -54,7 +54,7 @@ pub(super) enum Damage {
 
 pub struct Segments {
     pub(super) disks: Arc<Disks>,
-    meta: Arc<Meta>,
+    pub(super) meta: Arc<Meta>,
     pub catalog: Catalog,
     /// Signalled when a segment or the shape has changed, as one does at nearly every `fsync`.
     pub changed: Arc<Event>,
@@ -113,6 +113,11 @@ impl Segments {
         if id >= FIRST_STAGE {
             return self.stage.read().0.clone().filter(|stage| stage.id == id);
         }
+        self.with_shards(id)
+    }
+
+    /// Like [`Segments::get`], but never the stage.
+    pub(super) fn with_shards(&self, id: SegmentId) -> Option<Arc<Segment>> {
         self.table.read().by_id.get(&id).cloned()
     }
 
@@ -120,10 +125,14 @@ impl Segments {
         self.get(id).map(|segment| segment.layout())
     }
 
-    /// Reads from a segment that is not in the table. That fails unless the journal carries its bytes.
-    pub(super) fn read_carried(&self, extent: Extent, into: &mut [u8]) -> Result<()> {
-        let is_carried = self.meta.read(|view| view.read_carried(extent, into))?;
-        if is_carried { Ok(()) } else { Err(Error::Unreadable { bad_blocks: false }) }
+    /// Reads from a segment that is not in the table. That fails unless its bytes are staged or carried.
+    /// Such bytes stay for as long as an extent in the `view` points at them.
+    pub(super) fn read_without_shards(&self, view: &View, extent: Extent, into: &mut [u8]) -> Result<()> {
+        let is_read = match self.get(extent.segment) {
+            Some(stage) => stage.unsynced().copy_all_out(extent.offset, into),
+            None => view.read_carried(extent, into)?,
+        };
+        if is_read { Ok(()) } else { Err(Error::Unreadable { bad_blocks: false }) }
     }
 
     /// Every segment, the oldest first.
@@ -209,7 +218,6 @@ impl Segments {
 
     /// The caller has seen to it that no extent points into the stage.
     pub(super) fn close_stage(&self) {
-        self.note_move();
         self.stage.write().0 = None;
     }
 

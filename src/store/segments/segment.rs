@@ -132,4 +132,15 @@ impl Unsynced {
         into[..len].copy_from_slice(&held[..len]);
         Some(len)
     }
+
+    /// Fills `into` with the bytes from `offset` on, and tells whether memory has all of them.
+    pub fn copy_all_out(&self, offset: u64, into: &mut [u8]) -> bool {
+        let mut done = 0;
+        while done < into.len()
+            && let Some(len) = self.copy_out(offset + done as u64, &mut into[done..])
+        {
+            done += len;
+        }
+        done == into.len()
+    }
 }

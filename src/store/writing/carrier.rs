@@ -171,8 +171,6 @@ impl Carrier {
         if state.open.as_ref().is_some_and(|open| open.id == id) {
             state.close();
         }
-        // Counted first: a reader that finds the bytes gone must also find that it should look again.
-        self.segments.note_move();
         if self.meta.write(|changes| changes.drop_carried_if_dead(id))? {
             state.weights.remove(&id);
         }

@@ -1,8 +1,8 @@
 //! Holding writes back, so that they reach the disks in order of file and offset.
 //!
-//! The *stage* is a segment that only memory has. Extents point into it like into any other, so reading,
-//! truncating and copying by reference need not know of it. Emptying it copies each file's bytes, in
-//! sequence, to a real segment.
+//! The *stage* is a segment that only memory has. Extents point into it like into any other, so truncating
+//! and copying by reference need not know of it. Emptying it copies each file's bytes, in sequence, to a
+//! real segment.
 //!
 //! What always holds here: no frozen change points into the stage. A commit empties it, and keeps it
 //! empty until the changes are frozen.
@@ -84,6 +84,8 @@ impl Stage {
             let taken = unsynced.fill_stripe(rest);
             (*len, rest) = (*len + taken as u64, &rest[taken..]);
         }
+        // A reader waits for this lock while it holds the metadata's.
+        drop(unsynced);
         files.insert(ino);
         self.watch_room(offset..*len);
         self.len.store(*len, Relaxed);
@@ -168,10 +170,9 @@ impl Stage {
     fn move_run(&self, stage: &Segment, stream: Stream, run: &[Piece]) -> Result<()> {
         let (mut moves, mut pins) = (Vec::new(), Vec::new());
         for Piece { extent, references } in run {
-            let (mut bytes, mut done) = (Buffer::dirty(extent.len as usize), 0);
-            while done < bytes.len() {
-                let copied = stage.unsynced().copy_out(extent.offset + done as u64, &mut bytes[done..]);
-                done += copied.ok_or(meta::Error::Malformed)?;
+            let mut bytes = Buffer::dirty(extent.len as usize);
+            if !stage.unsynced().copy_all_out(extent.offset, &mut bytes) {
+                return Err(meta::Error::Malformed.into());
             }
             let mut skip = 0;
             for appended in extents::append(&self.streams, stream, &bytes)? {

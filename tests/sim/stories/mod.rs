@@ -1,6 +1,7 @@
 //! Sequences that are too particular for random seeds to find.
 
 mod pacing;
+mod races;
 mod takeovers;
 mod two_faults;
 mod widths;
