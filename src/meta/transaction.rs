@@ -90,6 +90,22 @@ impl<'a> Transaction<'a> {
         Ok(new_bytes > old_bytes + 8)
     }
 
+    /// Puts file bytes into the journal, as part of a segment that has no shards.
+    pub fn carry(&mut self, segment: SegmentId, offset: u64, bytes: &[u8]) {
+        self.put(Table::Carried.key(&[segment, offset]), bytes);
+    }
+
+    /// Deletes a carried segment's bytes unless some file points at them, and tells whether it did.
+    pub fn drop_carried_if_dead(&mut self, segment: SegmentId) -> Result<bool> {
+        if self.is_referenced(segment)? {
+            return Ok(false);
+        }
+        let writes = self.scan_bytes(Table::Carried.under(&[segment]), false);
+        let keys: Vec<_> = writes.map(|write| Ok(write?.0)).collect::<Result<_>>()?;
+        keys.into_iter().for_each(|key| self.delete(key));
+        Ok(true)
+    }
+
     pub fn change_totals(&mut self, change: impl FnOnce(&mut Totals)) -> Result<Totals> {
         let mut totals = self.totals()?;
         change(&mut totals);

@@ -1,7 +1,9 @@
 //! The metadata as it is now, for reading: any record by its key, and the questions about extents.
 
+use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut, Range};
 
+use super::carried;
 use super::error::{Error, Result};
 use super::extents::{Mapping, Reference};
 use super::gate;
@@ -92,6 +94,35 @@ impl View {
             Ok(Reference { ino, mapping: Mapping::checked(start, Extent::new(segment, offset, len))? })
         };
         self.scan(Table::Reference.under(&[segment]), false).map(|entry| entry.and_then(reference)).collect()
+    }
+
+    /// The [`carried::weight`] of each carried segment.
+    pub fn carried_segments(&self) -> Result<BTreeMap<SegmentId, u64>> {
+        let mut weights = BTreeMap::new();
+        for entry in self.scan_bytes(Table::Carried.under(&[]), false) {
+            let (key, value) = entry?;
+            let (segment, _, bytes) = carried::parse(&key, &value)?;
+            *weights.entry(segment).or_default() += carried::weight(bytes.len());
+        }
+        Ok(weights)
+    }
+
+    /// Fills `into` with the extent's bytes, and tells whether the journal carries all of them.
+    pub fn read_carried(&self, extent: Extent, mut into: &mut [u8]) -> Result<bool> {
+        let keys = Table::Carried.key(&[extent.segment])..Table::Carried.key(&[extent.segment, extent.end()]);
+        let mut writes = self.scan_bytes(keys, true);
+        while !into.is_empty() {
+            let Some((key, value)) = writes.next().transpose()? else { return Ok(false) };
+            let (_, offset, bytes) = carried::parse(&key, &value)?;
+            let (from, to) = (offset.max(extent.offset), extent.offset + into.len() as u64);
+            let held =
+                to.checked_sub(offset).and_then(|len| bytes.get((from - offset) as usize..len as usize));
+            let Some(held) = held else { return Ok(false) };
+            let (before, part) = into.split_at_mut(into.len() - held.len());
+            part.copy_from_slice(held);
+            into = before;
+        }
+        Ok(true)
     }
 
     pub fn totals(&self) -> Result<Totals> {
