@@ -136,7 +136,10 @@ def spinning_jobs(options: Options) -> Report:
         calls, jumps = read_calls(pool), drives.seeks_and_flushes()
         pool.command("scrub")
         gib = mib // 2 / 1024
-        calls_a_gib, jumps_a_gib = (read_calls(pool) - calls) / gib, (drives.seeks_and_flushes() - jumps) / gib
+        calls_a_gib, jumps_a_gib = (
+            (read_calls(pool) - calls) / gib,
+            (drives.seeks_and_flushes() - jumps) / gib,
+        )
 
     scrub, alone, trickle = (
         samples[load.name, job] for load, job in [(ALONE, "Scrub"), (ALONE, "Rebuild"), (TRICKLE, "Rebuild")]
