@@ -80,15 +80,16 @@ def pace(pool: Pool, job: Callable[[], object], moved: Callable[[], int], total:
         try:
             while not running.done() and moved() - before < total / 20:
                 time.sleep(0.01)
-            programs = [threads.submit(program, pool.root / "big", stop) for program in load.programs]
+            programs = [threads.submit(run, pool.root / "big", stop) for run in load.programs]
             deadline = time.monotonic() + LONGEST_LOAD_SECONDS
             while not running.done() and time.monotonic() < deadline:
                 seen.append((time.monotonic(), moved() - before))
                 time.sleep(0.01)
         finally:
             stop.set()
-        for future in [running, *programs]:
-            future.result()
+        running.result()
+        for program in programs:
+            program.result()
     seen = [sample for sample in seen if total / 10 <= sample[1] <= total * 9 / 10] or seen
     if len(seen) < 2:
         raise BenchError("a job ended too soon to be measured; raise --mib")
@@ -98,12 +99,15 @@ def pace(pool: Pool, job: Callable[[], object], moved: Callable[[], int], total:
 
 @contextmanager
 def filled(options: Options, shape: Shape, mib: int) -> Iterator[tuple[Pool, Drives]]:
-    with spindles.drives(options, [DRIVE_MIB] * shape.disks) as drives, drives.with_ext4() as mounts:
+    with (
+        spindles.drives(options, [DRIVE_MIB] * shape.disks) as drives,
+        drives.with_ext4() as mounts,
         # A folder on each drive, since a disk is blanked by deleting it.
-        with filesystems.pool(options, shape, [mount / "disk" for mount in mounts]) as pool:
-            pool.run(seq_write, Sizes(mib=mib, files=0))
-            pool.make_cold()
-            yield pool, drives
+        filesystems.pool(options, shape, [mount / "disk" for mount in mounts]) as pool,
+    ):
+        pool.run(seq_write, Sizes(mib=mib, files=0))
+        pool.make_cold()
+        yield pool, drives
 
 
 def rebuild(pool: Pool, drives: Drives, total: int, load: Load) -> float:
@@ -152,13 +156,13 @@ def spinning_jobs(options: Options) -> Report:
     for load in HEAVY:
         share = samples[load.name, "No margin"]
         rows.append([f"Rebuild with no margin, {load.name}", at_least(share, 0.5), ratio(alone / share)])
+    wide = (
+        f"For each GiB of files, a scrub of {WIDE.name} makes {calls_a_gib:,.0f} read calls, and its "
+        f"{WIDE.disks} drives {jumps_a_gib:,.0f} seeks and flushes in all."
+    )
     return Report(
         f"{REED_SOLOMON.name} with {mib:,} MiB on modelled drives: {MODEL}. Rates are taken from the drives' "
         "counters, over the middle eight tenths of a job, and are at most the job's share of a drive's time. "
         f"The first three are medians of {options.rounds}.",
-        [
-            table(["Job", "Of the streaming rate", "Time, of that alone"], rows),
-            f"For each GiB of files, a scrub of {WIDE.name} makes {calls_a_gib:,.0f} read calls, and its "
-            f"{WIDE.disks} drives {jumps_a_gib:,.0f} seeks and flushes in all.",
-        ],
+        [table(["Job", "Of the streaming rate", "Time, of that alone"], rows), wide],
     )
