@@ -201,6 +201,7 @@ impl Collect {
     }
 
     fn search(&mut self, pool: &Pool, meter: &Meter) -> Result<()> {
+        pool.store.moving.relieve(&|_| meter.pace(0))?;
         let (store, began) = (&pool.store, Instant::now());
         let live_bytes = pool.meta.read(|view| view.totals())?.live_bytes;
         self.is_tight = store.space.available(Claim::FileBytes) < store.space.reclaimable(live_bytes) / 4;

@@ -143,6 +143,7 @@ impl Admission {
             wanted_bytes = wanted_bytes.saturating_mul(2);
         }
         if !has_room() {
+            self.moving.relieve(&unpaced)?;
             // Another job may have taken the victims, and not have freed their room yet.
             let _after_its_round = self.repair.maintain();
             self.free_what_is_dead()?;

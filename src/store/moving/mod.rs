@@ -8,6 +8,7 @@
 mod defragment;
 mod pack;
 mod reclaim;
+mod relieve;
 mod relocate;
 mod reminders;
 
@@ -70,6 +71,11 @@ impl Moving {
             return Ok(0);
         }
         pack::pack(&self.relocator, &self.space, &self.relocator.repair.maintain())
+    }
+
+    /// Writes a few segments anew without the disks that are short of their floor, if the width is automatic.
+    pub fn relieve(&self, pacer: &Pacer) -> Result<()> {
+        relieve::relieve(&self.relocator, &self.space, pacer)
     }
 
     /// The segments that are worth emptying, the emptiest first.

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use fastrand::Rng;
 use stratusfs::config::Config;
 use stratusfs::disk::{DiskId, Features, PoolId, features};
-use stratusfs::fs::{Errno, NewNode, Privileges};
+use stratusfs::fs::{Errno, NewNode, Privileges, XattrMode};
 use stratusfs::jobs::progress::Progress;
 use stratusfs::jobs::{self, Runner};
 use stratusfs::meta::records::{DiskRecord, Ino, PoolRecord, ROOT};
@@ -192,6 +192,36 @@ fn a_full_pool_has_kept_its_promise_and_can_be_overwritten_and_emptied() {
     story.pool.fs.sync().unwrap();
     story.files.clear();
     assert!(story.write(u64::MAX) > held / 100 * 95);
+}
+
+#[test]
+fn the_journal_goes_on_growing_after_most_drives_have_filled() {
+    let mut story = Story::new(&[12, 12, 12, 12, 64, 64], 1);
+    story.write(56 * MIB);
+    assert!(story.widths().contains(&2), "{:?}", story.widths());
+    // With the room that a checkpoint needs, this is several times what the small drives have left.
+    for number in 0..40 {
+        let ino = story.create(&format!("attributes-{number}"));
+        story.pool.fs.set_xattr(ino, b"user.a", &[number; 30_000], XattrMode::Either, |_| true).unwrap();
+        story.pool.fs.sync().unwrap();
+    }
+    assert_eq!(story.pool.status().health, Health::Healthy);
+    story.cash_margin();
+}
+
+#[test]
+fn gc_moves_shards_off_a_drive_that_another_program_has_nearly_filled() {
+    let mut story = Story::new(&[16, 32, 32], 1);
+    story.write(8 * MIB);
+    let floor = story.pool.store.space.room().floor(Claim::FileBytes);
+    let free_bytes = |story: &Story| story.machine.lock().bays[0].drive.free_bytes();
+    let taken_bytes = free_bytes(&story) - floor / 2;
+    story.machine.lock().bays[0].drive.ballast_bytes += taken_bytes;
+    story.pool.store.space.settle();
+    jobs::collect_in_background(&Runner::new(&story.pool)).unwrap();
+    assert!(free_bytes(&story) >= floor, "{} bytes are free, not {floor}", free_bytes(&story));
+    assert_eq!(story.widths(), [2, 3].into());
+    story.cash_margin();
 }
 
 #[test]
