@@ -233,7 +233,7 @@ fn encode_round_anew(
     let (store, maintenance) = (&pool.store, pool.store.repair.maintain());
     let (shape, available) = (store.segments.shape(), store.space.available(Claim::Relocation));
     // Half of the room is left for headers and padding, and for those who write meanwhile.
-    let round_bytes = ROUND_BYTES.min(available / 2);
+    let round_bytes = ROUND_BYTES.min(available / 2).min(store.space.room().round_limit(&shape));
     let (mut round, mut bytes) = (Vec::new(), 0);
     while let Some(segment) =
         segments.pop_front_if(|next| round.is_empty() || bytes + next.layout().data_bytes() <= round_bytes)

@@ -46,7 +46,15 @@ impl Moving {
         repair: Arc<Repair>,
     ) -> Self {
         Self {
-            relocator: Relocator { meta, segments, reading, writing, repair },
+            relocator: Relocator {
+                meta,
+                segments,
+                space: space.clone(),
+                reading,
+                writing,
+                repair,
+                last_disks: Default::default(),
+            },
             space,
             has_recalled: false.into(),
         }

@@ -103,7 +103,7 @@ fn take_next(
 
 fn choose_round(
     repair: &Repair,
-    space: &Space,
+    (space, round_limit): (&Space, u64),
     (victims, wanted_bytes): (&mut VecDeque<Victim>, u64),
     reclaimed: &mut Reclaimed,
 ) -> Vec<Victim> {
@@ -116,7 +116,8 @@ fn choose_round(
     let (room, mut bytes, mut won_bytes) = (space.available(Claim::Relocation), 0, 0);
     // Writers go on meanwhile, so a round keeps to the room that they cannot take, less some for headers
     // and padding.
-    let limit = (room.saturating_sub(space.available(Claim::FileBytes)) / 8 * 7).min(ROUND_BYTES);
+    let limit =
+        (room.saturating_sub(space.available(Claim::FileBytes)) / 8 * 7).min(ROUND_BYTES).min(round_limit);
     while let Some(victim) = take_next(repair, victims, reclaimed, |next| {
         let with_it = bytes + next.live_bytes;
         let is_cheap = with_it <= SMALL_ROUND_BYTES && next.dead_per_mille >= CHEAP_PER_MILLE;
@@ -138,7 +139,8 @@ pub fn reclaim_round(
     pacer: &Pacer,
 ) -> Result<()> {
     let Relocator { meta, writing, repair, .. } = relocator;
-    let round = choose_round(repair, space, (victims, wanted_bytes), reclaimed);
+    let round_limit = space.room().round_limit(&relocator.segments.shape());
+    let round = choose_round(repair, (space, round_limit), (victims, wanted_bytes), reclaimed);
     if round.is_empty() {
         return Ok(());
     }

@@ -7,6 +7,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+
+use crate::disk::DiskId;
 use crate::meta::Meta;
 use crate::meta::records::{Extent, SegmentId};
 use crate::store::error::Result;
@@ -15,6 +18,7 @@ use crate::store::reading::pieces::{AHEAD_BYTES, Piece, pieces};
 use crate::store::reading::{Reader, Reading, Streak};
 use crate::store::repair::{Maintenance, Repair};
 use crate::store::segments::{Segment, Segments};
+use crate::store::space::Space;
 use crate::store::writing::{Move, Writing};
 
 /// A job moves about this much under the maintenance lock, and then commits.
@@ -26,6 +30,9 @@ pub struct Relocator {
     pub reading: Arc<Reading>,
     pub writing: Arc<Writing>,
     pub repair: Arc<Repair>,
+    pub space: Arc<Space>,
+    /// The disks of the segments that were emptied last.
+    pub last_disks: Mutex<Vec<DiskId>>,
 }
 
 impl Relocator {
@@ -62,6 +69,20 @@ impl Relocator {
         Ok(moves)
     }
 
+    /// The disks that the segments are on. Where copies must keep to those, open segments on others are sealed.
+    fn turn_to_disks_of(&self, segments: &[Arc<Segment>]) -> Vec<DiskId> {
+        let mut disks = BTreeSet::new();
+        segments
+            .iter()
+            .for_each(|segment| disks.extend(segment.layout().shards().map(|(_, shard)| shard.disk)));
+        let disks = Vec::from_iter(disks);
+        let are_others = std::mem::replace(&mut *self.last_disks.lock(), disks.clone()) != disks;
+        if are_others && self.space.room().round_limit(&self.segments.shape()) == 0 {
+            self.writing.seal_all();
+        }
+        disks
+    }
+
     pub fn relocate(
         &self,
         _: &Maintenance,
@@ -69,7 +90,9 @@ impl Relocator {
         read_back: bool,
         pacer: &Pacer,
     ) -> Result<u64> {
-        let moves = self.copy_all(&self.pieces_of(segments.iter().map(|segment| segment.id))?, pacer)?;
+        let moves = self.space.while_emptying(self.turn_to_disks_of(segments), || {
+            self.copy_all(&self.pieces_of(segments.iter().map(|segment| segment.id))?, pacer)
+        })?;
         let confirmed =
             self.confirm_copies(moves.iter().map(|copied| (copied.old, copied.copy)), read_back)?;
         let mut moved_bytes = 0;

@@ -36,6 +36,7 @@ impl Room {
             disks: sizes.iter().map(disk).collect(),
             shard_bytes: shard_bytes_for(totals),
             journal_bytes: 2 * meta::Limits::new(smallest, u64::MAX, u64::MAX).slack_bytes,
+            emptying: Vec::new(),
         }
     }
 

@@ -42,7 +42,12 @@ pub fn room(segments: &Segments, meta: &Meta, added: &[(DiskId, Capacity)]) -> R
     let smallest = totals.iter().copied().min().unwrap_or(u64::MAX);
     meta.set_limits(meta::Limits::new(smallest, least_free, fewest_inodes));
     let journal_bytes = meta.allowance_bytes();
-    let mut room = Room { disks: BTreeMap::new(), shard_bytes: shard_bytes_for(totals), journal_bytes };
+    let mut room = Room {
+        disks: BTreeMap::new(),
+        shard_bytes: shard_bytes_for(totals),
+        journal_bytes,
+        emptying: Vec::new(),
+    };
     for (id, disk, free_inodes) in shares {
         let free_bytes = disk.free_bytes.min(room.bytes_for_inodes(free_inodes));
         room.disks.insert(id, DiskRoom { free_bytes, ..disk });

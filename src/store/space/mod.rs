@@ -69,6 +69,8 @@ pub struct Space {
     freed_footprint: AtomicU64,
     /// The disks that the last grant found short of room, while others could take their place.
     cramped: Mutex<Vec<DiskId>>,
+    /// See [`Room::emptying`].
+    emptying: Mutex<Vec<DiskId>>,
 }
 
 impl Space {
@@ -84,6 +86,7 @@ impl Space {
             set_aside_bytes: 0.into(),
             freed_footprint: 0.into(),
             cramped: Mutex::default(),
+            emptying: Mutex::default(),
         }
     }
 
@@ -94,7 +97,16 @@ impl Space {
 
     /// The room as it would be if the `added` disks were online too.
     pub fn room_with(&self, added: &[(DiskId, Capacity)]) -> Room {
-        meter::room(&self.segments, &self.meta, added)
+        let room = meter::room(&self.segments, &self.meta, added);
+        Room { emptying: self.emptying.lock().clone(), ..room }
+    }
+
+    /// Runs `copy`, which copies the bytes of segments on these disks. Hold the maintenance lock.
+    pub(super) fn while_emptying<T>(&self, disks: Vec<DiskId>, copy: impl FnOnce() -> T) -> T {
+        *self.emptying.lock() = disks;
+        let copied = copy();
+        self.emptying.lock().clear();
+        copied
     }
 
     /// Measures the disks, unless that has just been done.

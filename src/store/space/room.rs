@@ -54,6 +54,8 @@ pub struct Room {
     pub shard_bytes: u64,
     /// What the journal may still need on each disk.
     pub(super) journal_bytes: u64,
+    /// The disks of the segments that are being emptied. They get back what the copies take.
+    pub(super) emptying: Vec<DiskId>,
 }
 
 impl Room {

@@ -4,7 +4,8 @@
 //! that has room, so the small disks fill long before the pool does. Three things follow from that:
 //! - The journal is on the small disks too, and goes on growing, so they keep some room back for it.
 //! - If the journal outgrows that room, gc moves shards off them.
-//! - In a full pool a narrow copy takes more room than it frees, so copies go deeper into each disk's floor.
+//! - In a full pool a narrow copy takes more room than it frees, and a wide one takes room from small disks
+//!   that never comes back. So segments are then emptied one at a time, and each copy keeps its original's disks.
 
 use std::cmp::Reverse;
 
@@ -52,33 +53,45 @@ impl<'a> Candidates<'a> {
         self.level(|disk| self.room.offer(disk, claim))
     }
 
-    fn is_full_for_copies(&self) -> bool {
-        self.level_above(Claim::FileBytes) <= FULL_AT_SHARDS * self.room.shard_bytes
+    /// How much even the narrowest copies can take before the pool counts as full for them.
+    fn spare_for_copies(&self) -> u64 {
+        self.level_above(Claim::FileBytes).saturating_sub(FULL_AT_SHARDS * self.room.shard_bytes)
     }
 
-    /// Each way of choosing takes the disks that set its level, so there are always enough for a code.
+    /// Each way of choosing but one takes the disks that set its level, so there are always enough for a code.
     fn choose(&self, purpose: Purpose) -> Vec<DiskId> {
         let (room, level) = (self.room, self.level_above(Claim::FileBytes));
-        if level > 0 && (purpose == Purpose::NewBytes || !self.is_full_for_copies()) {
-            // Only a writer of new bytes is stopped when a disk reaches its floor, so a copy needs a whole shard.
-            let least = if purpose == Purpose::Copies { room.shard_bytes } else { 0 };
-            return self.those(|disk| {
-                let kept_back =
-                    level.min(disk.free_bytes.saturating_add(disk.stored_bytes)) / KEPT_BACK_PARTS;
-                room.offer(disk, Claim::FileBytes) > kept_back + least
+        let has_beyond = |least: u64, disk: &DiskRoom| {
+            let kept_back = level.min(disk.free_bytes.saturating_add(disk.stored_bytes)) / KEPT_BACK_PARTS;
+            room.offer(disk, Claim::FileBytes) > kept_back + least
+        };
+        // Only a writer of new bytes is stopped when a disk reaches its floor, so a copy needs a whole shard.
+        if purpose == Purpose::Copies && self.spare_for_copies() > 0 {
+            return self.those(|_, disk| has_beyond(room.shard_bytes, disk));
+        }
+        if purpose == Purpose::Copies && !room.emptying.is_empty() {
+            let chosen = self.those(|id, disk| {
+                has_beyond(room.shard_bytes, disk)
+                    || room.emptying.contains(&id) && room.offer(disk, Claim::Relocation) > 0
             });
+            if chosen.len() > self.parity {
+                return chosen;
+            }
+        }
+        if level > 0 {
+            return self.those(|_, disk| has_beyond(0, disk));
         }
         if self.level_above(Claim::Rearrangement) > room.shard_bytes {
-            return self.those(|disk| room.offer(disk, Claim::Rearrangement) > 0);
+            return self.those(|_, disk| room.offer(disk, Claim::Rearrangement) > 0);
         }
         let least = self.level_above(Claim::Relocation).min(room.shard_bytes) / 2;
-        self.those(|disk| room.offer(disk, Claim::Relocation) >= least)
+        self.those(|_, disk| room.offer(disk, Claim::Relocation) >= least)
     }
 
     /// The disks that pass the test, or the roomiest of them if no code is wide enough for all.
-    fn those(&self, has_room: impl Fn(&DiskRoom) -> bool) -> Vec<DiskId> {
+    fn those(&self, has_room: impl Fn(DiskId, &DiskRoom) -> bool) -> Vec<DiskId> {
         let mut chosen: Vec<_> =
-            self.disks.iter().enumerate().filter(|(_, (_, disk))| has_room(disk)).collect();
+            self.disks.iter().enumerate().filter(|(_, (id, disk))| has_room(*id, disk)).collect();
         chosen.sort_by_key(|(_, (_, disk))| Reverse(disk.free_bytes));
         chosen.truncate(MAX_NODES);
         chosen.sort_by_key(|(position, _)| *position);
@@ -95,6 +108,11 @@ impl Room {
         }
     }
 
+    /// The most live bytes that a round of copies may have, if it empties more than one segment.
+    pub fn round_limit(&self, shape: &Shape) -> u64 {
+        Candidates::of(self, shape).map_or(u64::MAX, |found| found.spare_for_copies())
+    }
+
     /// The disks that are short of room, and that a new segment could do without.
     pub(super) fn cramped(&self, shape: &Shape) -> Vec<DiskId> {
         let placed = self.place(shape, Purpose::NewBytes);
@@ -109,7 +127,7 @@ impl Room {
     /// The disks whose floor has been eaten into while others have room for their shards, each with the
     /// bytes of shards that it should give up. Only an automatic width lets a segment do without a disk.
     pub fn starved(&self, shape: &Shape) -> Vec<(DiskId, u64)> {
-        let candidates = Candidates::of(self, shape).filter(|found| !found.is_full_for_copies());
+        let candidates = Candidates::of(self, shape).filter(|found| found.spare_for_copies() > 0);
         let wanted_bytes = self.floor(Claim::FileBytes).saturating_add(self.shard_bytes);
         let disks = candidates.iter().flat_map(|found| &found.disks);
         let starved = disks.filter(|(_, disk)| disk.free_bytes < self.floor(Claim::SetAside));
