@@ -4,6 +4,8 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
+use stratusfs::disk::label::Label;
+
 use crate::common::{
     Contents, Spec, TestPool, files_below, have, read_uncached, seeded_bytes, shell, stratusfs, temp_folder,
 };
@@ -84,7 +86,11 @@ fn verify_repaired(pool: &TestPool, contents: &mut Contents, label: &[u8]) {
     let again = pool.run("scrub", &["--json"]).ok().json();
     assert_eq!((&again["damaged_shards"], &again["damaged_journal_files"]), (&0.into(), &0.into()));
     pool.umount();
-    assert_eq!(fs::read(&files(pool, 0, Part::Label)[0]).unwrap(), label);
+    // The load may have made the pool take on a feature, which a disk that was never harmed shows.
+    let label_of = |disk| fs::read(&files(pool, disk, Part::Label)[0]).unwrap();
+    let mut expected = Label::decode(label).unwrap();
+    expected.features = Label::decode(&label_of(3)).unwrap().features;
+    assert_eq!(label_of(0), expected.encode());
     contents.verify_on(pool, &[0, 1]);
     // One disk has too little of the data, but must have every name and size.
     let listing = |disk: usize| {

@@ -13,7 +13,7 @@ use stratusfs::store::Claim;
 use crate::clock;
 use crate::stories::{open, pool_of, write};
 
-const PIECE: [u8; 128 << 10] = [2; 128 << 10];
+static PIECE: [u8; 128 << 10] = [2; 128 << 10];
 
 /// It has 40 segments of 1 MiB, from each of which a tenth has been deleted, and no room besides.
 fn full_pool() -> (Arc<Pool>, Ino) {
