@@ -5,7 +5,8 @@
 //! either the newer writer sees the commit, or the older one sees that it has been superseded.
 //!
 //! A writer removes only the markers that it has read and weighed. If another has appeared by the time that
-//! its own is there, it withdraws, so that neither of two writers can overlook the other.
+//! its own is there, it withdraws, so that neither of two writers can overlook the other. A mount whose marker is
+//! replaced before it has begun an epoch gives up, and does not put that marker back.
 //!
 //! A marker also outlives its writer. It fits on a drive that is too full for the journal, and is then all
 //! that tells the machine before that it has lost the pool.
@@ -83,6 +84,11 @@ impl Fence {
         let Markers(mut names) = Markers::read(backend)?;
         names.retain(|name| *name != self.marker());
         Ok(names)
+    }
+
+    /// Whether these markers, of a disk that had this writer's, show that a newer writer has taken it since.
+    pub fn is_displaced_in(self, Markers(names): &Markers) -> bool {
+        !names.contains(&self.marker()) && !names.iter().all(|rival| self.is_after(rival))
     }
 
     /// Puts this writer's marker on a disk in place of those that it has `seen` there. Returns false, and

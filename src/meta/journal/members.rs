@@ -17,7 +17,7 @@ pub(super) struct Members {
     links: Vec<(DiskId, Arc<Link>)>,
     /// A disk has joined or left since the present epoch began, or this writer has begun no epoch yet.
     have_changed: bool,
-    /// A write found the marker of a newer writer on some member.
+    /// A newer writer's marker was found in place of this one's.
     is_superseded: bool,
     /// The last record of each member whose copy of the present file may end in filler.
     to_read_back: BTreeMap<DiskId, Written>,
@@ -52,6 +52,10 @@ impl Members {
 
     pub fn is_superseded(&self) -> bool {
         self.is_superseded
+    }
+
+    pub fn note_superseded(&mut self) {
+        self.is_superseded = true;
     }
 
     pub fn is_epoch_due(&self) -> bool {

@@ -172,6 +172,12 @@ impl Journal {
             return Err(Error::Superseded);
         }
         let seen = link.run(Lane::Read, Markers::read).wait().map_err(Error::Disk)?;
+        // Two mounts that found the same history may name the same epoch, so numbers cannot tell which is the
+        // later. This one's history and surveys are from before the other came, and must not be built on.
+        if self.epoch_members.is_empty() && self.marked.contains(&id) && self.fence.is_displaced_in(&seen) {
+            self.members.note_superseded();
+            return Err(Error::Superseded);
+        }
         if survey.has_forked_from(&self.history) || self.is_later_claim(id, seen.epoch(), quorum) {
             return Err(Error::Forked);
         }

@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use stratusfs::config::Config;
 use stratusfs::meta::home::{Home, MemoryHome};
+use stratusfs::meta::journal::survey::Survey;
 use stratusfs::meta::records::ROOT;
-use stratusfs::pool::Pool;
+use stratusfs::pool::{Host, OpenOptions, Pool};
 
 use super::two_faults::{fill_to_the_brim, is_writable_alone, look_for_disks, set_mounted};
 use super::{open, open_at_home, pool_of, write};
 use crate::drive::Drive;
-use crate::gaps::{ends_within, machine_with};
+use crate::gaps::{ends_within, machine_with, open_with_the_file};
 use crate::machine::{Failing, SimulatedMachine};
 
 fn commits_a_deletion(pool: &Pool, name: &[u8]) -> bool {
@@ -123,4 +124,31 @@ fn a_machine_that_finds_the_marker_of_a_takeover_must_itself_mark_a_majority() {
     machine.lock().bays[full].drive = at_home.lock().bays[full].drive.clone();
     let has_second_committed = commits_a_deletion(&second, b"two");
     assert_ne!([has_first_committed, has_second_committed], [true, true], "each has a history of its own");
+}
+
+#[test]
+fn a_slow_mount_yields_to_one_that_has_overtaken_it_since_it_marked_the_drives() {
+    for is_slow_one_at_home in [false, true] {
+        let ((machine, config), home) = (pool_of("mirror-2", 2, 256 << 20), Arc::new(MemoryHome::default()));
+        open_at_home(&machine, &config, home.clone()).unwrap().close().unwrap();
+
+        // A pool that is opened read-only is taken through the steps of a mount by hand.
+        let home = if is_slow_one_at_home { home } else { Arc::default() };
+        let host = Host { machine: Arc::new(machine.clone()), home };
+        let slow = Pool::open_on(&host, &config, OpenOptions { read_only: true, force: false }).unwrap();
+        let (links, shape) = (slow.disks.online_links(), slow.store.segments.shape());
+        let surveys = links.iter().map(|(_, link)| Survey::start(slow.disks.pool, link).wait().unwrap());
+        let surveys: Vec<_> = surveys.collect();
+        let disks = links.iter().zip(&surveys).map(|((id, link), survey)| (*id, link.clone(), survey));
+        let disks: Vec<_> = disks.collect();
+        slow.meta.with_journal(|journal| journal.take_over(&disks)).unwrap();
+
+        write(&open(&machine, &config), "file", b"acknowledged");
+        for (id, link, survey) in &disks {
+            let _ = slow.meta.with_journal(|journal| journal.admit(*id, link, survey, &*shape));
+        }
+        let other = slow.store.writing.open().map(|()| write(&slow, "other", b"acknowledged"));
+        let found = open_with_the_file(&machine, &config).fs.resolve(b"other");
+        assert_eq!(found.is_ok(), other.is_ok(), "both mounts have committed, and one's file is lost");
+    }
 }
