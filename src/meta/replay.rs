@@ -162,7 +162,8 @@ pub fn replay(
             trail = Some(Trail { id, checksum: record.checksum, file: file.first, end: record.end() });
             last = Some(id);
         }
-        match last.filter(|_| from.is_some()) {
+        // A damaged file may end before the index's position, which must not go back while its keys do not.
+        match last.filter(|last| from.is_some() && last.sequence > done) {
             Some(last) => position(last).apply(index, &mut changes.into_iter())?,
             None => replayed.apply(index, changes, last_ino_before_loss)?,
         }

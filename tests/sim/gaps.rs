@@ -130,3 +130,28 @@ fn the_only_current_disk_vanishes_while_a_stale_one_is_caught_up() {
         }
     }
 }
+
+#[test]
+fn an_index_that_meets_a_gap_does_not_pass_for_older_than_it_is() {
+    let ((machine, config, _), home) = (mirror(2), Arc::new(MemoryHome::default()));
+    let pool = open_at_home(&machine, &config, home.clone()).unwrap();
+    write(&pool, "first", b"");
+    let backup = machine.lock().clone();
+    write(&pool, "indexed", b"acknowledged");
+    // A crash takes from the index what came after its last save.
+    let saved: Vec<_> = home.open_index().unwrap().range(vec![0]..vec![0xff; 2], false).flatten().collect();
+    write(&pool, "last", b"");
+    let index = home.reset_index().unwrap();
+    index.apply(&mut saved.iter().map(|(key, value)| (&key[..], Some(&value[..])))).unwrap();
+    open(&machine, &config).close().unwrap();
+
+    for (bay, before) in machine.lock().bays.iter_mut().zip(&backup.bays) {
+        let file = before.drive.newest_journal_file();
+        bay.drive.tamper(&file, |bytes| *bytes = before.drive.bytes(&file).unwrap().to_vec());
+    }
+    assert!(!open_at_home(&machine, &config, home.clone()).unwrap().status().writable);
+
+    let restored = open_at_home(&machine_with(&backup), &config, home).unwrap();
+    assert!(restored.fs.resolve(b"indexed").is_err(), "the index has a file that the disks lack");
+    assert!(!restored.status().writable, "the rollback went unnoticed");
+}
