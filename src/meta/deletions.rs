@@ -10,9 +10,9 @@ use std::sync::Arc;
 
 use super::error::{Error, Result};
 use super::extents::emptied_segments;
-use super::key::{MapKey, Table};
+use super::key::{self, MapKey, Table};
 use super::layers::{Changes, deleted_keys};
-use super::records::{Entry, Ino, Inode, SegmentId};
+use super::records::{Entry, Ino, Inode, ROOT, SegmentId};
 use super::transaction::Transaction;
 use super::view::View;
 
@@ -61,14 +61,59 @@ impl Deletions {
 /// A name, as its directory and its position there.
 type Name = [u64; 2];
 
+/// What must outlive a crash for as long as the frozen renames are not durable.
+#[derive(Default)]
+struct Wanted<'a> {
+    /// The inodes and the names that are tied to one that still exists.
+    keys: BTreeSet<&'a MapKey>,
+    /// The inodes that are tied to another one that exists, which may have taken their place.
+    replaced: BTreeSet<Ino>,
+}
+
+impl<'a> Wanted<'a> {
+    fn in_view(coming: &'a View) -> Result<Self> {
+        let inode_of = |key: &MapKey| key::parse(key).filter(|_| Table::Inode.has(key)).map(|([ino], _)| ino);
+        let mut wanted = Self::default();
+        for group in coming.ties.groups() {
+            let mut existing = BTreeSet::new();
+            for key in group.iter().filter(|key| coming.frozen.get(**key) != Some(&None)) {
+                existing.insert(match inode_of(key) {
+                    Some(ino) => ino,
+                    None => coming.get::<Entry>(key)?.ok_or(Error::Malformed)?.ino,
+                });
+            }
+            let inodes = group.iter().filter_map(|key| inode_of(key));
+            wanted.replaced.extend(inodes.filter(|ino| existing.iter().any(|other| other != ino)));
+            wanted.keys.extend(group.into_iter().filter(|_| !existing.is_empty()));
+        }
+        Ok(wanted)
+    }
+
+    fn has_inode(&self, ino: Ino) -> bool {
+        self.keys.contains(&MapKey::new(&Table::Inode.key(&[ino])))
+    }
+
+    /// A name is also wanted if it lies, at any depth, in a directory that has been replaced.
+    fn has_name(&self, committed: &View, name: Name) -> Result<bool> {
+        let (mut directory, mut passed) = (name[0], BTreeSet::from([ROOT]));
+        while !self.replaced.is_empty() && passed.insert(directory) {
+            if self.replaced.contains(&directory) {
+                return Ok(true);
+            }
+            let inode: Option<Inode> = committed.get(&Table::Inode.key(&[directory]))?;
+            directory = inode.map_or(ROOT, |inode| inode.parent);
+        }
+        Ok(self.keys.contains(&MapKey::new(&Table::Entry.key(&name))))
+    }
+}
+
 /// The committed files that are gone in `coming`, and that have bytes in a segment which is empty there.
-/// Each comes with those of its names that are gone too. What is tied to a file or a name that still exists
-/// does not count as gone.
+/// Each comes with those of its names that are gone too. What is [`Wanted`] does not count as gone.
 fn files_worth_deleting(committed: &View, coming: &View) -> Result<BTreeMap<Ino, Vec<Name>>> {
-    let still_wanted = coming.ties.leading_to(|key| coming.frozen.get(key) != Some(&None));
+    let wanted = Wanted::in_view(coming)?;
     let mut files = BTreeMap::<_, Vec<_>>::new();
     for [ino] in deleted_keys(&coming.frozen, Table::Inode) {
-        if still_wanted.contains(&MapKey::new(&Table::Inode.key(&[ino]))) {
+        if wanted.has_inode(ino) {
             continue;
         }
         for mapping in committed.extents_from(ino, 0) {
@@ -79,11 +124,11 @@ fn files_worth_deleting(committed: &View, coming: &View) -> Result<BTreeMap<Ino,
         }
     }
     for name in deleted_keys(&coming.frozen, Table::Entry) {
-        let key = Table::Entry.key(&name);
-        if !still_wanted.contains(&MapKey::new(&key))
-            && let Some(Entry { ino, .. }) = committed.get(&key)?
+        if let Some(Entry { ino, .. }) = committed.get(&Table::Entry.key(&name))?
+            && let Some(names) = files.get_mut(&ino)
+            && !wanted.has_name(committed, name)?
         {
-            files.entry(ino).and_modify(|names| names.push(name));
+            names.push(name);
         }
     }
     Ok(files)

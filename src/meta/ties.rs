@@ -2,7 +2,8 @@
 //!
 //! A rename *ties* the file that it moves to both of its names, and to the file that it replaces. A file or a
 //! name that is tied to one that still exists, however indirectly, may be what the newer one stands in for.
-//! Its deletion must not become durable first, or a crash would leave neither of them.
+//! Its deletion must not become durable first, or a crash would leave neither of them. The same goes for
+//! what lies in a directory that another has taken the place of.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -31,19 +32,21 @@ impl Ties {
         self.frozen.clear();
     }
 
-    /// The keys from which frozen ties lead to a key that `exists`.
-    pub fn leading_to(&self, exists: impl Fn(&MapKey) -> bool) -> BTreeSet<&MapKey> {
+    /// The sets of keys that frozen ties join, however indirectly.
+    pub fn groups(&self) -> Vec<BTreeSet<&MapKey>> {
         let mut partners = BTreeMap::<_, Vec<_>>::new();
         for (one, other) in &self.frozen {
             partners.entry(one).or_default().push(other);
             partners.entry(other).or_default().push(one);
         }
-        let mut pending: Vec<_> = partners.keys().copied().filter(|key| exists(key)).collect();
-        let mut reached = BTreeSet::new();
-        while let Some(key) = pending.pop() {
-            pending.extend(partners.remove(key).into_iter().flatten());
-            reached.insert(key);
-        }
-        reached
+        let next_group = || {
+            let (mut pending, mut group) = (vec![*partners.first_key_value()?.0], BTreeSet::new());
+            while let Some(key) = pending.pop() {
+                pending.extend(partners.remove(key).into_iter().flatten());
+                group.insert(key);
+            }
+            Some(group)
+        };
+        std::iter::from_fn(next_group).collect()
     }
 }

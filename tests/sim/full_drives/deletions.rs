@@ -368,6 +368,40 @@ fn a_file_makes_room_once_all_that_renames_tie_it_to_is_deleted() {
 }
 
 #[test]
+fn the_files_of_a_directory_stay_while_another_that_takes_its_place_is_not_durable() {
+    for is_replaced in [false, true] {
+        clock::restart();
+        let (machine, config) = pool_of("mirror-2", 2, DRIVE_BYTES);
+        let pool = open(&machine, &config);
+        let mkdir = |parent, name: &[u8]| {
+            let directory = NewNode { mode: libc::S_IFDIR | 0o755, ..NewNode::default() };
+            pool.fs.create(parent, Some(name), directory).unwrap().ino
+        };
+        let (inner, next) = (mkdir(mkdir(ROOT, b"site"), b"inner"), mkdir(ROOT, b"next"));
+        write(&pool, "old", &vec![1; 2 << 20]);
+        pool.fs.rename((ROOT, b"old"), (inner, b"old"), RenameMode::Replace).unwrap();
+        pool.close().unwrap();
+        let pool = open(&machine, &config);
+        let file = NewNode { mode: libc::S_IFREG | 0o644, ..NewNode::default() };
+        let new = pool.fs.create(next, Some(b"new"), file).unwrap().ino;
+        pool.fs.write(new, 0, &[2], Privileges::Keep).unwrap();
+        (0..2).for_each(|bay| fill(&machine, bay));
+        pool.fs.write(new, 0, &vec![2; 1_000_000], Privileges::Keep).unwrap();
+        assert_eq!(pool.fs.sync().unwrap_err().errno(), Errno::NOSPC);
+
+        pool.fs.rename((ROOT, b"site"), (ROOT, b"bak"), RenameMode::Replace).unwrap();
+        if is_replaced {
+            pool.fs.rename((ROOT, b"next"), (ROOT, b"site"), RenameMode::Replace).unwrap();
+        }
+        pool.fs.remove(inner, b"old", false).unwrap();
+        let _ = pool.fs.sync();
+        let crashed = open(&machine_with(&machine.lock()), &config);
+        assert_eq!(contents(&crashed, "site/inner/old"), is_replaced.then_some((2 << 20, 1)));
+        assert_eq!(pool.close().is_err(), is_replaced);
+    }
+}
+
+#[test]
 fn commits_that_find_no_room_do_not_leave_more_and_more_files() {
     let (machine, config, pool) = jammed_by_metadata();
     let files_after_failures = || {
