@@ -62,6 +62,11 @@ pub enum CodeSpec {
 }
 
 impl CodeSpec {
+    /// None for the other families.
+    pub fn reed_solomon_parity(&self) -> Option<usize> {
+        if let Self::ReedSolomon { parity, .. } = self { Some(*parity) } else { None }
+    }
+
     /// Builds the code. Any value is safe to build: one that no construction covers, or that exceeds a limit, is
     /// refused before its matrix is allocated.
     pub fn build(&self) -> Result<Code, CodeError> {

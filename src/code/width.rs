@@ -19,13 +19,6 @@ pub fn code_name(spec: &CodeSpec, is_auto_width: bool) -> String {
     }
 }
 
-impl CodeSpec {
-    /// None for the other families.
-    pub fn reed_solomon_parity(&self) -> Option<usize> {
-        if let Self::ReedSolomon { parity, .. } = self { Some(*parity) } else { None }
-    }
-}
-
 /// The largest shard total that `nodes` nodes can have on these disks, no two on one.
 pub fn fill_level(mut free: Vec<u64>, nodes: usize) -> u64 {
     free.sort_unstable();

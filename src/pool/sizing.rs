@@ -11,7 +11,7 @@ use super::probe::{Description, Prober, describe_disks, identities};
 use crate::config::{Config, ConfigError, Draft, Request};
 use crate::disk::{Backend, LocalMachine, SHARD_FOLDER, label, reserve};
 use crate::meta::records::DiskRecord;
-use crate::store::{DiskSize, NamedCode, Room, Shape};
+use crate::store::{DiskSize, NamedCode, Room, Shape, forecast};
 use crate::text::escape_path;
 
 /// A sleeping drive may take this long to answer. One that takes longer has an unknown size.
@@ -39,7 +39,7 @@ pub struct UnusedRoom {
 
 impl Usable {
     pub fn of(room: &Room, shape: &Shape) -> Self {
-        let Some(forecast) = room.forecast(shape) else { return Self::default() };
+        let Some(forecast) = forecast::when_full(room, shape) else { return Self::default() };
         let name = |(id, bytes)| Some(UnusedRoom { disk: escape_path(shape.record.disk(id)?.path()), bytes });
         Self {
             usable_bytes: Some(forecast.usable_bytes),
@@ -139,7 +139,7 @@ impl Drives {
                 own_bytes: own_bytes(share),
             };
             let sizes: Vec<_> = shape.record.disks.iter().zip(&self.0).map(size).collect();
-            Usable::of(&Room::when_empty(&sizes), &shape)
+            Usable::of(&forecast::room_when_empty(&sizes), &shape)
         };
         Sizing {
             now: usable(|share| share.own_bytes),

@@ -41,7 +41,7 @@ pub use self::repair::{Assessment, Fate, HeadStart, Inventory, Maintenance, Orde
 use self::segments::Segments;
 pub use self::segments::{Layout, NamedCode, Segment, Shape, shard};
 use self::space::Space;
-pub use self::space::{Claim, DiskRoom, DiskSize, Purpose, Room};
+pub use self::space::{Claim, DiskRoom, DiskSize, Purpose, Room, forecast, spread};
 use self::writability::Writability;
 use self::writing::Writing;
 use crate::disk::Disks;

@@ -10,7 +10,7 @@ use crate::jobs::job::{AtRest, Job, Step, Tally, obstacle};
 use crate::jobs::meter::Meter;
 use crate::meta::records::CodeRecord;
 use crate::pool::{Error, Pool, Result};
-use crate::store::{self, Claim, Fate, Layout, Maintenance, NamedCode, Purpose, Segment, Shape};
+use crate::store::{self, Claim, Fate, Layout, Maintenance, NamedCode, Purpose, Segment, Shape, spread};
 
 pub const NAME: &str = "reshape";
 
@@ -233,7 +233,7 @@ fn encode_round_anew(
     let (store, maintenance) = (&pool.store, pool.store.repair.maintain());
     let (shape, available) = (store.segments.shape(), store.space.available(Claim::Relocation));
     // Half of the room is left for headers and padding, and for those who write meanwhile.
-    let round_bytes = ROUND_BYTES.min(available / 2).min(store.space.room().round_limit(&shape));
+    let round_bytes = ROUND_BYTES.min(available / 2).min(spread::round_limit(&store.space.room(), &shape));
     let (mut round, mut bytes) = (Vec::new(), 0);
     while let Some(segment) =
         segments.pop_front_if(|next| round.is_empty() || bytes + next.layout().data_bytes() <= round_bytes)
@@ -261,7 +261,7 @@ fn encode_round_anew(
 
 fn widen_round(pool: &Pool, segments: &mut Segments, meter: &Meter) -> Result<()> {
     pool.store.space.measure();
-    let with_room = pool.store.space.room().place(&pool.store.segments.shape(), Purpose::Copies);
+    let with_room = spread::place(&pool.store.space.room(), &pool.store.segments.shape(), Purpose::Copies);
     let is_wanted = |layout: &Layout, shape: &Shape| {
         shape.auto_parity().is_some()
             && shape.record.clouds[0].uneven

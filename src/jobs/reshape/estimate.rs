@@ -7,7 +7,7 @@ use crate::jobs::arrange::Arranger;
 use crate::jobs::report::ReshapePlan;
 use crate::meta::records::CodeRecord;
 use crate::pool::{Error, Pool, Result};
-use crate::store::{Claim, DiskRoom, Fate, Layout, NamedCode, Purpose, Room, Shape};
+use crate::store::{Claim, DiskRoom, Fate, Layout, NamedCode, Purpose, Room, Shape, spread};
 use crate::text;
 
 /// Fills in the plan's bytes, and refuses a change that would not fit.
@@ -77,7 +77,7 @@ fn estimate_auto_width(
     plan: &mut ReshapePlan,
 ) -> Result<()> {
     let arranger = Arranger { shape: new, room, given_up: &BTreeSet::new() };
-    let (with_room, mut live_bytes) = (room.place(new, Purpose::Copies), 0);
+    let (with_room, mut live_bytes) = (spread::place(room, new, Purpose::Copies), 0);
     let overhead = with_room.len() as f64 / (with_room.len() - parity) as f64;
     for layout in pool.store.segments.all().iter().map(|segment| segment.layout()) {
         let live = pool.meta.read(|view| view.usage(layout.id))?.live;

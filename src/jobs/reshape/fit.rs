@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::code::{CodeSpec, MAX_NODES};
 use crate::disk::DiskId;
 use crate::pool::Pool;
-use crate::store::{Claim, Layout, Room, Shape};
+use crate::store::{Claim, Layout, Room, Shape, forecast};
 use crate::text;
 
 /// Widening is advised if it would win more than one part in so many of the pool's size.
@@ -42,7 +42,7 @@ pub fn gains_by_widening(layout: &Layout, with_room: &[DiskId]) -> bool {
 /// segments are yet to move, since that changes the room.
 pub fn advice_to_widen(pool: &Pool, shape: &Shape, room: &Room) -> Option<String> {
     shape.auto_parity().filter(|_| !shape.record.clouds[0].uneven)?;
-    let usable_bytes = room.forecast(shape)?.usable_bytes;
+    let usable_bytes = forecast::when_full(room, shape)?.usable_bytes;
     let footprint = |layout: Arc<Layout>| is_in_line(&layout, shape).then(|| layout.footprint());
     let taken: u64 =
         pool.store.segments.all().iter().map(|segment| footprint(segment.layout())).sum::<Option<_>>()?;

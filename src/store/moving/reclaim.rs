@@ -11,7 +11,7 @@ use crate::store::pacing::Pacer;
 use crate::store::repair::{DELETIONS_PER_ROUND, Maintenance, Repair};
 use crate::store::segments::Segment;
 use crate::store::segments::geometry::{HEADER_BYTES, TRAILER_BYTES};
-use crate::store::space::{Claim, Space};
+use crate::store::space::{Claim, Space, spread};
 
 /// Copying this much takes no longer than a round's commits do, so a round that has won enough still takes
 /// victims up to this size, if they are at least [`CHEAP_PER_MILLE`] dead.
@@ -139,7 +139,7 @@ pub fn reclaim_round(
     pacer: &Pacer,
 ) -> Result<()> {
     let Relocator { meta, writing, repair, .. } = relocator;
-    let round_limit = space.room().round_limit(&relocator.segments.shape());
+    let round_limit = spread::round_limit(&space.room(), &relocator.segments.shape());
     let round = choose_round(repair, (space, round_limit), (victims, wanted_bytes), reclaimed);
     if round.is_empty() {
         return Ok(());

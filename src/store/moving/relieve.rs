@@ -9,7 +9,7 @@ use super::relocate::Relocator;
 use crate::store::error::Result;
 use crate::store::pacing::Pacer;
 use crate::store::segments::Segment;
-use crate::store::space::{Claim, Space};
+use crate::store::space::{Claim, Space, spread};
 
 pub fn relieve(relocator: &Relocator, space: &Space, pacer: &Pacer) -> Result<()> {
     let Relocator { writing, repair, .. } = relocator;
@@ -35,7 +35,7 @@ pub fn relieve(relocator: &Relocator, space: &Space, pacer: &Pacer) -> Result<()
 fn find_burdens(relocator: &Relocator, space: &Space) -> Result<Vec<Arc<Segment>>> {
     let Relocator { meta, segments, repair, .. } = relocator;
     let (shape, room) = (segments.shape(), space.room());
-    let (mut starved, mut burdens) = (room.starved(&shape), Vec::new());
+    let (mut starved, mut burdens) = (spread::starved(&room, &shape), Vec::new());
     // The copies are narrower, so they take more of the other disks. Half of that room stays with programs.
     let mut room_bytes = room.held_above(&shape, Claim::FileBytes) / 2;
     for segment in if starved.is_empty() { Vec::new() } else { segments.all() } {

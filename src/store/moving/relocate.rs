@@ -18,7 +18,7 @@ use crate::store::reading::pieces::{AHEAD_BYTES, Piece, pieces};
 use crate::store::reading::{Reader, Reading, Streak};
 use crate::store::repair::{Maintenance, Repair};
 use crate::store::segments::{Segment, Segments};
-use crate::store::space::Space;
+use crate::store::space::{Space, spread};
 use crate::store::writing::{Move, Writing};
 
 /// A job moves about this much under the maintenance lock, and then commits.
@@ -77,7 +77,7 @@ impl Relocator {
             .for_each(|segment| disks.extend(segment.layout().shards().map(|(_, shard)| shard.disk)));
         let disks = Vec::from_iter(disks);
         let are_others = std::mem::replace(&mut *self.last_disks.lock(), disks.clone()) != disks;
-        if are_others && self.space.room().round_limit(&self.segments.shape()) == 0 {
+        if are_others && spread::round_limit(&self.space.room(), &self.segments.shape()) == 0 {
             self.writing.seal_all();
         }
         disks

@@ -5,7 +5,7 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::room::{Claim, Room};
-use super::spread::Purpose;
+use super::spread::{self, Purpose};
 use crate::disk::reserve::RESERVE_BYTES;
 use crate::store::segments::Shape;
 
@@ -70,8 +70,9 @@ impl Limits {
     /// `reserve_bytes` is the smallest reserve of any drive that is nearly full, if one is.
     pub fn limit_exposure(&self, room: &Room, shape: &Shape, reserve_bytes: Option<u64>) {
         let (file_bytes, journal_bytes) = reserve_bytes.map_or((u64::MAX, u64::MAX), |bytes| {
-            let data_disks =
-                shape.auto_parity().map_or(1, |parity| room.place(shape, Purpose::NewBytes).len() - parity);
+            let data_disks = shape
+                .auto_parity()
+                .map_or(1, |parity| spread::place(room, shape, Purpose::NewBytes).len() - parity);
             (
                 room.capacity(shape, (bytes + RESERVE_BYTES / 4) * data_disks as u64),
                 bytes / 4 + RESERVE_BYTES / 2,

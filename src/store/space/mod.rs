@@ -8,11 +8,11 @@
 //! - On a drive that is nearly full, no more waits for a commit than the drive's reserve can hold.
 
 mod backlog;
-mod forecast;
+pub mod forecast;
 mod limits;
 mod meter;
 mod room;
-mod spread;
+pub mod spread;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -184,7 +184,7 @@ impl Space {
             let room = self.room();
             *left = self.available(claim).min(room.shard_bytes.max(bytes));
             self.renew_limits(0);
-            *self.cramped.lock() = room.cramped(&self.segments.shape());
+            *self.cramped.lock() = spread::cramped(&room, &self.segments.shape());
         }
         left.checked_sub(bytes).map(|rest| *left = rest).is_some()
     }

@@ -99,38 +99,36 @@ impl<'a> Candidates<'a> {
     }
 }
 
-impl Room {
-    /// A disk for each node of a new segment.
-    pub fn place(&self, shape: &Shape, purpose: Purpose) -> Vec<DiskId> {
-        match Candidates::of(self, shape) {
-            Some(candidates) => candidates.choose(purpose),
-            None => shape.place(|id| self.rank(id)),
-        }
+/// A disk for each node of a new segment.
+pub fn place(room: &Room, shape: &Shape, purpose: Purpose) -> Vec<DiskId> {
+    match Candidates::of(room, shape) {
+        Some(candidates) => candidates.choose(purpose),
+        None => shape.place(|id| room.rank(id)),
     }
+}
 
-    /// The most live bytes that a round of copies may have, if it empties more than one segment.
-    pub fn round_limit(&self, shape: &Shape) -> u64 {
-        Candidates::of(self, shape).map_or(u64::MAX, |found| found.spare_for_copies())
-    }
+/// The most live bytes that a round of copies may have, if it empties more than one segment.
+pub fn round_limit(room: &Room, shape: &Shape) -> u64 {
+    Candidates::of(room, shape).map_or(u64::MAX, |found| found.spare_for_copies())
+}
 
-    /// The disks that are short of room, and that a new segment could do without.
-    pub(super) fn cramped(&self, shape: &Shape) -> Vec<DiskId> {
-        let placed = self.place(shape, Purpose::NewBytes);
-        let is_short = |id: &DiskId, disk: &DiskRoom| match shape.auto_parity() {
-            Some(_) => self.offer(disk, Claim::FileBytes) == 0,
-            None => self.rank(*id).0 == 1,
-        };
-        let disks = self.disks.iter().filter(|(id, disk)| is_short(id, disk) && !placed.contains(id));
-        disks.map(|(id, _)| *id).collect()
-    }
+/// The disks that are short of room, and that a new segment could do without.
+pub(super) fn cramped(room: &Room, shape: &Shape) -> Vec<DiskId> {
+    let placed = place(room, shape, Purpose::NewBytes);
+    let is_short = |id: &DiskId, disk: &DiskRoom| match shape.auto_parity() {
+        Some(_) => room.offer(disk, Claim::FileBytes) == 0,
+        None => room.rank(*id).0 == 1,
+    };
+    let disks = room.disks.iter().filter(|(id, disk)| is_short(id, disk) && !placed.contains(id));
+    disks.map(|(id, _)| *id).collect()
+}
 
-    /// The disks whose floor has been eaten into while others have room for their shards, each with the
-    /// bytes of shards that it should give up. Only an automatic width lets a segment do without a disk.
-    pub fn starved(&self, shape: &Shape) -> Vec<(DiskId, u64)> {
-        let candidates = Candidates::of(self, shape).filter(|found| found.spare_for_copies() > 0);
-        let wanted_bytes = self.floor(Claim::FileBytes).saturating_add(self.shard_bytes);
-        let disks = candidates.iter().flat_map(|found| &found.disks);
-        let starved = disks.filter(|(_, disk)| disk.free_bytes < self.floor(Claim::SetAside));
-        starved.map(|(id, disk)| (*id, wanted_bytes - disk.free_bytes)).collect()
-    }
+/// The disks whose floor has been eaten into while others have room for their shards, each with the
+/// bytes of shards that it should give up. Only an automatic width lets a segment do without a disk.
+pub fn starved(room: &Room, shape: &Shape) -> Vec<(DiskId, u64)> {
+    let candidates = Candidates::of(room, shape).filter(|found| found.spare_for_copies() > 0);
+    let wanted_bytes = room.floor(Claim::FileBytes).saturating_add(room.shard_bytes);
+    let disks = candidates.iter().flat_map(|found| &found.disks);
+    let starved = disks.filter(|(_, disk)| disk.free_bytes < room.floor(Claim::SetAside));
+    starved.map(|(id, disk)| (*id, wanted_bytes - disk.free_bytes)).collect()
 }

@@ -11,7 +11,7 @@ use crate::store::error::Result;
 use crate::store::segments::geometry::{Cells, Geometry};
 use crate::store::segments::shard::ShardName;
 use crate::store::segments::{Layout, Segment, Segments, Shape};
-use crate::store::space::{Purpose, Room, Space};
+use crate::store::space::{Purpose, Room, Space, spread};
 
 /// Makes a segment and its writer. `room` must count what other open segments have queued, and `turn`
 /// goes up by one from segment to segment.
@@ -22,7 +22,7 @@ pub fn create(
     turn: usize,
 ) -> Result<(Arc<Segment>, Writer)> {
     let (shape, id, disks) = (segments.shape(), segments.next_id()?, &segments.disks);
-    let placed = room.place(&shape, purpose);
+    let placed = spread::place(room, &shape, purpose);
     let code = segments.catalog.code_for(&shape, placed.len())?;
     let placed = rotated(&shape, &code.record.spec, placed, turn);
     let shard =

@@ -13,7 +13,7 @@ use stratusfs::jobs::{self, Runner};
 use stratusfs::meta::records::{DiskRecord, Ino, PoolRecord, ROOT};
 use stratusfs::pool::report::Health;
 use stratusfs::pool::{self, Goal, Pool, Widening};
-use stratusfs::store::{Claim, DiskSize, Purpose, Room, Shape};
+use stratusfs::store::{Claim, DiskSize, Purpose, Shape, forecast, spread};
 
 use super::{configure, open};
 use crate::machine::SimulatedMachine;
@@ -143,13 +143,13 @@ fn any_drives_hold_nine_tenths_of_all_but_the_largest() {
         let records = disks.iter().map(|disk| DiskRecord::new(disk.id, Path::new("/"), "a")).collect();
         let record = PoolRecord { disks: records, ..small.record.clone() };
         let (shape, mut room) =
-            (Shape::new(record, small.code.clone(), None).unwrap(), Room::when_empty(&disks));
+            (Shape::new(record, small.code.clone(), None).unwrap(), forecast::room_when_empty(&disks));
 
         let (promised, floor, mut held) =
             (room.available(&shape, Claim::FileBytes), room.floor(Claim::FileBytes), 0);
-        assert_eq!(room.forecast(&shape).unwrap().usable_bytes, promised);
+        assert_eq!(forecast::when_full(&room, &shape).unwrap().usable_bytes, promised);
         while room.available(&shape, Claim::FileBytes) > 0 {
-            let placed = room.place(&shape, Purpose::NewBytes);
+            let placed = spread::place(&room, &shape, Purpose::NewBytes);
             let shard_bytes =
                 placed.iter().map(|id| room.disks[id].free_bytes - floor).fold(room.shard_bytes, u64::min);
             for id in &placed {
