@@ -18,6 +18,7 @@ use super::tree::Tree;
 use super::trouble::{Attempt, CHANGED, Trouble};
 use crate::fs::{Errno, NameChange};
 use crate::jobs::meter::Meter;
+use crate::meta::records::ROOT;
 use crate::pool::Result;
 use crate::store;
 
@@ -62,17 +63,36 @@ pub fn remove_empty(
     left: &mut Leftovers,
     meter: &Meter,
 ) -> Result<()> {
-    let mut tree = Tree::new(&scope.pool.fs);
+    let fs = &*scope.pool.fs;
+    let mut tree = Tree::new(fs);
     while let Some(Reverse(Directory { path, folder, identity })) = directories.pop()? {
         meter.advance(0)?;
         let (folder, (parent, name)) = (&scope.folders[folder], split(&path));
-        let (Some(_), Ok(parent)) = (tree.directory(&path)?, folder.directory(parent)) else { continue };
-        if Facts::at(&parent, name).is_ok_and(|facts| facts.identity == identity)
-            && let Err(error) = unlinkat(&parent, name, AtFlags::REMOVEDIR)
-            && !matches!(error, Errno::NOTEMPTY | Errno::EXIST)
+        let (Some(copy), Ok(place)) = (tree.find(parent, name)?, folder.directory(parent)) else { continue };
+        if !copy.inode.is_directory()
+            || !Facts::at(&place, name).is_ok_and(|facts| facts.identity == identity)
         {
-            let error = std::io::Error::from(error);
-            left.list(folder.show(&path), &format!("it is in the pool, but cannot be deleted here: {error}"));
+            continue;
+        }
+        let likeness = fs.likeness(copy.ino)?;
+        match unlinkat(&place, name, AtFlags::REMOVEDIR) {
+            // A share can show the pool's own directories, and then the two were one.
+            Ok(()) if tree.find(parent, name)?.is_none() => {
+                let directory = tree.directory(parent)?.unwrap_or(ROOT);
+                let ino = fs.create_like(directory, Some(name), &likeness)?.ino;
+                fs.release(ino, 1);
+                fs.announce(vec![NameChange { directory, name: name.to_vec(), ino }]);
+                fs.sync()?;
+                return Err(folder.refuse_as_a_view());
+            }
+            Ok(()) | Err(Errno::NOTEMPTY | Errno::EXIST) => {}
+            Err(error) => {
+                let error = std::io::Error::from(error);
+                left.list(
+                    folder.show(&path),
+                    &format!("it is in the pool, but cannot be deleted here: {error}"),
+                );
+            }
         }
     }
     Ok(())

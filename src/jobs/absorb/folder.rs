@@ -139,6 +139,12 @@ impl Folder {
         let _ = sys::syncfs(&self.root);
     }
 
+    /// Ends a run in which deleting a name here has deleted it from the pool too.
+    pub fn refuse_as_a_view(&self) -> Error {
+        let folder = self.show(&[]);
+        Error::Refused(format!("{folder} shows the pool's own files; name the drives that are behind it"))
+    }
+
     /// The whole path, for a report.
     pub fn show(&self, path: &[u8]) -> String {
         let folder = self.path.as_os_str().as_bytes();

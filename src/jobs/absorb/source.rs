@@ -81,6 +81,11 @@ impl Source {
         self.is_leased && fcntl(&self.file, libc::F_GETLEASE, 0).ok() != Some(libc::F_RDLCK)
     }
 
+    /// Whether the kernel has recorded no change to the file since we opened it.
+    pub fn is_unchanged(&self) -> io::Result<bool> {
+        Ok(Facts::of(&self.file)?.is_unchanged_since(&self.facts))
+    }
+
     pub fn likeness(&self) -> Attempt<Likeness> {
         let (inode, path) = (self.facts.inode.clone(), path_of(&self.file));
         let target = match inode.kind() {

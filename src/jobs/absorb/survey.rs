@@ -20,6 +20,7 @@ use super::spill::Spill;
 use super::tree::Tree;
 use super::trouble::{Attempt, CHANGED, NAME_HIDDEN, NAME_TAKEN, Trouble};
 use super::turns::{Claim, Name, Waiting};
+use crate::fs::Likeness;
 use crate::jobs::meter::Meter;
 use crate::meta::records::Inode;
 use crate::pool::{Error, Pool, Result};
@@ -120,10 +121,10 @@ impl Walk<'_> {
     /// Lists the directories that have one path, each in another folder.
     fn visit(&mut self, directories: Vec<Directory>) -> Result<()> {
         let in_pool = self.tree.directory(&directories[0].path)?;
-        let mut merged = in_pool.map(|ino| self.scope.pool.fs.node(ino)).transpose()?.map(|node| node.inode);
+        let mut merged = in_pool.map(|ino| self.scope.pool.fs.likeness(ino)).transpose()?;
         let mut earlier = Vec::new();
         for directory in directories {
-            let (place, inode) = match self.list(&directory, &earlier) {
+            let (place, likeness) = match self.list(&directory, &earlier) {
                 Ok(Some(listed)) => listed,
                 Ok(None) => continue,
                 Err(trouble) => {
@@ -133,12 +134,14 @@ impl Walk<'_> {
             };
             earlier.push(place);
             self.survey.new_names += u64::from(merged.is_none());
-            let access = |inode: &Inode| (inode.uid, inode.gid, inode.mode);
-            if access(merged.get_or_insert_with(|| inode.clone())) != access(&inode) {
-                self.warn(
-                    &directory,
-                    "is merged into a directory with another owner or mode, which will count",
-                );
+            match &merged {
+                Some(merged) => difference(merged, &likeness).into_iter().for_each(|difference| {
+                    self.warn(
+                        &directory,
+                        &format!("is merged into a directory with {difference}, which will count"),
+                    )
+                }),
+                None => merged = Some(likeness),
             }
             if !directory.path.is_empty() {
                 let heap_bytes = directory.path.len();
@@ -152,7 +155,7 @@ impl Walk<'_> {
     }
 
     /// Returns None for a directory that is there only for a pool's sake.
-    fn list(&mut self, directory: &Directory, earlier: &[OwnedFd]) -> Attempt<Option<(OwnedFd, Inode)>> {
+    fn list(&mut self, directory: &Directory, earlier: &[OwnedFd]) -> Attempt<Option<(OwnedFd, Likeness)>> {
         let place = self.scope.folders[directory.folder].directory(&directory.path)?;
         let facts = Facts::of(&place)?;
         if facts.identity != directory.identity {
@@ -162,6 +165,7 @@ impl Walk<'_> {
             self.warn(directory, "looks like the state directory of a pool, and stays where it is");
             return Ok(None);
         }
+        let likeness = Source::of(place.try_clone()?, false)?.likeness()?;
         let is_writable =
             !facts.is_locked && accessat(&place, ".", Access::WRITE_OK, AtFlags::EACCESS).is_ok();
         let listing = Listing { directory, place: &place, earlier, is_writable };
@@ -179,7 +183,7 @@ impl Walk<'_> {
                 }
             }
         }
-        Ok((has_other_names || !serves_a_pool).then_some((place, facts.inode)))
+        Ok((has_other_names || !serves_a_pool).then_some((place, likeness)))
     }
 
     /// Takes note of one name, and tells whether it is one of the owner's.
@@ -257,6 +261,21 @@ impl Walk<'_> {
             self.survey.work_bytes.saturating_add(data_bytes / u64::from(inode.links.max(1)));
         self.survey.files.add(self.scope.folders[*folder].drive, name).map_err(Trouble::Stop)
     }
+}
+
+/// What a directory loses by being merged into another, apart from its times.
+fn difference(merged: &Likeness, other: &Likeness) -> Option<&'static str> {
+    let access = |inode: &Inode| (inode.uid, inode.gid, inode.mode);
+    // SELinux labels every directory, and gives a FUSE mount one label for all.
+    let attributes = |likeness: &Likeness| {
+        let mut attributes = likeness.xattrs.clone();
+        attributes.remove(&b"security.selinux"[..]);
+        attributes
+    };
+    if access(&merged.inode) != access(&other.inode) {
+        return Some("another owner or mode");
+    }
+    (attributes(merged) != attributes(other)).then_some("other ACLs or extended attributes")
 }
 
 /// The directory belongs to the drive's filesystem, and stays. Files in it are worth a mention.

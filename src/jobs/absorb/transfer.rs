@@ -103,7 +103,14 @@ impl<'a> Transfer<'a> {
         }
         let (likeness, mut kept, mut copies) = (source.likeness()?, Vec::new(), Vec::<Held>::new());
         for name in names {
-            let Some(counterpart) = desk.try_name(name, |desk| find_counterpart(desk, name, &likeness))?
+            // A name that is hidden by a link to the same file does not wait for that link.
+            let is_same_path =
+                |other: &&Name| (&other.directory, &other.name) == (&name.directory, &name.name);
+            let first = match name.claim {
+                Claim::Hidden => names.iter().find(is_same_path).unwrap_or(name),
+                _ => name,
+            };
+            let Some(counterpart) = desk.try_name(name, |desk| find_counterpart(desk, first, &likeness))?
             else {
                 continue;
             };
@@ -152,9 +159,14 @@ impl<'a> Transfer<'a> {
     /// Opens the original again, and fails unless it is what was copied. Writers wait while it is open.
     fn seize_original(&self, desk: &Desk) -> Attempt<Source> {
         let source = desk.open(&self.names[0].0)?;
-        let is_same = source.facts.is_unchanged_since(&self.original)
-            && (!self.was_recent || Digest::of_source(&source, |_, _| desk.go_on())? == self.digest);
-        if is_same { Ok(source) } else { Trouble::leave(CHANGED) }
+        // Reading a large file takes minutes, and the lease keeps nobody from its attributes.
+        let reads_the_same = || -> Attempt<bool> {
+            Ok(Digest::of_source(&source, |_, _| desk.go_on())? == self.digest && source.is_unchanged()?)
+        };
+        if !source.facts.is_unchanged_since(&self.original) || self.was_recent && !reads_the_same()? {
+            return Trouble::leave(CHANGED);
+        }
+        if source.is_wanted_by_a_writer() { Trouble::leave(BEING_WRITTEN) } else { Ok(source) }
     }
 
     /// Compares the pool's bytes with those that were read from the original, and only then gives the copy
@@ -182,8 +194,12 @@ impl<'a> Transfer<'a> {
                 let Some(directory) = desk.tree.directory(&name.directory)? else {
                     return Trouble::leave(NO_DIRECTORY);
                 };
-                desk.fs.link_quietly(ino, directory, &name.name)?;
-                desk.changes.push(NameChange { directory, name: name.name.clone(), ino });
+                if name.claim != Claim::Hidden
+                    || desk.tree.find(&name.directory, &name.name)?.is_none_or(|node| node.ino != ino)
+                {
+                    desk.fs.link_quietly(ino, directory, &name.name)?;
+                    desk.changes.push(NameChange { directory, name: name.name.clone(), ino });
+                }
                 Ok(Counterpart::Made(ino, directory))
             });
             *counterpart = linked?.unwrap_or(Counterpart::Absent);
@@ -247,9 +263,7 @@ impl<'a> Transfer<'a> {
         desk.fs.link_quietly(ino, directory, &name.name)?;
         desk.changes.push(NameChange { directory, name: name.name.clone(), ino });
         desk.fs.sync()?;
-        let folder = desk.folders[name.folder].show(&[]);
-        let cause = format!("{folder} shows the pool's own files; name the drives that are behind it");
-        Err(Trouble::Stop(Error::Refused(cause)))
+        Err(Trouble::Stop(desk.folders[name.folder].refuse_as_a_view()))
     }
 
     /// Takes back the names that this run gave to a copy which is out of date now, since they would stand in

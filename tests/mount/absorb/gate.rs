@@ -17,13 +17,22 @@ pub struct Gate(File);
 impl Gate {
     /// None if the kernel cannot do this.
     pub fn at(file: &Path) -> Option<Self> {
+        Self::before(libc::FAN_OPEN_PERM, file)
+    }
+
+    /// Holds up each reading instead of each opening.
+    pub fn at_readings_of(file: &Path) -> Option<Self> {
+        Self::before(libc::FAN_ACCESS_PERM, file)
+    }
+
+    fn before(event: u64, file: &Path) -> Option<Self> {
         let path = CString::new(file.as_os_str().as_bytes()).unwrap();
         // SAFETY: the path outlives the call, and the new descriptor has no other owner.
         unsafe {
             let gate =
                 libc::fanotify_init(libc::FAN_CLASS_CONTENT | libc::FAN_CLOEXEC, libc::O_CLOEXEC as u32);
             let gate = (gate >= 0).then(|| File::from_raw_fd(gate))?;
-            let (add, event) = (libc::FAN_MARK_ADD, libc::FAN_OPEN_PERM);
+            let add = libc::FAN_MARK_ADD;
             (libc::fanotify_mark(gate.as_raw_fd(), add, event, libc::AT_FDCWD, path.as_ptr()) == 0)
                 .then(|| Self(gate))
         }

@@ -79,13 +79,13 @@ fn a_folder_that_shows_the_pools_own_files_deletes_none() {
         return;
     }
     let pool = small_pool().mounted();
-    script(&pool, "mkdir view; echo only > mnt/file; touch -d @9 mnt/file");
+    script(&pool, "mkdir view; mkdir -m 751 mnt/empty; echo only > mnt/file; touch -d @9 mnt/file");
     for (option, words) in
         [("", "seen through another mount"), ("--ctime-from-mtime", "shows the pool's own files")]
     {
         script(&pool, &format!("bindfs {option} mnt view"));
         absorb(&pool, &["view"]).exits(1).says(words);
-        assert_eq!(script(&pool, "umount view; cat mnt/file").stdout, "only\n");
+        assert_eq!(script(&pool, "umount view; cat mnt/file; stat -c %a mnt/empty").stdout, "only\n751\n");
     }
 }
 
@@ -149,6 +149,31 @@ fn what_changes_meanwhile_is_left_alone() {
         absorb(&pool, &["old"]).ok();
         assert_eq!(script(&pool, "cat mnt/{edited,opened} target").stdout, "new\nold\nmore\nold\n");
     }
+}
+
+#[test]
+fn an_attribute_that_is_set_during_the_last_reading_is_not_lost() {
+    if !have(&["root", "fuse", "setfattr"]) {
+        return;
+    }
+    let pool = small_pool().mounted();
+    script(&pool, "mkdir old; echo 1 > old/file");
+    let file = pool.root().join("old/file");
+    let (Some(mut opening), Some(mut reading)) = (Gate::at(&file), Gate::at_readings_of(&file)) else {
+        assert!(!have(&["a kernel with fanotify's permission events"]));
+        return;
+    };
+    let run = start(&pool, &["old"]);
+    // A file that has only just changed is read again before it is named, and before it is deleted.
+    opening.hold_after(0);
+    script(&pool, "chmod 640 old/file");
+    drop(opening);
+    reading.hold_after(2);
+    script(&pool, "test -f mnt/file; setfattr -n user.note -v late old/file");
+    drop(reading);
+    assert_left(&pool, &run.finish().exits(1).json(), &[("old/file", "changed meanwhile")]);
+    absorb(&pool, &["old"]).ok();
+    assert_eq!(script(&pool, "getfattr --only-values -n user.note mnt/file").stdout, "late");
 }
 
 #[test]

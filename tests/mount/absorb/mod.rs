@@ -138,6 +138,23 @@ fn folders_are_merged_as_mergerfs_shows_them() {
 }
 
 #[test]
+fn a_merge_warns_of_attributes_that_go_and_takes_one_file_from_two_folders() {
+    if !have(&["setfattr"]) {
+        return;
+    }
+    let pool = small_pool();
+    script(
+        &pool,
+        "mkdir -p {one,two}/{alike,noted}; setfattr -n user.note -v 1 {one,two}/alike two/noted
+        echo 1 > one/file; ln one/file two/file",
+    );
+    let warnings = absorb(&pool, &["one", "two", "--dry-run"]).ok().json()["warnings"].to_string();
+    assert!(warnings.contains("two/noted is merged") && !warnings.contains("alike"), "{warnings}");
+    assert_eq!(absorb(&pool, &["one", "two"]).ok().json()["files_moved"], 2);
+    assert_eq!(pool.status()["space"]["live"], 2);
+}
+
+#[test]
 fn a_file_that_the_pool_has_is_finished_and_a_different_one_is_left() {
     if !have(&["fuse", "setfattr"]) {
         return;
