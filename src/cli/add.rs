@@ -1,13 +1,16 @@
 //! `stratusfs add`.
 
+use std::error::Error;
 use std::path::PathBuf;
 
 use super::exit::{self, Outcome};
-use super::pool::{self, PoolArg};
+use super::pool::{self, PoolArg, shell_word};
 use super::revise::{self, Options};
 use crate::config::{Config, Revision};
+use crate::daemon::access;
 use crate::jobs::report::ReshapePlan;
-use crate::text::{escape_path, size};
+use crate::pool::report::DiskState;
+use crate::text::{escape, escape_path, size};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -26,6 +29,7 @@ pub struct Args {
 pub fn run(args: Args) -> Outcome {
     let config = args.pool.load()?;
     let disks: Vec<_> = args.disks.iter().map(|disk| pool::absolute(disk)).collect();
+    check_none_is_away(&config, &disks, &args.pool)?;
     let mut revision = Revision::of(&config)?;
     disks.iter().try_for_each(|disk| revision.add(disk, args.cloud.as_deref()))?;
     let plan = revise::plan(&config, &revision, &args.options)?;
@@ -40,6 +44,26 @@ pub fn run(args: Args) -> Outcome {
         }
     }
     Ok(exit::SUCCESS)
+}
+
+/// A blank drive at the path of a dead one changes nothing in the file, and must not pass for added.
+fn check_none_is_away(config: &Config, disks: &[PathBuf], pool: &PoolArg) -> Result<(), Box<dyn Error>> {
+    if !config.disks().any(|listed| disks.contains(listed)) {
+        return Ok(());
+    }
+    let known = access::status(config)?.disks;
+    let away = known.iter().filter(|disk| disk.state != DiskState::Online && !disk.draining);
+    let Some(disk) = away.map(|disk| &disk.path).find(|path| disks.contains(&PathBuf::from(path))) else {
+        return Ok(());
+    };
+    Err(format!(
+        "nothing was changed: the pool already has a disk at {}, which is not online; bring it back, \
+         or put a blank drive there and run: {} {}",
+        escape(disk.as_bytes()),
+        pool.command("replace"),
+        shell_word(disk)
+    )
+    .into())
 }
 
 /// People expect a new drive to widen the stripes, as it would in a RAID.

@@ -213,3 +213,14 @@ fn a_file_that_cannot_be_written_stops_add_and_only_warns_replace() {
     assert!(ran.json()["warnings"].to_string().contains(&format!("Now write {new} in place of")));
     assert_eq!((text_of(&pool), &pool.status()["health"]), (text, &json!("healthy")));
 }
+
+#[test]
+fn a_blank_drive_at_a_dead_disks_path_does_not_pass_for_added() {
+    let pool = TestPool::new(&Spec::reed_solomon(2, 1)).init();
+    pool.take_away(0);
+    let new = blank(&pool, "a1");
+    pool.run("add", &[&new, "--yes"]).exits(1).says("stratusfs replace");
+    pool.run("replace", &[&new, "--yes"]).ok();
+    pool.run("add", &[&new, "--yes"]).ok();
+    assert_settled(&pool, 3);
+}
