@@ -5,7 +5,7 @@
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -51,6 +51,8 @@ const NOTE_BYTES: usize = 96;
 /// release empties the folder when it finds the other's.
 const INDEX_FOLDER: &str = "index";
 const INDEX_FILE: &str = "tree";
+const FIRST_RELEASES_INDEX_FILE: &str = "version";
+const DISCARDED_INDEX_FOLDER: &str = "index.old";
 
 /// An index in a temporary file that has no name, or else in memory.
 fn scratch_index() -> Arc<dyn Index> {
@@ -61,6 +63,22 @@ fn scratch_index() -> Arc<dyn Index> {
 }
 
 impl StateDirectory {
+    /// Something of the owner's that has the index's name, in a directory that no pool has used yet. Making an
+    /// index would delete it.
+    pub fn foreign_index(&self) -> Option<PathBuf> {
+        let has = |folder: &Path, names: [&str; 2]| names.iter().any(|name| folder.join(name).exists());
+        let is_foreign = |path: &PathBuf| match fs::read_dir(path) {
+            Ok(mut entries) => {
+                entries.next().is_some() && !has(path, [INDEX_FILE, FIRST_RELEASES_INDEX_FILE])
+            }
+            Err(_) => path.exists(),
+        };
+        if has(&self.0, ["lock", "epoch"]) {
+            return None;
+        }
+        [INDEX_FOLDER, DISCARDED_INDEX_FOLDER].map(|name| self.0.join(name)).into_iter().find(is_foreign)
+    }
+
     fn read_checked<T: DeserializeOwned>(&self, name: &str) -> Option<T> {
         let bytes = fs::read(self.0.join(name)).ok()?;
         postcard::from_bytes(frame::body(b"", &bytes)?).ok()
@@ -120,7 +138,7 @@ impl Home for StateDirectory {
 
     fn reset_index(&self) -> io::Result<Arc<dyn Index>> {
         // The old index is renamed first, so that a crash cannot leave half an index that still opens.
-        let discarded = self.0.join("index.old");
+        let discarded = self.0.join(DISCARDED_INDEX_FOLDER);
         let _ = fs::remove_dir_all(&discarded).or_else(|_| fs::remove_file(&discarded));
         match fs::rename(self.0.join(INDEX_FOLDER), &discarded) {
             Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),

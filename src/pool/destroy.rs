@@ -12,7 +12,7 @@ use serde::Serialize;
 
 use super::error::{Error, Result, no_permission, unusable};
 use super::host::Host;
-use super::load::{Loader, Sight, Sighting};
+use super::load::{Loader, Sight, Sighting, look_at};
 use super::lock::Locks;
 use super::probe::Prober;
 use super::tie::{self, claim_state, describe, owns_state};
@@ -81,6 +81,9 @@ impl<'a> Destruction<'a> {
         if let Some(stranger) = strangers.first().filter(|_| disks.is_empty()) {
             let name = stranger.label.as_ref().ok().map(|label| label.pool_name.as_str());
             return Err(refuse_stranger(config, stranger.identity.0, name));
+        }
+        if config.id.is_some() && !owns_state(config) {
+            check_name(&machine, config, &disks)?;
         }
 
         let (mut locks, mut warnings) = (Locks::default(), Vec::new());
@@ -215,6 +218,23 @@ fn identify(machine: &Arc<dyn Machine>, config: &Config, paths: &[PathBuf]) -> R
     match shape.record.name == config.name {
         true => Ok(pool),
         false => Err(refuse_stranger(config, pool, Some(&shape.record.name))),
+    }
+}
+
+/// A file that was copied as the start of a new pool still has its original's `id`. The owner would be asked
+/// about the new name, and lose the old pool.
+fn check_name(machine: &Arc<dyn Machine>, config: &Config, disks: &[Sighting]) -> Result<()> {
+    let has_name = |disk: &Sighting| disk.label.as_ref().is_ok_and(|label| label.pool_name == config.name);
+    let Some(first) = disks.first().filter(|_| !disks.iter().any(has_name)) else { return Ok(()) };
+    // A label may be older than a renaming. After a run that was cut short, there may be no record to read.
+    match look_at(machine, first.identity.0, disks, config.disk_timeout) {
+        Ok(shape) if shape.record.name != config.name => Err(Error::Refused(format!(
+            "nothing was deleted: the `id` in {} is that of another pool, {}; \
+             to delete that pool, write its name in the file",
+            escape_path(&config.file),
+            describe(first.identity.0, Some(&shape.record.name))
+        ))),
+        _ => Ok(()),
     }
 }
 

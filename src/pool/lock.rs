@@ -10,6 +10,7 @@ use std::path::Path;
 use super::{Error, Result};
 use crate::config::Config;
 use crate::disk::PoolId;
+use crate::meta::home::StateDirectory;
 use crate::text::{escape, escape_path};
 use crate::trust;
 use crate::trust::sockets::{self, Holder};
@@ -33,6 +34,12 @@ impl Locks {
     /// inner error says why the directory cannot be used, and the pool can then still be read.
     pub fn lock_state(&mut self, config: &Config) -> Result<std::result::Result<(), String>> {
         trust::check_path(&config.state_dir, &config.file).map_err(Error::Refused)?;
+        if let Some(foreign) = StateDirectory(config.state_dir.clone()).foreign_index() {
+            return Err(Error::Refused(format!(
+                "{} is no pool's, and the pool needs that name; set `state_dir` to a folder of the pool's own",
+                escape_path(&foreign)
+            )));
+        }
         let open = || -> io::Result<File> {
             if let Some(parent) = config.state_dir.parent() {
                 DirBuilder::new().recursive(true).mode(0o755).create(parent)?;

@@ -95,7 +95,31 @@ fn a_file_with_no_state_does_not_destroy_a_pool_of_another_name() {
     fs::remove_dir_all(&pool.state_dir).unwrap();
     fs::write(&pool.file, text_of(&pool).replace("'tank'", "'vault'")).unwrap();
     pool.run("destroy", &["--yes"]).exits(1).says("another pool, tank");
-    assert_eq!(pool.status()["health"], "healthy");
+    let status = pool.status();
+    assert_eq!(status["health"], "healthy");
+
+    // A copy of an imported file has the `id` too.
+    let _ = fs::remove_dir_all(&pool.state_dir);
+    fs::write(&pool.file, format!("id = {}\n{}", status["id"], text_of(&pool))).unwrap();
+    pool.run("destroy", &["--yes"]).exits(1).says("another pool, tank");
+    fs::write(&pool.file, text_of(&pool).replace("'vault'", "'tank'")).unwrap();
+    pool.run("destroy", &["--yes"]).ok().says("from 2 disks");
+}
+
+#[test]
+fn the_owners_own_index_in_the_state_directory_is_not_taken_for_the_pools() {
+    for name in ["index/notes", "index.old/notes", "index"] {
+        let pool = mirror();
+        fs::remove_dir_all(&pool.state_dir).unwrap();
+        let mine = pool.state_dir.join(name);
+        fs::create_dir_all(mine.parent().unwrap()).unwrap();
+        fs::write(&mine, "mine").unwrap();
+        for (verb, arguments) in [("heal", &[][..]), ("destroy", &["--yes"]), ("init", &[])] {
+            pool.run(verb, arguments).exits(1);
+        }
+        pool.run("heal", &[]).says("set `state_dir`");
+        assert_eq!(files_below(&pool.state_dir), [mine]);
+    }
 }
 
 #[test]
