@@ -14,7 +14,7 @@ use rustix::mm::Advice;
 use super::layout::PAGE;
 
 /// The arena is about as large as full write buffers. Only the part that has been used is resident.
-const ARENA_BYTES: usize = 192 << 20;
+const ARENA_BYTES: usize = 320 << 20;
 const HUGE_PAGE_BYTES: usize = 2 << 20;
 /// Idle memory is not given back sooner, since the kernel may have to compact memory to find huge pages again.
 const RELEASE_AFTER: Duration = Duration::from_secs(60);

@@ -20,11 +20,13 @@ const MIN_READ_BYTES: u64 = 32 << 10;
 const MIN_STREAK_BYTES: u64 = 768 << 10;
 /// A reader that began in the middle of a file is believed to go on once it has read this much.
 const PROVEN_STREAK_BYTES: u64 = 32 << 20;
-const MAX_WINDOW_BYTES: u64 = 32 << 20;
+const MAX_WINDOW_BYTES: u64 = 64 << 20;
 /// Any streak is read ahead of by its length divided by this.
 const CAUTIOUS_PARTS: u64 = 16;
-/// A reader that is believed gets what it would read in this time, if that is more.
+/// A reader that is believed gets what it would read in this time, if that is more, but at most this
+/// multiple of its streak. Many programs read only the beginning of a file.
 const LEAD: Duration = Duration::from_millis(500);
+const BOLD_MULTIPLE: u128 = 6;
 /// A reader that has been silent this long no longer has a share of the memory counted for it.
 const ACTIVE_WITHIN: Duration = Duration::from_secs(10);
 /// The kernel does not tell of a file being closed, so a reader that has been silent this long has gone.
@@ -57,7 +59,7 @@ impl Streak {
         let is_believed = self.span.start == 0 || length >= PROVEN_STREAK_BYTES;
         let (taken, advance) = (now - self.last_step.0, self.span.end - self.last_step.1);
         let in_lead = u128::from(advance) * LEAD.as_nanos() / taken.as_nanos().max(1);
-        let bold = if is_believed { in_lead.min(4 * u128::from(length)) as u64 } else { 0 };
+        let bold = if is_believed { in_lead.min(BOLD_MULTIPLE * u128::from(length)) as u64 } else { 0 };
         bold.max(length / CAUTIOUS_PARTS)
     }
 }

@@ -89,30 +89,33 @@ struct WantedBand {
     rows: BTreeMap<usize, Wanted>,
 }
 
-/// The bands that the extents lie in, in the order in which they are first needed.
+/// The bands that the extents lie in, in the order of the shards, so that each drive sweeps over them once.
 fn wanted_bands(segments: &Segments, extents: impl Iterator<Item = Extent>) -> Vec<WantedBand> {
-    let (mut bands, mut positions) = (Vec::new(), BTreeMap::new());
+    let (mut bands, mut segment_order) = (BTreeMap::new(), Vec::new());
     for extent in extents {
         let Some(layout) = segments.layout(extent.segment) else { continue };
+        // Segments go in the order in which they are first needed.
+        let turn = segment_order.iter().rposition(|id| *id == layout.id).unwrap_or_else(|| {
+            segment_order.push(layout.id);
+            segment_order.len() - 1
+        });
         for (stripe, mut part) in layout.stripes_of(&extent) {
             while !part.is_empty() {
                 let (row, within) = (part.start / stripe.cell_bytes, part.start % stripe.cell_bytes);
                 let band_end = (within + 1).next_multiple_of(BAND_BYTES).min(stripe.cell_bytes);
                 let span = within..band_end.min(within + part.len());
                 part.start += span.len();
-                let position = *positions.entry((layout.id, stripe.start, band_end)).or_insert_with(|| {
-                    bands.push(WantedBand { layout: layout.clone(), stripe, rows: BTreeMap::new() });
-                    bands.len() - 1
-                });
+                let unseen = || WantedBand { layout: layout.clone(), stripe, rows: BTreeMap::new() };
+                let band = bands.entry((turn, stripe.start, band_end)).or_insert_with(unseen);
                 let nothing = Wanted { span: span.clone(), bytes: 0, is_of_long_extent: false };
-                let wanted = bands[position].rows.entry(row).or_insert(nothing);
+                let wanted = band.rows.entry(row).or_insert(nothing);
                 wanted.span = wanted.span.start.min(span.start)..wanted.span.end.max(span.end);
                 wanted.bytes += span.len();
                 wanted.is_of_long_extent |= extent.len >= LONG_EXTENT_BYTES;
             }
         }
     }
-    bands
+    bands.into_values().collect()
 }
 
 #[derive(Default)]

@@ -4,6 +4,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 
@@ -24,6 +25,8 @@ use crate::store::writability::Writability;
 
 /// How often bytes that too few disks stored are written again before the commit fails.
 const RESCUE_ATTEMPTS: usize = 3;
+/// A record takes this long to log only on drives that seek, or behind a network.
+const COSTLY_RECORD: Duration = Duration::from_millis(15);
 
 /// The last commit that succeeded.
 struct Durable {
@@ -45,6 +48,7 @@ pub struct Committer {
     durable: Mutex<Durable>,
     commits_begun: AtomicU64,
     found_no_room: AtomicBool,
+    is_costly: AtomicBool,
 }
 
 impl Committer {
@@ -69,6 +73,7 @@ impl Committer {
             collection_wanted: Event::default(),
             commits_begun: 0.into(),
             found_no_room: false.into(),
+            is_costly: false.into(),
         }
     }
 
@@ -108,6 +113,11 @@ impl Committer {
         self.found_no_room.load(Relaxed)
     }
 
+    /// Whether a commit costs the disks much time however little it holds, as the last one with shards did.
+    pub fn is_costly(&self) -> bool {
+        self.is_costly.load(Relaxed)
+    }
+
     /// Takes the shape that the last commit left, and returns the one that this commit leaves.
     fn commit_after(&self, before: &Shape) -> Result<Arc<Shape>> {
         self.writability.check_quorum()?;
@@ -126,10 +136,12 @@ impl Committer {
             self.space.renew_limits(0);
             self.meta.commit(records, &Transition { before, after: &after }).map_err(from_journal)
         };
+        let began = (!records.is_empty()).then(Instant::now);
         match log(records) {
             Err(Error::NoSpace) if self.free_room_ahead(before, &deaths)? => log(Vec::new()),
             logged => logged,
         }?;
+        began.inspect(|began| self.is_costly.store(began.elapsed() >= COSTLY_RECORD, Relaxed));
         self.segments.note_emptied(emptied);
         self.space.tend_reserves();
         self.segments.bury(deaths);

@@ -44,12 +44,14 @@ use crate::event::{Event, wait_until};
 use crate::meta::Meta;
 use crate::meta::records::{Ino, PoolRecord};
 
-/// A commit is wanted once so many file bytes wait for each disk that takes data, since it costs each
-/// drive the same few seeks and flushes however little it holds. Memory bounds the sum.
-const COMMIT_AT_BYTES_PER_DISK: u64 = 16 << 20;
+/// A commit is wanted once so many file bytes wait for each disk that takes data: more where each commit
+/// costs the drives seeks and flushes, and fewer where using less memory is what counts. Memory bounds the sum.
+const COMMIT_AT_BYTES_PER_DISK: u64 = 8 << 20;
+const COSTLY_COMMIT_AT_BYTES_PER_DISK: u64 = 32 << 20;
 const COMMIT_AT_FILE_BYTES: RangeInclusive<u64> = 32 << 20..=128 << 20;
 const COMMIT_AT_METADATA_BYTES: usize = 2 << 20;
-/// Writers go on during a commit, up to this much metadata, and up to twice the file bytes that began it.
+/// Writers go on during a commit, up to so many more file bytes, and this much metadata.
+const FILE_BYTES_DURING_COMMIT: u64 = 64 << 20;
 const MAX_METADATA_BYTES: usize = 24 << 20;
 /// The most that may wait in all the disks' queues together.
 const MAX_QUEUED_BYTES: u64 = 64 << 20;
@@ -228,7 +230,12 @@ impl Writing {
     }
 
     fn commit_at_bytes(&self) -> u64 {
-        let bytes = COMMIT_AT_BYTES_PER_DISK * self.segments.shape().most_data_nodes() as u64;
+        let per_disk = if self.committer.is_costly() {
+            COSTLY_COMMIT_AT_BYTES_PER_DISK
+        } else {
+            COMMIT_AT_BYTES_PER_DISK
+        };
+        let bytes = per_disk * self.segments.shape().most_data_nodes() as u64;
         bytes.clamp(*COMMIT_AT_FILE_BYTES.start(), *COMMIT_AT_FILE_BYTES.end())
     }
 
@@ -258,7 +265,8 @@ impl Writing {
         self.wait_for_metadata_room()?;
         let backlog = &self.space.backlog;
         self.commit_while(|| {
-            backlog.unsynced_bytes() >= (2 * self.commit_at_bytes()).min(self.space.exposure().file_bytes)
+            backlog.unsynced_bytes()
+                >= (self.commit_at_bytes() + FILE_BYTES_DURING_COMMIT).min(self.space.exposure().file_bytes)
         })?;
         // Asking every disk costs more than this test, and little is queued unless much is unsynced.
         while backlog.unsynced_bytes() > MAX_QUEUED_BYTES / 16 && !self.wait_for_queues() {}

@@ -10,7 +10,7 @@ use crate::store::segments::shard::ShardName;
 /// A shard that grows this much in one commit is part of a stream, which would only flush the page cache.
 const STREAMED_BYTES: u64 = 2 << 20;
 /// A drive is set to work on a shard in pieces of this size, so that it is not idle until the commit.
-const WRITE_OUT_BYTES: u64 = 4 << 20;
+const WRITE_OUT_BYTES: u64 = 8 << 20;
 /// Less than this is left for the sync to write.
 const SMALL_RUN_BYTES: u64 = 256 << 10;
 
