@@ -152,12 +152,14 @@ impl Label {
     }
 
     /// Adds this label's features to the label in a disk's own folder, or replaces that if it is damaged.
-    pub fn add_features(&self, backend: &dyn Backend) -> io::Result<()> {
-        let outdated = match self.present(backend)? {
-            Some(mut found) => found.features.add(&self.features).then_some(found),
-            None => Some(self.clone()),
+    /// Tells whether it was damaged.
+    pub fn add_features(&self, backend: &dyn Backend) -> io::Result<bool> {
+        let (outdated, was_damaged) = match self.present(backend)? {
+            Some(mut found) => (found.features.add(&self.features).then_some(found), false),
+            None => (Some(self.clone()), true),
         };
-        outdated.map_or(Ok(()), |label| reserve::spend_if_full(backend, || label.write(backend)))
+        outdated.map_or(Ok(()), |label| reserve::spend_if_full(backend, || label.write(backend)))?;
+        Ok(was_damaged)
     }
 
     /// A file whose inode is corrupt cannot be replaced, and the disk then does without its label.

@@ -392,7 +392,10 @@ fn a_journal_that_is_rewritten_on_full_drives_keeps_the_gate() {
         with_open(&test, |pool| {
             write(pool, "old");
             // These leave a journal that is longer than its rewriting will be.
-            (0..10).for_each(|number| write(pool, &number.to_string()));
+            for number in 0..10 {
+                create(pool, &number.to_string());
+                pool.fs.sync().unwrap();
+            }
             (!is_taken_on_by_the_rewrite).then(|| take_on(pool));
             pool.meta.take_on(&feature());
             pool.fs.rename((ROOT, b"0"), (ROOT, b"renamed"), RenameMode::Replace).unwrap();

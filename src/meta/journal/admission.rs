@@ -4,6 +4,7 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::fence::{Fence, Markers};
 use super::history::History;
@@ -45,9 +46,10 @@ pub(super) fn claim(
 /// Gives a disk's label the pool's features. A full drive does without them for now: the journal is
 /// what keeps older releases out, and the deletion that makes room must be able to commit.
 pub(super) fn relabel(link: &Arc<Link>, label: Label) -> Ticket<()> {
+    let counters = link.counters.clone();
     link.run(Lane::Sync, move |backend| match label.add_features(backend) {
         Err(error) if is_out_of_room(&error) => Ok(()),
-        added => added,
+        added => added.map(|was_damaged| _ = counters.checksum_errors.fetch_add(was_damaged.into(), Relaxed)),
     })
 }
 

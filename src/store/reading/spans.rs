@@ -10,15 +10,15 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::fetch::Fetch;
-use crate::disk::{Backend, Buffer, Floor};
+use crate::disk::{Backend, Buffer, DiskId, Floor};
 use crate::store::segments::geometry::HEADER_BYTES;
 
 /// Linux takes at most 1024 buffers in one request.
 const MAX_PIECES: usize = 512;
 
-/// The headers and paddings that spans have passed over, by node and offset. They have no checksums, so
-/// these bytes are unverified.
-pub type Framing = BTreeMap<(u32, u64), Buffer>;
+/// The headers and paddings that spans have passed over, by disk and offset: after a split, two shards may
+/// have the same node number. They have no checksums, so these bytes are unverified.
+pub type Framing = BTreeMap<(DiskId, u64), Buffer>;
 
 struct Piece {
     offset: u64,
@@ -60,7 +60,7 @@ fn pieces_of(span: &[Fetch], wants_header: bool) -> Vec<Piece> {
 }
 
 fn read(backend: &dyn Backend, mut span: Vec<Fetch>, framing: Option<&Mutex<Framing>>) {
-    let (link, path, node) = (span[0].link.clone(), span[0].path(), span[0].shard.node);
+    let (link, path, disk) = (span[0].link.clone(), span[0].path(), span[0].shard.disk);
     let pieces = pieces_of(&span, framing.is_some());
     let adjacent = pieces.chunk_by(|one, next| one.offset + one.len as u64 == next.offset);
     for request in adjacent.flat_map(|pieces| pieces.chunks(MAX_PIECES)) {
@@ -73,7 +73,7 @@ fn read(backend: &dyn Backend, mut span: Vec<Fetch>, framing: Option<&Mutex<Fram
         let (cells, frames): (Vec<_>, Vec<_>) =
             request.iter().zip(found.unwrap_or_default()).partition(|(piece, _)| piece.cell.is_some());
         if let Some(framing) = framing {
-            framing.lock().extend(frames.into_iter().map(|(piece, bytes)| ((node, piece.offset), bytes)));
+            framing.lock().extend(frames.into_iter().map(|(piece, bytes)| ((disk, piece.offset), bytes)));
         }
         for ((index, column), blocks) in
             cells.into_iter().filter_map(|(piece, blocks)| Some((piece.cell?, blocks)))

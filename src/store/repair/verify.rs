@@ -156,7 +156,7 @@ impl Verifier {
         for (offset, len) in
             [(0, HEADER_BYTES as usize)].into_iter().chain(paddings).filter(|(_, len)| *len > 0)
         {
-            match framing.remove(&(shard.node, offset)) {
+            match framing.remove(&(shard.disk, offset)) {
                 Some(bytes) => is_sound &= is_right(offset, &bytes),
                 None => unread.push((offset, len)),
             }
