@@ -60,8 +60,8 @@ impl Moving {
         }
     }
 
-    /// Empties closed segments, and returns the bytes moved. With `read_back`, files are pointed at the
-    /// copies only once those have been read from the disks.
+    /// Empties closed segments, and returns the bytes moved. With `read_back`, and during any reshape, files are
+    /// pointed at the copies only once those have been read from the disks.
     pub fn relocate(
         &self,
         maintenance: &Maintenance,

@@ -152,9 +152,7 @@ pub fn reclaim_round(
         }
     }
     segments.iter().try_for_each(|segment| writing.close_segment(segment))?;
-    // During a reshape, old shards go only once the new ones have been read back.
-    let read_back = relocator.segments.shape().record.reshaping;
-    reclaimed.bytes_moved += relocator.relocate(maintenance, &segments, read_back, pacer)?;
+    reclaimed.bytes_moved += relocator.relocate(maintenance, &segments, false, pacer)?;
     for segment in &segments {
         reclaimed.segments += u64::from(maintenance.retire_if_dead(segment)?);
     }

@@ -121,6 +121,8 @@ impl Relocator {
         if !pairs.is_empty() {
             self.writing.commit()?;
         }
+        // During a reshape, old shards go only once the new ones have been read back, whichever job wrote those.
+        let read_back = read_back || self.segments.shape().record.reshaping;
         let layout = |id: &SegmentId| self.segments.layout(*id);
         written.retain(|id, range| {
             layout(id).is_some_and(|layout| {

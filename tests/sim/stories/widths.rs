@@ -225,6 +225,37 @@ fn gc_moves_shards_off_a_drive_that_another_program_has_nearly_filled() {
 }
 
 #[test]
+fn during_a_reshape_shards_leave_a_nearly_full_drive_only_if_their_copies_read_back() {
+    let mut story = Story::new(&[16, 32, 32], 1);
+    story.write(MIB);
+    let (store, machine) = (&story.pool.store, &story.machine);
+    store.writing.change_shape(|record| record.reshaping = true).unwrap();
+    let floor = store.space.room().floor(Claim::FileBytes);
+    let taken_bytes = machine.lock().bays[0].drive.free_bytes() - floor / 2;
+    machine.lock().bays[0].drive.ballast_bytes += taken_bytes;
+    store.space.settle();
+
+    let old: BTreeSet<_> = machine.lock().bays.iter().flat_map(|bay| bay.drive.file_paths()).collect();
+    let garble_new_shards = |_| {
+        store.writing.commit()?;
+        for bay in &mut machine.lock().bays {
+            let paths = bay.drive.file_paths().into_iter();
+            for path in paths.filter(|path| path.contains("/shards/") && !old.contains(path)) {
+                bay.drive.tamper(&path, |bytes| bytes.fill(7));
+            }
+        }
+        Ok(())
+    };
+    store.moving.relieve(&garble_new_shards).unwrap();
+    assert!(story.widths().contains(&2), "nothing was copied");
+    let (ino, pieces) = story.files[0];
+    for number in 0..pieces {
+        let found = story.pool.fs.read(ino, number * PIECE_BYTES, PIECE_BYTES as usize).unwrap();
+        assert!(found[..] == piece(ino, number));
+    }
+}
+
+#[test]
 fn what_is_written_with_drives_away_has_its_full_parity() {
     // With one away the segments are narrower. With two there are too few for that, and heal makes up for it.
     for away in [&[0][..], &[0, 3]] {
