@@ -131,9 +131,13 @@ pub fn replay(
         let (mut changes, mut last) = (BTreeMap::new(), None);
         for record in record::scan(disks.pool, file.first, &assembled.contents) {
             let id = record.header.id;
-            let begins_repair = record.header.previous == BEFORE_REPAIR && number > 0 && id.sequence > done;
+            let begins_repair = record.header.previous == BEFORE_REPAIR && id.sequence > done;
+            // A repair logs no deletions, so an index from before it would keep the keys that it gave up.
+            if begins_repair && number == 0 && from.is_some() {
+                return Err(Error::Index(std::io::Error::other("the index is from before a repair")));
+            }
             let lost = match &trail {
-                _ if begins_repair => {
+                _ if begins_repair && number > 0 => {
                     let reached = trail.as_ref().map_or(start, |trail| trail.id.sequence);
                     batches_between(reached, id.sequence).max((replayed.lost_commits == 0).into())
                 }

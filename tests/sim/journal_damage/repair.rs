@@ -8,6 +8,7 @@ use stratusfs::fs::{NewNode, Privileges};
 use stratusfs::jobs::progress::Progress;
 use stratusfs::jobs::{self, Runner};
 use stratusfs::meta::home::{Home, MemoryHome};
+use stratusfs::meta::journal::history::BEFORE_REPAIR;
 use stratusfs::meta::journal::record;
 use stratusfs::meta::key::Table;
 use stratusfs::meta::records::ROOT;
@@ -307,6 +308,68 @@ fn it_works_on_a_drive_with_no_room_left() {
     let pool = open_at_home(&machine, &past.config, home).unwrap();
     assert!(report.repaired && pool.status().writable);
     past.assert_no_silent_change(&pool, &report);
+}
+
+/// The keys of the files' own tables, as a mount with this state directory shows them. None if it is read-only.
+fn keys_shown(machine: &SimulatedMachine, config: &Config, home: Arc<MemoryHome>) -> Option<Vec<Vec<u8>>> {
+    let pool = open_at_home(&machine_with(&machine.lock()), config, home).unwrap();
+    let keys_in = |table: Table| {
+        let all =
+            pool.meta.read(|view| view.scan_bytes(table.under(&[]), false).collect::<Result<Vec<_>, _>>());
+        all.unwrap().into_iter().map(|(key, _)| key)
+    };
+    let keys = [Table::Inode, Table::Entry, Table::Extent].into_iter().flat_map(keys_in);
+    pool.status().writable.then(|| keys.collect())
+}
+
+#[test]
+fn the_old_index_is_not_believed_wherever_a_repair_on_full_drives_is_cut_short() {
+    let past = Past::new("mirror-2", 2, false);
+    let ((file, offset), mut writable_before_the_end) = (pages(&past.machine)[6].clone(), 0);
+    for writes in 0.. {
+        let (machine, home) = (machine_with(&past.machine.lock()), home_of(&past, true));
+        for bay in &mut machine.lock().bays {
+            let (paths, name) = (bay.drive.file_paths(), file.rsplit('/').next().unwrap());
+            let own_copy = paths.iter().find(|path| path.ends_with(name)).unwrap();
+            bay.drive.tamper(own_copy, |bytes| bytes[offset..][..512].fill(7));
+            paths.iter().filter(|path| path.contains("reserve")).for_each(|path| bay.drive.remove(path));
+            bay.drive.ballast_bytes += bay.drive.free_bytes();
+        }
+        // The index is whole, so only a commit that the disks lack keeps it from filling the gap.
+        let mut witness = home.witness().unwrap();
+        witness.acknowledged.sequence += 1;
+        home.save_witness(&witness).unwrap();
+        if ends_within(&machine, writes, || drop(repair(&machine, &past.config, &home, true).unwrap())) {
+            break;
+        }
+        machine.lock().bays.iter_mut().for_each(|bay| bay.drive.ballast_bytes = 0);
+        if let shown @ Some(_) = keys_shown(&machine, &past.config, home) {
+            assert_eq!(shown, keys_shown(&machine, &past.config, Arc::default()), "after {writes} writes");
+            writable_before_the_end += 1;
+        }
+    }
+    assert!(writable_before_the_end > 0);
+}
+
+/// That is how a repair on full drives ends if the keys take several files: the first of them follows the
+/// old head directly, and none logs a deletion.
+#[test]
+fn an_index_is_not_brought_up_to_date_from_a_journal_that_begins_with_a_repair() {
+    let ((machine, config), home) = (new_pool("mirror-2", 2), Arc::new(MemoryHome::default()));
+    let pool = open_at_home(&machine, &config, home.clone()).unwrap();
+    write(&pool, "kept", b"bytes");
+    let (meta, shape, mut batch) = (&pool.meta, pool.store.segments.shape(), Vec::new());
+    let all = meta.read(|view| view.scan_bytes(vec![0]..vec![0xff], false).collect::<Result<Vec<_>, _>>());
+    all.unwrap().iter().for_each(|(key, value)| record::push_change(&mut batch, (key, Some(value))));
+    write(&pool, "given up", b"bytes");
+    meta.with_journal(|journal| {
+        journal.history.head_checksum = BEFORE_REPAIR;
+        let first = journal.roll(&*shape).unwrap();
+        journal.append(&batch, u64::MAX, &*shape).unwrap();
+        journal.drop_before(first, batch.len() as u64, &*shape).unwrap();
+    });
+    let in_the_journal = keys_shown(&machine, &config, Arc::default()).unwrap();
+    assert_eq!(keys_shown(&machine, &config, home), Some(in_the_journal));
 }
 
 /// As if these tables had filled a record of a checkpoint, which is then lost on every disk.
