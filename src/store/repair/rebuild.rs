@@ -137,9 +137,7 @@ impl Rebuilder<'_> {
     /// Works out what to read and to compute, and adds that to the `visits`. It touches no disk.
     fn prepare<'a>(&self, order: Order<'a>, visits: &mut Visits) -> Result<Rebuild<'a>> {
         let (old, generation) = (order.segment.layout(), self.segments.next_id()?);
-        let mut record = old.record.clone();
-        renew(&mut record, &order, generation, old.shard_bytes());
-        let new = Layout::new(self.segments.disks.pool, old.id, record, order.code.clone());
+        let new = self.renewed(&old, &order, generation);
         let (mut shards, mut targets, mut wanted) = (Vec::new(), Vec::new(), Vec::new());
         for (node, shard) in new.shards() {
             let Fate::Build { disk, same_as } = order.fates[node] else { continue };
@@ -159,7 +157,7 @@ impl Rebuilder<'_> {
                 origins,
             });
         }
-        self.require_safe(&order, &new)?;
+        self.require_safe(&order, generation)?;
         let plan = (!targets.is_empty()).then(|| self.plan_targets(&old, &targets)).transpose()?;
         wanted.extend(plan.iter().flat_map(|plan| plan.inputs()));
         wanted.sort_unstable();
@@ -173,9 +171,17 @@ impl Rebuilder<'_> {
         old.code.plan_vectors(targets, &costs).ok_or(Error::Unreadable { bad_blocks: false })
     }
 
-    /// Safety is checked before the work and after it, since a disk may leave meanwhile.
-    fn require_safe(&self, order: &Order, new: &Layout) -> Result<()> {
-        if may_replace(&self.segments.disks, &order.segment.layout(), new) {
+    fn renewed(&self, old: &Layout, order: &Order, generation: u64) -> Arc<Layout> {
+        let mut record = old.record.clone();
+        renew(&mut record, order, generation, old.shard_bytes());
+        Layout::new(self.segments.disks.pool, old.id, record, order.code.clone())
+    }
+
+    /// Safety is checked before the work and after it, since meanwhile a disk may leave, or a shard that is
+    /// kept may be found short.
+    fn require_safe(&self, order: &Order, generation: u64) -> Result<()> {
+        let now = order.segment.layout();
+        if may_replace(&self.segments.disks, &now, &self.renewed(&now, order, generation)) {
             Ok(())
         } else {
             Err(Error::LessSafe)
@@ -209,7 +215,7 @@ impl Rebuilder<'_> {
         if !is_durable || order.read_back && !self.verifier.reads_back(new, nodes, 0..new.data_bytes()) {
             return Err(Error::NotDurable);
         }
-        self.require_safe(order, new)?;
+        self.require_safe(order, *generation)?;
         self.segments.update(order.segment, |_, record| renew(record, order, *generation, old.shard_bytes()));
         let shards = shards.len() as u64;
         Ok(Rebuilt { shards, bytes_read: *bytes_read, bytes_written: shards * old.shard_bytes() })
