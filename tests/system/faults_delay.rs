@@ -222,10 +222,12 @@ fn reads_go_round_a_slow_drive() {
     let pool = TestPool::new(&Spec::reed_solomon(4, 2)).init().mounted();
     let tree = Tree::write(&pool.path("tree"), 1, 1, 512 << 20);
     let explained = pool.run("explain", &[tree.largest().to_str().unwrap(), "--json"]).ok().json();
-    assert!(explained["segments"].as_array().unwrap().iter().all(|part| part["disks"][0] == pool.disk(0)));
     pool.umount();
-    // Disk 0 has the first of the four data nodes, so a healthy read would take this much from it.
-    let share = tree.bytes() / 4;
+    // Where disk 0 has one of the four data nodes, a healthy read would take a quarter of the bytes from it.
+    let mut parts = explained["segments"].as_array().unwrap().clone();
+    parts.retain(|part| part["reads_from"].as_array().unwrap().contains(&pool.disk(0).into()));
+    let share = parts.iter().map(|part| part["bytes"].as_u64().unwrap() / 4).sum::<u64>();
+    assert!(share > tree.bytes() / 8);
     with_ever_slower_disks(|slowdown| {
         let _relay = Relay::over(&pool, 0, &[&rate("read", 2, slowdown)]);
         pool.mount();
