@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use stratusfs::config::Config;
-use stratusfs::fs::{NewNode, Privileges};
+use stratusfs::fs::{NewNode, Privileges, XattrMode};
 use stratusfs::jobs::progress::Progress;
 use stratusfs::jobs::{self, Runner};
 use stratusfs::meta::home::{Home, MemoryHome};
@@ -21,7 +21,7 @@ use super::{journal_files, keep_only, new_pool, noise, read};
 use crate::drive::PAGE;
 use crate::gaps::{ends_within, machine_with};
 use crate::machine::SimulatedMachine;
-use crate::stories::{open, open_at_home, write};
+use crate::stories::{open, open_at_home, pool_of, write};
 
 fn repair(
     machine: &SimulatedMachine,
@@ -467,4 +467,38 @@ fn shards_that_cannot_be_made_sense_of_are_set_aside_and_not_deleted() {
     let damaged = jobs::damaged(&Runner::new(&pool), &Progress::default()).unwrap();
     assert_eq!((&damaged[0].path[..], damaged[0].length), ("/file", 9000));
     assert!((0..2).all(|bay| shards(bay).any(|shard| shard.ends_with(".lost"))));
+}
+
+#[test]
+fn a_torn_opening_does_not_pass_for_the_end_of_an_unfinished_checkpoint() {
+    let (before, config) = pool_of("mirror-2", 2, 16 << 20);
+    let pool = open(&before, &config);
+    write(&pool, "lost", b"");
+    let lost_file = journal_files(&before, 0).pop().unwrap();
+    pool.close().unwrap();
+    // Extended attributes are the last keys that a checkpoint logs, and these fill several files.
+    let pool = open(&before, &config);
+    let ino = write(&pool, "kept", b"");
+    let attributes: Vec<_> = (0..5).map(|number| (format!("user.{number}"), noise(number, 20_000))).collect();
+    for (name, value) in &attributes {
+        pool.fs.set_xattr(ino, name.as_bytes(), value, XattrMode::Either, |_| true).unwrap();
+    }
+    pool.close().unwrap();
+    keep_only(&before, &[0]);
+    before.lock().bays[0].drive.remove(&lost_file);
+    assert!(open(&before, &config).has_lost_changes());
+
+    for writes in 0.. {
+        let machine = machine_with(&before.lock());
+        let has_ended =
+            ends_within(&machine, writes, || drop(repair(&machine, &config, &Arc::default(), true).unwrap()));
+        let pool = open(&machine, &config);
+        for (name, value) in &attributes {
+            let found = pool.fs.get_xattr(ino, name.as_bytes());
+            assert!(found.is_ok_and(|found| found == *value), "{name} after {writes} writes");
+        }
+        if has_ended {
+            return assert!(!pool.has_lost_changes());
+        }
+    }
 }

@@ -1,6 +1,6 @@
 //! Choosing a history when openings are lost, or files that they list are on no disk.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
 
@@ -175,37 +175,60 @@ impl Evidence {
     /// ended the checkpoint, after which those files were deleted.
     fn drop_checkpointed_files(&self, history: &mut History) -> io::Result<()> {
         let Some(start) = self.checkpoint_after_absent(history)? else { return Ok(()) };
-        // The pool's record is among the last that a checkpoint logs, and the totals follow it.
-        let (mut has_pool, mut is_finished) = (false, false);
-        for file in &history.files[start..] {
+        let files = &history.files[start..];
+        let passes = self.passes_in(files)?;
+        let is_finished = match passes.is_empty() {
+            true => self.has_logged_totals(files)?,
+            false => passes.into_values().any(|is_finished| is_finished),
+        };
+        history.files.drain(..if is_finished { start } else { 0 });
+        Ok(())
+    }
+
+    /// The checkpoints that record their progress and began in these files: each with the position of its
+    /// first file, and whether it has logged every key.
+    fn passes_in(&self, files: &[JournalFile]) -> io::Result<BTreeMap<usize, bool>> {
+        let mut passes = BTreeMap::new();
+        for file in files {
+            let contents = self.merged(file.first)?;
+            let records = record::scan(self.pool, file.first, &contents);
+            let batches = records.filter(|record| record.offset > 0 && record.end() <= file.len);
+            let steps = (batches.filter_map(|record| record::parse_batch(record.payload)).flatten())
+                .filter(|(key, _)| Table::Checkpoint.has(key))
+                .filter_map(|(_, value)| decode::<Pass>(value?).ok());
+            for step in steps {
+                if let Some(start) = files.iter().position(|file| file.first == step.first) {
+                    *passes.entry(start).or_default() |= step.next_key.is_none();
+                }
+            }
+        }
+        Ok(passes)
+    }
+
+    /// The first release records no progress, so the best sign that its checkpoint has ended is the pool's
+    /// record and then the totals, which are among the last keys.
+    fn has_logged_totals(&self, files: &[JournalFile]) -> io::Result<bool> {
+        let mut has_pool = false;
+        for file in files {
             let contents = self.merged(file.first)?;
             for record in record::scan(self.pool, file.first, &contents).filter(|record| record.offset > 0) {
                 let batch = record::parse_batch(record.payload).unwrap_or_default();
                 let step = batch.chunk_by(|one, next| one.0 < next.0).next().unwrap_or_default();
                 has_pool |=
                     step.iter().any(|(key, _)| Table::Pool.has(key) || Table::PoolWithFeatures.has(key));
-                is_finished |= has_pool && step.iter().any(|(key, _)| *key == Table::Totals.key(&[]));
+                if has_pool && step.iter().any(|(key, _)| *key == Table::Totals.key(&[])) {
+                    return Ok(true);
+                }
             }
         }
-        history.files.drain(..if is_finished { start } else { 0 });
-        Ok(())
+        Ok(false)
     }
 
     /// Drops the files from before a checkpoint that logged every key, but was stopped short of
     /// dropping them itself. Tells whether there was one.
     pub fn end_finished_checkpoint(&self, history: &mut History) -> io::Result<bool> {
-        let mut start = 0;
-        for file in &history.files {
-            let contents = self.merged(file.first)?;
-            let records = record::scan(self.pool, file.first, &contents);
-            let batches = records.filter(|record| record.offset > 0 && record.end() <= file.len);
-            let passes = (batches.filter_map(|record| record::parse_batch(record.payload)).flatten())
-                .filter(|(key, _)| Table::Checkpoint.has(key))
-                .filter_map(|(_, value)| decode::<Pass>(value?).ok().filter(|pass| pass.next_key.is_none()));
-            let starts =
-                passes.filter_map(|pass| history.files.iter().position(|file| file.first == pass.first));
-            start = starts.fold(start, usize::max);
-        }
+        let finished = self.passes_in(&history.files)?.into_iter().rfind(|(_, is_finished)| *is_finished);
+        let start = finished.map_or(0, |(start, _)| start);
         history.files.drain(..start);
         Ok(start > 0)
     }
