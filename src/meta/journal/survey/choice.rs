@@ -257,19 +257,6 @@ impl Evidence {
         }
     }
 
-    /// Whether damage may hide acknowledged commits after the head. A disk of the head's epoch that
-    /// shows its end rules out more of that epoch, and a majority or a witness rules out a later one.
-    pub fn may_hide_commits(&self, history: &History, is_witnessed: bool) -> bool {
-        let (doubtful, clear): (Vec<_>, Vec<_>) = self.surveys().partition(|survey| survey.may_have_more);
-        let is_current = |survey: &&Survey| {
-            survey.head.as_ref().is_some_and(|head| head.header.id.epoch == history.head.epoch)
-        };
-        let has_later_epoch =
-            |survey: &&Survey| survey.sizes.keys().any(|first| first.epoch > history.head.epoch);
-        !doubtful.is_empty() && !clear.iter().any(is_current)
-            || !is_witnessed && clear.len() <= doubtful.len() && doubtful.iter().any(has_later_epoch)
-    }
-
     /// A disk that catches up is given the files from the last checkpoint on, the oldest first. Until
     /// it has the opening that ended the checkpoint, its newest files list older ones that it missed.
     /// Returns the history that such disks had before, with their surveys as they were then.
