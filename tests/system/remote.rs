@@ -124,7 +124,8 @@ fn a_disk_is_repaired_inside_its_cloud_and_a_cut_link_is_survived() {
     let pool = &client.pool;
     pool.run("init", &[]).ok();
     pool.mount();
-    let first = Tree::write(&pool.path("first"), 1, 20, 32 << 20);
+    // Enough that the journal's few commits are a small part of it, however long the rebuild takes.
+    let first = Tree::write(&pool.path("first"), 1, 20, 64 << 20);
     pool.umount();
 
     fs::remove_dir_all(&pool.disks[0]).and_then(|()| fs::create_dir(&pool.disks[0])).unwrap();
