@@ -13,7 +13,7 @@ use super::epochs::Epochs;
 use super::fence::Fence;
 use super::history::History;
 use super::quorum::Quorum;
-use super::record::{self, Header, JournalFile, MAX_FILE_BYTES, push_change};
+use super::record::{self, Header, JournalFile, MAX_FILE_BYTES, REWRITE_BATCH_BYTES, push_change};
 use super::survey::{self, Survey};
 use crate::disk::{
     Backend, DiskId, Disks, JOURNAL_FOLDER, Lane, Link, PAGE, PoolId, is_out_of_room, reserve,
@@ -24,8 +24,6 @@ use crate::meta::key::Key;
 use crate::meta::layers::logged_bytes;
 use crate::text::escape_path;
 
-/// Records are large, so that headers and padding do not make the new journal longer than the old.
-const RECORD_BYTES: usize = 2 << 20;
 const FILE_BYTES: u64 = MAX_FILE_BYTES / 4 * 3;
 
 /// Gives every live key and its value, as often as it is called.
@@ -172,7 +170,7 @@ fn compose(
     for entry in keys() {
         let (key, value) = entry?;
         push_change(&mut batch, (&key, Some(&value)));
-        if batch.len() >= RECORD_BYTES {
+        if batch.len() >= REWRITE_BATCH_BYTES {
             composer.append(&std::mem::take(&mut batch))?;
             if !is_one_file && composer.new.files.last().is_some_and(|file| file.len >= FILE_BYTES) {
                 composer.open_file()?;

@@ -2,6 +2,7 @@
 
 mod ailing;
 mod catching_up;
+mod guesses;
 mod past;
 mod repair;
 mod reverts;

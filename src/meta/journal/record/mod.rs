@@ -16,6 +16,9 @@ use crate::disk::{PAGE, PoolId};
 pub use crate::meta::commit_id::CommitId;
 
 pub const MAX_FILE_BYTES: u64 = 256 << 20;
+/// Every batch of a rewrite but its last is at least this long, which is how a reader knows the last.
+/// They are large, so that headers and padding do not make the new journal longer than the old.
+pub const REWRITE_BATCH_BYTES: usize = 2 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Header {

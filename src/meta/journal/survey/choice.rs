@@ -11,9 +11,12 @@ use crate::meta::commit_id::CommitId;
 use crate::meta::encoding::decode;
 use crate::meta::index::Change;
 use crate::meta::journal::history::History;
-use crate::meta::journal::record::{self, Header, JournalFile, Opening};
+use crate::meta::journal::record::{self, Header, JournalFile, Opening, REWRITE_BATCH_BYTES, Record};
 use crate::meta::key::Table;
 use crate::meta::records::Pass;
+
+/// No step of a checkpoint is shorter than this, except its last.
+const LEAST_STEP_BYTES: usize = 10 << 10;
 
 /// The disks that were found, each with what it has of the journal.
 pub struct Evidence {
@@ -33,7 +36,9 @@ impl Evidence {
             self.disks[number].1.head = Some(head);
         }
         let Some(mut history) = Survey::best_history(self.surveys(), witnessed) else { return Ok(None) };
-        if self.newest_opening_is_lost(&history)? {
+        if self.is_part_of_a_rewrite(&history)? {
+            history.files.insert(0, unknown_past(history.files[0].first));
+        } else if self.newest_opening_is_lost(&history)? {
             self.drop_checkpointed_files(&mut history)?;
         }
         Ok(Some(history))
@@ -74,11 +79,23 @@ impl Evidence {
                 let Some(opening) = Opening::decode(opening.payload) else { return Ok(None) };
                 break opening;
             }
-            match self.file_before(current, records.next().map(|record| record.header))? {
+            let second = records.next();
+            if let Some(settled) = Self::settled_before_rewrite(current, second) {
+                // The older files must not be listed, since a rewrite logs no deletions.
+                let epochs = self.epochs_before(current, settled)?;
+                let mut opening = Opening { epochs, ..Opening::default() };
+                opening.add_epoch(CommitId { sequence: current.sequence.saturating_sub(1), ..current });
+                break opening;
+            }
+            match self.file_before(current, second.map(|record| record.header))? {
                 Some(before) => later.push((before, std::mem::replace(&mut current, before.first))),
-                // Only a file that begins with a checkpoint can do without the ones before it.
-                None if self.begins_checkpoint(current)? == Some(true) || current.sequence == 1 => {
+                None if current.sequence == 1 => {
                     break Opening { epochs: vec![current], ..Opening::default() };
+                }
+                // A checkpoint can do without the files before it, but only once it is seen to have ended.
+                None if self.begins_checkpoint(current)? == Some(true) => {
+                    let files = vec![unknown_past(current)];
+                    break Opening { epochs: vec![current], files, ..Opening::default() };
                 }
                 None => return Ok(None),
             }
@@ -87,6 +104,18 @@ impl Evidence {
             follow(&mut opening, before, next);
         }
         Ok(Some(opening))
+    }
+
+    /// The epochs before the file `first`, by the newest opening that knows of the `settled` commit's.
+    fn epochs_before(&self, first: CommitId, settled: CommitId) -> io::Result<Vec<CommitId>> {
+        let is_settled = |epoch: &CommitId| (epoch.epoch, epoch.nonce) == (settled.epoch, settled.nonce);
+        for &name in self.names().range(..first).rev() {
+            let opening = find_head(self.pool, name, &self.merged(name)?).and_then(|head| head.opening);
+            if let Some(opening) = opening.filter(|opening| opening.epochs.iter().any(is_settled)) {
+                return Ok(opening.epochs);
+            }
+        }
+        Ok(vec![settled])
     }
 
     /// The file that holds the record before `first`, up to that record. Unacknowledged records may
@@ -99,7 +128,12 @@ impl Evidence {
             let Some(last) = records.find(|record| record.header.id.sequence == first.sequence - 1) else {
                 // The record itself may be lost too, and then the file counts as far as it goes.
                 let len = self.surveys().filter_map(|survey| survey.sizes.get(&name).copied()).max();
-                return Ok(newest.or(len.map(|len| JournalFile { first: name, len })));
+                newest = newest.or(len.map(|len| JournalFile { first: name, len }));
+                // A torn opening of an epoch that never began may have the number of a batch in an older file.
+                if contents.is_empty() && name.epoch != first.epoch {
+                    continue;
+                }
+                return Ok(newest);
             };
             let file = JournalFile { first: name, len: last.end() };
             let is_confirmed = |mut opening: Opening| {
@@ -119,18 +153,13 @@ impl Evidence {
         Ok(newest)
     }
 
-    /// Whether a checkpoint begins in this file, or None if the file has no changes at all. The sign is
-    /// the first code's record, which is logged only when a pool is made and when a checkpoint begins.
-    /// The only keys below it are a repair's findings, which nothing but a checkpoint logs.
+    /// Whether a checkpoint begins in this file, or None if the file has no changes at all.
     fn begins_checkpoint(&self, first: CommitId) -> io::Result<Option<bool>> {
         let contents = self.merged(first)?;
         let batch = record::scan(self.pool, first, &contents)
             .find(|record| record.offset > 0 && !record.payload.is_empty())
             .map(|record| record::parse_batch(record.payload).unwrap_or_default());
-        let is_sign = |(key, value): &Change| {
-            *key == Table::Code.key(&[0]) || Table::Mended.has(key) && value.is_some()
-        };
-        Ok(batch.map(|batch| batch.first().is_some_and(is_sign)))
+        Ok(batch.map(|batch| batch.first().is_some_and(is_first_of_all_keys)))
     }
 
     /// The last of the history's older files that no disk has in full length.
@@ -167,7 +196,7 @@ impl Evidence {
             return Ok(false);
         };
         let contents = self.merged(last.first)?;
-        let is_reconstructed = record::Record::parse(self.pool, last.first, &contents, 0).is_none();
+        let is_reconstructed = Record::parse(self.pool, last.first, &contents, 0).is_none();
         Ok(is_reconstructed || self.lost_opening_after(history).is_some())
     }
 
@@ -178,7 +207,7 @@ impl Evidence {
         let files = &history.files[start..];
         let passes = self.passes_in(files)?;
         let is_finished = match passes.is_empty() {
-            true => self.has_logged_totals(files)?,
+            true => self.has_last_step(files)?,
             false => passes.into_values().any(|is_finished| is_finished),
         };
         history.files.drain(..if is_finished { start } else { 0 });
@@ -205,23 +234,50 @@ impl Evidence {
         Ok(passes)
     }
 
-    /// The first release records no progress, so the best sign that its checkpoint has ended is the pool's
-    /// record and then the totals, which are among the last keys.
-    fn has_logged_totals(&self, files: &[JournalFile]) -> io::Result<bool> {
-        let mut has_pool = false;
+    /// The first release records no progress. Every step of its checkpoint but the last is long, so a short
+    /// batch shows the end, unless it begins an epoch: a crash may have left the checkpoint unfinished.
+    fn has_last_step(&self, files: &[JournalFile]) -> io::Result<bool> {
+        let (mut has_totals, mut epoch) = (false, None);
         for file in files {
             let contents = self.merged(file.first)?;
-            for record in record::scan(self.pool, file.first, &contents).filter(|record| record.offset > 0) {
+            let records = record::scan(self.pool, file.first, &contents);
+            for record in records.filter(|record| record.offset > 0 && record.end() <= file.len) {
                 let batch = record::parse_batch(record.payload).unwrap_or_default();
+                if batch.is_empty() && epoch.is_none() {
+                    continue;
+                }
                 let step = batch.chunk_by(|one, next| one.0 < next.0).next().unwrap_or_default();
-                has_pool |=
-                    step.iter().any(|(key, _)| Table::Pool.has(key) || Table::PoolWithFeatures.has(key));
-                if has_pool && step.iter().any(|(key, _)| *key == Table::Totals.key(&[])) {
-                    return Ok(true);
+                has_totals |= step.iter().any(|(key, _)| *key == Table::Totals.key(&[]));
+                let is_same_epoch =
+                    epoch.replace(file.first.epoch).is_none_or(|last| last == file.first.epoch);
+                if encoded_len(step) < LEAST_STEP_BYTES {
+                    return Ok(has_totals && is_same_epoch);
                 }
             }
         }
         Ok(false)
+    }
+
+    /// If this file is a rewrite that stands alone, the commit that was settled before it. Only in a
+    /// rewrite is a batch written before its opening has settled.
+    fn settled_before_rewrite(first: CommitId, second: Option<Record>) -> Option<CommitId> {
+        let Record { header, payload, .. } = second?;
+        let is_rewrite = header.id.sequence == first.sequence.checked_add(1)?
+            && header.settled.epoch < first.epoch
+            && record::parse_batch(payload)?.first().is_some_and(is_first_of_all_keys);
+        is_rewrite.then_some(header.settled)
+    }
+
+    /// Whether the history is a rewrite that stands alone, and ends before that rewrite's last batch.
+    fn is_part_of_a_rewrite(&self, history: &History) -> io::Result<bool> {
+        let [file] = history.files[..] else { return Ok(false) };
+        if file.first.sequence <= 1 || history.settled.epoch >= file.first.epoch {
+            return Ok(false);
+        }
+        let contents = self.merged(file.first)?;
+        let last = record::scan(self.pool, file.first, &contents).last().filter(|record| record.offset > 0);
+        let batch = last.and_then(|record| record::parse_batch(record.payload));
+        Ok(batch.is_none_or(|batch| encoded_len(&batch) >= REWRITE_BATCH_BYTES))
     }
 
     /// Drops the files from before a checkpoint that logged every key, but was stopped short of
@@ -280,6 +336,24 @@ impl Evidence {
         }
         Ok(None)
     }
+}
+
+/// The first code's record is logged only when a pool is made, and when a checkpoint or a rewrite begins.
+/// The only keys below it are a repair's findings, which nothing else logs either.
+fn is_first_of_all_keys((key, value): &Change) -> bool {
+    *key == Table::Code.key(&[0]) || Table::Mended.has(key) && value.is_some()
+}
+
+fn encoded_len(changes: &[Change]) -> usize {
+    let mut batch = Vec::new();
+    changes.iter().for_each(|change| record::push_change(&mut batch, *change));
+    batch.len()
+}
+
+/// Stands for the files before `first` when not even their names are known. No disk has it, and it
+/// spans one batch, so a history that lists it has a gap.
+fn unknown_past(first: CommitId) -> JournalFile {
+    JournalFile { first: CommitId { sequence: first.sequence.saturating_sub(2), ..first }, len: 2 * PAGE }
 }
 
 /// Turns the opening of the file `before` into that of the next, if no checkpoint ended there.

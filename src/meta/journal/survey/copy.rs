@@ -35,7 +35,6 @@ pub fn size(backend: &dyn Backend, first: CommitId) -> io::Result<Option<u64>> {
 
 /// The length without its filler of a file that has this `size`, or that size if its end cannot be read.
 pub fn written_size(backend: &dyn Backend, first: CommitId, size: u64) -> io::Result<u64> {
-    backend.evict(&first.file_path());
     Ok(unless_damaged(backend, || filler::written_size(backend, first, size))?.unwrap_or(size))
 }
 

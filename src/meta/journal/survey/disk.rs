@@ -27,7 +27,7 @@ pub struct Head {
 /// What one disk has of the journal.
 #[derive(Clone, Debug, Default)]
 pub struct Survey {
-    /// The size of each journal file. One that cannot be opened has the size 0. The newest one's filler is
+    /// The size of each journal file. One that cannot be opened has the size 0. Filler is
     /// left out. The disk's last opening tells how far the older ones count.
     pub sizes: BTreeMap<CommitId, u64>,
     pub head: Option<Head>,
@@ -44,11 +44,14 @@ pub fn file_sizes(backend: &dyn Backend) -> io::Result<BTreeMap<CommitId, u64>> 
     let sizes = files.map(|first| Ok((first, copy::size(backend, first)?.unwrap_or(0))));
     let mut sizes = sizes.collect::<io::Result<BTreeMap<_, _>>>()?;
     // A stray or torn file may be named after the one that was last written to.
+    let mut may_be_newest = true;
     for (&first, size) in sizes.iter_mut().rev() {
-        *size = copy::written_size(backend, first, *size)?;
-        if copy::begins_as_named(backend, first)? {
-            break;
+        if may_be_newest {
+            backend.evict(&first.file_path());
         }
+        // An older file too may have filler in place of its last record, if no disk could supply that.
+        *size = copy::written_size(backend, first, *size)?;
+        may_be_newest = may_be_newest && !copy::begins_as_named(backend, first)?;
     }
     Ok(sizes)
 }
