@@ -25,8 +25,8 @@ use crate::store::writability::Writability;
 
 /// How often bytes that too few disks stored are written again before the commit fails.
 const RESCUE_ATTEMPTS: usize = 3;
-/// A record takes this long to log only on drives that seek, or behind a network.
-const COSTLY_RECORD: Duration = Duration::from_millis(15);
+/// Beginning an epoch takes this long on idle disks only if they seek, or are behind a network.
+const COSTLY_EPOCH: Duration = Duration::from_millis(40);
 
 /// The last commit that succeeded.
 struct Durable {
@@ -82,7 +82,9 @@ impl Committer {
         let _alone = self.durable.lock();
         self.carrier.load()?;
         self.space.renew_limits(0);
+        let began = Instant::now();
         self.meta.commit(Vec::new(), &*self.segments.shape())?;
+        self.is_costly.store(began.elapsed() >= COSTLY_EPOCH, Relaxed);
         self.writability.open();
         self.space.tend_reserves();
         Ok(())
@@ -113,7 +115,8 @@ impl Committer {
         self.found_no_room.load(Relaxed)
     }
 
-    /// Whether a commit costs the disks much time however little it holds, as the last one with shards did.
+    /// Whether a commit costs the disks much time however little it holds, as the mount's first did. Later
+    /// ones would mislead, since they wait behind file bytes even on the quickest drive.
     pub fn is_costly(&self) -> bool {
         self.is_costly.load(Relaxed)
     }
@@ -136,12 +139,10 @@ impl Committer {
             self.space.renew_limits(0);
             self.meta.commit(records, &Transition { before, after: &after }).map_err(from_journal)
         };
-        let began = (!records.is_empty()).then(Instant::now);
         match log(records) {
             Err(Error::NoSpace) if self.free_room_ahead(before, &deaths)? => log(Vec::new()),
             logged => logged,
         }?;
-        began.inspect(|began| self.is_costly.store(began.elapsed() >= COSTLY_RECORD, Relaxed));
         self.segments.note_emptied(emptied);
         self.space.tend_reserves();
         self.segments.bury(deaths);
