@@ -42,7 +42,7 @@ impl Admission {
         Self { meta, activity, space, writing, repair, moving, making_room: Mutex::default() }
     }
 
-    /// Takes room for file bytes. Call it before [`Writing::append`].
+    /// Takes room for file bytes. Call it before [`Writing::write`].
     pub fn reserve(&self, claim: Claim, bytes: u64) -> Result<()> {
         self.writing.wait_for_buffer_room()?;
         while !self.space.take(claim, bytes) {
