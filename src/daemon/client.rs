@@ -157,7 +157,6 @@ fn read_line(stream: &mut BufReader<UnixStream>, pid: Option<u32>) -> Result<Str
         Ok(_) if line.ends_with('\n') => Ok(line),
         Err(error) if error.kind() == io::ErrorKind::WouldBlock => Err(Error::Failed(format!(
             "the process that has the pool{} has not answered for {} s; \
-             if its log says that it is rebuilding the index, wait for that; \
              if it is stopped, continue it, or else kill it and mount again",
             pid.map(|pid| format!(" (pid {pid})")).unwrap_or_default(),
             SILENCE_LIMIT.as_secs()

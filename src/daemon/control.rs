@@ -2,6 +2,7 @@
 //!
 //! A command that has opened an unmounted pool serves too, so that `status` answers meanwhile.
 
+use std::pin::pin;
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
@@ -11,7 +12,7 @@ use parking_lot::{Condvar, Mutex};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::runtime::{self, Handle};
-use tokio::sync::{RwLock, oneshot};
+use tokio::sync::{RwLock, Semaphore, oneshot};
 use tokio::time::{sleep, timeout};
 
 use super::address::Address;
@@ -24,6 +25,7 @@ use super::{Error, Result, cannot, within};
 use crate::config::Config;
 use crate::jobs::progress::Progress;
 use crate::jobs::{self, Runner};
+use crate::meta;
 use crate::pool::Pool;
 use crate::pool::report::Status;
 use crate::trust::is_trusted;
@@ -32,6 +34,8 @@ const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
 const REQUEST_LIMIT: Duration = Duration::from_secs(30);
 /// Jobs beyond this number wait their turn.
 const MAX_RUNNING_JOBS: usize = 16;
+/// A status that takes longer than this may be waiting for the index to be rebuilt.
+const STATUS_PATIENCE: Duration = Duration::from_secs(1);
 
 /// An open pool, and what its process is doing with it.
 pub struct Host {
@@ -45,6 +49,9 @@ pub struct Host {
     job_ended: Condvar,
     /// Held for reading while an answer is owed, so that stopping can wait for those answers.
     answering: RwLock<()>,
+    /// The places for blocking work: those of the jobs, and one that is kept for taking the status.
+    job_places: Arc<Semaphore>,
+    status_place: Arc<Semaphore>,
 }
 
 #[derive(Default)]
@@ -67,6 +74,8 @@ impl Host {
             state,
             job_ended,
             answering,
+            job_places: Semaphore::new(MAX_RUNNING_JOBS).into(),
+            status_place: Semaphore::new(1).into(),
         })
     }
 
@@ -97,6 +106,29 @@ impl Host {
         status.writable &= status.mounted;
         status.read_only_reason.take_if(|_| !status.mounted);
         status
+    }
+
+    /// The status reads the index, which may be being rebuilt. The control thread must go on answering
+    /// meanwhile, so it asks through this.
+    pub(super) async fn status_aside(self: &Arc<Self>) -> Result<Status> {
+        let host = self.clone();
+        run_aside(&self.status_place, move || host.status()).await
+    }
+
+    /// Fails, rather than wait for a rebuild of the index, which takes minutes in a large pool.
+    async fn prompt_status(self: &Arc<Self>) -> Result<Status> {
+        let mut status = pin!(self.status_aside());
+        loop {
+            if let Ok(status) = timeout(STATUS_PATIENCE, &mut status).await {
+                return status;
+            }
+            if let Some(percent) = meta::progress::percent_done() {
+                return Err(Error::Failed(format!(
+                    "the pool is rebuilding its index from the journal, and has done {percent}%; \
+                     programs that use it wait until then, so try again later"
+                )));
+            }
+        }
     }
 
     /// Stops the jobs and makes everything durable.
@@ -171,7 +203,7 @@ impl Control {
     pub fn start(host: &Arc<Host>, addresses: Vec<Address>) -> Result<Self> {
         let runtime = runtime::Builder::new_current_thread()
             .enable_all()
-            .max_blocking_threads(MAX_RUNNING_JOBS)
+            .max_blocking_threads(MAX_RUNNING_JOBS + 1)
             .thread_name("job")
             .build()
             .map_err(cannot("start the control thread"))?;
@@ -242,8 +274,7 @@ async fn converse(mut stream: UnixStream, host: Arc<Host>) -> io::Result<()> {
     }
     let _answering = host.answering.read().await;
     let progress = Arc::new(Progress::default());
-    let answer = answer(&line, &host, &progress);
-    tokio::pin!(answer);
+    let mut answer = pin!(answer(&line, &host, &progress));
     let report = loop {
         if let Ok(report) = timeout(PROGRESS_INTERVAL, &mut answer).await {
             break report;
@@ -265,16 +296,29 @@ async fn answer(line: &str, host: &Arc<Host>, progress: &Arc<Progress>) -> Resul
     match from_json(line)? {
         Request::Status => {
             host.update_flags().await;
-            to_json(&host.status())
+            to_json(&host.prompt_status().await?)
         }
         Request::Unmount { force } => host.unmount(force).await,
         Request::Job(job) => {
             let (runner, progress) = (host.clone(), progress.clone());
-            let report = tokio::task::spawn_blocking(move || runner.run_job(&job, &progress)).await;
+            let report = run_aside(&host.job_places, move || runner.run_job(&job, &progress)).await;
             host.update_flags().await;
-            report.map_err(|_| Error::Gone)?
+            report?
         }
     }
+}
+
+/// Runs blocking work on another thread, once one of the `places` is free.
+async fn run_aside<T: Send + 'static>(
+    places: &Arc<Semaphore>,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<T> {
+    let place = places.clone().acquire_owned().await.map_err(|_| Error::Gone)?;
+    let work = move || {
+        let _until_done = place;
+        work()
+    };
+    tokio::task::spawn_blocking(work).await.map_err(|_| Error::Gone)
 }
 
 async fn send(stream: &mut UnixStream, message: &impl serde::Serialize) -> io::Result<()> {

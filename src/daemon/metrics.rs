@@ -40,14 +40,16 @@ pub fn start(address: SocketAddr, host: Arc<Host>) -> io::Result<()> {
     Ok(())
 }
 
-async fn respond(mut stream: TcpStream, host: &Host) -> io::Result<()> {
+async fn respond(mut stream: TcpStream, host: &Arc<Host>) -> io::Result<()> {
     let mut lines = BufReader::new((&mut stream).take(MAX_REQUEST_BYTES)).lines();
     let request = lines.next_line().await?.unwrap_or_default();
     while lines.next_line().await?.is_some_and(|header| !header.is_empty()) {}
     let mut words = request.split([' ', '?']);
     let method = words.next();
     let (code, body) = match (method, words.next()) {
-        (Some("GET" | "HEAD"), Some("/metrics" | "/")) => ("200 OK", render(&host.status())),
+        (Some("GET" | "HEAD"), Some("/metrics" | "/")) => {
+            ("200 OK", render(&host.status_aside().await.map_err(io::Error::other)?))
+        }
         (Some("GET" | "HEAD"), _) => ("404 Not Found", "The metrics are at /metrics.\n".into()),
         _ => ("405 Method Not Allowed", "Use GET.\n".into()),
     };

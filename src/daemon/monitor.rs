@@ -38,14 +38,12 @@ pub(super) async fn watch(host: Arc<Host>, read_only: bool) {
     let hook = host.config.on_change.clone().map(|command| Hook::start(command, &host.config));
     // The first comparison is with a sound pool, so that trouble which is already there at the mount is
     // reported like any other.
-    let mut before =
-        Status { health: Health::Healthy, writable: !read_only, disks: Vec::new(), ..host.status() };
+    let Ok(first) = host.status_aside().await else { return };
+    let mut before = Status { health: Health::Healthy, writable: !read_only, disks: Vec::new(), ..first };
     let mut shown = String::new();
-    loop {
-        let now = host.status();
-        if !now.mounted {
-            return;
-        }
+    while let Ok(now) = host.status_aside().await
+        && now.mounted
+    {
         log_errors(&before, &now);
         for change in changes(&before, &now) {
             report(&change, &now);

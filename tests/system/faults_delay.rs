@@ -13,7 +13,7 @@ use serde_json::Value;
 
 use crate::common::{
     Background, Clock, Contents, Drive, Ledger, PATIENCE, PROGRAM, Spec, TestPool, Tree, caught_in_time,
-    files_below, have, holds_within, is_mountpoint, read_uncached, shell, signal, wait_until,
+    files_below, have, holds_within, is_mountpoint, read_uncached, seeded_bytes, shell, signal, wait_until,
     with_ever_slower_disks,
 };
 use crate::faults::{on_drives, verify_caught_up};
@@ -305,12 +305,44 @@ fn an_interrupted_scrub_goes_on_from_where_it_was() {
         caught_in_time(scrub.finish().code != Some(0), "the scrub succeeded");
         pool.umount();
         drop(relay);
+        // The mount may have collected garbage since the first look.
+        let stored = pool.status()["space"]["stored"].as_u64().unwrap();
         let rest = pool.run("scrub", &["--json"]).ok().json();
         let verified = rest["bytes_verified"].as_u64().unwrap();
         assert!(rest["complete"] == true, "{rest}");
         caught_in_time(verified > 0 && verified < stored * 3 / 4, format!("{rest} of {stored}"));
         assert_eq!(verified + rest["bytes_resumed"].as_u64().unwrap(), stored);
         assert_eq!(pool.run("scrub", &["--json"]).ok().json()["bytes_verified"], stored);
+    });
+}
+
+#[test]
+fn status_tells_of_an_index_that_is_rebuilt_under_the_mount() {
+    if !have(&["root", "fuse", "bindfs", "getfattr"]) {
+        return;
+    }
+    with_ever_slower_disks(|slowdown| {
+        let pool = TestPool::new(&Spec::reed_solomon(2, 1)).init().mounted();
+        for number in 0..40 {
+            let (file, note) =
+                (File::create(pool.path(number.to_string())).unwrap(), seeded_bytes(number, 60_000));
+            rustix::fs::fsetxattr(&file, "user.note", &note, rustix::fs::XattrFlags::empty()).unwrap();
+        }
+        pool.remount();
+        pool.umount();
+        let _relays =
+            [0, 1, 2].map(|disk| Relay::over(&pool, disk, &[&rate("read", 1, slowdown), "-o", "direct_io"]));
+        pool.mount();
+        let index = File::options().write(true).open(pool.state_dir.join("index/tree")).unwrap();
+        index.set_len(0).unwrap();
+        let mut reader = Background::start(Command::new("getfattr").arg("-d").arg(pool.path("20")));
+        wait_until("status tells of the rebuild", || {
+            caught_in_time(!reader.ends_within(Duration::ZERO), "the index was rebuilt unseen");
+            pool.run("status", &[]).stderr.contains("is rebuilding its index from the journal, and has done")
+        });
+        reader.finish().ok().says("user.note");
+        assert_eq!(pool.status()["health"], "healthy");
+        pool.umount();
     });
 }
 
