@@ -17,6 +17,7 @@ use parking_lot::Mutex;
 use rustix::fs::{Advice, Mode, OFlags, StatFs};
 use rustix::io::{Errno, ReadWriteFlags};
 
+use super::advice::start_reading;
 use super::backend::{Backend, Capacity, Machine};
 use super::buffer::Buffer;
 use super::direct;
@@ -28,8 +29,6 @@ const IDLE: Duration = Duration::from_millis(400);
 /// about to sync many files together, and a sync of each would stop the drive each time.
 const UNSYNCED_IDLE: Duration = Duration::from_secs(4);
 const MAX_READ_DESCRIPTORS: usize = 64;
-/// Linux may cut advice to read short at the drive's read-ahead, which is this by default.
-const ADVICE_BYTES: u64 = 128 << 10;
 
 /// Out of descriptors, an `open` tries again for about a second. It must poll: any part of this process,
 /// or any other process, may be the one that gives a descriptor back, and the kernel has no event for that.
@@ -352,11 +351,8 @@ impl Backend for Directory {
     }
 
     fn start_reading(&self, file: &str, range: Range<u64>) {
-        let Ok(handle) = self.reader(file) else { return };
-        for at in range.clone().step_by(ADVICE_BYTES as usize) {
-            note_progress();
-            let len = NonZero::new(ADVICE_BYTES.min(range.end - at));
-            let _ = rustix::fs::fadvise(&handle.file, at, len, Advice::WillNeed);
+        if let Ok(handle) = self.reader(file) {
+            start_reading(&handle.file, range);
         }
     }
 

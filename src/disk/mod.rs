@@ -11,6 +11,7 @@
 //! - An idle disk has no open descriptor, so its drive can be unmounted.
 //! - This process's own shortages, and damage to one file, never count against a drive.
 
+mod advice;
 mod arena;
 mod backend;
 mod buffer;
@@ -33,6 +34,7 @@ mod set;
 mod sleep;
 mod turns;
 
+pub use advice::start_reading;
 pub use arena::release_idle_memory;
 pub use backend::{Backend, Capacity, Machine};
 pub use buffer::Buffer;

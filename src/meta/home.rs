@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use super::commit_id::CommitId;
 use super::encoding::encode;
 use super::index::{Index, MemoryIndex, StoredIndex, Tuning};
-use crate::disk::{DiskId, PoolId, frame};
+use crate::disk::{DiskId, PoolId, frame, start_reading};
 
 /// What this machine remembers of the last epoch that it wrote.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -53,6 +53,9 @@ const INDEX_FOLDER: &str = "index";
 const INDEX_FILE: &str = "tree";
 const FIRST_RELEASES_INDEX_FILE: &str = "version";
 const DISCARDED_INDEX_FOLDER: &str = "index.old";
+/// A smaller index is soon read by being used. The most is that of about two million files.
+const LEAST_WARMED_BYTES: u64 = 1 << 20;
+const MOST_WARMED_BYTES: u64 = 256 << 20;
 
 /// An index in a temporary file that has no name, or else in memory.
 fn scratch_index() -> Arc<dyn Index> {
@@ -130,6 +133,7 @@ impl Home for StateDirectory {
             File::options().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)?;
         // The tree is read a page here and a page there, so reading ahead would be wasted.
         let _ = rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::Random);
+        warm_up(&file);
         Ok(Arc::new(match file.metadata()?.len() {
             0 => StoredIndex::create(Box::new(file), Tuning::default()),
             _ => StoredIndex::open(Box::new(file), Tuning::default())?,
@@ -149,6 +153,16 @@ impl Home for StateDirectory {
 
     fn scratch_index(&self) -> Arc<dyn Index> {
         scratch_index()
+    }
+}
+
+/// Has the kernel read the index into its page cache in the background. After a boot, each of the first
+/// look-ups would otherwise wait for the drive.
+fn warm_up(index: &File) {
+    let len = index.metadata().map_or(0, |found| found.len());
+    if let (LEAST_WARMED_BYTES.., Ok(index)) = (len, index.try_clone()) {
+        let read = move || start_reading(&index, 0..len.min(MOST_WARMED_BYTES));
+        let _ = std::thread::Builder::new().name("warm-up".into()).spawn(read);
     }
 }
 
