@@ -11,9 +11,8 @@ use crate::store::error::{Error, Result};
 use crate::store::pacing::{Pacer, unpaced};
 use crate::store::reading::{Columns, Framing, Reading, Urgency, Visits};
 use crate::store::segments::block::{self, copy_payload};
-use crate::store::segments::geometry::{HEADER_BYTES, STORED_BLOCK_BYTES};
+use crate::store::segments::geometry::HEADER_BYTES;
 use crate::store::segments::shard::{ShardHeader, ShardName};
-use crate::store::segments::tags::coded;
 use crate::store::segments::{Damage, Layout, Segments};
 
 fn columns_of(layout: &Layout, nodes: NodeSet) -> Vec<usize> {
@@ -121,6 +120,13 @@ impl Verifier {
     /// A parity that passes its checksum can still be wrong, if memory failed while it was made.
     fn check_parity(&self, layout: &Layout, present: NodeSet, columns: &Columns) {
         let (band, row_bytes) = (&columns.band, columns.band.payload_bytes());
+        let is_read = |column: usize| {
+            present >> (column / layout.geometry.sub_chunks) & 1 == 1
+                || (0..layout.geometry.rows).any(|row| layout.code.data_column(row) == column)
+        };
+        if block::is_consistent(layout, band, |column| is_read(column).then(|| columns.get(column).0)) {
+            return;
+        }
         let mut data = Buffer::dirty(layout.geometry.rows * row_bytes);
         for (row, cell) in data.chunks_mut(row_bytes).enumerate() {
             copy_payload(columns.get(layout.code.data_column(row)).0, 0, cell);
@@ -129,8 +135,7 @@ impl Verifier {
         for (node, shard) in layout.shards().filter(|(node, _)| present >> node & 1 == 1) {
             let differs = |(column, expected): (usize, &[u8])| {
                 let (found, level) = columns.get(column);
-                let blocks = found.chunks(STORED_BLOCK_BYTES).map(coded);
-                level == Level::Direct && !blocks.eq(expected.chunks(STORED_BLOCK_BYTES).map(coded))
+                level == Level::Direct && !block::are_coded_alike(found, expected)
             };
             if layout.code.columns_of(node).zip(expected[node].chunks(band.stored_bytes())).any(differs) {
                 self.segments.report_damage(layout.id, shard, Damage::Short(0));

@@ -13,6 +13,25 @@ pub fn decode(plan: &Plan, band: &Band, inputs: &[&[u8]]) -> Vec<Buffer> {
     outputs
 }
 
+/// Whether a band's columns are what [`encode`] would make of their data, place tags aside. It does half of
+/// that work, but does not tell which column is wrong. `column` gives none for a parity that is not there.
+pub fn is_consistent<'a>(layout: &Layout, band: &Band, column: impl Fn(usize) -> Option<&'a [u8]>) -> bool {
+    let (code, encoder) = (&*layout.code, layout.code.encoder());
+    let sound_row =
+        |row| column(code.data_column(row)).filter(|blocks| layout.key.are_as_written(blocks, band, row));
+    let Some(rows) = (0..code.data_chunks()).map(sound_row).collect::<Option<Vec<_>>>() else { return false };
+    encoder
+        .outputs()
+        .iter()
+        .zip(decode(encoder, band, &rows))
+        .all(|(parity, expected)| column(*parity).is_none_or(|found| are_coded_alike(found, &expected)))
+}
+
+/// Whether two series of blocks differ in nothing but their place tags.
+pub fn are_coded_alike(one: &[u8], other: &[u8]) -> bool {
+    one.chunks(STORED_BLOCK_BYTES).map(coded).eq(other.chunks(STORED_BLOCK_BYTES).map(coded))
+}
+
 /// Copies payload bytes, from `skip` on, out of consecutive blocks.
 pub fn copy_payload(blocks: &[u8], mut skip: usize, mut into: &mut [u8]) {
     while !into.is_empty() {
