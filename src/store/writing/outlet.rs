@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::disk::{Buffer, Lane, Link, SHARD_FOLDER, Ticket, is_file_damage};
+use crate::disk::{Buffer, Link, SHARD_FOLDER, Ticket, is_file_damage};
 use crate::store::segments::shard::ShardName;
 
 /// A shard that grows this much in one commit is part of a stream, which would only flush the page cache.
@@ -36,11 +36,7 @@ impl Outlet {
     /// Sets the drive to work on bytes that have been appended, without waiting for it.
     pub fn start_writing(&self, range: Range<u64>) {
         if !range.is_empty() {
-            let path = self.path.clone();
-            self.link.run(Lane::Write, move |backend| {
-                backend.start_writing(&path, range);
-                Ok(())
-            });
+            self.link.start_writing(self.path.clone(), range);
         }
     }
 
