@@ -3,6 +3,8 @@
 //! A drive's own figure is late: btrfs, and most network filesystems, count bytes only once they are
 //! synced. So whatever was not yet synced when the drive was asked is taken off its answer. On a drive
 //! that counts at once, those bytes count twice until the next commit, which errs on the safe side.
+//!
+//! The room that a fast disk's cache has taken counts as free, since the cache gives way to every write.
 
 use std::io;
 use std::sync::Arc;
@@ -10,6 +12,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::cache::Cache;
 use super::{Backend, Capacity, is_out_of_room, reserve};
 use crate::event::Event;
 
@@ -42,6 +45,7 @@ pub struct Gauge {
     pub dequeued: Event,
     /// The pool's event for any change among its disks.
     changes: Arc<Event>,
+    cache: Arc<Cache>,
 }
 
 /// How far the writing of shards had come at one moment.
@@ -52,12 +56,13 @@ pub struct Mark {
 }
 
 impl Gauge {
-    pub fn new(changes: Arc<Event>) -> Self {
-        Self { state: Mutex::default(), dequeued: Event::default(), changes }
+    pub fn new(changes: Arc<Event>, cache: Arc<Cache>) -> Self {
+        Self { state: Mutex::default(), dequeued: Event::default(), changes, cache }
     }
 
     pub(super) fn note_submitted(&self, bytes: u64) {
         self.state.lock().submitted.bytes += bytes;
+        self.cache.note_shard_bytes(bytes);
     }
 
     pub fn note_new_file(&self) {
@@ -112,7 +117,7 @@ impl Gauge {
     /// Runs a write that may use up the reserve. If it has to, the drive counts as full from then on.
     pub fn write(&self, backend: &dyn Backend, write: impl Fn() -> io::Result<()>) -> io::Result<()> {
         reserve::spend_if_full(backend, || {
-            write().inspect_err(|error| {
+            self.cache.give_way(backend, &write).inspect_err(|error| {
                 if is_out_of_room(error) {
                     self.note_full();
                 }
@@ -125,7 +130,10 @@ impl Gauge {
         let (synced, logged) = (before.synced, before.logged);
         drop(before);
         backend.check_present()?;
-        let measured = backend.capacity()?;
+        // The cache may grow or shrink meanwhile, and none of its bytes may count twice.
+        let (cached_before, mut measured) = (self.cache.finished_bytes(), backend.capacity()?);
+        let cached_bytes = cached_before.min(self.cache.finished_bytes());
+        measured.free_bytes = measured.free_bytes.saturating_add(cached_bytes);
         let mut state = self.state.lock();
         // Room that was granted on the last measurement is void, if something else has filled the drive since.
         if measured.free_bytes < reserve::RESERVE_BYTES && state.measured.free_bytes >= reserve::RESERVE_BYTES
@@ -149,6 +157,12 @@ impl Gauge {
     pub fn queued_bytes(&self) -> u64 {
         let state = self.state.lock();
         state.submitted.bytes - state.finished
+    }
+
+    /// The shard bytes that no commit has counted yet.
+    pub fn unsynced_bytes(&self) -> u64 {
+        let state = self.state.lock();
+        state.submitted.bytes - state.synced.bytes
     }
 
     /// What the reserve holds for shards.

@@ -13,7 +13,7 @@ use super::diagnosis::is_confined_to_file;
 use super::error::{is_file_damage, is_own_shortage};
 use super::features::{Features, UnknownFeatures};
 pub use super::layout::LABEL_FILE;
-use super::layout::{JOURNAL_FOLDER, SHARD_FOLDER};
+use super::layout::{CACHE_FOLDER, JOURNAL_FOLDER, SHARD_FOLDER};
 use super::{frame, reserve};
 
 pub const FORMAT_VERSION: u32 = 1;
@@ -193,6 +193,7 @@ pub fn erase(root: &dyn Backend, folder: &str) -> io::Result<()> {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
         Err(error) => Err(error),
     };
+    remove_with_files(&format!("{folder}/{CACHE_FOLDER}"))?;
     remove_with_files(&format!("{folder}/{SHARD_FOLDER}"))?;
     remove_with_files(&format!("{folder}/{JOURNAL_FOLDER}"))?;
     remove_with_files(folder)?;

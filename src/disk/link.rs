@@ -15,6 +15,7 @@ use parking_lot::Mutex;
 
 use super::backend::{Backend, Capacity};
 use super::buffer::Buffer;
+use super::cache::Cache;
 use super::counters::Counters;
 use super::diagnosis::{has_stopped_reading, is_confined_to_file};
 use super::error::{is_file_damage, is_out_of_room, is_own_shortage};
@@ -60,6 +61,7 @@ pub struct Link {
     /// Whether a read has gone past the page cache. Such a disk is a local drive, which one request keeps busy.
     reads_directly: AtomicBool,
     pub gauge: Gauge,
+    pub cache: Arc<Cache>,
     room: OnceLock<u64>,
     /// The disk may have lost files behind our back, and has not been inventoried since.
     pub is_in_doubt: AtomicBool,
@@ -75,6 +77,7 @@ impl Link {
         counters: Arc<Counters>,
         changes: Arc<Event>,
     ) -> Arc<Self> {
+        let cache = Arc::<Cache>::default();
         Arc::new(Self {
             path,
             counters,
@@ -84,7 +87,8 @@ impl Link {
             latency: Latency::default(),
             timeout,
             condition: Mutex::new((Condition::Joining, None)),
-            gauge: Gauge::new(changes.clone()),
+            gauge: Gauge::new(changes.clone(), cache.clone()),
+            cache,
             changes,
             read_errors_in_a_row: 0.into(),
             reads_directly: false.into(),
@@ -373,6 +377,29 @@ impl Link {
             self.sleep.note_answer();
         }
         found
+    }
+
+    /// Reads unverified bytes of the cache. Gives None if the disk is so late that the shards are the better way.
+    pub fn read_cache(self: &Arc<Self>, file: String, offset: u64, len: usize) -> Option<io::Result<Buffer>> {
+        let mut bytes = Buffer::dirty(len);
+        if self.read_shard_cached(&file, offset, &mut bytes, true) {
+            return Some(Ok(bytes));
+        }
+        let link = self.clone();
+        let read = self.run(Lane::Read, move |backend| Ok(link.read_shard(backend, &file, offset, len)));
+        read.wait_until(Instant::now() + self.profile.stuck_after.0)?.ok()
+    }
+
+    /// Queues work on the cache's files.
+    pub fn change_cache(
+        self: &Arc<Self>,
+        change: impl FnOnce(&Cache, &dyn Backend) + Send + 'static,
+    ) -> Ticket<()> {
+        let cache = self.cache.clone();
+        self.run(Lane::Write, move |backend| {
+            change(&cache, backend);
+            Ok(())
+        })
     }
 
     /// Whether the drive has been idle for so long that a read might have to wake it.

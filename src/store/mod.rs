@@ -9,7 +9,7 @@
 //! | `segments` | The table of segments, the pool's shape and its codes. |
 //! | `writability` | Whether changes are accepted. |
 //! | `space` | The disks' room, and the grants of it. |
-//! | `reading` | The way from extents to verified bytes. |
+//! | `reading` | The way from extents to verified bytes, and the cache on the fast disks. |
 //! | `writing` | The open segments, and the commit. |
 //! | `repair` | The pool's health, checking and rebuilding shards, and the maintenance lock. |
 //! | `moving` | Copying live bytes into new segments. |
@@ -75,7 +75,8 @@ impl Store {
         let (activity, segments) = (Arc::<Activity>::default(), Arc::new(segments));
         let writability = Arc::new(Writability::new(meta.clone(), segments.clone()));
         let space = Arc::new(Space::new(meta.clone(), segments.clone(), writability.clone()));
-        let reading = Arc::new(Reading::new(meta.clone(), segments.clone(), activity.clone()));
+        let reading =
+            Arc::new(Reading::new(meta.clone(), segments.clone(), activity.clone(), writability.clone()));
         let writing = Arc::new(Writing::new(
             meta.clone(),
             segments.clone(),

@@ -6,6 +6,7 @@
 
 use std::sync::Arc;
 
+use super::cache::Visit;
 use super::gather::Urgency;
 use super::reader::Reader;
 use super::stored::StoredRead;
@@ -27,7 +28,7 @@ const MOVED_RETRIES: usize = 8;
 /// with. So they are copied together with the look-up, while no extent can change.
 pub fn read(
     segments: &Arc<Segments>,
-    reader: &Reader,
+    (reader, cache): (&Reader, Option<&Visit>),
     mut look_up: impl FnMut(&View) -> meta::Result<Vec<Mapping>>,
     start: u64,
     into: &mut [u8],
@@ -45,7 +46,7 @@ pub fn read(
     })?;
     let len = into.len();
     let urgency = if found.len() == 1 && len <= BLOCK_BYTES { Urgency::Prompt } else { Urgency::Demand };
-    let (mut stored, mut filled) = (StoredRead::new(segments, reader, urgency, into), 0);
+    let (mut stored, mut filled) = (StoredRead::new(segments, (reader, cache), urgency, into), 0);
     for (mapping, segment) in found {
         let place = place(&mapping);
         stored.add_zeros(filled..place.start);

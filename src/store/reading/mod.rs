@@ -5,8 +5,10 @@
 //!
 //! What always holds here:
 //! - No byte is returned or decoded from before it has passed its checksum.
-//! - A read takes no lock against the jobs that move bytes, and changes nothing but the record of damage.
+//! - A read takes no lock against the jobs that move bytes, and changes nothing but the record of damage
+//!   and the `cache`.
 
+mod cache;
 mod extents;
 mod fetch;
 mod gather;
@@ -22,9 +24,11 @@ mod stripes;
 use std::ops::Range;
 use std::sync::Arc;
 
+use self::cache::{ReadCache, Visit};
 use self::gather::Gather;
 pub(super) use self::gather::{Columns, Urgency};
 use self::neighbours::SMALL_FILE_BYTES;
+use self::pieces::AHEAD_BYTES;
 pub use self::prefetch::{READ_AHEAD_LIMIT_BYTES, Streak};
 pub use self::reader::Reader;
 pub(super) use self::spans::Framing;
@@ -33,7 +37,8 @@ use super::error::Result;
 use super::pacing::{Activity, Pacer};
 use super::segments::geometry::Band;
 use super::segments::{Layout, Segments};
-use crate::disk::Floor;
+use super::writability::Writability;
+use crate::disk::{Buffer, Floor};
 use crate::meta::extents::{Mapping, Reference};
 use crate::meta::records::{Extent, Ino, SegmentId};
 use crate::meta::{Meta, View};
@@ -42,11 +47,17 @@ pub struct Reading {
     meta: Arc<Meta>,
     segments: Arc<Segments>,
     activity: Arc<Activity>,
+    pub cache: ReadCache,
 }
 
 impl Reading {
-    pub(super) fn new(meta: Arc<Meta>, segments: Arc<Segments>, activity: Arc<Activity>) -> Self {
-        Self { meta, segments, activity }
+    pub(super) fn new(
+        meta: Arc<Meta>,
+        segments: Arc<Segments>,
+        activity: Arc<Activity>,
+        writability: Arc<Writability>,
+    ) -> Self {
+        Self { meta, cache: ReadCache::new(segments.clone(), writability), segments, activity }
     }
 
     /// Fills `into` with the bytes of a file of this size from `start` on, and holes with zeros.
@@ -58,13 +69,15 @@ impl Reading {
         into: &mut [u8],
     ) -> Result<()> {
         let range = start..start + into.len() as u64;
+        let cache = self.cache.visit_for_read((ino, size), range.clone());
         extents::despite_moves(&self.segments, || {
             let mut first = None;
             let look_up = |view: &View| {
                 view.extents_in(ino, range.clone()).inspect(|mappings| first = mappings.first().copied())
             };
-            let read = extents::read(&self.segments, reader, look_up, start, into);
-            if let Some(first) = first.filter(|_| start == 0 && size <= SMALL_FILE_BYTES) {
+            let read = extents::read(&self.segments, (reader, cache.as_ref()), look_up, start, into);
+            let has_used_shards = cache.as_ref().is_none_or(Visit::has_missed);
+            if let Some(first) = first.filter(|_| start == 0 && size <= SMALL_FILE_BYTES && has_used_shards) {
                 reader.neighbours.note(&self.segments, first.extent);
             }
             read
@@ -79,13 +92,45 @@ impl Reading {
         start: u64,
         into: &mut [u8],
     ) -> Result<()> {
-        extents::read(&self.segments, reader, |_| Ok(mappings.to_vec()), start, into)
+        extents::read(&self.segments, (reader, None), |_| Ok(mappings.to_vec()), start, into)
     }
 
     /// Starts reading extents that the reader will soon ask for. A job, which reads one thing at a time,
-    /// has the default streak.
+    /// has the default streak. A program's reader is spared what the cache has.
     pub fn read_ahead(&self, reader: &Reader, streak: Streak, extents: impl Iterator<Item = Extent>) {
-        reader.prefetcher.start(&self.segments, streak, extents, &reader.lose);
+        let cache = self.cache.visit().filter(|_| streak != Streak::default());
+        reader.prefetcher.start((&self.segments, cache.as_ref()), streak, extents, &reader.lose);
+    }
+
+    /// Caches those of these stretches of files that would cost a seek to read. They have just been moved
+    /// from the tier to the slow disks, which are still awake.
+    pub fn cache_moved(&self, moved: impl Iterator<Item = (Ino, Extent)>) {
+        let (reader, mut room_bytes) =
+            (Reader::default(), self.cache.visit().map_or(0, |all| all.room_bytes()));
+        let worth_caching = |(ino, extent): (Ino, Extent)| {
+            let visit = self.cache.visit_for_moved(ino, extent.len)?;
+            // More would only push out the first.
+            room_bytes = room_bytes.checked_sub(extent.len)?;
+            Some((extent, visit))
+        };
+        let mut wanted = moved.filter_map(worth_caching).peekable();
+        while wanted.peek().is_some() {
+            let mut bytes = 0;
+            let next = || wanted.next_if(|_| bytes < AHEAD_BYTES).inspect(|(extent, _)| bytes += extent.len);
+            let batch: Vec<_> = std::iter::from_fn(next).collect();
+            self.read_ahead(&reader, Streak::default(), batch.iter().map(|(extent, _)| *extent));
+            for (extent, visit) in batch {
+                let (mappings, mut into) =
+                    (vec![Mapping { start: 0, extent }], Buffer::dirty(extent.len as usize));
+                let _ = extents::read(
+                    &self.segments,
+                    (&reader, Some(&visit)),
+                    |_| Ok(mappings.clone()),
+                    0,
+                    &mut into,
+                );
+            }
+        }
     }
 
     /// Reads what it can of an extent, and returns the ranges of `into` that it could not.

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::cache::Visit;
 use super::fetch::{Fetch, submit_joined};
 use super::gather::{Columns, Gather};
 use crate::disk::DiskId;
@@ -89,6 +90,19 @@ struct WantedBand {
     rows: BTreeMap<usize, Wanted>,
 }
 
+impl WantedBand {
+    fn less_cached(mut self, cache: Option<&Visit>) -> Self {
+        self.rows.retain(|row, Wanted { span, .. }| {
+            let band = Band {
+                stripe: self.stripe,
+                blocks: span.start / BLOCK_BYTES..span.end.div_ceil(BLOCK_BYTES),
+            };
+            cache.is_none_or(|cache| !cache.has(&self.layout, &band, *row))
+        });
+        self
+    }
+}
+
 /// The bands that the extents lie in, in the order of the shards, so that each drive sweeps over them once.
 fn wanted_bands(segments: &Segments, extents: impl Iterator<Item = Extent>) -> Vec<WantedBand> {
     let (mut bands, mut segment_order) = (BTreeMap::new(), Vec::new());
@@ -125,7 +139,7 @@ impl Prefetcher {
     /// Starts reading the extents, except for scraps that are as well read when they are asked for.
     pub fn start(
         &self,
-        segments: &Arc<Segments>,
+        (segments, cache): (&Arc<Segments>, Option<&Visit>),
         streak: Streak,
         extents: impl Iterator<Item = Extent>,
         lose: &[DiskId],
@@ -139,7 +153,7 @@ impl Prefetcher {
             held.drop_where(|part| part.streak == streak && part.step + 1 < used);
             asked
         };
-        let bands = wanted_bands(segments, extents).into_iter();
+        let bands = wanted_bands(segments, extents).into_iter().map(|band| band.less_cached(cache));
         submit_joined(bands.flat_map(|band| self.prepare(segments, band, (streak, step), lose)).collect());
     }
 

@@ -27,7 +27,7 @@ pub fn salvage(
     let read = |part: Range<usize>, into: &mut [u8]| {
         let mapping = Mapping { start: 0, extent: extent.part(part.start as u64, part.len() as u64) };
         match despite_moves(segments, || {
-            extents::read(segments, reader, |_| Ok(vec![mapping]), 0, &mut into[part.clone()])
+            extents::read(segments, (reader, None), |_| Ok(vec![mapping]), 0, &mut into[part.clone()])
         }) {
             Ok(()) => Ok(None),
             Err(Error::Unreadable { bad_blocks }) => Ok(Some(bad_blocks)),
@@ -85,7 +85,7 @@ pub fn unreadable_in(
         })
         .collect();
         reader.prefetcher.start(
-            segments,
+            (segments, None),
             Streak::default(),
             batch.iter().map(|piece| piece.extent),
             &reader.lose,

@@ -1,9 +1,11 @@
-//! Reading a segment's bytes as they are stored: from memory, from what was read ahead, or from the disks.
+//! Reading a segment's bytes as they are stored: from memory, from what was read ahead, from the cache on
+//! the fast disks, or from the shards.
 
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::cache::Visit;
 use super::gather::{Columns, Gather, Urgency};
 use super::reader::Reader;
 use crate::code::Level;
@@ -17,6 +19,8 @@ const GATHERS_IN_FLIGHT: usize = 32;
 struct Started {
     gather: Gather,
     layout: Arc<Layout>,
+    /// What is really wanted, if the gather reads more for the cache's sake.
+    narrower: Option<(Band, Vec<usize>)>,
     /// Where the wanted bytes begin in the stripe.
     skip: usize,
     /// Where they go in the read's buffer.
@@ -27,6 +31,7 @@ struct Started {
 pub struct StoredRead<'a> {
     segments: &'a Arc<Segments>,
     reader: &'a Reader,
+    cache: Option<&'a Visit<'a>>,
     urgency: Urgency,
     buffer: &'a mut [u8],
     started: VecDeque<Started>,
@@ -35,11 +40,11 @@ pub struct StoredRead<'a> {
 impl<'a> StoredRead<'a> {
     pub fn new(
         segments: &'a Arc<Segments>,
-        reader: &'a Reader,
+        (reader, cache): (&'a Reader, Option<&'a Visit<'a>>),
         urgency: Urgency,
         buffer: &'a mut [u8],
     ) -> Self {
-        Self { segments, reader, urgency, buffer, started: VecDeque::new() }
+        Self { segments, reader, cache, urgency, buffer, started: VecDeque::new() }
     }
 
     pub fn add_zeros(&mut self, into: Range<usize>) {
@@ -77,11 +82,34 @@ impl<'a> StoredRead<'a> {
             return Ok(len);
         }
         let (band, rows, len) = first_band(stripe, skip..skip + len);
-        let wanted = rows.map(|row| layout.code.data_column(row)).collect();
-        let gather =
-            Gather::start(self.segments, layout.clone(), band, wanted, self.urgency, &self.reader.lose);
-        self.started.push_back(Started { gather, layout, skip, into: into.start..into.start + len });
+        let cache = self.cache_for(&layout);
+        if let Some((cached, blocks)) = cache.and_then(|cache| cache.get(&layout, &band, rows.start)) {
+            let within = skip % stripe.cell_bytes - cached.blocks.start * BLOCK_BYTES;
+            let len = len.min(cached.payload_bytes() - within);
+            copy_payload(&blocks, within, &mut self.buffer[into.start..into.start + len]);
+            self.reader.count(Level::Direct, len);
+            return Ok(len);
+        }
+        let wanted: Vec<_> = rows.map(|row| layout.code.data_column(row)).collect();
+        let wider = cache.map_or_else(|| band.clone(), |cache| cache.widen(&band));
+        let narrower = (wider != band).then(|| (band, wanted.clone()));
+        let gather = self.gather(&layout, wider, wanted);
+        self.started.push_back(Started {
+            gather,
+            layout,
+            narrower,
+            skip,
+            into: into.start..into.start + len,
+        });
         Ok(len)
+    }
+
+    fn cache_for(&self, layout: &Layout) -> Option<&'a Visit<'a>> {
+        self.cache.filter(|cache| cache.applies_to(layout))
+    }
+
+    fn gather(&self, layout: &Arc<Layout>, band: Band, wanted: Vec<usize>) -> Gather {
+        Gather::start(self.segments, layout.clone(), band, wanted, self.urgency, &self.reader.lose)
     }
 
     /// Waits until the buffer is filled.
@@ -93,8 +121,15 @@ impl<'a> StoredRead<'a> {
     }
 
     fn finish_oldest(&mut self) -> Result<()> {
-        let Some(Started { gather, layout, skip, into }) = self.started.pop_front() else { return Ok(()) };
-        let columns = gather.finish().inspect_err(|error| self.record_failure(&layout, error))?;
+        let Some(Started { gather, layout, narrower, skip, into }) = self.started.pop_front() else {
+            return Ok(());
+        };
+        // A lost block that nobody has asked for must not fail the read.
+        let columns = match (gather.finish(), narrower) {
+            (Err(_), Some((band, wanted))) => self.gather(&layout, band, wanted).finish(),
+            (columns, _) => columns,
+        };
+        let columns = columns.inspect_err(|error| self.record_failure(&layout, error))?;
         self.deliver(&layout, &columns, skip, into);
         Ok(())
     }
@@ -110,14 +145,16 @@ impl<'a> StoredRead<'a> {
         }
     }
 
-    /// Copies the stripe's bytes from `skip` on into the buffer.
+    /// Copies the stripe's bytes from `skip` on into the buffer, and offers their blocks to the cache.
     fn deliver(&mut self, layout: &Layout, columns: &Columns, mut skip: usize, into: Range<usize>) {
+        let cache = self.cache_for(layout);
         let (Band { stripe, blocks }, mut into) = (&columns.band, &mut self.buffer[into]);
         while !into.is_empty() {
             let (row, within) = (skip / stripe.cell_bytes, skip % stripe.cell_bytes);
             let (now, rest) = into.split_at_mut((stripe.cell_bytes - within).min(into.len()));
             let (stored, level) = columns.get(layout.code.data_column(row));
             copy_payload(stored, within - blocks.start * BLOCK_BYTES, now);
+            cache.inspect(|cache| cache.keep(layout, &columns.band, row, stored));
             self.reader.count(level, now.len());
             (skip, into) = (skip + now.len(), rest);
         }
