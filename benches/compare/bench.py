@@ -33,6 +33,7 @@ class Options:
     peers: list[str]
     workloads: list[Workload]
     quick: bool
+    log_seconds: int
 
 
 def note(message: str) -> None:

@@ -60,6 +60,17 @@ CAUCHY = Shape(clouds=2, data=4, parity=2)
 SHAPES = [REED_SOLOMON, CAUCHY]
 
 
+@dataclass(frozen=True)
+class Tier:
+    disks: list[Path]
+    # The most to use on each, if there is a limit.
+    mib: int | None
+
+    def toml(self) -> str:
+        paths = json.dumps([str(disk) for disk in self.disks], ensure_ascii=False)
+        return f"[fast]\ndisks = {paths}\n" + (f'size = "{self.mib}MiB"\n' if self.mib else "")
+
+
 class Filesystem:
     def __init__(self, name: str, mountpoint: Path) -> None:
         self.name = name
@@ -173,13 +184,17 @@ class Pool(Filesystem):
 
 
 @contextmanager
-def pool(options: Options, shape: Shape, disks: list[Path] | None = None) -> Iterator[Pool]:
+def pool(
+    options: Options, shape: Shape, disks: list[Path] | None = None, tier: Tier | None = None
+) -> Iterator[Pool]:
     """A mounted pool, by default on new folders."""
     with scratch(options.folder) as folder:
         disks = disks or [folder / f"disk{index}" for index in range(shape.disks)]
-        for disk in disks:
+        for disk in disks + (tier.disks if tier else []):
             disk.mkdir(exist_ok=True)
         made = Pool(options.binary, shape, folder, disks)
+        if tier:
+            made.file.write_text(made.file.read_text(encoding="utf-8") + tier.toml(), encoding="utf-8")
         made.command("init")
         try:
             made.mount()

@@ -2,7 +2,8 @@
 
 It needs root, to mount and to drop the page cache, and an otherwise idle machine. On Debian the
 parts use: fio fuse3 bindfs mergerfs btrfs-progs glusterfs-server glusterfs-client, and for the
-modelled drives gcc pkg-config libfuse3-dev and 5 GiB of memory.
+modelled drives gcc pkg-config libfuse3-dev and 5 GiB of memory. The tier part also uses
+postgresql sshfs openssh-sftp-server.
 """
 
 import argparse
@@ -27,6 +28,7 @@ import part_reshape
 import part_scale
 import part_spinning
 import part_spinning_jobs
+import part_tier
 from bench import PROJECT, BenchError, Options, build, call, note
 from filesystems import PEERS
 from report import Report, replace_section
@@ -47,6 +49,7 @@ PARTS = {
     "spinning": Part("On spinning drives", part_spinning.spinning, 0, (*MODEL_PROGRAMS, "mergerfs")),
     "spinning-shapes": Part("Wide codes and unequal drives", part_spinning.other_shapes, 0, MODEL_PROGRAMS),
     "spinning-jobs": Part("Jobs on spinning drives", part_spinning_jobs.spinning_jobs, 0, MODEL_PROGRAMS),
+    "tier": Part("With a fast tier", part_tier.tier, 2, (*MODEL_PROGRAMS, "sshfs", "pg_config", "setpriv")),
     "peers": Part("Against other filesystems", part_peers.against_peers, 12, ("fio",)),
     "degraded": Part("Reading with disks gone", part_repair.degraded, 2),
     "cpu": Part("CPU per GiB", part_cpu.cpu, 0),
@@ -97,6 +100,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--mib", type=positive, help="size of the large file (default: 1024)")
     add("--files", type=positive, help="number of small files (default: 3000)")
     add("--rounds", type=positive, help="samples behind each median (default: 3)")
+    add("--log-seconds", type=positive, help="how long the tier part writes its log (default: 20)")
     add("--page", type=Path, help="the page to rewrite (default: docs/performance.md)")
     trial = parser.add_argument_group(
         "trial runs, which rewrite no page unless --page names one"
@@ -144,6 +148,7 @@ def make_options(arguments: argparse.Namespace) -> Options:
         peers=peers,
         workloads=[workload for workload in UNITS if workload in chosen],
         quick=arguments.quick,
+        log_seconds=arguments.log_seconds or (3 if arguments.quick else 20),
     )
 
 

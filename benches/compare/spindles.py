@@ -37,6 +37,9 @@ class Drives:
     def seeks_and_flushes(self) -> int:
         return sum(drive.seeks + drive.flushes for drive in self.work())
 
+    def requests(self) -> int:
+        return sum(drive.reads + drive.writes + drive.flushes for drive in self.work())
+
     @contextmanager
     def with_ext4(self) -> Iterator[list[Path]]:
         """A mounted filesystem on each drive, which has no initialising left to do in the background."""
