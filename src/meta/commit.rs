@@ -24,6 +24,8 @@ pub struct Summary {
     pub members: Vec<DiskId>,
     pub epoch_due: bool,
     pub checkpoint_due: bool,
+    /// Some or all of the members lack part of the journal, until the checkpoint that is due has ended.
+    pub has_gaps: bool,
     /// The last commit found no room on drives that are otherwise well. Deleting may make some.
     pub is_out_of_room: bool,
     /// Commits need more than half of the disks, since another machine may not know yet that it has lost the pool.
@@ -44,6 +46,8 @@ pub(super) struct Committer {
     pub journal: Journal,
     tables: Arc<Tables>,
     pass: Option<Pass>,
+    /// The pass was begun for a gap in the files before it.
+    is_pass_for_gaps: bool,
     weight: Weight,
     checkpoint_wanted: bool,
     /// The features that the next commit is to take on.
@@ -61,6 +65,7 @@ impl Committer {
         }
         Self {
             pass: index.and_then(|index| checkpoint::unfinished_pass(&*index, &journal.history)),
+            is_pass_for_gaps: false,
             weight: Weight::of(&journal.history),
             journal,
             tables,
@@ -80,6 +85,7 @@ impl Committer {
             members: journal.member_ids(),
             epoch_due: journal.is_epoch_due(),
             checkpoint_due: (is_wanted || self.pass.is_some()) && self.tables.failure().is_none(),
+            has_gaps: journal.has_gaps || self.is_pass_for_gaps && self.pass.is_some(),
             is_out_of_room: self.is_out_of_room,
             is_taking_over: journal.is_taking_over(),
             journal_bytes: journal.history.bytes(),
@@ -208,8 +214,10 @@ impl Committer {
             || is_last_chance && limits.is_worth_a_pass(&self.weight);
         // After a gap the pass begins anew, because what it has logged so far may lie in the gap.
         if self.journal.has_gaps || is_due && self.pass.is_none() {
+            self.journal.repeat_mark_of_repair(quorum)?;
             self.pass = Some(checkpoint::new_pass(self.journal.roll(quorum)?));
-            (self.checkpoint_wanted, self.journal.has_gaps) = (false, false);
+            self.is_pass_for_gaps = std::mem::take(&mut self.journal.has_gaps);
+            self.checkpoint_wanted = false;
             self.weight.begin_pass();
         }
         while is_last_chance

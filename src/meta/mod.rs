@@ -265,6 +265,7 @@ impl Meta {
             self.summary_changed.signal();
         }
         if before.members != summary.members
+            || before.has_gaps != summary.has_gaps
             || before.is_out_of_room != summary.is_out_of_room
             || before.is_taking_over != summary.is_taking_over
         {

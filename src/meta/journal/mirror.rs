@@ -6,13 +6,16 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::filler;
 use super::history::History;
-use super::record::JournalFile;
+use super::record::{self, JournalFile};
 use super::survey::{self, FileCopy, Survey};
 use crate::disk::{
     Backend, JOURNAL_FOLDER, Lane, Link, PoolId, is_confined_to_file, is_out_of_room, is_own_shortage,
     reserve,
 };
 use crate::meta::commit_id::CommitId;
+
+/// Syncing more records than this one by one takes longer than writing their whole file anew.
+const FEW_RECORDS: usize = 4;
 
 /// Copies to a disk what it lacks, the oldest first, so that a disk with a record has all before it.
 /// Tells whether the disk has everything now: the `sources` may lack a file, or a file may be stuck (see [`put`]).
@@ -42,36 +45,42 @@ pub fn catch_up(
             }
             continue;
         }
+        let head = survey.head.as_ref().filter(|head| head.file.first == file.first);
         // A crash tears only the last record, so a sound one after a gap means damage.
-        let head = survey.head.as_ref();
-        let has_gap = head.is_some_and(|head| head.file.first == file.first && held < head.file.len);
-        if has_gap || held < survey.vouched_bytes(file.first) {
+        if head.is_some_and(|head| held < head.file.len) || held < survey.vouched_bytes(file.first) {
             link.counters.checksum_errors.fetch_add(1, Relaxed);
         }
         // The disk's last file may be torn, but its older ones are known only by their size.
-        let extends = head.is_some_and(|head| head.file.first == file.first)
-            && survey.sizes.get(&file.first) == Some(&held);
+        let can_extend = head.is_some() && survey.sizes.get(&file.first) == Some(&held);
         let contents = Arc::new(assembled.contents);
-        let copy = || {
-            let (contents, path) = (contents.clone(), file.first.file_path());
-            link.run(Lane::Sync, move |backend| {
-                if !extends {
-                    return put(backend, file.first, &contents);
-                }
-                let size = backend.size(&path)?.max(held);
-                let rest = filler::replace(backend, file.first, (held, size), &contents[held as usize..])?;
-                reserve::spend_if_full(backend, || backend.append(&path, size, rest))?;
-                backend.sync(&path).map(|()| true)
-            })
-        };
-        complete &= loop {
-            match copy().wait() {
-                Err(error) if may_delete && is_out_of_room(&error) && room.free_some()? => {}
-                copied => break copied?,
+        let lacking = || record::scan(pool, file.first, &contents).filter(|record| record.offset >= held);
+        if can_extend && (lacking().nth(FEW_RECORDS).is_none() || !has_room_for(link, file)?) {
+            // Unsynced pages reach the medium in any order, so a record is synced before the next is written.
+            for record in lacking() {
+                let (offset, bytes) = (record.offset, Arc::<[u8]>::from(record.bytes));
+                room.write(may_delete, move |backend| extend(backend, file.first, offset, &bytes))?;
             }
-        };
+        } else {
+            complete &= room.write(may_delete, move |backend| put(backend, file.first, &contents))?;
+        }
     }
     Ok(complete)
+}
+
+/// Whether a second copy of the file fits on the drive with room to spare.
+fn has_room_for(link: &Arc<Link>, file: JournalFile) -> io::Result<bool> {
+    let capacity = link.run(Lane::Read, |backend| backend.capacity()).wait()?;
+    Ok(capacity.free_bytes > file.len.saturating_add(reserve::RESERVE_BYTES)
+        && capacity.inodes.is_none_or(|(free, _)| free > 0))
+}
+
+/// Adds a record to a file that ends at `offset`, but for any filler.
+fn extend(backend: &dyn Backend, first: CommitId, offset: u64, record: &[u8]) -> io::Result<()> {
+    let path = first.file_path();
+    let size = backend.size(&path)?.max(offset);
+    let rest = filler::replace(backend, first, (offset, size), record)?;
+    reserve::spend_if_full(backend, || backend.append(&path, size, rest))?;
+    backend.sync(&path)
 }
 
 fn has_last_file(sources: &[Arc<Link>], history: &History) -> bool {
@@ -109,6 +118,20 @@ struct RoomMaker<'a> {
 }
 
 impl RoomMaker<'_> {
+    /// Runs `write` on the disk. With `may_delete`, runs it again for as long as it lacks room that can be freed.
+    fn write<T: Send + 'static>(
+        &mut self,
+        may_delete: bool,
+        write: impl FnOnce(&dyn Backend) -> io::Result<T> + Clone + Send + 'static,
+    ) -> io::Result<T> {
+        loop {
+            match self.link.run(Lane::Sync, write.clone()).wait() {
+                Err(error) if may_delete && is_out_of_room(&error) && self.free_some()? => {}
+                written => return written,
+            }
+        }
+    }
+
     /// Deletes the leftovers, or else the oldest file that the history no longer lists. The disk's
     /// last opening still lists that file, so the disk by itself shows a gap and never passes for whole.
     fn free_some(&mut self) -> io::Result<bool> {

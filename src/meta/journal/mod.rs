@@ -35,7 +35,7 @@ pub use self::fence::claimed_epoch;
 use self::fence::{Fence, Markers};
 pub(super) use self::filler::MAX_FILLER_BYTES;
 pub use self::filler::ends_at as filler_ends_at;
-use self::history::History;
+use self::history::{BEFORE_REPAIR, History};
 use self::members::Members;
 pub use self::quorum::Quorum;
 use self::record::{Header, JournalFile, Opening};
@@ -323,15 +323,31 @@ impl Journal {
             {
                 return Ok(false);
             }
-            let file = *journal.history.files.last().ok_or(Error::Malformed)?;
-            let filler_bytes =
-                filler_bytes.min(file_limit_bytes.saturating_sub(file.len + batch.len() as u64));
-            let len = journal.write(file, journal.history.next_id(), batch, filler_bytes);
-            if let (Some(len), Some(file)) = (len, journal.history.files.last_mut()) {
-                file.len = len;
-            }
-            Ok(len.is_some())
+            let file_bytes = journal.history.files.last().map_or(0, |file| file.len) + batch.len() as u64;
+            journal.write_batch(batch, filler_bytes.min(file_limit_bytes.saturating_sub(file_bytes)))
         })
+    }
+
+    /// If a repair begins here, says so in an empty batch as well as in the opening before that. A lost
+    /// opening is worked out without its mark, whereas a lost batch leaves a gap.
+    pub(super) fn repeat_mark_of_repair(&mut self, quorum: &dyn Quorum) -> Result<()> {
+        if self.history.head_checksum != BEFORE_REPAIR {
+            return Ok(());
+        }
+        self.persist(quorum, |journal| {
+            journal.history.head_checksum = BEFORE_REPAIR;
+            journal.write_batch(&[], 0)
+        })
+    }
+
+    /// Appends a batch to the last file on every member, and tells whether all have it.
+    fn write_batch(&mut self, batch: &[u8], filler_bytes: u64) -> Result<bool> {
+        let file = *self.history.files.last().ok_or(Error::Malformed)?;
+        let len = self.write(file, self.history.next_id(), batch, filler_bytes);
+        if let (Some(len), Some(file)) = (len, self.history.files.last_mut()) {
+            file.len = len;
+        }
+        Ok(len.is_some())
     }
 
     /// Begins a new file, and returns its name.
@@ -407,8 +423,11 @@ impl Journal {
     /// Puts `keys`, which are the metadata after `changes`, on one disk as the whole journal.
     /// [`Journal::settle_rewrite`] must follow.
     pub(super) fn rewrite(&mut self, changes: &[u8], keys: &LiveKeys, quorum: &dyn Quorum) -> Result<()> {
-        self.history =
-            self.rewriter.rewrite(&self.history, &mut self.epochs, self.fence, (changes, keys), quorum)?;
+        let rewritten =
+            self.rewriter.rewrite(&self.history, &mut self.epochs, self.fence, (changes, keys), quorum);
+        // Even a rewrite that fails may have deleted a member's files.
+        self.rewriter.gave_up_its_copy().inspect(|id| self.members.dismiss(*id));
+        self.history = rewritten?;
         self.has_gaps = false;
         self.members.dismiss_all();
         Ok(())

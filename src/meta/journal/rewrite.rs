@@ -50,6 +50,10 @@ impl Rewriter {
         Self { disks, gave_up_its_copy: None }
     }
 
+    pub fn gave_up_its_copy(&self) -> Option<DiskId> {
+        self.gave_up_its_copy
+    }
+
     /// Notes that a record has reached every member, so the last rewrite was not in vain.
     pub fn note_record_written(&mut self) {
         self.gave_up_its_copy = None;

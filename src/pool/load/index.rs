@@ -3,10 +3,11 @@
 //! The state directory's index is used if the pool may go on from that history. Otherwise the journal is
 //! replayed into a scratch index, and the state directory keeps its evidence of what is missing.
 
+use std::io;
 use std::sync::Arc;
 
 use super::loaded::{Loss, Reservations};
-use crate::disk::{Disks, Link};
+use crate::disk::{Disks, Link, is_out_of_room, is_own_shortage};
 use crate::meta;
 use crate::meta::home::{Home, Witness};
 use crate::meta::index::Index;
@@ -37,7 +38,10 @@ pub fn prepare(
     options: OpenOptions,
 ) -> Result<Prepared> {
     let mut evidence = Evidence { pool: disks.pool, disks: surveys.values().cloned().collect() };
-    let opened = home.open_index().inspect_err(|error| log::info!("rebuilding the index: {error}"));
+    let opened = match home.open_index() {
+        Err(error) if lacks_means(&error) => return Err(meta::Error::Index(error).into()),
+        opened => opened.inspect_err(|error| log::info!("rebuilding the index: {error}")),
+    };
     let stored = opened.ok().and_then(|index| Some((Position::of(&*index, disks.pool)?, index)));
     let current = verdict::known_to_be_current(&history, witness);
     let current: Vec<_> = current.iter().filter_map(|id| disks.get(*id)?.link()).collect();
@@ -110,8 +114,17 @@ fn fill_home_index(
                 meta::Error::JournalGap(_) | meta::Error::Disk(_) | meta::Error::UnknownFeatures(_),
             )),
         ) => filled,
+        Some(Err(meta::Error::Index(error))) if is_out_of_room(&error) || lacks_means(&error) => {
+            Err(meta::Error::Index(error))
+        }
         _ => fill(home.reset_index().map_err(meta::Error::Index)?, None),
     }
+}
+
+/// Whether this process is short of descriptors or memory. An index that it may not open is of no use to
+/// it at any time, and so is rebuilt.
+fn lacks_means(error: &io::Error) -> bool {
+    is_own_shortage(error) && error.kind() != io::ErrorKind::PermissionDenied
 }
 
 /// Replays all that can be read, for a pool that will be read-only. `failure` is what stopped the filling of

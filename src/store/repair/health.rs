@@ -119,6 +119,8 @@ impl Health {
         let unplaced = shape.unplaced(&online.iter().copied().collect::<Vec<_>>());
         // Shards are of no use without the journal that says what they hold.
         let journal_copies = match self.writability.has_epoch() {
+            // Which of the members have the whole journal is not known, and it may be that none has.
+            true if self.meta.summary().has_gaps => 0,
             true => self.writability.members().len(),
             false => online.difference(&self.behind.lock()).count(),
         };

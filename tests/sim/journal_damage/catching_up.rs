@@ -3,13 +3,15 @@
 use std::sync::Arc;
 
 use stratusfs::config::Config;
-use stratusfs::fs::XattrMode;
+use stratusfs::fs::{Privileges, XattrMode};
 use stratusfs::meta::home::MemoryHome;
 use stratusfs::meta::records::ROOT;
 use stratusfs::pool::repair::Repair;
 use stratusfs::pool::{Host, OpenOptions, Pool};
 
-use super::{journal_files, keep_only, noise, read};
+use super::{journal_files, keep_only, look_at, noise, read};
+use crate::clock;
+use crate::drive::PAGE;
 use crate::gaps::{ends_within, machine_with, mirror, open_with_the_file};
 use crate::machine::SimulatedMachine;
 use crate::stories::{open, write};
@@ -71,6 +73,60 @@ fn it_is_as_of_some_commit_and_no_rollback_is_silent() {
         if has_ended {
             return assert!(fallbacks > 1);
         }
+    }
+}
+
+#[test]
+fn a_power_cut_in_it_leaves_no_gap_and_is_no_damage() {
+    // Records overwrite filler or are appended, few or many are missed, and the drive has room or has none.
+    for (is_streak, missed, is_full) in
+        [(true, 3, false), (false, 3, false), (true, 12, false), (true, 12, true)]
+    {
+        clock::restart();
+        let (before, config, pool) = mirror(3);
+        let ino = write(&pool, "log", b"");
+        let append =
+            |at| pool.fs.write(ino, at, b"x", Privileges::Keep).and_then(|_| pool.fs.sync()).unwrap();
+        (0..if is_streak { 12 } else { 0 }).for_each(append);
+        let mut stale = before.lock().bays[0].clone();
+        for at in 12..12 + missed {
+            if is_streak { append(at) } else { _ = write(&pool, &format!("empty{at}"), b"") }
+        }
+        if is_full {
+            let (files, drive) = (stale.drive.file_paths(), &mut stale.drive);
+            files.iter().filter(|file| file.contains("reserve")).for_each(|file| drive.remove(file));
+            drive.ballast_bytes += drive.free_bytes() - 4 * PAGE as u64;
+            drive.flush();
+        }
+        let before = machine_with(&before.lock());
+        before.lock().bays[0] = stale;
+        keep_only(&before, &[1, 2]);
+        drop(open(&before, &config));
+        keep_only(&before, &[0, 1, 2]);
+
+        let file = journal_files(&before, 0).pop().unwrap();
+        let held = |machine: &SimulatedMachine| machine.lock().bays[0].drive.bytes(&file).unwrap().to_vec();
+        let (mut last_held, mut cuts) = (held(&before), 0);
+        for writes in 0.. {
+            let cut = machine_with(&before.lock());
+            if ends_within(&cut, writes, || drop(open(&cut, &config))) {
+                break;
+            }
+            let has_changed = std::mem::replace(&mut last_held, held(&cut)) != last_held;
+            for seed in (0..8).filter(|_| has_changed) {
+                let story =
+                    format!("{is_streak}, {missed}, {is_full}: after {writes} writes, with seed {seed}");
+                let machine = machine_with(&cut.lock());
+                machine.lock().bays[0].drive.lose_power(&mut fastrand::Rng::with_seed(seed));
+                keep_only(&machine, &[0]);
+                assert!(!look_at(&machine, &config).has_lost_changes(), "{story}");
+                keep_only(&machine, &[0, 1, 2]);
+                let disks = open(&machine, &config).status().disks;
+                assert!(disks.iter().all(|disk| disk.checksum_errors == 0), "{story}");
+                cuts += 1;
+            }
+        }
+        assert!(cuts > 0);
     }
 }
 

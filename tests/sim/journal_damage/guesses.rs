@@ -1,31 +1,20 @@
 //! Whatever is worked out in place of a lost record, a history that lacks changes never passes for whole.
 
-use std::sync::Arc;
-
 use stratusfs::config::Config;
 use stratusfs::disk::PoolId;
 use stratusfs::fs::{Privileges, RenameMode, XattrMode};
-use stratusfs::meta::home::MemoryHome;
 use stratusfs::meta::journal::CommitId;
 use stratusfs::meta::journal::record::{self, Opening, Record};
 use stratusfs::meta::records::{Ino, ROOT};
 use stratusfs::pool::repair::Repair;
-use stratusfs::pool::{Host, OpenOptions, Pool};
+use stratusfs::pool::{OpenOptions, Pool};
 
-use super::{journal_files, keep_only, new_pool, noise, read};
+use super::{host, journal_files, keep_only, look_at, new_pool, noise, read};
 use crate::clock;
 use crate::drive::PAGE;
 use crate::gaps::{ends_within, machine_with, mirror};
 use crate::machine::SimulatedMachine;
 use crate::stories::{open, pool_of, write};
-
-fn host(machine: &SimulatedMachine) -> Host {
-    Host { machine: Arc::new(machine.clone()), home: Arc::new(MemoryHome::default()) }
-}
-
-fn look_at(machine: &SimulatedMachine, config: &Config) -> Arc<Pool> {
-    Pool::open_on(&host(machine), config, OpenOptions { read_only: true, force: false }).unwrap()
-}
 
 fn assert_shows_a_gap(machine: &SimulatedMachine, config: &Config) {
     assert!(open(machine, config).has_lost_changes());
@@ -188,6 +177,65 @@ fn a_torn_opening_does_not_stand_in_for_the_batch_of_its_number() {
     (0..2).for_each(|bay| spoil_opening(&machine, bay, &journal_files(&machine, bay).pop().unwrap()));
     let pool = open(&machine, &config);
     assert!(pool.status().writable && pool.fs.resolve(b"new").is_ok());
+}
+
+#[test]
+fn nor_does_it_when_no_checksum_tells_which_of_the_two_came_before() {
+    let (machine, config, pool) = mirror(2);
+    pool.fs.rename((ROOT, b"file"), (ROOT, b"new"), RenameMode::Replace).unwrap();
+    pool.fs.sync().unwrap();
+    let head = pool.meta.with_journal(|journal| journal.history.head);
+    let machine = machine_with(&machine.lock());
+    let older = [0, 1].map(|bay| journal_files(&machine, bay).pop().unwrap());
+    let name = CommitId { epoch: head.epoch + 1, ..head }.file_name();
+    machine.lock().bays[0].drive.create(&format!("{}/{name}", older[0].rsplit_once('/').unwrap().0)).unwrap();
+
+    open(&machine, &config).close().unwrap();
+    for (bay, older) in older.iter().enumerate() {
+        spoil_opening(&machine, bay, older);
+        spoil_opening(&machine, bay, &journal_files(&machine, bay).pop().unwrap());
+    }
+    let pool = look_at(&machine, &config);
+    assert!(pool.has_lost_changes() || pool.fs.resolve(b"new").is_ok());
+}
+
+#[test]
+fn a_forks_file_does_not_stand_in_for_the_one_before_a_lost_opening() {
+    let (machine, config, pool) = mirror(2);
+    pool.close().unwrap();
+    let forced = |bay| {
+        keep_only(&machine, &[bay]);
+        Pool::open_on(&host(&machine), &config, OpenOptions { read_only: false, force: true }).unwrap()
+    };
+    let begin_epoch = |pool: &Pool| {
+        pool.meta.with_journal(|journal| journal.dismiss(journal.member_ids()[0]));
+        pool.store.writing.commit().unwrap();
+    };
+    // The fork's last file is named between the two files of the history that wins.
+    let pool = forced(1);
+    begin_epoch(&pool);
+    (0..9).for_each(|number| _ = write(&pool, &format!("forked{number}"), b""));
+    pool.close().unwrap();
+
+    let pool = forced(0);
+    pool.checkpoint().unwrap();
+    write(&pool, "own", b"");
+    // A deletion changes the next opening in a way that cannot be worked out.
+    pool.fs.remove(ROOT, b"file", false).unwrap();
+    pool.fs.sync().unwrap();
+    begin_epoch(&pool);
+    let lost = journal_files(&machine, 0).pop().unwrap();
+    begin_epoch(&pool);
+    pool.close().unwrap();
+    journal_files(&machine, 0)
+        .iter()
+        .filter(|file| **file >= lost)
+        .for_each(|file| spoil_opening(&machine, 0, file));
+
+    keep_only(&machine, &[0, 1]);
+    let pool = look_at(&machine, &config);
+    let names = ["own", "file", "forked0"].map(|name| pool.fs.resolve(name.as_bytes()).is_ok());
+    assert_eq!((names, pool.has_lost_changes()), ([true, false, false], false));
 }
 
 #[test]

@@ -2,21 +2,34 @@
 
 mod ailing;
 mod catching_up;
+mod copies;
 mod guesses;
+mod kept_index;
 mod past;
 mod repair;
 mod reverts;
 mod uncertain;
 mod unreadable;
 
+use std::sync::Arc;
+
 use stratusfs::config::Config;
-use stratusfs::pool::Pool;
+use stratusfs::meta::home::MemoryHome;
+use stratusfs::pool::{Host, OpenOptions, Pool};
 
 use crate::machine::SimulatedMachine;
 use crate::stories::pool_of;
 
 fn new_pool(preset: &str, disks: usize) -> (SimulatedMachine, Config) {
     pool_of(preset, disks, 256 << 20)
+}
+
+fn host(machine: &SimulatedMachine) -> Host {
+    Host { machine: Arc::new(machine.clone()), home: Arc::new(MemoryHome::default()) }
+}
+
+fn look_at(machine: &SimulatedMachine, config: &Config) -> Arc<Pool> {
+    Pool::open_on(&host(machine), config, OpenOptions { read_only: true, force: false }).unwrap()
 }
 
 fn noise(seed: u64, len: usize) -> Vec<u8> {

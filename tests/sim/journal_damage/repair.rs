@@ -7,6 +7,7 @@ use stratusfs::config::Config;
 use stratusfs::fs::{NewNode, Privileges, XattrMode};
 use stratusfs::jobs::progress::Progress;
 use stratusfs::jobs::{self, Runner};
+use stratusfs::meta;
 use stratusfs::meta::home::{Home, MemoryHome};
 use stratusfs::meta::journal::history::BEFORE_REPAIR;
 use stratusfs::meta::journal::record;
@@ -17,7 +18,7 @@ use stratusfs::pool::repair::report::{Problem, RepairReport};
 use stratusfs::pool::{self, Host, Pool};
 
 use super::past::{Past, contents, walk};
-use super::{journal_files, keep_only, new_pool, noise, read};
+use super::{journal_files, keep_only, look_at, new_pool, noise, read};
 use crate::drive::PAGE;
 use crate::gaps::{ends_within, machine_with};
 use crate::machine::SimulatedMachine;
@@ -250,6 +251,45 @@ fn it_can_be_cut_short_anywhere_and_run_again() {
             if has_ended {
                 break;
             }
+        }
+    }
+}
+
+/// What it has logged was worked out without the lost record, and so is no sequel to that record.
+#[test]
+fn one_that_was_cut_short_leaves_a_gap_although_an_opening_is_lost_and_the_record_returns() {
+    let (before, config) = pool_of("mirror-2", 2, 16 << 20);
+    let pool = open(&before, &config);
+    let ino = write(&pool, "file", b"");
+    for number in 0..3 {
+        let name = format!("user.{number}");
+        pool.fs.set_xattr(ino, name.as_bytes(), &noise(number, 11_000), XattrMode::Either, |_| true).unwrap();
+    }
+    pool.fs.sync().unwrap();
+    write(&pool, "lost", b"bytes");
+    let sound = before.lock().bays[1].clone();
+    write(&pool, "last", b"");
+    spoil_last_page_but_one(&before);
+    before.lock().bays[1] = sound;
+    keep_only(&before, &[0]);
+    let (old_files, mut gaps) = (journal_files(&before, 0), 0);
+    for writes in 0.. {
+        let machine = machine_with(&before.lock());
+        let has_ended =
+            ends_within(&machine, writes, || drop(repair(&machine, &config, &Arc::default(), true).unwrap()));
+        let Some(first) = journal_files(&machine, 0).into_iter().find(|file| !old_files.contains(file))
+        else {
+            continue;
+        };
+        machine.lock().bays[0].drive.spoil_sector(&first, 0);
+        keep_only(&machine, &[0, 1]);
+        let pool = look_at(&machine, &config);
+        let is_mended = pool.meta.read(|view| Ok::<_, meta::Error>(view.totals()?.last_ino > 1000)).unwrap();
+        let has_old_names = pool.fs.resolve(b"lost").is_ok();
+        assert!(pool.has_lost_changes() || !is_mended || !has_old_names, "after {writes} writes");
+        gaps += u32::from(pool.has_lost_changes());
+        if has_ended {
+            return assert!(gaps > 0 && !pool.has_lost_changes());
         }
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::copy::FileCopy;
-use crate::disk::{Disks, Link, PAGE, PoolId, is_own_shortage};
+use crate::disk::{Disks, Lane, Link, PAGE, PoolId, is_own_shortage};
 use crate::meta::commit_id::CommitId;
 use crate::meta::journal::filler;
 use crate::meta::journal::history::History;
@@ -61,7 +61,10 @@ pub fn assemble(pool: PoolId, history: &History, sources: &[Arc<Link>], file: Jo
             sound_bytes += if range.end <= settled_len { bytes.len() } else { 0 };
             contents[range].copy_from_slice(bytes);
         }
-        if filler::written_end(file.first, 0, &copy) >= len as u64 && sound_bytes < settled_len {
+        if filler::written_end(file.first, 0, &copy) >= len as u64
+            && sound_bytes < settled_len
+            && !was_left_behind_in(history, file, link)
+        {
             link.counters.checksum_errors.fetch_add(1, Relaxed);
             has_bad_copy = true;
         }
@@ -78,6 +81,15 @@ pub fn assemble(pool: PoolId, history: &History, sources: &[Arc<Link>], file: Jo
     }
     let is_whole = !pages_found.contains(&false);
     Assembled { contents, is_whole, is_corrected, has_bad_copy, failure: failure.filter(|_| !is_whole) }
+}
+
+/// Whether the history goes on after `file`, and the disk does not. A crash may then have torn the end of its
+/// copy, and catching up is what tells that from damage.
+fn was_left_behind_in(history: &History, file: JournalFile, link: &Arc<Link>) -> bool {
+    history.files.iter().find(|next| next.first > file.first).is_some_and(|&next| {
+        let size = link.run(Lane::Read, move |backend| Ok(backend.size(&next.first.file_path())));
+        matches!(size.wait(), Ok(Err(error)) if error.kind() == io::ErrorKind::NotFound)
+    })
 }
 
 /// Fills each hole that is exactly one record, if that record's parity in `copy` can correct it.

@@ -118,39 +118,55 @@ impl Evidence {
         Ok(vec![settled])
     }
 
-    /// The file that holds the record before `first`, up to that record. Unacknowledged records may
-    /// have the same number, so a file that the checksums confirm is preferred, and then the newest.
+    /// The file that holds the record before `first`, up to that record. A fork's records and unacknowledged
+    /// ones may have the same number. So unless the checksums confirm a file, it must be on a disk that has
+    /// `first`, and where that leaves a choice, the record counts as lost.
     fn file_before(&self, first: CommitId, second: Option<Header>) -> io::Result<Option<JournalFile>> {
-        let mut newest = None;
+        let mut newest = None::<JournalFile>;
         for &name in self.names().range(..first).rev().filter(|name| name.sequence < first.sequence) {
             let contents = self.merged(name)?;
-            let mut records = record::scan(self.pool, name, &contents);
-            let Some(last) = records.find(|record| record.header.id.sequence == first.sequence - 1) else {
-                // The record itself may be lost too, and then the file counts as far as it goes.
-                let len = self.surveys().filter_map(|survey| survey.sizes.get(&name).copied()).max();
-                newest = newest.or(len.map(|len| JournalFile { first: name, len }));
-                // A torn opening of an epoch that never began may have the number of a batch in an older file.
-                if contents.is_empty() && name.epoch != first.epoch {
-                    continue;
-                }
-                return Ok(newest);
-            };
-            let file = JournalFile { first: name, len: last.end() };
-            let is_confirmed = |mut opening: Opening| {
-                follow(&mut opening, file, first);
-                [last.header.id, last.header.settled].into_iter().any(|settled| {
-                    let header = Header { id: first, previous: last.checksum, settled };
-                    let (_, checksum) = record::encode(self.pool, first, 0, &header, &opening.encode());
-                    second.is_some_and(|second| second.previous == checksum)
-                })
-            };
-            let opening = find_head(self.pool, name, &contents).and_then(|head| head.opening);
-            if (name.epoch, name.nonce) == (first.epoch, first.nonce) || opening.is_some_and(is_confirmed) {
-                return Ok(Some(file));
+            let records = || record::scan(self.pool, name, &contents);
+            let last = records().find(|record| record.header.id.sequence == first.sequence - 1);
+            let is_own_epoch = (name.epoch, name.nonce) == (first.epoch, first.nonce);
+            if let Some(last) =
+                last.filter(|last| is_own_epoch || self.confirms(&contents, name, last, (first, second)))
+            {
+                return Ok(Some(JournalFile { first: name, len: last.end() }));
             }
-            newest.get_or_insert(file);
+            let beside = self.surveys().filter(|survey| is_own_epoch || survey.sizes.contains_key(&first));
+            let Some(&size) = beside.filter_map(|survey| survey.sizes.get(&name)).max() else { continue };
+            let earlier = records().filter(|record| record.header.id.sequence < first.sequence - 1).last();
+            // The opening of an epoch that never began has the number of what follows in this file.
+            if newest.is_some_and(|opening| opening.first.sequence == first.sequence - 1)
+                && earlier.is_some_and(|earlier| earlier.end() < size)
+            {
+                return Ok(Some(JournalFile { first: name, len: last.map_or(size, |last| last.offset) }));
+            }
+            // The record itself may be lost too, and then the file counts as far as it goes.
+            newest.get_or_insert(JournalFile { first: name, len: last.map_or(size, |last| last.end()) });
+            if last.is_none() && (is_own_epoch || !contents.is_empty()) {
+                break;
+            }
         }
         Ok(newest)
+    }
+
+    /// Whether the `second` record of the file `first` has the checksum of an opening that follows `last`,
+    /// which is a record of the file `name` with these `contents`.
+    fn confirms(
+        &self,
+        contents: &[u8],
+        name: CommitId,
+        last: &Record,
+        (first, second): (CommitId, Option<Header>),
+    ) -> bool {
+        let opening = find_head(self.pool, name, contents).and_then(|head| head.opening);
+        let (Some(mut opening), Some(second)) = (opening, second) else { return false };
+        follow(&mut opening, JournalFile { first: name, len: last.end() }, first);
+        [last.header.id, last.header.settled].into_iter().any(|settled| {
+            let header = Header { id: first, previous: last.checksum, settled };
+            record::encode(self.pool, first, 0, &header, &opening.encode()).1 == second.previous
+        })
     }
 
     /// Whether a checkpoint begins in this file, or None if the file has no changes at all.

@@ -119,7 +119,10 @@ impl Survey {
         };
         let lacks_older =
             |head: &Head| older.iter().filter(|file| file.first < head.file.first).any(is_short);
-        self.head.as_ref().is_none_or(|head| head.header.id < history.settled || lacks_older(head))
+        // A lost opening is no gap, since it can be worked out.
+        let has_gap = |head: &Head| (1..head.file.len).contains(&head.intact_bytes);
+        let head = self.head.as_ref();
+        head.is_none_or(|head| head.header.id < history.settled || has_gap(head) || lacks_older(head))
     }
 
     /// Whether the disk by itself has a history, if only an old one.
