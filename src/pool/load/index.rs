@@ -13,6 +13,7 @@ use crate::meta::home::{Home, Witness};
 use crate::meta::index::Index;
 use crate::meta::journal::history::History;
 use crate::meta::journal::survey::choice::Evidence;
+use crate::meta::journal::survey::is_whole;
 use crate::meta::replay::{Gaps, Position, replay};
 use crate::pool::Result;
 use crate::pool::surveys::{Surveys, facts_of};
@@ -114,7 +115,10 @@ fn fill_home_index(
                 meta::Error::JournalGap(_) | meta::Error::Disk(_) | meta::Error::UnknownFeatures(_),
             )),
         ) => filled,
-        Some(Err(meta::Error::Index(error))) if is_out_of_room(&error) || lacks_means(&error) => {
+        // A new index may fit where the old one cannot grow, but it needs every record.
+        Some(Err(meta::Error::Index(error)))
+            if lacks_means(&error) || is_out_of_room(&error) && !is_whole(disks, history) =>
+        {
             Err(meta::Error::Index(error))
         }
         _ => fill(home.reset_index().map_err(meta::Error::Index)?, None),

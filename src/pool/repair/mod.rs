@@ -16,9 +16,9 @@ use super::logbook::Kind;
 use super::mend::{Site, findings, mend};
 use super::{Error, OpenOptions, Pool, Result};
 use crate::disk::{DiskId, Lane, SHARD_FOLDER};
+use crate::meta::journal::Quorum;
 use crate::meta::journal::history::BEFORE_REPAIR;
-use crate::meta::journal::survey::assemble;
-use crate::meta::journal::{Quorum, sources};
+use crate::meta::journal::survey::is_whole;
 use crate::meta::{self, Meta};
 use crate::store::shard::ShardName;
 use crate::text::{count, escape_path};
@@ -49,8 +49,7 @@ impl<'a> Repair<'a> {
         let (pool, report) = (&repair.pool, &mut repair.report);
         let (disks, history) = (&pool.disks, pool.meta.with_journal(|journal| journal.history.clone()));
         let Some((loss, surveys)) = pool.take_loss() else {
-            let is_whole = |file: &_| assemble(disks.pool, &history, &sources(disks), *file).is_whole;
-            report.cause = (!history.files.iter().all(is_whole)).then(|| ONLY_IN_THE_INDEX.into());
+            report.cause = (!is_whole(disks, &history)).then(|| ONLY_IN_THE_INDEX.into());
             report.files = findings::unreported(&pool.meta)?;
             if report.cause.is_none() && !report.files.is_empty() {
                 report.cause = Some(UNREPORTED.into());

@@ -55,7 +55,8 @@ impl Home for Hindered {
     }
 
     fn reset_index(&self) -> io::Result<Arc<dyn Index>> {
-        self.home.reset_index().and_then(|_| self.open_index())
+        // A new index fits in the room of the old one.
+        self.home.reset_index()
     }
 
     fn scratch_index(&self) -> Arc<dyn Index> {
@@ -93,4 +94,12 @@ fn it_outlives_a_full_state_directory() {
 #[test]
 fn it_outlives_a_lack_of_descriptors() {
     outlives_a_mount_with(false, "Too many open files");
+}
+
+#[test]
+fn one_that_has_no_room_to_grow_is_rebuilt_if_the_journal_is_whole() {
+    let ((machine, config), home) = (new_pool("mirror-2", 2), Arc::new(MemoryHome::default()));
+    open_at_home(&machine, &config, home.clone()).unwrap().close().unwrap();
+    let host = Host { machine: Arc::new(machine), home: Arc::new(Hindered { home, is_full: true }) };
+    assert!(Pool::open_on(&host, &config, OpenOptions::default()).unwrap().status().writable);
 }

@@ -83,6 +83,11 @@ pub fn assemble(pool: PoolId, history: &History, sources: &[Arc<Link>], file: Jo
     Assembled { contents, is_whole, is_corrected, has_bad_copy, failure: failure.filter(|_| !is_whole) }
 }
 
+/// Whether the disks together have every record of the history.
+pub fn is_whole(disks: &Disks, history: &History) -> bool {
+    history.files.iter().all(|file| assemble(disks.pool, history, &sources(disks), *file).is_whole)
+}
+
 /// Whether the history goes on after `file`, and the disk does not. A crash may then have torn the end of its
 /// copy, and catching up is what tells that from damage.
 fn was_left_behind_in(history: &History, file: JournalFile, link: &Arc<Link>) -> bool {

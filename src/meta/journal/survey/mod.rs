@@ -9,7 +9,7 @@ pub mod choice;
 mod copy;
 mod disk;
 
-pub use self::assembly::{Assembled, assemble, sources};
+pub use self::assembly::{Assembled, assemble, is_whole, sources};
 pub(super) use self::copy::FileCopy;
 pub(super) use self::disk::file_sizes;
 pub use self::disk::{Head, Survey, Surveying};
