@@ -126,6 +126,7 @@ impl<'a> Table<'a> {
         match self.key {
             None => "at the top of the file".to_owned(),
             Some("code") => "in [code]".to_owned(),
+            Some("snapshots") => "in [snapshots]".to_owned(),
             Some(key @ ("cloud" | "group")) => format!("in this [[{key}]]"),
             Some(key) => format!("in this entry of `{key}`"),
         }

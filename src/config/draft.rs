@@ -240,6 +240,9 @@ mountpoint = {mountpoint}
 
 # A program, with its arguments, to run when the pool's health or a disk's state changes.
 #on_change = ["/usr/local/bin/notify", "--urgent"]
+
+# How many snapshots to take and keep. None are taken without it.
+#snapshots = {{ hourly = 24, daily = 30, weekly = 8, monthly = 12 }}
 "#
     ))
 }

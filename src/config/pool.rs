@@ -6,10 +6,11 @@ use std::time::Duration;
 use super::code_table::{CAUCHY_CLOUD_KEYS, read_code};
 use super::document::{Document, SETTINGS, Table, Value};
 use super::error::{ConfigError, quoted};
+use super::snapshots::Snapshots;
 use super::types::{CloudConfig, Config, Lines, MAX_DISKS};
 use super::{overlap, source};
 
-const TABLES: [&str; 3] = ["code", "cloud", "group"];
+const TABLES: [&str; 4] = ["code", "cloud", "group", "snapshots"];
 const CLOUD_KEYS: [&str; 3] = ["name", "disks", "cost"];
 
 pub(super) const DEFAULT_DISK_TIMEOUT: Duration = Duration::from_secs(30);
@@ -72,6 +73,7 @@ pub(super) fn read(root: Table, file: &Path) -> Result<Config, ConfigError> {
         draining: draining.iter().map(|disk| disk.path(base)).collect::<Result<_, _>>()?,
         node_clouds: code.node_clouds,
         clouds_define_code: code.defined_by_clouds,
+        snapshots: Snapshots::read(root.get("snapshots"))?,
         lines,
     })
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::error::ConfigError;
 use super::overlap::{self, Place, Role};
+use super::snapshots::Snapshots;
 use crate::code::{CodeSpec, Placement};
 
 pub const MAX_DISKS: usize = 256;
@@ -40,6 +41,7 @@ pub struct Config {
     pub node_clouds: Vec<usize>,
     /// The family is `cauchy`, so `clouds[i]` has the code's shape `i`.
     pub clouds_define_code: bool,
+    pub snapshots: Snapshots,
     pub lines: Lines,
 }
 

@@ -226,7 +226,7 @@ impl Pool {
         &self.host
     }
 
-    pub(super) fn config(&self) -> Arc<Config> {
+    pub(crate) fn config(&self) -> Arc<Config> {
         self.settings.current()
     }
 }

@@ -25,7 +25,13 @@ fn protection(shape: &Shape, room: &Room) -> Protection {
 pub fn plan_reshape<'a>(pool: &Pool, goal: impl Into<Goal<'a>>) -> Result<ReshapePlan> {
     let goal = goal.into();
     pool.store.space.measure();
-    assess_draft(pool, goal, &mut pool.draft(goal.config)?)
+    let mut plan = assess_draft(pool, goal, &mut pool.draft(goal.config)?)?;
+    // The disks do not record the schedule, so only a mounted pool can have another.
+    let (before, after) = (pool.config().snapshots.keep, goal.config.snapshots.keep);
+    if before != after {
+        plan.steps.push(format!("Change the schedule of snapshots from {before} to {after}."));
+    }
+    Ok(plan)
 }
 
 /// Completes `draft` as the goal says, describes the change that it would make, and refuses one that cannot work.
