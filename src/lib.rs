@@ -4,12 +4,13 @@
 //! the commands, the configuration, their JSON and the stored format.
 //!
 //! Each module imports only from those listed after it: `cli`, `daemon`, `jobs`, `pool`, `fs`,
-//! `store`, `meta`, `disk`, `config`, `code`, `trust`, `event`, `text`.
+//! `store`, `meta`, `disk`, `config`, `code`, `crypt`, `trust`, `event`, `text`.
 #![doc(hidden)]
 
 pub mod cli;
 pub mod code;
 pub mod config;
+pub mod crypt;
 pub mod daemon;
 pub mod disk;
 pub mod event;

@@ -9,6 +9,7 @@ use std::time::Duration;
 use super::buffer::Buffer;
 use super::error::{is_file_damage, is_out_of_room, is_own_shortage};
 use super::profile::Profile;
+use crate::crypt::{Random, system_random};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Capacity {
@@ -141,4 +142,9 @@ pub trait Backend: Send + Sync {
 /// Turns paths into backends. Opening one does no I/O.
 pub trait Machine: Send + Sync {
     fn open(&self, path: &Path) -> Arc<dyn Backend>;
+
+    /// Where secrets and salts come from. A simulation has a source of its own, so that it can repeat itself.
+    fn random(&self) -> Random {
+        system_random
+    }
 }

@@ -60,7 +60,7 @@ const MOST_WARMED_BYTES: u64 = 256 << 20;
 /// An index in a temporary file that has no name, or else in memory.
 fn scratch_index() -> Arc<dyn Index> {
     match tempfile::tempfile() {
-        Ok(file) => Arc::new(StoredIndex::create(Box::new(file), Tuning::default())),
+        Ok(file) => Arc::new(StoredIndex::create(Box::new(file), None, Tuning::default())),
         Err(_) => Arc::new(MemoryIndex::default()),
     }
 }
@@ -135,8 +135,8 @@ impl Home for StateDirectory {
         let _ = rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::Random);
         warm_up(&file);
         Ok(Arc::new(match file.metadata()?.len() {
-            0 => StoredIndex::create(Box::new(file), Tuning::default()),
-            _ => StoredIndex::open(Box::new(file), Tuning::default())?,
+            0 => StoredIndex::create(Box::new(file), None, Tuning::default()),
+            _ => StoredIndex::open(Box::new(file), None, Tuning::default())?,
         }))
     }
 

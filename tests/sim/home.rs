@@ -34,7 +34,7 @@ struct RealIndex {
 
 impl RealIndex {
     fn open(&self) -> io::Result<StoredIndex> {
-        StoredIndex::open(Box::new(self.file.clone()), self.tuning)
+        StoredIndex::open(Box::new(self.file.clone()), None, self.tuning)
     }
 
     /// A crash alone must never cost an index that has been saved.
@@ -121,7 +121,7 @@ impl Home for SimulatedHome {
         let Some(real) = &self.real else { return self.rest.open_index() };
         let mut real = real.lock();
         if real.file.is_empty() {
-            return Ok(Arc::new(StoredIndex::create(Box::new(real.file.clone()), real.tuning)));
+            return Ok(Arc::new(StoredIndex::create(Box::new(real.file.clone()), None, real.tuning)));
         }
         // The last mount's saves have all ended, so no later crash can undo them.
         real.file = real.file.settled();

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, MutexGuard};
+use stratusfs::crypt::Random;
 use stratusfs::disk::{Backend, Capacity, Machine, label};
 
 use crate::drive::{Drive, PAGE};
@@ -87,6 +88,10 @@ impl SimulatedMachine {
 }
 
 impl Machine for SimulatedMachine {
+    fn random(&self) -> Random {
+        fastrand::fill
+    }
+
     fn open(&self, path: &Path) -> Arc<dyn Backend> {
         let name = path.file_name().and_then(|name| name.to_str());
         let (mountpoint, root) =

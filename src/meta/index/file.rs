@@ -2,6 +2,8 @@
 //!
 //! The first two pages hold the two latest roots. Everything else is a *block* of one or more pages,
 //! which can be read only through the [`Address`] that writing it returned.
+//!
+//! With a key, every block and root is encrypted whole, and its seal needs that key.
 
 use std::fs::File;
 use std::io;
@@ -9,6 +11,7 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 
 use serde::{Deserialize, Serialize};
 
+use crate::crypt::{BlockKey, Secret};
 use crate::disk::frame;
 use crate::meta::encoding::encode;
 
@@ -20,6 +23,7 @@ const MAX_BLOCK_BYTES: usize = 256 << 20;
 const MAGIC: &[u8] = b"stratusfs index 1";
 /// A root fits in one sector.
 const ROOT_BYTES: usize = 256;
+const SEALED_MAGIC: &[u8] = b"stratusfs sealed index 1";
 
 /// A file, or a simulation of one.
 pub trait Storage: Send + Sync {
@@ -56,7 +60,7 @@ pub fn damaged() -> io::Error {
 
 type Seal = [u8; 16];
 
-fn seal(bytes: &[u8]) -> Seal {
+fn plain_seal(bytes: &[u8]) -> Seal {
     let hash = blake3::hash(bytes);
     std::array::from_fn(|at| hash.as_bytes()[at])
 }
@@ -75,6 +79,13 @@ impl Address {
     }
 }
 
+/// Fills the last page, since the kernel would otherwise have to read it first.
+fn padded(bytes: &[u8]) -> Vec<u8> {
+    let mut padded = vec![0; bytes.len().next_multiple_of(PAGE_BYTES)];
+    padded[..bytes.len()].copy_from_slice(bytes);
+    padded
+}
+
 pub fn pages_for(bytes: usize) -> u64 {
     bytes.div_ceil(PAGE_BYTES) as u64
 }
@@ -90,33 +101,51 @@ pub struct Root {
     pub room: Address,
 }
 
-pub struct SealedFile(Box<dyn Storage>);
+pub struct SealedFile {
+    storage: Box<dyn Storage>,
+    key: Option<BlockKey>,
+}
 
 impl SealedFile {
-    pub fn new(storage: Box<dyn Storage>) -> Self {
-        Self(storage)
+    pub fn new(storage: Box<dyn Storage>, key: Option<&Secret>) -> Self {
+        Self { storage, key: key.map(BlockKey::new) }
     }
 
     pub fn read(&self, address: Address) -> io::Result<Vec<u8>> {
         let len = Some(address.len as usize).filter(|len| *len <= MAX_BLOCK_BYTES).ok_or_else(damaged)?;
         let mut bytes = vec![0; len];
-        self.0.read(address.page.saturating_mul(PAGE_BYTES as u64), &mut bytes)?;
-        if seal(&bytes) == address.seal { Ok(bytes) } else { Err(damaged()) }
+        self.storage.read(address.page.saturating_mul(PAGE_BYTES as u64), &mut bytes)?;
+        let is_sound = match &self.key {
+            Some(key) => key.open(address.page, &address.seal, &mut bytes),
+            None => plain_seal(&bytes) == address.seal,
+        };
+        if is_sound { Ok(bytes) } else { Err(damaged()) }
     }
 
     pub fn write(&self, page: u64, bytes: &[u8]) -> io::Result<Address> {
         if bytes.len() > MAX_BLOCK_BYTES {
             return Err(io::ErrorKind::FileTooLarge.into());
         }
-        self.write_pages(page, bytes)?;
-        Ok(Address { seal: seal(bytes), page, len: bytes.len() as u32 })
+        let mut padded = padded(bytes);
+        let seal = self
+            .key
+            .as_ref()
+            .map_or_else(|| plain_seal(bytes), |key| key.seal(page, &mut padded[..bytes.len()]));
+        self.storage.write(page * PAGE_BYTES as u64, &padded)?;
+        Ok(Address { seal, page, len: bytes.len() as u32 })
     }
 
-    /// Pads the last page, since the kernel would otherwise have to read it first.
-    fn write_pages(&self, page: u64, bytes: &[u8]) -> io::Result<()> {
-        let mut padded = vec![0; bytes.len().next_multiple_of(PAGE_BYTES)];
-        padded[..bytes.len()].copy_from_slice(bytes);
-        self.0.write(page * PAGE_BYTES as u64, &padded)
+    fn wrap_root(&self, page: u64, mut body: Vec<u8>) -> Vec<u8> {
+        let Some(key) = &self.key else { return frame::wrap(MAGIC, &body) };
+        let seal = key.seal(page, &mut body);
+        [SEALED_MAGIC, &seal, &body].concat()
+    }
+
+    fn unwrap_root(&self, page: u64, stored: &[u8]) -> Option<Vec<u8>> {
+        let Some(key) = &self.key else { return Some(frame::body(MAGIC, stored)?.to_vec()) };
+        let (seal, body) = stored.strip_prefix(SEALED_MAGIC)?.split_first_chunk()?;
+        let mut body = body.get(..ROOT_BYTES)?.to_vec();
+        key.open(page, seal, &mut body).then_some(body)
     }
 
     /// The latest root that is sound. An older one is as safe to use: what it points at is either still
@@ -124,8 +153,8 @@ impl SealedFile {
     pub fn read_root(&self) -> Option<Root> {
         let read = |page| {
             let mut bytes = vec![0; MAGIC.len() + frame::HASH_BYTES + ROOT_BYTES];
-            self.0.read(page * PAGE_BYTES as u64, &mut bytes).ok()?;
-            postcard::from_bytes::<Root>(frame::body(MAGIC, &bytes)?).ok()
+            self.storage.read(page * PAGE_BYTES as u64, &mut bytes).ok()?;
+            postcard::from_bytes::<Root>(&self.unwrap_root(page, &bytes)?).ok()
         };
         (0..ROOT_PAGES).filter_map(read).max_by_key(|root| root.generation)
     }
@@ -134,12 +163,13 @@ impl SealedFile {
     pub fn write_root(&self, root: &Root) -> io::Result<()> {
         let mut body = encode(root);
         body.resize(ROOT_BYTES, 0);
-        self.0.sync()?;
-        self.write_pages(root.generation % ROOT_PAGES, &frame::wrap(MAGIC, &body))?;
-        self.0.sync()
+        self.storage.sync()?;
+        let page = root.generation % ROOT_PAGES;
+        self.storage.write(page * PAGE_BYTES as u64, &padded(&self.wrap_root(page, body)))?;
+        self.storage.sync()
     }
 
     pub fn truncate(&self, pages: u64) -> io::Result<()> {
-        self.0.truncate(pages * PAGE_BYTES as u64)
+        self.storage.truncate(pages * PAGE_BYTES as u64)
     }
 }

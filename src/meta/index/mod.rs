@@ -10,7 +10,8 @@
 //!   all of that only by reading their whole file, or not at all.
 //! - A save writes only to pages that the last save does not use, and then replaces the root. After a crash
 //!   the index is as some call of `apply` left it.
-//! - Every stored byte passes through `file`, and no other part sees one that has not been checked.
+//! - Every stored byte passes through `file`, and no other part sees one that has not been checked. In an
+//!   encrypted pool, `file` encrypts them too, keys and all.
 //! - Memory does not grow with the number of keys, but for one bit for each page of the file.
 
 mod file;

@@ -15,6 +15,7 @@ use super::merge::Merge;
 use super::node::MAX_KEY_BYTES;
 use super::room::Room;
 use super::tree::Tree;
+use crate::crypt::Secret;
 use crate::meta::key::{Key, MapKey};
 use crate::meta::overlay::{Changes, Overlay, memory_bytes};
 
@@ -94,14 +95,16 @@ struct Writer {
 
 impl StoredIndex {
     /// An empty index, in storage that must be empty too.
-    pub fn create(storage: Box<dyn Storage>, tuning: Tuning) -> Self {
-        Self::new(SealedFile::new(storage), Writer { room: Room::new(Vec::new()), root: None }, tuning)
+    pub fn create(storage: Box<dyn Storage>, key: Option<&Secret>, tuning: Tuning) -> Self {
+        Self::new(SealedFile::new(storage, key), Writer { room: Room::new(Vec::new()), root: None }, tuning)
     }
 
     /// The index as it was last saved. Only its root and its map of pages are read.
-    pub fn open(storage: Box<dyn Storage>, tuning: Tuning) -> io::Result<Self> {
-        let file = SealedFile::new(storage);
-        let root = file.read_root().ok_or_else(|| io::Error::other("the index is unfinished or damaged"))?;
+    pub fn open(storage: Box<dyn Storage>, key: Option<&Secret>, tuning: Tuning) -> io::Result<Self> {
+        let file = SealedFile::new(storage, key);
+        let root = file
+            .read_root()
+            .ok_or_else(|| io::Error::other("the index is unfinished, damaged, or has another key"))?;
         let room = Room::new(file.read(root.room)?);
         Ok(Self::new(file, Writer { room, root: Some(root) }, tuning))
     }

@@ -11,6 +11,7 @@ use super::file::{PAGE_BYTES, Storage};
 use super::interface::Index;
 use super::node::Node;
 use super::stored::{StoredIndex, Tuning};
+use crate::crypt::{Secret, system_random};
 
 type Model = BTreeMap<Vec<u8>, Vec<u8>>;
 
@@ -37,13 +38,13 @@ impl Memory {
     }
 
     fn create(&self, tuning: Tuning) -> StoredIndex {
-        let index = StoredIndex::create(Box::new(self.clone()), tuning);
+        let index = StoredIndex::create(Box::new(self.clone()), None, tuning);
         index.save().unwrap();
         index
     }
 
     fn open(&self) -> io::Result<StoredIndex> {
-        StoredIndex::open(Box::new(self.clone()), SMALL)
+        StoredIndex::open(Box::new(self.clone()), None, SMALL)
     }
 }
 
@@ -256,4 +257,29 @@ fn no_bytes_make_a_node_panic() {
         }
     }
     assert!(parsed > 100);
+}
+
+#[test]
+fn an_index_with_a_key_shows_nothing_and_opens_with_no_other() {
+    let (memory, [key, other]) = (Memory::default(), [(); 2].map(|()| Secret::new(system_random)));
+    let index = StoredIndex::create(Box::new(memory.clone()), Some(&key), SMALL);
+    let keys: Vec<_> = (0..500).map(|number| format!("telling key {number}").into_bytes()).collect();
+    index.apply(&mut keys.iter().map(|key| (&key[..], Some(&b"telling value"[..])))).unwrap();
+    index.save().unwrap();
+    drop(index);
+    let stored = memory.bytes();
+    assert!(!stored.windows(7).any(|window| window == b"telling"));
+    let count = |bytes: &[u8], key| {
+        let index = StoredIndex::open(Box::new(Memory::holding(bytes.to_vec())), key, SMALL)?;
+        index.range(vec![]..vec![0xff], false).try_fold(0, |count, entry| entry.map(|_| count + 1))
+    };
+    assert_eq!(count(&stored, Some(&key)).unwrap(), keys.len());
+    assert!(count(&stored, Some(&other)).is_err() && count(&stored, None).is_err());
+    let mut altered = stored.clone();
+    altered[2 * 4096 + 100] ^= 1;
+    assert!(count(&altered, Some(&key)).is_err());
+
+    let plain = Memory::default();
+    drop(plain.create(SMALL));
+    assert!(count(&plain.bytes(), None).is_ok() && count(&plain.bytes(), Some(&key)).is_err());
 }
