@@ -83,7 +83,10 @@ fn the_cache_gives_way_to_shards_and_to_a_full_drive() {
     let disk = Disk::new(ROOM);
     disk.add(0..60, Rank::Favoured);
     disk.cache.note_shard_bytes(ROOM.bytes / 2);
-    let within_half = || Ok(assert!((1..=ROOM.bytes / 2).contains(&disk.bytes_on_disk())));
+    let within_half = || {
+        assert!((1..=ROOM.bytes / 2).contains(&disk.bytes_on_disk()));
+        Ok(())
+    };
     disk.cache.give_way(&*disk.backend, within_half).unwrap();
 
     let tries = Cell::new(0);
