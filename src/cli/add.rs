@@ -22,6 +22,9 @@ pub struct Args {
     /// The cloud that they join, if the pool has several
     #[arg(long, value_name = "NAME")]
     cloud: Option<String>,
+    /// They are SSD folders for the fast tier, which needs two or more
+    #[arg(long, conflicts_with = "cloud")]
+    fast: bool,
     #[command(flatten)]
     options: Options,
 }
@@ -31,9 +34,13 @@ pub fn run(args: Args) -> Outcome {
     let disks: Vec<_> = args.disks.iter().map(|disk| pool::absolute(disk)).collect();
     check_none_is_away(&config, &disks, &args.pool)?;
     let mut revision = Revision::of(&config)?;
-    disks.iter().try_for_each(|disk| revision.add(disk, args.cloud.as_deref()))?;
+    if args.fast {
+        revision.add_fast(&disks)?;
+    } else {
+        disks.iter().try_for_each(|disk| revision.add(disk, args.cloud.as_deref()))?;
+    }
     let plan = revise::plan(&config, &revision, &args.options)?;
-    if let Some(limits) = limits_of_fixed_code(revision.config(), &plan) {
+    if let Some(limits) = limits_of_fixed_code(revision.config(), &plan).filter(|_| !args.fast) {
         args.options.say(limits);
     }
     if revise::carry_out(&config, &revision, &plan, &args.options)? {

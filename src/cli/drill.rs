@@ -6,7 +6,7 @@ use super::exit::Outcome;
 use super::output::{self, Style, count, paint};
 use super::pool::{self, PoolArg};
 use super::reports;
-use crate::config::Config;
+use crate::config::{Config, FAST_TIER_NAME};
 use crate::daemon::request::Job;
 use crate::jobs::report::DrillReport;
 use crate::text::{escape, size};
@@ -39,7 +39,8 @@ pub fn run(args: Args) -> Outcome {
 }
 
 fn resolve(config: &Config, name: String) -> String {
-    if config.clouds.iter().any(|cloud| cloud.name == name) {
+    if config.clouds.iter().any(|cloud| cloud.name == name) || config.fast.is_some() && name == FAST_TIER_NAME
+    {
         return name;
     }
     pool::configured_disk(config, name.as_ref()).map_or(name, |disk| disk.to_string_lossy().into_owned())

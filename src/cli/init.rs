@@ -14,7 +14,7 @@ pub struct Args {
 pub fn run(args: Args) -> Outcome {
     let config = args.pool.load()?;
     pool::init(&config)?.into_iter().for_each(output::warning);
-    let disks = config.clouds.iter().map(|cloud| cloud.disks.len() as u64).sum();
+    let disks = config.disks().count() as u64;
     let name = text::escape(config.name.as_bytes());
     output::line(format!("Labelled {} for the pool {name}.", output::count(disks, "disk")));
     output::line(format!("Next: {}", args.pool.command("mount")));

@@ -8,7 +8,7 @@ use clap::{Arg, ArgAction, ArgMatches, FromArgMatches};
 use super::exit::{self, Outcome};
 use super::pool::shell_word;
 use super::{output, reports};
-use crate::config::Request;
+use crate::config::{FastConfig, Request};
 use crate::pool::sizing;
 use crate::text::escape_path;
 
@@ -31,6 +31,9 @@ pub struct Args {
     disks: Vec<PathBuf>,
     #[command(flatten)]
     clouds: Clouds,
+    /// Two or more SSD folders, to take the commits and cache reads
+    #[arg(long, value_name = "DISK", num_args = 1.., value_hint = clap::ValueHint::DirPath)]
+    fast: Vec<PathBuf>,
     /// Where the files will appear [default: /srv/NAME for root, else ~/NAME]
     #[arg(short, long, value_name = "DIR")]
     mountpoint: Option<PathBuf>,
@@ -92,6 +95,7 @@ pub fn run(args: Args) -> Outcome {
     let (draft, sizing) = sizing::propose(&Request {
         name: args.name,
         clouds: if args.disks.is_empty() { args.clouds.0 } else { vec![(LONE_CLOUD.into(), args.disks)] },
+        fast: (!args.fast.is_empty()).then(|| FastConfig::new(args.fast)),
         file: args.output.filter(|_| !prints),
         mountpoint: args.mountpoint,
         state_dir: args.state_dir,

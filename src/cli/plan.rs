@@ -77,7 +77,7 @@ pub fn run(args: Args) -> Outcome {
 /// A code of automatic width is drawn and rated as it is while every disk has room.
 fn at_its_widest(config: Config) -> Config {
     let Some(parity) = config.code.reed_solomon_parity().filter(|_| config.auto_width) else { return config };
-    let nodes = config.disks().count().min(code::MAX_NODES);
+    let nodes = config.slow_disks().count().min(code::MAX_NODES);
     Config { code: code::code_across(nodes, parity), node_clouds: vec![0; nodes], ..config }
 }
 

@@ -13,6 +13,7 @@ use super::revise::{self, Options};
 use crate::config::{Config, Revision};
 use crate::daemon::access;
 use crate::disk::label::parse_folder_name;
+use crate::meta::records::FAST_CLOUD;
 use crate::pool::report::{DiskState, Status};
 use crate::text::{escape, escape_path};
 
@@ -21,11 +22,14 @@ pub struct Args {
     #[command(flatten)]
     pool: PoolArg,
     /// The disks to empty and release: each one's path, or the last part of it
-    #[arg(required = true, value_name = "DISK", value_hint = clap::ValueHint::DirPath)]
+    #[arg(required_unless_present = "fast", value_name = "DISK", value_hint = clap::ValueHint::DirPath)]
     disks: Vec<PathBuf>,
     /// Look for the disks only in this cloud
     #[arg(long, value_name = "NAME")]
     cloud: Option<String>,
+    /// Look for the disks only in the fast tier; with no DISK, remove the whole tier
+    #[arg(long, conflicts_with = "cloud")]
+    fast: bool,
     #[command(flatten)]
     options: Options,
 }
@@ -34,7 +38,14 @@ pub fn run(mut args: Args) -> Outcome {
     let config = args.pool.load()?;
     // After an interruption the disk is no longer in the file, but it is still in the pool.
     let status = access::status(&config)?;
-    let known = revise::known_disks(&config, &status, args.cloud.as_deref());
+    let known = revise::known_disks(
+        &config,
+        &status,
+        if args.fast { Some(FAST_CLOUD) } else { args.cloud.as_deref() },
+    );
+    if args.disks.is_empty() {
+        args.disks.clone_from(&known);
+    }
     let mut leaving = Vec::new();
     for written in &args.disks {
         if let Some(disk) = pool::disk_among(&known, &config, written) {
@@ -85,10 +96,11 @@ fn leftovers(config: &Config, status: &Status, written: &Path) -> Option<BTreeSe
 }
 
 fn unknown(written: &Path, args: &Args) -> Box<dyn Error> {
+    let everywhere = if args.fast { "the fast tier" } else { "this pool" };
     let place = args
         .cloud
         .as_ref()
-        .map_or("this pool".into(), |name| format!("the cloud {}", escape(name.as_bytes())));
+        .map_or(everywhere.into(), |name| format!("the cloud {}", escape(name.as_bytes())));
     let (disk, status) = (escape_path(written), args.pool.command("status"));
     format!("{disk} names no single disk of {place}, so nothing was changed; `{status}` lists the disks")
         .into()

@@ -14,7 +14,8 @@ use crate::config::{Config, Revision};
 use crate::daemon::request::{Edit, Job, Request};
 use crate::daemon::{self, access, client};
 use crate::jobs::report::ReshapePlan;
-use crate::pool::report::Status;
+use crate::meta::records::FAST_CLOUD;
+use crate::pool::report::{Status, Tier};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -89,9 +90,10 @@ pub fn carry_out(
 
 /// The paths of the disks in the file or in the pool, in one cloud or all.
 pub fn known_disks(config: &Config, status: &Status, cloud: Option<&str>) -> Vec<PathBuf> {
-    let listed =
-        config.clouds.iter().flat_map(|cloud| cloud.disks.iter().map(|disk| (&cloud.name, disk.clone())));
-    let all = listed.chain(status.disks.iter().map(|disk| (&disk.cloud, PathBuf::from(&disk.path))));
+    let listed = config.disks_by_cloud().map(|(cloud, disk)| (cloud, disk.clone()));
+    let all = listed.chain(status.disks.iter().map(|disk| {
+        (if disk.tier == Tier::Fast { FAST_CLOUD } else { &disk.cloud[..] }, PathBuf::from(&disk.path))
+    }));
     let wanted = all.filter(|(name, _)| cloud.is_none_or(|cloud| cloud == *name));
     Vec::from_iter(BTreeSet::from_iter(wanted.map(|(_, disk)| disk)))
 }

@@ -12,7 +12,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::error::{ConfigError, quoted, suggest};
-use super::values::{check_name, keyword, parse_duration, resolve_path};
+use super::values::{check_name, keyword, parse_duration, parse_size, resolve_path};
 
 /// The longest duration is far beyond any use, and small enough to add to a clock.
 const MAX_DURATION: Duration = Duration::from_secs(366 * 24 * 3600);
@@ -126,6 +126,7 @@ impl<'a> Table<'a> {
         match self.key {
             None => "at the top of the file".to_owned(),
             Some("code") => "in [code]".to_owned(),
+            Some("fast") => "in [fast]".to_owned(),
             Some("snapshots") => "in [snapshots]".to_owned(),
             Some(key @ ("cloud" | "group")) => format!("in this [[{key}]]"),
             Some(key) => format!("in this entry of `{key}`"),
@@ -241,6 +242,11 @@ impl<'a> Value<'a> {
         duration.filter(|duration| *duration <= MAX_DURATION).ok_or_else(|| {
             self.is_not("a duration of at most a year", "write it like \"500ms\", \"30s\" or \"1h 30m\"")
         })
+    }
+
+    pub fn size(&self) -> Result<u64, ConfigError> {
+        let bytes = self.spelling().and_then(|spelling| parse_size(&spelling));
+        bytes.ok_or_else(|| self.is_not("a size", "write it like \"500GB\", \"1.5 TiB\" or \"64M\""))
     }
 
     /// An address and port. Host names other than `localhost` are refused, since loading must never wait

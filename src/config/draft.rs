@@ -10,6 +10,7 @@ use humantime::format_duration;
 use super::code_table::find_preset;
 use super::document::Document;
 use super::error::{ConfigError, quoted};
+use super::fast::FastConfig;
 use super::pool::{self, DEFAULT_DISK_TIMEOUT, DEFAULT_HEAL_AFTER, DEFAULT_WAIT_FOR_DISKS};
 use super::types::{Config, Lines, MAX_DISKS};
 use super::{overlap, source, values};
@@ -22,6 +23,7 @@ pub struct Request {
     pub name: String,
     /// Each cloud's name and disks.
     pub clouds: Vec<(String, Vec<PathBuf>)>,
+    pub fast: Option<FastConfig>,
     pub file: Option<PathBuf>,
     pub mountpoint: Option<PathBuf>,
     pub state_dir: Option<PathBuf>,
@@ -169,7 +171,7 @@ fn warnings(config: &Config, choice: &Recommendation) -> Vec<String> {
         .filter(|disk| !disk.is_dir())
         .map(|disk| format!("{} is not a folder; mount its drive there before `init`", escape_path(disk)))
         .collect();
-    let (count, advised) = (config.disks().count(), code::advised_losses(config.disks().count()));
+    let (count, advised) = (config.slow_disks().count(), code::advised_losses(config.slow_disks().count()));
     if choice.losses < advised {
         warnings.push(format!("{count} disks should survive {advised} losses, and this code does not"));
     }
@@ -196,6 +198,15 @@ pub(super) fn toml_path(path: &Path) -> Result<String, ConfigError> {
     };
     // The slash shows that the space is meant.
     Ok(toml_text(&if text.ends_with(char::is_whitespace) { format!("{text}/") } else { text.to_owned() }))
+}
+
+pub(super) fn list(paths: &[PathBuf]) -> Result<String, ConfigError> {
+    let lines = paths.iter().map(|path| Ok(format!("  {},\n", toml_path(path)?)));
+    Ok(format!("[\n{}]", lines.collect::<Result<String, ConfigError>>()?))
+}
+
+pub(super) fn fast_table(fast: Option<&FastConfig>) -> Result<String, ConfigError> {
+    fast.map_or(Ok(String::new()), |fast| Ok(fast.text(&list(&fast.disks)?)))
 }
 
 /// The keys at the top of the file. `id` is that of a pool which exists already.
@@ -291,5 +302,5 @@ fn clouds(request: &Request, shapes: &[CloudShape]) -> Result<String, ConfigErro
         }
         lines.push(String::new());
     }
-    Ok(format!("\n{}", lines.join("\n")))
+    Ok(format!("\n{}{}", lines.join("\n"), fast_table(request.fast.as_ref())?))
 }

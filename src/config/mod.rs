@@ -10,6 +10,7 @@ mod code_table;
 mod document;
 mod draft;
 mod error;
+mod fast;
 mod mounts;
 mod overlap;
 mod pool;
@@ -25,6 +26,7 @@ use std::path::Path;
 
 pub use draft::{Draft, Request};
 pub use error::ConfigError;
+pub use fast::{FAST_TIER_NAME, FastConfig};
 pub use mounts::{MountEntry, check_mounted, check_mounted_as_fstab_says, mount_table, parse_mountinfo};
 pub use recorded::{Locations, Recorded};
 pub use revision::Revision;

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::code_table::{CAUCHY_CLOUD_KEYS, read_code};
 use super::document::{Document, SETTINGS, Table, Value};
 use super::error::{ConfigError, quoted};
+use super::fast::FastConfig;
 use super::snapshots::Snapshots;
 use super::types::{CloudConfig, Config, Lines, MAX_DISKS};
 use super::{overlap, source};
@@ -51,6 +52,8 @@ pub(super) fn read(root: Table, file: &Path) -> Result<Config, ConfigError> {
     let cloud_tables = root.get("cloud").map_or(Ok(Vec::new()), |value| value.tables("[[cloud]]"))?;
     let clouds = read_clouds(&cloud_tables, base, &mut lines)?;
     let code = read_code(root, &cloud_tables, &clouds)?;
+    let read_fast = |value: Value| FastConfig::read(value.table("[fast]")?, base, &mut lines.disks);
+    let fast = root.get("fast").map(read_fast).transpose()?;
     let draining = root.get("draining").map(|list| list.items()).unwrap_or_default();
     if let Some(extra) = draining.get(MAX_DISKS) {
         return Err(extra.error(format!("over {MAX_DISKS} disks are draining"), "drop those that have left"));
@@ -70,6 +73,7 @@ pub(super) fn read(root: Table, file: &Path) -> Result<Config, ConfigError> {
         auto_width: code.is_auto_width,
         placement: code.placement,
         clouds,
+        fast,
         draining: draining.iter().map(|disk| disk.path(base)).collect::<Result<_, _>>()?,
         node_clouds: code.node_clouds,
         clouds_define_code: code.defined_by_clouds,

@@ -2,8 +2,9 @@
 
 use std::path::PathBuf;
 
-use super::draft::{Draft, Request, auto_width_keys, check, settings, toml_path, toml_text};
+use super::draft::{Draft, Request, auto_width_keys, check, fast_table, list, settings, toml_text};
 use super::error::ConfigError;
+use super::fast::FastConfig;
 use super::types::CloudConfig;
 use super::values;
 use crate::code::{self, CauchySpec, CodeSpec, Placement};
@@ -20,6 +21,7 @@ pub struct Recorded {
     /// `clouds[i]` has the shape `i` of a `cauchy` code.
     pub clouds_define_code: bool,
     pub clouds: Vec<CloudConfig>,
+    pub fast: Option<FastConfig>,
     pub draining: Vec<PathBuf>,
 }
 
@@ -52,7 +54,7 @@ impl Recorded {
         for (index, shared) in groups.unwrap_or_default().iter().enumerate() {
             lines.push(format!("\n[[group]]\nname = {}\nshared = {shared}", group_name(index)));
         }
-        let text = lines.join("\n") + "\n";
+        let text = lines.join("\n") + "\n" + &fast_table(self.fast.as_ref())?;
         let config = check(&text, &request.file()?).map_err(ConfigError::without_place)?;
         Ok(Draft { text, config, summary: Vec::new(), warnings: Vec::new() })
     }
@@ -80,11 +82,6 @@ impl Recorded {
         lines.extend((self.placement == Placement::Spread).then(|| "placement = \"spread\"".to_owned()));
         lines
     }
-}
-
-fn list(paths: &[PathBuf]) -> Result<String, ConfigError> {
-    let lines = paths.iter().map(|path| Ok(format!("  {},\n", toml_path(path)?)));
-    Ok(format!("[\n{}]", lines.collect::<Result<String, ConfigError>>()?))
 }
 
 fn cauchy_keys(spec: &CauchySpec, cloud: usize) -> Option<String> {

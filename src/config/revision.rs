@@ -10,8 +10,9 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{Access, XattrFlags};
 
-use super::draft::{toml_path, toml_text};
+use super::draft::{fast_table, toml_path, toml_text};
 use super::error::{ConfigError, quoted, suggest};
+use super::fast::FastConfig;
 use super::source::{self, Encoding};
 use super::types::{CloudConfig, Config, Lines};
 use super::{pool, splice};
@@ -54,7 +55,8 @@ impl Revision {
     /// Lists a disk in `cloud`, which may be left out if there is only one. A disk that is listed there
     /// already changes nothing.
     pub fn add(&mut self, disk: &Path, cloud: Option<&str>) -> Result<(), ConfigError> {
-        let (mut clouds, listed) = (self.config.clouds.clone(), self.position_of(disk));
+        self.refuse_other_tier(disk, false)?;
+        let (mut clouds, listed) = (lists(&self.config), self.position_of(disk));
         let names: Vec<&str> = self.config.clouds.iter().map(|cloud| cloud.name.as_str()).collect();
         let index = match (cloud, listed) {
             (Some(name), _) => names.iter().position(|known| *known == name).ok_or_else(|| {
@@ -82,15 +84,51 @@ impl Revision {
         }
     }
 
+    /// Lists disks under `[fast]`, and writes that table if the file has none.
+    pub fn add_fast(&mut self, disks: &[PathBuf]) -> Result<(), ConfigError> {
+        disks.iter().try_for_each(|disk| self.refuse_other_tier(disk, true))?;
+        let (mut clouds, index) = (lists(&self.config), self.config.clouds.len());
+        if self.config.fast.is_none() {
+            let line_end = if self.text.contains("\r\n") { "\r\n" } else { "\n" };
+            let table = fast_table(Some(&FastConfig::new(disks.to_vec())))?.replace('\n', line_end);
+            clouds.push(fast_list(disks));
+            return self.accept(Some(self.text.trim_end_matches('\x1a').to_owned() + &table), &clouds);
+        }
+        let mut text = Some(self.text.clone());
+        for disk in disks {
+            if !clouds[index].disks.contains(disk) {
+                let written = self.spell(disk, (index, 0))?;
+                clouds[index].disks.push(disk.clone());
+                text = text.and_then(|text| splice::append_disk(&text, index, &written));
+            }
+        }
+        self.accept(text, &clouds)
+    }
+
+    fn refuse_other_tier(&self, disk: &Path, is_to_be_fast: bool) -> Result<(), ConfigError> {
+        match self.position_of(disk).map(|(index, _)| index == self.config.clouds.len()) {
+            Some(is_fast) if is_fast != is_to_be_fast => Err(ConfigError::new(
+                format!("{} is already a {} disk", escape_path(disk), if is_fast { "fast" } else { "slow" }),
+                "take it out with `stratusfs remove` first",
+            )),
+            _ => Ok(()),
+        }
+    }
+
     /// Takes out those of `disks` that are listed, and each cloud that has no others.
     pub fn remove(&mut self, disks: &[PathBuf]) -> Result<(), ConfigError> {
-        if self.config.disks().all(|disk| disks.contains(disk)) {
+        let fast = self.config.fast_disks();
+        if fast.iter().filter(|disk| !disks.contains(disk)).count() == 1 {
+            let remedy = "remove all of them, or use `stratusfs replace` to put another disk in its place";
+            return Err(ConfigError::new("one fast disk would be left, and the tier needs two", remedy));
+        }
+        if self.config.slow_disks().all(|disk| disks.contains(disk)) {
             let remedy = "to delete the pool, run `stratusfs destroy`";
             return Err(ConfigError::new("these are all of the pool's disks", remedy));
         }
-        let (mut text, mut clouds) = (Some(self.text.clone()), self.config.clouds.clone());
+        let (mut text, mut clouds) = (Some(self.text.clone()), lists(&self.config));
         // Going backwards keeps the positions of what is still to be removed.
-        for (index, cloud) in self.config.clouds.iter().enumerate().rev() {
+        for (index, cloud) in lists(&self.config).iter().enumerate().rev() {
             if cloud.disks.iter().all(|disk| disks.contains(disk)) {
                 clouds.remove(index);
                 text = text.and_then(|text| splice::remove_cloud(&text, index));
@@ -119,7 +157,7 @@ impl Revision {
                 Err(ConfigError::new(format!("{} is not listed", escape_path(old)), "edit the file yourself"))
             }
             (Some((cloud, place)), None) => {
-                let (written, mut clouds) = (self.spell(new, (cloud, place))?, self.config.clouds.clone());
+                let (written, mut clouds) = (self.spell(new, (cloud, place))?, lists(&self.config));
                 new.clone_into(&mut clouds[cloud].disks[place]);
                 self.accept(splice::replace_disk(&self.text, cloud, place, &written), &clouds)
             }
@@ -146,7 +184,7 @@ impl Revision {
     }
 
     fn position_of(&self, disk: &Path) -> Option<(usize, usize)> {
-        let mut clouds = self.config.clouds.iter().enumerate();
+        let mut clouds = lists(&self.config).into_iter().enumerate();
         clouds.find_map(|(index, cloud)| Some((index, cloud.disks.iter().position(|other| other == disk)?)))
     }
 
@@ -171,7 +209,7 @@ impl Revision {
         };
         let text = text.ok_or_else(unclear)?;
         let config = pool::parse(&text, &self.config.file).map_err(ConfigError::without_place)?;
-        if config.clouds != clouds {
+        if lists(&config) != clouds {
             return Err(unclear());
         }
         (self.text, self.config) = (text, Config { lines: Lines::default(), ..config });
@@ -190,6 +228,15 @@ impl Revision {
         }
         .map_err(|error| error.in_file(file))
     }
+}
+
+/// The file's lists of disks, in the order by which `splice` names them: the clouds, and then the fast tier.
+fn lists(config: &Config) -> Vec<CloudConfig> {
+    config.clouds.iter().cloned().chain(config.fast.iter().map(|fast| fast_list(&fast.disks))).collect()
+}
+
+fn fast_list(disks: &[PathBuf]) -> CloudConfig {
+    CloudConfig { name: String::new(), disks: disks.to_vec(), cost: 1 }
 }
 
 /// Puts `new` in the place of a file, and tells whether it did: it does not if the file is no longer as

@@ -4,7 +4,7 @@
 //! again, even with a library that keeps comments, would change line ends and the order of dotted keys.
 //!
 //! Disks are named by position: the cloud's in the file, and the disk's in its cloud. Each function returns
-//! None if the text has no such place.
+//! None if the text has no such place. The `[fast]` table counts as one more cloud, after the last.
 
 use std::ops::Range;
 
@@ -121,7 +121,7 @@ impl<'a> Page<'a> {
                 disks: entries(list).iter().map(Spanned::span).collect(),
             })
         };
-        entries(root.get("cloud")?).iter().map(locate).collect()
+        entries(root.get("cloud")?).iter().chain(root.get("fast")).map(locate).collect()
     }
 
     fn cloud(&self, cloud: usize) -> Option<Cloud> {

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::error::ConfigError;
+use super::fast::FastConfig;
 use super::overlap::{self, Place, Role};
 use super::snapshots::Snapshots;
 use crate::code::{CodeSpec, Placement};
@@ -35,6 +36,7 @@ pub struct Config {
     pub auto_width: bool,
     pub placement: Placement,
     pub clouds: Vec<CloudConfig>,
+    pub fast: Option<FastConfig>,
     /// Where else to look for disks that are leaving the pool. A pool that has moved cannot know that.
     pub draining: Vec<PathBuf>,
     /// For each node of the code, its index into `clouds`.
@@ -58,13 +60,30 @@ pub struct CloudConfig {
 pub struct Lines {
     pub(super) mountpoint: Option<usize>,
     pub(super) state_dir: Option<usize>,
-    /// The disks' lines, cloud after cloud.
+    /// The disks' lines, in the order of [`Config::disks`].
     pub(super) disks: Vec<usize>,
 }
 
 impl Config {
+    /// Cloud after cloud, and then the fast ones.
     pub fn disks(&self) -> impl Iterator<Item = &PathBuf> {
+        self.disks_by_cloud().map(|(_, disk)| disk)
+    }
+
+    /// The disks of the clouds, which hold the code's nodes.
+    pub fn slow_disks(&self) -> impl Iterator<Item = &PathBuf> {
         self.clouds.iter().flat_map(|cloud| &cloud.disks)
+    }
+
+    pub fn fast_disks(&self) -> &[PathBuf] {
+        self.fast.as_ref().map_or(&[], |fast| &fast.disks)
+    }
+
+    /// Each disk with its cloud's name. That is empty for a fast disk, as it is in the pool's record.
+    pub fn disks_by_cloud(&self) -> impl Iterator<Item = (&str, &PathBuf)> {
+        let slow =
+            self.clouds.iter().flat_map(|cloud| cloud.disks.iter().map(|disk| (&cloud.name[..], disk)));
+        slow.chain(self.fast_disks().iter().map(|disk| ("", disk)))
     }
 
     /// The paths that must be apart from each other.

@@ -32,6 +32,30 @@ pub(super) fn parse_duration(spelling: &str) -> Option<Duration> {
     humantime::parse_duration(&with_units).ok()
 }
 
+/// Reads a number of bytes. `kB` to `PB` count in thousands. `KiB` to `PiB` count in 1,024s, and so do the
+/// lone letters, as they do for `du`.
+pub(super) fn parse_size(spelling: &str) -> Option<u64> {
+    let spelling = spelling.to_lowercase().replace('_', "");
+    let (number, unit) = spelling.split_at(spelling.find(char::is_alphabetic).unwrap_or(spelling.len()));
+    let unit_bytes: u64 = match unit {
+        "" | "b" | "bytes" => 1,
+        _ => {
+            let power = "kmgtp".find(unit.get(..1)?)? as u32 + 1;
+            match &unit[1..] {
+                "b" => 1000u64.pow(power),
+                "" | "i" | "ib" => 1024u64.pow(power),
+                _ => return None,
+            }
+        }
+    };
+    let number = number.trim();
+    let with_fraction = || {
+        let bytes = number.parse::<f64>().ok()? * unit_bytes as f64;
+        (0.0..u64::MAX as f64).contains(&bytes).then(|| bytes.round() as u64)
+    };
+    number.parse::<u64>().map_or_else(|_| with_fraction(), |whole| whole.checked_mul(unit_bytes))
+}
+
 /// Checks a pool's or a cloud's name. Names become folder names, command-line arguments and mount options.
 pub(super) fn check_name(name: &str) -> Result<(), ConfigError> {
     let fault = if name.is_empty() {

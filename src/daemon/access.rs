@@ -137,14 +137,9 @@ fn check_state_is_visible(config: &Config) -> Result<()> {
 
 /// The status of a pool none of whose disks were found, from its configuration alone.
 pub(super) fn without_disks(config: &Config, warning: String) -> Status {
-    let disks = config.clouds.iter().flat_map(|cloud| {
-        cloud.disks.iter().map(|path| DiskStatus {
-            path: path.to_string_lossy().into_owned(),
-            cloud: cloud.name.clone(),
-            state: DiskState::Missing,
-            ..DiskStatus::default()
-        })
-    });
+    let disks = config
+        .disks_by_cloud()
+        .map(|(cloud, path)| DiskStatus { state: DiskState::Missing, ..DiskStatus::at(path, cloud) });
     Status {
         pool: config.name.clone(),
         id: String::new(),
@@ -156,6 +151,7 @@ pub(super) fn without_disks(config: &Config, warning: String) -> Status {
         disks: disks.collect(),
         reads: Default::default(),
         space: Default::default(),
+        fast: config.fast.as_ref().map(|_| Default::default()),
         jobs: Vec::new(),
         code: String::new(),
         read_only_reason: None,

@@ -13,7 +13,9 @@ pub const CARRIED_BYTES: &str = "carried-bytes";
 pub const LARGE_CELLS: &str = "large-cells";
 /// Each new segment is as wide as the disks with room allow.
 pub const AUTO_WIDTH: &str = "auto-width";
-const OF_THIS_RELEASE: [&str; 3] = [CARRIED_BYTES, LARGE_CELLS, AUTO_WIDTH];
+/// Some disks are a fast tier, which takes commits while the others lag.
+pub const FAST_TIER: &str = "fast-tier";
+const OF_THIS_RELEASE: [&str; 4] = [CARRIED_BYTES, LARGE_CELLS, AUTO_WIDTH, FAST_TIER];
 
 /// The features that this process understands beyond the release's own.
 static KNOWN: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());

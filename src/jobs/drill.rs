@@ -12,8 +12,10 @@ use super::meter::Meter;
 use super::progress::Progress;
 use super::report::DrillReport;
 use super::runner::Runner;
+use crate::config::FAST_TIER_NAME;
 use crate::disk::DiskId;
 use crate::meta::extents::Reference;
+use crate::meta::records::FAST_CLOUD;
 use crate::pool::{Pool, Result, reads_of};
 use crate::store::{Reader, Segment};
 
@@ -104,6 +106,8 @@ impl Trial {
 fn list_cases(pool: &Pool, lose: &[String]) -> Result<VecDeque<Case>> {
     let record = &pool.store.segments.shape().record;
     let in_cloud = |name: &str| -> Vec<_> {
+        let is_tier = name == FAST_TIER_NAME && record.clouds.iter().all(|cloud| cloud.name != name);
+        let name = if is_tier { FAST_CLOUD } else { name };
         record.disks.iter().filter(|disk| disk.cloud == name).map(|disk| disk.id).collect()
     };
     if !lose.is_empty() {

@@ -5,7 +5,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::ser::SerializeTuple;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::commit_id::CommitId;
 use super::key::Key;
@@ -198,6 +199,9 @@ pub struct CloudRecord {
     pub uneven: bool,
 }
 
+/// What a disk of the fast tier has for its cloud. No cloud can have this name.
+pub const FAST_CLOUD: &str = "";
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct DiskRecord {
     pub id: DiskId,
@@ -215,6 +219,10 @@ impl DiskRecord {
         Self { id, path, cloud: cloud.to_owned(), draining: false, offline: false }
     }
 
+    pub fn is_fast(&self) -> bool {
+        self.cloud == FAST_CLOUD
+    }
+
     pub fn path(&self) -> &Path {
         Path::new(OsStr::from_bytes(&self.path))
     }
@@ -224,7 +232,7 @@ impl DiskRecord {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 pub struct PoolRecord {
     pub name: String,
     pub clouds: Vec<CloudRecord>,
@@ -239,23 +247,81 @@ pub struct PoolRecord {
     /// Some segments may not have this code and placement yet.
     pub reshaping: bool,
     /// Unless 0, each new segment has so many parities and is as wide as the disks with room allow. `code` is
-    /// then the narrowest such code. The field is left out when 0, as the first release has none.
-    #[serde(skip_serializing_if = "is_zero", deserialize_with = "or_zero")]
+    /// then the narrowest such code.
+    #[serde(deserialize_with = "or_zero")]
     pub auto_parity: u32,
+    /// Unless 0, the most to use on each fast disk.
+    #[serde(deserialize_with = "or_zero")]
+    pub fast_bytes: u64,
+    /// The longest that bytes and commits wait on the fast disks.
+    #[serde(deserialize_with = "or_zero")]
+    pub flush_after_millis: u64,
 }
 
-fn is_zero(number: &u32) -> bool {
-    *number == 0
+impl Serialize for PoolRecord {
+    /// The zeros that the record would end in are left out, since the first release has none of those fields.
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let Self {
+            name,
+            clouds,
+            disks,
+            code,
+            node_clouds,
+            placement,
+            clouds_define_code,
+            reshaping,
+            auto_parity,
+            fast_bytes,
+            flush_after_millis,
+        } = self;
+        let later = [u64::from(*auto_parity), *fast_bytes, *flush_after_millis];
+        let later = &later[..later.iter().rposition(|number| *number > 0).map_or(0, |last| last + 1)];
+        let mut fields = serializer.serialize_tuple(1 + later.len())?;
+        fields.serialize_element(&(
+            name,
+            clouds,
+            disks,
+            code,
+            node_clouds,
+            placement,
+            clouds_define_code,
+            reshaping,
+        ))?;
+        later.iter().try_for_each(|number| fields.serialize_element(number))?;
+        fields.end()
+    }
 }
 
 /// Reads a number that a record may end without.
-fn or_zero<'a, D: Deserializer<'a>>(rest: D) -> Result<u32, D::Error> {
-    Ok(u32::deserialize(rest).unwrap_or(0))
+fn or_zero<'a, D: Deserializer<'a>, N: Deserialize<'a> + Default>(rest: D) -> Result<N, D::Error> {
+    Ok(N::deserialize(rest).unwrap_or_default())
 }
 
 impl PoolRecord {
     pub fn disk(&self, id: DiskId) -> Option<&DiskRecord> {
         self.disks.iter().find(|disk| disk.id == id)
+    }
+
+    /// The disks of the fast tier, with those that are leaving it.
+    pub fn fast_disks(&self) -> impl Iterator<Item = &DiskRecord> {
+        self.disks.iter().filter(|disk| disk.is_fast())
+    }
+
+    pub fn is_fast(&self, id: DiskId) -> bool {
+        self.fast_disks().any(|disk| disk.id == id)
+    }
+
+    pub fn has_tier(&self) -> bool {
+        self.fast_disks().next().is_some()
+    }
+
+    /// The most to use on each fast disk, if there is a limit.
+    pub fn fast_size(&self) -> Option<u64> {
+        Some(self.fast_bytes).filter(|bytes| *bytes > 0)
+    }
+
+    pub fn flush_after(&self) -> Duration {
+        Duration::from_millis(self.flush_after_millis)
     }
 
     /// The disks that take a cloud's shards.

@@ -11,7 +11,7 @@ use crate::disk::{DiskId, Features, features};
 use crate::meta::records::{CloudRecord, CodeRecord, DiskRecord, PoolRecord};
 use crate::pool::{Error, Result};
 use crate::store::Shape;
-use crate::text::{escape, escape_path};
+use crate::text::{escape, escape_path, size};
 
 /// The pool's record as it would be after an edit. The number in `record.code` is set when the edit is
 /// recorded.
@@ -47,11 +47,17 @@ impl<'a> From<&'a Config> for Goal<'a> {
 
 /// The features that a pool must take on before it has this record.
 pub fn features_for(record: &PoolRecord) -> Features {
-    (record.auto_parity > 0).then_some(features::AUTO_WIDTH).into_iter().collect()
+    let needs = [(record.auto_parity > 0, features::AUTO_WIDTH), (record.has_tier(), features::FAST_TIER)];
+    needs.into_iter().filter_map(|(is_needed, feature)| is_needed.then_some(feature)).collect()
 }
 
 fn auto_parity(config: &Config) -> u32 {
     config.code.reed_solomon_parity().filter(|_| config.auto_width).map_or(0, |parity| parity as u32)
+}
+
+/// The record's `fast_bytes` and `flush_after_millis` for this configuration.
+pub fn tier_settings(config: &Config) -> (u64, u64) {
+    config.fast.as_ref().map_or((0, 0), |fast| (fast.size.unwrap_or(0), fast.flush_after.as_millis() as u64))
 }
 
 pub fn fresh_disk_id(taken: &[DiskRecord]) -> DiskId {
@@ -70,11 +76,10 @@ pub fn code_record(spec: CodeSpec, lineage: u32) -> Result<CodeRecord> {
 /// The record of a new pool with this configuration.
 pub fn first_record(config: &Config) -> PoolRecord {
     let mut disks = Vec::new();
-    for cloud in &config.clouds {
-        for path in &cloud.disks {
-            disks.push(DiskRecord::new(fresh_disk_id(&disks), path, &cloud.name));
-        }
+    for (cloud, path) in config.disks_by_cloud() {
+        disks.push(DiskRecord::new(fresh_disk_id(&disks), path, cloud));
     }
+    let (fast_bytes, flush_after_millis) = tier_settings(config);
     let cloud =
         |cloud: &CloudConfig| CloudRecord { name: cloud.name.clone(), cost: cloud.cost, uneven: false };
     PoolRecord {
@@ -87,6 +92,8 @@ pub fn first_record(config: &Config) -> PoolRecord {
         clouds_define_code: config.clouds_define_code,
         reshaping: false,
         auto_parity: auto_parity(config),
+        fast_bytes,
+        flush_after_millis,
     }
 }
 
@@ -116,12 +123,18 @@ impl Draft {
         draft.match_disks(&old.record, paths, config);
         draft.match_code(old, config, next_lineage)?;
         draft.describe_disks(&old.record);
+        draft.match_tier(&old.record, config)?;
         draft.record.reshaping |= !draft.steps.is_empty();
         Ok(draft)
     }
 
     /// Settles whether old data is widened, and adds the step if it is. `old` is the pool's record now.
     pub fn choose_widening(&mut self, old: &PoolRecord, widening: Widening) -> Result<()> {
+        // A disk that merely takes another's place makes no segment wider.
+        let count = |record: &PoolRecord| {
+            record.disks.iter().filter(|disk| !disk.draining && !disk.is_fast()).count()
+        };
+        let gains_disks = count(&self.record) > count(old);
         let Some(cloud) = self.record.clouds.first_mut().filter(|_| self.record.auto_parity > 0) else {
             return match widening {
                 Widening::Yes => Err(Error::Refused(
@@ -130,10 +143,9 @@ impl Draft {
                 _ => Ok(()),
             };
         };
-        // A disk that merely takes another's place makes no segment wider.
-        let count = |record: &PoolRecord| record.disks.iter().filter(|disk| !disk.draining).count();
+
         let is_under_way = old.auto_parity > 0 && old.clouds.iter().any(|cloud| cloud.uneven);
-        let gains_disks = self.record.disks.iter().filter(|disk| !disk.draining).count() > count(old);
+
         cloud.uneven = widening == Widening::Yes || widening != Widening::No && (is_under_way || gains_disks);
         match (is_under_way, cloud.uneven) {
             (false, true) => {
@@ -147,12 +159,7 @@ impl Draft {
     }
 
     fn match_disks(&mut self, old: &PoolRecord, paths: &BTreeMap<DiskId, PathBuf>, config: &Config) {
-        let listed = || {
-            config
-                .clouds
-                .iter()
-                .flat_map(|cloud| cloud.disks.iter().map(move |path| (&cloud.name[..], path.as_path())))
-        };
+        let listed = || config.disks_by_cloud().map(|(cloud, path)| (cloud, path.as_path()));
         let recorded: BTreeSet<_> = old
             .disks
             .iter()
@@ -184,6 +191,31 @@ impl Draft {
                 self.record.disks.push(leaving);
             }
         }
+    }
+
+    /// Takes the tier's settings, and refuses a disk that would go from one tier to the other.
+    fn match_tier(&mut self, old: &PoolRecord, config: &Config) -> Result<()> {
+        let changes_tier =
+            |disk: &&DiskRecord| old.disk(disk.id).is_some_and(|before| before.is_fast() != disk.is_fast());
+        if let Some(disk) = self.record.disks.iter().find(changes_tier) {
+            return Err(Error::Refused(format!(
+                "{} cannot move between a cloud and the fast tier; take it out of the pool first, and then add it",
+                escape_path(disk.path())
+            )));
+        }
+        (self.record.fast_bytes, self.record.flush_after_millis) = tier_settings(config);
+        if config.fast.is_some() && self.record.fast_bytes != old.fast_bytes {
+            let most = self
+                .record
+                .fast_size()
+                .map_or("all the room".into(), |bytes| format!("at most {}", size(bytes)));
+            self.steps.push(format!("Use {most} on each fast disk."));
+        }
+        if config.fast.is_some() && self.record.flush_after_millis != old.flush_after_millis {
+            let time = humantime::format_duration(self.record.flush_after());
+            self.steps.push(format!("Let bytes wait on the fast disks for at most {time}."));
+        }
+        Ok(())
     }
 
     fn match_code(&mut self, old: &Shape, config: &Config, next_lineage: u32) -> Result<()> {
@@ -330,7 +362,11 @@ impl Draft {
     fn describe_disks(&mut self, old: &PoolRecord) {
         let mut alike: Vec<((&str, String), Vec<String>)> = Vec::new();
         for disk in &self.record.disks {
-            let to_cloud = format!(" to cloud {}", shown(&disk.cloud));
+            let to_cloud = if disk.is_fast() {
+                " to the fast tier".into()
+            } else {
+                format!(" to cloud {}", shown(&disk.cloud))
+            };
             let fate = match old.disk(disk.id) {
                 None => ("Add", to_cloud),
                 Some(before) if disk.draining && !before.draining => ("Drain and release", String::new()),

@@ -17,10 +17,10 @@ use super::load::{Sight, Sighting, look_at, split_by_place};
 use super::paths::{disowned, is_disowned, place_absent_disks};
 use super::probe::{Prober, identities};
 use super::tie::describe;
-use crate::config::{CloudConfig, Config, Draft, Locations, Recorded};
+use crate::config::{CloudConfig, Config, Draft, FastConfig, Locations, Recorded};
 use crate::disk::{Backend, DiskId, LocalMachine, Machine, PoolId, label};
 use crate::meta::home::{Home, StateDirectory};
-use crate::meta::records::{CloudRecord, PoolRecord};
+use crate::meta::records::{CloudRecord, FAST_CLOUD, PoolRecord};
 use crate::store::Shape;
 use crate::text::{escape, escape_path};
 
@@ -70,6 +70,7 @@ pub fn import(
         cost: cloud.cost,
     };
     let (draining, staying): (Vec<_>, Vec<_>) = record.disks.iter().partition(|disk| disk.draining);
+    let fast_disks = Vec::from_iter(record.active_disks(FAST_CLOUD).map(|disk| listed[&disk.id].clone()));
     let recorded = Recorded {
         name: record.name.clone(),
         id: pool.to_string(),
@@ -78,6 +79,11 @@ pub fn import(
         placement: record.placement,
         clouds_define_code: record.clouds_define_code,
         clouds: record.clouds.iter().map(cloud).collect(),
+        fast: (!fast_disks.is_empty()).then(|| FastConfig {
+            disks: fast_disks,
+            size: record.fast_size(),
+            flush_after: record.flush_after(),
+        }),
         draining: draining.iter().filter_map(|disk| found.get(&disk.id).cloned()).collect(),
     };
     let draft = recorded.draft(locations)?;

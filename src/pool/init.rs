@@ -75,10 +75,7 @@ fn examine(machine: Arc<dyn Machine>, config: &Config) -> Result<Vec<String>> {
             )));
         }
     }
-    let clouds = config.clouds.iter();
-    let new: Vec<_> = clouds
-        .flat_map(|cloud| cloud.disks.iter().map(|path| (path.as_path(), cloud.name.as_str())))
-        .collect();
+    let new: Vec<_> = config.disks_by_cloud().map(|(cloud, path)| (path.as_path(), cloud)).collect();
     Ok(probe::examine(&prober, &new, Vec::new(), config.disk_timeout)?.warnings)
 }
 

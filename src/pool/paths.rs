@@ -11,7 +11,7 @@ use super::layers::Layers;
 use super::{Error, Result};
 use crate::config::Config;
 use crate::disk::DiskId;
-use crate::meta::records::{DiskRecord, PoolRecord};
+use crate::meta::records::{DiskRecord, FAST_CLOUD, PoolRecord};
 use crate::text::escape_path;
 
 /// The record puts this folder in front of the path where a disk was, when its pool has been moved or
@@ -65,15 +65,19 @@ pub fn follow_moved_disks(layers: &Layers, config: &Config) -> Result<()> {
     let is_kept = |path: &Path| {
         shape.record.disks.iter().any(|disk| disk.path() == path && !found.contains_key(&disk.id))
     };
-    let listed = config.clouds.iter().flat_map(|cloud| cloud.disks.iter().map(|path| (&cloud.name, path)));
-    let mut vacant: Vec<_> = listed.filter(|(_, path)| !is_taken(path) && !is_kept(path)).collect();
+    let mut vacant: Vec<_> =
+        config.disks_by_cloud().filter(|(_, path)| !is_taken(path) && !is_kept(path)).collect();
     Ok(layers.store.writing.change_shape(|record| {
         for disk in &mut record.disks {
             if let Some(path) = found.get(&disk.id) {
                 disk.set_path(path);
-            } else if has_lost_path(disk) && !vacant.is_empty() {
+            } else if has_lost_path(disk) {
                 let in_own_cloud = vacant.iter().position(|(cloud, _)| **cloud == disk.cloud);
-                disk.set_path(vacant.remove(in_own_cloud.unwrap_or(0)).1);
+                let in_own_tier =
+                    vacant.iter().position(|(cloud, _)| (*cloud == FAST_CLOUD) == disk.is_fast());
+                if let Some(position) = in_own_cloud.or(in_own_tier) {
+                    disk.set_path(vacant.remove(position).1);
+                }
             }
         }
     })?)

@@ -3,7 +3,12 @@
 //! Pool, cloud and disk names are as configured. File paths start at the pool's root, and they and
 //! all sentences have been through [`crate::text::escape`].
 
+use std::path::Path;
+
 use serde::{Deserialize, Serialize};
+
+use crate::config::FAST_TIER_NAME;
+use crate::meta::records::FAST_CLOUD;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -16,6 +21,7 @@ pub enum Health {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Tier {
+    Fast,
     #[default]
     Slow,
 }
@@ -46,6 +52,9 @@ pub struct Status {
     pub disks: Vec<DiskStatus>,
     pub reads: Reads,
     pub space: Space,
+    /// None if the pool has no fast tier.
+    #[serde(default)]
+    pub fast: Option<Fast>,
     pub jobs: Vec<JobStatus>,
     /// The code that new data is written with.
     pub code: String,
@@ -86,6 +95,15 @@ pub struct DiskStatus {
     pub failing: Option<String>,
 }
 
+impl DiskStatus {
+    /// The status of a disk of which only the place is known. `cloud` is as in the pool's record.
+    pub fn at(path: &Path, cloud: &str) -> Self {
+        let (cloud, tier) =
+            if cloud == FAST_CLOUD { (FAST_TIER_NAME, Tier::Fast) } else { (cloud, Tier::Slow) };
+        Self { path: path.to_string_lossy().into_owned(), cloud: cloud.into(), tier, ..Self::default() }
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct HistoryEvent {
     /// In seconds since 1970.
@@ -101,6 +119,13 @@ pub struct HistoryEvent {
 pub struct Cleared {
     pub disk: String,
     pub errors: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Fast {
+    /// File bytes that only the fast disks have, and that wait to move on.
+    pub pending_bytes: u64,
 }
 
 /// Bytes served at each level.

@@ -90,7 +90,7 @@ pub fn propose(request: &Request) -> Result<(Draft, Sizing), ConfigError> {
     Ok((fixed, sizing))
 }
 
-/// Each disk's share of its drive, in the configuration's order.
+/// Each slow disk's share of its drive, in the configuration's order.
 struct Drives(Vec<Share>);
 
 struct Share {
@@ -103,7 +103,8 @@ struct Share {
 impl Drives {
     /// None if some disk is absent, does not answer, or tells no size.
     fn measure(config: &Config) -> Option<Self> {
-        let (prober, paths) = (Prober::new(Arc::new(LocalMachine)), Vec::from_iter(config.disks().cloned()));
+        let (prober, paths) =
+            (Prober::new(Arc::new(LocalMachine)), Vec::from_iter(config.slow_disks().cloned()));
         let limit = config.disk_timeout.min(PATIENCE);
         let found = describe_disks(&prober, &paths, limit);
         let found: Vec<_> = found.into_iter().collect::<io::Result<_>>().ok()?;

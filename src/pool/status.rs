@@ -8,7 +8,7 @@ use super::adopt::{Adoption, Finding};
 use super::layers::Layers;
 use super::logbook::{Logbook, Sighting};
 use super::paths::{disk_paths, is_disowned};
-use super::report::{DiskState, DiskStatus, Health, Reads, Space, Status};
+use super::report::{DiskState, DiskStatus, Fast, Health, Reads, Space, Status};
 use super::warnings::Warnings;
 use super::writing::Writing;
 use crate::code::Level;
@@ -113,6 +113,7 @@ impl Reporter<'_> {
                 stored: stored_bytes(self.layers),
                 available: store.space.writable_bytes(live),
             },
+            fast: shape.record.has_tier().then(|| Fast { pending_bytes: store.segments.pending_bytes() }),
             jobs: Vec::new(),
             code: shape.code_name(),
             read_only_reason,
@@ -164,8 +165,6 @@ impl Reporter<'_> {
             (None, None) => (DiskState::Missing, None),
         };
         DiskStatus {
-            path: path.to_string_lossy().into_owned(),
-            cloud: record.cloud.clone(),
             state,
             bytes_read: disk.counters.bytes_read.load(Relaxed),
             bytes_written: disk.counters.bytes_written.load(Relaxed),
@@ -176,7 +175,7 @@ impl Reporter<'_> {
             stored: self.layers.store.segments.stored_on(record.id),
             free: room.disks.get(&record.id).map_or(0, |room| room.free_bytes),
             draining: record.draining,
-            ..DiskStatus::default()
+            ..DiskStatus::at(path, &record.cloud)
         }
     }
 }

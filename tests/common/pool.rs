@@ -21,6 +21,8 @@ pub struct Spec {
     pub code: String,
     /// Name, number of disks, further lines.
     pub clouds: Vec<(String, usize, String)>,
+    /// The number of fast disks, which are `disks/fast1` and so on, and further lines of `[fast]`.
+    pub fast: Option<(usize, String)>,
 }
 
 impl Spec {
@@ -33,6 +35,7 @@ impl Spec {
             settings: settings.map(|(key, value)| (key.into(), value.into())).into(),
             code: code.into(),
             clouds: clouds.collect(),
+            fast: None,
         }
     }
 
@@ -61,6 +64,11 @@ impl Spec {
         self
     }
 
+    /// Adds a tier of two fast disks, which come last among a pool's disks.
+    pub fn with_tier(self, lines: &str) -> Self {
+        Self { fast: Some((2, lines.into())), ..self }
+    }
+
     pub fn toml(&self) -> String {
         let mut text: String =
             self.settings.iter().map(|(key, value)| format!("{key} = {value}\n")).collect();
@@ -68,6 +76,10 @@ impl Spec {
         for (name, disks, lines) in &self.clouds {
             let disks: Vec<String> = (1..=*disks).map(|number| format!("disks/{name}{number}")).collect();
             text += &format!("\n[[cloud]]\nname = {name:?}\ndisks = {disks:?}\n{lines}\n");
+        }
+        if let Some((disks, lines)) = &self.fast {
+            let disks: Vec<String> = (1..=*disks).map(|number| format!("disks/fast{number}")).collect();
+            text += &format!("\n[fast]\ndisks = {disks:?}\n{lines}\n");
         }
         text
     }
@@ -111,8 +123,12 @@ impl TestPool {
     pub fn rewrite(&mut self, text: &str) -> toml::Table {
         fs::write(&self.file, text).unwrap();
         let table: toml::Table = text.parse().unwrap();
-        let written =
-            table["cloud"].as_array().unwrap().iter().flat_map(|cloud| cloud["disks"].as_array().unwrap());
+        let written = table["cloud"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .chain(table.get("fast"))
+            .flat_map(|list| list["disks"].as_array().unwrap());
         let disks: Vec<PathBuf> = written.map(|disk| self.root().join(disk.as_str().unwrap())).collect();
         disks
             .iter()

@@ -11,10 +11,15 @@ use crate::code::{CodeSpec, MAX_NODES, presets};
 use crate::disk::{DiskId, Features};
 use crate::meta::gate;
 use crate::meta::key::Table;
-use crate::meta::records::{CloudRecord, CodeRecord, DiskRecord, MatrixRecord, PoolRecord, SegmentRecord};
+use crate::meta::records::{
+    CloudRecord, CodeRecord, DiskRecord, FAST_CLOUD, MatrixRecord, PoolRecord, SegmentRecord,
+};
 use crate::pool::draft::{code_record, features_for, first_record, fresh_disk_id};
 use crate::pool::{Error, Result};
 use crate::store::{NamedCode, Shape};
+
+/// The one cloud of a record that is made with no configuration.
+const UNKNOWN_CLOUD: &str = "unknown";
 
 pub type Codes = BTreeMap<u32, Arc<NamedCode>>;
 
@@ -129,18 +134,21 @@ fn make_record(
         let code = codes.values().next_back().ok_or_else(|| {
             Error::Refused("the records of the pool's code are lost; write a configuration for these disks, and mount it or run `stratusfs repair`".into())
         })?;
-        let mut disks: Vec<_> =
-            site.surveys.iter().map(|(id, (link, _))| DiskRecord::new(*id, &link.path, "")).collect();
+        let mut disks: Vec<_> = site
+            .surveys
+            .iter()
+            .map(|(id, (link, _))| DiskRecord::new(*id, &link.path, UNKNOWN_CLOUD))
+            .collect();
         while disks.len() < code.nodes() || !named.is_empty() {
             disks.push(DiskRecord::new(
                 named.pop_first().unwrap_or_else(|| fresh_disk_id(&disks)),
                 Path::new(""),
-                "",
+                UNKNOWN_CLOUD,
             ));
         }
         return Ok(PoolRecord {
             name: String::new(),
-            clouds: vec![CloudRecord { name: String::new(), cost: 1, uneven: false }],
+            clouds: vec![CloudRecord { name: UNKNOWN_CLOUD.into(), cost: 1, uneven: false }],
             disks,
             code: code.number,
             node_clouds: vec![0; code.nodes()],
@@ -148,6 +156,8 @@ fn make_record(
             clouds_define_code: false,
             reshaping: false,
             auto_parity: 0,
+            fast_bytes: 0,
+            flush_after_millis: 0,
         });
     };
     let wanted = code_record(config.code.clone(), unused(codes.values().map(|code| code.record.lineage)))?;
@@ -182,6 +192,8 @@ fn include_current_disks(site: &Site, record: &mut PoolRecord) {
             |disk: &&mut DiskRecord| disk.path() == link.path && !site.surveys.contains_key(&disk.id);
         if let Some(replaced) = record.disks.iter_mut().find(is_replaced) {
             replaced.id = id;
+        } else if site.config.is_some_and(|config| config.fast_disks().contains(&link.path)) {
+            record.disks.push(DiskRecord::new(id, &link.path, FAST_CLOUD));
         } else if let Some(first) = record.clouds.first() {
             let configured = site.config.iter().flat_map(|config| &config.clouds).find(|cloud| {
                 cloud.disks.contains(&link.path) && record.clouds.iter().any(|known| known.name == cloud.name)

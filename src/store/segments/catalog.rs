@@ -19,7 +19,7 @@ use crate::store::error::Result;
 pub type Change = (Key, Option<Vec<u8>>);
 
 pub(super) struct Contents {
-    shape: Arc<Shape>,
+    pub shape: Arc<Shape>,
     codes: BTreeMap<u32, Arc<NamedCode>>,
     is_shape_unsaved: bool,
     unsaved_codes: Vec<Arc<NamedCode>>,

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::geometry::{BAND_BYTES, Band, Geometry, MAX_CELL_BYTES, MIN_CELL_BYTES, Stripe};
-use super::shape::NamedCode;
+use super::shape::{NamedCode, Shape};
 use super::shard::{ShardHeader, ShardName};
 use super::tags::SegmentKey;
 use crate::code::{NodeSet, node_set};
@@ -96,6 +96,11 @@ impl Layout {
 
     pub fn shards(&self) -> impl Iterator<Item = (usize, &Shard)> {
         self.record.shards.iter().enumerate().filter_map(|(node, shard)| Some((node, shard.as_ref()?)))
+    }
+
+    /// Whether the segment is a mirror on the fast disks, whose bytes wait to move on.
+    pub fn is_on_tier(&self, shape: &Shape) -> bool {
+        self.shards().next().is_some_and(|(_, shard)| shape.record.is_fast(shard.disk))
     }
 
     pub fn nodes_where(&self, mut test: impl FnMut(&Shard) -> bool) -> NodeSet {

@@ -82,7 +82,8 @@ impl Segments {
             for entry in view.scan(key::Table::Segment.under(&[]), false) {
                 let ([id], record): (_, SegmentRecord) = entry?;
                 let code = contents.code(record.code).filter(|code| Layout::is_plausible(&record, code));
-                table.insert(Layout::new(disks.pool, id, record, code.ok_or(meta::Error::Malformed)?), false);
+                let layout = Layout::new(disks.pool, id, record, code.ok_or(meta::Error::Malformed)?);
+                table.insert(layout, &contents.shape, false);
             }
             Result::Ok((contents, table))
         })?;
@@ -138,6 +139,20 @@ impl Segments {
     /// Every segment, the oldest first.
     pub fn all(&self) -> Vec<Arc<Segment>> {
         self.table.read().by_id.values().cloned().collect()
+    }
+
+    /// The segments on the fast disks, the oldest first.
+    pub fn on_tier(&self) -> Vec<Arc<Segment>> {
+        let table = self.table.read();
+        table.on_tier.iter().filter_map(|id| table.by_id.get(id).cloned()).collect()
+    }
+
+    /// The live file bytes that only the fast disks have.
+    pub fn pending_bytes(&self) -> u64 {
+        let live = |segment: &Arc<Segment>| {
+            self.meta.read(|view| view.usage(segment.id)).map_or(0, |usage| usage.live)
+        };
+        self.on_tier().iter().map(live).sum()
     }
 
     pub fn stored_on(&self, disk: DiskId) -> u64 {
@@ -196,7 +211,8 @@ impl Segments {
 
     /// The journal hears of a new segment only once some of its bytes are durable.
     pub(super) fn add_open(&self, layout: Arc<Layout>) -> Arc<Segment> {
-        self.table.write().insert(layout, true)
+        let shape = self.shape();
+        self.table.write().insert(layout, &shape, true)
     }
 
     /// Makes a segment with no shards, in place of any earlier one. Reads find it, but no job does.

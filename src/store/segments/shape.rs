@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::code::{Code, MAX_NODES, NodeSet, code_across, code_name, node_set};
 use crate::disk::DiskId;
 use crate::meta::journal::Quorum;
-use crate::meta::records::{CodeRecord, DiskRecord, MatrixRecord, PoolRecord};
+use crate::meta::records::{CodeRecord, DiskRecord, FAST_CLOUD, MatrixRecord, PoolRecord};
 use crate::store::error::Result;
 
 /// A code, with the number that the pool's records know it by.
@@ -114,6 +114,11 @@ impl Shape {
     pub fn unplaced(&self, online: &[DiskId]) -> NodeSet {
         let disks = self.place(|id| !online.contains(&id));
         node_set((0..disks.len()).filter(|node| !online.contains(&disks[*node])))
+    }
+
+    /// The fast disks that are to stay in the pool, whether or not they are here.
+    pub fn fast_disks(&self) -> impl Iterator<Item = DiskId> {
+        self.record.active_disks(FAST_CLOUD).map(|disk| disk.id)
     }
 
     pub fn count_members(&self, members: &[DiskId]) -> usize {

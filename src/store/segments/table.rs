@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::layout::Layout;
 use super::segment::Segment;
+use super::shape::Shape;
 use super::shard::ShardName;
 use crate::disk::DiskId;
 use crate::meta::records::{SegmentId, Shard};
@@ -22,6 +23,8 @@ pub(in crate::store) struct Deaths {
 #[derive(Default)]
 pub(super) struct Table {
     pub by_id: BTreeMap<SegmentId, Arc<Segment>>,
+    /// The segments whose shards are on the fast disks. A segment never changes its tier.
+    pub on_tier: BTreeSet<SegmentId>,
     pub stored_bytes: BTreeMap<DiskId, u64>,
     /// The sum of the segments' [`Layout::footprint`].
     pub footprint: u64,
@@ -46,7 +49,8 @@ impl Table {
         }
     }
 
-    pub fn insert(&mut self, layout: Arc<Layout>, is_open: bool) -> Arc<Segment> {
+    pub fn insert(&mut self, layout: Arc<Layout>, shape: &Shape, is_open: bool) -> Arc<Segment> {
+        self.on_tier.extend(layout.is_on_tier(shape).then_some(layout.id));
         self.count(&layout, u64::wrapping_add);
         self.by_id.entry(layout.id).or_insert(Arc::new(Segment::new(layout, is_open))).clone()
     }
@@ -80,7 +84,10 @@ impl Table {
         self.count(&layout, u64::wrapping_sub);
         self.version += 1;
         self.emptied.remove(&segment.id);
-        self.retired_footprint += layout.footprint();
+        // The room that waiting bytes have kept free on the slow disks is there again at once.
+        if !self.on_tier.remove(&segment.id) {
+            self.retired_footprint += layout.footprint();
+        }
         self.deaths.segments.insert(segment.id);
         self.deaths.unburied.extend((layout.data_bytes() > 0).then_some(segment.id));
         self.doom(segment.id, layout.shards().map(|(_, shard)| shard));
