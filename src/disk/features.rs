@@ -33,6 +33,10 @@ impl Features {
         self.0.is_empty()
     }
 
+    pub fn contains(&self, name: &str) -> bool {
+        self.0.contains(name)
+    }
+
     /// Adds the `other` features, and tells whether any of them is new.
     pub fn add(&mut self, other: &Self) -> bool {
         let before = self.0.len();
