@@ -15,6 +15,8 @@ use crate::pool::Watch;
 /// again, or for a drive that has stopped failing.
 const LOOK_EVERY: Duration = Duration::from_millis(250);
 const TIDY_AT_LEAST_EVERY: Duration = Duration::from_secs(5);
+/// No event tells that another program is filling a fast drive, and needs the cache's room.
+const TEND_CACHE_EVERY: Duration = Duration::from_secs(30);
 
 /// Takes back disks that return, and looks after each commit for disks that have gone back in time.
 pub struct Adopting {
@@ -63,6 +65,7 @@ impl Drop for Adopting {
 pub struct Tidying {
     bytes_read: u64,
     last_use: Option<Instant>,
+    cache_tended: Option<Instant>,
 }
 
 impl Duty for Tidying {
@@ -76,6 +79,10 @@ impl Duty for Tidying {
         links.iter().for_each(|link| _ = link.is_hung(Lane::Read) || link.is_hung(Lane::Sync));
         pool.fs.forget_gone_readers();
         release_idle_memory();
+        if self.cache_tended.is_none_or(|last| now - last >= TEND_CACHE_EVERY) {
+            self.cache_tended = Some(now);
+            pool.store.reading.cache.tend();
+        }
 
         let bytes_read = links.iter().map(|link| link.counters.bytes_read.load(Relaxed)).sum();
         let has_read = std::mem::replace(&mut self.bytes_read, bytes_read) != bytes_read;

@@ -160,6 +160,7 @@ impl Adoption {
         }
         self.note_absences(&shape.record);
         self.writing.start_if_now_possible(|| self.retries.may_try(Attempt::BeginWriting));
+        self.layers.store.reading.cache.tend();
     }
 
     /// The disks that need no looking for: those that are offline on purpose, and those that are online

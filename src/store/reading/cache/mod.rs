@@ -21,7 +21,7 @@ use parking_lot::{Mutex, RwLock};
 use self::habits::{Habits, Room, SEEK_BYTES};
 use crate::disk::cache::{Cache, Found, Limits, PARTS};
 use crate::disk::{Buffer, DiskId, Lane, Link, Pace, Rank};
-use crate::meta::records::Ino;
+use crate::meta::records::{DiskRecord, Ino};
 use crate::store::segments::geometry::{BAND_BYTES, BLOCK_BYTES, Band, STORED_BLOCK_BYTES, Stripe};
 use crate::store::segments::{Layout, Segments};
 use crate::store::writability::Writability;
@@ -50,8 +50,6 @@ pub struct ReadCache {
     writability: Arc<Writability>,
     /// The fast disks that were online at the last [`ReadCache::tend`].
     disks: RwLock<FastDisks>,
-    /// The most that shards and cache together may take on each of them.
-    size_bytes: AtomicU64,
     habits: Mutex<Habits>,
     queued_bytes: Arc<AtomicU64>,
     hits: AtomicU64,
@@ -60,8 +58,8 @@ pub struct ReadCache {
 
 impl ReadCache {
     pub(in crate::store) fn new(segments: Arc<Segments>, writability: Arc<Writability>) -> Self {
-        let (disks, size_bytes, habits, queued_bytes, hits, misses) = Default::default();
-        Self { segments, writability, disks, size_bytes, habits, queued_bytes, hits, misses }
+        let (disks, habits, queued_bytes, hits, misses) = Default::default();
+        Self { segments, writability, disks, habits, queued_bytes, hits, misses }
     }
 
     pub fn usage(&self) -> CacheUse {
@@ -70,11 +68,10 @@ impl ReadCache {
     }
 
     /// Follows the fast disks as they come and go, and has each fit its cache to its room.
-    pub fn tend(&self, fast: &[DiskId], size_bytes: Option<u64>) {
-        self.size_bytes.store(size_bytes.unwrap_or(u64::MAX), Relaxed);
-        let mut disks = self.segments.disks.online_links();
-        disks.retain(|(id, _)| fast.contains(id));
-        let disks = FastDisks::from(disks);
+    pub fn tend(&self) {
+        let shape = self.segments.shape();
+        let online = |disk: &DiskRecord| Some((disk.id, self.segments.disks.online_link(disk.id)?));
+        let disks: FastDisks = shape.record.fast_disks().filter_map(online).collect();
         *self.disks.write() = disks.clone();
         let mut loads = Vec::new();
         for (id, link) in &*disks {
@@ -110,7 +107,10 @@ impl ReadCache {
     /// Tells whether the disk's cache has yet to be loaded.
     fn set_limits(&self, id: DiskId, link: &Link, disks: usize) -> bool {
         let taken_bytes = self.segments.stored_on(id) + link.gauge.unsynced_bytes();
-        let bytes = self.size_bytes.load(Relaxed).saturating_sub(taken_bytes);
+        let shape = self.segments.shape();
+        let stays = shape.fast_disks().any(|other| other == id);
+        let size_bytes = if stays { shape.record.fast_size().unwrap_or(u64::MAX) } else { 0 };
+        let bytes = size_bytes.saturating_sub(taken_bytes);
         link.cache.set_limits(Limits { bytes, entries: MAX_ENTRIES / disks })
     }
 
@@ -182,7 +182,7 @@ impl Visit<'_> {
 
     /// Bytes that wait on the tier are on the fast disks already.
     pub fn applies_to(&self, layout: &Layout) -> bool {
-        !layout.shards().any(|(_, shard)| self.disks.iter().any(|(id, _)| *id == shard.disk))
+        !layout.is_on_tier(&self.cache.segments.shape())
     }
 
     /// Whether a row's blocks of a band are cached.
