@@ -6,7 +6,7 @@ use clap::Command;
 
 const GROUPS: [(&str, &[&str]); 7] = [
     ("Make a pool", &["demo", "codes", "new", "plan", "init", "absorb"]),
-    ("Use it", &["mount", "umount", "list", "status", "history", "explain"]),
+    ("Use it", &["mount", "umount", "list", "status", "history", "explain", "snapshot"]),
     ("Change its disks or code", &["add", "remove", "replace", "offline", "online", "apply"]),
     ("Look after it", &["scrub", "heal", "gc", "drill", "clear"]),
     ("Recover", &["damaged", "repair", "import", "extract"]),

@@ -41,6 +41,7 @@ mod replace;
 mod reports;
 mod revise;
 mod scrub;
+mod snapshot;
 mod status;
 mod table;
 mod umount;
@@ -94,6 +95,8 @@ enum Command {
     Clear(clear::Args),
     /// Show where a file's bytes are, and how they would be read now
     Explain(explain::Args),
+    /// Take, list, hold and delete snapshots
+    Snapshot(snapshot::Args),
     /// Rebuild what is known to be missing
     Heal(heal::Args),
     /// Verify everything, and repair what is damaged
@@ -150,6 +153,7 @@ impl Command {
             Self::History(args) => history::run(args),
             Self::Clear(args) => clear::run(args),
             Self::Explain(args) => explain::run(args),
+            Self::Snapshot(args) => snapshot::run(args),
             Self::Heal(args) => heal::run(args),
             Self::Scrub(args) => scrub::run(args),
             Self::Repair(args) => repair::run(args),

@@ -22,6 +22,7 @@ pub mod neighbours;
 pub mod options;
 pub mod request;
 pub mod signals;
+pub mod snapshot;
 pub mod units;
 
 mod address;

@@ -10,6 +10,7 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
+use super::snapshot::SnapshotJob;
 use super::{Error, Result, cannot};
 use crate::config::{self, Config};
 use crate::jobs::absorb::{self, NamedFolder};
@@ -72,6 +73,7 @@ pub enum Job {
         new: Option<OsString>,
     },
     History,
+    Snapshot(SnapshotJob),
     Clear {
         disk: Option<OsString>,
     },
@@ -154,6 +156,9 @@ impl Edit {
 
 impl Job {
     pub fn only_looks(&self) -> bool {
+        if let Self::Snapshot(job) = self {
+            return job.only_looks();
+        }
         matches!(
             self,
             Self::Damaged
@@ -187,6 +192,7 @@ impl Job {
             Self::Replace { disk, new } => {
                 to_json(&jobs::replace(runner, Path::new(disk), new.as_deref().map(Path::new), progress)?)
             }
+            Self::Snapshot(job) => to_json(&job.run(runner, progress)?),
             Self::History => to_json(&pool.history()),
             Self::Clear { disk } => to_json(&pool.clear_errors(disk.as_deref().map(Path::new))?),
             Self::PlanAbsorb(folders) => to_json(&absorb::plan(runner, config, folders, progress)?),

@@ -15,7 +15,9 @@ pub const LARGE_CELLS: &str = "large-cells";
 pub const AUTO_WIDTH: &str = "auto-width";
 /// Some disks are a fast tier, which takes commits while the others lag.
 pub const FAST_TIER: &str = "fast-tier";
-const OF_THIS_RELEASE: [&str; 4] = [CARRIED_BYTES, LARGE_CELLS, AUTO_WIDTH, FAST_TIER];
+/// Records of files have births, and those that snapshots see outlive their replacement.
+pub const SNAPSHOTS: &str = "snapshots";
+const OF_THIS_RELEASE: [&str; 5] = [CARRIED_BYTES, LARGE_CELLS, AUTO_WIDTH, FAST_TIER, SNAPSHOTS];
 
 /// The features that this process understands beyond the release's own.
 static KNOWN: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::aside::SetAside;
 use super::attributes::{Privileges, drop_privileges};
 use super::error::{Errno, Result};
-use super::inode::{EXTENTS_PER_STEP, MAX_FILE_BYTES, load, require_regular, save};
+use super::inode::{EXTENTS_PER_STEP, MAX_FILE_BYTES, load, require_live, require_regular, save};
 use super::readahead::{Advice, ReadAhead};
 use super::tables::Tables;
 use crate::disk::Buffer;
@@ -99,6 +99,7 @@ impl Contents {
     }
 
     pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8], privileges: Privileges) -> Result<()> {
+        require_live(ino)?;
         let range = range_of(offset, bytes.len() as u64)?;
         if range.is_empty() {
             return Ok(());
@@ -122,6 +123,7 @@ impl Contents {
     }
 
     pub fn allocate(&self, ino: Ino, offset: u64, len: u64, how: Allocation) -> Result<()> {
+        require_live(ino)?;
         let range = range_of(offset, len)?;
         if !how.clear {
             require_regular(&self.tables.node(ino)?.inode)?;
@@ -135,6 +137,7 @@ impl Contents {
     }
 
     pub fn zero_range(&self, ino: Ino, offset: u64, len: u64, keep_size: bool) -> Result<()> {
+        require_live(ino)?;
         let range = range_of(offset, len)?;
         self.set_aside.add(ino, &range)?;
         self.change_range(ino, &range, Allocation { clear: true, keep_size })?;
@@ -181,6 +184,7 @@ impl Contents {
     }
 
     pub fn copy_range(&self, source: (Ino, u64), target: (Ino, u64), len: u64) -> Result<u64> {
+        require_live(target.0)?;
         range_of(source.1, len).and(range_of(target.1, len))?;
         let mut done = 0;
         while done < len {

@@ -7,7 +7,7 @@ use super::error::{Errno, Result};
 use super::inode::{MAX_NAME_BYTES, Node, load, save};
 use crate::meta::key::{Key, Table};
 use crate::meta::records::{Entry, Ino, Inode, ROOT, Time};
-use crate::meta::{Transaction, View};
+use crate::meta::{Transaction, View, eras};
 
 /// Positions 1 and 2 are `.` and `..`.
 pub const DOTS: u64 = 2;
@@ -48,7 +48,8 @@ impl<'a> Place<'a> {
     }
 
     pub fn entry(&self, view: &View) -> Result<Option<Entry>> {
-        Ok(view.get(&self.key())?)
+        let entry: Option<Entry> = view.file_record(&self.key())?;
+        Ok(entry.map(|entry| Entry { ino: eras::beside(self.directory, entry.ino), ..entry }))
     }
 
     fn find(&self, view: &View) -> Result<Option<Node>> {

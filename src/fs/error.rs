@@ -20,6 +20,8 @@ impl Error {
             Error::Refused(errno) => *errno,
             Error::Store(store::Error::NoSpace) => Errno::NOSPC,
             Error::Store(store::Error::ReadOnly(_)) => Errno::ROFS,
+            Error::Store(store::Error::Meta(meta::Error::InSnapshot)) => Errno::ROFS,
+            Error::Store(store::Error::Meta(meta::Error::SnapshotGone)) => Errno::STALE,
             Error::Store(_) => Errno::IO,
         }
     }

@@ -3,7 +3,7 @@
 use super::error::{Errno, Result};
 use crate::meta::key::Table;
 use crate::meta::records::{Ino, Inode, ROOT, Time};
-use crate::meta::{Transaction, View};
+use crate::meta::{Transaction, View, eras};
 
 pub const MAX_NAME_BYTES: usize = 255;
 pub const MAX_FILE_BYTES: u64 = i64::MAX as u64;
@@ -17,7 +17,18 @@ pub struct Node {
 }
 
 pub fn load(view: &View, ino: Ino) -> Result<Inode> {
-    Ok(view.get(&Table::Inode.key(&[ino]))?.ok_or(Errno::NOENT)?)
+    let inode: Inode = view.file_record(&Table::Inode.key(&[ino]))?.ok_or(Errno::NOENT)?;
+    let parent = match eras::locate(ino) {
+        (Some(_), ROOT) => eras::FOLDER,
+        (Some(_), _) if inode.is_directory() => eras::beside(ino, inode.parent),
+        _ => inode.parent,
+    };
+    Ok(Inode { parent, ..inode })
+}
+
+/// Refuses to change a snapshot or its folder, before any room is taken for the change.
+pub fn require_live(ino: Ino) -> Result<()> {
+    if ino > eras::MAX_INO { Err(Errno::ROFS.into()) } else { Ok(()) }
 }
 
 pub fn save(changes: &mut Transaction, ino: Ino, inode: &Inode) {

@@ -30,7 +30,7 @@ pub(super) fn of(view: &View, ino: Ino) -> Result<Likeness> {
     for name in xattr::names(view, ino)? {
         xattrs.extend(xattr::get(view, ino, &inode, &name)?.map(|value| (name, value)));
     }
-    Ok(Likeness { inode, target: view.get(&Table::Symlink.key(&[ino]))?.unwrap_or_default(), xattrs })
+    Ok(Likeness { inode, target: view.file_record(&Table::Symlink.key(&[ino]))?.unwrap_or_default(), xattrs })
 }
 
 /// Gives a new node of the right kind exactly this likeness. Whatever it inherited from its directory goes.

@@ -20,6 +20,7 @@ mod likeness;
 mod names;
 mod ranges;
 mod readahead;
+mod snapshots;
 mod tables;
 mod walk;
 mod xattr;
@@ -33,59 +34,67 @@ use self::data::Contents;
 pub use self::data::{Allocation, Seek};
 pub use self::entry::{RenameMode, is_valid_name, position};
 pub use self::error::{Errno, Error, Result};
-use self::inode::load;
 pub use self::inode::{MAX_FILE_BYTES, MAX_NAME_BYTES, Node};
+use self::inode::{load, require_live};
 use self::lifetime::Lifetimes;
 pub use self::likeness::{Likeness, NameChange};
 pub use self::names::NewNode;
 use self::names::{DirectoryTime, Names};
 pub use self::ranges::Ranges;
+use self::snapshots::Listener;
+pub use self::snapshots::Snapshots;
 use self::tables::Tables;
 pub use self::xattr::XattrMode;
 use crate::disk::{Buffer, PoolId};
 use crate::meta::Meta;
+use crate::meta::eras::FOLDER;
 use crate::meta::key::Table;
 use crate::meta::records::{Ino, ROOT};
 use crate::store::{self, Reader, Store};
+use crate::text::escape;
 
 /// What `df` shows. The bytes are file bytes.
 #[derive(Clone, Copy, Debug)]
 pub struct Usage {
     pub live_bytes: u64,
+    /// The part of `live_bytes` that only snapshots have.
+    pub held_bytes: u64,
     pub available_bytes: u64,
     pub inodes: u64,
 }
 
-type Listener = Box<dyn Fn(Vec<NameChange>) + Send + Sync>;
-
 pub struct Filesystem {
     /// The mount's own reader, with its counts and what was read ahead for it.
     pub reader: Reader,
+    pub snapshots: Arc<Snapshots>,
     store: Arc<Store>,
     tables: Tables,
     set_aside: Arc<SetAside>,
     lifetimes: Arc<Lifetimes>,
     names: Names,
     contents: Contents,
-    listener: OnceLock<Listener>,
+    listener: Arc<OnceLock<Listener>>,
 }
 
 impl Filesystem {
     pub fn load(pool: PoolId, meta: Arc<Meta>, store: Arc<Store>) -> Result<Self> {
-        let tables = Tables::new(meta, store.clone());
+        let tables = Tables::new(meta.clone(), store.clone());
+        let listener = Arc::<OnceLock<Listener>>::default();
+        let snapshots = Arc::new(Snapshots::new(meta, tables.clone(), listener.clone()));
         let set_aside = Arc::new(SetAside::new(tables.clone(), store.clone()));
         let lifetimes = Arc::new(Lifetimes::load(tables.clone(), set_aside.clone())?);
-        let names = Names::new(tables.clone(), lifetimes.clone(), pool.key("names", &[]));
+        let names = Names::new(tables.clone(), lifetimes.clone(), snapshots.clone(), pool.key("names", &[]));
         let contents = Contents::new(tables.clone(), store.clone(), set_aside.clone());
         Ok(Self {
             reader: Reader::default(),
+            snapshots,
             store,
             tables,
             set_aside,
             lifetimes,
             names,
             contents,
-            listener: OnceLock::new(),
+            listener,
         })
     }
 
@@ -168,7 +177,19 @@ impl Filesystem {
 
     /// Every path of these inodes. Only the index is read.
     pub fn paths_of(&self, wanted: &BTreeSet<Ino>) -> Result<Vec<(Vec<u8>, Ino)>> {
-        walk::paths_of(&self.names, wanted)
+        walk::paths_of(&self.names, &self.snapshots, wanted)
+    }
+
+    /// What to tell the owner if the pool has snapshots, and a real entry has the name of their folder.
+    pub fn hidden_folder_warning(&self) -> Option<String> {
+        let name = self.snapshots.folder();
+        self.lookup(ROOT, name.as_bytes()).ok().filter(|found| found.ino != FOLDER)?;
+        self.snapshots.all().ok()?.first()?;
+        Some(format!(
+            "the snapshots cannot be browsed, since the pool has its own {}; rename that, or choose another \
+             `folder` under [snapshots] and run `stratusfs apply`",
+            escape(name.as_bytes())
+        ))
     }
 }
 
@@ -213,14 +234,15 @@ impl Filesystem {
 /// Inodes and their attributes.
 impl Filesystem {
     pub fn node(&self, ino: Ino) -> Result<Node> {
-        self.tables.node(ino)
+        self.names.node(ino)
     }
 
     pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
-        self.tables.read(|view| Ok(view.get(&Table::Symlink.key(&[ino]))?.ok_or(Errno::INVAL)?))
+        self.tables.read(|view| Ok(view.file_record(&Table::Symlink.key(&[ino]))?.ok_or(Errno::INVAL)?))
     }
 
     pub fn change_attributes(&self, ino: Ino, change: AttributeChange) -> Result<Node> {
+        require_live(ino)?;
         if change.size.is_some_and(|size| size > MAX_FILE_BYTES) {
             return Err(Errno::FBIG.into());
         }
@@ -235,12 +257,19 @@ impl Filesystem {
     }
 
     pub fn get_xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
+        if ino == FOLDER {
+            return Err(Errno::NODATA.into());
+        }
         Ok(self.tables.read(|view| xattr::get(view, ino, &load(view, ino)?, name))?.ok_or(Errno::NODATA)?)
     }
 
     pub fn list_xattrs(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
         self.tables.read(|view| {
-            if load(view, ino)?.xattr_name_bytes == 0 { Ok(Vec::new()) } else { xattr::names(view, ino) }
+            if ino == FOLDER || load(view, ino)?.xattr_name_bytes == 0 {
+                Ok(Vec::new())
+            } else {
+                xattr::names(view, ino)
+            }
         })
     }
 
@@ -253,11 +282,13 @@ impl Filesystem {
         mode: XattrMode,
         may_keep_setgid: impl Fn(u32) -> bool,
     ) -> Result<()> {
+        require_live(ino)?;
         xattr::check(name, value)?;
         self.tables.add(|changes| xattr::set(changes, ino, (name, value), mode, &may_keep_setgid))
     }
 
     pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
+        require_live(ino)?;
         self.tables.change(|changes| xattr::remove(changes, ino, name))
     }
 }
@@ -306,7 +337,12 @@ impl Filesystem {
         self.store.space.measure();
         let totals = self.tables.read(|view| Ok(view.totals()?))?;
         let available_bytes = self.store.space.writable_bytes(totals.live_bytes);
-        Ok(Usage { live_bytes: totals.live_bytes, available_bytes, inodes: totals.inodes })
+        Ok(Usage {
+            live_bytes: totals.live_bytes,
+            held_bytes: totals.held_bytes,
+            available_bytes,
+            inodes: totals.inodes,
+        })
     }
 
     pub fn bytes_set_aside(&self) -> u64 {

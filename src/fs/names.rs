@@ -3,15 +3,17 @@
 use std::sync::Arc;
 
 use super::entry::{DOTS, Place, RenameMode, load_directory};
-use super::error::{Errno, Result};
-use super::inode::{Node, load, save};
+use super::error::{Errno, Error, Result};
+use super::inode::{Node, load, require_live, save};
 use super::lifetime::Lifetimes;
 use super::likeness::{self, Likeness};
+use super::snapshots::{Snapshots, folder_inode};
 use super::tables::Tables;
 use super::xattr;
-use crate::meta::Transaction;
-use crate::meta::key::Table;
+use crate::meta::eras::{self, FOLDER};
+use crate::meta::key::{self, Table};
 use crate::meta::records::{Entry, Ino, Inode, Time};
+use crate::meta::{self, Transaction, decode};
 
 const MAX_LINKS: u32 = i32::MAX as u32;
 const MAX_TARGET_BYTES: usize = 4095;
@@ -55,29 +57,50 @@ impl DirectoryTime {
 pub(super) struct Names {
     tables: Tables,
     lifetimes: Arc<Lifetimes>,
+    snapshots: Arc<Snapshots>,
     /// Keys the hashes of names, so that nobody can make two collide.
     name_key: [u8; 32],
 }
 
 impl Names {
-    pub fn new(tables: Tables, lifetimes: Arc<Lifetimes>, name_key: [u8; 32]) -> Self {
-        Self { tables, lifetimes, name_key }
+    pub fn new(
+        tables: Tables,
+        lifetimes: Arc<Lifetimes>,
+        snapshots: Arc<Snapshots>,
+        name_key: [u8; 32],
+    ) -> Self {
+        Self { tables, lifetimes, snapshots, name_key }
     }
 
+    /// A name that is to be changed.
     fn place<'a>(&self, directory: Ino, name: &'a [u8]) -> Result<Place<'a>> {
+        require_live(directory)?;
+        if self.snapshots.is_folder(directory, name)? && self.lookup(directory, name)?.ino == FOLDER {
+            return Err(Errno::ROFS.into());
+        }
         Place::new(&self.name_key, directory, name)
+    }
+
+    pub fn node(&self, ino: Ino) -> Result<Node> {
+        if ino == FOLDER { self.snapshots.folder_node() } else { self.tables.node(ino) }
     }
 
     pub fn lookup(&self, directory: Ino, name: &[u8]) -> Result<Node> {
         match name {
             // This is how the kernel opens a file handle, whatever the inode is.
-            b"." => Some(self.tables.node(directory)?)
-                .filter(|node| node.inode.links > 0)
-                .ok_or(Errno::NOENT.into()),
-            b".." => self.tables.node(self.tables.node(directory)?.inode.parent),
+            b"." => {
+                Some(self.node(directory)?).filter(|node| node.inode.links > 0).ok_or(Errno::NOENT.into())
+            }
+            b".." => self.node(self.node(directory)?.inode.parent),
+            _ if directory == FOLDER => self.snapshots.lookup(name),
             _ => {
-                let place = self.place(directory, name)?;
-                self.tables.read(|view| place.existing(view))
+                let place = Place::new(&self.name_key, directory, name)?;
+                match self.tables.read(|view| place.existing(view)) {
+                    Err(Error::Refused(Errno::NOENT)) if self.snapshots.is_folder(directory, name)? => {
+                        self.node(FOLDER)
+                    }
+                    found => found,
+                }
             }
         }
     }
@@ -88,12 +111,15 @@ impl Names {
         mut after: u64,
         mut visit: impl FnMut(u64, &[u8], &Node) -> bool,
     ) -> Result<()> {
+        if directory == FOLDER {
+            return self.snapshots.list(after, visit);
+        }
         self.tables.read(|view| {
             let inode = load_directory(view, directory)?;
             let dots = [(1, &b"."[..], directory), (DOTS, b"..", inode.parent)];
             let mut show = |position: u64, name: &[u8], ino: Ino| {
-                let goes_on =
-                    position <= after || visit(position, name, &Node { ino, inode: load(view, ino)? });
+                let inode = || if ino == FOLDER { folder_inode(view) } else { load(view, ino) };
+                let goes_on = position <= after || visit(position, name, &Node { ino, inode: inode()? });
                 // The position is remembered, in case the index fails and all this runs again.
                 after = after.max(position);
                 Result::Ok((goes_on, after))
@@ -103,10 +129,11 @@ impl Names {
                 let (true, after) = show(position, name, ino)? else { return Ok(()) };
                 from = after.saturating_add(1);
             }
-            let keys = Table::Entry.key(&[directory, from])..Table::Entry.under(&[directory]).end;
-            for entry in view.scan(keys, false) {
-                let ([_, position], Entry { ino, name }) = entry?;
-                let (true, _) = show(position, &name, ino)? else { break };
+            for entry in view.file_records(Table::Entry.key(&[directory, from]))? {
+                let (key, value) = entry?;
+                let ([_, position], _) = key::parse(&key).ok_or(meta::Error::Malformed)?;
+                let Entry { ino, name } = decode(&value)?;
+                let (true, _) = show(position, &name, eras::beside(directory, ino))? else { break };
             }
             Ok(())
         })
@@ -125,6 +152,9 @@ impl Names {
                 (totals.last_ino.saturating_add(1), totals.inodes.saturating_add(1));
         })?;
         let (NewNode { mode, uid, gid, device, .. }, ino) = (new, totals.last_ino);
+        if ino > eras::MAX_INO {
+            return Err(Errno::NOSPC.into());
+        }
         let generation = self.tables.generation();
         let mut inode = Inode {
             mode,
@@ -196,6 +226,8 @@ impl Names {
 
     pub fn link(&self, ino: Ino, directory: Ino, name: &[u8], time: DirectoryTime) -> Result<Node> {
         let place = self.place(directory, name)?;
+        // Programs that are refused with this error go on to copy the file.
+        require_live(ino).map_err(|_| Errno::XDEV)?;
         let node = self.tables.add(|changes| {
             let mut inode = load(changes, ino)?;
             match inode.links {

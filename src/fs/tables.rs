@@ -55,6 +55,11 @@ impl Tables {
         self.store.admission.change_metadata(Claim::Metadata, change)
     }
 
+    /// Fails as [`Tables::add`] would now for a small change, and changes nothing.
+    pub fn check_room_for_a_name(&self) -> Result<()> {
+        self.add(|_| Ok(()))
+    }
+
     /// Records the extents of a write, whose room was taken together with that of its bytes.
     pub fn record_write(&self, change: impl FnMut(&mut Transaction) -> Result<()>) -> Result<()> {
         self.meta.write(change)

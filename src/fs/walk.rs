@@ -3,9 +3,11 @@
 use std::collections::{BTreeSet, HashSet};
 
 use super::entry::DOTS;
-use super::error::{Errno, Error, Result};
+use super::error::{Errno, Result};
 use super::inode::Node;
 use super::names::Names;
+use super::snapshots::Snapshots;
+use crate::meta::eras;
 use crate::meta::records::{Ino, ROOT};
 
 /// So many entries are listed at a time, so that no walk holds up writers for long.
@@ -26,14 +28,25 @@ pub(super) fn entries(names: &Names, directory: Ino) -> impl Iterator<Item = Res
     pages.flatten()
 }
 
-pub(super) fn paths_of(names: &Names, wanted: &BTreeSet<Ino>) -> Result<Vec<(Vec<u8>, Ino)>> {
-    let (mut found, mut seen) = (Vec::new(), HashSet::from([ROOT]));
-    let mut directories = if wanted.is_empty() { Vec::new() } else { vec![(Vec::new(), ROOT)] };
+/// Only the trees that hold a wanted file are walked: the live one, and those of snapshots.
+pub(super) fn paths_of(
+    names: &Names,
+    snapshots: &Snapshots,
+    wanted: &BTreeSet<Ino>,
+) -> Result<Vec<(Vec<u8>, Ino)>> {
+    let roots: BTreeSet<_> = wanted.iter().map(|ino| eras::beside(*ino, ROOT)).collect();
+    let mut directories = vec![(Vec::new(), ROOT)];
+    for snapshot in snapshots.all()? {
+        directories
+            .push((format!("/{}/{}", snapshots.folder(), snapshot.record.name).into(), snapshot.root()));
+    }
+    directories.retain(|(_, root)| roots.contains(root));
+    let (mut found, mut seen) = (Vec::new(), HashSet::<Ino>::from_iter(roots));
     while let Some((path, directory)) = directories.pop() {
         for entry in entries(names, directory) {
             let (name, Node { ino, inode }) = match entry {
-                // The directory has been deleted since it was listed.
-                Err(Error::Refused(Errno::NOENT)) => continue,
+                // The directory, or its snapshot, has been deleted since it was listed.
+                Err(error) if [Errno::NOENT, Errno::STALE].contains(&error.errno()) => continue,
                 entry => entry?,
             };
             let path = || [&path, &b"/"[..], &name].concat();

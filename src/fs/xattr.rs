@@ -24,7 +24,7 @@ fn key_of(ino: Ino, name: &[u8]) -> Key {
 }
 
 pub(super) fn get(view: &View, ino: Ino, inode: &Inode, name: &[u8]) -> Result<Option<Vec<u8>>> {
-    Ok(if inode.xattr_name_bytes == 0 { None } else { view.get(&key_of(ino, name))? })
+    Ok(if inode.xattr_name_bytes == 0 { None } else { view.file_record(&key_of(ino, name))? })
 }
 
 /// Sets or removes an attribute, and tells whether it was there. The caller saves the inode.
@@ -55,7 +55,7 @@ pub(super) fn names(view: &View, ino: Ino) -> Result<Vec<Vec<u8>>> {
     let name = |entry: meta::Result<(Key, _)>| {
         Ok(key::parse::<1>(&entry?.0).ok_or(meta::Error::Malformed)?.1.to_vec())
     };
-    view.scan_bytes(Table::Xattr.under(&[ino]), false).map(name).collect()
+    view.file_records(Table::Xattr.key(&[ino]))?.map(name).collect()
 }
 
 /// Gives a new inode its permissions and ACLs, from its directory's default ACL or else the umask.

@@ -66,7 +66,7 @@ fn segments_in_doubt(pool: &Pool, meter: &Meter) -> Result<Vec<Arc<Segment>>> {
 /// Gives each lost range the path of its file.
 pub fn name_ranges(pool: &Pool, lost: &[Reference]) -> Result<Vec<DamagedRange>> {
     let mut by_file: BTreeMap<Ino, Vec<Range<u64>>> = BTreeMap::new();
-    for Reference { ino, mapping } in lost {
+    for Reference { ino, mapping, .. } in lost {
         by_file.entry(*ino).or_default().push(mapping.start..mapping.end());
     }
     let mut named = Vec::new();

@@ -28,6 +28,7 @@ mod reshape;
 mod runner;
 mod scrub;
 mod sequence;
+pub mod snapshot;
 
 pub use self::account::{heal, replace, scrub};
 pub use self::background::start_background;

@@ -12,9 +12,10 @@ use super::error::{Error, Result};
 use super::extents::emptied_segments;
 use super::key::{self, MapKey, Table};
 use super::layers::{Changes, deleted_keys};
-use super::records::{Entry, Ino, Inode, ROOT, SegmentId};
+use super::records::{Entry, Ino, Inode, ROOT, SegmentId, SnapshotRecord};
 use super::transaction::Transaction;
 use super::view::View;
+use super::{past, snapshots};
 
 /// Changes to the last commit's metadata.
 pub struct Deletions {
@@ -29,10 +30,12 @@ impl Deletions {
     pub(super) fn plan(coming: &View, dead: &BTreeSet<SegmentId>) -> Result<Option<Self>> {
         let mut committed = View(coming.as_committed_with(Arc::default()));
         let mut transaction = Transaction::new(&mut committed);
+        mark_deleted_snapshots(&mut transaction, coming)?;
         for (ino, names) in files_worth_deleting(&transaction, coming)? {
             delete_file(&mut transaction, ino, &names)?;
         }
-        transaction.keep();
+        free_history(&mut transaction, coming)?;
+        transaction.keep()?;
         // The next whole commit would not make up for such a change, so the pool is better left to wait for room.
         if !committed.active.keys().all(|key| coming.frozen.contains_key(key)) {
             log::error!(
@@ -56,6 +59,32 @@ impl Deletions {
     pub fn emptied_segments(&self) -> Vec<SegmentId> {
         emptied_segments(&self.changes)
     }
+}
+
+fn mark_deleted_snapshots(transaction: &mut Transaction, coming: &View) -> Result<()> {
+    for mut snapshot in snapshots::all(transaction)? {
+        let later: Option<SnapshotRecord> = coming.get(&Table::Snapshot.key(&[snapshot.era]))?;
+        if later.is_none_or(|later| later.deleting) {
+            snapshot.record.deleting = true;
+            snapshots::save(transaction, &snapshot);
+        }
+    }
+    Ok(())
+}
+
+/// Frees the extents that only deleted snapshots had, in the segments that are empty in `coming`.
+fn free_history(transaction: &mut Transaction, coming: &View) -> Result<()> {
+    for [segment, ino, start, last] in deleted_keys(&coming.frozen, Table::Reference) {
+        if let Some(version) = transaction.version_at(ino, Some(last), start)?
+            && version.mapping.extent.segment == segment
+            && !coming.is_referenced(segment)?
+            && past::horizon_before(transaction, last.saturating_add(1))?
+                .is_none_or(|newest| !newest.sees(ino, version.birth))
+        {
+            transaction.hand_on(version, None)?;
+        }
+    }
+    Ok(())
 }
 
 /// A name, as its directory and its position there.

@@ -24,6 +24,10 @@ pub enum Error {
     Superseded,
     #[error("it holds changes that this pool's history lacks")]
     Forked,
+    #[error("the snapshot has been deleted")]
+    SnapshotGone,
+    #[error("a snapshot cannot be changed")]
+    InSnapshot,
     #[error("{0}")]
     Disk(io::Error),
 }

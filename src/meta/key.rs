@@ -56,13 +56,15 @@ pub enum Table {
     Symlink = b'L',
     /// The scattered files that are yet to be put in sequence.
     Scattered = b'M',
+    /// A snapshot, by era.
+    Snapshot = b'N',
     /// The inodes that have no name left, and are yet to be freed.
     Orphan = b'O',
     /// The record of a pool that has no features. Read it through `gate`, which knows both places.
     Pool = b'P',
     /// The features of a pool that has some, and then its record.
     PoolWithFeatures = b'Q',
-    /// The reverse of an extent, by segment, inode and file offset.
+    /// The reverse of an extent, by segment, inode and file offset. That of an extent in the history adds its `last`.
     Reference = b'R',
     /// A segment's runs and shards, by segment.
     Segment = b'S',
@@ -76,6 +78,10 @@ pub enum Table {
     Tally = b'W',
     /// An extended attribute's value, by inode and then the attribute's name.
     Xattr = b'X',
+    /// A replaced record of a file that some snapshot sees: by its letter, inode and `last`, then the rest of its key.
+    History = b'Y',
+    /// The inodes that a snapshot knows and that changed before the next one, by era and inode.
+    Changed = b'Z',
 }
 
 /// Keys from here on are the index's own, and never journalled.

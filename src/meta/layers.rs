@@ -6,6 +6,7 @@ use std::sync::Arc;
 use serde::de::DeserializeOwned;
 
 use super::encoding::decode;
+use super::eras::Present;
 use super::error::{Error, Result};
 use super::index::Index;
 use super::key::{self, Key, MapKey, Table};
@@ -41,6 +42,8 @@ pub struct Layers {
     /// The changes that are committed, but that the index failed to take.
     pub(super) unapplied: Changes,
     pub(super) ties: Ties,
+    /// A copy of what the records say, kept until the table of snapshots changes, since every change needs it.
+    pub(super) present: Option<Present>,
     pub(super) index: Option<Arc<dyn Index>>,
 }
 

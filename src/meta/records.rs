@@ -16,6 +16,9 @@ use crate::disk::DiskId;
 pub type Ino = u64;
 pub const ROOT: Ino = 1;
 
+/// The number of snapshots that the pool had made by some time. A snapshot is known by the era that it ends.
+pub type Era = u64;
+
 /// The epoch that made the segment, times 2³², plus a counter. So no crash can make a number be used twice.
 pub type SegmentId = u64;
 /// Twice what the widest code puts in the largest shards. A record that claims more is malformed.
@@ -132,8 +135,18 @@ pub struct Usage {
     pub referenced: u64,
     /// The bytes that extents cover, with shared ones counted once. It guides gc and `df`, and never decides what is deleted.
     pub live: u64,
-    /// `live` is an estimate until the references are counted again.
+    /// `live` and `held` are estimates until the references are counted again.
     pub stale: bool,
+    /// The part of `live` that only snapshots have.
+    #[serde(skip_serializing_if = "is_zero", deserialize_with = "or_zero")]
+    pub held: u64,
+}
+
+impl Usage {
+    /// Whether some bytes may have several extents that point at them.
+    pub fn may_be_shared(&self) -> bool {
+        self.stale || self.live < self.referenced
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -141,6 +154,27 @@ pub struct Totals {
     pub last_ino: Ino,
     pub inodes: u64,
     pub live_bytes: u64,
+    #[serde(skip_serializing_if = "is_zero", deserialize_with = "or_zero")]
+    pub era: Era,
+    /// The part of `live_bytes` that only snapshots have. There is none in era 0.
+    #[serde(skip_serializing_if = "is_zero", deserialize_with = "or_zero")]
+    pub held_bytes: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SnapshotRecord {
+    pub name: String,
+    /// Random, and the same in every pool that the snapshot is sent to.
+    pub identity: [u8; 16],
+    pub time: Time,
+    /// The inodes after this one were made later.
+    pub last_ino: Ino,
+    /// Who wants the snapshot kept.
+    pub holds: Vec<String>,
+    /// The snapshot is gone for its users, and its history is yet to be freed.
+    pub deleting: bool,
+    /// The schedule made the snapshot, and so may delete it.
+    pub scheduled: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -290,6 +324,10 @@ impl Serialize for PoolRecord {
         later.iter().try_for_each(|number| fields.serialize_element(number))?;
         fields.end()
     }
+}
+
+fn is_zero(number: &u64) -> bool {
+    *number == 0
 }
 
 /// Reads a number that a record may end without.

@@ -12,7 +12,7 @@ use super::error::{Error, Failure, Result};
 use super::home::Home;
 use super::index::Index;
 use super::journal::history::History;
-use super::key::{Key, MapKey, Table};
+use super::key::{self, Key, MapKey, Table};
 use super::layers::{Changes, Layers, logged_bytes};
 use super::replay::{Gaps, Position, replay};
 use super::transaction::Transaction;
@@ -79,7 +79,7 @@ impl Tables {
     }
 
     /// Keeps all of the changes or, on an error, none. Signals `dirtied` at the first that calls for a commit.
-    pub fn write<T, E>(
+    pub fn write<T, E: Failure>(
         &self,
         dirtied: &Event,
         change: impl FnOnce(&mut Transaction) -> std::result::Result<T, E>,
@@ -87,7 +87,7 @@ impl Tables {
         let mut view = self.view.write();
         let mut transaction = Transaction::new(&mut view);
         let result = change(&mut transaction)?;
-        transaction.keep();
+        transaction.keep()?;
         self.changed_bytes.store(view.active_bytes, Relaxed);
         self.logged.store(view.logged, Relaxed);
         if !self.is_dirty.load(Relaxed) && calls_for_commit(&view.active) {
@@ -193,7 +193,13 @@ impl Tables {
             let left = new.as_deref().map_or(0, |new| logged_bytes(key, Some(new)));
             logged_bytes(key, Some(&old)).checked_sub(left)
         };
-        changes.iter().filter_map(freed).sum()
+        // What has moved to the history takes as much room as before.
+        let kept = |(key, new): (&MapKey, &Option<Vec<u8>>)| {
+            let is_history =
+                Table::History.has(key) || Table::Reference.has(key) && key::parse::<4>(key).is_some();
+            new.as_deref().filter(|_| is_history).map(|new| logged_bytes(key, Some(new)))
+        };
+        changes.iter().filter_map(freed).sum::<u64>().saturating_sub(changes.iter().filter_map(kept).sum())
     }
 
     /// Lets a thread that met a damaged index tell whether another has rebuilt the index since.

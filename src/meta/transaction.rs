@@ -1,19 +1,33 @@
 //! Changing the metadata. Extents, references and usage change only here, and together.
+//!
+//! Whatever a snapshot sees moves to the history when it is replaced, with no help from the caller. Moving bytes
+//! replaces nothing: it keeps each extent's birth and `last`, and makes no history.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::{Deref, Range};
 
 use serde::Serialize;
 
 use super::encoding::encode;
+use super::eras::{self, Present};
 use super::error::{Error, Result};
-use super::extents::{Bytes, Mapping, Reference};
+use super::extents::{Bytes, Mapping, Reference, Version, count_usage};
 use super::key::{Key, MapKey, Table};
 use super::layers::logged_bytes;
 use super::overlay::memory_bytes;
-use super::records::{Extent, Ino, SegmentId, Totals, Usage};
+use super::past;
+use super::records::{Era, Extent, Ino, SegmentId, Totals, Usage};
 use super::ties::Tie;
 use super::view::View;
+
+/// Why part of an extent goes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Cause {
+    /// The file has other contents there now.
+    Replacement,
+    /// The same bytes are elsewhere now.
+    Move,
+}
 
 /// Changes that take effect together, in one commit. Dropping it undoes them.
 pub struct Transaction<'a> {
@@ -23,6 +37,8 @@ pub struct Transaction<'a> {
     bytes_before: usize,
     logged_before: u64,
     ties: Vec<Tie>,
+    /// Why a `put` or `delete` could not keep the history. Such a transaction cannot be kept.
+    failure: Option<Error>,
 }
 
 impl<'a> Transaction<'a> {
@@ -33,10 +49,15 @@ impl<'a> Transaction<'a> {
             view,
             undo: Vec::with_capacity(12),
             ties: Vec::new(),
+            failure: None,
         }
     }
 
-    fn change(&mut self, key: Key, value: Option<Vec<u8>>) {
+    /// Stores exactly these bytes, with no birth or history.
+    pub(super) fn change(&mut self, key: Key, value: Option<Vec<u8>>) {
+        if Table::Snapshot.has(&key) {
+            self.view.present = None;
+        }
         let key = MapKey::new(&key);
         let weight = |value: &Option<Vec<u8>>| memory_bytes(key.len(), value);
         self.view.active_bytes += weight(&value);
@@ -48,11 +69,51 @@ impl<'a> Transaction<'a> {
     }
 
     pub fn put<T: Serialize + ?Sized>(&mut self, key: Key, value: &T) {
-        self.change(key, Some(encode(value)));
+        let birth = self.before_replacing(&key);
+        self.change(key, Some(eras::with_birth(encode(value), birth)));
     }
 
     pub fn delete(&mut self, key: Key) {
+        self.before_replacing(&key);
         self.change(key, None);
+    }
+
+    /// Keeps a file's record for the snapshots that see it, and returns the birth of its replacement.
+    fn before_replacing(&mut self, key: &[u8]) -> Era {
+        let kept = eras::parse_file_key(key).map_or(Ok(0), |parts| self.keep_record(key, parts));
+        kept.unwrap_or_else(|error| {
+            self.failure.get_or_insert(error);
+            0
+        })
+    }
+
+    fn keep_record(&mut self, key: &[u8], (table, ino, rest): (Table, Ino, &[u8])) -> Result<Era> {
+        let present = self.present_for(ino)?;
+        if let Some(newest) = present.newest.filter(|newest| newest.knows(ino)) {
+            match self.get_bytes(key)? {
+                Some(old) if newest.sees(ino, eras::birth_of(table, &old)?) => {
+                    self.change(eras::file_key(table, ino, Some(newest.era), rest), Some(old));
+                    self.mark_changed(newest.era, ino);
+                }
+                // An inode that comes back under its old number is a change too.
+                None if table == Table::Inode => self.mark_changed(newest.era, ino),
+                _ => {}
+            }
+        }
+        Ok(present.birth())
+    }
+
+    /// Fails for a file in a snapshot.
+    fn present_for(&mut self, ino: Ino) -> Result<Present> {
+        match self.view.present {
+            _ if ino > eras::MAX_INO => Err(Error::InSnapshot),
+            Some(present) => Ok(present),
+            None => past::present(self.view).inspect(|present| self.view.present = Some(*present)),
+        }
+    }
+
+    pub(super) fn mark_changed(&mut self, era: Era, ino: Ino) {
+        self.change(Table::Changed.key(&[era, ino]), Some(Vec::new()));
     }
 
     /// Notes that a rename has moved this file from or to a name, or in place of another file, which `key`
@@ -118,6 +179,7 @@ impl<'a> Transaction<'a> {
         let mut usage = before;
         change(&mut usage);
         usage.live = usage.live.min(usage.referenced);
+        usage.held = usage.held.min(usage.live);
         if usage.referenced == 0 {
             self.delete(Table::Usage.key(&[segment]));
         } else {
@@ -125,86 +187,158 @@ impl<'a> Transaction<'a> {
         }
         self.change_totals(|totals| {
             totals.live_bytes = totals.live_bytes.saturating_add(usage.live).saturating_sub(before.live);
+            totals.held_bytes = totals.held_bytes.saturating_add(usage.held).saturating_sub(before.held);
         })?;
         Ok(())
     }
 
-    fn put_mapping(&mut self, ino: Ino, Mapping { start, extent }: Mapping) {
-        self.put(Table::Extent.key(&[ino, start]), &extent);
-        self.put(Table::Reference.key(&[extent.segment, ino, start]), &(extent.offset, extent.len));
+    fn put_version(&mut self, version: Version) {
+        let extent = version.mapping.extent;
+        self.change(version.key(), Some(eras::with_birth(encode(&extent), version.birth)));
+        self.change(version.reference().key(), Some(encode(&(extent.offset, extent.len))));
+    }
+
+    fn delete_version(&mut self, version: Version) {
+        self.change(version.key(), None);
+        self.change(version.reference().key(), None);
     }
 
     /// Takes `range` out of a whole extent, and tells how many bytes that was.
-    fn cut(&mut self, ino: Ino, whole: Mapping, range: &Range<u64>) -> Result<u64> {
+    fn cut(&mut self, whole: Version, range: &Range<u64>, cause: Cause) -> Result<u64> {
         let Some(lost) = whole.within(range) else { return Ok(0) };
         match whole.within(&(0..range.start)) {
-            Some(head) => self.put_mapping(ino, head),
-            None => {
-                self.delete(Table::Extent.key(&[ino, whole.start]));
-                self.delete(Table::Reference.key(&[whole.extent.segment, ino, whole.start]));
-            }
+            Some(head) => self.put_version(head),
+            None => self.delete_version(whole),
         }
         if let Some(tail) = whole.within(&(range.end..u64::MAX)) {
-            self.put_mapping(ino, tail);
+            self.put_version(tail);
         }
-        self.change_usage(whole.extent.segment, |usage| {
-            usage.stale |= usage.live < usage.referenced;
-            usage.referenced = usage.referenced.saturating_sub(lost.extent.len);
-        })?;
-        Ok(lost.extent.len)
+        match self.present_for(whole.ino)?.newest {
+            Some(newest) if cause == Cause::Replacement && newest.sees(whole.ino, whole.birth) => {
+                self.keep_extent(Version { last: Some(newest.era), ..lost }, whole.mapping)?;
+                self.mark_changed(newest.era, whole.ino);
+            }
+            _ => self.uncount(lost)?,
+        }
+        Ok(lost.mapping.extent.len)
+    }
+
+    /// Puts a part of the extent `whole` into the history. It joins the parts that went before it, so that
+    /// overwriting or truncating a file bit by bit leaves one record.
+    fn keep_extent(&mut self, part: Version, whole: Mapping) -> Result<()> {
+        let (Version { ino, mapping, birth, last }, mut kept) = (part, part);
+        let is_akin = |other: &Version| other.birth == birth;
+        if mapping != whole && mapping.start == whole.start {
+            let before = past::versions_before(self.view, ino, last, mapping.start).next().transpose()?;
+            kept = before.filter(is_akin).and_then(|before| before.joined(&part)).unwrap_or(part);
+        } else if mapping != whole
+            && mapping.end() == whole.end()
+            && let Some(after) = self.version_at(ino, last, mapping.end())?.filter(is_akin)
+            && let Some(joined) = part.joined(&after)
+        {
+            self.delete_version(after);
+            kept = joined;
+        }
+        self.put_version(kept);
+        self.change_usage(mapping.extent.segment, |usage| {
+            usage.stale = usage.may_be_shared();
+            usage.held = usage.held.saturating_add(mapping.extent.len);
+        })
+    }
+
+    /// Takes an extent that is gone out of its segment's usage.
+    fn uncount(&mut self, Version { mapping: Mapping { extent, .. }, last, .. }: Version) -> Result<()> {
+        self.change_usage(extent.segment, |usage| {
+            usage.stale = usage.may_be_shared();
+            usage.referenced = usage.referenced.saturating_sub(extent.len);
+            usage.held = usage.held.saturating_sub(last.map_or(0, |_| extent.len));
+        })
+    }
+
+    /// Gives an extent in the history to the snapshot of this era, or with none frees it.
+    pub(super) fn hand_on(&mut self, version: Version, heir: Option<Era>) -> Result<()> {
+        self.delete_version(version);
+        if heir.is_none() {
+            return self.uncount(version);
+        }
+        self.put_version(Version { last: heir, ..version });
+        Ok(())
     }
 
     /// Unmaps the end of `range`, at most `limit` extents of it. Returns the bytes that were mapped
     /// there, and where the part that is left to do ends.
     pub fn unmap(&mut self, ino: Ino, range: Range<u64>, limit: usize) -> Result<(u64, u64)> {
-        let overlapping = self.extents_before(ino, range.end);
+        let overlapping = past::versions_before(self.view, ino, None, range.end);
         let overlapping =
-            overlapping.take_while(|found| !matches!(found, Ok(found) if found.end() <= range.start));
-        let found: Vec<Mapping> = overlapping.take(limit).collect::<Result<_>>()?;
-        let reached = found.last().filter(|_| found.len() == limit).map_or(0, |lowest| lowest.start);
+            overlapping.take_while(|found| !matches!(found, Ok(found) if found.mapping.end() <= range.start));
+        let found: Vec<Version> = overlapping.take(limit).collect::<Result<_>>()?;
+        let reached = found.last().filter(|_| found.len() == limit).map_or(0, |lowest| lowest.mapping.start);
         let mut unmapped = 0;
         for whole in found {
-            unmapped += self.cut(ino, whole, &range)?;
+            unmapped += self.cut(whole, &range, Cause::Replacement)?;
         }
         Ok((unmapped, reached.max(range.start)))
     }
 
     /// Points part of a file at new bytes. Returns how much of that part was mapped before.
     pub fn map(&mut self, ino: Ino, new: Mapping, bytes: Bytes) -> Result<u64> {
-        let range = new.start..new.end();
+        let birth = self.present_for(ino)?.birth();
+        self.place(Version { ino, mapping: new, birth, last: None }, bytes, Cause::Replacement)
+    }
+
+    fn place(&mut self, new: Version, bytes: Bytes, cause: Cause) -> Result<u64> {
+        let (range, extent) = (new.mapping.start..new.mapping.end(), new.mapping.extent);
         let mut found = Vec::new();
-        for whole in self.extents_before(ino, range.end) {
+        for whole in past::versions_before(self.view, new.ino, new.last, range.end) {
             found.push(whole?);
-            if found.last().is_some_and(|whole| whole.start < range.start) {
+            if found.last().is_some_and(|whole| whole.mapping.start < range.start) {
                 break;
             }
         }
         // The new extent is counted first, so that a range mapped onto itself never looks dead.
-        self.change_usage(new.extent.segment, |usage| {
-            usage.referenced = usage.referenced.saturating_add(new.extent.len);
-            usage.live += if bytes == Bytes::Fresh { new.extent.len } else { 0 };
+        self.change_usage(extent.segment, |usage| {
+            usage.referenced = usage.referenced.saturating_add(extent.len);
+            match bytes {
+                Bytes::Fresh => {
+                    usage.live += extent.len;
+                    usage.held += new.last.map_or(0, |_| extent.len);
+                }
+                // Bytes that only snapshots had may be a live file's again.
+                Bytes::Shared => usage.stale |= usage.held > 0,
+            }
         })?;
         let mut replaced = 0;
         for whole in &found {
-            replaced += self.cut(ino, *whole, &range)?;
+            replaced += self.cut(*whole, &range, cause)?;
         }
-        let continued = found.last().and_then(|whole| whole.within(&(0..range.start))).filter(|before| {
-            before.end() == new.start
-                && (before.extent.segment, before.extent.end()) == (new.extent.segment, new.extent.offset)
-        });
-        let joined =
-            |before: Mapping| Mapping { extent: before.extent.part(0, new.end() - before.start), ..before };
-        self.put_mapping(ino, continued.map_or(new, joined));
+        let present = self.present_for(new.ino)?;
+        let before = found.last().and_then(|whole| whole.within(&(0..range.start)));
+        let before = before.filter(|before| present.are_alike(before.birth, new.birth));
+        self.put_version(before.and_then(|before| before.joined(&new)).unwrap_or(new));
         Ok(replaced)
+    }
+
+    /// Points a live range that has no holes at a copy of its bytes, which nothing else points at.
+    pub fn move_range(&mut self, ino: Ino, copy: Mapping) -> Result<()> {
+        let (present, range) = (self.present_for(ino)?, copy.start..copy.end());
+        if present.newest.is_none() {
+            return self.map(ino, copy, Bytes::Fresh).map(drop);
+        }
+        let versions = past::versions_in(self.view, ino, None, &range)?;
+        for alike in versions.chunk_by(|one, next| present.are_alike(one.birth, next.birth)) {
+            if let Some(mapping) =
+                copy.within(&(alike[0].mapping.start..alike[alike.len() - 1].mapping.end()))
+            {
+                self.place(Version { mapping, ..alike[0] }, Bytes::Fresh, Cause::Move)?;
+            }
+        }
+        Ok(())
     }
 
     /// Points at `copy` whatever part of `old` still points where it did.
     pub fn repoint(&mut self, old: Reference, copy: Extent, bytes: Bytes) -> Result<()> {
-        for now in self.extents_in(old.ino, old.mapping.start..old.mapping.end())? {
-            let skip = now.start - old.mapping.start;
-            if now.extent == old.mapping.extent.part(skip, now.extent.len) {
-                self.map(old.ino, Mapping { extent: copy.part(skip, now.extent.len), ..now }, bytes)?;
-            }
+        if self.repoint_in_place(old, copy, bytes)? < old.mapping.extent.len {
+            self.repoint_history(old.ino, old.mapping, copy, bytes)?;
         }
         if bytes == Bytes::Shared {
             self.change_usage(copy.segment, |usage| usage.stale = true)?;
@@ -212,30 +346,57 @@ impl<'a> Transaction<'a> {
         Ok(())
     }
 
-    /// Makes a segment's count of live bytes exact again.
-    pub(super) fn recount(&mut self, segment: SegmentId) -> Result<Usage> {
-        let mut extents: Vec<_> =
-            self.references(segment)?.iter().map(|found| found.mapping.extent).collect();
-        extents.sort_unstable_by_key(|extent| extent.offset);
-        let (mut live, mut covered) = (0, 0);
-        for extent in extents {
-            live += extent.end().saturating_sub(extent.offset.max(covered));
-            covered = extent.end().max(covered);
+    /// Points at `copy` whatever part of a file's `old` mapping has gone into the history since it was read, or
+    /// on to an earlier snapshot.
+    pub fn repoint_history(&mut self, ino: Ino, old: Mapping, copy: Extent, bytes: Bytes) -> Result<()> {
+        if self.present_for(ino)?.era == 0 {
+            return Ok(());
         }
-        self.change_usage(segment, |usage| (usage.live, usage.stale) = (live, false))?;
+        let key = |start| Table::Reference.key(&[old.extent.segment, ino, start]);
+        let references = self.references_among(key(old.start)..key(old.end()))?;
+        for last in references.iter().filter_map(|found| found.last).collect::<BTreeSet<_>>() {
+            self.repoint_in_place(Reference { ino, mapping: old, last: Some(last) }, copy, bytes)?;
+        }
+        Ok(())
+    }
+
+    /// Looks only among the extents with the `last` of `old`, and returns the bytes that it found.
+    fn repoint_in_place(&mut self, old: Reference, copy: Extent, bytes: Bytes) -> Result<u64> {
+        let (range, mut found_bytes) = (old.mapping.start..old.mapping.end(), 0);
+        let versions = past::versions_in(self.view, old.ino, old.last, &range)?;
+        for now in versions.iter().filter_map(|whole| whole.within(&range)) {
+            let (skip, len) = (now.mapping.start - range.start, now.mapping.extent.len);
+            if now.mapping.extent == old.mapping.extent.part(skip, len) {
+                let mapping = Mapping { extent: copy.part(skip, len), ..now.mapping };
+                found_bytes += self.place(Version { mapping, ..now }, bytes, Cause::Move)?;
+            }
+        }
+        Ok(found_bytes)
+    }
+
+    /// Makes a segment's counts of live and of held bytes exact again.
+    pub(super) fn recount(&mut self, segment: SegmentId) -> Result<Usage> {
+        let Usage { live, held, .. } = count_usage(&self.references(segment)?);
+        self.change_usage(segment, |usage| (usage.live, usage.held, usage.stale) = (live, held, false))?;
         self.usage(segment)
     }
 
-    pub(super) fn keep(mut self) {
+    /// Fails, and so undoes the changes, if any of them could not keep its history.
+    pub(super) fn keep(mut self) -> Result<()> {
+        self.failure.take().map_or(Ok(()), Err)?;
         self.undo.clear();
         self.view.ties.add(self.ties.drain(..));
         (self.bytes_before, self.logged_before) = (self.view.active_bytes, self.view.logged);
+        Ok(())
     }
 }
 
 impl Drop for Transaction<'_> {
     fn drop(&mut self) {
         for (key, before) in self.undo.drain(..).rev() {
+            if Table::Snapshot.has(&key) {
+                self.view.present = None;
+            }
             match before {
                 Some(before) => self.view.active.insert(key, before),
                 None => self.view.active.remove(&key),

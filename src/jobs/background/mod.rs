@@ -13,6 +13,7 @@ mod pack;
 mod record;
 mod restore;
 mod sequence;
+mod snapshots;
 
 use std::sync::Arc;
 
@@ -23,6 +24,7 @@ use self::pack::Packing;
 use self::record::Recording;
 use self::restore::{Healing, Reshaping};
 use self::sequence::Sequencing;
+use self::snapshots::Deleting;
 use super::runner::Runner;
 
 /// The threads end when the runner is closed.
@@ -42,6 +44,7 @@ pub fn start_background(runner: &Arc<Runner>) {
         duty::start(runner, "pack", Packing::default()),
         duty::start(runner, "gc", Collecting::default()),
         duty::start(runner, "defragment", Sequencing::default()),
+        duty::start(runner, "snapshots", Deleting::default()),
         duty::start(runner, "record", Recording::default()),
     ];
     if let Some(error) = started.into_iter().find_map(Result::err) {

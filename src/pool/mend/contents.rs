@@ -8,7 +8,7 @@ use super::problem::Problem;
 use super::segments::{Segments, VOID_BYTES};
 use super::tables::{Row, note_key};
 use crate::meta::extents::Mapping;
-use crate::meta::key::Table;
+use crate::meta::key::{self, Table};
 use crate::meta::records::{Extent, Ino, Inode};
 use crate::meta::{Error, Result};
 
@@ -16,7 +16,7 @@ use crate::meta::{Error, Result};
 const SHORTFALL: u8 = b's';
 /// A longer range of lost bytes is reported but left as a hole, since it would take too many extents to
 /// mark.
-const MOST_MARKED_BYTES: u64 = 1 << 42;
+pub const MOST_MARKED_BYTES: u64 = 1 << 42;
 
 fn mapping_of(row: Row<2, Extent>) -> Mapping {
     Mapping { start: row.numbers[1], extent: row.value }
@@ -34,7 +34,11 @@ fn mapped_bytes(mender: &Mender, ino: Ino) -> Result<u64> {
 pub fn restore_extents(mender: &mut Mender, segments: &Segments) -> Result<()> {
     let tables = mender.tables;
     for row in tables.all(Table::Reference) {
-        let Row { numbers: [segment, ino, start], value: (offset, len), .. } = row?;
+        let Row { key, numbers: [segment, ino, start], value: (offset, len) } = row?;
+        // A fourth number shows an extent of the history.
+        if key::parse::<4>(&key).is_some() {
+            continue;
+        }
         let mapping = Mapping { start, extent: Extent::new(segment, offset, len) };
         let before =
             tables.edge(Table::Extent.key(&[ino])..Table::Extent.key(&[ino, mapping.end()]), true)?;

@@ -10,8 +10,8 @@ use super::mender::Mender;
 use super::names::path_of;
 use super::problem::{AffectedFile, Problem};
 use crate::meta::key::{self, Key, Table};
-use crate::meta::records::Ino;
-use crate::meta::{Error, Meta, Result, decode};
+use crate::meta::records::{Ino, SnapshotRecord};
+use crate::meta::{Error, Meta, Result, decode, eras};
 use crate::text::escape;
 
 /// A problem is stored as its place in this list, so the order is part of the format.
@@ -47,7 +47,7 @@ pub fn record(mender: &Mender) -> Result<Vec<AffectedFile>> {
     let mut files = Vec::new();
     for key in &keys {
         let Some((ino, problem, name)) = parse(key) else { continue };
-        let path = match path_of(mender, ino)? {
+        let path = match place_of(mender, ino)? {
             Some(path) if path.is_empty() || problem == Problem::Removed => {
                 escape(&[&path, &b"/"[..], name].concat())
             }
@@ -63,6 +63,14 @@ pub fn record(mender: &Mender) -> Result<Vec<AffectedFile>> {
     }
     files.sort_unstable();
     Ok(files)
+}
+
+/// Like [`path_of`]. A file in a snapshot goes by the snapshot's name, and then by its live path or its inode.
+fn place_of(mender: &Mender, number: Ino) -> Result<Option<Vec<u8>>> {
+    let (Some(era), ino) = eras::locate(number) else { return path_of(mender, number) };
+    let path = path_of(mender, ino)?.unwrap_or_else(|| format!("/#{ino}").into());
+    let snapshot = mender.tables.get::<SnapshotRecord>(&Table::Snapshot.key(&[era]))?;
+    Ok(snapshot.map(|snapshot| [b"@", snapshot.name.as_bytes(), &path].concat()))
 }
 
 fn stored(meta: &Meta) -> Result<Vec<(Key, Vec<u8>)>> {

@@ -6,7 +6,7 @@ use super::problem::Problem;
 use super::tables::{Row, Tables};
 use crate::meta::Result;
 use crate::meta::key::{self, Table};
-use crate::meta::records::{Entry, Extent, Ino, Inode, ROOT, Totals};
+use crate::meta::records::{Entry, Extent, Ino, Inode, ROOT, SnapshotRecord, Totals};
 
 /// More inodes than one commit has room to make.
 const INODES_PER_COMMIT: u64 = 1 << 18;
@@ -20,6 +20,9 @@ pub fn last_that_may_be_used(tables: Tables, lost_commits: u64) -> Result<Ino> {
     }
     for row in tables.all::<2, Entry>(Table::Entry) {
         last = last.max(row?.value.ino);
+    }
+    for row in tables.all::<1, SnapshotRecord>(Table::Snapshot) {
+        last = last.max(row?.value.last_ino);
     }
     for row in tables.all::<2, ()>(Table::Reference) {
         last = last.max(row?.numbers[1]);

@@ -7,12 +7,14 @@ use super::tables::Tables;
 use crate::meta::Result;
 use crate::meta::extents::Mapping;
 use crate::meta::key::Table;
-use crate::meta::records::{Ino, Inode, ROOT, Time};
+use crate::meta::records::{Era, Ino, Inode, ROOT, Time};
 
 pub struct Mender<'a> {
     pub tables: Tables<'a>,
     pub name_key: [u8; 32],
     pub last_ino: Ino,
+    /// No snapshot sees what is born in this era.
+    pub era: Era,
     pub problems: BTreeSet<(Ino, Problem)>,
     /// Entries that were dropped for want of an inode, by directory.
     pub removed: BTreeMap<Ino, Vec<Vec<u8>>>,
@@ -35,6 +37,8 @@ impl Mender<'_> {
     }
 
     pub fn put_mapping(&self, ino: Ino, Mapping { start, extent }: Mapping) -> Result<()> {
-        self.tables.put(&Table::Extent.key(&[ino, start]), &extent)
+        // A snapshot that sees the inode as it is now has the same bytes. An older one may not.
+        let birth = self.tables.birth(Table::Inode, &Table::Inode.key(&[ino]))?;
+        self.tables.put_born(&Table::Extent.key(&[ino, start]), &extent, birth)
     }
 }

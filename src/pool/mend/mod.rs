@@ -7,6 +7,7 @@
 
 mod contents;
 pub mod findings;
+mod history;
 mod inodes;
 mod mender;
 mod names;
@@ -22,6 +23,7 @@ mod usage;
 use std::collections::{BTreeMap, BTreeSet};
 
 use self::contents::{mend_contents, restore_extents};
+use self::history::{mend_history, mend_snapshots, restore_history};
 use self::inodes::mend_inodes;
 use self::mender::Mender;
 use self::names::mend_names;
@@ -50,19 +52,23 @@ pub fn mend(site: &Site, index: &dyn Index, replayed: &Replayed) -> Result<Mende
     let (shape, codes, has_new_pool_record) = shape::mend(site, tables, &files, &replayed.features)?;
     let mut segments = Segments::load(tables, files, shape, codes)?;
 
+    let last_ino = inodes::last_that_may_be_used(tables, replayed.lost_commits)?;
     let mut mender = Mender {
         tables,
         name_key: site.pool.key("names", &[]),
-        last_ino: inodes::last_that_may_be_used(tables, replayed.lost_commits)?,
+        last_ino,
+        era: mend_snapshots(tables, last_ino)?,
         problems: replayed.written_across.iter().map(|ino| (*ino, Problem::BytesUncertain)).collect(),
         removed: BTreeMap::new(),
         lost_and_found: None,
     };
+    restore_history(&mender)?;
     restore_extents(&mut mender, &segments)?;
     mend_inodes(&mut mender)?;
     segments.recover(tables)?;
     mend_contents(&mut mender, &mut segments)?;
     mend_names(&mut mender)?;
+    mend_history(&mut mender, &mut segments)?;
     mend_references(&mender)?;
     mend_usage(&mut mender, &mut segments)?;
     mend_counts(&mender)?;

@@ -77,7 +77,8 @@ impl<'a> Segments<'a> {
     /// Takes up the shards and runs that only lost records named.
     pub fn recover(&mut self, tables: Tables) -> Result<()> {
         let mut needed_bytes: BTreeMap<SegmentId, u64> = BTreeMap::new();
-        for row in tables.all::<2, Extent>(Table::Extent) {
+        let history = tables.rows(Table::History.under(&[Table::Extent as u64]));
+        for row in tables.all::<2, Extent>(Table::Extent).chain(history) {
             let extent = row?.value;
             let needed = needed_bytes.entry(extent.segment).or_default();
             *needed = extent.end().max(*needed);

@@ -5,9 +5,10 @@ use std::ops::Range;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::meta::eras;
 use crate::meta::index::Index;
 use crate::meta::key::{self, Key, Table};
-use crate::meta::records::{Ino, Inode};
+use crate::meta::records::{Era, Ino, Inode};
 use crate::meta::{Error, Result, decode, encode};
 
 const KEYS_AT_A_TIME: usize = 256;
@@ -34,7 +35,22 @@ impl Tables<'_> {
     }
 
     pub fn put<T: Serialize + ?Sized>(self, key: &[u8], value: &T) -> Result<()> {
-        self.0.apply(&mut std::iter::once((key, Some(&encode(value)[..])))).map_err(Error::Index)
+        self.put_born(key, value, 0)
+    }
+
+    pub fn put_born<T: Serialize + ?Sized>(self, key: &[u8], value: &T, birth: Era) -> Result<()> {
+        let value = eras::with_birth(encode(value), birth);
+        self.0.apply(&mut std::iter::once((key, Some(&value[..])))).map_err(Error::Index)
+    }
+
+    /// The birth of a file's live record. One that is lost was born after all of that file's history in its table.
+    pub fn birth(self, table: Table, key: &[u8]) -> Result<Era> {
+        if let Some(value) = self.0.get(key).map_err(Error::Index)? {
+            return eras::birth_of(table, &value);
+        }
+        let ([ino], _) = key::parse(key).ok_or(Error::Malformed)?;
+        let newest = self.edge::<3, ()>(Table::History.under(&[table as u64, ino]), true)?;
+        Ok(newest.map_or(0, |row| row.numbers[2].saturating_add(1)))
     }
 
     pub fn delete(self, key: &[u8]) -> Result<()> {
@@ -45,8 +61,10 @@ impl Tables<'_> {
         self.get(&Table::Inode.key(&[ino]))
     }
 
+    /// The inode keeps its birth, so the snapshots that saw it see it mended.
     pub fn put_inode(self, ino: Ino, inode: &Inode) -> Result<()> {
-        self.put(&Table::Inode.key(&[ino]), inode)
+        let key = Table::Inode.key(&[ino]);
+        self.put_born(&key, inode, self.birth(Table::Inode, &key)?)
     }
 
     /// The first row of a range, or the last.

@@ -8,21 +8,26 @@ use super::problem::Problem;
 use super::segments::Segments;
 use super::tables::Row;
 use crate::meta::Result;
-use crate::meta::extents::Mapping;
-use crate::meta::key::Table;
+use crate::meta::extents::{self, Mapping, Reference, Version};
+use crate::meta::key::{self, Table};
 use crate::meta::records::{Extent, Inode, SegmentId, Totals, Usage};
 
 pub fn mend_references(mender: &Mender) -> Result<()> {
     let tables = mender.tables;
     for row in tables.all(Table::Reference) {
         let Row { key, numbers: [segment, ino, start], value: (offset, len) } = row?;
-        if tables.get(&Table::Extent.key(&[ino, start]))? != Some(Extent::new(segment, offset, len)) {
+        let last = key::parse(&key).map(|([_, _, _, last], _)| last);
+        if tables.get(&Version::key_at(ino, last, start))? != Some(Extent::new(segment, offset, len)) {
             tables.delete(&key)?;
         }
     }
-    for row in tables.all::<2, Extent>(Table::Extent) {
-        let Row { numbers: [ino, start], value: extent, .. } = row?;
-        let key = Table::Reference.key(&[extent.segment, ino, start]);
+    let history = tables.rows(Table::History.under(&[Table::Extent as u64]));
+    for row in tables.all::<2, Extent>(Table::Extent).chain(history) {
+        let Row { key, numbers: [ino, start], value: extent } = row?;
+        let key = match key::parse(&key).filter(|_| Table::History.has(&key)) {
+            Some(([_, ino, last, start], _)) => Table::Reference.key(&[extent.segment, ino, start, last]),
+            None => Table::Reference.key(&[extent.segment, ino, start]),
+        };
         if tables.get::<()>(&key)?.is_none() {
             tables.put(&key, &(extent.offset, extent.len))?;
         }
@@ -33,14 +38,16 @@ pub fn mend_references(mender: &Mender) -> Result<()> {
 /// A segment's usage, and the parts of its `held` ranges that nothing points at.
 fn count_usage(mender: &Mender, segment: SegmentId, held: &[Range<u64>]) -> Result<(Usage, Vec<Range<u64>>)> {
     let references = mender.tables.rows::<3, (u64, u64)>(Table::Reference.under(&[segment]));
-    let mut references = references.map(|row| Ok(row?.value)).collect::<Result<Vec<_>>>()?;
-    references.sort_unstable();
-    let (mut usage, mut covered, mut unused) = (Usage::default(), 0, Vec::new());
-    for (offset, len) in references {
-        unused.extend((covered < offset).then_some(covered..offset));
-        usage.referenced += len;
-        usage.live += (offset + len).saturating_sub(offset.max(covered));
-        covered = covered.max(offset + len);
+    let reference = |Row { key, numbers: [_, ino, start], value: (offset, len) }| {
+        let last = key::parse(&key).map(|([_, _, _, last], _)| last);
+        Reference { ino, mapping: Mapping { start, extent: Extent::new(segment, offset, len) }, last }
+    };
+    let mut references = references.map(|row| row.map(reference)).collect::<Result<Vec<_>>>()?;
+    references.sort_unstable_by_key(|reference| reference.mapping.extent.offset);
+    let (usage, mut covered, mut unused) = (extents::count_usage(&references), 0, Vec::new());
+    for extent in references.iter().map(|reference| reference.mapping.extent) {
+        unused.extend((covered < extent.offset).then_some(covered..extent.offset));
+        covered = covered.max(extent.end());
     }
     unused.push(covered..u64::MAX);
     let held_parts = |unused: Range<u64>| {
@@ -95,9 +102,15 @@ fn salvage(mender: &mut Mender, segment: SegmentId, ranges: Vec<Range<u64>>) -> 
 }
 
 pub fn mend_counts(mender: &Mender) -> Result<()> {
-    let mut totals = Totals { last_ino: mender.last_ino, inodes: mend_links(mender)?, live_bytes: 0 };
+    let mut totals = Totals {
+        last_ino: mender.last_ino,
+        inodes: mend_links(mender)?,
+        era: mender.era,
+        ..Totals::default()
+    };
     for row in mender.tables.all::<1, Usage>(Table::Usage) {
-        totals.live_bytes += row?.value.live;
+        let Usage { live, held, .. } = row?.value;
+        (totals.live_bytes, totals.held_bytes) = (totals.live_bytes + live, totals.held_bytes + held);
     }
     mender.tables.put(&Table::Totals.key(&[]), &totals)
 }

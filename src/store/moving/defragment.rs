@@ -39,7 +39,7 @@ fn scattered(view: &View, mappings: Vec<Mapping>) -> Result<Vec<Mapping>> {
     for mapping in mappings {
         // A copy of bytes that another file shares would take new room.
         let usage = view.usage(mapping.extent.segment)?;
-        own.extend(Some(mapping).filter(|_| usage.live == usage.referenced && !usage.stale));
+        own.extend(Some(mapping).filter(|_| !usage.may_be_shared()));
     }
     Ok(if are_scattered(&own) { own } else { Vec::new() })
 }
@@ -61,7 +61,7 @@ fn total_bytes(mappings: &[Mapping]) -> u64 {
 /// The first stretch of any file that begins at `from` or later.
 fn next_stretch(view: &View, from: (Ino, u64)) -> Result<Option<(Ino, Vec<Mapping>)>> {
     let mut extents = view.all_extents_from(from);
-    let Some(Reference { ino, mapping }) = extents.next().transpose()? else { return Ok(None) };
+    let Some(Reference { ino, mapping, .. }) = extents.next().transpose()? else { return Ok(None) };
     let (mut mappings, mut bytes) = (vec![mapping], mapping.extent.len);
     for next in extents.take(STRETCH_EXTENTS - 1) {
         let next = next?;

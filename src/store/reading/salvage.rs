@@ -8,9 +8,9 @@ use super::pieces::{AHEAD_BYTES, Piece, pieces};
 use super::prefetch::Streak;
 use super::reader::Reader;
 use crate::disk::Buffer;
-use crate::meta::Meta;
 use crate::meta::extents::{Mapping, Reference};
 use crate::meta::records::{Extent, SegmentId};
+use crate::meta::{self, Meta, View, snapshots};
 use crate::store::error::{Error, Result};
 use crate::store::pacing::Pacer;
 use crate::store::segments::Segments;
@@ -68,7 +68,8 @@ pub fn salvage(
     Ok(lost)
 }
 
-/// The parts of files in this segment that cannot be read.
+/// The parts of files in this segment that cannot be read. Those that only snapshots hold come under the number
+/// of their file in the newest such snapshot.
 pub fn unreadable_in(
     segments: &Arc<Segments>,
     meta: &Meta,
@@ -92,11 +93,15 @@ pub fn unreadable_in(
         );
         for Piece { extent, references } in batch {
             for gap in salvage(segments, reader, extent, &mut Buffer::dirty(extent.len as usize))? {
-                found.extend(references.iter().filter_map(|&Reference { ino, mapping }| {
+                found.extend(references.iter().filter_map(|&Reference { ino, mapping, last }| {
                     let in_file = |at: usize| {
                         (mapping.start + extent.offset + at as u64).saturating_sub(mapping.extent.offset)
                     };
-                    Some(Reference { ino, mapping: mapping.within(&(in_file(gap.start)..in_file(gap.end)))? })
+                    Some(Reference {
+                        ino,
+                        mapping: mapping.within(&(in_file(gap.start)..in_file(gap.end)))?,
+                        last,
+                    })
                 }));
             }
             pacer(extent.len)?;
@@ -104,11 +109,21 @@ pub fn unreadable_in(
     }
     // What was overwritten or moved during these reads is no loss.
     let mut still_lost = Vec::new();
-    for Reference { ino, mapping } in found {
-        let now = meta.read(|view| view.extents_in(ino, mapping.start..mapping.end()))?;
+    for lost @ Reference { mapping, last, .. } in found {
+        let look_up = |view: &View| {
+            let holder = snapshots::holder_of(view, lost)?;
+            holder
+                .map(|ino| meta::Result::Ok((ino, view.extents_in(ino, mapping.start..mapping.end())?)))
+                .transpose()
+        };
+        let Some((ino, now)) = meta.read(look_up)? else { continue };
         let is_unchanged =
             |now: &Mapping| now.extent == mapping.extent.part(now.start - mapping.start, now.extent.len);
-        still_lost.extend(now.into_iter().filter(is_unchanged).map(|mapping| Reference { ino, mapping }));
+        still_lost.extend(now.into_iter().filter(is_unchanged).map(|mapping| Reference {
+            ino,
+            mapping,
+            last,
+        }));
     }
     Ok(still_lost)
 }

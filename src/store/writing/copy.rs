@@ -22,12 +22,12 @@ pub struct Move {
 
 impl Move {
     /// The part of a reference that points at the old bytes, if any does.
-    pub(super) fn part_of(&self, &Reference { ino, mapping }: &Reference) -> Option<Reference> {
+    pub(super) fn part_of(&self, &Reference { ino, mapping, last }: &Reference) -> Option<Reference> {
         let (from, to) =
             (self.old.offset.max(mapping.extent.offset), self.old.end().min(mapping.extent.end()));
         let skip = from - mapping.extent.offset;
         let part = || Mapping { start: mapping.start + skip, extent: mapping.extent.part(skip, to - from) };
-        (from < to).then(|| Reference { ino, mapping: part() })
+        (from < to).then(|| Reference { ino, mapping: part(), last })
     }
 
     /// Points at the copy whatever still points at the old bytes.
@@ -44,8 +44,8 @@ impl Move {
     }
 }
 
-/// Points each old mapping at its copy, unless any of it has been overwritten. Neighbours go as one:
-/// singly, each would search back through the keys that all before it have deleted.
+/// Points each old mapping at its copy, unless any of it has been overwritten, and then only what snapshots keep.
+/// Neighbours go as one: singly, each would search back through the keys that all before it have deleted.
 pub fn repoint_unchanged(
     changes: &mut Transaction,
     ino: Ino,
@@ -57,14 +57,15 @@ pub fn repoint_unchanged(
         let around = now.get(now.partition_point(|now| now.end() <= old.start));
         around.and_then(|now| now.within(&(old.start..old.end()))) == Some(*old)
     };
-    let unchanged: Vec<_> = moves.iter().filter(is_unchanged).collect();
+    let (unchanged, others): (Vec<&(Mapping, Extent)>, Vec<_>) = moves.iter().partition(is_unchanged);
+    others.into_iter().try_for_each(|(old, copy)| changes.repoint_history(ino, *old, *copy, Bytes::Fresh))?;
     let adjoin = |(one, copy): &&(Mapping, Extent), (next, next_copy): &&(Mapping, Extent)| {
         one.end() == next.start && (copy.segment, copy.end()) == (next_copy.segment, next_copy.offset)
     };
     for run in unchanged.chunk_by(adjoin) {
         let (Mapping { start, .. }, copy) = *run[0];
         let len = run.iter().map(|(_, copy)| copy.len).sum();
-        changes.map(ino, Mapping { start, extent: Extent { len, ..copy } }, Bytes::Fresh)?;
+        changes.move_range(ino, Mapping { start, extent: Extent { len, ..copy } })?;
     }
     Ok(())
 }

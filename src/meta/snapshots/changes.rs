@@ -1,0 +1,58 @@
+//! Which inodes differ between two snapshots, at a cost that follows what changed.
+
+use std::collections::BTreeSet;
+
+use super::table::Snapshot;
+use crate::meta::error::Result;
+use crate::meta::key::Table;
+use crate::meta::past::Past;
+use crate::meta::records::{Era, Ino};
+use crate::meta::view::View;
+
+/// The first `limit` inodes above `after` that were changed, freed or made between `from` and the later
+/// snapshot `to`, or now. They come in order. Some may be as they were again, or exist at neither time.
+pub fn changed_inodes(
+    view: &View,
+    from: &Snapshot,
+    to: Option<&Snapshot>,
+    after: Ino,
+    limit: usize,
+) -> Result<Vec<Ino>> {
+    for snapshot in [from].into_iter().chain(to) {
+        Past::of(view, snapshot.root())?;
+    }
+    let (mut found, first) = (BTreeSet::new(), after.saturating_add(1));
+    // Snapshots that are being deleted count too, since they have yet to hand their marks on.
+    let between = Table::Snapshot.key(&[from.era])..Table::Snapshot.key(&[to.map_or(Era::MAX, |to| to.era)]);
+    for entry in view.scan(between, false) {
+        let ([era], ()) = entry?;
+        let marks = view.scan(Table::Changed.key(&[era, first])..Table::Changed.under(&[era]).end, false);
+        add_lowest(&mut found, limit, marks.map(|mark| mark.map(|([_, ino], ())| ino)))?;
+    }
+    let first = first.max(from.record.last_ino.saturating_add(1));
+    let end = to.map_or(Ino::MAX, |to| to.record.last_ino.saturating_add(1));
+    let live = view.scan(Table::Inode.key(&[first])..Table::Inode.key(&[end]), false);
+    add_lowest(&mut found, limit, live.map(|inode| inode.map(|([ino], ())| ino)))?;
+    if to.is_some() {
+        let key = |ino| Table::History.key(&[Table::Inode as u64, ino]);
+        let replaced = view.scan(key(first)..key(end), false);
+        add_lowest(&mut found, limit, replaced.map(|inode| inode.map(|([_, ino], ())| ino)))?;
+    }
+    Ok(found.into_iter().collect())
+}
+
+/// Keeps the lowest `limit` of both sets, and reads no more of the ascending `inodes` than that needs.
+fn add_lowest(
+    found: &mut BTreeSet<Ino>,
+    limit: usize,
+    inodes: impl Iterator<Item = Result<Ino>>,
+) -> Result<()> {
+    for ino in inodes {
+        let ino = ino?;
+        found.insert(ino);
+        if found.len() > limit && found.pop_last() == Some(ino) {
+            break;
+        }
+    }
+    Ok(())
+}
