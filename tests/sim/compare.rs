@@ -4,6 +4,7 @@ use std::fmt::Debug;
 
 use libc::{S_IFDIR, S_IFLNK, S_IFREG};
 use stratusfs::fs::{Errno, Filesystem, Seek};
+use stratusfs::meta::eras::FOLDER;
 use stratusfs::meta::records::{Ino, ROOT};
 
 use crate::model::{Attributes, Model, Node};
@@ -24,10 +25,23 @@ fn same<T: PartialEq + Debug>(
 }
 
 pub fn compare_metadata(fs: &Filesystem, model: &Model) -> Comparison {
+    let found =
+        fs.snapshots.all().map(|all| all.into_iter().map(|each| (each.root(), each.record.name)).collect());
+    let expected: Vec<_> = model.snapshots.iter().map(|(name, copy)| (copy.root, name.clone())).collect();
+    same(FOLDER, "snapshots", found, expected)?;
+    trees(model).try_for_each(|tree| compare_tree(fs, tree))
+}
+
+/// The live files, and those of each snapshot.
+pub fn trees(model: &Model) -> impl Iterator<Item = &Model> {
+    [model].into_iter().chain(model.snapshots.iter().map(|(_, copy)| &**copy))
+}
+
+fn compare_tree(fs: &Filesystem, model: &Model) -> Comparison {
     for (&ino, node) in &model.nodes {
         let inode = fs.node(ino).map_err(|error| format!("inode {ino}: {error}"))?.inode;
         same(ino, "attributes", Ok(Attributes::from(&inode)), node.attributes.clone())?;
-        let names = model.parents(ino).count() + usize::from(ino == ROOT);
+        let names = model.parents(ino).count() + usize::from(ino == model.root);
         let subdirectories =
             node.entries.values().filter(|child| model.nodes[child].kind() == S_IFDIR).count();
         let links = if node.kind() == S_IFDIR { names * (2 + subdirectories) } else { names };
@@ -63,7 +77,8 @@ fn compare_listing(fs: &Filesystem, model: &Model, ino: Ino) -> Comparison {
             found.len() < before + 2
         });
         if listed.is_err() || found.len() < before + 2 {
-            let dots = [(&b"."[..], ino), (b"..", model.parents(ino).next().unwrap_or(ROOT))];
+            let above_root = if model.root == ROOT { ROOT } else { FOLDER };
+            let dots = [(&b"."[..], ino), (b"..", model.parents(ino).next().unwrap_or(above_root))];
             let entries = model.nodes[&ino].entries.clone().into_iter().chain(dots);
             let mut expected: Vec<_> = entries.map(|(name, ino)| (name.to_vec(), ino)).collect();
             expected.sort();
@@ -85,7 +100,7 @@ fn compare_holes(fs: &Filesystem, ino: Ino, node: &Node) -> Comparison {
 
 /// With `may_be_unreadable` a read may fail, but still never be wrong.
 pub fn compare_contents(fs: &Filesystem, model: &Model, may_be_unreadable: bool) -> Comparison {
-    for (&ino, node) in &model.nodes {
+    for (&ino, node) in trees(model).flat_map(|tree| &tree.nodes) {
         for run in node.contents.runs() {
             let range = run.start.saturating_sub(100)..node.attributes.size.min(run.end + 100);
             match fs.read(ino, range.start, (range.end - range.start) as usize) {

@@ -58,12 +58,18 @@ impl Simulation {
             let (name, hardship) = pick(&mut self.rng, &hardships);
             self.note(name);
             hardship(self);
+            if self.first_snapshot_step.is_some() {
+                self.make_snapshot();
+            }
             self.sync();
         }
         for _ in 0..pick(&mut self.rng, &[0, 0, 0, 1, 1, 2, 2, 12]) {
             self.machine.lock().halt_after = Some(self.rng.u32(..40) * self.blueprint.paths().len() as u32);
             self.step("checkpoint", |this| this.pool().checkpoint().expect("a full pool checkpoints"));
             self.mount_again();
+        }
+        if self.first_snapshot_step.is_some() && chance(&mut self.rng, 30) {
+            self.delete_all_snapshots();
         }
         while self.model.nodes.len() > 1 {
             if chance(&mut self.rng, 6) {
@@ -75,6 +81,7 @@ impl Simulation {
         for name in self.model.nodes[&ROOT].xattrs.clone().into_keys() {
             self.attempt(&Operation::RemoveXattr(ROOT, name), false);
         }
+        self.delete_all_snapshots();
         self.await_room();
         // The last resorts would hide a wrong count, so none may have been needed.
         assert!(self.is_crowded || self.refusals() == refusals, "the pool itself overfilled a drive");
@@ -84,7 +91,7 @@ impl Simulation {
         self.machine.lock().bays.iter().map(|bay| bay.drive.refusals).sum()
     }
 
-    fn mount_again(&mut self) {
+    pub fn mount_again(&mut self) {
         self.machine.lock().halt_after = None;
         if self.mounted.is_none() {
             self.mount();

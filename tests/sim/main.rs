@@ -28,6 +28,7 @@ mod protection;
 mod recovery;
 mod seeds;
 mod simulation;
+mod snapshots;
 mod stories;
 mod streaks;
 mod what_if;

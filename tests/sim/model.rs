@@ -81,12 +81,16 @@ impl Node {
 
 #[derive(Clone)]
 pub struct Model {
+    pub root: Ino,
     pub nodes: BTreeMap<Ino, Rc<Node>>,
+    /// A plain copy for each snapshot, the oldest first, under the numbers that its files have there.
+    pub snapshots: Vec<(String, Rc<Model>)>,
 }
 
 impl Model {
     pub fn new(root: &Inode) -> Self {
-        Self { nodes: [(ROOT, Rc::new(Node { attributes: root.into(), ..Node::default() }))].into() }
+        let nodes = [(ROOT, Rc::new(Node { attributes: root.into(), ..Node::default() }))].into();
+        Self { root: ROOT, nodes, snapshots: Vec::new() }
     }
 
     fn node(&mut self, ino: Ino) -> &mut Node {
@@ -118,6 +122,11 @@ impl Model {
 
     pub fn allocated(&self) -> u64 {
         self.nodes.values().map(|node| node.contents.allocated()).sum()
+    }
+
+    /// The most that the snapshots can hold beyond that.
+    pub fn allocated_in_snapshots(&self) -> u64 {
+        self.snapshots.iter().map(|(_, copy)| copy.allocated()).sum()
     }
 
     fn forget_unreachable(&mut self) {

@@ -7,6 +7,7 @@ use stratusfs::disk::{DiskId, label};
 use stratusfs::meta::records::Ino;
 use stratusfs::store::shard::ShardName;
 
+use crate::compare::trees;
 use crate::simulation::Simulation;
 
 /// How many more disks one byte can lose.
@@ -40,8 +41,19 @@ impl Simulation {
             samples
                 .extend([reference.mapping.start, reference.mapping.end() - 1].map(|at| (reference.ino, at)));
         }
+        for (ino, node) in trees(&self.model).skip(1).flat_map(|copy| &copy.nodes) {
+            samples
+                .extend(node.contents.runs().iter().flat_map(|run| [(*ino, run.start), (*ino, run.end - 1)]));
+        }
+        let places_before = self.places_of(&samples);
         let (changes, before) = (self.online_disks(), self.margins_at(&samples));
         let result = job(self);
+        let mut moves = BTreeMap::new();
+        for (from, to) in places_before.into_iter().zip(self.places_of(&samples)) {
+            if let (Some(from), Some(to)) = (from, to) {
+                assert_eq!(*moves.entry(from).or_insert(to), to, "a job has made copies of a shared byte");
+            }
+        }
         let have_disks_stayed = self.online_disks() == changes;
         for ((sample, before), after) in samples.iter().zip(before).zip(self.margins_at(&samples)) {
             let (Some(before), Some(after)) = (before, after) else { continue };
@@ -54,6 +66,15 @@ impl Simulation {
             assert!(is_as_safe, "a job made the byte {sample:?} less safe: from {before:?} to {after:?}");
         }
         result
+    }
+
+    /// The segment of each byte, and its offset there.
+    fn places_of(&self, samples: &[(Ino, u64)]) -> Vec<Option<(u64, u64)>> {
+        let place = |&(ino, at): &(Ino, u64)| {
+            let mapping = self.pool().meta.read(|view| view.extents_in(ino, at..at + 1)).unwrap().pop()?;
+            Some((mapping.extent.segment, mapping.extent.offset))
+        };
+        samples.iter().map(place).collect()
     }
 
     fn online_disks(&self) -> BTreeSet<DiskId> {

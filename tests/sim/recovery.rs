@@ -54,6 +54,7 @@ impl Simulation {
         if self.needs_scrub {
             scrub_everything();
         }
+        self.finish_deleting_snapshots();
         jobs::gc(&runner, &progress).unwrap();
         self.sync();
         self.hurt.clear();
@@ -103,7 +104,9 @@ impl Simulation {
         self.compare();
         let usage = pool.fs.usage().unwrap();
         assert_eq!(usage.inodes, self.model.nodes.len() as u64, "orphans are left");
-        assert!(usage.live_bytes <= self.model.allocated(), "dead bytes are counted as live");
+        let held_bytes = if self.model.snapshots.is_empty() { 0 } else { usage.held_bytes };
+        assert!(usage.live_bytes - held_bytes <= self.model.allocated(), "dead bytes are counted as live");
+        self.audit_snapshots();
         self.audit_drives();
 
         let mut paths: Vec<_> = status.disks.into_iter().map(|disk| disk.path).collect();

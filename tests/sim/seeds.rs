@@ -15,6 +15,13 @@ const VARIABLE: &str = "STRATUSFS_SIM_SEEDS";
 const DEFAULT_SEEDS: Range<u64> = 0..500;
 
 const EVENTS: &[&str] = &[
+    "a snapshot is made",
+    "a snapshot is deleted",
+    "a snapshot frees what it alone held",
+    "the deletion of a snapshot goes on",
+    "bytes are copied out of a snapshot",
+    "snapshots are deleted in a full pool",
+    "halt in deleting a snapshot",
     "halt in checkpoint",
     "halt in deletion",
     "a drive has missed a checkpoint",

@@ -65,6 +65,8 @@ pub struct Simulation {
     pub blanked: BTreeSet<usize>,
     pub has_been_reshaped: bool,
     pub has_swapped: bool,
+    /// A third of the seeds take snapshots, from their first step or a later one.
+    pub first_snapshot_step: Option<u32>,
     pub backup: Option<(usize, Drive)>,
     /// The kinds of thing that happened, to show that the seeds reach them all.
     pub events: BTreeSet<String>,
@@ -114,6 +116,8 @@ impl Simulation {
             blanked: BTreeSet::new(),
             has_been_reshaped: false,
             has_swapped: false,
+            first_snapshot_step: Some(Rng::with_seed(!seed.rotate_left(17)).u32(..150))
+                .filter(|step| *step < 50),
             backup: None,
             events: BTreeSet::new(),
         }
@@ -123,13 +127,16 @@ impl Simulation {
         // Some seeds are calm, so that long runs of operations meet gc and remounts too.
         let (fault_percent, halt_percent) =
             (pick(&mut self.rng, &[0, 6, 12, 12]), pick(&mut self.rng, &[0, 3, 8]));
-        for _ in 0..self.rng.u32(60..200) {
+        // Snapshots make each comparison longer, so their seeds are shorter.
+        for number in 0..self.rng.u32(60..if self.first_snapshot_step.is_some() { 150 } else { 200 }) {
+            let takes_snapshots = self.first_snapshot_step.is_some_and(|first| number >= first);
             clock::advance(Duration::from_micros(1 + u64::from(up_to_bits(&mut self.rng, 22))));
             let (name, step, percent): (_, fn(&mut Self), _) = match self.rng.u8(..100) {
                 _ if chance(&mut self.rng, fault_percent * (1 + 2 * u8::from(self.is_storm))) => {
                     ("fault", Self::disturb, 1)
                 }
                 _ if self.mounted.is_none() => ("mount", Self::mount, 5),
+                0..12 if takes_snapshots => ("snapshot", Self::use_snapshots, 2),
                 0..67 => ("operation", Self::operate, 0),
                 67 => ("streak", Self::streak, 0),
                 68 => ("squeeze", Self::squeeze, 0),
@@ -264,7 +271,10 @@ impl Simulation {
     }
 
     pub fn may_be_full(&self) -> bool {
-        self.was_filled || self.is_squeezed || self.is_storm || self.model.allocated() > self.drive_bytes / 6
+        self.was_filled
+            || self.is_squeezed
+            || self.is_storm
+            || self.model.allocated() + self.model.allocated_in_snapshots() > self.drive_bytes / 6
     }
 
     /// Tells whether the pool had the means for it.

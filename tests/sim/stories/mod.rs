@@ -2,6 +2,7 @@
 
 mod pacing;
 mod races;
+mod snapshots;
 mod takeovers;
 mod two_faults;
 mod widths;
