@@ -93,8 +93,12 @@ pub fn print(plan: &ReshapePlan) {
 }
 
 fn describe(protection: &Protection) -> String {
+    let tier = match protection.fast_disks {
+        0 => String::new(),
+        disks => format!("; new bytes wait on a mirror of {disks} fast disks"),
+    };
     format!(
-        "{}, overhead {:.2}; survives losing any {}, {} a whole cloud",
+        "{}, overhead {:.2}; survives losing any {}, {} a whole cloud{tier}",
         protection.code,
         protection.overhead,
         output::count(protection.losses_survived as u64, "disk"),

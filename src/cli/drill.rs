@@ -47,7 +47,7 @@ fn resolve(config: &Config, name: String) -> String {
 }
 
 fn loses_data(drill: &DrillReport) -> bool {
-    drill.unreadable_bytes > 0 || !drill.damaged.is_empty()
+    drill.unreadable_bytes > 0 || !drill.damaged.is_empty() || drill.loses_recent_changes
 }
 
 fn verdict(drills: &[DrillReport], pool: &PoolArg) -> String {

@@ -7,7 +7,7 @@ use super::output::{self, Style, count, paint};
 use super::pool::{self, PoolArg};
 use crate::daemon::request::Job;
 use crate::daemon::{client, mounts};
-use crate::pool::report::{ExplainedSegment, Explanation};
+use crate::pool::report::{ExplainedSegment, Explanation, Tier};
 use crate::text::{escape, size};
 
 #[derive(clap::Args)]
@@ -52,6 +52,9 @@ fn print(part: &ExplainedSegment) {
         count(part.extents, "extent"),
         part.offset
     ));
+    if part.tier == Tier::Fast {
+        output::line("  waits on the fast disks, which alone protect it until it moves on");
+    }
     let style = match part.level.as_str() {
         "direct" => Style::Green,
         "unreadable" => Style::Red,

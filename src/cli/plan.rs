@@ -9,6 +9,7 @@ use super::{reports, table};
 use crate::code::{self, Analysis, CloudTolerance, Code, CodeSpec, Level, Placement, members};
 use crate::config::{self, Config};
 use crate::pool::sizing::{Sizing, Usable};
+use crate::pool::tier;
 use crate::text::escape;
 
 /// A drawing that is wider with the clouds' names shows their numbers instead.
@@ -36,6 +37,18 @@ struct Report {
     survives_cloud_loss: bool,
     clouds: Vec<Cloud>,
     repair_groups: Vec<Group>,
+    /// None if there is no fast tier.
+    fast: Option<Fast>,
+    warnings: Vec<String>,
+}
+
+#[derive(Serialize)]
+struct Fast {
+    disks: usize,
+    /// How many of them the bytes that wait there can lose.
+    losses_survived: usize,
+    size_bytes: Option<u64>,
+    flush_after_seconds: f64,
 }
 
 #[derive(Serialize)]
@@ -64,6 +77,7 @@ pub fn run(args: Args) -> Outcome {
     let report = Report::new(&config, &code, name, sizing.now.clone())?;
     if args.json {
         output::json(&report)?;
+        report.warnings.iter().for_each(output::warning);
         return Ok(exit::SUCCESS);
     }
     output::line(paint(Style::Bold, format_args!("{}: {}\n", escape(report.pool.as_bytes()), report.code)));
@@ -71,6 +85,7 @@ pub fn run(args: Args) -> Outcome {
     print_clouds(&report.clouds);
     print_rating(&report, &config, &code, &sizing);
     print_latency(&report.analysis);
+    report.warnings.iter().for_each(output::warning);
     Ok(exit::SUCCESS)
 }
 
@@ -103,8 +118,18 @@ impl Report {
             losses: group.tolerance,
             inside_one_cloud: code::is_inside_a_cloud(group, &config.node_clouds),
         };
+        let mut warnings = tier::shared_drives(config);
+        warnings.extend(tier::weakness(config.fast_disks().len(), code.margin(0).unwrap_or(0)));
+        let fast = |fast: &config::FastConfig| Fast {
+            disks: fast.disks.len(),
+            losses_survived: fast.disks.len() - 1,
+            size_bytes: fast.size,
+            flush_after_seconds: fast.flush_after.as_secs_f64(),
+        };
         Ok(Self {
             pool: config.name.clone(),
+            fast: config.fast.as_ref().map(fast),
+            warnings,
             code: name,
             usable,
             family: config.code.family(),
@@ -228,6 +253,17 @@ fn print_rating(report: &Report, config: &Config, code: &Code, sizing: &Sizing) 
         );
     }
     fact("Cloud loss", cloud_loss(report, config, code));
+    if let Some(fast) = &config.fast {
+        let time = humantime::format_duration(fast.flush_after);
+        fact(
+            "Fast tier",
+            format!(
+                "new bytes wait up to {time} on a mirror of {}, and can lose {} of them",
+                disks(fast.disks.len()),
+                fast.disks.len() - 1
+            ),
+        );
+    }
     let parity = (analysis.parity_repair_reads.filter(|&reads| reads != analysis.repair_reads))
         .map_or(String::new(), |reads| format!(", up to {} × for a parity disk", table::number(reads)));
     fact(

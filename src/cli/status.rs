@@ -122,10 +122,11 @@ fn draw_clouds(disks: &[DiskStatus], lines: &mut Vec<String>) {
     let path = |disk: &DiskStatus| escape(disk.path.as_bytes());
     let width = disks.iter().map(|disk| path(disk).chars().count()).max().unwrap_or(0).min(60);
     for (index, first) in disks.iter().enumerate() {
-        if disks[..index].iter().any(|earlier| earlier.cloud == first.cloud) {
+        let is_alike = |disk: &DiskStatus| (disk.tier, &disk.cloud) == (first.tier, &first.cloud);
+        if disks[..index].iter().any(is_alike) {
             continue;
         }
-        let cloud: Vec<&DiskStatus> = disks.iter().filter(|disk| disk.cloud == first.cloud).collect();
+        let cloud: Vec<&DiskStatus> = disks.iter().filter(|disk| is_alike(disk)).collect();
         let online = cloud.iter().filter(|disk| disk.state == DiskState::Online).count();
         let title = paint(Style::Bold, escape(first.cloud.as_bytes()));
         lines.push(format!("{title}  {online} of {} online", cloud.len()));
@@ -172,6 +173,9 @@ fn draw_figures(status: &Status, lines: &mut Vec<String>) {
         size(space.stored),
         size(space.available)
     ));
+    if let Some(fast) = status.fast {
+        lines.push(format!("fast   {} to move on", size(fast.pending_bytes)));
+    }
     if status.mounted {
         lines.push(format!("reads  {}", reports::levels(&status.reads)));
     }

@@ -121,6 +121,10 @@ fn render(status: &Status) -> String {
     page.family("live_bytes", "File bytes, with shared ones counted once.").sample(&[], space.live);
     page.family("stored_bytes", "Shard bytes on all disks.").sample(&[], space.stored);
     page.family("available_bytes", "File bytes that can still be written.").sample(&[], space.available);
+    if let Some(fast) = status.fast {
+        page.family("fast_pending_bytes", "File bytes that only the fast disks have.")
+            .sample(&[], fast.pending_bytes);
+    }
     page.family("unhealed_bytes", "Shard bytes known to be absent or bad.")
         .sample(&[], status.unhealed_bytes);
     page.family("last_scrub_timestamp_seconds", "When the last whole scrub ended; 0 if none has.")

@@ -154,6 +154,11 @@ impl Gauge {
         (Capacity { inodes, ..state.measured }, submitted.bytes - shown.bytes + logged)
     }
 
+    pub(super) fn has_unsynced_shards(&self) -> bool {
+        let state = self.state.lock();
+        state.submitted.bytes > state.synced.bytes
+    }
+
     pub fn queued_bytes(&self) -> u64 {
         let state = self.state.lock();
         state.submitted.bytes - state.finished

@@ -45,7 +45,7 @@ pub use diagnosis::is_confined_to_file;
 pub use directory::LocalMachine;
 pub use error::{is_file_damage, is_out_of_room, is_own_shortage};
 pub use features::{Features, UnknownFeatures};
-pub use gauge::Gauge;
+pub use gauge::{Gauge, Mark};
 pub use label::{DiskId, PoolId};
 pub use latency::Pace;
 pub use layout::{CACHE_FOLDER, JOURNAL_FOLDER, PAGE, SHARD_FOLDER};

@@ -48,13 +48,21 @@ pub struct Disks {
     pub machine: Arc<dyn Machine>,
     pub timeout: Duration,
     by_id: RwLock<BTreeMap<DiskId, Arc<Disk>>>,
+    deciders: RwLock<Vec<DiskId>>,
     /// Signalled whenever a disk comes, goes or changes its condition.
     pub changed: Arc<Event>,
 }
 
 impl Disks {
     pub fn new(pool: PoolId, machine: Arc<dyn Machine>, timeout: Duration) -> Arc<Self> {
-        Arc::new(Self { pool, machine, timeout, by_id: RwLock::default(), changed: Arc::default() })
+        Arc::new(Self {
+            pool,
+            machine,
+            timeout,
+            by_id: RwLock::default(),
+            deciders: RwLock::default(),
+            changed: Arc::default(),
+        })
     }
 
     pub fn get(&self, id: DiskId) -> Option<Arc<Disk>> {
@@ -83,6 +91,44 @@ impl Disks {
 
     pub fn online_ids(&self) -> Vec<DiskId> {
         self.online_links().into_iter().map(|(id, _)| id).collect()
+    }
+
+    /// The fast disks that alone acknowledge commits now, while the others rest. Empty if all disks do.
+    pub fn deciders(&self) -> Vec<DiskId> {
+        self.deciders.read().clone()
+    }
+
+    pub fn has_deciders(&self) -> bool {
+        !self.deciders.read().is_empty()
+    }
+
+    pub fn set_deciders(&self, deciders: &[DiskId]) {
+        if std::mem::replace(&mut *self.deciders.write(), deciders.to_vec()) != deciders {
+            self.note_change();
+        }
+    }
+
+    /// Whether commits go on without the disk, so that nothing routine may touch it.
+    pub fn is_resting(&self, id: DiskId) -> bool {
+        let deciders = self.deciders.read();
+        !deciders.is_empty() && !deciders.contains(&id)
+    }
+
+    /// The sound disks that are not resting.
+    pub fn committing_links(&self) -> Vec<Arc<Link>> {
+        self.all()
+            .iter()
+            .filter(|disk| !self.is_resting(disk.id))
+            .filter_map(|disk| disk.sound_link())
+            .collect()
+    }
+
+    pub fn resting_links(&self) -> Vec<Arc<Link>> {
+        self.all()
+            .iter()
+            .filter(|disk| self.is_resting(disk.id))
+            .filter_map(|disk| disk.online_link())
+            .collect()
     }
 
     pub fn get_or_add(&self, id: DiskId) -> Arc<Disk> {
@@ -128,8 +174,19 @@ impl Disks {
 
     /// Measures every disk, but waits no longer than `limit` and not for one that is stuck.
     pub fn measure(&self, limit: Duration) {
+        Self::measure_these(self.sound_links(), limit);
+    }
+
+    /// Like [`Disks::measure`], but a resting disk is asked only while shards are written to it, and is never
+    /// waited for.
+    pub fn measure_lightly(&self, limit: Duration) {
+        let is_in_use = |link: &&Arc<Link>| link.gauge.has_unsynced_shards() && link.reads_outstanding() == 0;
+        self.resting_links().iter().filter(is_in_use).for_each(|link| drop(link.measure()));
+        Self::measure_these(self.committing_links(), limit);
+    }
+
+    fn measure_these(mut links: Vec<Arc<Link>>, limit: Duration) {
         let deadline = Instant::now() + limit;
-        let mut links = self.sound_links();
         links.retain(|link| link.queue.stalled_for(Lane::Read) < limit);
         for ticket in links.iter().map(Link::measure).collect::<Vec<_>>() {
             ticket.wait_until(deadline);

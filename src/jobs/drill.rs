@@ -42,6 +42,7 @@ struct Case {
 /// A case that is under way.
 struct Trial {
     names: Vec<String>,
+    loses_recent_changes: bool,
     reader: Reader,
     began: Instant,
     unread: vec::IntoIter<Arc<Segment>>,
@@ -86,8 +87,15 @@ impl Job for Drill<'_> {
 
 impl Trial {
     fn begin(pool: &Pool, Case { names, disks }: Case) -> Self {
+        let is_lost = |id: &DiskId| disks.contains(id) || pool.disks.online_link(*id).is_none();
+        let loses_recent_changes = pool
+            .store
+            .repair
+            .health
+            .holders_of_latest_changes()
+            .is_some_and(|holders| holders.iter().all(is_lost));
         let (reader, unread) = (Reader::without(disks), pool.store.segments.all().into_iter());
-        Self { names, reader, began: Instant::now(), unread, lost: Vec::new() }
+        Self { names, loses_recent_changes, reader, began: Instant::now(), unread, lost: Vec::new() }
     }
 
     fn report(self, pool: &Pool) -> Result<DrillReport> {
@@ -95,6 +103,7 @@ impl Trial {
         let bytes = reads.direct + reads.local + reads.group + reads.global;
         Ok(DrillReport {
             lost: self.names,
+            loses_recent_changes: self.loses_recent_changes,
             reads,
             bytes_per_second: (bytes as f64 / self.began.elapsed().as_secs_f64()) as u64,
             unreadable_bytes: self.lost.iter().map(|lost| lost.mapping.extent.len).sum(),

@@ -30,6 +30,9 @@ const HEADROOM_SEGMENTS: u64 = 2;
 /// A writer that runs out of room waits for the round under way, so rounds ahead of need win only this much.
 const SHORT_ROUND_BYTES: u64 = 128 << 10;
 
+/// Less dead room than this is not worth waking the slow disks for. It waits until they are written anyway.
+const WAKING_BYTES: u64 = 32 << 20;
+
 /// Puts scattered files in sequence, wins back nearly all dead room, and cuts the journal down if that gains much.
 pub fn gc(runner: &Runner, progress: &Progress) -> Result<GcReport> {
     runner.run(Gc::default(), Some(progress))
@@ -115,6 +118,7 @@ impl Job for Gc {
 
 impl Gc {
     fn finish(&self, pool: &Pool) -> Result<GcReport> {
+        pool.store.writing.deliver()?;
         pool.store.space.settle();
         Ok(GcReport {
             segments_deleted: self.reclaimed.segments,
@@ -126,7 +130,9 @@ impl Gc {
 }
 
 #[derive(Default)]
-struct Collect {
+pub(super) struct Collect {
+    /// The slow disks of a pool with a tier are awake anyway.
+    is_awake: bool,
     /// The segments that are left to empty. None before the first step has looked for them.
     victims: Option<VecDeque<Victim>>,
     /// Room is so short that the job takes more victims, and does not rest for users.
@@ -171,6 +177,10 @@ fn lacks_headroom(pool: &Pool) -> bool {
 }
 
 impl Collect {
+    pub(super) fn while_awake() -> Self {
+        Self { is_awake: true, ..Self::default() }
+    }
+
     /// Does one round of the copying that writers would otherwise wait for. Tells whether there was any to do.
     fn make_headroom(&mut self, pool: &Pool, meter: &Meter) -> Result<bool> {
         let store = &pool.store;
@@ -210,6 +220,13 @@ impl Collect {
         // A reshape may be about to move the live bytes anyway.
         if !self.is_tight && store.segments.shape().record.reshaping {
             victims.retain(|victim| victim.live_bytes == 0);
+        }
+        if pool.disks.has_deciders() && !self.is_tight {
+            store.moving.drop_dead_on_tier()?;
+            victims.retain(|victim| !victim.is_on_tier);
+            if !self.is_awake && victims.iter().map(|victim| victim.dead_bytes).sum::<u64>() < WAKING_BYTES {
+                victims.clear();
+            }
         }
         meter.add_work(victims.iter().map(|victim| victim.live_bytes).sum());
         self.victims = Some(victims);

@@ -46,6 +46,12 @@ pub struct GcReport {
     pub segments_waiting: u64,
 }
 
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct FlushReport {
+    /// The file bytes that moved on from the fast disks.
+    pub bytes_moved: u64,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct DamagedRange {
     pub path: String,
@@ -66,6 +72,9 @@ pub struct DrillReport {
     pub reads: Reads,
     pub bytes_per_second: u64,
     pub unreadable_bytes: u64,
+    /// Only the lost disks, which are fast ones, have the latest changes to files and folders.
+    #[serde(default)]
+    pub loses_recent_changes: bool,
     pub damaged: Vec<DamagedRange>,
 }
 
@@ -90,6 +99,9 @@ pub struct Protection {
     pub overhead: f64,
     pub losses_survived: usize,
     pub survives_cloud_loss: bool,
+    /// How many disks mirror the bytes that wait on the fast tier. 0 if there is no tier.
+    #[serde(default)]
+    pub fast_disks: usize,
     #[serde(flatten)]
     pub usable: Usable,
 }

@@ -96,7 +96,7 @@ impl Scrub {
         pool.inspect_all_disks();
         self.report.read_only = pool.store.writability.check().is_err();
         if !self.report.read_only {
-            pool.store.writing.commit()?;
+            pool.store.writing.commit_everywhere()?;
         }
         let to_compare = self.report.read_only.then(|| disks_with_whole_journal(pool));
         let files = pool.meta.with_journal(|journal| journal.history.files.clone());

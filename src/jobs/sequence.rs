@@ -14,7 +14,11 @@ const NAME: &str = "defragment";
 /// Copies in sequence those of the files that have more than about one jump for each MiB. Returns the bytes moved.
 pub fn put_in_sequence(runner: &Runner, files: Vec<Ino>) -> Result<u64> {
     let mut files = VecDeque::from(files);
-    files.retain(|ino| runner.pool().store.moving.is_scattered(*ino).unwrap_or(false));
+    let moving = &runner.pool().store.moving;
+    // A file with bytes on the fast tier is put in sequence when those move on.
+    files.retain(|ino| {
+        moving.is_scattered(*ino).unwrap_or(false) && !moving.has_waiting_bytes(*ino).unwrap_or(true)
+    });
     if files.is_empty() {
         return Ok(0);
     }

@@ -8,7 +8,7 @@ use super::encoding::{decode, encode};
 use super::error::{Error, Result};
 use super::gate;
 use super::journal::record::push_change;
-use super::journal::{Journal, Quorum};
+use super::journal::{Journal, Lag, Quorum};
 use super::key::{MapKey, Table};
 use super::layers::Changes;
 use super::records::{Pass, PoolRecord};
@@ -22,6 +22,8 @@ const MAX_STEP_BYTES: usize = 16 << 20;
 pub struct Summary {
     pub head: CommitId,
     pub members: Vec<DiskId>,
+    /// How far the slow disks are behind the fast ones, if they are.
+    pub lag: Option<Lag>,
     pub epoch_due: bool,
     pub checkpoint_due: bool,
     /// Some or all of the members lack part of the journal, until the checkpoint that is due has ended.
@@ -30,7 +32,7 @@ pub struct Summary {
     pub is_out_of_room: bool,
     /// Commits need more than half of the disks, since another machine may not know yet that it has lost the pool.
     pub is_taking_over: bool,
-    pub(super) journal_bytes: u64,
+    pub journal_bytes: u64,
     pub(super) live_bytes: u64,
 }
 
@@ -83,6 +85,7 @@ impl Committer {
         Summary {
             head: journal.history.head,
             members: journal.member_ids(),
+            lag: journal.lag(),
             epoch_due: journal.is_epoch_due(),
             checkpoint_due: (is_wanted || self.pass.is_some()) && self.tables.failure().is_none(),
             has_gaps: journal.has_gaps || self.is_pass_for_gaps && self.pass.is_some(),
@@ -250,7 +253,7 @@ impl Committer {
         };
         let mut pass =
             self.pass.as_ref().filter(|_| self.tables.failure().is_none()).map(step).transpose()?;
-        if changes.is_empty() && pass.is_none() && !self.journal.is_epoch_due() {
+        if changes.is_empty() && pass.is_none() && !self.journal.has_work(quorum) {
             return Ok(());
         }
         pass.iter_mut().for_each(|pass| discount_deletions(&mut pass.logged_bytes));
@@ -261,8 +264,19 @@ impl Committer {
         let has_shrunk = self.journal.live_bytes_dropped() > limits.slack_bytes / 64;
         let file_bytes = if has_shrunk { 0 } else { limits.file_bytes(&self.journal.history) };
         let carries_bytes = changes.iter().any(|(key, value)| Table::Carried.has(key) && value.is_some());
-        let filler_bytes = if carries_bytes { limits.filler_bytes() } else { 0 };
+        let is_small_on_tier =
+            limits.is_awaited && batch.len() < PAGE as usize && self.journal.lag().is_some();
+        // Which disks are enough depends on the pool's record, so no member may be left with an older one.
+        if self.is_pass_for_gaps && pass.is_some()
+            || changes.contains_key(&MapKey::new(&Table::PoolWithFeatures.key(&[])))
+        {
+            self.journal.require_all();
+        }
+        let filler_bytes = if carries_bytes || is_small_on_tier { limits.filler_bytes() } else { 0 };
         self.journal.append_with_filler(&batch, file_bytes, filler_bytes, quorum)?;
+        if self.journal.lag().is_some() && changes.keys().any(|key| concerns_files(key)) {
+            self.journal.note_change_to_files();
+        }
         self.pass = pass;
         self.tables.apply_to_index(&self.journal.history, changes, progress);
         Ok(())
@@ -273,6 +287,9 @@ impl Committer {
         if let Some(pass) =
             self.pass.as_ref().filter(|pass| pass.next_key.is_none() && !self.journal.has_gaps)
         {
+            if self.is_pass_for_gaps {
+                self.journal.require_all();
+            }
             self.journal.drop_before(pass.first, pass.logged_bytes, quorum)?;
             self.pass = None;
             self.weight.end_pass(&self.journal.history);
@@ -297,6 +314,12 @@ impl Committer {
         self.tables.apply_to_index(&self.journal.history, changes, None);
         settled.map(|()| self.finish(changes, quorum))
     }
+}
+
+/// Whether a user could tell that a change to this key was lost. The rest is the pool's own bookkeeping.
+fn concerns_files(key: &[u8]) -> bool {
+    use Table::{Event, Scattered, Scrub, Segment, Tally, Totals, Usage};
+    ![Event, Scattered, Scrub, Segment, Tally, Totals, Usage].iter().any(|table| table.has(key))
 }
 
 fn encode_batch(changes: &Changes) -> Vec<u8> {

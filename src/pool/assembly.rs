@@ -21,11 +21,11 @@ use super::probe::{Examined, Prober};
 use super::report::{Cleared, Explanation, HistoryEvent, Status};
 use super::settings::Settings;
 use super::status::{self, Reporter};
-use super::surveys::Surveys;
+use super::surveys::{Surveys, facts_of_all};
 use super::verdict::OpenOptions;
 use super::warnings::Warnings;
 use super::writing::Writing;
-use super::{Error, Result, explain, paths, tie};
+use super::{Error, Result, explain, paths, tie, tier, verdict};
 use crate::config::Config;
 use crate::disk::{DiskId, Disks, LocalMachine};
 use crate::event::Event;
@@ -177,18 +177,30 @@ impl Pool {
         for (id, (link, survey)) in surveys {
             self.layers.count_lost_journal(*id, link, survey);
             link.set_online();
-            if self.meta.with_journal(|journal| survey.is_behind(&journal.history)) {
+            let (is_behind, only_lags) = self.meta.with_journal(|journal| {
+                (survey.is_behind(&journal.history), survey.only_lags(*id, &journal.history))
+            });
+            if is_behind && only_lags {
+                self.store.repair.health.note_lagging(*id);
+            } else if is_behind {
                 self.store.repair.health.note_behind(*id);
                 // The disk may have gone back in time and lost shards too, which only its inventory tells.
                 link.is_in_doubt.store(true, SeqCst);
             }
         }
         self.store.space.measure();
+        let lacks_tier = self
+            .meta
+            .with_journal(|journal| verdict::lacks_decider(&journal.history, &facts_of_all(surveys)));
         self.writing.start(surveys).inspect_err(|_| self.release())?;
+        tier::follow_settings(&self.layers, &self.settings.current())?;
         surveys.keys().for_each(|id| self.adoption.inspections().add(*id));
         self.adopt_disks();
         if self.store.segments.all().len() <= SEGMENTS_CHECKED_AT_ONCE {
             self.inspect_disks();
+        }
+        if lacks_tier {
+            tier::tell_of_loss(&self.layers, &self.warnings, &self.logbook);
         }
         self.note_unapplied_edits();
         // With gaps, loading has warned of the files themselves.

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use super::layers::Layers;
 use super::paths::disk_paths;
-use super::report::{ExplainedSegment, Explanation};
+use super::report::{ExplainedSegment, Explanation, Tier};
 use super::{Error, Result};
 use crate::code::Level;
 use crate::meta::extents::Mapping;
@@ -54,6 +54,7 @@ pub fn explain(layers: &Layers, path_in_pool: &Path) -> Result<Explanation> {
             disks: Vec::new(),
             level: Level::Direct.to_string(),
             reads_from: Vec::new(),
+            tier: Tier::Slow,
         };
         if carried.contains_key(&id) {
             return Some(in_journal);
@@ -72,6 +73,7 @@ pub fn explain(layers: &Layers, path_in_pool: &Path) -> Result<Explanation> {
             disks: (0..layout.code.nodes()).map(disk_of).collect(),
             level: plan.as_ref().map_or("unreadable".into(), |plan| plan.level().to_string()),
             reads_from: nodes.into_iter().filter_map(disk_of).collect(),
+            tier: if layout.is_on_tier(&store.segments.shape()) { Tier::Fast } else { Tier::Slow },
             ..in_journal
         })
     };

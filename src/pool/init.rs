@@ -127,6 +127,10 @@ fn create(
             rustix::process::getegid().as_raw(),
         )?;
         store.writing.commit()?;
+        // An epoch that is left to the fast disks can begin only once the record that names them is durable.
+        if record.has_tier() {
+            store.writing.commit()?;
+        }
         match record.disks.iter().find(|disk| !store.writability.members().contains(&disk.id)) {
             Some(failed) => Err(unusable(failed.path(), &std::io::Error::other("a write failed"))),
             None => Ok(()),

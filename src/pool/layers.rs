@@ -30,7 +30,8 @@ impl Layers {
     /// Cuts the journal down to the live keys.
     pub fn checkpoint(&self) -> Result<()> {
         self.meta.request_checkpoint();
-        Ok(self.store.writing.finish_checkpoint()?)
+        self.store.writing.finish_checkpoint()?;
+        Ok(self.store.writing.deliver()?)
     }
 
     /// Counts an error against a recorded disk that has no journal. A disk is given its journal before the

@@ -42,6 +42,7 @@ pub mod sizing;
 mod status;
 mod surveys;
 mod tie;
+pub mod tier;
 mod verdict;
 mod warnings;
 mod watch;

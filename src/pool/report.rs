@@ -182,4 +182,7 @@ pub struct ExplainedSegment {
     /// `direct`, `local`, `group`, `global` or `unreadable`: the highest level that a read needs now.
     pub level: String,
     pub reads_from: Vec<String>,
+    /// `fast` while the bytes wait to move on.
+    #[serde(default)]
+    pub tier: Tier,
 }

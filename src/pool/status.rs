@@ -9,6 +9,7 @@ use super::layers::Layers;
 use super::logbook::{Logbook, Sighting};
 use super::paths::{disk_paths, is_disowned};
 use super::report::{DiskState, DiskStatus, Fast, Health, Reads, Space, Status};
+use super::tier;
 use super::warnings::Warnings;
 use super::writing::Writing;
 use crate::code::Level;
@@ -76,6 +77,7 @@ impl Reporter<'_> {
         warnings.extend(disks.iter().filter_map(|disk| disk.failing.clone()));
         let assessment = store.repair.health.assess().inspect_err(|error| warnings.push(error.to_string()));
         let is_whole = disks.iter().all(|disk| disk.state == DiskState::Online && disk.detail.is_none());
+        warnings.extend(tier::out_of_use(self.layers));
         let has_no_room = store.writing.has_no_room_to_commit();
         warnings.extend(has_no_room.then(|| NO_ROOM_TO_COMMIT.to_owned()));
         let takes_writes = !has_no_room && self.writing.obstacle().is_none();

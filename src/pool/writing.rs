@@ -20,6 +20,8 @@ const OPENED_READ_ONLY: &str = "it was opened read-only";
 const BEING_UNMOUNTED: &str = "it is being unmounted";
 const NEWER_ELSEWHERE: &str = "the disks that came later hold newer changes; mount again";
 
+const NO_DECIDER_MARKED: &str = "no fast disk can be written, so another machine could go on committing to them; put that right, or use `stratusfs mount --force`";
+
 pub struct Writing {
     layers: Layers,
     host: Host,
@@ -114,6 +116,10 @@ impl Writing {
         let claimed: Vec<_> =
             surveys.iter().map(|(id, (link, survey))| (*id, link.clone(), survey)).collect();
         meta.with_journal(|journal| journal.take_over(&claimed))?;
+        if !self.force && !meta.with_journal(|journal| journal.has_marked_a_decider()) {
+            store.writability.close(NO_DECIDER_MARKED.into());
+            return Ok(());
+        }
         for (id, (link, survey)) in surveys {
             if let Err(error) = meta.with_journal(|journal| journal.admit(*id, link, survey, &*shape)) {
                 log::warn!("the journal on {} cannot be written: {error}", escape_path(&link.path));
@@ -241,6 +247,9 @@ impl Writing {
             failed => failed,
         };
         if store.writability.has_epoch() {
+            if let Err(error) = store.writing.deliver() {
+                log::warn!("only the fast disks have the last commits: {error}");
+            }
             store.space.settle();
         }
         release();

@@ -124,6 +124,14 @@ impl Admission {
         if has_room() {
             return Ok(true);
         }
+        // Bytes that wait on the fast disks keep more room on the slow ones than they will take there.
+        if self.space.has_waiting_bytes() {
+            let mut departure = self.moving.begin_departure()?;
+            while self.moving.advance(&mut departure, &unpaced)? {}
+            if has_room() {
+                return Ok(true);
+            }
+        }
         let (mut victims, mut reclaimed) =
             (self.moving.find_victims(Thrift::DESPERATE)?, Reclaimed::default());
         let mut wanted_bytes = bytes.saturating_sub(self.space.available(claim)).max(PAGE);
@@ -154,6 +162,7 @@ impl Admission {
     fn free_what_is_dead(&self) -> Result<()> {
         self.writing.commit()?;
         self.writing.finish_checkpoint()?;
+        self.writing.deliver()?;
         self.space.settle();
         Ok(())
     }

@@ -31,7 +31,7 @@ use std::sync::Arc;
 use self::admission::Admission;
 pub use self::error::{Error, Result};
 use self::moving::Moving;
-pub use self::moving::{Reclaimed, Stretch, Thrift, Victim, are_scattered};
+pub use self::moving::{Departure, Reclaimed, Stretch, Thrift, Victim, are_scattered};
 use self::pacing::Activity;
 pub use self::pacing::{Pacer, unpaced};
 use self::reading::Reading;

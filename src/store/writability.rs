@@ -9,7 +9,7 @@ use super::error::{Error, Result};
 use super::segments::Segments;
 use crate::disk::{DiskId, Disks};
 use crate::meta::Meta;
-use crate::meta::journal::{Quorum, TOO_FEW_TO_TAKE_OVER};
+use crate::meta::journal::{NO_DECIDER_LEFT, Quorum, TOO_FEW_TO_TAKE_OVER};
 
 /// The error says why changes are refused.
 type Verdict = std::result::Result<(), String>;
@@ -71,6 +71,9 @@ impl Writability {
     fn judge(&self) -> Verdict {
         match self.closed.lock().clone().or_else(|| self.meta.failure()) {
             Some(reason) => Err(reason),
+            None if self.disks.has_deciders() && self.disks.committing_links().is_empty() => {
+                Err(NO_DECIDER_LEFT.into())
+            }
             // Full drives drop out of the journal, but a deletion must still be accepted, to bring them back.
             None if self.meta.summary().is_out_of_room => self.judge_online_disks(),
             None => self.segments.shape().check(&self.members()),

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::fit::{gains_by_widening, is_kin};
+use super::fit::{gains_by_widening, is_in_line, is_kin};
 use crate::jobs::arrange::Arranger;
 use crate::jobs::report::ReshapePlan;
 use crate::meta::records::CodeRecord;
@@ -21,6 +21,10 @@ pub fn estimate(pool: &Pool, new: &Shape, room: &Room, plan: &mut ReshapePlan) -
     for layout in pool.store.segments.all().iter().map(|segment| segment.layout()) {
         let live = pool.meta.read(|view| view.usage(layout.id))?.live;
         let data_rows = layout.code.record.data_rows;
+        if layout.is_on_tier(new) && is_in_line(&layout, new) {
+            bytes_per_node += live as f64 * plan.after.overhead / new.code.nodes() as f64;
+            continue;
+        }
         if !is_kin(&layout, new) {
             is_encoded_anew = true;
             plan.bytes_to_read += live;

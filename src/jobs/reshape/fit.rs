@@ -13,6 +13,9 @@ const ADVISED_FROM_PARTS: u64 = 20;
 
 /// Whether a segment can keep its stripes, so that at most some of its shards must be moved or computed.
 pub fn is_kin(layout: &Layout, shape: &Shape) -> bool {
+    if layout.is_on_tier(shape) {
+        return false;
+    }
     let (own, wanted) = (&layout.code.record, &shape.code.record);
     match (shape.auto_parity(), &own.spec) {
         (Some(parity), spec) => spec.reed_solomon_parity() == Some(parity),
@@ -24,6 +27,10 @@ pub fn is_kin(layout: &Layout, shape: &Shape) -> bool {
 
 /// Whether a segment has a code of the pool's, and each of its shards is on a disk of the right cloud.
 pub fn is_in_line(layout: &Layout, shape: &Shape) -> bool {
+    // Bytes that wait on fast disks get the code when they move on.
+    if layout.is_on_tier(shape) {
+        return layout.shards().all(|(_, shard)| shape.fast_disks().any(|disk| disk == shard.disk));
+    }
     let is_placed =
         |node: usize, disk: DiskId| shape.disks_in(shape.cloud_of(node)).any(|other| other.id == disk);
     is_kin(layout, shape)

@@ -7,6 +7,7 @@ use crate::jobs::report::{Protection, ReshapePlan};
 use crate::meta::journal::Quorum;
 use crate::pool::draft::{Draft, Goal};
 use crate::pool::sizing::Usable;
+use crate::pool::tier;
 use crate::pool::{Error, Pool, Result};
 use crate::store::{NamedCode, Room, Shape};
 use crate::text::escape_path;
@@ -17,6 +18,7 @@ fn protection(shape: &Shape, room: &Room) -> Protection {
         code: shape.code_name(),
         overhead: shape.auto_parity().map_or(shape.code.overhead(), at_widest),
         usable: Usable::of(room, shape),
+        fast_disks: shape.fast_disks().count(),
         losses_survived: shape.code.margin(0).unwrap_or(0),
         survives_cloud_loss: code::survives_cloud_loss(&shape.code, &shape.record.node_clouds),
     }
@@ -64,10 +66,11 @@ pub fn assess_draft(pool: &Pool, Goal { config, widening }: Goal, draft: &mut Dr
         config.check_real_paths()?;
     }
     let examined = pool.examine_new_disks(&draft.added, new.record.disks.iter())?;
-    let added: Vec<_> = draft.added.iter().map(|disk| disk.id).zip(examined.capacities).collect();
+    let added = draft.added.iter().map(|disk| disk.id).zip(examined.capacities);
+    let (fast, added): (Vec<_>, Vec<_>) = added.partition(|(id, _)| new.record.is_fast(*id));
     let room = store.space.room_with(&added);
     plan.after = protection(&new, &room);
-    let online: Vec<_> = room.disks.keys().copied().collect();
+    let online: Vec<_> = room.disks.keys().copied().chain(fast.iter().map(|(id, _)| *id)).collect();
     new.check(&online)
         .map_err(|reason| Error::Refused(format!("the change cannot be made now: afterwards {reason}")))?;
     if plan.after.losses_survived < plan.before.losses_survived {
@@ -83,6 +86,11 @@ pub fn assess_draft(pool: &Pool, Goal { config, widening }: Goal, draft: &mut Dr
             escape_path(disk.path())
         )
     }));
+    if (plan.before.fast_disks, plan.before.losses_survived)
+        != (plan.after.fast_disks, plan.after.losses_survived)
+    {
+        plan.warnings.extend(tier::weakness(plan.after.fast_disks, plan.after.losses_survived));
+    }
     plan.warnings.extend(examined.warnings);
     plan.warnings.extend(advice_to_widen(pool, &new, &room));
     estimate(pool, &new, &room, &mut plan)?;

@@ -7,11 +7,14 @@
 //!   has beyond the history was never acknowledged, and may be dropped;
 //! - among disks that have not, the one with the latest settled epoch, and then the latest record,
 //!   has every acknowledged commit.
+//!
+//! An epoch with *deciders* needs only its first two records on every disk, and the rest on those. Then the
+//! disk that has every acknowledged commit is sure to be among some disks only if a decider is.
 
 use std::sync::Arc;
 
 use super::record::{Checksum, Header, JournalFile, Opening};
-use crate::disk::Features;
+use crate::disk::{DiskId, Features};
 use crate::meta::commit_id::CommitId;
 
 /// Stands in the chain of checksums where a repair began. What follows was worked out without the lost
@@ -29,6 +32,8 @@ pub struct History {
     pub live_bytes: u64,
     /// The features that the pool has taken on, as far as its newest opening or this writer knows.
     pub features: Features,
+    /// The fast disks that alone acknowledge the last epoch's commits. Empty if all of its disks do.
+    pub deciders: Vec<DiskId>,
     /// The last record.
     pub head: CommitId,
     pub head_checksum: Checksum,
@@ -47,10 +52,20 @@ impl History {
         head_checksum: Checksum,
         head_record: Arc<[u8]>,
     ) -> Self {
-        let Opening { epochs, mut files, live_bytes, features } = opening;
+        let Opening { epochs, mut files, live_bytes, features, deciders } = opening;
         files.push(last_file);
         let (settled, unsettled_record) = (head.settled, Some(head_record));
-        Self { epochs, files, live_bytes, features, head: head.id, head_checksum, settled, unsettled_record }
+        Self {
+            epochs,
+            files,
+            live_bytes,
+            features,
+            deciders,
+            head: head.id,
+            head_checksum,
+            settled,
+            unsettled_record,
+        }
     }
 
     pub fn contains(&self, id: CommitId) -> bool {
@@ -78,6 +93,7 @@ impl History {
             files: self.files.clone(),
             live_bytes: self.live_bytes,
             features: self.features.clone(),
+            deciders: self.deciders.clone(),
         }
     }
 

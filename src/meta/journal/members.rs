@@ -38,6 +38,10 @@ impl Members {
         self.links.iter().map(|(id, _)| *id)
     }
 
+    pub fn all(&self) -> Vec<(DiskId, Arc<Link>)> {
+        self.links.clone()
+    }
+
     pub fn sound_links(&self) -> Vec<Arc<Link>> {
         self.links.iter().map(|(_, link)| link.clone()).filter(|link| link.is_sound()).collect()
     }
@@ -48,6 +52,14 @@ impl Members {
         let ask = |link: &Arc<Link>| link.run(Lane::Read, move |backend| fence.is_held(backend));
         let asked: Vec<_> = others.map(|(id, link)| (*id, ask(link))).collect();
         asked.into_iter().filter_map(|(id, is_held)| is_held.wait().ok()?.then_some(id)).collect()
+    }
+
+    /// Whether a newer writer's marker has taken the place of this one's on a member.
+    pub fn has_lost_marker(&self, disk: DiskId, fence: Fence) -> bool {
+        let link = self.links.iter().find(|(id, link)| *id == disk && link.is_sound());
+        link.is_some_and(|(_, link)| {
+            matches!(link.run(Lane::Read, move |backend| fence.is_held(backend)).wait(), Ok(false))
+        })
     }
 
     pub fn is_superseded(&self) -> bool {
@@ -90,9 +102,17 @@ impl Members {
         self.have_changed = true;
     }
 
-    /// Appends a record to `file` on every member, and dismisses those that fail. Tells whether all have it.
+    /// Appends a record to `file` on the `chosen` members, and dismisses those that fail. Tells whether all have it.
     /// Where that helps, a file that has run out of filler gets `filler_bytes` more.
-    pub fn write(&mut self, file: JournalFile, record: Vec<u8>, filler_bytes: u64, fence: Fence) -> bool {
+    pub fn write(
+        &mut self,
+        chosen: &[DiskId],
+        file: JournalFile,
+        record: Vec<u8>,
+        filler_bytes: u64,
+        fence: Fence,
+    ) -> bool {
+        let links = Vec::from_iter(self.links.iter().filter(|(id, _)| chosen.contains(id)).cloned());
         let next = Written { file: file.first, offset: file.len, record: Arc::new(record) };
         let start = |(id, link): &(DiskId, Arc<Link>)| {
             let (last, next, own) = (self.to_read_back.get(id).cloned(), next.clone(), link.clone());
@@ -105,9 +125,9 @@ impl Members {
                 }
             })
         };
-        let writes: Vec<_> = self.links.iter().map(start).collect();
+        let writes: Vec<_> = links.iter().map(start).collect();
         let (mut everywhere, mut to_read_back) = (true, BTreeMap::new());
-        for ((id, link), write) in self.links.clone().into_iter().zip(writes) {
+        for ((id, link), write) in links.into_iter().zip(writes) {
             match write.wait() {
                 Ok(Some(has_filler)) => {
                     link.gauge.note_logged(next.record.len() as u64);

@@ -8,6 +8,7 @@
 //!   begins, in a new file.
 //! - A record counts as written only once every member has synced it. A record that failed on any
 //!   member is never built on: it is written again in the next epoch. [`history`] says what follows.
+//! - With a fast tier, the epoch's *deciders* stand for all members in that rule, and the others lag (see `lag`).
 //! - A disk becomes a member only once it has been given the history, and the features for its label.
 //! - There is one writer at a time, even across machines (see `fence`).
 
@@ -16,6 +17,7 @@ mod epochs;
 mod fence;
 mod filler;
 pub mod history;
+mod lag;
 mod members;
 mod mirror;
 mod quorum;
@@ -36,6 +38,8 @@ use self::fence::{Fence, Markers};
 pub(super) use self::filler::MAX_FILLER_BYTES;
 pub use self::filler::ends_at as filler_ends_at;
 use self::history::{BEFORE_REPAIR, History};
+use self::lag::Followers;
+pub use self::lag::{Delivery, Lag};
 use self::members::Members;
 pub use self::quorum::Quorum;
 use self::record::{Header, JournalFile, Opening};
@@ -47,6 +51,7 @@ pub use self::survey::sources;
 pub use super::commit_id::CommitId;
 use super::error::{Error, Result};
 use super::home::{Home, Witness};
+use crate::disk::features::FAST_TIER;
 use crate::disk::label::Label;
 use crate::disk::{DiskId, Disks, Features, Lane, Link};
 
@@ -56,6 +61,9 @@ const MEASUREMENT_WAIT: Duration = Duration::from_millis(100);
 /// Why a writer that is taking the pool over cannot commit without a majority.
 pub const TOO_FEW_TO_TAKE_OVER: &str = "only half of the disks can be written, and another machine may go on with the others; bring disks back, or use `stratusfs mount --force` if they are gone for good";
 
+/// Why a writer whose deciders have all gone cannot commit.
+pub const NO_DECIDER_LEFT: &str = "every fast disk has gone, and only they are sure to have the latest changes; bring one back, or give those changes up with `stratusfs umount` and `stratusfs mount --force`";
+
 pub struct Journal {
     pub history: History,
     /// Some file is on no disk, so only a checkpoint can make the journal whole again.
@@ -63,6 +71,9 @@ pub struct Journal {
     disks: Arc<Disks>,
     home: Arc<dyn Home>,
     members: Members,
+    followers: Followers,
+    /// The next batch, or the end of a checkpoint, must reach the slow disks before it counts.
+    requires_all: bool,
     epochs: Epochs,
     fence: Fence,
     rewriter: Rewriter,
@@ -103,6 +114,8 @@ impl Journal {
             disks,
             home,
             members: Members::new(),
+            followers: Followers::default(),
+            requires_all: false,
             epochs: Epochs::after(highest_epoch),
             epoch_members: Vec::new(),
             witness_due: false,
@@ -117,6 +130,88 @@ impl Journal {
 
     pub fn is_epoch_due(&self) -> bool {
         self.members.is_epoch_due()
+    }
+
+    /// Whether even a commit with no changes has something to write.
+    pub(super) fn has_work(&self, quorum: &dyn Quorum) -> bool {
+        self.is_epoch_due()
+            || self.wanted_deciders(quorum) != self.disks.deciders()
+            || self.requires_all && self.lag().is_some()
+    }
+
+    /// How far the slow disks are behind, if they are.
+    pub fn lag(&self) -> Option<Lag> {
+        self.followers.lag()
+    }
+
+    /// Makes the next commit wait for the slow disks too.
+    pub fn require_all(&mut self) {
+        self.requires_all = true;
+    }
+
+    /// Notes that the last record changed some file, which the slow disks may now lack.
+    pub(super) fn note_change_to_files(&mut self) {
+        self.followers.note_change(self.history.head);
+    }
+
+    /// What the slow disks lack now, to be given to them while commits go on. Only one may be under way.
+    pub fn begin_delivery(&mut self) -> Option<Delivery> {
+        self.followers.begin_delivery(&self.disks, &self.history, self.members.all(), self.fence)
+    }
+
+    /// Takes note of a delivery that reached all of its disks. Tells whether it still counts.
+    pub fn end_delivery(&mut self, delivery: &Delivery) -> bool {
+        self.last_taken.extend(
+            delivery.disks().map(|id| (id, delivery.head())).filter(|_| self.followers.lag().is_some()),
+        );
+        // With a member lost, too few may be left for the slow disks to count as having anything.
+        !self.is_epoch_due() && self.followers.end_delivery(delivery, self.history.head)
+    }
+
+    /// Gives the slow disks what they lack, and dismisses those that fail. Tells whether none did.
+    fn catch_up_slow_disks(&mut self) -> bool {
+        if self.lag().is_some() {
+            self.followers.interrupt();
+        }
+        let Some(delivery) = self.begin_delivery() else { return true };
+        let failed = delivery.run();
+        for id in delivery.disks() {
+            if !failed.contains(&id) {
+                self.followers.release(id, self.history.head);
+                self.last_taken.insert(id, self.history.head);
+                continue;
+            }
+            // A newer writer has put its marker in place of this one's, or else the disk is at fault.
+            if self.members.has_lost_marker(id, self.fence) {
+                self.members.note_superseded();
+            }
+            self.members.dismiss(id);
+        }
+        failed.is_empty()
+    }
+
+    /// An opening may name deciders only once it names the feature too.
+    fn wanted_deciders(&self, quorum: &dyn Quorum) -> Vec<DiskId> {
+        if self.history.features.contains(FAST_TIER) {
+            quorum.deciders(&self.member_ids())
+        } else {
+            Vec::new()
+        }
+    }
+
+    /// Whether the last writer, if it still runs, will notice this one's marker before it acknowledges a commit.
+    pub fn has_marked_a_decider(&self) -> bool {
+        let deciders = &self.history.deciders;
+        deciders.is_empty() || deciders.iter().any(|id| self.marked.contains(id))
+    }
+
+    /// A decider that is no member any more, as when it is full, still has the journal for the others to copy.
+    fn check_deciders(&self) -> std::result::Result<(), String> {
+        if self.disks.committing_links().is_empty() && self.disks.has_deciders() {
+            Err(NO_DECIDER_LEFT.into())
+        } else {
+            Ok(())
+        }
     }
 
     pub(super) fn is_taking_over(&self) -> bool {
@@ -181,17 +276,19 @@ impl Journal {
         if survey.has_forked_from(&self.history) || self.is_later_claim(id, seen.epoch(), quorum) {
             return Err(Error::Forked);
         }
+        self.followers.interrupt();
         let is_complete =
             admission::bring_up_to_date(&self.disks, &self.history, self.label(id), link, survey)
                 .map_err(Error::Disk)?;
         if !is_complete {
             // With enough disks here, a file that none of them has is lost rather than away.
-            quorum.check(&self.disks.sound_ids()).map_err(Error::NoQuorum)?;
+            quorum.check(&self.disks.sound_ids()).and(self.check_deciders()).map_err(Error::NoQuorum)?;
             self.has_gaps = true;
         }
         admission::finish(&self.history, link, (self.fence, seen), is_complete).map_err(Error::Disk)?;
         self.marked.insert(id);
         self.epochs.avoid_those_of(survey);
+        self.followers.release(id, self.history.head);
         self.members.add(id, link.clone());
         Ok(())
     }
@@ -243,7 +340,9 @@ impl Journal {
         let mut may_readmit = true;
         self.is_taking_over &= !quorum.is_forced();
         loop {
-            let is_epoch_due = self.members.dismiss_failed();
+            let (have_members_changed, deciders) =
+                (self.members.dismiss_failed(), self.wanted_deciders(quorum));
+            let is_epoch_due = have_members_changed || deciders != self.disks.deciders();
             if self.members.is_superseded() {
                 return Err(Error::Superseded);
             }
@@ -255,7 +354,8 @@ impl Journal {
             } else if is_epoch_due {
                 let first = self.epochs.begin(self.history.next_id().sequence);
                 let members = self.members.begin_epoch();
-                if self.open_file(first, self.history.opening_for(first)) {
+                if self.open_file(first, Opening { deciders, ..self.history.opening_for(first) }) {
+                    self.disks.set_deciders(&self.history.deciders);
                     (self.epoch_members, self.witness_due) = (members, true);
                 }
             } else {
@@ -269,6 +369,7 @@ impl Journal {
     }
 
     fn check_members(&self, quorum: &dyn Quorum) -> std::result::Result<(), String> {
+        self.check_deciders()?;
         quorum.check(&self.member_ids())?;
         // A drive that is here but too full for the journal counts too, since deleting must always commit.
         // Only this writer's marker keeps the other machine from going on there, and a drive can refuse
@@ -325,7 +426,9 @@ impl Journal {
             }
             let file_bytes = journal.history.files.last().map_or(0, |file| file.len) + batch.len() as u64;
             journal.write_batch(batch, filler_bytes.min(file_limit_bytes.saturating_sub(file_bytes)))
-        })
+        })?;
+        self.requires_all = false;
+        Ok(())
     }
 
     /// If a repair begins here, says so in an empty batch as well as in the opening before that. A lost
@@ -364,6 +467,7 @@ impl Journal {
             opening.files.retain(|file| file.first >= first);
             Ok(journal.open_file(next, opening))
         })?;
+        self.requires_all = false;
         let prune = |link: &Arc<Link>| {
             let kept = self.history.files.clone();
             let own = link.clone();
@@ -371,10 +475,17 @@ impl Journal {
                 mirror::prune(backend, &kept).map(|()| own.gauge.replenish(backend))
             })
         };
-        for pruning in self.members.sound_links().iter().map(prune).collect::<Vec<_>>() {
+        // A disk that lags still needs its old files.
+        let mut current = self.members.all();
+        current.retain(|(id, link)| link.is_sound() && !(self.lag().is_some() && self.disks.is_resting(*id)));
+        for pruning in current.iter().map(|(_, link)| prune(link)).collect::<Vec<_>>() {
             let _ = pruning.wait();
         }
-        self.disks.measure(MEASUREMENT_WAIT);
+        if self.lag().is_some() {
+            self.disks.measure_lightly(MEASUREMENT_WAIT);
+        } else {
+            self.disks.measure(MEASUREMENT_WAIT);
+        }
         Ok(())
     }
 
@@ -393,20 +504,43 @@ impl Journal {
         let Some(len) = self.write(JournalFile { first, len: 0 }, first, &opening.encode(), 0) else {
             return false;
         };
-        let Opening { epochs, files, live_bytes, .. } = opening;
+        let Opening { epochs, files, live_bytes, deciders, .. } = opening;
+        self.history.deciders = deciders;
         (self.history.epochs, self.history.files, self.history.live_bytes) = (epochs, files, live_bytes);
         self.history.files.push(JournalFile { first, len });
         self.live_bytes_recorded = live_bytes;
         true
     }
 
-    /// Appends one record on every member, and returns the file's new length if all have it.
+    /// Whether the record `id` must reach the slow disks too.
+    fn is_for_all(&self, id: CommitId) -> bool {
+        let is_first_or_second =
+            |first: &CommitId| first.epoch != id.epoch || id.sequence <= first.sequence.saturating_add(1);
+        !self.disks.has_deciders()
+            || self.requires_all
+            || self.history.epochs.last().is_none_or(is_first_or_second)
+    }
+
+    /// Appends one record on every member, or on the deciders, and returns the file's new length if all have it.
     fn write(&mut self, file: JournalFile, id: CommitId, payload: &[u8], filler_bytes: u64) -> Option<u64> {
+        let is_for_all = self.is_for_all(id);
+        if is_for_all && !self.catch_up_slow_disks() {
+            return None;
+        }
+        let (chosen, slow): (Vec<_>, Vec<_>) =
+            self.members.all_ids().partition(|member| is_for_all || !self.disks.is_resting(*member));
+        // A delivery appends to a slow disk's file, which must therefore not end in filler.
+        let filler_bytes = if is_for_all && self.disks.has_deciders() { 0 } else { filler_bytes };
         let header = Header { id, previous: self.history.head_checksum, settled: self.history.settled };
         let (bytes, checksum) = record::encode(self.disks.pool, file.first, file.len, &header, payload);
         let len = file.len + bytes.len() as u64;
-        self.members.write(file, bytes, filler_bytes, self.fence).then(|| {
-            self.last_taken.extend(self.members.all_ids().map(|member| (member, id)));
+        self.members.write(&chosen, file, bytes, filler_bytes, self.fence).then(|| {
+            if is_for_all {
+                self.followers.note_all_current();
+            } else {
+                self.followers.leave_behind(&self.history, slow.into_iter());
+            }
+            self.last_taken.extend(chosen.iter().map(|member| (*member, id)));
             (self.history.head, self.history.settled, self.history.head_checksum) = (id, id, checksum);
             self.history.unsettled_record = None;
             self.fence.settled_epoch = header.settled.epoch;
@@ -423,6 +557,7 @@ impl Journal {
     /// Puts `keys`, which are the metadata after `changes`, on one disk as the whole journal.
     /// [`Journal::settle_rewrite`] must follow.
     pub(super) fn rewrite(&mut self, changes: &[u8], keys: &LiveKeys, quorum: &dyn Quorum) -> Result<()> {
+        self.followers.interrupt();
         let rewritten =
             self.rewriter.rewrite(&self.history, &mut self.epochs, self.fence, (changes, keys), quorum);
         // Even a rewrite that fails may have deleted a member's files.
@@ -458,6 +593,10 @@ impl Journal {
     /// Returns how many copies differed, and how many of those are sound now.
     pub fn scrub(&mut self, first: CommitId) -> Result<(u64, u64)> {
         let Some(file) = self.history.file(first) else { return Ok((0, 0)) };
+        // A copy that merely lags is not damaged.
+        self.followers.interrupt();
+        let delivered = self.begin_delivery().filter(|delivery| delivery.run().is_empty());
+        delivered.inspect(|delivery| _ = self.end_delivery(delivery));
         let comparison = Comparison::of(&self.disks, &self.history, file, &self.members.sound_links())?;
         let (repaired, needs_checkpoint) = comparison.repair();
         self.has_gaps |= needs_checkpoint;

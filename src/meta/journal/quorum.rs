@@ -9,4 +9,6 @@ pub trait Quorum {
     fn is_majority(&self, members: &[DiskId]) -> bool;
     /// Whether the owner has given up whatever the absent disks hold.
     fn is_forced(&self) -> bool;
+    /// Those of the members that alone are to acknowledge commits. Empty if all must.
+    fn deciders(&self, members: &[DiskId]) -> Vec<DiskId>;
 }

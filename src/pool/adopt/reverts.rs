@@ -33,6 +33,8 @@ pub struct Lookout {
 #[derive(Default)]
 struct Seen {
     head: CommitId,
+    /// The last record that the slow disks had, which is the head unless they lagged.
+    slow_head: CommitId,
     /// Each segment's layout at the last look, and the journal's head when that layout was first seen.
     segments: BTreeMap<SegmentId, (Arc<Layout>, CommitId)>,
     unanswered: Vec<(DiskId, Arc<Link>, Ticket<Expected>)>,
@@ -119,7 +121,8 @@ impl Lookout {
     /// last call.
     pub fn look(&self) -> bool {
         let (mut seen, head) = (self.seen.lock(), self.layers.meta.summary().head);
-        if head != seen.head && self.layers.store.writability.has_epoch() {
+        let slow_head = self.layers.meta.summary().lag.map_or(head, |lag| lag.held);
+        if (head, slow_head) != (seen.head, seen.slow_head) && self.layers.store.writability.has_epoch() {
             self.ask_disks(&mut seen, head);
         }
         let (deadline, mut has_found_loss) = (Instant::now() + ANSWER_WAIT, false);
@@ -140,13 +143,23 @@ impl Lookout {
         let mut shards = seen.shards_to_check(layouts, head);
         // The journal's recent files are checked too. An append would notice a short file by itself, but
         // beginning a new file would not.
-        let (files, members) =
-            self.layers.meta.with_journal(|journal| (journal.history.files.clone(), journal.member_ids()));
+        let (files, members, lag) = self
+            .layers
+            .meta
+            .with_journal(|journal| (journal.history.files.clone(), journal.member_ids(), journal.lag()));
+        let slow_head = lag.map_or(head, |lag| lag.held);
+        let were_slow_disks_written = std::mem::replace(&mut seen.slow_head, slow_head) != slow_head;
         let recent = &files[files.partition_point(|file| file.first <= seen.head).saturating_sub(1)..];
         seen.head = head;
         for (id, link) in self.layers.links().into_iter().filter(|(_, link)| link.is_online()) {
+            let is_resting = self.layers.disks.is_resting(id);
+            if is_resting && !were_slow_disks_written {
+                continue;
+            }
             let mut expected = shards.remove(&id).unwrap_or_default();
-            let journal = recent.iter().map(|file| (File::Journal(file.first), file.len));
+            let held =
+                lag.as_ref().filter(|_| is_resting).map_or(recent, |lag| std::slice::from_ref(&lag.file));
+            let journal = held.iter().map(|file| (File::Journal(file.first), file.len));
             expected.extend(journal.filter(|_| members.contains(&id)));
             let answer = link.run(Lane::Read, move |backend| absent_or_short(backend, expected));
             seen.unanswered.push((id, link, answer));

@@ -66,6 +66,11 @@ fn describe_on(
 }
 
 impl Drive {
+    /// Whether folders on the two would fail together.
+    pub fn is_shared_with(&self, other: &Self) -> bool {
+        self.room.is_some() && self.room == other.room || !self.hardware.is_disjoint(&other.hardware)
+    }
+
     /// The drive under a path. This touches the path, so it may hang. `device` is what the folder's backend
     /// reports.
     fn under(path: &Path, device: u64) -> Self {

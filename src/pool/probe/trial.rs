@@ -115,10 +115,8 @@ fn shared_fate_warnings(members: &[Member]) -> Vec<String> {
     let paths = |group: &[&Member]| {
         group.iter().map(|member| escape_path(member.path)).collect::<Vec<_>>().join(", ")
     };
-    let share_a_drive = |one: &Drive, other: &Drive| {
-        one.room.is_some() && one.room == other.room || !one.hardware.is_disjoint(&other.hardware)
-    };
-    let on_one_drive = groups(members, share_a_drive)
+
+    let on_one_drive = groups(members, Drive::is_shared_with)
         .into_iter()
         .map(|group| format!("the disks {} share one device, so they would fail together", paths(&group)));
     // Disks of one cloud may share a machine without a warning, since a cloud stands for disks that fail

@@ -67,14 +67,16 @@ pub fn disks_to_use(history: &History, found: &[DiskFacts]) -> BTreeMap<DiskId, 
 
 /// The disks that this machine knows to have been given every record of the history's last epoch. Records
 /// that such a disk lacks were damaged, whereas another disk may merely have been catching up.
-pub fn known_to_be_current<'a>(history: &History, witness: Option<&'a Witness>) -> &'a [DiskId] {
+pub fn known_to_be_current<'a>(history: &'a History, witness: Option<&'a Witness>) -> &'a [DiskId] {
     let current = witness.filter(|witness| witness.acknowledged.epoch >= history.head.epoch);
-    current.map_or(&[], |witness| &witness.members)
+    current
+        .map_or(&[], |witness| if history.deciders.is_empty() { &witness.members } else { &history.deciders })
 }
 
 /// Why a history lacks, or may lack, commits that were acknowledged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Doubt {
+    NoDecider,
     RolledBack,
     EndUnreadable,
     CutShort,
@@ -84,6 +86,9 @@ pub enum Doubt {
 impl Doubt {
     pub fn cause(self) -> &'static str {
         match self {
+            Self::NoDecider => {
+                "no fast disk is here with its journal, so the changes that had not reached the slow disks are missing"
+            }
             Self::RolledBack => "these disks lack changes that this machine has seen committed",
             Self::EndUnreadable => {
                 "the end of the journal cannot be read, so the last changes may be missing"
@@ -99,6 +104,7 @@ impl Doubt {
     pub fn objection(self) -> String {
         let remedy = match self {
             Self::Gap => "`stratusfs repair`",
+            Self::NoDecider => "`stratusfs mount --force`",
             _ => "`stratusfs repair` or `stratusfs mount --force`",
         };
         format!(
@@ -123,12 +129,26 @@ pub struct HistoryFacts<'a> {
 
 /// None if the history is sure to have every commit that these disks and this machine know of.
 pub fn doubt_about(facts: &HistoryFacts) -> Option<Doubt> {
+    if lacks_decider(facts.history, facts.disks) {
+        return Some(Doubt::NoDecider);
+    }
     let witnessed = facts.witness.map(|witness| witness.acknowledged);
     let mut acknowledged = witnessed.iter().chain(facts.also_acknowledged);
     if acknowledged.any(|id| !facts.history.contains(*id) && Some(*id) != facts.lost_opening) {
         return Some(Doubt::RolledBack);
     }
     may_hide_commits(facts.history, facts.disks, facts.witness).then_some(Doubt::EndUnreadable)
+}
+
+/// Whether the last epoch's commits were left to its deciders, and none of those shows where they end. The
+/// other disks cannot tell, since they lag by design.
+pub fn lacks_decider(history: &History, disks: &[DiskFacts]) -> bool {
+    // An epoch acknowledges nothing before its second record is on every disk.
+    let has_only_begun = history.settled.epoch < history.head.epoch;
+    let settled = disks.iter().filter_map(|disk| disk.settled).max();
+    let shows_the_end = |disk: &DiskFacts| has_only_begun || !disk.may_have_more && disk.head >= settled;
+    !history.deciders.is_empty()
+        && !disks.iter().any(|disk| history.deciders.contains(&disk.id) && shows_the_end(disk))
 }
 
 /// Whether damage may hide acknowledged commits after the head.
@@ -279,7 +299,11 @@ pub enum Late {
 }
 
 pub fn after_late_disks(facts: &LateFacts) -> Late {
-    if !facts.force && may_hide_commits(facts.opened_with, facts.disks, facts.witness) {
+    let is_end_unknown = || {
+        may_hide_commits(facts.opened_with, facts.disks, facts.witness)
+            || facts.newest.is_some_and(|newest| lacks_decider(newest, facts.disks))
+    };
+    if !facts.force && is_end_unknown() {
         Late::EndUnreadable
     } else if facts.newest.is_some_and(|newest| !facts.opened_with.contains(newest.head)) {
         Late::Newer

@@ -118,7 +118,9 @@ pub fn defragment_round(
     space.measure();
     let _maintenance = repair.maintain();
     let record = &segments.shape().record;
-    let is_whole = !record.reshaping && writing.writability.members().len() == record.disks.len();
+    let members = writing.writability.members();
+    let is_whole =
+        !record.reshaping && record.disks.iter().all(|disk| disk.is_fast() || members.contains(&disk.id));
     let mut room = if is_whole { (space.available(Claim::FileBytes) / 2).min(ROUND_BYTES) } else { 0 };
     if stretches.front().is_some_and(|next| next.bytes > room) {
         stretches.clear();

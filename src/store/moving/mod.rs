@@ -6,6 +6,7 @@
 //! whatever a program has overwritten meanwhile is left as the program wrote it.
 
 mod defragment;
+mod onward;
 mod pack;
 mod reclaim;
 mod relieve;
@@ -15,8 +16,10 @@ mod reminders;
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Instant;
 
 pub use self::defragment::{Stretch, are_scattered};
+pub use self::onward::Departure;
 pub use self::reclaim::{Reclaimed, Thrift, Victim};
 use self::relocate::Relocator;
 use super::error::Result;
@@ -79,6 +82,36 @@ impl Moving {
             return Ok(0);
         }
         pack::pack(&self.relocator, &self.space, &self.relocator.repair.maintain())
+    }
+
+    /// Begins moving on all that waits on the fast tier now.
+    pub fn begin_departure(&self) -> Result<Departure> {
+        Departure::begin(&self.relocator)
+    }
+
+    /// Does one round, and tells whether there may be more to do.
+    pub fn advance(&self, departure: &mut Departure, pacer: &Pacer) -> Result<bool> {
+        departure.advance(&self.relocator, pacer)
+    }
+
+    /// When the slow disks are next to be given what waits for them. None if nothing waits that could move.
+    pub fn departure_due_at(&self) -> Option<Instant> {
+        onward::due_at(&self.relocator)
+    }
+
+    /// Whether the tier is short of room, or takes no commits.
+    pub fn is_departure_pressing(&self) -> bool {
+        onward::is_pressing(&self.relocator)
+    }
+
+    /// Whether some of the file's bytes are on the tier.
+    pub fn has_waiting_bytes(&self, ino: Ino) -> Result<bool> {
+        onward::has_waiting_bytes(&self.relocator, ino)
+    }
+
+    /// Wins back the room on the tier that takes no work of the slow disks.
+    pub fn drop_dead_on_tier(&self) -> Result<()> {
+        onward::drop_dead(&self.relocator)
     }
 
     /// Writes a few segments anew without the disks that are short of their floor, if the width is automatic.

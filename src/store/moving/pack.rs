@@ -22,7 +22,7 @@ pub fn pack(relocator: &Relocator, space: &Space, _: &Maintenance) -> Result<u64
         return Ok(0);
     }
     let (reader, mut moves) = (Reader::default(), Vec::new());
-    pieces.iter().try_for_each(|piece| writing.copy(&reader, piece, &mut moves))?;
+    pieces.iter().try_for_each(|piece| writing.copy(&reader, (piece, None), &mut moves))?;
     writing.commit()?;
     moves.retain(|copied| {
         segments.layout(copied.copy.segment).is_some_and(|layout| {

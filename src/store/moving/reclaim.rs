@@ -39,7 +39,8 @@ pub struct Victim {
     /// Above 1000 if nothing points into the segment, so that it comes first.
     dead_per_mille: u64,
     /// The room that emptying the segment wins, in file bytes.
-    dead_bytes: u64,
+    pub dead_bytes: u64,
+    pub is_on_tier: bool,
 }
 
 impl Victim {
@@ -77,7 +78,13 @@ pub fn find_victims(relocator: &Relocator, thrift: Thrift) -> Result<VecDeque<Vi
             if usage.referenced == 0 { 1001 } else { dead_bytes * 1000 / layout.footprint().max(1) };
         let can_move = || !layout.record.unreadable && repair.health.margin_of(&layout).is_some();
         if usage.referenced == 0 || dead_per_mille >= 10 * thrift.dead_percent && can_move() {
-            victims.push(Victim { segment, live_bytes, dead_per_mille, dead_bytes });
+            victims.push(Victim {
+                is_on_tier: segments.is_on_tier(segment.id),
+                segment,
+                live_bytes,
+                dead_per_mille,
+                dead_bytes,
+            });
         }
     }
     victims.sort_by_key(|victim| std::cmp::Reverse(victim.dead_per_mille));
@@ -156,7 +163,7 @@ pub fn reclaim_round(
     for segment in &segments {
         reclaimed.segments += u64::from(maintenance.retire_if_dead(segment)?);
     }
-    writing.commit()?;
+    writing.commit_everywhere()?;
     space.settle();
     Ok(())
 }

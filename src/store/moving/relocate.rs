@@ -17,6 +17,7 @@ use crate::store::pacing::Pacer;
 use crate::store::reading::pieces::{AHEAD_BYTES, Piece, pieces};
 use crate::store::reading::{Reader, Reading, Streak};
 use crate::store::repair::{Maintenance, Repair};
+use crate::store::segments::geometry::Cells;
 use crate::store::segments::{Segment, Segments};
 use crate::store::space::{Space, spread};
 use crate::store::writing::{Move, Writing};
@@ -46,7 +47,8 @@ impl Relocator {
         Ok(all)
     }
 
-    fn copy_all(&self, pieces: &[Piece], pacer: &Pacer) -> Result<Vec<Move>> {
+    /// Unless `cells` says otherwise, the copies get cells as large as the pieces had.
+    pub fn copy_all(&self, pieces: &[Piece], cells: Option<Cells>, pacer: &Pacer) -> Result<Vec<Move>> {
         let (reader, mut moves) = (Reader::default(), Vec::new());
         let (mut fetched, mut bytes_ahead) = (0, 0);
         for piece in pieces {
@@ -63,7 +65,7 @@ impl Relocator {
             }
             bytes_ahead -= piece.extent.len;
             self.writing.wait_for_buffer_room()?;
-            self.writing.copy(&reader, piece, &mut moves)?;
+            self.writing.copy(&reader, (piece, cells), &mut moves)?;
             pacer(piece.extent.len)?;
         }
         Ok(moves)
@@ -91,8 +93,13 @@ impl Relocator {
         pacer: &Pacer,
     ) -> Result<u64> {
         let moves = self.space.while_emptying(self.turn_to_disks_of(segments), || {
-            self.copy_all(&self.pieces_of(segments.iter().map(|segment| segment.id))?, pacer)
+            self.copy_all(&self.pieces_of(segments.iter().map(|segment| segment.id))?, None, pacer)
         })?;
+        self.take_over(&moves, read_back)
+    }
+
+    /// Makes the copies durable, and points the files at those that may take over. Returns their bytes.
+    pub fn take_over(&self, moves: &[Move], read_back: bool) -> Result<u64> {
         let confirmed =
             self.confirm_copies(moves.iter().map(|copied| (copied.old, copied.copy)), read_back)?;
         let mut moved_bytes = 0;

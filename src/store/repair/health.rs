@@ -36,6 +36,8 @@ pub struct Health {
     writability: Arc<Writability>,
     /// The disks that lack some of the journal, until this mount has an epoch.
     behind: Mutex<BTreeSet<DiskId>>,
+    /// The slow disks that lack only commits which were left to the fast ones, until this mount has an epoch.
+    lagging: Mutex<BTreeSet<DiskId>>,
     /// Assessing looks at every segment, so the result is kept until its basis changes.
     last: Mutex<Option<(Basis, Assessment)>>,
 }
@@ -43,7 +45,15 @@ pub struct Health {
 impl Health {
     pub(super) fn new(meta: Arc<Meta>, segments: Arc<Segments>, writability: Arc<Writability>) -> Self {
         let disks = segments.disks.clone();
-        Self { disks, meta, segments, writability, behind: Mutex::default(), last: Mutex::default() }
+        Self {
+            disks,
+            meta,
+            segments,
+            writability,
+            behind: Mutex::default(),
+            lagging: Mutex::default(),
+            last: Mutex::default(),
+        }
     }
 
     /// The nodes that are expected to be whole on an online disk.
@@ -90,6 +100,24 @@ impl Health {
         self.disks.note_change();
     }
 
+    /// Like [`Health::note_behind`], for a slow disk that was not bound to have more.
+    pub fn note_lagging(&self, disk: DiskId) {
+        self.lagging.lock().insert(disk);
+    }
+
+    /// The disks that have the latest changes to files, if the slow ones lack those.
+    pub fn holders_of_latest_changes(&self) -> Option<Vec<DiskId>> {
+        if self.writability.has_epoch() {
+            self.meta.summary().lag?.changed_at?;
+            return Some(
+                self.writability.members().into_iter().filter(|id| !self.disks.is_resting(*id)).collect(),
+            );
+        }
+        let (lagging, behind) = (self.lagging.lock(), self.behind.lock());
+        let is_current = |id: &DiskId| !lagging.contains(id) && !behind.contains(id);
+        (!lagging.is_empty()).then(|| self.disks.online_ids().into_iter().filter(is_current).collect())
+    }
+
     /// The protection of the whole pool. This does no I/O on the disks, so it wakes none.
     pub fn assess(&self) -> Result<Assessment> {
         let version = (self.disks.changes(), self.segments.version());
@@ -103,6 +131,9 @@ impl Health {
             }
         }
         assessment.unreadable = live;
+        if let Some(holders) = self.holders_of_latest_changes() {
+            assessment.margin = assessment.margin.min(holders.len().saturating_sub(1));
+        }
         Ok(assessment)
     }
 

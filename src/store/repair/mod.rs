@@ -132,7 +132,7 @@ impl Repair {
         let maintenance = self.maintain();
         inventory::keep_unnamed(&mut files, &self.segments, disk);
         self.writing.writability.check()?;
-        self.writing.commit()?;
+        self.writing.commit_everywhere()?;
         inventory::keep_own(&mut files, &self.meta);
         drop(maintenance);
         for round in files.chunks(DELETIONS_PER_ROUND) {

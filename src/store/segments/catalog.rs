@@ -101,6 +101,11 @@ impl Catalog {
     /// The code of a new segment on so many disks.
     pub(in crate::store) fn code_for(&self, shape: &Shape, disks: usize) -> Result<Arc<NamedCode>> {
         let Some(parity) = shape.auto_parity() else { return Ok(shape.code.clone()) };
+        self.reed_solomon(disks, parity)
+    }
+
+    /// The Reed-Solomon code on so many disks. With one parity fewer than disks it is a mirror.
+    pub(in crate::store) fn reed_solomon(&self, disks: usize, parity: usize) -> Result<Arc<NamedCode>> {
         let (spec, data_rows) = (code_across(disks, parity), (disks - parity) as u32);
         let is_wanted =
             |code: &&Arc<NamedCode>| code.record.spec == spec && code.record.data_rows == data_rows;

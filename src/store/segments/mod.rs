@@ -19,7 +19,7 @@ mod table;
 pub(super) mod tags;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use parking_lot::{Mutex, RwLock};
 
@@ -63,6 +63,7 @@ pub struct Segments {
     stage: RwLock<(Option<Arc<Segment>>, u64)>,
     moves: AtomicU64,
     last_id: Mutex<u64>,
+    has_slow_change: AtomicBool,
 }
 
 impl Segments {
@@ -102,6 +103,7 @@ impl Segments {
             stage: RwLock::default(),
             moves: 0.into(),
             last_id: 0.into(),
+            has_slow_change: false.into(),
         }
     }
 
@@ -145,6 +147,41 @@ impl Segments {
     pub fn on_tier(&self) -> Vec<Arc<Segment>> {
         let table = self.table.read();
         table.on_tier.iter().filter_map(|id| table.by_id.get(id).cloned()).collect()
+    }
+
+    pub(super) fn is_on_tier(&self, id: SegmentId) -> bool {
+        self.table.read().on_tier.contains(&id)
+    }
+
+    pub(super) fn count_on_tier(&self) -> usize {
+        self.table.read().on_tier.len()
+    }
+
+    /// The oldest of the segments on the fast disks that pass `test`, which must not look up a segment.
+    pub(super) fn first_on_tier(&self, test: impl Fn(&Layout) -> bool) -> Option<Arc<Segment>> {
+        let table = self.table.read();
+        table
+            .on_tier
+            .iter()
+            .filter_map(|id| table.by_id.get(id))
+            .find(|segment| test(&segment.layout()))
+            .cloned()
+    }
+
+    /// The segments on the fast disks that a commit has left with no reference.
+    pub(super) fn emptied_on_tier(&self) -> Vec<Arc<Segment>> {
+        let table = self.table.read();
+        table.emptied.intersection(&table.on_tier).filter_map(|id| table.by_id.get(id).cloned()).collect()
+    }
+
+    /// The size of the shards on the fullest fast disk. The slow disks keep room for that many file bytes.
+    pub(super) fn stored_on_tier(&self, shape: &Shape) -> u64 {
+        shape.record.fast_disks().map(|disk| self.stored_on(disk.id)).max().unwrap_or(0)
+    }
+
+    /// Whether a commit since the last call has recorded a change to a segment on the slow disks.
+    pub(super) fn take_slow_change(&self) -> bool {
+        self.has_slow_change.swap(false, SeqCst)
     }
 
     /// The live file bytes that only the fast disks have.
@@ -319,6 +356,8 @@ impl Segments {
             .collect();
         // The shape is taken after the segments, so that it has every code and disk that they name.
         let shape = self.catalog.take_unsaved(&mut records);
+        let is_slow = |layout: &Arc<Layout>| layout.data_bytes() > 0 && !layout.is_on_tier(&shape);
+        self.has_slow_change.fetch_or(layouts.values().any(is_slow), SeqCst);
         (records, shape)
     }
 
@@ -329,14 +368,12 @@ impl Segments {
         table.emptied.extend(emptied);
     }
 
-    /// Deletes the shards whose death a durable commit has recorded.
-    pub(super) fn bury(&self, deaths: Deaths) {
+    /// Forgets the deaths that a durable commit has recorded. Deleting their shards is left to the caller.
+    pub(super) fn forget(&self, deaths: &Deaths) {
         let mut table = self.table.write();
         table.deaths.segments.retain(|id| !deaths.segments.contains(id));
         table.deaths.unburied.retain(|id| !deaths.unburied.contains(id));
         table.deaths.shards.retain(|shard| !deaths.shards.contains(shard));
-        drop(table);
-        deaths.shards.into_iter().for_each(|(disk, name)| self.delete_shard(disk, name));
     }
 
     /// Queues the deletion of a shard that no commit names. If its disk is away, the inventory on the

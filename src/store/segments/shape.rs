@@ -159,6 +159,12 @@ impl Quorum for Shape {
     fn is_forced(&self) -> bool {
         self.forced_quorum.is_some()
     }
+
+    /// One fast disk alone would be a single copy, so the slow disks then take the commits.
+    fn deciders(&self, members: &[DiskId]) -> Vec<DiskId> {
+        let fast = Vec::from_iter(self.fast_disks().filter(|id| members.contains(id)));
+        if fast.len() > 1 { fast } else { Vec::new() }
+    }
 }
 
 /// A commit that changes the set of disks needs half of the old set too, or the rest of that set
@@ -180,5 +186,9 @@ impl Quorum for Transition<'_> {
 
     fn is_forced(&self) -> bool {
         self.after.is_forced()
+    }
+
+    fn deciders(&self, members: &[DiskId]) -> Vec<DiskId> {
+        self.after.deciders(&self.before.deciders(members))
     }
 }

@@ -9,6 +9,9 @@ use crate::disk::{Capacity, Disk, DiskId, Disks, Lane, Link, SHARD_FOLDER};
 use crate::meta::{self, Meta};
 use crate::store::segments::Segments;
 
+/// To the journal, a tier's `size` counts as a disk that is so many times as large, since the drive is no limit.
+const TIER_SIZE_WEIGHT: u64 = 4;
+
 /// The room as of the last measurement, as if the `added` disks were online too. Disks on one drive
 /// each get an equal share of it.
 ///
@@ -21,11 +24,13 @@ pub fn room(segments: &Segments, meta: &Meta, added: &[(DiskId, Capacity)]) -> R
     let added = added.iter().map(|(id, capacity)| (*id, (*capacity, 0), 0));
     let readings: Vec<_> = segments.disks.all().iter().filter_map(reading).chain(added).collect();
     let (mut totals, mut fewest_inodes) = (Vec::new(), u64::MAX);
-    let mut shares = Vec::new();
+    let (shape, mut shares, mut smallest_fast) = (segments.shape(), Vec::new(), u64::MAX);
     for (id, (capacity, unmeasured), reserve_bytes) in &readings {
         let sharers =
             readings.iter().filter(|(_, (other, _), _)| other.device == capacity.device).count() as u64;
-        if capacity.total_bytes > 0 {
+        if capacity.total_bytes > 0 && shape.record.is_fast(*id) {
+            smallest_fast = smallest_fast.min(capacity.total_bytes / sharers);
+        } else if capacity.total_bytes > 0 {
             totals.push(capacity.total_bytes / sharers);
         }
         let free_bytes = (capacity.free_bytes / sharers).saturating_sub(*unmeasured);
@@ -39,7 +44,8 @@ pub fn room(segments: &Segments, meta: &Meta, added: &[(DiskId, Capacity)]) -> R
     let members = meta.summary().members;
     let of_members = shares.iter().filter(|(id, ..)| members.contains(id));
     let least_free = of_members.map(|(_, disk, _)| disk.free_bytes).min().unwrap_or(u64::MAX);
-    let smallest = totals.iter().copied().min().unwrap_or(u64::MAX);
+    let of_tier = shape.record.fast_size().map_or(u64::MAX, |bytes| bytes.saturating_mul(TIER_SIZE_WEIGHT));
+    let smallest = totals.iter().copied().fold(smallest_fast.min(of_tier), u64::min);
     meta.set_limits(meta::Limits::new(smallest, least_free, fewest_inodes));
     let journal_bytes = meta.allowance_bytes();
     let mut room = Room {

@@ -13,6 +13,7 @@ mod limits;
 mod meter;
 mod room;
 pub mod spread;
+mod tier;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -25,6 +26,7 @@ pub use self::forecast::DiskSize;
 use self::limits::{Exposure, Limits};
 pub use self::room::{Claim, DiskRoom, Room};
 pub use self::spread::Purpose;
+pub(super) use self::tier::TierRoom;
 use super::segments::Segments;
 use super::writability::Writability;
 use crate::disk::{Capacity, DiskId, Disks};
@@ -101,6 +103,15 @@ impl Space {
         Room { emptying: self.emptying.lock().clone(), ..room }
     }
 
+    /// What `room` leaves for bytes that wait on the fast disks. None if those take none now.
+    pub(super) fn on_tier(&self, room: &Room) -> Option<TierRoom> {
+        TierRoom::of(room, &self.segments.shape(), &self.disks.deciders(), self.meta.summary().journal_bytes)
+    }
+
+    pub(super) fn has_waiting_bytes(&self) -> bool {
+        self.segments.count_on_tier() > 0
+    }
+
     /// Runs `copy`, which copies the bytes of segments on these disks. Hold the maintenance lock.
     pub(super) fn while_emptying<T>(&self, disks: Vec<DiskId>, copy: impl FnOnce() -> T) -> T {
         *self.emptying.lock() = disks;
@@ -118,10 +129,17 @@ impl Space {
         let changes = self.disks.changes();
         if budget.disk_changes != changes || budget.measured.is_none_or(|at| at.elapsed() > MEASUREMENT_LIFE)
         {
-            self.disks.measure(MEASUREMENT_WAIT);
+            self.disks.measure_lightly(MEASUREMENT_WAIT);
             *budget = Budget::just_measured(changes);
             self.renew_limits(0);
         }
+    }
+
+    /// Measures the disks that rest too, which [`Space::measure`] leaves alone. It is for when they are awake anyway.
+    pub(super) fn measure_all(&self) {
+        self.disks.measure(MEASUREMENT_WAIT);
+        self.disks.resting_links().iter().for_each(meter::tend_reserve);
+        self.budget.lock().measured = None;
     }
 
     /// Waits for deletions to take effect, and measures the result.
@@ -137,19 +155,22 @@ impl Space {
 
     /// Keeps up the reserves of the drives that are nearly full, without waiting for them.
     pub(super) fn tend_reserves(&self) {
-        let members = self.writability.members().into_iter();
+        let members = self.writability.members().into_iter().filter(|id| !self.disks.is_resting(*id));
         members.filter_map(|id| self.disks.online_link(id)).for_each(|link| meter::tend_reserve(&link));
     }
 
     /// File bytes that can be written without gc.
     pub fn available(&self, claim: Claim) -> u64 {
         // Read before the gauges, so that bytes on their way to a queue are not missed in both places.
-        let unqueued = self.backlog.unqueued_bytes();
+        let shape = self.segments.shape();
+        let unqueued = if shape.record.has_tier() && claim != Claim::Relocation {
+            // The slow disks keep room for what waits on the fast ones, and for what is on its way there.
+            self.backlog.unsynced_bytes() + self.segments.stored_on_tier(&shape)
+        } else {
+            self.backlog.unqueued_bytes()
+        };
         let set_aside = if claim == Claim::FileBytes { self.set_aside_bytes.load(Relaxed) } else { 0 };
-        self.room()
-            .available(&self.segments.shape(), claim)
-            .saturating_sub(unqueued)
-            .saturating_sub(set_aside)
+        self.room().available(&shape, claim).saturating_sub(unqueued).saturating_sub(set_aside)
     }
 
     /// File bytes that can be written, with gc.

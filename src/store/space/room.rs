@@ -135,8 +135,10 @@ impl Room {
             let free = shape.disks_in(cloud).filter_map(|disk| Some(self.disks.get(&disk.id)?.free_bytes));
             enough_have(free.collect(), shape.nodes_in(cloud).count())
         };
-        let all = self.disks.values().map(|disk| disk.free_bytes).collect();
-        let majority = enough_have(all, shape.record.disks.len() / 2 + 1);
+        // A fast disk that is full drops out, and the slow ones go on without it.
+        let slow = self.disks.iter().filter(|(id, _)| !shape.record.is_fast(**id));
+        let slow_disks = shape.record.disks.len() - shape.record.fast_disks().count();
+        let majority = enough_have(slow.map(|(_, disk)| disk.free_bytes).collect(), slow_disks / 2 + 1);
         let least = (0..shape.record.clouds.len()).filter_map(in_cloud).chain(majority).min();
         least.unwrap_or(0).saturating_sub(self.floor(claim))
     }

@@ -119,7 +119,10 @@ pub(super) fn cramped(room: &Room, shape: &Shape) -> Vec<DiskId> {
         Some(_) => room.offer(disk, Claim::FileBytes) == 0,
         None => room.rank(*id).0 == 1,
     };
-    let disks = room.disks.iter().filter(|(id, disk)| is_short(id, disk) && !placed.contains(id));
+    let disks = room
+        .disks
+        .iter()
+        .filter(|(id, disk)| is_short(id, disk) && !placed.contains(id) && !shape.record.is_fast(**id));
     disks.map(|(id, _)| *id).collect()
 }
 

@@ -149,7 +149,9 @@ impl Carrier {
             _ => state.streak = None,
         }
         let most_bytes = self.meta.most_carried_bytes();
-        let may_carry = state.streak_commits() >= STREAK_COMMITS
+        // Packing would wake the slow disks, and a sync more costs a fast disk little.
+        let may_carry = !self.segments.disks.has_deciders()
+            && state.streak_commits() >= STREAK_COMMITS
             && self.can_be_packed()
             && self.space.available(Claim::FileBytes) >= ROOMY_FACTOR * most_bytes;
         state.limit = if may_carry { most_bytes } else { 0 };

@@ -1,5 +1,8 @@
 //! A commit: freeze the metadata, sync the shards that it points at, append it to the journal, and
 //! only then delete what it says is dead.
+//!
+//! With a fast tier a commit waits for the slow disks only if files point at new bytes there. Copies that jobs
+//! are making are synced apart from it, and the journal is delivered to the slow disks after it.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -11,8 +14,9 @@ use parking_lot::{Mutex, MutexGuard};
 use super::carrier::Carrier;
 use super::copy::{Move, copy};
 use super::stage::Stage;
-use super::streams::{OpenSegment, Streams};
+use super::streams::{OpenSegment, Stream, Streams};
 use super::writer::Writer;
+use crate::disk::{DiskId, Link, Mark};
 use crate::event::Event;
 use crate::meta::{self, Meta};
 use crate::store::error::{Error, Result};
@@ -46,6 +50,12 @@ pub struct Committer {
     pub collection_wanted: Event,
     /// Held throughout a commit, so that there is one at a time.
     durable: Mutex<Durable>,
+    /// Held while the segments of copies are synced. It is taken after `durable`, or alone.
+    syncing_copies: Mutex<()>,
+    /// The slow disks have been written since they were last given the journal.
+    is_delivery_due: AtomicBool,
+    /// Held while they are given it. It is taken after `durable`, or alone.
+    delivering: Mutex<()>,
     commits_begun: AtomicU64,
     found_no_room: AtomicBool,
     is_costly: AtomicBool,
@@ -71,6 +81,9 @@ impl Committer {
             space,
             reading,
             collection_wanted: Event::default(),
+            syncing_copies: Mutex::default(),
+            is_delivery_due: false.into(),
+            delivering: Mutex::default(),
             commits_begun: 0.into(),
             found_no_room: false.into(),
             is_costly: false.into(),
@@ -104,6 +117,47 @@ impl Committer {
         // waiting although this one has made room for them.
         MutexGuard::unlock_fair(durable);
         Ok(())
+    }
+
+    /// Makes durable the copies that a commit in a pool with a tier leaves out.
+    pub fn sync_copies(&self) {
+        if self.segments.shape().record.has_tier() {
+            let _alone = self.syncing_copies.lock();
+            self.sync_segments(|open, writer| open.has_copies && !writer.has_failed());
+        }
+    }
+
+    pub fn is_delivery_due(&self) -> bool {
+        self.is_delivery_due.load(SeqCst)
+    }
+
+    /// Gives the slow disks every commit so far, and deletes the shards that waited for that.
+    pub fn deliver(&self) -> Result<()> {
+        let was_due = self.is_delivery_due.swap(false, SeqCst);
+        if self.meta.summary().lag.is_none() && !was_due {
+            return Ok(());
+        }
+        if !self.try_to_deliver() {
+            self.commit()?;
+        }
+        self.streams.graves.delete_released();
+        self.space.measure_all();
+        Ok(())
+    }
+
+    /// Gives the slow disks the commits so far, while later ones go on. If that fails, it makes the next
+    /// commit do so and returns false.
+    fn try_to_deliver(&self) -> bool {
+        let _alone = self.delivering.lock();
+        let Some(delivery) = self.meta.with_journal(|journal| journal.begin_delivery()) else { return true };
+        let has_reached_all = delivery.run().is_empty();
+        self.meta.with_journal(|journal| {
+            let is_delivered = has_reached_all && journal.end_delivery(&delivery) || journal.lag().is_none();
+            if !is_delivered {
+                journal.require_all();
+            }
+            is_delivered
+        })
     }
 
     pub fn wait_for_commit_under_way(&self) {
@@ -145,7 +199,8 @@ impl Committer {
         }?;
         self.segments.note_emptied(emptied);
         self.space.tend_reserves();
-        self.segments.bury(deaths);
+        let are_slow_disks_written = self.streams.graves.bury(deaths) | self.segments.take_slow_change();
+        self.is_delivery_due.fetch_or(are_slow_disks_written && self.segments.disks.has_deciders(), SeqCst);
         Ok(after)
     }
 
@@ -158,28 +213,36 @@ impl Committer {
         if self.meta.emptied_segments().into_iter().any(holds_room) {
             self.collection_wanted.signal();
         }
+        let graves = &self.streams.graves;
+        if graves.has_waiting() && self.try_to_deliver() && graves.delete_released() {
+            self.space.settle();
+            return Ok(true);
+        }
         let Some(deletions) = self.meta.plan_deletions(&deaths.unburied)? else { return Ok(false) };
+        self.meta.with_journal(|journal| journal.require_all());
         let quorum = Transition { before, after: &self.segments.shape() };
         self.meta.commit_ahead(&deletions, &quorum).map_err(from_journal)?;
         self.segments.note_emptied(deletions.emptied_segments());
         // The segments stay among the deaths, since the next whole commit may log their last layouts again.
         let shards = deaths.shards.iter().filter(|(_, name)| deletions.buried.contains(&name.segment));
         let (unburied, shards) = (deletions.buried.clone(), shards.copied().collect());
-        self.segments.bury(Deaths { unburied, shards, ..Deaths::default() });
+        graves.bury(Deaths { unburied, shards, ..Deaths::default() });
         self.space.settle();
         Ok(!deletions.buried.is_empty())
     }
 
     /// Afterwards, every byte that the frozen metadata points at is durable and can be decoded.
     fn freeze_and_sync(&self) -> Result<()> {
+        let has_tier = self.segments.shape().record.has_tier();
+        let _copies = (!has_tier).then(|| self.syncing_copies.lock());
         for _ in 0..=RESCUE_ATTEMPTS {
             for open in self.streams.all_open() {
                 if open.with_writer(|writer| writer.has_failed()) == Some(true) {
-                    self.rescue(&open)?;
+                    self.rescue(&open, has_tier)?;
                 }
             }
             self.stage.while_empty(|| self.meta.freeze())?;
-            if self.sync_open_segments() {
+            if self.sync_open_segments(has_tier) {
                 return Ok(());
             }
         }
@@ -187,30 +250,59 @@ impl Committer {
         Err(if is_full { Error::NoSpace } else { Error::NotDurable })
     }
 
-    /// Tells whether everything that had been appended is durable now.
-    fn sync_open_segments(&self) -> bool {
-        let begin = |open: Arc<OpenSegment>| Some((open.with_writer(Writer::begin_flush)??, open));
+    /// Tells whether everything that had been appended is durable now, but for copies in a pool with a tier.
+    fn sync_open_segments(&self, has_tier: bool) -> bool {
+        let left_out = |open: &OpenSegment| has_tier && open.has_copies;
+        let (is_durable, mut marks) = self.sync_segments(|open, _| !left_out(open));
+        for open in self
+            .streams
+            .all_open()
+            .iter()
+            .filter(|open| left_out(open) && !open.segment.unsynced().is_empty())
+        {
+            marks.retain(|(id, ..)| open.segment.layout().shards().all(|(_, shard)| shard.disk != *id));
+        }
+        marks.into_iter().for_each(|(_, mark, link)| link.gauge.note_synced(mark));
+        self.streams.close_finished();
+        is_durable
+    }
+
+    /// Tells whether everything that had been appended to the chosen segments is durable now, and how far
+    /// the writing of each disk had come when the syncs began.
+    fn sync_segments(
+        &self,
+        is_chosen: impl Fn(&OpenSegment, &Writer) -> bool,
+    ) -> (bool, Vec<(DiskId, Mark, Arc<Link>)>) {
+        let begin = |open: Arc<OpenSegment>| {
+            Some((open.with_writer(|writer| is_chosen(&open, writer).then(|| writer.begin_flush())?)??, open))
+        };
         let flushes: Vec<_> = self.streams.all_open().into_iter().filter_map(begin).collect();
-        let links = self.segments.disks.sound_links().into_iter();
-        let marks: Vec<_> = links.map(|link| (link.gauge.mark(), link)).collect();
+        let marks = Vec::from_iter(
+            self.segments
+                .disks
+                .all()
+                .iter()
+                .filter_map(|disk| disk.sound_link().map(|link| (disk.id, link.gauge.mark(), link))),
+        );
         let mut is_durable = true;
         for (flush, open) in flushes {
             let flushed = flush.finish(&self.segments, &open.segment);
             open.with_writer(|writer| writer.end_flush(&flushed));
             is_durable &= flushed.is_durable;
         }
-        marks.into_iter().for_each(|(mark, link)| link.gauge.note_synced(mark));
-        self.streams.close_finished();
-        is_durable
+        (is_durable, marks)
     }
 
     /// Writes the bytes that a segment failed to store, which are still in memory, into another.
-    fn rescue(&self, open: &OpenSegment) -> Result<()> {
+    fn rescue(&self, open: &OpenSegment, has_tier: bool) -> Result<()> {
         let segment = &open.segment;
         self.writability.check_quorum()?;
         segment.wait_until_unpinned();
         // A file that was copied by reference meanwhile points at the old bytes, and takes another round.
-        while self.move_unsynced(segment)? {}
+        // With a tier, the commit would not sync a segment of copies.
+        let stream =
+            if has_tier { Stream::Shared } else { Stream::Relocated }(segment.layout().geometry.cells());
+        while self.move_unsynced(segment, stream)? {}
         self.segments.note_move();
         if let Some(writer) = open.writer.lock().take() {
             writer.close();
@@ -225,10 +317,10 @@ impl Committer {
 
     /// Moves the live bytes that only memory has, and tells whether there were any. This runs inside a
     /// commit, so it must not wait for room.
-    fn move_unsynced(&self, segment: &Segment) -> Result<bool> {
+    fn move_unsynced(&self, segment: &Segment, stream: Stream) -> Result<bool> {
         let references = self.meta.read(|view| view.references(segment.id))?;
         let pieces = pieces(references, segment.layout().data_bytes());
-        let target = (&*self.streams, segment.layout().geometry.cells());
+        let target = (&*self.streams, stream);
         for piece in &pieces {
             let repoint = |copied: Move| Ok(copied.repoint(&self.meta)?);
             if copy((&self.reading, &Reader::default()), target, piece, repoint)? < piece.extent.len {

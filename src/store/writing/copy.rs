@@ -11,7 +11,6 @@ use crate::meta::{self, Meta, Transaction};
 use crate::store::error::Result;
 use crate::store::reading::pieces::Piece;
 use crate::store::reading::{Reader, Reading};
-use crate::store::segments::geometry::Cells;
 
 /// Part of a piece, and where its copy is.
 pub struct Move {
@@ -74,7 +73,7 @@ pub fn repoint_unchanged(
 /// pinned. Returns how many bytes were copied.
 pub fn copy(
     (reading, reader): (&Reading, &Reader),
-    (streams, cells): (&Streams, Cells),
+    (streams, stream): (&Streams, Stream),
     piece: &Piece,
     mut copied: impl FnMut(Move) -> Result<()>,
 ) -> Result<u64> {
@@ -82,7 +81,7 @@ pub fn copy(
     let lost = reading.salvage(reader, piece.extent, &mut bytes)?;
     let mut at = 0;
     for gap in lost.iter().chain([&(bytes.len()..bytes.len())]) {
-        for appended in extents::append(streams, Stream::Relocated(cells), &bytes[at..gap.start])? {
+        for appended in extents::append(streams, stream, &bytes[at..gap.start])? {
             let old = piece.extent.part(at as u64, appended.extent.len);
             copied(Move { old, copy: appended.extent, references: piece.references.clone() })?;
             at += old.len as usize;

@@ -5,15 +5,19 @@
 //!
 //! In a streak of small commits, the `carrier` puts the bytes into the journal instead.
 //!
+//! With a fast tier, `bursts` tells which writes go past it, and `graves` when a dead shard may be deleted.
+//!
 //! What always holds here:
 //! - Shards are only appended to, and each commit ends on a page, so committed pages are never written again.
 //! - Bytes stay in memory until enough disks have synced them to decode them, and no commit points at
 //!   them before.
 
+mod bursts;
 mod carrier;
 mod commit;
 mod copy;
 mod extents;
+mod graves;
 mod outlet;
 mod placement;
 mod recent;
@@ -29,6 +33,7 @@ use self::carrier::Carrier;
 use self::commit::Committer;
 pub(super) use self::copy::{Move, repoint_unchanged};
 pub use self::extents::Appended;
+use self::graves::Graves;
 pub(super) use self::outlet::Outlet;
 use self::recent::RecentFiles;
 use self::streams::{LARGE_FILE_BYTES, Stream};
@@ -117,6 +122,9 @@ impl Writing {
     ) -> Result<Vec<Appended>> {
         let Committer { carrier, stage, streams, .. } = &self.committer;
         let streak = self.recent.note_write(ino, offset..offset + bytes.len() as u64);
+        if self.segments.disks.has_deciders() {
+            streams.bursts.note_write(&self.segments.disks, ino, streak, bytes.len() as u64);
+        }
         let appended = if let Some((extent, hold)) = carrier.offer(bytes)? {
             vec![Appended::carried(extent, hold)]
         } else if streak > LARGE_FILE_BYTES || offset >= LARGE_FILE_BYTES && is_at_end() {
@@ -140,10 +148,16 @@ impl Writing {
     }
 
     /// Copies what is readable of a piece, and adds each part to `moves`. No file points at the copies yet.
-    pub(super) fn copy(&self, reader: &Reader, piece: &Piece, moves: &mut Vec<Move>) -> Result<()> {
-        let cells =
-            self.segments.layout(piece.extent.segment).map_or(Cells::Small, |old| old.geometry.cells());
-        copy::copy((&self.reading, reader), (&self.committer.streams, cells), piece, |copied| {
+    /// Unless `cells` says otherwise, they get cells as large as the piece had.
+    pub(super) fn copy(
+        &self,
+        reader: &Reader,
+        (piece, cells): (&Piece, Option<Cells>),
+        moves: &mut Vec<Move>,
+    ) -> Result<()> {
+        let old_cells = || self.segments.layout(piece.extent.segment).map(|old| old.geometry.cells());
+        let stream = Stream::Relocated(cells.or_else(old_cells).unwrap_or(Cells::Small));
+        copy::copy((&self.reading, reader), (&self.committer.streams, stream), piece, |copied| {
             moves.push(copied);
             Ok(())
         })?;
@@ -177,14 +191,44 @@ impl Writing {
     }
 
     /// Makes every change so far durable. Concurrent callers share one commit.
+    /// Slow disks that have been written get the journal too.
     pub fn commit(&self) -> Result<()> {
-        self.committer.commit()
+        self.committer.sync_copies();
+        self.committer.streams.bursts.note_commit(false);
+        self.committer.commit()?;
+        if self.is_delivery_due() { self.committer.deliver() } else { Ok(()) }
     }
 
-    /// Like [`Writing::commit`], but fails only if that puts some file's change at risk.
+    /// Like [`Writing::commit`], and afterwards the slow disks have every commit, even if that wakes them.
+    pub fn commit_everywhere(&self) -> Result<()> {
+        self.commit().and_then(|()| self.deliver())
+    }
+
+    /// Gives the slow disks the commits so far, even if that wakes them.
+    pub fn deliver(&self) -> Result<()> {
+        self.committer.deliver()
+    }
+
+    /// Whether an `fsync` has written to the slow disks, and has left it to others to give them the journal.
+    pub fn is_delivery_due(&self) -> bool {
+        self.committer.is_delivery_due()
+    }
+
+    /// Closes the open segment of the fast tier, so that its bytes can move on.
+    pub(super) fn close_tier(&self) -> Result<()> {
+        self.committer.streams.seal_tier();
+        self.commit()
+    }
+
+    pub(super) fn graves(&self) -> &Graves {
+        &self.committer.streams.graves
+    }
+
+    /// Makes the changes to files durable, with no wait for anything else. Fails only if one of them is at risk.
     pub fn sync(&self) -> Result<()> {
         self.meta.note_awaited();
-        self.commit().or_else(|error| if self.meta.has_changes() { Err(error) } else { Ok(()) })
+        self.committer.streams.bursts.note_commit(true);
+        self.committer.commit().or_else(|error| if self.meta.has_changes() { Err(error) } else { Ok(()) })
     }
 
     /// Commits until no checkpoint is due.

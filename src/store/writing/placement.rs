@@ -6,12 +6,12 @@ use super::outlet::Outlet;
 use super::writer::Writer;
 use crate::code::CodeSpec;
 use crate::disk::DiskId;
-use crate::meta::records::{SegmentRecord, Shard};
+use crate::meta::records::{SegmentId, SegmentRecord, Shard};
 use crate::store::error::Result;
 use crate::store::segments::geometry::{Cells, Geometry};
 use crate::store::segments::shard::ShardName;
-use crate::store::segments::{Layout, Segment, Segments, Shape};
-use crate::store::space::{Purpose, Room, Space, spread};
+use crate::store::segments::{Layout, NamedCode, Segment, Segments, Shape};
+use crate::store::space::{Purpose, Room, Space, TierRoom, spread};
 
 /// Makes a segment and its writer. `room` must count what other open segments have queued, and `turn`
 /// goes up by one from segment to segment.
@@ -21,10 +21,33 @@ pub fn create(
     (purpose, cells): (Purpose, Cells),
     turn: usize,
 ) -> Result<(Arc<Segment>, Writer)> {
-    let (shape, id, disks) = (segments.shape(), segments.next_id()?, &segments.disks);
+    let (shape, id) = (segments.shape(), segments.next_id()?);
     let placed = spread::place(room, &shape, purpose);
     let code = segments.catalog.code_for(&shape, placed.len())?;
     let placed = rotated(&shape, &code.record.spec, placed, turn);
+    open((segments, space), (id, code), &placed, (cells, room.shard_bytes))
+}
+
+/// Makes a segment that is mirrored on the fast disks, and its writer.
+pub fn create_on_tier(
+    (segments, space): (&Segments, &Space),
+    room: &TierRoom,
+    turn: usize,
+) -> Result<(Arc<Segment>, Writer)> {
+    let (id, mut placed) = (segments.next_id()?, room.disks.clone());
+    let code = segments.catalog.reed_solomon(placed.len(), placed.len() - 1)?;
+    // Reads go to the first node.
+    placed.rotate_right(turn % room.disks.len());
+    open((segments, space), (id, code), &placed, (Cells::Small, room.shard_bytes))
+}
+
+fn open(
+    (segments, space): (&Segments, &Space),
+    (id, code): (SegmentId, Arc<NamedCode>),
+    placed: &[DiskId],
+    (cells, shard_bytes): (Cells, u64),
+) -> Result<(Arc<Segment>, Writer)> {
+    let disks = &segments.disks;
     let shard =
         |(node, &disk)| Shard { disk, node: node as u32, generation: 0, held_bytes: 0, damaged: false };
     let shards: Vec<_> = placed.iter().enumerate().map(shard).collect();
@@ -37,13 +60,13 @@ pub fn create(
     let record = SegmentRecord {
         salt: fastrand::u64(..),
         code: code.number,
-        cell_bytes: Geometry::with_cells(cells, &code, room.shard_bytes).cell_bytes as u32,
+        cell_bytes: Geometry::with_cells(cells, &code, shard_bytes).cell_bytes as u32,
         runs: Vec::new(),
         shards: shards.into_iter().map(Some).collect(),
         unreadable: false,
     };
     let segment = segments.add_open(Layout::new(disks.pool, id, record, code));
-    let writer = Writer::new(disks.pool, segment.clone(), outlets, room.shard_bytes, space.backlog.clone());
+    let writer = Writer::new(disks.pool, segment.clone(), outlets, shard_bytes, space.backlog.clone());
     Ok((segment, writer))
 }
 

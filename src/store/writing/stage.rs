@@ -101,7 +101,7 @@ impl Stage {
         let stripe_bytes = (BAND_BYTES * code.data_chunks().div_ceil(code.sub_chunks())) as u64;
         let turn = staged.end / stripe_bytes;
         if turn > staged.start / stripe_bytes {
-            let links = self.segments.disks.sound_links();
+            let links = self.segments.disks.committing_links();
             let _not_awaited = links.iter().cycle().nth(turn as usize).map(Link::measure);
         }
     }

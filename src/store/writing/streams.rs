@@ -2,25 +2,31 @@
 //!
 //! Small files share a segment. Each large writer gets its own, so that its file reads back in
 //! sequence and frees whole segments when deleted.
+//!
+//! While a fast tier takes the commits, one segment there takes all that programs write, except long bursts.
+//! When the tier has no room the bytes go to the slow disks, as they would without it, and so at their rate.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::bursts::Bursts;
+use super::graves::Graves;
 use super::placement;
 use super::writer::Writer;
 use crate::meta::records::{Ino, SegmentId};
 use crate::store::error::Result;
 use crate::store::segments::geometry::Cells;
 use crate::store::segments::{Pin, Segment, Segments};
-use crate::store::space::{Purpose, Space};
+use crate::store::space::{Purpose, Room, Space};
 
 /// A file gets a segment of its own once so much of it has been written.
 pub const LARGE_FILE_BYTES: u64 = 8 << 20;
 /// The slots of the shared and the relocated streams, each with small and with large cells.
 const COMMON_SLOTS: usize = 4;
 const LARGE_WRITERS: usize = 8;
+const TIER_SLOT: usize = COMMON_SLOTS + LARGE_WRITERS;
 const WRITER_GONE_AFTER: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,6 +46,8 @@ struct Tenant {
 
 pub struct OpenSegment {
     pub segment: Arc<Segment>,
+    /// It takes copies, at which no file points until a job has seen them durable.
+    pub has_copies: bool,
     /// None once the segment has been closed.
     pub writer: Mutex<Option<Writer>>,
 }
@@ -61,13 +69,13 @@ pub struct Placed {
 
 #[derive(Default)]
 struct Slots {
-    /// The segment that each slot appends to: the common ones, then each tenant's.
-    current: [Option<Arc<OpenSegment>>; COMMON_SLOTS + LARGE_WRITERS],
+    /// The segment that each slot appends to: the common ones, then each tenant's, then the tier's.
+    current: [Option<Arc<OpenSegment>>; TIER_SLOT + 1],
     tenants: [Option<Tenant>; LARGE_WRITERS],
     /// All bytes that programs have written to files which are not tenants.
     other_bytes: u64,
-    /// How many segments have been made for the common slots, and how many for tenants.
-    turns: [usize; 2],
+    /// How many segments have been made for the common slots, for tenants, and on the tier.
+    turns: [usize; 3],
     /// Every segment that still has a writer, sealed or not.
     open: Vec<Arc<OpenSegment>>,
     disk_changes_seen: u64,
@@ -113,13 +121,21 @@ pub struct Streams {
     segments: Arc<Segments>,
     space: Arc<Space>,
     slots: Mutex<Slots>,
+    pub bursts: Bursts,
+    pub graves: Graves,
 }
 
 impl Streams {
     pub fn new(segments: Arc<Segments>, space: Arc<Space>) -> Self {
         // Counting on from the pool's segments keeps short mounts from all making the same first turns.
-        let slots = Slots { turns: [segments.all().len(); 2], ..Slots::default() };
-        Self { segments, space, slots: slots.into() }
+        let slots = Slots { turns: [segments.all().len(); 3], ..Slots::default() };
+        Self {
+            bursts: Bursts::default(),
+            graves: Graves::new(segments.clone()),
+            segments,
+            space,
+            slots: slots.into(),
+        }
     }
 
     /// Counts bytes that a program has written to a file with no segment of its own.
@@ -140,9 +156,12 @@ impl Streams {
 
     /// Appends the bytes as they are, and tells `placed` of each part, since they may straddle segments.
     pub fn append(&self, stream: Stream, mut bytes: &[u8], mut placed: impl FnMut(Placed)) -> Result<()> {
-        let slot = self.slots.lock().choose(stream);
+        let mut slot = if self.is_for_tier(stream) { TIER_SLOT } else { self.slots.lock().choose(stream) };
         while !bytes.is_empty() {
-            let open = self.current(slot, stream)?;
+            let Some(open) = self.current(slot, stream)? else {
+                slot = self.slots.lock().choose(stream);
+                continue;
+            };
             // Pinned under the writer's lock, so that a commit which sees the bytes also sees the pin.
             match open.with_writer(|writer| Some((writer.append(bytes)?, open.segment.pin()))).flatten() {
                 Some(((offset, len), pin)) => {
@@ -155,7 +174,17 @@ impl Streams {
         Ok(())
     }
 
-    fn current(&self, slot: usize, stream: Stream) -> Result<Arc<OpenSegment>> {
+    fn is_for_tier(&self, stream: Stream) -> bool {
+        self.segments.disks.has_deciders()
+            && match stream {
+                Stream::Shared(_) => true,
+                Stream::Relocated(_) => false,
+                Stream::Large(ino) => !self.bursts.is_direct(ino),
+            }
+    }
+
+    /// None if the slot is the tier's, and the tier has no room.
+    fn current(&self, slot: usize, stream: Stream) -> Result<Option<Arc<OpenSegment>>> {
         let mut slots = self.slots.lock();
         let changes = self.segments.disks.changes();
         if std::mem::replace(&mut slots.disk_changes_seen, changes) != changes {
@@ -167,25 +196,33 @@ impl Streams {
             slots.seal(|writer| writer.writes_to_any(&cramped));
         }
         if let Some(open) = &slots.current[slot] {
-            return Ok(open.clone());
+            return Ok(Some(open.clone()));
         }
+        let (parts, room) = ((&*self.segments, &*self.space), self.room_beside(&slots.open));
         let (cells, kind) = match stream {
             Stream::Shared(cells) | Stream::Relocated(cells) => (cells, 0),
             Stream::Large(_) => (Cells::Small, 1),
         };
         let purpose = if let Stream::Relocated(_) = stream { Purpose::Copies } else { Purpose::NewBytes };
-        let created = Arc::new(self.create_segment(&slots.open, (purpose, cells), slots.turns[kind])?);
+        let kind = if slot == TIER_SLOT { 2 } else { kind };
+        let (segment, writer) = if slot == TIER_SLOT {
+            let Some(room) = self.space.on_tier(&room).filter(|room| room.has_room_for_a_segment()) else {
+                return Ok(None);
+            };
+            placement::create_on_tier(parts, &room, slots.turns[kind])
+                .inspect(|(segment, _)| self.graves.note_birth(segment.id))?
+        } else {
+            placement::create(parts, &room, (purpose, cells), slots.turns[kind])?
+        };
+        let has_copies = purpose == Purpose::Copies;
+        let created = Arc::new(OpenSegment { segment, has_copies, writer: Some(writer).into() });
         slots.turns[kind] += 1;
         slots.open.push(created.clone());
-        Ok(slots.current[slot].insert(created).clone())
+        Ok(Some(slots.current[slot].insert(created).clone()))
     }
 
-    fn create_segment(
-        &self,
-        others: &[Arc<OpenSegment>],
-        contents: (Purpose, Cells),
-        turn: usize,
-    ) -> Result<OpenSegment> {
+    /// The room for a new segment.
+    fn room_beside(&self, others: &[Arc<OpenSegment>]) -> Room {
         let mut room = self.space.room();
         // Uncommitted bytes count too, or between two commits the largest disks would get everything.
         for other in others {
@@ -196,8 +233,7 @@ impl Streams {
                 }
             }
         }
-        let (segment, writer) = placement::create((&self.segments, &self.space), &room, contents, turn)?;
-        Ok(OpenSegment { segment, writer: Some(writer).into() })
+        room
     }
 
     pub fn all_open(&self) -> Vec<Arc<OpenSegment>> {
@@ -212,6 +248,11 @@ impl Streams {
 
     pub fn seal_all(&self) {
         self.slots.lock().seal(|_| true);
+    }
+
+    pub fn seal_tier(&self) {
+        let open = self.slots.lock().current[TIER_SLOT].take();
+        open.inspect(|open| _ = open.with_writer(Writer::seal));
     }
 
     /// Closes the segments that are sealed and have all their bytes on the disks.

@@ -1,8 +1,9 @@
 //! The payload of a file's first record: all that is needed to find the rest of the journal.
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::disk::Features;
+use crate::disk::{DiskId, Features};
 use crate::meta::commit_id::CommitId;
 use crate::meta::encoding::encode;
 
@@ -29,6 +30,14 @@ pub struct Opening {
     /// and can be named by a release that cannot read the batches. The first release has no such field.
     #[serde(skip_serializing_if = "Features::is_empty")]
     pub features: Features,
+    /// The fast disks that alone acknowledge this epoch's commits. Only a pool with features has any.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub deciders: Vec<DiskId>,
+}
+
+/// Reads a field that the payload may end without.
+fn take_if_present<T: DeserializeOwned + Default>(rest: &[u8]) -> Option<(T, &[u8])> {
+    if rest.is_empty() { Some((T::default(), rest)) } else { postcard::take_from_bytes(rest).ok() }
 }
 
 impl Opening {
@@ -38,8 +47,9 @@ impl Opening {
 
     pub fn decode(payload: &[u8]) -> Option<Self> {
         let ((epochs, files, live_bytes), rest) = postcard::take_from_bytes(payload).ok()?;
-        let features = if rest.is_empty() { Features::default() } else { postcard::from_bytes(rest).ok()? };
-        Some(Self { epochs, files, live_bytes, features })
+        let (features, rest) = take_if_present(rest)?;
+        let (deciders, _) = take_if_present(rest)?;
+        Some(Self { epochs, files, live_bytes, features, deciders })
     }
 
     /// Adds the epoch that begins with `first`, and forgets the oldest if there are too many.

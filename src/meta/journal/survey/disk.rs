@@ -5,7 +5,7 @@ use std::io;
 use std::sync::Arc;
 
 use super::copy::{self, FileCopy};
-use crate::disk::{Backend, JOURNAL_FOLDER, Lane, Link, PoolId, Ticket, is_file_damage};
+use crate::disk::{Backend, DiskId, JOURNAL_FOLDER, Lane, Link, PoolId, Ticket, is_file_damage};
 use crate::meta::commit_id::CommitId;
 use crate::meta::journal::history::History;
 use crate::meta::journal::record::{self, Checksum, Header, JournalFile, MAX_FILE_BYTES, Opening};
@@ -123,6 +123,16 @@ impl Survey {
         let has_gap = |head: &Head| (1..head.file.len).contains(&head.intact_bytes);
         let head = self.head.as_ref();
         head.is_none_or(|head| head.header.id < history.settled || has_gap(head) || lacks_older(head))
+    }
+
+    /// Whether the disk is a slow one that has all that the history's last epoch was bound to give it.
+    pub fn only_lags(&self, id: DiskId, history: &History) -> bool {
+        let is_whole =
+            |head: &Head| head.header.id.epoch == history.head.epoch && head.intact_bytes == head.file.len;
+        !history.deciders.is_empty()
+            && !history.deciders.contains(&id)
+            && self.head.as_ref().is_some_and(is_whole)
+            && self.has_all_that_it_lists()
     }
 
     /// Whether the disk by itself has a history, if only an old one.
