@@ -226,6 +226,7 @@ impl Pool {
     fn release(&self) {
         self.meta.close();
         self.take_loss();
+        self.store.reading.cache.finish();
         self.disks.release_all();
         *self.locks.lock() = Locks::default();
     }

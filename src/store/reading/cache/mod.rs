@@ -20,6 +20,7 @@ use parking_lot::{Mutex, RwLock};
 
 use self::habits::{Habits, Room, SEEK_BYTES};
 use crate::disk::cache::{Cache, Found, Limits, PARTS};
+use crate::disk::reserve::RESERVE_BYTES;
 use crate::disk::{Buffer, DiskId, Lane, Link, Pace, Rank};
 use crate::meta::records::{DiskRecord, Ino};
 use crate::store::segments::geometry::{BAND_BYTES, BLOCK_BYTES, Band, STORED_BLOCK_BYTES, Stripe};
@@ -106,7 +107,8 @@ impl ReadCache {
 
     /// Tells whether the disk's cache has yet to be loaded.
     fn set_limits(&self, id: DiskId, link: &Link, disks: usize) -> bool {
-        let taken_bytes = self.segments.stored_on(id) + link.gauge.unsynced_bytes();
+        let journal_bytes = self.segments.meta.summary().journal_bytes + RESERVE_BYTES;
+        let taken_bytes = journal_bytes + self.segments.stored_on(id) + link.gauge.unsynced_bytes();
         let shape = self.segments.shape();
         let stays = shape.fast_disks().any(|other| other == id);
         let size_bytes = if stays { shape.record.fast_size().unwrap_or(u64::MAX) } else { 0 };
