@@ -17,6 +17,9 @@ pub struct Args {
     /// As many of the pool's disks as there are, in any order
     #[arg(required = true, value_name = "DISK")]
     disks: Vec<PathBuf>,
+    /// Copy the files as this snapshot has them
+    #[arg(long, value_name = "NAME")]
+    snapshot: Option<String>,
     /// Print the report as JSON
     #[arg(long)]
     json: bool,
@@ -26,7 +29,9 @@ pub fn run(args: Args) -> Outcome {
     let (bar, progress) = (Bar::new("Extracting"), Arc::new(Progress::default()));
     access::cancel_on_interrupt(&progress)?;
     let watch = |done_bytes, total_bytes| bar.show(done_bytes, total_bytes);
-    let report = access::watched(&progress, &watch, || jobs::extract(&args.dest, &args.disks, &progress))?;
+    let report = access::watched(&progress, &watch, || {
+        jobs::extract(&args.dest, &args.disks, args.snapshot.as_deref(), &progress)
+    })?;
     drop(bar);
     if args.json {
         output::json(&report)?;

@@ -14,6 +14,7 @@ mod gate;
 mod interrupted;
 mod reader;
 mod sample;
+mod snapshots;
 mod turns;
 
 use std::collections::{BTreeMap, BTreeSet};

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 const PAGE: usize = 4096;
 const BLOCK: usize = 16384;
-const FEATURES: &[&[u8]] = &[b"carried-bytes", b"large-cells", b"auto-width"];
+const FEATURES: &[&[u8]] = &[b"carried-bytes", b"large-cells", b"auto-width", b"snapshots"];
 
 struct Fields<'a>(&'a [u8]);
 
@@ -48,6 +48,22 @@ fn table_key(letter: u8, numbers: &[u64]) -> Vec<u8> {
         [vec![digits.len() as u8], digits].concat()
     };
     [letter].into_iter().chain(numbers.iter().flat_map(number)).collect()
+}
+
+/// Takes one number off what is left of a key.
+fn key_number(rest: &mut Fields) -> u64 {
+    let len = rest.take(1)[0];
+    rest.take(len.into()).iter().fold(0, |sum, digit| sum << 8 | u64::from(*digit))
+}
+
+fn birth(letter: u8, mut value: Fields) -> u64 {
+    match letter {
+        b'I' => _ = value.ints::<16>(),
+        b'E' => _ = value.ints::<4>(),
+        b'D' => _ = (value.int(), value.bytes()),
+        _ => _ = value.bytes(),
+    }
+    if value.0.is_empty() { 0 } else { value.int() }
 }
 
 fn multiply(a: u8, b: u8) -> u8 {
@@ -125,6 +141,27 @@ impl Reader {
             }
         }
         reader
+    }
+
+    /// Keeps the records of files that the named snapshot sees.
+    pub fn as_of(mut self, name: &str) -> Self {
+        let named =
+            self.keys.iter().find(|(key, value)| key[0] == b'N' && Fields(value).bytes() == name.as_bytes());
+        let era = key_number(&mut Fields(&named.unwrap().0[1..]));
+        for (mut key, value) in std::mem::take(&mut self.keys) {
+            if key[0] == b'Y' {
+                let mut rest = Fields(&key[1..]);
+                let [letter, ino, last] = std::array::from_fn(|_| key_number(&mut rest));
+                if last < era {
+                    continue;
+                }
+                key = [&table_key(letter as u8, &[ino]), rest.0].concat();
+            }
+            if !b"IDELX".contains(&key[0]) || birth(key[0], Fields(&value)) <= era {
+                assert!(self.keys.insert(key, value).is_none(), "a snapshot sees one value of each key");
+            }
+        }
+        self
     }
 
     fn key(&self, purpose: &str, numbers: &[u64]) -> [u8; 32] {

@@ -115,7 +115,7 @@ fn extract_writes_nothing_outside_its_destination() {
     let beyond =
         || census(&world).into_iter().filter(|(path, _)| !path.starts_with(&dest)).collect::<Vec<_>>();
     let before = beyond();
-    let report = extract(&dest, &disks, &Default::default()).unwrap();
+    let report = extract(&dest, &disks, None, &Default::default()).unwrap();
     assert_eq!(beyond(), before);
     assert_eq!(fs::read_link(dest.join("link")).unwrap(), outside);
     assert_eq!(fs::read(dest.join("hidden/folder/planted")).unwrap(), b"contents");

@@ -18,10 +18,11 @@ use super::source::Source;
 use super::spared::{Spared, is_a_state_directory};
 use super::spill::Spill;
 use super::tree::Tree;
-use super::trouble::{Attempt, CHANGED, NAME_HIDDEN, NAME_TAKEN, Trouble};
+use super::trouble::{Attempt, CHANGED, NAME_HIDDEN, NAME_OF_SNAPSHOTS, NAME_TAKEN, Trouble};
 use super::turns::{Claim, Name, Waiting};
 use crate::fs::Likeness;
 use crate::jobs::meter::Meter;
+use crate::meta::eras;
 use crate::meta::records::Inode;
 use crate::pool::{Error, Pool, Result};
 
@@ -225,6 +226,8 @@ impl Walk<'_> {
     /// What the pool has comes first, and then the first folder that has the name, as in mergerfs.
     fn claim(&mut self, listing: &Listing, name: &[u8], inode: &Inode) -> Attempt<Claim> {
         let (other, claim, reason) = match self.tree.find(&listing.directory.path, name)? {
+            // A file that only a snapshot has would be lost with that snapshot.
+            Some(node) if node.ino == eras::FOLDER => return Trouble::leave(NAME_OF_SNAPSHOTS),
             Some(node) => (node.inode, Claim::InPool, NAME_TAKEN),
             None => match listing.earlier.iter().find_map(|earlier| Facts::at(earlier, name).ok()) {
                 Some(facts) => (facts.inode, Claim::Hidden, NAME_HIDDEN),

@@ -9,6 +9,8 @@ pub const CHANGED: &str = "it changed meanwhile; run this again";
 pub const BEING_WRITTEN: &str = "a program has it open for writing; stop the program, and run this again";
 pub const NO_ROOM: &str = "the pool has no room for it; add a disk, or delete files";
 pub const NAME_TAKEN: &str = "the pool has a different file of this name; rename or delete one of the two";
+pub const NAME_OF_SNAPSHOTS: &str =
+    "the pool shows its snapshots under this name; rename it, or choose another `folder` under [snapshots]";
 pub const NAME_HIDDEN: &str =
     "an earlier folder has a different file of this name; rename or delete one of the two";
 

@@ -24,6 +24,7 @@ use crate::disk::{Buffer, is_out_of_room};
 use crate::fs::{Errno, Filesystem, Node, Seek};
 use crate::meta::Meta;
 use crate::meta::records::{Ino, ROOT};
+use crate::meta::snapshots::Snapshot;
 use crate::pool::load_for_rescue;
 use crate::pool::{Error, Result};
 use crate::store::{Store, Streak};
@@ -34,7 +35,13 @@ const PIECE_BYTES: u64 = 1 << 20;
 const WINDOW_BYTES: u64 = 16 << 20;
 const FOLDER: OFlags = OFlags::DIRECTORY.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
 
-pub fn extract(dest: &Path, disks: &[PathBuf], progress: &Progress) -> Result<ExtractReport> {
+/// Copies the live files, or those of the named snapshot.
+pub fn extract(
+    dest: &Path,
+    disks: &[PathBuf],
+    snapshot: Option<&str>,
+    progress: &Progress,
+) -> Result<ExtractReport> {
     let loaded = load_for_rescue(disks, DISK_TIMEOUT)?;
     let mut report = ExtractReport {
         warnings: loaded.reservations.warnings,
@@ -52,8 +59,11 @@ pub fn extract(dest: &Path, disks: &[PathBuf], progress: &Progress) -> Result<Ex
     let copied = Filesystem::load(loaded.disks.pool, meta.clone(), store.clone())
         .map_err(Error::from)
         .and_then(|fs| {
-            progress.add_work(meta.read(|view| view.totals())?.live_bytes);
-            let mut copier = Copier::new(&fs, &store, &meta, dest, progress, report)?;
+            let top = choose_top(&fs, snapshot, &mut report)?;
+            let totals = meta.read(|view| view.totals())?;
+            // What a snapshot holds is not known without a walk, so its progress goes by the most that it can be.
+            progress.add_work(totals.live_bytes.saturating_sub(snapshot.map_or(totals.held_bytes, |_| 0)));
+            let mut copier = Copier::new((&fs, top), &store, &meta, dest, progress, report)?;
             copier.copy_tree()?;
             copier.open_up()?;
             sys::syncfs(&copier.root)
@@ -63,6 +73,22 @@ pub fn extract(dest: &Path, disks: &[PathBuf], progress: &Progress) -> Result<Ex
     meta.close();
     loaded.disks.release_all();
     copied
+}
+
+/// The directory to copy. Whoever takes the live files is told of the snapshots that stay behind.
+fn choose_top(fs: &Filesystem, snapshot: Option<&str>, report: &mut ExtractReport) -> Result<Ino> {
+    let all = fs.snapshots.all()?;
+    let names =
+        escape(all.iter().map(|each| &each.record.name[..]).collect::<Vec<_>>().join(", ").as_bytes());
+    let Some(name) = snapshot else {
+        let warning = format!("the pool's snapshots are not copied; --snapshot takes one of {names}");
+        report.warnings.extend((!all.is_empty()).then_some(warning));
+        return Ok(ROOT);
+    };
+    all.iter().find(|each| each.record.name == name).map(Snapshot::root).ok_or_else(|| {
+        let names = if all.is_empty() { "none" } else { &names };
+        Error::Refused(format!("the pool has no snapshot {}; it has {names}", escape(name.as_bytes())))
+    })
 }
 
 /// Opens the destination, which must be new or empty. Also returns its mode, if it was there before.
@@ -94,6 +120,8 @@ fn exposure(dest: &Path) -> String {
 
 struct Copier<'a> {
     fs: &'a Filesystem,
+    /// The directory that is copied: the pool's root, or a snapshot's.
+    top: Ino,
     store: &'a Store,
     meta: &'a Meta,
     root: OwnedFd,
@@ -111,7 +139,7 @@ struct Copier<'a> {
 
 impl<'a> Copier<'a> {
     fn new(
-        fs: &'a Filesystem,
+        (fs, top): (&'a Filesystem, Ino),
         store: &'a Store,
         meta: &'a Meta,
         dest: &'a Path,
@@ -120,12 +148,13 @@ impl<'a> Copier<'a> {
     ) -> Result<Self> {
         let (root, earlier_mode) = open_empty(dest)?;
         let is_private = access::make_private(&root, dest);
-        if !is_private && !access::is_public(fs, &fs.node(ROOT)?) {
+        if !is_private && !access::is_public(fs, &fs.node(top)?) {
             return Err(Error::Refused(format!("cannot extract this private pool: {}", exposure(dest))));
         }
         let (kept, first_paths) = Default::default();
         Ok(Self {
             fs,
+            top,
             store,
             meta,
             root,
@@ -149,7 +178,7 @@ impl<'a> Copier<'a> {
             return Ok(());
         }
         let allowed = self.earlier_mode.map_or(0o7777, |mode| mode | 0o7700);
-        let kept = access::restore(self.fs, &self.root, b".", &self.fs.node(ROOT)?, allowed);
+        let kept = access::restore(self.fs, &self.root, b".", &self.fs.node(self.top)?, allowed);
         if self.kept.max(kept) == Kept::Narrower {
             self.report.warnings.push(format!(
                 "some groups or ACLs could not be kept, so fewer people can use those files in {shown}; \
@@ -166,8 +195,8 @@ impl<'a> Copier<'a> {
     fn copy_tree(&mut self) -> Result<()> {
         let fs = self.fs;
         let root = self.root.try_clone().map_err(|error| Error::Refused(error.to_string()))?;
-        self.first_paths.insert(ROOT, Vec::new());
-        let mut open = vec![(root, Vec::new(), None, fs.entries(ROOT))];
+        self.first_paths.insert(self.top, Vec::new());
+        let mut open = vec![(root, Vec::new(), None, fs.entries(self.top))];
         while let Some((folder, path, _, entries)) = open.last_mut() {
             let (name, node) = match entries.next() {
                 Some(Ok(entry)) => entry,

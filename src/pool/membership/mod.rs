@@ -60,6 +60,7 @@ impl Membership {
         writing: Arc<Writing>,
         adoption: Arc<Adoption>,
     ) -> Self {
+        layers.fs.snapshots.name_folder(&settings.current().snapshots.folder);
         Self { layers, settings, prober, warnings, writing, adoption, reconfiguring: Mutex::default() }
     }
 
@@ -207,6 +208,7 @@ impl Membership {
     pub fn reread(&self, config: &Config) {
         let _alone = self.reconfiguring.lock();
         self.settings.replace(config);
+        self.layers.fs.snapshots.name_folder(&config.snapshots.folder);
         self.note_unapplied_edits();
     }
 
@@ -237,6 +239,7 @@ impl Membership {
         recorded.inspect_err(|_| draft.added.iter().for_each(|disk| self.newcomers().let_go(disk.id)))?;
         self.settings.replace(config);
         drop((alone, adoption));
+        self.layers.fs.snapshots.name_folder(&config.snapshots.folder);
         store.writing.commit()?;
         self.note_unapplied_edits();
         Ok(())

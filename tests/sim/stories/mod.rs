@@ -130,12 +130,12 @@ fn extract_reads_an_offline_disk_and_fills_a_fresh_drives_own_lost_and_found() {
 
     let dest = folder.path().join("dest");
     std::fs::create_dir_all(dest.join("lost+found")).unwrap();
-    let report = jobs::extract(&dest, &paths, &Progress::default()).unwrap();
+    let report = jobs::extract(&dest, &paths, None, &Progress::default()).unwrap();
     assert!(report.damaged.is_empty() && !report.incomplete, "{report:?}");
     assert_eq!(std::fs::read(dest.join("lost+found/file")).unwrap(), b"kept");
 
     // Now the name is taken, so the copy lacks it.
     let dest = folder.path().join("second");
     std::fs::create_dir_all(dest.join("lost+found/file")).unwrap();
-    assert_eq!(jobs::extract(&dest, &paths, &Progress::default()).unwrap().unwritten, 1);
+    assert_eq!(jobs::extract(&dest, &paths, None, &Progress::default()).unwrap().unwritten, 1);
 }
