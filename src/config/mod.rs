@@ -9,6 +9,7 @@
 mod code_table;
 mod document;
 mod draft;
+mod encryption;
 mod error;
 mod fast;
 mod mounts;
@@ -25,6 +26,7 @@ mod values;
 use std::path::Path;
 
 pub use draft::{Draft, Request};
+pub use encryption::Encryption;
 pub use error::ConfigError;
 pub use fast::{FAST_TIER_NAME, FastConfig};
 pub use mounts::{MountEntry, check_mounted, check_mounted_as_fstab_says, mount_table, parse_mountinfo};

@@ -5,13 +5,14 @@ use std::time::Duration;
 
 use super::code_table::{CAUCHY_CLOUD_KEYS, read_code};
 use super::document::{Document, SETTINGS, Table, Value};
+use super::encryption::Encryption;
 use super::error::{ConfigError, quoted};
 use super::fast::FastConfig;
 use super::snapshots::Snapshots;
 use super::types::{CloudConfig, Config, Lines, MAX_DISKS};
 use super::{overlap, source};
 
-const TABLES: [&str; 4] = ["code", "cloud", "group", "snapshots"];
+const TABLES: [&str; 6] = ["code", "cloud", "group", "fast", "snapshots", "encryption"];
 const CLOUD_KEYS: [&str; 3] = ["name", "disks", "cost"];
 
 pub(super) const DEFAULT_DISK_TIMEOUT: Duration = Duration::from_secs(30);
@@ -77,6 +78,10 @@ pub(super) fn read(root: Table, file: &Path) -> Result<Config, ConfigError> {
         draining: draining.iter().map(|disk| disk.path(base)).collect::<Result<_, _>>()?,
         node_clouds: code.node_clouds,
         clouds_define_code: code.defined_by_clouds,
+        encryption: (root.get("encryption"))
+            .map(|table| Encryption::read(table, base, &mountpoint.path(base)?))
+            .transpose()?,
+        is_being_applied: false,
         snapshots: Snapshots::read(root.get("snapshots"))?,
         lines,
     })

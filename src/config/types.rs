@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::encryption::Encryption;
 use super::error::ConfigError;
 use super::fast::FastConfig;
 use super::overlap::{self, Place, Role};
@@ -44,6 +45,9 @@ pub struct Config {
     /// The family is `cauchy`, so `clouds[i]` has the code's shape `i`.
     pub clouds_define_code: bool,
     pub snapshots: Snapshots,
+    pub encryption: Option<Encryption>,
+    /// This is the command `apply`, which opens a pool whether or not that is encrypted as the file says.
+    pub is_being_applied: bool,
     pub lines: Lines,
 }
 

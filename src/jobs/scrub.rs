@@ -62,7 +62,10 @@ impl Job for Scrub {
                     let links = to_compare
                         .clone()
                         .unwrap_or_else(|| pool.meta.with_journal(|journal| journal.member_links()));
-                    if are_copies_sound(pool.disks.pool, file, &links, || meter.pace(0))? {
+                    let sealing = pool.meta.sealing();
+                    if are_copies_sound((pool.disks.pool, sealing.as_deref()), file, &links, || {
+                        meter.pace(0)
+                    })? {
                         return Ok(Step::Continue);
                     }
                     let (damaged, repaired) = pool.meta.with_journal(|journal| match to_compare {

@@ -8,11 +8,13 @@ use super::encoding::{decode, encode};
 use super::error::{Error, Result};
 use super::gate;
 use super::journal::record::push_change;
+use super::journal::sealing::Sealing;
 use super::journal::{Journal, Lag, Quorum};
 use super::key::{MapKey, Table};
 use super::layers::Changes;
 use super::records::{Pass, PoolRecord};
 use super::tables::Tables;
+use crate::crypt::Secret;
 use crate::disk::{DiskId, Features, PAGE};
 
 const MAX_STEP_BYTES: usize = 16 << 20;
@@ -26,6 +28,8 @@ pub struct Summary {
     pub lag: Option<Lag>,
     pub epoch_due: bool,
     pub checkpoint_due: bool,
+    /// See [`super::journal::history::History::has_outdated_files`].
+    pub has_outdated_files: bool,
     /// Some or all of the members lack part of the journal, until the checkpoint that is due has ended.
     pub has_gaps: bool,
     /// The last commit found no room on drives that are otherwise well. Deleting may make some.
@@ -80,8 +84,10 @@ impl Committer {
 
     pub fn summary(&self, limits: Limits) -> Summary {
         let journal = &self.journal;
-        let is_wanted =
-            self.checkpoint_wanted || journal.has_gaps || limits.is_outgrown(&self.weight, &journal.history);
+        let is_wanted = self.checkpoint_wanted
+            || journal.has_gaps
+            || journal.history.has_outdated_files()
+            || limits.is_outgrown(&self.weight, &journal.history);
         Summary {
             head: journal.history.head,
             members: journal.member_ids(),
@@ -89,6 +95,7 @@ impl Committer {
             epoch_due: journal.is_epoch_due(),
             checkpoint_due: (is_wanted || self.pass.is_some()) && self.tables.failure().is_none(),
             has_gaps: journal.has_gaps || self.is_pass_for_gaps && self.pass.is_some(),
+            has_outdated_files: journal.history.has_outdated_files(),
             is_out_of_room: self.is_out_of_room,
             is_taking_over: journal.is_taking_over(),
             journal_bytes: journal.history.bytes(),
@@ -102,6 +109,18 @@ impl Committer {
 
     pub fn request_features(&mut self, features: &Features) {
         self.features_wanted.add(features);
+    }
+
+    /// Makes the journal and the index use this sealing from now on.
+    pub fn change_sealing(&mut self, sealing: Option<Arc<Sealing>>, quorum: &dyn Quorum) -> Result<()> {
+        self.require_open()?;
+        let before = self.journal.history.index_key();
+        self.journal.change_sealing(sealing, quorum);
+        let after = self.journal.history.index_key();
+        if before.as_ref().map(Secret::bytes) == after.as_ref().map(Secret::bytes) {
+            return Ok(());
+        }
+        self.tables.change_index_key(&self.journal.history)
     }
 
     pub fn is_closed(&self) -> bool {
@@ -213,6 +232,7 @@ impl Committer {
         let history = &self.journal.history;
         let is_last_chance = limits.is_last_chance(&self.weight, history, coming_bytes);
         let is_due = self.checkpoint_wanted
+            || history.has_outdated_files()
             || limits.is_outgrown(&self.weight, history)
             || is_last_chance && limits.is_worth_a_pass(&self.weight);
         // After a gap the pass begins anew, because what it has logged so far may lie in the gap.
@@ -287,7 +307,8 @@ impl Committer {
         if let Some(pass) =
             self.pass.as_ref().filter(|pass| pass.next_key.is_none() && !self.journal.has_gaps)
         {
-            if self.is_pass_for_gaps {
+            // The slow disks must not keep files that are plain, or that have a removed key.
+            if self.is_pass_for_gaps || self.journal.history.has_outdated_files() {
                 self.journal.require_all();
             }
             self.journal.drop_before(pass.first, pass.logged_bytes, quorum)?;

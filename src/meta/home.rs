@@ -15,6 +15,7 @@ use serde::{Deserialize, Serialize};
 use super::commit_id::CommitId;
 use super::encoding::encode;
 use super::index::{Index, MemoryIndex, StoredIndex, Tuning};
+use crate::crypt::Secret;
 use crate::disk::{DiskId, PoolId, frame, start_reading};
 
 /// What this machine remembers of the last epoch that it wrote.
@@ -36,11 +37,12 @@ pub trait Home: Send + Sync {
     fn noted_commit(&self, _: PoolId) -> Option<CommitId> {
         None
     }
-    fn open_index(&self) -> io::Result<Arc<dyn Index>>;
-    /// An empty index in place of the old one, which must have been dropped.
-    fn reset_index(&self) -> io::Result<Arc<dyn Index>>;
+    /// With a key, the index is encrypted, and one that has another key or none fails to open.
+    fn open_index(&self, key: Option<&Secret>) -> io::Result<Arc<dyn Index>>;
+    /// An empty index in place of the old one, which can still be read until it is dropped.
+    fn reset_index(&self, key: Option<&Secret>) -> io::Result<Arc<dyn Index>>;
     /// An empty index that leaves no trace.
-    fn scratch_index(&self) -> Arc<dyn Index>;
+    fn scratch_index(&self, key: Option<&Secret>) -> Arc<dyn Index>;
 }
 
 pub struct StateDirectory(pub PathBuf);
@@ -58,9 +60,9 @@ const LEAST_WARMED_BYTES: u64 = 1 << 20;
 const MOST_WARMED_BYTES: u64 = 256 << 20;
 
 /// An index in a temporary file that has no name, or else in memory.
-fn scratch_index() -> Arc<dyn Index> {
+fn scratch_index(key: Option<&Secret>) -> Arc<dyn Index> {
     match tempfile::tempfile() {
-        Ok(file) => Arc::new(StoredIndex::create(Box::new(file), None, Tuning::default())),
+        Ok(file) => Arc::new(StoredIndex::create(Box::new(file), key, Tuning::default())),
         Err(_) => Arc::new(MemoryIndex::default()),
     }
 }
@@ -120,7 +122,7 @@ impl Home for StateDirectory {
         File::open(&self.0)?.sync_all()
     }
 
-    fn open_index(&self) -> io::Result<Arc<dyn Index>> {
+    fn open_index(&self, key: Option<&Secret>) -> io::Result<Arc<dyn Index>> {
         let folder = self.0.join(INDEX_FOLDER);
         fs::DirBuilder::new().recursive(true).mode(0o700).create(&folder)?;
         for entry in fs::read_dir(&folder)? {
@@ -135,12 +137,12 @@ impl Home for StateDirectory {
         let _ = rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::Random);
         warm_up(&file);
         Ok(Arc::new(match file.metadata()?.len() {
-            0 => StoredIndex::create(Box::new(file), None, Tuning::default()),
-            _ => StoredIndex::open(Box::new(file), None, Tuning::default())?,
+            0 => StoredIndex::create(Box::new(file), key, Tuning::default()),
+            _ => StoredIndex::open(Box::new(file), key, Tuning::default())?,
         }))
     }
 
-    fn reset_index(&self) -> io::Result<Arc<dyn Index>> {
+    fn reset_index(&self, key: Option<&Secret>) -> io::Result<Arc<dyn Index>> {
         // The old index is renamed first, so that a crash cannot leave half an index that still opens.
         let discarded = self.0.join(DISCARDED_INDEX_FOLDER);
         let _ = fs::remove_dir_all(&discarded).or_else(|_| fs::remove_file(&discarded));
@@ -148,11 +150,11 @@ impl Home for StateDirectory {
             Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
             _ => drop(fs::remove_dir_all(&discarded)),
         }
-        self.open_index()
+        self.open_index(key)
     }
 
-    fn scratch_index(&self) -> Arc<dyn Index> {
-        scratch_index()
+    fn scratch_index(&self, key: Option<&Secret>) -> Arc<dyn Index> {
+        scratch_index(key)
     }
 }
 
@@ -178,16 +180,16 @@ impl Home for Homeless {
         Err(io::ErrorKind::Unsupported.into())
     }
 
-    fn open_index(&self) -> io::Result<Arc<dyn Index>> {
-        Ok(self.scratch_index())
+    fn open_index(&self, key: Option<&Secret>) -> io::Result<Arc<dyn Index>> {
+        Ok(self.scratch_index(key))
     }
 
-    fn reset_index(&self) -> io::Result<Arc<dyn Index>> {
-        Ok(self.scratch_index())
+    fn reset_index(&self, key: Option<&Secret>) -> io::Result<Arc<dyn Index>> {
+        Ok(self.scratch_index(key))
     }
 
-    fn scratch_index(&self) -> Arc<dyn Index> {
-        scratch_index()
+    fn scratch_index(&self, key: Option<&Secret>) -> Arc<dyn Index> {
+        scratch_index(key)
     }
 }
 
@@ -208,16 +210,16 @@ impl Home for MemoryHome {
         Ok(())
     }
 
-    fn open_index(&self) -> io::Result<Arc<dyn Index>> {
+    fn open_index(&self, _: Option<&Secret>) -> io::Result<Arc<dyn Index>> {
         Ok(self.index.lock().clone())
     }
 
-    fn reset_index(&self) -> io::Result<Arc<dyn Index>> {
+    fn reset_index(&self, key: Option<&Secret>) -> io::Result<Arc<dyn Index>> {
         *self.index.lock() = Arc::default();
-        self.open_index()
+        self.open_index(key)
     }
 
-    fn scratch_index(&self) -> Arc<dyn Index> {
+    fn scratch_index(&self, _: Option<&Secret>) -> Arc<dyn Index> {
         Arc::new(MemoryIndex::default())
     }
 }

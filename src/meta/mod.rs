@@ -52,6 +52,7 @@ pub use self::error::{Error, Failure, Result};
 use self::home::Home;
 use self::index::Index;
 use self::journal::history::History;
+use self::journal::sealing::Sealing;
 use self::journal::survey::Survey;
 use self::journal::{Journal, Quorum};
 use self::key::Key;
@@ -76,6 +77,8 @@ pub struct Meta {
     is_awaited: AtomicBool,
     /// The committer's state as of its last use, for those who must not wait for a commit.
     summary: Mutex<Summary>,
+    /// The history's sealing, likewise.
+    sealing: Mutex<Option<Arc<Sealing>>>,
 }
 
 impl Meta {
@@ -98,6 +101,7 @@ impl Meta {
             limits: Mutex::default(),
             is_awaited: false.into(),
             summary: Mutex::default(),
+            sealing: Mutex::default(),
         };
         meta.with_committer(|_| ());
         meta
@@ -235,6 +239,29 @@ impl Meta {
         self.committer.lock().journal.history.features.clone()
     }
 
+    /// The pool's keys. None for a plain pool.
+    pub fn sealing(&self) -> Option<Arc<Sealing>> {
+        self.sealing.lock().clone()
+    }
+
+    /// Whether what is written now is encrypted.
+    pub fn is_encrypting(&self) -> bool {
+        self.sealing.lock().as_ref().is_some_and(|sealing| sealing.is_secret())
+    }
+
+    /// Gives the pool another sealing, which `change` makes from the history and the epoch that it will begin
+    /// with. It is durable with the next commit, and the checkpoint that this makes due drops the earlier files.
+    pub fn change_sealing<E: From<Error>>(
+        &self,
+        quorum: &dyn Quorum,
+        change: impl FnOnce(&History, u64) -> std::result::Result<Option<Sealing>, E>,
+    ) -> std::result::Result<(), E> {
+        self.with_committer(|committer| {
+            let sealing = change(&committer.journal.history, committer.journal.upcoming_epoch())?;
+            Ok(committer.change_sealing(sealing.map(Arc::new), quorum)?)
+        })
+    }
+
     /// Why no more changes are accepted until the next mount.
     pub fn failure(&self) -> Option<String> {
         self.tables.failure()
@@ -262,6 +289,7 @@ impl Meta {
         let mut committer = self.committer.lock();
         let result = work(&mut committer);
         let limits = *self.limits.lock();
+        self.sealing.lock().clone_from(&committer.journal.history.sealing);
         let summary = committer.summary(limits);
         let before = std::mem::replace(&mut *self.summary.lock(), summary.clone());
         if before != summary {

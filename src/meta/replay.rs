@@ -1,6 +1,7 @@
 //! Bringing an index up to the head of the journal.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -12,6 +13,8 @@ use super::gate;
 use super::index::{Change, Index};
 use super::journal::history::{BEFORE_REPAIR, History};
 use super::journal::record::{self, Checksum, Header, Record};
+use super::journal::sealed::Records;
+use super::journal::sealing::Sealing;
 use super::journal::survey;
 use super::key::{self, Table};
 use super::progress::Reporter;
@@ -69,6 +72,8 @@ pub struct Replayed {
     pub written_across: BTreeSet<Ino>,
     /// The pool's features, by its record and by the newest opening, since a gap may have taken the record.
     pub features: Features,
+    /// The history's keys, which open the secrets in the headers of shards.
+    pub sealing: Option<Arc<Sealing>>,
 }
 
 /// The last sound record that was met.
@@ -82,10 +87,10 @@ struct Trail {
 impl Trail {
     /// Every mount begins with an empty batch. The chain of checksums tells whether that is all that
     /// is missing before `next`.
-    fn lacks_only_an_empty_batch(&self, pool: PoolId, next: &Record) -> bool {
+    fn lacks_only_an_empty_batch(&self, records: Records, next: &Record) -> bool {
         let id = CommitId { sequence: self.id.sequence.saturating_add(1), ..self.id };
         let header = Header { id, previous: self.checksum, settled: self.id };
-        record::encode(pool, self.file, self.end, &header, &[]).1 == next.header.previous
+        records.checksum_of_empty_batch(self.end, &header) == next.header.previous
     }
 }
 
@@ -129,7 +134,12 @@ pub fn replay(
         // Catching up mends the last file, but knows the older ones only by their size.
         replayed.has_holes |= assembled.has_bad_copy && next.is_some();
         let (mut changes, mut last) = (BTreeMap::new(), None);
-        for record in record::scan(disks.pool, file.first, &assembled.contents) {
+        let records: Vec<_> = record::scan(disks.pool, file.first, &assembled.contents).collect();
+        let open = |record: &_| history.records(disks.pool, file.first).batch(record);
+        let is_new_batch = |record: &Record| record.offset > 0 && record.header.id.sequence > done;
+        let batches: Vec<_> =
+            records.iter().map(|record| is_new_batch(record).then(|| open(record))).collect();
+        for (&record, batch) in records.iter().zip(&batches) {
             let id = record.header.id;
             let begins_repair = record.header.previous == BEFORE_REPAIR && id.sequence > done;
             // A repair logs no deletions, so an index from before it would keep the keys that it gave up.
@@ -143,7 +153,11 @@ pub fn replay(
                 }
                 None => batches_between(start, id.sequence),
                 Some(trail) if trail.checksum == record.header.previous => 0,
-                Some(trail) if trail.lacks_only_an_empty_batch(disks.pool, &record) => 0,
+                Some(trail)
+                    if trail.lacks_only_an_empty_batch(history.records(disks.pool, trail.file), &record) =>
+                {
+                    0
+                }
                 Some(trail) if trail.id.sequence.saturating_add(1) >= id.sequence => 1,
                 Some(trail) => batches_between(trail.id.sequence, id.sequence),
             };
@@ -156,8 +170,8 @@ pub fn replay(
                 last_ino_before_loss =
                     stored::<Totals>(index, &Table::Totals.key(&[]))?.map_or(0, |totals| totals.last_ino);
             }
-            if record.offset > 0 && id.sequence > done {
-                let batch = record::parse_batch(record.payload).ok_or(Error::Malformed)?;
+            if let Some(batch) = batch {
+                let batch = batch.as_deref().and_then(record::parse_batch).ok_or(Error::Malformed)?;
                 if gaps == Gaps::Skip && replayed.lost_commits == 0 {
                     replayed.intact_until = replayed.intact_until.max(newest_change(&batch));
                 }
@@ -184,6 +198,7 @@ pub fn replay(
     }
     replayed.features = gate::features_in(index)?.map(|(features, _)| features).unwrap_or_default();
     replayed.features.add(&history.features);
+    replayed.sealing.clone_from(&history.sealing);
     Ok(replayed)
 }
 

@@ -24,6 +24,7 @@ use crate::event::Event;
 /// after a crash. If a checkpoint has dropped the place where the index stands, all that is left of the
 /// journal is that short too.
 const SAVE_AFTER_BYTES: u64 = 16 << 20;
+const KEYS_COPIED_AT_A_TIME: usize = 256;
 
 pub(super) struct Tables {
     disks: Arc<Disks>,
@@ -212,22 +213,46 @@ impl Tables {
         log::warn!("the index is damaged; rebuilding it from the journal");
         let mut view = self.view.write();
         view.index = None;
+        let key = history.index_key();
         let fill =
             |index: Arc<dyn Index>| replay(&self.disks, history, &*index, None, Gaps::Refuse).map(|_| index);
         let save = |index: Arc<dyn Index>| index.save().map(|()| index).map_err(Error::Index);
         let in_place = (!self.is_scratch)
-            .then(|| self.home.reset_index().map_err(Error::Index).and_then(fill).and_then(save));
+            .then(|| self.home.reset_index(key.as_ref()).map_err(Error::Index).and_then(fill).and_then(save));
         view.index = Some(match in_place {
             Some(Ok(index)) => index,
             Some(Err(error @ Error::Index(_))) => {
                 self.fail(&error);
-                fill(self.home.scratch_index())?
+                fill(self.home.scratch_index(key.as_ref()))?
             }
             Some(Err(error)) => return Err(error),
-            None => fill(self.home.scratch_index())?,
+            None => fill(self.home.scratch_index(key.as_ref()))?,
         });
         self.index_rebuilds.fetch_add(1, Relaxed);
         Ok(())
+    }
+
+    /// Replaces the index by one with the key that `history` has now. Programs go on reading the old one
+    /// meanwhile. The caller keeps commits away, and nothing else changes an index.
+    pub fn change_index_key(&self, history: &History) -> Result<()> {
+        let copy = |old: Arc<dyn Index>| {
+            let new = self.home.reset_index(history.index_key().as_ref())?;
+            let mut entries = old.range(Vec::new()..[key::END, key::END].concat(), false).peekable();
+            while entries.peek().is_some() {
+                let some: Vec<_> =
+                    entries.by_ref().take(KEYS_COPIED_AT_A_TIME).collect::<std::io::Result<_>>()?;
+                new.apply(&mut some.iter().map(|(key, value)| (&key[..], Some(&value[..]))))?;
+            }
+            new.save().map(|()| new)
+        };
+        match self.index().ok().filter(|_| !self.is_scratch).map(copy) {
+            Some(Ok(new)) => {
+                // Dropping an index waits for its last save, which readers need not.
+                let _old = self.view.write().index.replace(new);
+                Ok(())
+            }
+            _ => self.rebuild_index(history),
+        }
     }
 
     /// Makes the pool read-only until the next mount. The first reason is the one that is kept.

@@ -98,7 +98,7 @@ fn create(
 ) -> Result<Option<Witness>> {
     let home = Arc::new(MemoryHome::default());
     let meta =
-        Arc::new(Meta::new(disks.clone(), home.clone(), History::default(), home.scratch_index(), true));
+        Arc::new(Meta::new(disks.clone(), home.clone(), History::default(), home.scratch_index(None), true));
     let store =
         Store::create(disks.clone(), meta.clone(), record.clone(), code_record(config.code.clone(), 0)?)?;
     let join = |disk: &DiskRecord| {

@@ -27,6 +27,7 @@ mod explain;
 mod host;
 pub mod import;
 mod init;
+pub mod keys;
 mod layers;
 mod load;
 mod lock;

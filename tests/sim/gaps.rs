@@ -139,9 +139,10 @@ fn an_index_that_meets_a_gap_does_not_pass_for_older_than_it_is() {
     let backup = machine.lock().clone();
     write(&pool, "indexed", b"acknowledged");
     // A crash takes from the index what came after its last save.
-    let saved: Vec<_> = home.open_index().unwrap().range(vec![0]..vec![0xff; 2], false).flatten().collect();
+    let saved: Vec<_> =
+        home.open_index(None).unwrap().range(vec![0]..vec![0xff; 2], false).flatten().collect();
     write(&pool, "last", b"");
-    let index = home.reset_index().unwrap();
+    let index = home.reset_index(None).unwrap();
     index.apply(&mut saved.iter().map(|(key, value)| (&key[..], Some(&value[..])))).unwrap();
     open(&machine, &config).close().unwrap();
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 use parking_lot::Mutex;
+use stratusfs::crypt::Secret;
 use stratusfs::disk::PoolId;
 use stratusfs::meta::home::{Home, MemoryHome, Witness};
 use stratusfs::meta::index::{Index, StoredIndex, Tuning};
@@ -23,6 +24,8 @@ pub struct SimulatedHome {
 
 struct RealIndex {
     file: IndexFile,
+    /// What the file was made with.
+    key: Option<Secret>,
     tuning: Tuning,
     /// Apart from the simulation's, so that a seed takes the same steps with either kind of index.
     rng: Rng,
@@ -33,8 +36,8 @@ struct RealIndex {
 }
 
 impl RealIndex {
-    fn open(&self) -> io::Result<StoredIndex> {
-        StoredIndex::open(Box::new(self.file.clone()), None, self.tuning)
+    fn open(&self, key: Option<&Secret>) -> io::Result<StoredIndex> {
+        StoredIndex::open(Box::new(self.file.clone()), key, self.tuning)
     }
 
     /// A crash alone must never cost an index that has been saved.
@@ -43,7 +46,7 @@ impl RealIndex {
         let read = |index: StoredIndex| {
             index.range(vec![]..vec![0xff; 2], false).try_for_each(|entry| entry.map(drop))
         };
-        match self.open().map(read) {
+        match self.open(self.key.as_ref()).map(read) {
             _ if self.may_be_corrupt => {}
             Ok(read) => read.expect("a crash has damaged the index"),
             Err(error) => assert!(!self.is_saved, "a crash has damaged the index: {error}"),
@@ -61,7 +64,8 @@ impl SimulatedHome {
             saves_in_background: false,
         };
         let file = IndexFile::default();
-        let real = RealIndex { file, tuning, rng, ignores_syncs, is_saved: false, may_be_corrupt: false };
+        let real =
+            RealIndex { file, key: None, tuning, rng, ignores_syncs, is_saved: false, may_be_corrupt: false };
         Self { real: seed.is_multiple_of(4).then(|| Mutex::new(real)), ..Self::default() }
     }
 
@@ -70,7 +74,7 @@ impl SimulatedHome {
         let blank = |real: &Mutex<RealIndex>| {
             let mut real = real.lock();
             let (file, rng) = (IndexFile::default(), real.rng.fork());
-            Mutex::new(RealIndex { file, rng, is_saved: false, may_be_corrupt: false, ..*real })
+            Mutex::new(RealIndex { file, key: None, rng, is_saved: false, may_be_corrupt: false, ..*real })
         };
         Self { real: self.real.as_ref().map(blank), ..Self::default() }
     }
@@ -94,7 +98,7 @@ impl SimulatedHome {
         let is_discarded = rng.u8(..4) > 0;
         match &self.real {
             Some(real) => real.lock().tear(),
-            None if is_discarded => drop(self.reset_index().unwrap()),
+            None if is_discarded => drop(self.reset_index(None).unwrap()),
             None => {}
         }
     }
@@ -117,27 +121,28 @@ impl Home for SimulatedHome {
         self.noted.lock().last().copied()
     }
 
-    fn open_index(&self) -> io::Result<Arc<dyn Index>> {
-        let Some(real) = &self.real else { return self.rest.open_index() };
+    fn open_index(&self, key: Option<&Secret>) -> io::Result<Arc<dyn Index>> {
+        let Some(real) = &self.real else { return self.rest.open_index(key) };
         let mut real = real.lock();
         if real.file.is_empty() {
-            return Ok(Arc::new(StoredIndex::create(Box::new(real.file.clone()), None, real.tuning)));
+            real.key = key.cloned();
+            return Ok(Arc::new(StoredIndex::create(Box::new(real.file.clone()), key, real.tuning)));
         }
         // The last mount's saves have all ended, so no later crash can undo them.
         real.file = real.file.settled();
-        let index = real.open()?;
+        let index = real.open(key)?;
         real.is_saved = true;
         Ok(Arc::new(index))
     }
 
-    fn reset_index(&self) -> io::Result<Arc<dyn Index>> {
-        let Some(mut real) = self.real.as_ref().map(Mutex::lock) else { return self.rest.reset_index() };
+    fn reset_index(&self, key: Option<&Secret>) -> io::Result<Arc<dyn Index>> {
+        let Some(mut real) = self.real.as_ref().map(Mutex::lock) else { return self.rest.reset_index(key) };
         (real.file, real.is_saved, real.may_be_corrupt) = (IndexFile::default(), false, false);
         drop(real);
-        self.open_index()
+        self.open_index(key)
     }
 
-    fn scratch_index(&self) -> Arc<dyn Index> {
-        self.rest.scratch_index()
+    fn scratch_index(&self, key: Option<&Secret>) -> Arc<dyn Index> {
+        self.rest.scratch_index(key)
     }
 }

@@ -137,10 +137,7 @@ pub fn journal(mut input: &[u8]) -> bool {
             (
                 header.id,
                 0,
-                splice(
-                    &meta::encode(&Opening { epochs, files, live_bytes, ..Opening::default() }),
-                    &mut input,
-                ),
+                splice(&Opening { epochs, files, live_bytes, ..Opening::default() }.encode(), &mut input),
             )
         }
         _ => (last.first, last.len, forge_batch(input)),

@@ -14,7 +14,10 @@
 use std::sync::Arc;
 
 use super::record::{Checksum, Header, JournalFile, Opening};
-use crate::disk::{DiskId, Features};
+use super::sealed::Records;
+use super::sealing::Sealing;
+use crate::crypt::Secret;
+use crate::disk::{DiskId, Features, PoolId};
 use crate::meta::commit_id::CommitId;
 
 /// Stands in the chain of checksums where a repair began. What follows was worked out without the lost
@@ -32,6 +35,9 @@ pub struct History {
     pub live_bytes: u64,
     /// The features that the pool has taken on, as far as its newest opening or this writer knows.
     pub features: Features,
+    /// The keys that records are written and verified with. None in a plain pool, and until the survey has
+    /// accepted this history.
+    pub sealing: Option<Arc<Sealing>>,
     /// The fast disks that alone acknowledge the last epoch's commits. Empty if all of its disks do.
     pub deciders: Vec<DiskId>,
     /// The last record.
@@ -52,7 +58,7 @@ impl History {
         head_checksum: Checksum,
         head_record: Arc<[u8]>,
     ) -> Self {
-        let Opening { epochs, mut files, live_bytes, features, deciders } = opening;
+        let Opening { epochs, mut files, live_bytes, features, deciders, .. } = opening;
         files.push(last_file);
         let (settled, unsettled_record) = (head.settled, Some(head_record));
         Self {
@@ -61,6 +67,7 @@ impl History {
             live_bytes,
             features,
             deciders,
+            sealing: None,
             head: head.id,
             head_checksum,
             settled,
@@ -88,12 +95,15 @@ impl History {
 
     /// An opening that lists all of this history's epochs and files.
     pub(super) fn opening(&self) -> Opening {
+        let (slots, seal) = self.sealing.as_ref().map(|sealing| sealing.opening_fields()).unwrap_or_default();
         Opening {
             epochs: self.epochs.clone(),
             files: self.files.clone(),
             live_bytes: self.live_bytes,
             features: self.features.clone(),
             deciders: self.deciders.clone(),
+            slots,
+            seal,
         }
     }
 
@@ -104,6 +114,23 @@ impl History {
             opening.add_epoch(first);
         }
         opening
+    }
+
+    pub fn records(&self, pool: PoolId, file: CommitId) -> Records<'_> {
+        Records { pool, file, sealing: self.sealing.as_deref() }
+    }
+
+    pub fn index_key(&self) -> Option<Secret> {
+        self.sealing.as_ref()?.index_key()
+    }
+
+    /// Whether files from before the last change of keys are still listed. Those may be plain, or have a slot
+    /// that was removed.
+    pub fn has_outdated_files(&self) -> bool {
+        self.sealing
+            .as_ref()
+            .zip(self.files.first())
+            .is_some_and(|(sealing, oldest)| oldest.first.epoch < sealing.changed_epoch())
     }
 
     pub fn bytes(&self) -> u64 {

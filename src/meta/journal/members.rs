@@ -86,6 +86,11 @@ impl Members {
         self.all_ids().collect()
     }
 
+    /// Makes the next record begin an epoch, although the members are the same.
+    pub fn end_epoch(&mut self) {
+        self.have_changed = true;
+    }
+
     pub fn add(&mut self, id: DiskId, link: Arc<Link>) {
         self.dismiss(id);
         self.to_read_back.remove(&id);

@@ -10,6 +10,7 @@
 //!   member is never built on: it is written again in the next epoch. [`history`] says what follows.
 //! - With a fast tier, the epoch's *deciders* stand for all members in that rule, and the others lag (see `lag`).
 //! - A disk becomes a member only once it has been given the history, and the features for its label.
+//! - In an encrypted pool, no record is used or copied before its seal has been verified (see [`sealed`]).
 //! - There is one writer at a time, even across machines (see `fence`).
 
 mod admission;
@@ -24,6 +25,8 @@ mod quorum;
 pub mod record;
 mod rewrite;
 mod scrub;
+pub mod sealed;
+pub mod sealing;
 pub mod survey;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -46,6 +49,7 @@ use self::record::{Header, JournalFile, Opening};
 use self::rewrite::{LiveKeys, Rewriter};
 use self::scrub::Comparison;
 pub use self::scrub::are_copies_sound;
+use self::sealing::Sealing;
 use self::survey::Survey;
 pub use self::survey::sources;
 pub use super::commit_id::CommitId;
@@ -315,6 +319,20 @@ impl Journal {
         self.history.features.add(features)
     }
 
+    /// No epoch that begins from now on has a lower number.
+    pub(super) fn upcoming_epoch(&self) -> u64 {
+        self.epochs.upcoming()
+    }
+
+    /// Seals every record from now on in this way, beginning with a new epoch. Two openings come before the
+    /// first batch, so that no single bad page has the only copy of a master key. If they cannot be written
+    /// now, the next commit begins the epoch.
+    pub(super) fn change_sealing(&mut self, sealing: Option<Arc<Sealing>>, quorum: &dyn Quorum) {
+        self.history.sealing = sealing;
+        self.members.end_epoch();
+        let _ = self.roll(quorum);
+    }
+
     /// Repeats new features in an opening and in the labels. A disk on which the opening fails is no
     /// member any more, and gets both when it is admitted again.
     pub(super) fn announce_features(&mut self, quorum: &dyn Quorum) {
@@ -532,7 +550,8 @@ impl Journal {
         // A delivery appends to a slow disk's file, which must therefore not end in filler.
         let filler_bytes = if is_for_all && self.disks.has_deciders() { 0 } else { filler_bytes };
         let header = Header { id, previous: self.history.head_checksum, settled: self.history.settled };
-        let (bytes, checksum) = record::encode(self.disks.pool, file.first, file.len, &header, payload);
+        let (bytes, checksum) =
+            self.history.records(self.disks.pool, file.first).encode(file.len, &header, payload);
         let len = file.len + bytes.len() as u64;
         self.members.write(&chosen, file, bytes, filler_bytes, self.fence).then(|| {
             if is_for_all {

@@ -13,7 +13,7 @@ use super::epochs::Epochs;
 use super::fence::Fence;
 use super::history::History;
 use super::quorum::Quorum;
-use super::record::{self, Header, JournalFile, MAX_FILE_BYTES, REWRITE_BATCH_BYTES, push_change};
+use super::record::{Header, JournalFile, MAX_FILE_BYTES, REWRITE_BATCH_BYTES, push_change};
 use super::survey::{self, Survey};
 use crate::disk::{
     Backend, DiskId, Disks, JOURNAL_FOLDER, Lane, Link, PAGE, PoolId, is_out_of_room, reserve,
@@ -211,8 +211,9 @@ impl Composer<'_, '_> {
     fn append(&mut self, payload: &[u8]) -> Result<()> {
         let new = &mut self.new;
         let header = Header { id: self.next, previous: new.head_checksum, settled: new.settled };
+        let JournalFile { first, len } = *new.files.last().ok_or(Error::Malformed)?;
+        let (bytes, checksum) = new.records(self.pool, first).encode(len, &header, payload);
         let file = new.files.last_mut().ok_or(Error::Malformed)?;
-        let (bytes, checksum) = record::encode(self.pool, file.first, file.len, &header, payload);
         let bytes: Arc<[u8]> = bytes.into();
         (self.sink)(*file, bytes.clone())?;
         file.len += bytes.len() as u64;

@@ -5,7 +5,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::history::History;
 use super::mirror;
-use super::record::{self, JournalFile};
+use super::record::JournalFile;
+use super::sealed::Records;
+use super::sealing::Sealing;
 use super::survey::{self, FileCopy, sources};
 use crate::disk::{Disks, Lane, Link, PoolId, is_own_shortage};
 use crate::meta::error::{Error, Result};
@@ -13,7 +15,7 @@ use crate::meta::error::{Error, Result};
 /// Whether each of these disks has all of the file in sound records. This needs no lock, so commits go on
 /// meanwhile, and a no may only mean that a checkpoint has deleted the file. `rest` is called after each copy.
 pub fn are_copies_sound<E>(
-    pool: PoolId,
+    (pool, sealing): (PoolId, Option<&Sealing>),
     file: JournalFile,
     links: &[Arc<Link>],
     rest: impl Fn() -> std::result::Result<(), E>,
@@ -25,7 +27,10 @@ pub fn are_copies_sound<E>(
         };
         bytes.truncate(file.len as usize);
         let is_whole = || {
-            record::scan(pool, file.first, &bytes).map(|record| record.bytes.len() as u64).sum::<u64>()
+            Records { pool, file: file.first, sealing }
+                .scan(&bytes)
+                .map(|record| record.bytes.len() as u64)
+                .sum::<u64>()
                 == file.len
         };
         if bad_pages.iter().any(|page| *page < file.len)

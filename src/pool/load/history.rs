@@ -8,10 +8,11 @@ use super::loaded::{Loaded, Reservations};
 use super::sight::Sighting;
 use crate::config::Config;
 use crate::disk::{DiskId, Disks, PoolId, is_own_shortage};
-use crate::meta::journal::survey::Survey;
 use crate::meta::journal::survey::choice::Evidence;
+use crate::meta::journal::survey::{Seals, Survey};
 use crate::meta::{self, Meta};
 use crate::pool::host::Host;
+use crate::pool::keys::{self, Holder};
 use crate::pool::mend::{Site, mend};
 use crate::pool::surveys::{Surveys, facts_of};
 use crate::pool::verdict::{self, OpenOptions};
@@ -38,9 +39,13 @@ impl Reader<'_> {
 
     fn read_from(&self, disks: &Arc<Disks>, sightings: &[Sighting]) -> Result<Loaded> {
         let witness = self.host.witness_of(disks.pool);
-        let (ids, mut evidence) = survey_all(disks, sightings)?;
+        let seals = Seals::new(Arc::new(Holder::of(self.config)), self.host.machine.random());
+        let (ids, mut evidence) = survey_all(disks, sightings, seals)?;
         let witnessed = witness.as_ref().map(|witness| witness.acknowledged);
-        let history = evidence.best_history(witnessed).map_err(meta::Error::Disk)?;
+        let history = evidence.best_history(witnessed).map_err(|error| match error.downcast() {
+            Ok(lockout) => Error::Locked(lockout),
+            Err(error) => meta::Error::Disk(error).into(),
+        })?;
         let history = history.ok_or_else(|| {
             Error::NoDisks(
                 "none of the disks here has a readable journal; bring back the others, or if `init` was interrupted, delete the stratusfs folders on the disks and run it again".into(),
@@ -55,12 +60,20 @@ impl Reader<'_> {
         let chosen = verdict::disks_to_use(&history, &found);
         let mut surveys =
             Surveys::from_iter(chosen.into_iter().map(|(id, at)| (id, evidence.disks[at].clone())));
-        drop(evidence);
+        let seals = evidence.seals;
+        drop(evidence.disks);
         surveys.iter().for_each(|(id, (link, _))| disks.attach(&disks.get_or_add(*id), link.clone()));
 
-        let Prepared { history, index, mut reservations, has_holes } =
-            index::prepare(&*self.host.home, disks, &mut surveys, history, witness.as_ref(), self.options)?;
+        let Prepared { history, index, mut reservations, has_holes } = index::prepare(
+            &*self.host.home,
+            disks,
+            &mut surveys,
+            (history, seals),
+            witness.as_ref(),
+            self.options,
+        )?;
         self.mend_gaps(disks.pool, &surveys, &mut reservations)?;
+        reservations.warnings.extend(self.config.iter().flat_map(|config| keys::warnings_for(config)));
         let is_scratch = reservations.objection.is_some();
         let meta = Meta::new(disks.clone(), self.host.home.clone(), history, index, is_scratch);
         meta.with_journal(|journal| journal.has_gaps |= has_holes);
@@ -76,8 +89,13 @@ impl Reader<'_> {
             return Ok(());
         };
         let mended = mend(&Site { pool, surveys, config: self.config }, &*loss.index, &loss.replayed)?;
-        let files =
-            mended.files.iter().take(if self.config.is_some() { FILES_WARNED_OF } else { usize::MAX });
+        let most_named = match self.config {
+            // A mount's warnings go into its log, which is not encrypted.
+            Some(_) if loss.replayed.sealing.is_some() => 0,
+            Some(_) => FILES_WARNED_OF,
+            None => usize::MAX,
+        };
+        let files = mended.files.iter().take(most_named);
         warnings.extend(files.map(|file| format!("{}: {}", file.path, file.problem.describe())));
         loss.mended = Some(mended);
         Ok(())
@@ -98,13 +116,13 @@ impl Reader<'_> {
 }
 
 /// Surveys all the folders at once. Returns those that answered, with their identities in the same order.
-fn survey_all(disks: &Disks, sightings: &[Sighting]) -> Result<(Vec<DiskId>, Evidence)> {
+fn survey_all(disks: &Disks, sightings: &[Sighting], seals: Seals) -> Result<(Vec<DiskId>, Evidence)> {
     let start = |sighting: &Sighting| {
         let link = disks.connect(&disks.get_or_add(sighting.identity.1), &sighting.path);
         (sighting.identity.1, Survey::start(disks.pool, &link), link)
     };
     let started: Vec<_> = sightings.iter().map(start).collect();
-    let (mut ids, mut evidence) = (Vec::new(), Evidence { pool: disks.pool, disks: Vec::new() });
+    let (mut ids, mut evidence) = (Vec::new(), Evidence { pool: disks.pool, disks: Vec::new(), seals });
     for (id, survey, link) in started {
         match survey.wait() {
             Ok(survey) => {

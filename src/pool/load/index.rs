@@ -12,6 +12,7 @@ use crate::meta;
 use crate::meta::home::{Home, Witness};
 use crate::meta::index::Index;
 use crate::meta::journal::history::History;
+use crate::meta::journal::survey::Seals;
 use crate::meta::journal::survey::choice::Evidence;
 use crate::meta::journal::survey::is_whole;
 use crate::meta::replay::{Gaps, Position, replay};
@@ -34,12 +35,12 @@ pub fn prepare(
     home: &dyn Home,
     disks: &Disks,
     surveys: &mut Surveys,
-    mut history: History,
+    (mut history, seals): (History, Seals),
     witness: Option<&Witness>,
     options: OpenOptions,
 ) -> Result<Prepared> {
-    let mut evidence = Evidence { pool: disks.pool, disks: surveys.values().cloned().collect() };
-    let opened = match home.open_index() {
+    let mut evidence = Evidence { pool: disks.pool, disks: surveys.values().cloned().collect(), seals };
+    let opened = match home.open_index(history.index_key().as_ref()) {
         Err(error) if lacks_means(&error) => return Err(meta::Error::Index(error).into()),
         opened => opened.inspect_err(|error| log::info!("rebuilding the index: {error}")),
     };
@@ -91,7 +92,14 @@ pub fn prepare(
         Some(Err(error)) => return Err(error.into()),
         None => None,
     };
-    fill_scratch_index(home.scratch_index(), disks, surveys, history, (doubt, failure), options)
+    fill_scratch_index(
+        home.scratch_index(history.index_key().as_ref()),
+        disks,
+        surveys,
+        history,
+        (doubt, failure),
+        options,
+    )
 }
 
 /// Brings the state directory's index to the head of the history, and tells whether some page of the
@@ -121,7 +129,7 @@ fn fill_home_index(
         {
             Err(meta::Error::Index(error))
         }
-        _ => fill(home.reset_index().map_err(meta::Error::Index)?, None),
+        _ => fill(home.reset_index(history.index_key().as_ref()).map_err(meta::Error::Index)?, None),
     }
 }
 

@@ -153,9 +153,10 @@ impl<'a> Repair<'a> {
                 format!("a repair gave up {commits}, which affected {files}"),
             );
         }
+        let index_key = mended.meta.sealing().and_then(|sealing| sealing.index_key());
         logged.and(mended.close())?;
         // The state directory's index may remember commits that have just been given up.
-        Ok(host.home.reset_index().map(drop).map_err(meta::Error::Index)?)
+        Ok(host.home.reset_index(index_key.as_ref()).map(drop).map_err(meta::Error::Index)?)
     }
 }
 

@@ -4,6 +4,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
+use stratusfs::crypt::Secret;
 use stratusfs::meta::home::{Home, MemoryHome, Witness};
 use stratusfs::meta::index::{Change, Entries, Index};
 use stratusfs::pool::{Host, OpenOptions, Pool};
@@ -47,20 +48,20 @@ impl Home for Hindered {
         self.home.save_witness(witness)
     }
 
-    fn open_index(&self) -> io::Result<Arc<dyn Index>> {
+    fn open_index(&self, key: Option<&Secret>) -> io::Result<Arc<dyn Index>> {
         match self.is_full {
-            true => Ok(Arc::new(Unsavable(self.home.open_index()?))),
+            true => Ok(Arc::new(Unsavable(self.home.open_index(key)?))),
             false => Err(io::Error::from_raw_os_error(libc::EMFILE)),
         }
     }
 
-    fn reset_index(&self) -> io::Result<Arc<dyn Index>> {
+    fn reset_index(&self, key: Option<&Secret>) -> io::Result<Arc<dyn Index>> {
         // A new index fits in the room of the old one.
-        self.home.reset_index()
+        self.home.reset_index(key)
     }
 
-    fn scratch_index(&self) -> Arc<dyn Index> {
-        self.home.scratch_index()
+    fn scratch_index(&self, key: Option<&Secret>) -> Arc<dyn Index> {
+        self.home.scratch_index(key)
     }
 }
 

@@ -58,7 +58,7 @@ fn with_a_bad_sector(past: &Past, (file, offset): &(String, usize), is_unreadabl
 fn home_of(past: &Past, has_index: bool) -> Arc<MemoryHome> {
     let home = Arc::new(MemoryHome::default());
     home.save_witness(&past.home.witness().unwrap()).unwrap();
-    let (from, to) = (past.home.open_index().unwrap(), home.open_index().unwrap());
+    let (from, to) = (past.home.open_index(None).unwrap(), home.open_index(None).unwrap());
     for entry in from.range(vec![]..vec![0xff, 0xff], false).filter(|_| has_index) {
         let (key, value) = entry.unwrap();
         to.apply(&mut std::iter::once((&key[..], Some(&value[..])))).unwrap();
@@ -185,7 +185,7 @@ fn a_page_from_before_a_checkpoint_that_logged_every_key_costs_nothing() {
             journal_files(&machine, 0).iter().filter(|file| !files_before.contains(file)).count() > 1;
         keep_only(&machine, &[0]);
         machine.lock().bays[0].drive.spoil_sector(&page.0, page.1);
-        home.reset_index().unwrap();
+        home.reset_index(None).unwrap();
         let pool = open_at_home(&machine, &past.config, home).unwrap();
         assert!(pool.has_lost_changes() || pool.status().writable && contents(&pool) == past.files);
         spared_before_the_end += u32::from(!has_ended && !pool.has_lost_changes());

@@ -72,7 +72,11 @@ pub fn encode(
 impl<'a> Record<'a> {
     /// The record at `offset` of a file's `contents`, if a sound one is there.
     pub fn parse(pool: PoolId, file: CommitId, contents: &'a [u8], offset: u64) -> Option<Self> {
-        let from = contents.get(usize::try_from(offset).ok()?..)?;
+        Self::parse_from(pool, file, contents.get(usize::try_from(offset).ok()?..)?, offset)
+    }
+
+    /// Like [`Record::parse`], given only the file's bytes from `offset` on.
+    pub fn parse_from(pool: PoolId, file: CommitId, from: &'a [u8], offset: u64) -> Option<Self> {
         let (sum, rest) = from.strip_prefix(MAGIC)?.split_first_chunk::<32>()?;
         let (id, rest) = take_id(rest)?;
         let (settled, rest) = take_id(rest)?;

@@ -18,7 +18,7 @@ pub struct JournalFile {
     pub len: u64,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Opening {
     /// The first commit of each epoch, the oldest first.
     pub epochs: Vec<CommitId>,
@@ -28,11 +28,13 @@ pub struct Opening {
     pub live_bytes: u64,
     /// The pool's features, repeated here so that they outlive the loss of the record that has them,
     /// and can be named by a release that cannot read the batches. The first release has no such field.
-    #[serde(skip_serializing_if = "Features::is_empty")]
     pub features: Features,
     /// The fast disks that alone acknowledge this epoch's commits. Only a pool with features has any.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
     pub deciders: Vec<DiskId>,
+    /// In an encrypted pool, the master key wrapped for each of the user's keys.
+    pub slots: Vec<Vec<u8>>,
+    /// Empty in a plain pool. `sealing.rs` says what it holds.
+    pub seal: Vec<u8>,
 }
 
 /// Reads a field that the payload may end without.
@@ -41,15 +43,20 @@ fn take_if_present<T: DeserializeOwned + Default>(rest: &[u8]) -> Option<(T, &[u
 }
 
 impl Opening {
+    /// The empty fields that an opening would end in are left out.
     pub fn encode(&self) -> Vec<u8> {
-        encode(self)
+        let later = [encode(&self.features), encode(&self.deciders), encode(&self.slots), encode(&self.seal)];
+        let count = later.iter().rposition(|field| *field != [0]).map_or(0, |last| last + 1);
+        [encode(&(&self.epochs, &self.files, self.live_bytes)), later[..count].concat()].concat()
     }
 
     pub fn decode(payload: &[u8]) -> Option<Self> {
         let ((epochs, files, live_bytes), rest) = postcard::take_from_bytes(payload).ok()?;
         let (features, rest) = take_if_present(rest)?;
-        let (deciders, _) = take_if_present(rest)?;
-        Some(Self { epochs, files, live_bytes, features, deciders })
+        let (deciders, rest) = take_if_present(rest)?;
+        // A feature that this release lacks may have put other fields here, and must still be named.
+        let ((slots, seal), _) = take_if_present(rest).unwrap_or_default();
+        Some(Self { epochs, files, live_bytes, features, deciders, slots, seal })
     }
 
     /// Adds the epoch that begins with `first`, and forgets the oldest if there are too many.

@@ -6,10 +6,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::copy::FileCopy;
 use crate::disk::{Disks, Lane, Link, PAGE, PoolId, is_own_shortage};
-use crate::meta::commit_id::CommitId;
 use crate::meta::journal::filler;
 use crate::meta::journal::history::History;
 use crate::meta::journal::record::{self, JournalFile, MAX_FILE_BYTES, Record};
+use crate::meta::journal::sealed::Records;
 
 /// The disks to read the journal from, the quickest first.
 pub fn sources(disks: &Disks) -> Vec<Arc<Link>> {
@@ -34,7 +34,7 @@ pub struct Assembled {
 /// Reads `sources` in turn until every page of `file` has been found in a sound record.
 pub fn assemble(pool: PoolId, history: &History, sources: &[Arc<Link>], file: JournalFile) -> Assembled {
     let len = file.len.min(MAX_FILE_BYTES) as usize;
-    let mut contents = vec![0; len];
+    let (records, mut contents) = (history.records(pool, file.first), vec![0; len]);
     let mut pages_found = vec![false; len.div_ceil(PAGE as usize)];
     // A crash may have torn the unsettled record, which is no damage.
     let mut settled_len = len;
@@ -55,7 +55,7 @@ pub fn assemble(pool: PoolId, history: &History, sources: &[Arc<Link>], file: Jo
             }
         };
         let mut sound_bytes = 0;
-        for Record { offset, bytes, .. } in record::scan(pool, file.first, &copy[..copy.len().min(len)]) {
+        for Record { offset, bytes, .. } in records.scan(&copy[..copy.len().min(len)]) {
             let range = offset as usize..offset as usize + bytes.len();
             pages_found[range.start / PAGE as usize..range.end / PAGE as usize].fill(true);
             sound_bytes += if range.end <= settled_len { bytes.len() } else { 0 };
@@ -76,7 +76,7 @@ pub fn assemble(pool: PoolId, history: &History, sources: &[Arc<Link>], file: Jo
         if pages_found.contains(&false)
             && let Ok(copy) = FileCopy::read(link, file.first)
         {
-            is_corrected |= correct_holes(pool, file.first, &copy.bytes, &mut contents, &mut pages_found);
+            is_corrected |= correct_holes(records, &copy.bytes, &mut contents, &mut pages_found);
         }
     }
     let is_whole = !pages_found.contains(&false);
@@ -100,8 +100,7 @@ fn was_left_behind_in(history: &History, file: JournalFile, link: &Arc<Link>) ->
 /// Fills each hole that is exactly one record, if that record's parity in `copy` can correct it.
 /// Tells whether any hole was filled.
 fn correct_holes(
-    pool: PoolId,
-    file: CommitId,
+    records @ Records { pool, file, .. }: Records,
     copy: &[u8],
     contents: &mut [u8],
     pages_found: &mut [bool],
@@ -113,6 +112,8 @@ fn correct_holes(
         let damaged = copy.get(range.clone()).filter(|_| !pages[0] && range.end <= contents.len());
         if let Some(record) =
             damaged.and_then(|bytes| record::parity::correct(pool, file, range.start as u64, bytes))
+            && Record::parse_from(pool, file, &record, range.start as u64)
+                .is_some_and(|record| records.is_genuine(&record))
         {
             contents[range].copy_from_slice(&record);
             pages.fill(true);

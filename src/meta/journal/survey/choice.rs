@@ -1,11 +1,13 @@
 //! Choosing a history when openings are lost, or files that they list are on no disk.
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
 
 use super::copy::FileCopy;
 use super::disk::{Survey, find_head};
+use super::seals::{Lockout, Seals};
 use crate::disk::{Link, PAGE, PoolId, is_own_shortage};
 use crate::meta::commit_id::CommitId;
 use crate::meta::encoding::decode;
@@ -22,11 +24,17 @@ const LEAST_STEP_BYTES: usize = 10 << 10;
 pub struct Evidence {
     pub pool: PoolId,
     pub disks: Vec<(Arc<Link>, Survey)>,
+    pub seals: Seals,
 }
 
 impl Evidence {
-    /// The history to go on from. Openings that no disk has are worked out first.
+    /// The history to go on from. Openings that no disk has are worked out first. If the key is
+    /// wrong or missing, or the seals are not as they must be, the error holds a [`Lockout`].
     pub fn best_history(&mut self, witnessed: Option<CommitId>) -> io::Result<Option<History>> {
+        let verified = self.seals.verify_heads(self.pool, &mut self.disks);
+        if self.surveys().any(|survey| survey.head.as_ref().is_some_and(|head| head.opening.is_none())) {
+            self.go_by_newest_opening()?;
+        }
         for number in 0..self.disks.len() {
             let Some(mut head) = self.disks[number].1.head.clone().filter(|head| head.opening.is_none())
             else {
@@ -35,7 +43,10 @@ impl Evidence {
             head.opening = self.opening_of(head.file.first)?;
             self.disks[number].1.head = Some(head);
         }
-        let Some(mut history) = Survey::best_history(self.surveys(), witnessed) else { return Ok(None) };
+        let Some(mut history) = Survey::best_history(self.surveys(), witnessed) else {
+            return verified.no_history();
+        };
+        self.seals.accept(self.pool, &mut history, &verified, &self.disks)?;
         if self.is_part_of_a_rewrite(&history)? {
             history.files.insert(0, unknown_past(history.files[0].first));
         } else if self.newest_opening_is_lost(&history)? {
@@ -52,15 +63,34 @@ impl Evidence {
         self.surveys().flat_map(|survey| survey.sizes.keys().copied()).collect()
     }
 
-    /// Every disk's sound records of a file, with zeros for the rest.
+    /// Finds the keys by which to judge the records that a lost opening is worked out from.
+    fn go_by_newest_opening(&mut self) -> io::Result<()> {
+        for &name in self.names().iter().rev() {
+            if let Some(opening) = Record::parse(self.pool, name, &self.merged_if(name, |_| true)?, 0) {
+                return self.seals.go_by(self.pool, name, &opening);
+            }
+        }
+        Ok(())
+    }
+
+    /// The changes of a genuine record, still encoded.
+    fn batch_in<'a>(&self, file: CommitId, record: &Record<'a>) -> Cow<'a, [u8]> {
+        self.seals.records(self.pool, file).batch(record).unwrap_or_default()
+    }
+
+    /// Every disk's sound and genuine records of a file, with zeros for the rest.
     fn merged(&self, first: CommitId) -> io::Result<Vec<u8>> {
+        self.merged_if(first, |record| self.seals.records(self.pool, first).is_genuine(record))
+    }
+
+    fn merged_if(&self, first: CommitId, is_wanted: impl Fn(&Record) -> bool) -> io::Result<Vec<u8>> {
         let mut contents = Vec::new();
         for (link, _) in self.disks.iter().filter(|(_, survey)| survey.sizes.contains_key(&first)) {
             let copy = match FileCopy::read(link, first) {
                 Err(error) if is_own_shortage(&error) => return Err(error),
                 copy => copy.unwrap_or_default(),
             };
-            for record in record::scan(self.pool, first, &copy.bytes) {
+            for record in record::scan(self.pool, first, &copy.bytes).filter(&is_wanted) {
                 contents.resize(contents.len().max(record.end() as usize), 0);
                 contents[record.offset as usize..record.end() as usize].copy_from_slice(record.bytes);
             }
@@ -80,7 +110,7 @@ impl Evidence {
                 break opening;
             }
             let second = records.next();
-            if let Some(settled) = Self::settled_before_rewrite(current, second) {
+            if let Some(settled) = self.settled_before_rewrite(current, second) {
                 // The older files must not be listed, since a rewrite logs no deletions.
                 let epochs = self.epochs_before(current, settled)?;
                 let mut opening = Opening { epochs, ..Opening::default() };
@@ -165,7 +195,7 @@ impl Evidence {
         follow(&mut opening, JournalFile { first: name, len: last.end() }, first);
         [last.header.id, last.header.settled].into_iter().any(|settled| {
             let header = Header { id: first, previous: last.checksum, settled };
-            record::encode(self.pool, first, 0, &header, &opening.encode()).1 == second.previous
+            self.seals.records(self.pool, first).encode(0, &header, &opening.encode()).1 == second.previous
         })
     }
 
@@ -173,9 +203,12 @@ impl Evidence {
     fn begins_checkpoint(&self, first: CommitId) -> io::Result<Option<bool>> {
         let contents = self.merged(first)?;
         let batch = record::scan(self.pool, first, &contents)
-            .find(|record| record.offset > 0 && !record.payload.is_empty())
-            .map(|record| record::parse_batch(record.payload).unwrap_or_default());
-        Ok(batch.map(|batch| batch.first().is_some_and(is_first_of_all_keys)))
+            .filter(|record| record.offset > 0)
+            .map(|record| self.batch_in(first, &record))
+            .find(|batch| !batch.is_empty());
+        Ok(batch.map(|batch| {
+            record::parse_batch(&batch).unwrap_or_default().first().is_some_and(is_first_of_all_keys)
+        }))
     }
 
     /// The last of the history's older files that no disk has in full length.
@@ -238,7 +271,8 @@ impl Evidence {
             let contents = self.merged(file.first)?;
             let records = record::scan(self.pool, file.first, &contents);
             let batches = records.filter(|record| record.offset > 0 && record.end() <= file.len);
-            let steps = (batches.filter_map(|record| record::parse_batch(record.payload)).flatten())
+            let batches: Vec<_> = batches.map(|record| self.batch_in(file.first, &record)).collect();
+            let steps = (batches.iter().filter_map(|batch| record::parse_batch(batch)).flatten())
                 .filter(|(key, _)| Table::Checkpoint.has(key))
                 .filter_map(|(_, value)| decode::<Pass>(value?).ok());
             for step in steps {
@@ -258,7 +292,8 @@ impl Evidence {
             let contents = self.merged(file.first)?;
             let records = record::scan(self.pool, file.first, &contents);
             for record in records.filter(|record| record.offset > 0 && record.end() <= file.len) {
-                let batch = record::parse_batch(record.payload).unwrap_or_default();
+                let batch = self.batch_in(file.first, &record);
+                let batch = record::parse_batch(&batch).unwrap_or_default();
                 if batch.is_empty() && epoch.is_none() {
                     continue;
                 }
@@ -276,11 +311,11 @@ impl Evidence {
 
     /// If this file is a rewrite that stands alone, the commit that was settled before it. Only in a
     /// rewrite is a batch written before its opening has settled.
-    fn settled_before_rewrite(first: CommitId, second: Option<Record>) -> Option<CommitId> {
-        let Record { header, payload, .. } = second?;
+    fn settled_before_rewrite(&self, first: CommitId, second: Option<Record>) -> Option<CommitId> {
+        let (header, batch) = (second?.header, self.batch_in(first, &second?));
         let is_rewrite = header.id.sequence == first.sequence.checked_add(1)?
             && header.settled.epoch < first.epoch
-            && record::parse_batch(payload)?.first().is_some_and(is_first_of_all_keys);
+            && record::parse_batch(&batch)?.first().is_some_and(is_first_of_all_keys);
         is_rewrite.then_some(header.settled)
     }
 
@@ -292,7 +327,8 @@ impl Evidence {
         }
         let contents = self.merged(file.first)?;
         let last = record::scan(self.pool, file.first, &contents).last().filter(|record| record.offset > 0);
-        let batch = last.and_then(|record| record::parse_batch(record.payload));
+        let batch = last.map(|record| self.batch_in(file.first, &record));
+        let batch = batch.as_deref().and_then(record::parse_batch);
         Ok(batch.is_none_or(|batch| encoded_len(&batch) >= REWRITE_BATCH_BYTES))
     }
 
@@ -342,8 +378,12 @@ impl Evidence {
                     Survey::search(self.pool, link, survey.sizes.clone(), None, limit)?,
                 ));
             }
-            let mut earlier = Self { pool: self.pool, disks };
-            let found = earlier.best_history(None)?;
+            let mut earlier = Self { pool: self.pool, disks, seals: self.seals.clone() };
+            let found = match earlier.best_history(None) {
+                // The earlier history may be from before this key was added, or before the pool was encrypted.
+                Err(error) if error.get_ref().is_some_and(|cause| cause.is::<Lockout>()) => None,
+                found => found?,
+            };
             match found.filter(|found| newest.contains(found.settled) && found.head < history.head) {
                 Some(found) if earlier.last_absent(&found).is_none() => return Ok(Some((found, earlier))),
                 Some(found) => history = found,

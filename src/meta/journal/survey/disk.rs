@@ -8,13 +8,13 @@ use super::copy::{self, FileCopy};
 use crate::disk::{Backend, DiskId, JOURNAL_FOLDER, Lane, Link, PoolId, Ticket, is_file_damage};
 use crate::meta::commit_id::CommitId;
 use crate::meta::journal::history::History;
-use crate::meta::journal::record::{self, Checksum, Header, JournalFile, MAX_FILE_BYTES, Opening};
+use crate::meta::journal::record::{self, Checksum, Header, JournalFile, MAX_FILE_BYTES, Opening, Record};
 
 /// The newest sound record on one disk.
 #[derive(Clone, Debug)]
 pub struct Head {
     pub header: Header,
-    checksum: Checksum,
+    pub(super) checksum: Checksum,
     record: Arc<[u8]>,
     /// The file that holds this record, with the record's end as its length.
     pub file: JournalFile,
@@ -22,6 +22,18 @@ pub struct Head {
     pub intact_bytes: u64,
     /// The opening of that file, unless it is damaged on this disk.
     pub(super) opening: Option<Opening>,
+    /// That opening's record, if it is sealed and was read rather than worked out.
+    sealed_opening: Option<Arc<[u8]>>,
+}
+
+impl Head {
+    pub(super) fn last_record(&self, pool: PoolId) -> Option<Record<'_>> {
+        Record::parse_from(pool, self.file.first, &self.record, self.file.len - self.record.len() as u64)
+    }
+
+    pub(super) fn opening_record(&self, pool: PoolId) -> Option<Record<'_>> {
+        Record::parse(pool, self.file.first, self.sealed_opening.as_ref()?, 0)
+    }
 }
 
 /// What one disk has of the journal.
@@ -180,10 +192,12 @@ impl Survey {
 }
 
 pub(super) fn find_head(pool: PoolId, first: CommitId, contents: &[u8]) -> Option<Head> {
-    let (mut opening, mut intact_bytes, mut last) = (None, 0, None);
+    let (mut opening, mut sealed_opening, mut intact_bytes, mut last) = (None, None, 0, None);
     for record in record::scan(pool, first, contents) {
         if record.offset == 0 {
             opening = Opening::decode(record.payload);
+            sealed_opening =
+                opening.as_ref().filter(|opening| !opening.seal.is_empty()).map(|_| record.bytes.into());
         }
         if record.offset == intact_bytes {
             intact_bytes = record.end();
@@ -199,5 +213,6 @@ pub(super) fn find_head(pool: PoolId, first: CommitId, contents: &[u8]) -> Optio
         file,
         intact_bytes,
         opening,
+        sealed_opening,
     })
 }

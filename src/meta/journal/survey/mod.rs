@@ -8,8 +8,10 @@ mod assembly;
 pub mod choice;
 mod copy;
 mod disk;
+mod seals;
 
 pub use self::assembly::{Assembled, assemble, is_whole, sources};
 pub(super) use self::copy::FileCopy;
 pub(super) use self::disk::file_sizes;
 pub use self::disk::{Head, Survey, Surveying};
+pub use self::seals::{KeySource, Lockout, Seals};
