@@ -4,9 +4,10 @@ use std::fmt::Write;
 
 use clap::Command;
 
-const GROUPS: [(&str, &[&str]); 7] = [
+const GROUPS: [(&str, &[&str]); 8] = [
     ("Make a pool", &["demo", "codes", "new", "plan", "init", "absorb"]),
-    ("Use it", &["mount", "umount", "list", "status", "history", "explain", "snapshot"]),
+    ("Use it", &["mount", "umount", "list", "status", "history", "explain"]),
+    ("Keep its past", &["snapshot", "send", "receive"]),
     ("Change its disks or code", &["add", "remove", "replace", "offline", "online", "apply"]),
     ("Look after it", &["scrub", "heal", "gc", "drill", "clear"]),
     ("Recover", &["damaged", "repair", "import", "extract"]),

@@ -35,12 +35,14 @@ mod online;
 mod plan;
 mod pool;
 mod progress;
+mod receive;
 mod remove;
 mod repair;
 mod replace;
 mod reports;
 mod revise;
 mod scrub;
+mod send;
 mod snapshot;
 mod status;
 mod table;
@@ -95,8 +97,12 @@ enum Command {
     Clear(clear::Args),
     /// Show where a file's bytes are, and how they would be read now
     Explain(explain::Args),
-    /// Take, list, hold and delete snapshots
+    /// Take, list, compare, restore, hold and delete snapshots
     Snapshot(snapshot::Args),
+    /// Write a snapshot, or its changes since another, as a stream
+    Send(send::Args),
+    /// Make a snapshot from a stream, and give the pool its files
+    Receive(receive::Args),
     /// Rebuild what is known to be missing
     Heal(heal::Args),
     /// Verify everything, and repair what is damaged
@@ -154,6 +160,8 @@ impl Command {
             Self::Clear(args) => clear::run(args),
             Self::Explain(args) => explain::run(args),
             Self::Snapshot(args) => snapshot::run(args),
+            Self::Send(args) => send::run(args),
+            Self::Receive(args) => receive::run(args),
             Self::Heal(args) => heal::run(args),
             Self::Scrub(args) => scrub::run(args),
             Self::Repair(args) => repair::run(args),

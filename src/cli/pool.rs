@@ -90,7 +90,15 @@ impl PoolArg {
 
 /// Runs a job, mounted or not, under a progress bar.
 pub fn run<T: DeserializeOwned>(config: &Config, label: &str, job: Job) -> daemon::Result<T> {
-    let bar = Bar::new(label);
+    run_under(config, &Bar::new(label), job)
+}
+
+/// Like [`run`], for a job that cannot know how much it has to do.
+pub fn run_counting<T: DeserializeOwned>(config: &Config, label: &str, job: Job) -> daemon::Result<T> {
+    run_under(config, &Bar::counting(label), job)
+}
+
+fn run_under<T: DeserializeOwned>(config: &Config, bar: &Bar, job: Job) -> daemon::Result<T> {
     access::run(config, job, &|done_bytes, total_bytes| bar.show(done_bytes, total_bytes))
 }
 

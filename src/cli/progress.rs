@@ -9,7 +9,15 @@ pub struct Bar(ProgressBar);
 impl Bar {
     /// Nothing is drawn before the first [`Bar::show`], so a quick job leaves no flicker.
     pub fn new(label: &str) -> Self {
-        let template = "{prefix} [{wide_bar}] {bytes} of {total_bytes}, {bytes_per_sec}, {eta} left";
+        Self::styled(label, "{prefix} [{wide_bar}] {bytes} of {total_bytes}, {bytes_per_sec}, {eta} left")
+    }
+
+    /// For work whose size is not known.
+    pub fn counting(label: &str) -> Self {
+        Self::styled(label, "{prefix} {bytes}, {bytes_per_sec}")
+    }
+
+    fn styled(label: &str, template: &str) -> Self {
         let style = ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
         Self(ProgressBar::no_length().with_style(style.progress_chars("=> ")).with_prefix(label.to_owned()))
     }

@@ -5,6 +5,8 @@ use super::pool::{self, PoolArg};
 use super::{confirm, output, table};
 use crate::daemon::request::Job;
 use crate::daemon::snapshot::SnapshotJob;
+use crate::jobs::diff::Difference;
+use crate::jobs::rollback::Restored;
 use crate::jobs::snapshot::{Created, Listed};
 use crate::text::{escape, size};
 
@@ -33,6 +35,29 @@ enum Action {
         /// Print the snapshots as a JSON array
         #[arg(long)]
         json: bool,
+    },
+    /// List what has changed since a snapshot, or between two
+    Diff {
+        #[command(flatten)]
+        pool: PoolArg,
+        /// The snapshot to start from
+        from: String,
+        /// The snapshot to compare with; by default the files as they are now
+        to: Option<String>,
+        /// Print the changes as a JSON array
+        #[arg(long)]
+        json: bool,
+    },
+    /// Put the whole pool back as it was in a snapshot, in a way that can be undone
+    Restore {
+        #[command(flatten)]
+        named: Named,
+        /// Print the snapshot that undoes it as JSON
+        #[arg(long)]
+        json: bool,
+        /// Do not ask
+        #[arg(short, long)]
+        yes: bool,
     },
     /// Delete snapshots, and free what only they hold
     Delete {
@@ -63,6 +88,8 @@ pub fn run(args: Args) -> Outcome {
     match args.action {
         Action::Create { pool, name, json } => create(&pool, name, json),
         Action::List { pool, json } => list(&pool, json),
+        Action::Diff { pool, from, to, json } => diff(&pool, from, to, json),
+        Action::Restore { named, json, yes } => restore(named, json, yes),
         Action::Delete { pool, names, yes } => delete(&pool, names, yes),
         Action::Hold(named) => set_hold(named, true),
         Action::Release(named) => set_hold(named, false),
@@ -98,6 +125,39 @@ fn list(pool: &PoolArg, json: bool) -> Outcome {
         };
         let heading = ["Name", "Created (UTC)", "Held", "Deleting frees"].map(String::from).into();
         table::print("", &Vec::from_iter([heading].into_iter().chain(snapshots.into_iter().map(row))));
+    }
+    Ok(exit::SUCCESS)
+}
+
+fn diff(pool: &PoolArg, from: String, to: Option<String>, json: bool) -> Outcome {
+    let found: Vec<Difference> =
+        pool::run(&pool.load()?, "Comparing", Job::Snapshot(SnapshotJob::Diff { from, to }))?;
+    if json {
+        output::json(&found)?;
+    } else {
+        let line = |Difference { path, change, from }| {
+            let from = from.map(|from| from + "\t").unwrap_or_default();
+            format!("{}\t{from}{path}\n", format!("{change:?}").to_lowercase())
+        };
+        output::text(String::from_iter(found.into_iter().map(line)));
+    }
+    Ok(exit::SUCCESS)
+}
+
+fn restore(Named { pool, name }: Named, json: bool, yes: bool) -> Outcome {
+    let (config, shown) = (pool.load()?, escape(name.as_bytes()));
+    confirm::ask(
+        &format!("Put every file back as it was in {shown}? A snapshot will keep them as they are now."),
+        yes,
+    )?;
+    let restored: Restored = pool::run(&config, "Restoring", Job::Snapshot(SnapshotJob::Restore { name }))?;
+    match &restored.undo {
+        _ if json => output::json(&restored)?,
+        None => output::line(format!("The pool is as it was in {shown} already.")),
+        Some(undo) => {
+            let command = format!("{} {}", pool.command("snapshot restore"), pool::shell_word(undo));
+            output::line(format!("The pool is as it was in {shown}. To undo that, run `{command}`."));
+        }
     }
     Ok(exit::SUCCESS)
 }

@@ -12,6 +12,7 @@ use rustix::process::{Pid, PidfdFlags, pidfd_open};
 use serde::de::DeserializeOwned;
 
 use super::address::Address;
+use super::pipe::{JobEnd, send_with};
 use super::request::{Greeting, Phase, Reply, Request, from_json, to_json};
 use super::{Error, Result, cannot, within};
 use crate::config::Config;
@@ -129,7 +130,9 @@ impl Connection {
     /// and then.
     pub fn ask<T: DeserializeOwned>(mut self, request: &Request, watch: &dyn Fn(u64, u64)) -> Result<T> {
         let line = to_json(request)? + "\n";
-        self.stream.get_mut().write_all(line.as_bytes()).map_err(|_| Error::Gone)?;
+        let (socket, pipe) = (self.stream.get_mut(), request.pipe().and_then(JobEnd::descriptor));
+        let begun = pipe.map_or(Ok(0), |pipe| send_with(&*socket, line.as_bytes(), pipe));
+        begun.and_then(|sent| socket.write_all(&line.as_bytes()[sent..])).map_err(|_| Error::Gone)?;
         loop {
             match from_json(&read_line(&mut self.stream, self.pid)?)? {
                 Reply::Progress { done_bytes, total_bytes } => watch(done_bytes, total_bytes),

@@ -2,6 +2,7 @@
 //!
 //! A command that has opened an unmounted pool serves too, so that `status` answers meanwhile.
 
+use std::os::fd::OwnedFd;
 use std::pin::pin;
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
@@ -9,7 +10,7 @@ use std::time::Duration;
 use std::{io, process};
 
 use parking_lot::{Condvar, Mutex};
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncWriteExt, Interest};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::runtime::{self, Handle};
 use tokio::sync::{RwLock, Semaphore, oneshot};
@@ -20,6 +21,7 @@ use super::flags::Flags;
 use super::fuse::Mount;
 use super::inbox::Event;
 use super::mounts::Attachment;
+use super::pipe::receive_with;
 use super::request::{Greeting, Job, MAX_REQUEST_BYTES, Phase, Reply, Request, from_json, to_json};
 use super::{Error, Result, cannot, within};
 use crate::config::Config;
@@ -267,14 +269,13 @@ async fn accept(listener: UnixListener, host: Arc<Host>) {
 
 async fn converse(mut stream: UnixStream, host: Arc<Host>) -> io::Result<()> {
     send(&mut stream, &host.greeting()).await?;
-    let mut line = String::new();
-    let mut reader = BufReader::new((&mut stream).take(MAX_REQUEST_BYTES));
-    if timeout(REQUEST_LIMIT, reader.read_line(&mut line)).await?? == 0 {
+    let (line, pipe) = timeout(REQUEST_LIMIT, read_request(&stream)).await??;
+    if line.is_empty() {
         return Ok(());
     }
     let _answering = host.answering.read().await;
     let progress = Arc::new(Progress::default());
-    let mut answer = pin!(answer(&line, &host, &progress));
+    let mut answer = pin!(answer(&line, pipe, &host, &progress));
     let report = loop {
         if let Ok(report) = timeout(PROGRESS_INTERVAL, &mut answer).await {
             break report;
@@ -292,8 +293,28 @@ async fn converse(mut stream: UnixStream, host: Arc<Host>) -> io::Result<()> {
     }
 }
 
-async fn answer(line: &str, host: &Arc<Host>, progress: &Arc<Progress>) -> Result<String> {
-    match from_json(line)? {
+/// The request's line, and any pipe that came with it.
+async fn read_request(stream: &UnixStream) -> io::Result<(String, Option<OwnedFd>)> {
+    let (mut line, mut pipe, mut part) = (Vec::new(), None, [0; 4096]);
+    while line.last() != Some(&b'\n') && (line.len() as u64) < MAX_REQUEST_BYTES {
+        let (len, descriptor) =
+            stream.async_io(Interest::READABLE, || receive_with(stream, &mut part)).await?;
+        if len == 0 {
+            break;
+        }
+        line.extend(part[..len].split_inclusive(|byte| *byte == b'\n').next().unwrap_or_default());
+        pipe = pipe.or(descriptor);
+    }
+    Ok((String::from_utf8(line).map_err(io::Error::other)?, pipe))
+}
+
+async fn answer(
+    line: &str,
+    pipe: Option<OwnedFd>,
+    host: &Arc<Host>,
+    progress: &Arc<Progress>,
+) -> Result<String> {
+    match from_json::<Request>(line)?.with_pipe(pipe) {
         Request::Status => {
             host.update_flags().await;
             to_json(&host.prompt_status().await?)

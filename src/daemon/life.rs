@@ -179,7 +179,8 @@ fn attach(
     }
     systemd::ready(&summary);
     tokio::spawn(monitor::watch(host.clone(), options.read_only));
-    tokio::spawn(systemd::feed_watchdog(attachment.clone()));
+    let fs = pool.fs.clone();
+    tokio::spawn(systemd::feed_watchdog(attachment.clone(), move || fs.transitions.is_pausing()));
     Ok((attachment, mount, warnings))
 }
 

@@ -20,6 +20,7 @@ pub mod monitor;
 pub mod mounts;
 pub mod neighbours;
 pub mod options;
+pub mod pipe;
 pub mod request;
 pub mod signals;
 pub mod snapshot;

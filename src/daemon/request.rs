@@ -6,15 +6,18 @@
 use std::ffi::OsString;
 use std::fs;
 use std::io::Read;
+use std::os::fd::OwnedFd;
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
+use super::pipe::JobEnd;
 use super::snapshot::SnapshotJob;
 use super::{Error, Result, cannot};
 use crate::config::{self, Config};
 use crate::jobs::absorb::{self, NamedFolder};
 use crate::jobs::progress::Progress;
+use crate::jobs::transfer::{self, SendRequest};
 use crate::jobs::{self, Runner};
 use crate::pool::{Goal, Widening};
 use crate::text::escape_path;
@@ -48,6 +51,23 @@ pub enum Request {
     Job(Job),
 }
 
+impl Request {
+    /// The pipe that travels beside the request's text.
+    pub(super) fn pipe(&self) -> Option<&JobEnd> {
+        match self {
+            Self::Job(Job::Send { pipe, .. } | Job::Receive { pipe }) => Some(pipe),
+            _ => None,
+        }
+    }
+
+    pub(super) fn with_pipe(mut self, end: Option<OwnedFd>) -> Self {
+        if let (Self::Job(Job::Send { pipe, .. } | Job::Receive { pipe }), Some(end)) = (&mut self, end) {
+            *pipe = end.into();
+        }
+        self
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Job {
     Heal,
@@ -74,6 +94,17 @@ pub enum Job {
     },
     History,
     Snapshot(SnapshotJob),
+    Send {
+        request: SendRequest,
+        #[serde(skip)]
+        pipe: JobEnd,
+    },
+    Receive {
+        #[serde(skip)]
+        pipe: JobEnd,
+    },
+    ResumeToken,
+    AbortReceive,
     Clear {
         disk: Option<OsString>,
     },
@@ -163,6 +194,7 @@ impl Job {
             self,
             Self::Damaged
                 | Self::History
+                | Self::ResumeToken
                 | Self::Drill { .. }
                 | Self::Explain { .. }
                 | Self::PlanAbsorb(_)
@@ -192,7 +224,17 @@ impl Job {
             Self::Replace { disk, new } => {
                 to_json(&jobs::replace(runner, Path::new(disk), new.as_deref().map(Path::new), progress)?)
             }
+            // A restore or a receive that has begun to change the files ends, even if it is cancelled.
+            Self::Snapshot(job @ SnapshotJob::Restore { .. }) => return to_json(&job.run(runner, progress)?),
             Self::Snapshot(job) => to_json(&job.run(runner, progress)?),
+            Self::Receive { pipe } => {
+                return to_json(&transfer::receive(runner, &mut pipe.open(progress)?, progress)?);
+            }
+            Self::Send { request, pipe } => {
+                to_json(&transfer::send(runner, request, &mut pipe.open(progress)?, progress)?)
+            }
+            Self::ResumeToken => to_json(&transfer::resume_token(pool)?),
+            Self::AbortReceive => to_json(&transfer::give_up(pool)?),
             Self::History => to_json(&pool.history()),
             Self::Clear { disk } => to_json(&pool.clear_errors(disk.as_deref().map(Path::new))?),
             Self::PlanAbsorb(folders) => to_json(&absorb::plan(runner, config, folders, progress)?),

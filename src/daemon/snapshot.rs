@@ -5,7 +5,9 @@ use serde_json::{Value, json};
 
 use super::Result;
 use crate::jobs::Runner;
+use crate::jobs::diff::diff;
 use crate::jobs::progress::Progress;
+use crate::jobs::rollback::restore;
 use crate::jobs::snapshot::{self, NewSnapshot, OWNER_HOLD};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -14,11 +16,13 @@ pub enum SnapshotJob {
     List,
     Delete { names: Vec<String> },
     Hold { name: String, is_on: bool },
+    Diff { from: String, to: Option<String> },
+    Restore { name: String },
 }
 
 impl SnapshotJob {
     pub(super) fn only_looks(&self) -> bool {
-        matches!(self, Self::List)
+        matches!(self, Self::List | Self::Diff { .. })
     }
 
     /// Returns the report.
@@ -31,6 +35,8 @@ impl SnapshotJob {
             Self::List => json!(snapshot::list(pool)?),
             Self::Delete { names } => json!(snapshot::delete(runner, names, Some(progress))?),
             Self::Hold { name, is_on } => json!(snapshot::set_hold(pool, name, OWNER_HOLD, *is_on)?),
+            Self::Diff { from, to } => json!(diff(pool, from, to.as_deref(), progress)?),
+            Self::Restore { name } => json!(restore(pool, name, progress)?),
         })
     }
 }

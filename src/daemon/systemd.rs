@@ -38,8 +38,9 @@ pub fn stopping() {
 }
 
 /// Feeds the watchdog each time that a request through the kernel is answered. The kernel never
-/// caches `statfs`, and answering it waits for no slow disk.
-pub async fn feed_watchdog(attachment: Attachment) {
+/// caches `statfs`, and answering it waits for no slow disk. While `is_pausing`, as in a long restore, the
+/// requests of programs may take up every thread, so no answer is expected.
+pub async fn feed_watchdog(attachment: Attachment, is_pausing: impl Fn() -> bool) {
     let Some(limit) = sd_notify::watchdog_enabled() else { return };
     // A separate process makes the request. If the daemon were killed while one of its own threads asked,
     // that thread would wait for ever.
@@ -47,7 +48,15 @@ pub async fn feed_watchdog(attachment: Attachment) {
     stat.arg("-f").arg(attachment.mountpoint());
     stat.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
     loop {
-        match stat.status().await {
+        let mut asked = std::pin::pin!(stat.status());
+        let answer = loop {
+            match tokio::time::timeout(limit / 4, &mut asked).await {
+                Ok(answer) => break answer,
+                Err(_) if is_pausing() => notify(&[NotifyState::Watchdog]),
+                Err(_) => {}
+            }
+        };
+        match answer {
             Ok(status) if status.success() => notify(&[NotifyState::Watchdog]),
             Ok(_) => log::warn!("the mount fails the watchdog's request"),
             Err(error) => log::warn!("cannot run `stat` for the watchdog: {error}"),

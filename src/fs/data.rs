@@ -6,13 +6,15 @@ use std::sync::Arc;
 use super::aside::SetAside;
 use super::attributes::{Privileges, drop_privileges};
 use super::error::{Errno, Result};
-use super::inode::{EXTENTS_PER_STEP, MAX_FILE_BYTES, load, require_live, require_regular, save};
+use super::inode::{
+    EXTENTS_PER_STEP, MAX_FILE_BYTES, first_extents, load, require_live, require_regular, save,
+};
 use super::readahead::{Advice, ReadAhead};
 use super::tables::Tables;
 use crate::disk::Buffer;
+use crate::meta::Transaction;
 use crate::meta::extents::{Bytes, Mapping};
 use crate::meta::records::{Ino, Inode, Time};
-use crate::meta::{self, Transaction};
 use crate::store::{Reader, Store, are_scattered};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -104,7 +106,7 @@ impl Contents {
         if range.is_empty() {
             return Ok(());
         }
-        let _in_use = self.store.activity.begin_use();
+        let (_pass, _in_use) = (self.tables.pause.enter_to_change()?, self.store.activity.begin_use());
         self.set_aside.reserve_for_write(ino, &range)?;
         let is_at_end = || self.tables.node(ino).is_ok_and(|node| node.inode.size == offset);
         let pieces = self.store.writing.write((ino, offset), bytes, is_at_end)?;
@@ -213,16 +215,8 @@ fn copy_step(
     require_regular(&source_inode)?;
     let mut len = len.min(source_inode.size.saturating_sub(from));
     // The step is shortened until neither side has too many extents.
-    let first_extents = |ino: Ino, start: u64, len: u64| {
-        let extents = changes
-            .extents_from(ino, start)
-            .map_while(|found| found.map(|found| found.within(&(start..start + len))).transpose());
-        let extents = extents.take(EXTENTS_PER_STEP).collect::<meta::Result<Vec<_>>>()?;
-        let reach = extents.get(EXTENTS_PER_STEP - 1).map_or(len, |last| last.end() - start);
-        meta::Result::Ok((extents, reach))
-    };
-    len = first_extents(target, to, len)?.1;
-    let (extents, len) = first_extents(source, from, len)?;
+    len = first_extents(changes, (target, to), len)?.1;
+    let (extents, len) = first_extents(changes, (source, from), len)?;
     if len == 0 {
         return Ok(0);
     }

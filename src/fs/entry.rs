@@ -5,6 +5,7 @@
 
 use super::error::{Errno, Result};
 use super::inode::{MAX_NAME_BYTES, Node, load, save};
+use super::whereabouts::hint;
 use crate::meta::key::{Key, Table};
 use crate::meta::records::{Entry, Ino, Inode, ROOT, Time};
 use crate::meta::{Transaction, View, eras};
@@ -41,6 +42,10 @@ impl<'a> Place<'a> {
             return Err(Errno::INVAL.into());
         }
         Ok(Self { directory, name, position: position(name_key, name) })
+    }
+
+    pub fn hint(&self) -> u64 {
+        hint(self.directory, self.position)
     }
 
     fn key(&self) -> Key {
@@ -83,7 +88,11 @@ impl<'a> Place<'a> {
         }
         let entry = Entry { ino: node.ino, name: self.name.to_vec() };
         changes.put(self.key(), &entry);
-        node.inode.parent = if node.inode.is_directory() { self.directory } else { 0 };
+        node.inode.parent = match node.inode.is_directory() {
+            true => self.directory,
+            false if changes.totals()?.era > 0 => self.hint(),
+            false => 0,
+        };
         save(changes, node.ino, &node.inode);
         self.change_directory(changes, &node.inode, 1)
     }

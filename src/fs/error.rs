@@ -14,6 +14,11 @@ pub enum Error {
 
 pub type Result<T> = std::result::Result<T, Error>;
 
+/// For checking a stream. `otherwise` says what is wrong with it.
+pub(super) fn require(holds: bool, otherwise: &'static str) -> Result<()> {
+    if holds { Ok(()) } else { Err(meta::Error::Inconsistent(otherwise).into()) }
+}
+
 impl Error {
     pub fn errno(&self) -> Errno {
         match self {

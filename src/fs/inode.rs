@@ -1,9 +1,10 @@
 //! Loading and saving inodes, and the limits on them.
 
 use super::error::{Errno, Result};
+use crate::meta::extents::Mapping;
 use crate::meta::key::Table;
 use crate::meta::records::{Ino, Inode, ROOT, Time};
-use crate::meta::{Transaction, View, eras};
+use crate::meta::{self, Transaction, View, eras};
 
 pub const MAX_NAME_BYTES: usize = 255;
 pub const MAX_FILE_BYTES: u64 = i64::MAX as u64;
@@ -33,6 +34,20 @@ pub fn require_live(ino: Ino) -> Result<()> {
 
 pub fn save(changes: &mut Transaction, ino: Ino, inode: &Inode) {
     changes.put(Table::Inode.key(&[ino]), inode);
+}
+
+/// The extents of the first part of a range, as many as one transaction may take, and that part's length.
+pub fn first_extents(
+    view: &View,
+    (number, start): (Ino, u64),
+    len: u64,
+) -> meta::Result<(Vec<Mapping>, u64)> {
+    let range = start..start.saturating_add(len);
+    let extents = view.extents_from(number, start);
+    let extents = extents.map_while(|found| found.map(|found| found.within(&range)).transpose());
+    let extents = extents.take(EXTENTS_PER_STEP).collect::<meta::Result<Vec<_>>>()?;
+    let reach = extents.get(EXTENTS_PER_STEP - 1).map_or(len, |last| last.end() - start);
+    Ok((extents, reach))
 }
 
 pub fn require_regular(inode: &Inode) -> Result<()> {

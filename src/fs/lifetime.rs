@@ -21,6 +21,8 @@ use crate::meta::records::{Ino, Inode};
 struct Hold {
     count: u64,
     is_cached: bool,
+    /// The name that the holder came by, until the inode has been given that hint. Zero for none.
+    hint: u64,
 }
 
 struct State {
@@ -44,8 +46,23 @@ impl Lifetimes {
         Ok(Self { tables, set_aside, state: Mutex::new(State { holds: HashMap::new(), orphans }) })
     }
 
-    pub fn hold(&self, ino: Ino) {
-        self.state.lock().holds.entry(ino).or_default().count += 1;
+    pub fn hold(&self, ino: Ino, hint: u64) {
+        let mut state = self.state.lock();
+        let hold = state.holds.entry(ino).or_default();
+        (hold.count, hold.hint) = (hold.count + 1, if hint == 0 { hold.hint } else { hint });
+    }
+
+    pub fn is_held(&self, ino: Ino) -> bool {
+        self.state.lock().holds.contains_key(&ino)
+    }
+
+    pub fn take_hint(&self, ino: Ino) -> Option<u64> {
+        self.state
+            .lock()
+            .holds
+            .get_mut(&ino)
+            .map(|hold| std::mem::take(&mut hold.hint))
+            .filter(|hint| *hint != 0)
     }
 
     pub fn note_cached(&self, ino: Ino) {

@@ -5,12 +5,14 @@
 //!
 //! What always holds here:
 //! - Each operation is one transaction, except that freeing or sharing very many extents takes several.
+//! - No operation sees a restore or a receive halfway, unless that has been held up (see `transition`).
 //! - Room is taken before a change is made, so a change that was accepted can be committed.
 //! - Permissions and locks are the kernel's business, and are not checked again.
 
 pub mod acl;
 mod aside;
 mod attributes;
+mod comparison;
 mod data;
 mod entry;
 mod error;
@@ -18,18 +20,22 @@ mod inode;
 mod lifetime;
 mod likeness;
 mod names;
+mod pause;
 mod ranges;
 mod readahead;
 mod snapshots;
 mod tables;
+mod transition;
 mod walk;
+mod whereabouts;
 mod xattr;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, OnceLock};
 
 use self::aside::SetAside;
 pub use self::attributes::{AttributeChange, Privileges};
+pub use self::comparison::{Change, Comparison, Position, Tree};
 use self::data::Contents;
 pub use self::data::{Allocation, Seek};
 pub use self::entry::{RenameMode, is_valid_name, position};
@@ -44,6 +50,8 @@ pub use self::ranges::Ranges;
 use self::snapshots::Listener;
 pub use self::snapshots::Snapshots;
 use self::tables::Tables;
+pub use self::transition::{Intake, Obstacle, Origin, Receipt, Transitions};
+pub use self::whereabouts::Name;
 pub use self::xattr::XattrMode;
 use crate::disk::{Buffer, PoolId};
 use crate::meta::Meta;
@@ -67,6 +75,7 @@ pub struct Filesystem {
     /// The mount's own reader, with its counts and what was read ahead for it.
     pub reader: Reader,
     pub snapshots: Arc<Snapshots>,
+    pub transitions: Transitions,
     store: Arc<Store>,
     tables: Tables,
     set_aside: Arc<SetAside>,
@@ -80,14 +89,22 @@ impl Filesystem {
     pub fn load(pool: PoolId, meta: Arc<Meta>, store: Arc<Store>) -> Result<Self> {
         let tables = Tables::new(meta.clone(), store.clone());
         let listener = Arc::<OnceLock<Listener>>::default();
-        let snapshots = Arc::new(Snapshots::new(meta, tables.clone(), listener.clone()));
+        let snapshots = Arc::new(Snapshots::load(meta, tables.clone(), listener.clone())?);
         let set_aside = Arc::new(SetAside::new(tables.clone(), store.clone()));
         let lifetimes = Arc::new(Lifetimes::load(tables.clone(), set_aside.clone())?);
-        let names = Names::new(tables.clone(), lifetimes.clone(), snapshots.clone(), pool.key("names", &[]));
+        let name_key = pool.key("names", &[]);
+        let names = Names::new(tables.clone(), lifetimes.clone(), snapshots.clone(), name_key);
+        let transitions = Transitions::load(
+            tables.clone(),
+            store.clone(),
+            (lifetimes.clone(), snapshots.clone()),
+            name_key,
+        )?;
         let contents = Contents::new(tables.clone(), store.clone(), set_aside.clone());
         Ok(Self {
             reader: Reader::default(),
             snapshots,
+            transitions,
             store,
             tables,
             set_aside,
@@ -180,9 +197,15 @@ impl Filesystem {
         walk::paths_of(&self.names, &self.snapshots, wanted)
     }
 
+    /// All names that these inodes have in a tree. Unlike [`Filesystem::paths_of`], it seldom reads all of that.
+    pub fn names_of(&self, tree: &Tree, inodes: &BTreeSet<Ino>) -> Result<BTreeMap<Ino, BTreeSet<Name>>> {
+        whereabouts::names_of(&self.tables, tree, inodes)
+    }
+
     /// What to tell the owner if the pool has snapshots, and a real entry has the name of their folder.
     pub fn hidden_folder_warning(&self) -> Option<String> {
-        let name = self.snapshots.folder();
+        // `status` asks, and must not wait for a pause.
+        let (_pass, name) = (self.tables.pause.try_enter()?, self.snapshots.folder());
         self.lookup(ROOT, name.as_bytes()).ok().filter(|found| found.ino != FOLDER)?;
         self.snapshots.all().ok()?.first()?;
         Some(format!(
@@ -251,6 +274,7 @@ impl Filesystem {
         loop {
             if let Some(inode) = self.tables.change(|changes| attributes::apply(changes, ino, change))? {
                 cut_at.inspect(|size| self.set_aside.release(ino, &(*size..MAX_FILE_BYTES)));
+                self.names.leave_hint(ino);
                 return Ok(Node { ino, inode });
             }
         }
@@ -284,12 +308,16 @@ impl Filesystem {
     ) -> Result<()> {
         require_live(ino)?;
         xattr::check(name, value)?;
-        self.tables.add(|changes| xattr::set(changes, ino, (name, value), mode, &may_keep_setgid))
+        self.tables
+            .add(|changes| xattr::set(changes, ino, (name, value), mode, &may_keep_setgid))
+            .inspect(|_| self.names.leave_hint(ino))
     }
 
     pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
         require_live(ino)?;
-        self.tables.change(|changes| xattr::remove(changes, ino, name))
+        self.tables
+            .change(|changes| xattr::remove(changes, ino, name))
+            .inspect(|_| self.names.leave_hint(ino))
     }
 }
 
@@ -306,18 +334,18 @@ impl Filesystem {
     }
 
     pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8], privileges: Privileges) -> Result<()> {
-        self.contents.write(ino, offset, bytes, privileges)
+        self.contents.write(ino, offset, bytes, privileges).inspect(|_| self.names.leave_hint(ino))
     }
 
     /// Sets room aside for the holes in the range, or with `clear` makes it a hole that has none.
     pub fn allocate(&self, ino: Ino, offset: u64, len: u64, how: Allocation) -> Result<()> {
-        self.contents.allocate(ino, offset, len, how)
+        self.contents.allocate(ino, offset, len, how).inspect(|_| self.names.leave_hint(ino))
     }
 
     /// Makes the range a hole, and sets room aside for it. What was data gets its room only if the
     /// pool has that much, since zeroing data must work in a full pool.
     pub fn zero_range(&self, ino: Ino, offset: u64, len: u64, keep_size: bool) -> Result<()> {
-        self.contents.zero_range(ino, offset, len, keep_size)
+        self.contents.zero_range(ino, offset, len, keep_size).inspect(|_| self.names.leave_hint(ino))
     }
 
     pub fn seek(&self, ino: Ino, offset: u64, target: Seek) -> Result<u64> {
@@ -327,7 +355,7 @@ impl Filesystem {
     /// Makes the target share the source's bytes. Returns how many, fewer only at the source's end
     /// or before an error.
     pub fn copy_range(&self, source: (Ino, u64), target: (Ino, u64), len: u64) -> Result<u64> {
-        self.contents.copy_range(source, target, len)
+        self.contents.copy_range(source, target, len).inspect(|_| self.names.leave_hint(target.0))
     }
 }
 
@@ -335,7 +363,7 @@ impl Filesystem {
 impl Filesystem {
     pub fn usage(&self) -> Result<Usage> {
         self.store.space.measure();
-        let totals = self.tables.read(|view| Ok(view.totals()?))?;
+        let totals = self.tables.glance(|view| Ok(view.totals()?))?;
         let available_bytes = self.store.space.writable_bytes(totals.live_bytes);
         Ok(Usage {
             live_bytes: totals.live_bytes,
@@ -364,7 +392,17 @@ impl Filesystem {
 impl Filesystem {
     /// Keeps an inode alive until it is released as often.
     pub fn hold(&self, ino: Ino) {
-        self.lifetimes.hold(ino);
+        self.lifetimes.hold(ino, 0);
+    }
+
+    /// Like [`Filesystem::hold`], for an inode that was listed at this position.
+    pub fn hold_listed(&self, ino: Ino, directory: Ino, position: u64) {
+        self.lifetimes.hold(ino, whereabouts::hint(directory, position));
+    }
+
+    /// Like [`Filesystem::hold`], for a node that was found under this name.
+    pub fn hold_by_name(&self, node: &Node, directory: Ino, name: &[u8]) {
+        self.names.hold_by_name(node, directory, name);
     }
 
     pub fn release(&self, ino: Ino, count: u64) {
@@ -385,7 +423,12 @@ impl Filesystem {
     }
 
     /// Frees the inodes that have no name and that nobody holds, such as those from before a crash.
+    /// An unfinished restore may have names for some of them, so any transition is finished first.
     pub fn reap_orphans(&self) -> Result<()> {
+        // One that is held up may be waiting for the room that gc is about to make, so that is no failure here.
+        if self.transitions.finish().is_err() && self.transitions.is_unfinished() {
+            return Ok(());
+        }
         self.lifetimes.reap_orphans()
     }
 }

@@ -15,8 +15,8 @@ use crate::meta::key::{self, Table};
 use crate::meta::records::{Entry, Ino, Inode, Time};
 use crate::meta::{self, Transaction, decode};
 
-const MAX_LINKS: u32 = i32::MAX as u32;
-const MAX_TARGET_BYTES: usize = 4095;
+pub(super) const MAX_LINKS: u32 = i32::MAX as u32;
+pub(super) const MAX_TARGET_BYTES: usize = 4095;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct NewNode<'a> {
@@ -79,6 +79,28 @@ impl Names {
             return Err(Errno::ROFS.into());
         }
         Place::new(&self.name_key, directory, name)
+    }
+
+    pub fn hold_by_name(&self, node: &Node, directory: Ino, name: &[u8]) {
+        let place =
+            (node.inode.parent == 0).then(|| Place::new(&self.name_key, directory, name).ok()).flatten();
+        self.lifetimes.hold(node.ino, place.map_or(0, |place| place.hint()));
+    }
+
+    /// Gives a file that has just been changed the hint by which `diff` finds its name, if it lacks one.
+    pub fn leave_hint(&self, ino: Ino) {
+        let Some(parent) = self.snapshots.has_had_any().then(|| self.lifetimes.take_hint(ino)).flatten()
+        else {
+            return;
+        };
+        // A hint that cannot be stored only makes `diff` search.
+        let _ = self.tables.change(|changes| {
+            let inode = load(changes, ino)?;
+            if inode.parent == 0 {
+                save(changes, ino, &Inode { parent, ..inode });
+            }
+            Ok(())
+        });
     }
 
     pub fn node(&self, ino: Ino) -> Result<Node> {
@@ -217,7 +239,8 @@ impl Names {
             return Err(Errno::NAMETOOLONG.into());
         }
         let node = self.tables.add(|changes| make(changes, place))?;
-        self.lifetimes.hold(node.ino);
+        self.lifetimes
+            .hold(node.ino, place.filter(|_| node.inode.parent == 0).map_or(0, |place| place.hint()));
         if place.is_none() {
             self.lifetimes.orphaned(node.ino);
         }

@@ -5,6 +5,7 @@
 //! snapshot, is left out of the root's listing, and gives way to any real entry of its name.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::RwLock;
@@ -35,18 +36,32 @@ pub struct Snapshots {
     folder: RwLock<String>,
     listener: Arc<OnceLock<Listener>>,
     collector: OnceLock<Collector>,
+    has_had_any: AtomicBool,
 }
 
 /// The snapshots themselves.
 impl Snapshots {
-    pub(super) fn new(meta: Arc<Meta>, tables: Tables, listener: Arc<OnceLock<Listener>>) -> Self {
+    pub(super) fn load(meta: Arc<Meta>, tables: Tables, listener: Arc<OnceLock<Listener>>) -> Result<Self> {
+        let has_had_any = tables.read(|view| Ok(view.totals()?.era > 0))?.into();
         let folder = RwLock::new(DEFAULT_FOLDER.into());
-        Self { changed: Event::default(), meta, tables, folder, listener, collector: OnceLock::new() }
+        Ok(Self {
+            changed: Event::default(),
+            meta,
+            tables,
+            folder,
+            listener,
+            collector: OnceLock::new(),
+            has_had_any,
+        })
+    }
+
+    pub(super) fn has_had_any(&self) -> bool {
+        self.has_had_any.load(Relaxed)
     }
 
     /// The oldest comes first.
     pub fn all(&self) -> Result<Vec<Snapshot>> {
-        self.tables.read(|view| Ok(snapshots::all(view)?))
+        self.tables.glance(|view| Ok(snapshots::all(view)?))
     }
 
     pub fn named(&self, name: &[u8]) -> Result<Snapshot> {
@@ -68,15 +83,20 @@ impl Snapshots {
         self.collector.get().map_or(Ok(()), |collect| collect())
     }
 
-    /// Makes a snapshot, as of the next commit. It fails with `EXIST` if the name is taken, and with
-    /// `OVERFLOW` if the eras are used up.
-    pub fn make(&self, record: &SnapshotRecord) -> Result<Snapshot> {
+    pub(super) fn take_on_feature(&self) -> Result<()> {
         // A pool that cannot have the snapshot must not take on the feature for it.
         self.tables.check_room_for_a_name()?;
         let feature = Features::from_iter([SNAPSHOTS]);
         if self.meta.features().add(&feature) {
             self.meta.take_on(&feature);
         }
+        Ok(())
+    }
+
+    /// Makes a snapshot, as of the next commit. It fails with `EXIST` if the name is taken, and with
+    /// `OVERFLOW` if the eras are used up.
+    pub fn make(&self, record: &SnapshotRecord) -> Result<Snapshot> {
+        self.take_on_feature()?;
         let snapshot = self.tables.add(|changes| {
             if snapshots::named(changes, record.name.as_bytes())?.is_some() {
                 return Err(Errno::EXIST.into());
@@ -91,9 +111,9 @@ impl Snapshots {
     }
 
     /// Changes the records of these snapshots, all or none. It works in a full pool, and fails with `NOENT` for
-    /// an unknown name. Setting `deleting` makes a snapshot vanish, and leaves the rest to [`Self::free_some`].
+    /// an unknown name, and with `INPROGRESS` for deleting one that is being restored. Setting `deleting` makes a snapshot vanish, and leaves the rest to [`Self::free_some`].
     pub fn change(&self, names: &[String], change: impl Fn(&mut SnapshotRecord) -> Result<()>) -> Result<()> {
-        let changed = self.tables.change(|changes| {
+        let changed = self.tables.change_snapshots(|changes| {
             let mut named = snapshots::all(changes)?;
             named.retain(|snapshot| names.contains(&snapshot.record.name));
             if !names.iter().all(|name| named.iter().any(|snapshot| snapshot.record.name == *name)) {
@@ -101,6 +121,10 @@ impl Snapshots {
             }
             for snapshot in &mut named {
                 change(&mut snapshot.record)?;
+                let restored = changes.transition()?.and_then(|transition| transition.restored);
+                if snapshot.record.deleting && restored.is_some_and(|(era, _)| era == snapshot.era) {
+                    return Err(Errno::INPROGRESS.into());
+                }
                 snapshots::save(changes, snapshot);
             }
             Ok(named)
@@ -111,16 +135,17 @@ impl Snapshots {
     }
 
     pub fn is_deletion_unfinished(&self) -> Result<bool> {
-        self.tables.read(|view| Ok(snapshots::being_deleted(view)?.is_some()))
+        self.tables.glance(|view| Ok(snapshots::being_deleted(view)?.is_some()))
     }
 
     /// Frees some of what deleted snapshots held. Returns where to go on, or None if nothing is left.
     pub fn free_some(&self, at: &Bookmark) -> Result<Option<Bookmark>> {
-        self.tables.change(|changes| Ok(snapshots::free_some(changes, at.clone())?))
+        self.tables.change_snapshots(|changes| Ok(snapshots::free_some(changes, at.clone())?))
     }
 
     /// Tells the mount and whoever waits that a snapshot has come or gone.
     pub fn announce(&self, snapshot: &Snapshot) {
+        self.has_had_any.store(true, Relaxed);
         let name = snapshot.record.name.clone().into_bytes();
         let mut changes = vec![NameChange { directory: FOLDER, name, ino: snapshot.root() }];
         // The folder comes with the first snapshot. To expire its name later would unmount what is mounted in it.

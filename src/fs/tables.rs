@@ -1,9 +1,11 @@
-//! The filesystem's one way to the metadata. Every change first takes its room from the store.
+//! The filesystem's one way to the metadata. Every change first takes its room from the store, and
+//! every use waits while a transition has paused programs.
 
 use std::sync::Arc;
 
 use super::error::Result;
 use super::inode::{EXTENTS_PER_STEP, Node, load};
+use super::pause::Pause;
 use crate::meta::records::Ino;
 use crate::meta::{Meta, Transaction, View};
 use crate::store::{Claim, Store};
@@ -16,16 +18,23 @@ const BULK_BACKLOG_BYTES: usize = 2 << 20;
 /// The closures may run more than once, and only the last run counts.
 #[derive(Clone)]
 pub struct Tables {
+    pub pause: Arc<Pause>,
     meta: Arc<Meta>,
     store: Arc<Store>,
 }
 
 impl Tables {
     pub fn new(meta: Arc<Meta>, store: Arc<Store>) -> Self {
-        Self { meta, store }
+        Self { pause: Arc::default(), meta, store }
     }
 
     pub fn read<T>(&self, look: impl FnMut(&View) -> Result<T>) -> Result<T> {
+        let _pass = self.pause.enter();
+        self.meta.read(look)
+    }
+
+    /// Like [`Tables::read`], for records that make sense in the middle of a transition. It does not wait.
+    pub fn glance<T>(&self, look: impl FnMut(&View) -> Result<T>) -> Result<T> {
         self.meta.read(look)
     }
 
@@ -37,7 +46,14 @@ impl Tables {
     ///
     /// Freeing very many extents makes changes faster than they can be committed. Such a caller waits for
     /// the commit here, long before the backlog is so large that every writer has to.
-    pub fn change<T>(&self, mut change: impl FnMut(&mut Transaction) -> Result<T>) -> Result<T> {
+    pub fn change<T>(&self, change: impl FnMut(&mut Transaction) -> Result<T>) -> Result<T> {
+        let _pass = self.pause.enter_to_change()?;
+        self.change_snapshots(change)
+    }
+
+    /// Like [`Tables::change`], but it leaves the live files alone, and so is allowed while they are halfway.
+    pub fn change_snapshots<T>(&self, mut change: impl FnMut(&mut Transaction) -> Result<T>) -> Result<T> {
+        let _pass = self.pause.enter();
         let mut own_bytes = 0;
         let result = self.store.admission.change_metadata(Claim::Rearrangement, |changes| {
             change(changes).inspect(|_| (_, own_bytes) = changes.logged_bytes())
@@ -52,6 +68,7 @@ impl Tables {
 
     /// Makes a change that adds names, attributes or extents, which a full pool refuses.
     pub fn add<T>(&self, change: impl FnMut(&mut Transaction) -> Result<T>) -> Result<T> {
+        let _pass = self.pause.enter_to_change()?;
         self.store.admission.change_metadata(Claim::Metadata, change)
     }
 
@@ -60,7 +77,8 @@ impl Tables {
         self.add(|_| Ok(()))
     }
 
-    /// Records the extents of a write, whose room was taken together with that of its bytes.
+    /// Records the extents of a write, whose room was taken together with that of its bytes. The caller
+    /// must have had its pass from before that, since a transition commits, and a commit waits for those bytes.
     pub fn record_write(&self, change: impl FnMut(&mut Transaction) -> Result<()>) -> Result<()> {
         self.meta.write(change)
     }

@@ -8,7 +8,7 @@ use crate::meta::records::{Ino, Inode, Time};
 use crate::meta::{self, Transaction, View};
 
 /// Linux's own limit on a value, and on the list of names.
-const MAX_BYTES: usize = 64 << 10;
+pub(super) const MAX_BYTES: usize = 64 << 10;
 const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
 pub(super) const CAPABILITY: &[u8] = b"security.capability";
 
@@ -35,6 +35,22 @@ pub(super) fn put(
     name: &[u8],
     value: Option<&[u8]>,
 ) -> Result<bool> {
+    let existed = put_beyond_limit(changes, ino, inode, name, value)?;
+    if value.is_some() && inode.xattr_name_bytes as usize > MAX_BYTES {
+        Err(Errno::NOSPC.into())
+    } else {
+        Ok(existed)
+    }
+}
+
+/// Like [`put`], for a caller that may pass the limit on names before it removes others.
+pub(super) fn put_beyond_limit(
+    changes: &mut Transaction,
+    ino: Ino,
+    inode: &mut Inode,
+    name: &[u8],
+    value: Option<&[u8]>,
+) -> Result<bool> {
     let existed = get(changes, ino, inode, name)?.is_some();
     let listed_bytes = name.len() as u32 + 1;
     if existed {
@@ -43,9 +59,6 @@ pub(super) fn put(
     }
     if let Some(value) = value {
         inode.xattr_name_bytes = inode.xattr_name_bytes.saturating_add(listed_bytes);
-        if inode.xattr_name_bytes as usize > MAX_BYTES {
-            return Err(Errno::NOSPC.into());
-        }
         changes.put(key_of(ino, name), value);
     }
     Ok(existed)

@@ -15,6 +15,7 @@ mod account;
 mod arrange;
 mod background;
 mod damaged;
+pub mod diff;
 mod drill;
 mod extract;
 mod gc;
@@ -25,10 +26,14 @@ pub mod progress;
 mod replace;
 pub mod report;
 mod reshape;
+mod retention;
+pub mod rollback;
 mod runner;
+pub mod schedule;
 mod scrub;
 mod sequence;
 pub mod snapshot;
+pub mod transfer;
 
 pub use self::account::{heal, replace, scrub};
 pub use self::background::start_background;
@@ -43,5 +48,8 @@ use crate::pool::report::Status;
 /// The pool's status, with the jobs that are running or will resume by themselves.
 pub fn status(runner: &Runner) -> Status {
     let jobs = runner.jobs(&[gc::AT_REST, heal::AT_REST, reshape::AT_REST]);
-    Status { jobs, ..runner.pool().status() }
+    let mut status = Status { jobs, ..runner.pool().status() };
+    status.warnings.extend(runner.pool().fs.transitions.warning());
+    status.warnings.extend(transfer::unfinished_receive(runner.pool()));
+    status
 }

@@ -60,6 +60,12 @@ impl NewSnapshot {
         let name = name.map_or_else(|| name_for(time), str::to_owned);
         Ok(Self { name, identity, time, scheduled: false, holds: Vec::new() })
     }
+
+    /// Its last inode is filled in when the snapshot is made.
+    pub(super) fn into_record(self) -> SnapshotRecord {
+        let Self { name, identity, time, scheduled, holds } = self;
+        SnapshotRecord { name, identity, time, last_ino: 0, holds, deleting: false, scheduled }
+    }
 }
 
 /// A time in UTC, as in `2026-12-24T190000Z`. Windows allows no colon in a name.
@@ -81,19 +87,16 @@ pub fn check_name(name: &str) -> Result<()> {
 }
 
 /// Returns once the snapshot is durable.
-pub fn create(
-    pool: &Pool,
-    NewSnapshot { name, identity, time, scheduled, holds }: NewSnapshot,
-) -> Result<Snapshot> {
-    check_name(&name)?;
+pub fn create(pool: &Pool, new: NewSnapshot) -> Result<Snapshot> {
+    check_name(&new.name)?;
     pool.fs.check_writable()?;
-    let (snapshots, shown) = (&pool.fs.snapshots, escape(name.as_bytes()));
+    let (snapshots, shown) = (&pool.fs.snapshots, escape(new.name.as_bytes()));
     snapshots.collect_stores().map_err(|error| {
         Error::Refused(format!(
             "no snapshot was made, since it would lack what programs have stored through mappings: {error}"
         ))
     })?;
-    let record = SnapshotRecord { name, identity, time, last_ino: 0, holds, deleting: false, scheduled };
+    let record = new.into_record();
     let snapshot = snapshots.make(&record).map_err(|error| match error {
         fs::Error::Refused(Errno::EXIST) => Error::Refused(format!(
             "there is a snapshot {shown} already; choose another name, or delete that one"
@@ -172,6 +175,11 @@ pub fn begin_deletion(pool: &Pool, names: &[String]) -> Result<()> {
         if is_held(record) { Err(Errno::BUSY.into()) } else { mark_deleted(record) }
     };
     let Err(error) = pool.fs.snapshots.change(names, unless_held) else { return Ok(()) };
+    if error.errno() == Errno::INPROGRESS {
+        return Err(Error::Refused(
+            "nothing was deleted, since one of these is being restored; leave it out".into(),
+        ));
+    }
     for name in names {
         if is_held(&find(pool, name)?.record) {
             return Err(Error::Refused(format!(

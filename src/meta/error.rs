@@ -16,6 +16,8 @@ pub enum Error {
         "no disk here has all of the journal file {0}; bring back the missing disks, or save what is left with `stratusfs extract`"
     )]
     JournalGap(String),
+    #[error("the stream is not a possible one, since {0}; send it anew")]
+    Inconsistent(&'static str),
     #[error("{0}")]
     NoQuorum(String),
     #[error("the drives have no room for the journal; delete something else on them, or add disks")]

@@ -82,6 +82,12 @@ pub enum Table {
     History = b'Y',
     /// The inodes that a snapshot knows and that changed before the next one, by era and inode.
     Changed = b'Z',
+    /// The restore or the receive that has begun to change the live files.
+    Transition = b'r',
+    /// What has arrived of a stream.
+    Receipt = b's',
+    /// The changes that a stream has brought, by inode, until all have arrived.
+    Staged = b't',
 }
 
 /// Keys from here on are the index's own, and never journalled.

@@ -15,6 +15,8 @@ use crate::disk::DiskId;
 
 pub type Ino = u64;
 pub const ROOT: Ino = 1;
+/// The bytes of a stream that is being received are extents under this number, which no inode has.
+pub const SPOOL: Ino = 0;
 
 /// The number of snapshots that the pool had made by some time. A snapshot is known by the era that it ends.
 pub type Era = u64;
@@ -78,7 +80,7 @@ pub struct Inode {
     /// same generation.
     pub generation: u64,
     pub device: u32,
-    /// For a directory, the directory that holds it.
+    /// For a directory, the directory that holds it. For any other file, zero or a hint at one of its names.
     pub parent: Ino,
     /// Bytes in the names of its extended attributes, with one more for each.
     pub xattr_name_bytes: u32,
@@ -175,6 +177,15 @@ pub struct SnapshotRecord {
     pub deleting: bool,
     /// The schedule made the snapshot, and so may delete it.
     pub scheduled: bool,
+}
+
+/// While this is recorded, the live files are halfway between two trees.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Transition {
+    /// The snapshot that has the tree from before, unless that was empty.
+    pub before: Option<Era>,
+    /// The snapshot that is being restored, and the inode to go on with. None for a stream's staged changes.
+    pub restored: Option<(Era, Ino)>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

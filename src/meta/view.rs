@@ -16,7 +16,7 @@ use super::gate;
 use super::key::{Key, Table};
 use super::layers::Layers;
 use super::past::{self, Past};
-use super::records::{Era, Extent, Ino, MAX_SEGMENT_BYTES, PoolRecord, SegmentId, Totals, Usage};
+use super::records::{Era, Extent, Ino, MAX_SEGMENT_BYTES, PoolRecord, SegmentId, Totals, Transition, Usage};
 
 type Records<'a, T> = Box<dyn Iterator<Item = Result<T>> + 'a>;
 
@@ -162,6 +162,10 @@ impl View {
             into = before;
         }
         Ok(true)
+    }
+
+    pub fn transition(&self) -> Result<Option<Transition>> {
+        self.get(&Table::Transition.key(&[]))
     }
 
     pub fn totals(&self) -> Result<Totals> {

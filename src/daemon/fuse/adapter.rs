@@ -64,10 +64,6 @@ impl Adapter {
         })
     }
 
-    fn held(&self, node: fs::Result<Node>) -> fs::Result<Node> {
-        node.inspect(|node| self.fs.hold(node.ino))
-    }
-
     fn sync(&self, reply: ReplyEmpty) {
         let _shift = self.crew.begin_as(true);
         let fs = self.fs.clone();
@@ -86,7 +82,8 @@ impl fuser::Filesystem for Adapter {
         if name == "." && self.origins.is_being_opened(request.pid(), parent.0) {
             return reply.error(Errno::ESTALE);
         }
-        match self.held(self.fs.lookup(parent.0, name.as_bytes())) {
+        let hold = |node: &Node| self.fs.hold_by_name(node, parent.0, name.as_bytes());
+        match self.fs.lookup(parent.0, name.as_bytes()).inspect(hold) {
             // Inode 0 lets the kernel remember that there is no such name.
             Err(error) if error.errno() == fs::Errno::NOENT && fs::is_valid_name(name.as_bytes()) => {
                 let (_, absent) = attributes(&self.fs, &Node { ino: 0, inode: Default::default() });
@@ -298,7 +295,8 @@ impl fuser::Filesystem for Adapter {
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _shift = self.crew.begin();
-        reply_entry(reply, &self.fs, self.held(self.fs.link(ino.0, parent.0, name.as_bytes())));
+        let linked = self.fs.link(ino.0, parent.0, name.as_bytes());
+        reply_entry(reply, &self.fs, linked.inspect(|node| self.fs.hold(node.ino)));
     }
 
     fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -420,7 +418,7 @@ impl fuser::Filesystem for Adapter {
             let is_full =
                 reply.add(INodeNo(node.ino), position, name_sent, &lifetime, &attributes, generation(node));
             if !is_full && fs::is_valid_name(name) {
-                self.fs.hold(node.ino);
+                self.fs.hold_listed(node.ino, ino.0, position);
             }
             sent_any |= !is_full;
             !is_full

@@ -52,14 +52,19 @@ impl Kernel {
     /// Makes the kernel ask again for names that a job has made or removed, and for their directories'
     /// listings. That waits for the requests that hold those directories.
     pub fn expire_names(&self, changes: Vec<NameChange>) {
+        self.expire(Vec::new(), changes);
+    }
+
+    /// Like [`Kernel::expire_names`], and drops the attributes and the pages of these inodes too.
+    pub fn expire(&self, inodes: Vec<Ino>, changes: Vec<NameChange>) {
         let Some(notifier) = self.notifier.get().cloned() else { return };
         let expire = move || {
             for NameChange { directory, name, ino } in &changes {
                 notifier.inval_entry(INodeNo(*directory), OsStr::from_bytes(name))?;
                 notifier.inval_inode(INodeNo(*ino), -1, 0)?;
             }
-            let directories: BTreeSet<_> = changes.iter().map(|change| change.directory).collect();
-            directories.into_iter().try_for_each(|directory| notifier.inval_inode(INodeNo(directory), 0, 0))
+            let whole: BTreeSet<_> = changes.iter().map(|change| change.directory).chain(inodes).collect();
+            whole.into_iter().try_for_each(|ino| notifier.inval_inode(INodeNo(ino), 0, 0))
         };
         let expired = match self.connection() {
             Ok(connection) => connection.guarded(expire),

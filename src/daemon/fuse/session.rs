@@ -64,6 +64,9 @@ pub fn mount(
     // The filesystem outlives the mount, and must not keep the session's descriptor open.
     let kernel = Arc::downgrade(&mount.kernel);
     fs.listen(move |changes| kernel.upgrade().map_or((), |kernel| kernel.expire_names(changes)));
+    let kernel = Arc::downgrade(&mount.kernel);
+    fs.transitions
+        .expire_by(move |inodes, names| kernel.upgrade().map_or((), |kernel| kernel.expire(inodes, names)));
     std::thread::Builder::new().name("fuse".into()).spawn(move || ended(session.run()))?;
 
     // Only root may raise the kernel's read-ahead. The default makes requests of 128 KiB, which cost eight

@@ -12,6 +12,7 @@ mod duty;
 mod pack;
 mod record;
 mod restore;
+mod schedule;
 mod sequence;
 mod snapshots;
 
@@ -23,6 +24,7 @@ use self::disks::{Adopting, Tidying};
 use self::pack::Packing;
 use self::record::Recording;
 use self::restore::{Healing, Reshaping};
+use self::schedule::Scheduling;
 use self::sequence::Sequencing;
 use self::snapshots::Deleting;
 use super::runner::Runner;
@@ -45,6 +47,7 @@ pub fn start_background(runner: &Arc<Runner>) {
         duty::start(runner, "gc", Collecting::default()),
         duty::start(runner, "defragment", Sequencing::default()),
         duty::start(runner, "snapshots", Deleting::default()),
+        duty::start(runner, "schedule", Scheduling::default()),
         duty::start(runner, "record", Recording::default()),
     ];
     if let Some(error) = started.into_iter().find_map(Result::err) {

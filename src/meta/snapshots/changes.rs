@@ -29,16 +29,45 @@ pub fn changed_inodes(
         let marks = view.scan(Table::Changed.key(&[era, first])..Table::Changed.under(&[era]).end, false);
         add_lowest(&mut found, limit, marks.map(|mark| mark.map(|([_, ino], ())| ino)))?;
     }
-    let first = first.max(from.record.last_ino.saturating_add(1));
+    add_made(view, &mut found, limit, first.max(from.record.last_ino.saturating_add(1)), to)?;
+    Ok(found.into_iter().collect())
+}
+
+/// Like [`changed_inodes`], from before the pool had any.
+pub fn inodes_until(view: &View, to: Option<&Snapshot>, after: Ino, limit: usize) -> Result<Vec<Ino>> {
+    to.map(|to| Past::of(view, to.root())).transpose()?;
+    let mut found = BTreeSet::new();
+    add_made(view, &mut found, limit, after.saturating_add(1), to)?;
+    Ok(found.into_iter().collect())
+}
+
+/// The first directory above `after` that has entries, now or in some snapshot.
+pub fn directory_after(view: &View, after: Ino) -> Result<Option<Ino>> {
+    let (first, letter) = (after.saturating_add(1), Table::Entry as u64);
+    let live =
+        view.scan(Table::Entry.key(&[first])..Table::Entry.under(&[]).end, false).next().transpose()?;
+    let history = Table::History.key(&[letter, first])..Table::History.under(&[letter]).end;
+    let past = view.scan(history, false).next().transpose()?;
+    Ok(live.map(|([ino], ())| ino).into_iter().chain(past.map(|([_, ino], ())| ino)).min())
+}
+
+/// Adds the inodes from `first` on that had been made by the time of `to`.
+fn add_made(
+    view: &View,
+    found: &mut BTreeSet<Ino>,
+    limit: usize,
+    first: Ino,
+    to: Option<&Snapshot>,
+) -> Result<()> {
     let end = to.map_or(Ino::MAX, |to| to.record.last_ino.saturating_add(1));
     let live = view.scan(Table::Inode.key(&[first])..Table::Inode.key(&[end]), false);
-    add_lowest(&mut found, limit, live.map(|inode| inode.map(|([ino], ())| ino)))?;
+    add_lowest(found, limit, live.map(|inode| inode.map(|([ino], ())| ino)))?;
     if to.is_some() {
         let key = |ino| Table::History.key(&[Table::Inode as u64, ino]);
         let replaced = view.scan(key(first)..key(end), false);
-        add_lowest(&mut found, limit, replaced.map(|inode| inode.map(|([_, ino], ())| ino)))?;
+        add_lowest(found, limit, replaced.map(|inode| inode.map(|([_, ino], ())| ino)))?;
     }
-    Ok(found.into_iter().collect())
+    Ok(())
 }
 
 /// Keeps the lowest `limit` of both sets, and reads no more of the ascending `inodes` than that needs.

@@ -9,7 +9,7 @@ mod freeing;
 mod room;
 mod table;
 
-pub use self::changes::changed_inodes;
+pub use self::changes::{changed_inodes, directory_after, inodes_until};
 pub use self::freeing::{Bookmark, free_some};
 pub use self::room::exclusive_bytes;
 pub use self::table::{Snapshot, add, all, being_deleted, holder_of, named, save};

@@ -18,6 +18,7 @@ mod shape;
 mod shards;
 mod site;
 mod tables;
+mod transition;
 mod usage;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -32,6 +33,7 @@ use self::segments::Segments;
 use self::shards::ShardFiles;
 pub use self::site::Site;
 use self::tables::Tables;
+use self::transition::give_up_transition;
 use self::usage::{mend_counts, mend_references, mend_usage};
 use super::Result;
 use crate::disk::DiskId;
@@ -64,6 +66,7 @@ pub fn mend(site: &Site, index: &dyn Index, replayed: &Replayed) -> Result<Mende
     };
     restore_history(&mender)?;
     restore_extents(&mut mender, &segments)?;
+    give_up_transition(tables)?;
     mend_inodes(&mut mender)?;
     segments.recover(tables)?;
     mend_contents(&mut mender, &mut segments)?;

@@ -1,0 +1,466 @@
+//! Turning the live tree into another: a snapshot that is restored, or a stream that has been received.
+//!
+//! Such a *transition* takes many transactions, and programs are paused meanwhile. What always holds:
+//! - All that can refuse a transition is checked before it begins.
+//! - Once it has begun it is in the pool's records, and ends: now, or when the pool next takes writes.
+//! - Until then no program changes the tree, and no snapshot is made of it.
+
+mod apply;
+mod check;
+mod intake;
+mod staged;
+
+use std::collections::VecDeque;
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::{Mutex, MutexGuard};
+
+use self::apply::apply;
+use self::check::{CHANGE_BYTES, Check};
+pub use self::intake::{Intake, Origin};
+pub use self::staged::Receipt;
+use self::staged::{Staged, after, staged_from};
+use super::comparison::{Change, Comparison, Position, Tree};
+use super::error::{Errno, Result};
+use super::inode::{EXTENTS_PER_STEP, MAX_FILE_BYTES, load, save};
+use super::lifetime::Lifetimes;
+use super::likeness::NameChange;
+use super::pause::Pass;
+use super::snapshots::Snapshots;
+use super::tables::Tables;
+use super::xattr;
+use crate::meta::eras::MAX_ERA;
+use crate::meta::key::{Key, Table};
+use crate::meta::records::{Era, Ino, ROOT, SPOOL, SnapshotRecord, Transition};
+use crate::meta::snapshots::{self, Snapshot};
+use crate::meta::{Transaction, View};
+use crate::store::{self, Pacer, Store};
+
+/// One transaction makes no more changes once it logs this much.
+const STEP_BYTES: u64 = 16 << 10;
+const STAGED_PER_PAGE: usize = 256;
+
+type Expirer = Box<dyn Fn(Vec<Ino>, Vec<NameChange>) + Send + Sync>;
+
+/// Why a transition did not begin.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Obstacle {
+    /// The pool's files are not those of the stream's base, or for a full stream the pool has files.
+    Changed,
+    NameTaken,
+    /// A deleted file that is still open has the number of one of the stream's.
+    OpenOrphan,
+}
+
+/// A change that is yet to be made, with the staged key that goes once it has been.
+type Pending = (Ino, Option<Change>, Option<Key>);
+
+pub struct Transitions {
+    tables: Tables,
+    store: Arc<Store>,
+    lifetimes: Arc<Lifetimes>,
+    snapshots: Arc<Snapshots>,
+    name_key: [u8; 32],
+    /// Held by whoever changes the staged records outside a transition.
+    staging: Mutex<()>,
+    expirer: OnceLock<Expirer>,
+}
+
+impl Transitions {
+    pub(super) fn load(
+        tables: Tables,
+        store: Arc<Store>,
+        (lifetimes, snapshots): (Arc<Lifetimes>, Arc<Snapshots>),
+        name_key: [u8; 32],
+    ) -> Result<Self> {
+        tables.pause.set_halfway(tables.read(|view| Ok(view.transition()?))?.is_some());
+        Ok(Self {
+            tables,
+            store,
+            lifetimes,
+            snapshots,
+            name_key,
+            staging: Mutex::default(),
+            expirer: OnceLock::new(),
+        })
+    }
+
+    /// For the one mount: `expirer` makes the kernel forget what it has cached of these inodes and names.
+    pub fn expire_by(&self, expirer: impl Fn(Vec<Ino>, Vec<NameChange>) + Send + Sync + 'static) {
+        self.expirer.get_or_init(|| Box::new(expirer));
+    }
+
+    pub fn compare(&self, from: Tree, to: Tree, start: Position) -> Comparison {
+        Comparison::new(self.tables.clone(), from, to, start)
+    }
+
+    /// Whether programs are being kept waiting.
+    pub fn is_pausing(&self) -> bool {
+        self.tables.pause.is_on()
+    }
+
+    pub fn is_unfinished(&self) -> bool {
+        self.tables.pause.is_halfway()
+    }
+
+    /// For `status`, if a transition could not be finished.
+    pub fn warning(&self) -> Option<String> {
+        self.tables.pause.warning()
+    }
+
+    /// Whether the live tree is another than this one.
+    pub fn has_changed_from(&self, base: &Tree) -> Result<bool> {
+        match base {
+            Tree::Empty => Ok(self.tables.node(ROOT)?.inode.size > 0),
+            _ => self.compare(base.clone(), Tree::Live, Position::default()).finds_any(),
+        }
+    }
+
+    /// Puts the live tree back as `target` has it. Returns a snapshot of the tree as it was, which is `undo` if
+    /// there was none, or None if the tree was as wanted. `pacer` can stop it only before it has begun.
+    pub fn restore(
+        &self,
+        target: &Snapshot,
+        undo: &SnapshotRecord,
+        pacer: &Pacer,
+    ) -> Result<Option<Snapshot>> {
+        self.finish()?;
+        let mut comparison = self.compare(Tree::Live, Tree::Of(target.clone()), Position::default());
+        let mut growth_bytes = 0;
+        while let Some(page) = comparison.next_page()? {
+            pacer(0)?;
+            growth_bytes += page.iter().map(|(_, change)| logged_bytes(change)).sum::<u64>();
+        }
+        if growth_bytes == 0 {
+            return Ok(None);
+        }
+        self.require_room(growth_bytes)?;
+        self.run(self.tables.pause.begin(), |changes| {
+            let all = snapshots::all(changes)?;
+            let newest =
+                all.last().filter(|_| all.iter().any(|each| each.era == target.era)).ok_or(Errno::STALE)?;
+            let before = match snapshots::changed_inodes(changes, newest, None, 0, 1)?.is_empty() {
+                true => newest.clone(),
+                false => add_snapshot(changes, undo)?,
+            };
+            let transition = Transition { before: Some(before.era), restored: Some((target.era, ROOT)) };
+            changes.put(Table::Transition.key(&[]), &transition);
+            Ok(Some(before))
+        })
+    }
+
+    fn require_room(&self, growth_bytes: u64) -> Result<()> {
+        self.store.writability.check()?;
+        // The journal needs the room again for its checkpoint.
+        let has_room = || self.store.admission.has_room_to_spare(growth_bytes.saturating_mul(2));
+        if !has_room() {
+            self.store.writing.commit()?;
+            self.store.writing.finish_checkpoint()?;
+            self.store.space.settle();
+        }
+        if has_room() { Ok(()) } else { Err(store::Error::NoSpace.into()) }
+    }
+
+    /// Ends a transition that was cut short, and clears away a stream that was being given up.
+    pub fn finish(&self) -> Result<()> {
+        if self.is_unfinished() {
+            let pass = self.tables.pause.begin();
+            let finished = self.carry_out()?;
+            drop(pass);
+            finished.map(|(before, now)| self.announce(before, now)).transpose()?;
+        }
+        let has_leftovers = self.tables.read(|view| {
+            let has_any = |keys| view.scan_bytes(keys, false).next().is_some();
+            let has_staged = || has_any(Table::Staged.under(&[])) || has_any(Table::Extent.under(&[SPOOL]));
+            Ok(view.get::<()>(&Receipt::key())?.is_none() && has_staged())
+        })?;
+        match has_leftovers.then(|| self.staging.try_lock()).flatten() {
+            Some(_alone) if self.receipt()?.is_none() => self.clear_staged(),
+            _ => Ok(()),
+        }
+    }
+
+    /// Runs the transition that `begin` records.
+    fn run<T>(&self, pass: Pass, begin: impl FnMut(&mut Transaction) -> Result<T>) -> Result<T> {
+        self.tables.pause.require_whole()?;
+        // Bytes that wait for room must not hold up a transition that has begun.
+        self.store.writing.commit()?;
+        let begun = self.tables.add(begin)?;
+        self.tables.pause.set_halfway(true);
+        let finished = self.carry_out()?;
+        drop(pass);
+        finished.map(|(before, now)| self.announce(before, now)).transpose()?;
+        self.store.writing.sync()?;
+        Ok(begun)
+    }
+
+    /// Returns the trees before and after, if a transition was recorded.
+    fn carry_out(&self) -> Result<Option<(Tree, Snapshot)>> {
+        let Some(transition) = self.tables.read(|view| Ok(view.transition()?))? else { return Ok(None) };
+        // On full drives deletions are committed ahead of other changes, and must not pass the record.
+        self.store.writing.commit()?;
+        let now = match transition.restored {
+            Some((era, next)) => self.put_back(&transition, era, next)?,
+            None => self.put_staged()?,
+        };
+        self.tables.pause.set_halfway(false);
+        // The kernel can know nothing of a tree whose snapshot was deleted while no mount had the pool.
+        let before = transition.before.map(|era| self.snapshot_of(era)).transpose()?.flatten();
+        Ok(Some((before.map_or(Tree::Empty, Tree::Of), now)))
+    }
+
+    fn snapshot_of(&self, era: Era) -> Result<Option<Snapshot>> {
+        Ok(self.snapshots.all()?.into_iter().find(|snapshot| snapshot.era == era))
+    }
+
+    fn put_back(&self, transition: &Transition, era: Era, next: Ino) -> Result<Snapshot> {
+        let target = self.snapshot_of(era)?.ok_or(Errno::STALE)?;
+        let mut comparison =
+            self.compare(Tree::Live, Tree::Of(target.clone()), Position { ino: next, offset: 0 });
+        while let Some(page) = comparison.next_page()? {
+            let changes = page.into_iter().filter(|(_, change)| !change.changes_nothing());
+            self.make(changes.map(|(ino, change)| (ino, Some(change), None)).collect(), |changes, ino| {
+                let restored = Some((era, ino));
+                changes.put(Table::Transition.key(&[]), &Transition { restored, ..transition.clone() });
+            })?;
+        }
+        self.tables.change(|changes| {
+            changes.delete(Table::Transition.key(&[]));
+            Ok(())
+        })?;
+        Ok(target)
+    }
+
+    fn put_staged(&self) -> Result<Snapshot> {
+        let mut from = Key::new();
+        loop {
+            let pending = |(key, ino, staged)| match staged {
+                Staged::Change(change) => (ino, Some(change), Some(key)),
+                Staged::Names(_) => (ino, None, Some(key)),
+            };
+            let page: VecDeque<Pending> = self.tables.read(|view| {
+                staged_from(view, from.clone())
+                    .take(STAGED_PER_PAGE)
+                    .map(|staged| Ok(pending(staged?)))
+                    .collect()
+            })?;
+            let Some((.., Some(last))) = page.back() else { break };
+            from = after(last);
+            self.make(page, |_, _| ())?;
+        }
+        self.empty_spool()?;
+        self.tables.change(|changes| {
+            let receipt: Receipt = changes.get(&Receipt::key())?.ok_or(crate::meta::Error::Malformed)?;
+            changes.delete(Receipt::key());
+            changes.delete(Table::Transition.key(&[]));
+            Ok(snapshots::add(changes, receipt.snapshot)?)
+        })
+    }
+
+    /// Makes the changes. `note` is told, in each transaction, the inode that it has come to.
+    fn make(&self, mut pending: VecDeque<Pending>, note: impl Fn(&mut Transaction, Ino)) -> Result<()> {
+        while let Some(&(first, ..)) = pending.front() {
+            let (done, left) = self.tables.change(|changes| {
+                note(changes, first);
+                for (done, (ino, change, key)) in pending.iter().enumerate() {
+                    if changes.logged_bytes().1 >= STEP_BYTES {
+                        return Ok((done, None));
+                    }
+                    let left = change.as_ref().map(|change| apply(changes, &self.name_key, *ino, change));
+                    if let Some(left) = left.transpose()?.flatten() {
+                        return Ok((done, Some(left)));
+                    }
+                    key.iter().for_each(|key| changes.delete(key.clone()));
+                }
+                Ok((pending.len(), None))
+            })?;
+            for (ino, change, _) in pending.drain(..done) {
+                match change {
+                    Some(Change::Gone) => self.lifetimes.orphaned(ino),
+                    Some(Change::Inode { .. }) => self.lifetimes.adopted(ino),
+                    _ => {}
+                }
+            }
+            if let Some((_, change, _)) = pending.front_mut().filter(|_| left.is_some()) {
+                *change = left;
+            }
+        }
+        Ok(())
+    }
+
+    /// Tells the kernel of all that differs in the inodes that it knows. That waits for requests which the pause
+    /// would hold up, so it comes afterwards.
+    fn announce(&self, before: Tree, now: Snapshot) -> Result<()> {
+        // Of these two, one may be new.
+        before.snapshot().into_iter().chain([&now]).for_each(|snapshot| self.snapshots.announce(snapshot));
+        let Some(expire) = self.expirer.get() else { return Ok(()) };
+        let mut comparison = self.compare(before, Tree::Of(now), Position::default());
+        while let Some(page) = comparison.next_page_among(|ino| ino == ROOT || self.lifetimes.is_held(ino))? {
+            let (mut inodes, mut names) = (Vec::new(), Vec::new());
+            for (directory, change) in page {
+                match change {
+                    Change::Entry { name, was, now } => {
+                        names.extend(was.or(now).map(|ino| NameChange { directory, name, ino }));
+                    }
+                    Change::Gone | Change::Inode { .. } => inodes.push(directory),
+                    _ => {}
+                }
+            }
+            if !inodes.is_empty() || !names.is_empty() {
+                expire(inodes, names);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Receiving.
+impl Transitions {
+    /// What has arrived of a stream that has not ended. It does not wait for a pause.
+    pub fn receipt(&self) -> Result<Option<Receipt>> {
+        self.tables.glance(|view| Ok(view.get(&Receipt::key())?))
+    }
+
+    pub fn is_receiving(&self) -> bool {
+        self.staging.is_locked()
+    }
+
+    fn begin_staging(&self) -> Result<MutexGuard<'_, ()>> {
+        self.finish()?;
+        Ok(self.staging.try_lock().ok_or(Errno::BUSY)?)
+    }
+
+    /// Goes on with the stream of this snapshot, or gives up any other and begins it. Fails with `BUSY` while
+    /// another is coming in.
+    pub fn take_in(&self, snapshot: SnapshotRecord, base: Option<Snapshot>) -> Result<Intake<'_>> {
+        let alone = self.begin_staging()?;
+        self.snapshots.take_on_feature()?;
+        let (position, identity) = (Position::default(), base.as_ref().map(|base| base.record.identity));
+        let new = Receipt { base: identity, position, spool_bytes: 0, snapshot };
+        let receipt = match self.receipt()? {
+            Some(old) if (old.snapshot.identity, old.base) == (new.snapshot.identity, new.base) => old,
+            _ => self.forget_stream().map(|()| new)?,
+        };
+        let base = base.map_or(Tree::Empty, Tree::Of);
+        Ok(Intake::new((&self.tables, &self.store, &self.name_key), base, receipt, alone))
+    }
+
+    /// Frees what has arrived of a stream. It works in a full pool, and fails with `BUSY` while more is coming.
+    pub fn give_up(&self) -> Result<()> {
+        let _alone = self.begin_staging()?;
+        self.forget_stream()
+    }
+
+    fn forget_stream(&self) -> Result<()> {
+        if self.receipt()?.is_some() {
+            self.tables.change(|changes| {
+                changes.delete(Receipt::key());
+                Ok(())
+            })?;
+        }
+        self.clear_staged()
+    }
+
+    fn clear_staged(&self) -> Result<()> {
+        self.empty_spool()?;
+        let mut keys = Table::Staged.under(&[]);
+        loop {
+            let page = self.tables.read(|view| {
+                let page = view.scan_bytes(keys.clone(), false).take(STAGED_PER_PAGE);
+                page.map(|record| Ok(record?.0)).collect::<Result<Vec<_>>>()
+            })?;
+            let Some(last) = page.last() else { return Ok(()) };
+            keys.start = after(last);
+            self.tables.change(|changes| {
+                page.iter().for_each(|key| changes.delete(key.clone()));
+                Ok(())
+            })?;
+        }
+    }
+
+    fn empty_spool(&self) -> Result<()> {
+        let has_bytes = |view: &View| Ok(view.extents_from(SPOOL, 0).next().transpose()?.is_some());
+        let mut end = if self.tables.read(has_bytes)? { MAX_FILE_BYTES } else { 0 };
+        while end > 0 {
+            (_, end) = self.tables.change(|changes| Ok(changes.unmap(SPOOL, 0..end, EXTENTS_PER_STEP)?))?;
+        }
+        Ok(())
+    }
+
+    /// Makes the tree of a stream that has ended the live one, and makes its snapshot. `pacer` can stop that
+    /// only before it has begun.
+    pub fn conclude(&self, intake: Intake, pacer: &Pacer) -> Result<Option<Obstacle>> {
+        let mut check = Check::new(intake.tables, &intake.base);
+        while check.step()? {
+            pacer(0)?;
+        }
+        self.require_room(check.growth_bytes)?;
+        let pass = self.tables.pause.begin();
+        self.lifetimes.reap_orphans()?;
+        if let Some(obstacle) = self.obstacle_to(&intake)? {
+            return Ok(Some(obstacle));
+        }
+        self.run(pass, |changes| {
+            if changes.totals()?.era > MAX_ERA {
+                return Err(Errno::OVERFLOW.into());
+            }
+            let before = intake.base.snapshot().map(|base| base.era);
+            if before.is_none() {
+                strip_root(changes)?;
+            }
+            changes.put(Receipt::key(), &intake.receipt);
+            changes.put(Table::Transition.key(&[]), &Transition { before, restored: None });
+            Ok(None)
+        })
+    }
+
+    fn obstacle_to(&self, intake: &Intake) -> Result<Option<Obstacle>> {
+        if self.has_changed_from(&intake.base)? {
+            return Ok(Some(Obstacle::Changed));
+        }
+        self.tables.read(|view| {
+            for orphan in view.scan(Table::Orphan.under(&[]), false) {
+                let ([ino], ()) = orphan?;
+                if view.get::<()>(&staged::Part::Inode.key(ino, &[]))?.is_some() {
+                    return Ok(Some(Obstacle::OpenOrphan));
+                }
+            }
+            Ok(snapshots::named(view, intake.receipt.snapshot.name.as_bytes())?.map(|_| Obstacle::NameTaken))
+        })
+    }
+}
+
+/// About what a change adds to the journal.
+fn logged_bytes(change: &Change) -> u64 {
+    match change {
+        _ if change.changes_nothing() => 0,
+        Change::Entry { name, .. } | Change::Inode { target: name, .. } => CHANGE_BYTES + name.len() as u64,
+        Change::Xattr { name, value } => {
+            CHANGE_BYTES + (name.len() + value.as_ref().map_or(0, Vec::len)) as u64
+        }
+        Change::Gone | Change::Bytes { .. } => CHANGE_BYTES,
+    }
+}
+
+/// Makes a snapshot, with a number after its name if that is taken.
+fn add_snapshot(changes: &mut Transaction, record: &SnapshotRecord) -> Result<Snapshot> {
+    if changes.totals()?.era > MAX_ERA {
+        return Err(Errno::OVERFLOW.into());
+    }
+    let (mut name, mut number) = (record.name.clone(), 1);
+    while snapshots::named(changes, name.as_bytes())?.is_some() {
+        number += 1;
+        name = format!("{}-{number}", record.name);
+    }
+    Ok(snapshots::add(changes, SnapshotRecord { name, ..record.clone() })?)
+}
+
+/// A full stream starts from nothing, so it does not remove the attributes that an empty pool's root may have.
+fn strip_root(changes: &mut Transaction) -> Result<()> {
+    let mut root = load(changes, ROOT)?;
+    for name in xattr::names(changes, ROOT)? {
+        xattr::put(changes, ROOT, &mut root, &name, None)?;
+    }
+    save(changes, ROOT, &root);
+    Ok(())
+}
