@@ -185,7 +185,11 @@ class Pool(Filesystem):
 
 @contextmanager
 def pool(
-    options: Options, shape: Shape, disks: list[Path] | None = None, tier: Tier | None = None
+    options: Options,
+    shape: Shape,
+    disks: list[Path] | None = None,
+    tier: Tier | None = None,
+    compression: str | None = None,
 ) -> Iterator[Pool]:
     """A mounted pool, by default on new folders."""
     with scratch(options.folder) as folder:
@@ -195,6 +199,9 @@ def pool(
         made = Pool(options.binary, shape, folder, disks)
         if tier:
             made.file.write_text(made.file.read_text(encoding="utf-8") + tier.toml(), encoding="utf-8")
+        if compression:
+            text = made.file.read_text(encoding="utf-8")
+            made.file.write_text(f'compression = "{compression}"\n{text}', encoding="utf-8")
         made.command("init")
         try:
             made.mount()

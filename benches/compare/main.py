@@ -20,6 +20,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+import part_compression
 import part_cpu
 import part_load
 import part_peers
@@ -51,6 +52,7 @@ PARTS = {
     "spinning-jobs": Part("Jobs on spinning drives", part_spinning_jobs.spinning_jobs, 0, MODEL_PROGRAMS),
     "tier": Part("With a fast tier", part_tier.tier, 2, (*MODEL_PROGRAMS, "sshfs", "pg_config", "setpriv")),
     "peers": Part("Against other filesystems", part_peers.against_peers, 12, ("fio",)),
+    "compression": Part("Compression", part_compression.compression, 4, ("fio", "mkfs.btrfs")),
     "degraded": Part("Reading with disks gone", part_repair.degraded, 2),
     "cpu": Part("CPU per GiB", part_cpu.cpu, 0),
     "slow-disks": Part("Slow disks", part_load.slow_disks, 1, ("bindfs",)),

@@ -5,7 +5,7 @@ use super::pool::{self, PoolArg};
 use super::{confirm, output, reports};
 use crate::daemon::request::{Edit, Job};
 use crate::jobs::report::{Protection, ReshapePlan};
-use crate::pool::Widening;
+use crate::pool::{Rewriting, Widening};
 use crate::text::size;
 
 #[derive(clap::Args)]
@@ -23,6 +23,12 @@ pub struct Args {
     yes: bool,
     #[command(flatten)]
     widening: WideningArgs,
+    /// Rewrite the stored data to match `compression`, even if that key has not changed
+    #[arg(long, conflicts_with = "no_rewrite")]
+    rewrite: bool,
+    /// Let a change of `compression` apply to new data only, or stop a rewrite
+    #[arg(long)]
+    no_rewrite: bool,
 }
 
 #[derive(clap::Args)]
@@ -47,7 +53,12 @@ impl WideningArgs {
 
 pub fn run(args: Args) -> Outcome {
     let config = args.pool.load()?;
-    let edit = Edit::of(&config.file)?.with_widening(args.widening.choice());
+    let rewriting = match (args.rewrite, args.no_rewrite) {
+        (true, _) => Rewriting::Yes,
+        (_, true) => Rewriting::No,
+        _ => Rewriting::IfCompressionChanges,
+    };
+    let edit = Edit::of(&config.file)?.with_widening(args.widening.choice()).with_rewriting(rewriting);
     let plan: ReshapePlan = pool::run(&config, "Planning", Job::PlanReshape(edit.clone()))?;
     if args.json {
         output::json(&plan)?;
@@ -89,6 +100,9 @@ pub fn print(plan: &ReshapePlan) {
     if plan.widens {
         output::line("Widening can be left out with --no-widen, but the pool may then hold less.");
     }
+    if plan.rewrites {
+        output::line("`apply --no-rewrite` leaves the stored data as it is, and it is read all the same.");
+    }
     plan.warnings.iter().for_each(output::warning);
 }
 
@@ -98,8 +112,9 @@ fn describe(protection: &Protection) -> String {
         disks => format!("; new bytes wait on a mirror of {disks} fast disks"),
     };
     format!(
-        "{}, overhead {:.2}; survives losing any {}, {} a whole cloud{tier}",
+        "{}{}, overhead {:.2}; survives losing any {}, {} a whole cloud{tier}",
         protection.code,
+        if protection.compressed { ", compressed" } else { "" },
         protection.overhead,
         output::count(protection.losses_survived as u64, "disk"),
         if protection.survives_cloud_loss { "or" } else { "but not" }

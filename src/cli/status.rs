@@ -173,6 +173,9 @@ fn draw_figures(status: &Status, lines: &mut Vec<String>) {
         size(space.stored),
         size(space.available)
     ));
+    lines.extend(
+        (space.saved > 0).then(|| format!("saved  {} of the files, by compression", size(space.saved))),
+    );
     if let Some(fast) = status.fast {
         lines.push(format!("fast   {} to move on", size(fast.pending_bytes)));
     }

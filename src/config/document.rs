@@ -18,11 +18,12 @@ use super::values::{check_name, keyword, parse_duration, parse_size, resolve_pat
 const MAX_DURATION: Duration = Duration::from_secs(366 * 24 * 3600);
 
 /// The keys that belong at the top of the file, above any table.
-pub(super) const SETTINGS: [&str; 10] = [
+pub(super) const SETTINGS: [&str; 11] = [
     "name",
     "id",
     "mountpoint",
     "state_dir",
+    "compression",
     "disk_timeout",
     "heal_after",
     "wait_for_disks",

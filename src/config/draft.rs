@@ -61,9 +61,13 @@ impl Draft {
             CodeSpec::Cauchy(spec) if choice.preset.is_none() => spec.shapes(),
             _ => Vec::new(),
         };
-        let text =
-            [settings(request, None)?, code_heading(&summary), code_keys(&choice), clouds(request, &shapes)?]
-                .concat();
+        let text = [
+            settings(request, None, true)?,
+            code_heading(&summary),
+            code_keys(&choice),
+            clouds(request, &shapes)?,
+        ]
+        .concat();
         let config = check(&text, &file).map_err(ConfigError::without_place)?;
         Ok(Self { warnings: warnings(&config, &choice), text, config, summary })
     }
@@ -80,7 +84,8 @@ impl Draft {
                 .to_owned(),
         ];
         let keys = auto_width_keys(choice.losses) + "\n";
-        let text = [settings(request, None)?, code_heading(&summary), keys, clouds(request, &[])?].concat();
+        let text =
+            [settings(request, None, true)?, code_heading(&summary), keys, clouds(request, &[])?].concat();
         let config = check(&text, &request.file()?).map_err(ConfigError::without_place)?;
         Ok(Self { warnings: warnings(&config, &choice), text, config, summary })
     }
@@ -210,7 +215,11 @@ pub(super) fn fast_table(fast: Option<&FastConfig>) -> Result<String, ConfigErro
 }
 
 /// The keys at the top of the file. `id` is that of a pool which exists already.
-pub(super) fn settings(request: &Request, id: Option<&str>) -> Result<String, ConfigError> {
+pub(super) fn settings(
+    request: &Request,
+    id: Option<&str>,
+    compression: bool,
+) -> Result<String, ConfigError> {
     let parent = Path::new(if source::is_root() { "/srv" } else { "~" });
     let mountpoint = toml_path(&request.mountpoint.clone().unwrap_or_else(|| parent.join(&request.name)))?;
     let state_dir = match (&request.state_dir, source::default_state_dir(&request.name)) {
@@ -222,20 +231,23 @@ pub(super) fn settings(request: &Request, id: Option<&str>) -> Result<String, Co
     };
     let [disk_timeout, heal_after, wait_for_disks] =
         [DEFAULT_DISK_TIMEOUT, DEFAULT_HEAL_AFTER, DEFAULT_WAIT_FOR_DISKS].map(format_duration);
-    let name = toml_text(&request.name);
+    let (name, compression) = (toml_text(&request.name), if compression { "zstd" } else { "off" });
     let (origin, id) = match id {
         None => ("`stratusfs plan` rates this file, and `stratusfs init` labels its disks", String::new()),
         Some(id) => ("`stratusfs import` wrote this file from its disks", format!("\nid = \"{id}\"")),
     };
     Ok(format!(
         r#"# A stratusfs pool. {origin}.
-# After that, a change to the code or the clouds takes effect with `stratusfs apply`.
+# After that, a change to compression, the code or the clouds takes effect with `stratusfs apply`.
 
 name = {name}{id}
 mountpoint = {mountpoint}
 
 # The index, best kept on an SSD. If it is lost, it is rebuilt from the disks.
 {state_dir}
+
+# "zstd" or "off". Data that does not compress, such as films and photos, is stored as it is.
+compression = "{compression}"
 
 # A disk that takes longer to answer is faulted, and the pool goes on without it.
 #disk_timeout = "{disk_timeout}"

@@ -65,6 +65,7 @@ pub(super) fn read(root: Table, file: &Path) -> Result<Config, ConfigError> {
         id: root.get("id").map(id).transpose()?,
         mountpoint: mountpoint.path(base)?,
         state_dir,
+        compression: root.get("compression").map_or(Ok(false), compression)?,
         disk_timeout: root.get("disk_timeout").map_or(Ok(DEFAULT_DISK_TIMEOUT), disk_timeout)?,
         heal_after: duration("heal_after", DEFAULT_HEAL_AFTER)?,
         wait_for_disks: duration("wait_for_disks", DEFAULT_WAIT_FOR_DISKS)?,
@@ -93,6 +94,10 @@ fn id(value: Value) -> Result<[u8; 16], ConfigError> {
     number.map(u128::to_be_bytes).ok_or_else(|| {
         value.is_not("32 hex digits", "copy the pool's `id` from `stratusfs status`, or leave it out")
     })
+}
+
+fn compression(value: Value) -> Result<bool, ConfigError> {
+    value.flag().or_else(|_| value.choice(&[("zstd", true), ("off", false)]))
 }
 
 fn disk_timeout(value: Value) -> Result<Duration, ConfigError> {

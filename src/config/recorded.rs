@@ -14,6 +14,7 @@ pub struct Recorded {
     pub name: String,
     /// The pool's identity, in hex digits.
     pub id: String,
+    pub compression: bool,
     pub code: CodeSpec,
     /// `code` is then the narrowest of the pool's codes.
     pub auto_width: bool,
@@ -38,7 +39,7 @@ impl Recorded {
         // The name comes from a disk, and is about to become part of three paths.
         values::check_name(&self.name)?;
         let request = Request { name: self.name.clone(), file, mountpoint, state_dir, ..Request::default() };
-        let mut lines = vec![settings(&request, Some(&self.id))?];
+        let mut lines = vec![settings(&request, Some(&self.id), self.compression)?];
         if !self.draining.is_empty() {
             lines.push("# Disks that are leaving the pool. Delete this once they have left.".into());
             lines.push(format!("draining = {}\n", list(&self.draining)?));

@@ -23,6 +23,8 @@ pub struct Config {
     pub id: Option<[u8; 16]>,
     pub mountpoint: PathBuf,
     pub state_dir: PathBuf,
+    /// New bytes are compressed with zstd.
+    pub compression: bool,
     pub disk_timeout: Duration,
     /// How long to wait before a missing disk's shards are rebuilt on others in its cloud.
     pub heal_after: Duration,

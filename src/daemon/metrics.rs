@@ -121,6 +121,8 @@ fn render(status: &Status) -> String {
     page.family("live_bytes", "File bytes, with shared ones counted once.").sample(&[], space.live);
     page.family("stored_bytes", "Shard bytes on all disks.").sample(&[], space.stored);
     page.family("available_bytes", "File bytes that can still be written.").sample(&[], space.available);
+    page.family("saved_bytes", "How much less the file bytes take for being compressed.")
+        .sample(&[], space.saved);
     if let Some(fast) = status.fast {
         page.family("fast_pending_bytes", "File bytes that only the fast disks have.")
             .sample(&[], fast.pending_bytes);

@@ -19,7 +19,7 @@ use crate::jobs::absorb::{self, NamedFolder};
 use crate::jobs::progress::Progress;
 use crate::jobs::transfer::{self, SendRequest};
 use crate::jobs::{self, Runner};
-use crate::pool::{Goal, Widening};
+use crate::pool::{Goal, Rewriting, Widening};
 use crate::text::escape_path;
 
 pub const MAX_REQUEST_BYTES: u64 = 4 << 20;
@@ -139,6 +139,8 @@ pub struct Edit {
     digest: [u8; 32],
     #[serde(default)]
     widening: Widening,
+    #[serde(default)]
+    rewriting: Rewriting,
 }
 
 impl Edit {
@@ -147,7 +149,16 @@ impl Edit {
         fs::File::open(file)
             .and_then(|file| file.take(config::MAX_FILE_BYTES as u64).read_to_end(&mut bytes))
             .map_err(cannot(format!("read {}", escape_path(file))))?;
-        Ok(Self { file: file.into(), digest: blake3::hash(&bytes).into(), widening: Widening::default() })
+        Ok(Self {
+            file: file.into(),
+            digest: blake3::hash(&bytes).into(),
+            widening: Widening::default(),
+            rewriting: Rewriting::default(),
+        })
+    }
+
+    pub fn with_rewriting(self, rewriting: Rewriting) -> Self {
+        Self { rewriting, ..self }
     }
 
     pub fn with_widening(self, widening: Widening) -> Self {
@@ -208,7 +219,10 @@ impl Job {
         let pool = runner.pool();
         let plan = |edit: &Edit, proposed: Option<&str>| {
             let (edited, warnings) = edit.load(proposed, config)?;
-            let mut plan = jobs::plan_reshape(pool, Goal { config: &edited, widening: edit.widening })?;
+            let mut plan = jobs::plan_reshape(
+                pool,
+                Goal { config: &edited, widening: edit.widening, rewriting: edit.rewriting },
+            )?;
             plan.warnings.extend(warnings);
             to_json(&plan)
         };
@@ -246,7 +260,11 @@ impl Job {
                 to_json(&())
             }
             Self::Reshape(edit) => {
-                let goal = Goal { config: &edit.load(None, config)?.0, widening: edit.widening };
+                let goal = Goal {
+                    config: &edit.load(None, config)?.0,
+                    widening: edit.widening,
+                    rewriting: edit.rewriting,
+                };
                 jobs::reshape(runner, goal, progress).map(|()| to_json(&()))?
             }
         };

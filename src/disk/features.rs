@@ -17,7 +17,9 @@ pub const AUTO_WIDTH: &str = "auto-width";
 pub const FAST_TIER: &str = "fast-tier";
 /// Records of files have births, and those that snapshots see outlive their replacement.
 pub const SNAPSHOTS: &str = "snapshots";
-const OF_THIS_RELEASE: [&str; 5] = [CARRIED_BYTES, LARGE_CELLS, AUTO_WIDTH, FAST_TIER, SNAPSHOTS];
+/// Segments may hold compressed frames.
+pub const COMPRESSION: &str = "compression";
+const OF_THIS_RELEASE: &[&str] = &[CARRIED_BYTES, LARGE_CELLS, AUTO_WIDTH, FAST_TIER, SNAPSHOTS, COMPRESSION];
 
 /// The features that this process understands beyond the release's own.
 static KNOWN: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());

@@ -67,6 +67,8 @@ pub struct Usage {
     pub live_bytes: u64,
     /// The part of `live_bytes` that only snapshots have.
     pub held_bytes: u64,
+    /// The part of `live_bytes` that compression surely saves.
+    pub saved_bytes: u64,
     pub available_bytes: u64,
     pub inodes: u64,
 }
@@ -368,6 +370,7 @@ impl Filesystem {
         Ok(Usage {
             live_bytes: totals.live_bytes,
             held_bytes: totals.held_bytes,
+            saved_bytes: self.store.space.weights.saved_bytes().at_least,
             available_bytes,
             inodes: totals.inodes,
         })

@@ -23,6 +23,7 @@ mod heal;
 mod job;
 mod meter;
 pub mod progress;
+mod recompress;
 mod replace;
 pub mod report;
 mod reshape;
@@ -47,7 +48,7 @@ use crate::pool::report::Status;
 
 /// The pool's status, with the jobs that are running or will resume by themselves.
 pub fn status(runner: &Runner) -> Status {
-    let jobs = runner.jobs(&[gc::AT_REST, heal::AT_REST, reshape::AT_REST]);
+    let jobs = runner.jobs(&[gc::AT_REST, heal::AT_REST, reshape::AT_REST, recompress::AT_REST]);
     let mut status = Status { jobs, ..runner.pool().status() };
     status.warnings.extend(runner.pool().fs.transitions.warning());
     status.warnings.extend(transfer::unfinished_receive(runner.pool()));

@@ -90,6 +90,9 @@ pub struct ReshapePlan {
     /// One of the steps is to widen the old data, which the pool can do without.
     #[serde(default)]
     pub widens: bool,
+    /// One of the steps is to compress or expand the old data, which the pool can do without.
+    #[serde(default)]
+    pub rewrites: bool,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -99,6 +102,8 @@ pub struct Protection {
     pub overhead: f64,
     pub losses_survived: usize,
     pub survives_cloud_loss: bool,
+    #[serde(default)]
+    pub compressed: bool,
     /// How many disks mirror the bytes that wait on the fast tier. 0 if there is no tier.
     #[serde(default)]
     pub fast_disks: usize,

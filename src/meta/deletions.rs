@@ -10,6 +10,7 @@ use std::sync::Arc;
 
 use super::error::{Error, Result};
 use super::extents::emptied_segments;
+use super::frames;
 use super::key::{self, MapKey, Table};
 use super::layers::{Changes, deleted_keys};
 use super::records::{Entry, Ino, Inode, ROOT, SegmentId, SnapshotRecord};
@@ -49,6 +50,8 @@ impl Deletions {
             // This is logged even for a segment with no record, since a commit that failed may have named it.
             if !committed.is_referenced(segment)? {
                 changes.insert(MapKey::new(&Table::Segment.key(&[segment])), None);
+                let tables = frames::deletions(&committed, segment)?;
+                changes.extend(tables.into_iter().map(|(key, value)| (MapKey::new(&key), value)));
                 buried.insert(segment);
             }
         }

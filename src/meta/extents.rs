@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use super::eras;
 use super::error::{Error, Result};
-use super::key::{self, Key, Table};
+use super::key::{self, Key, MapKey, Table};
 use super::layers::{Changes, deleted_keys};
 use super::records::{Era, Extent, Ino, MAX_SEGMENT_BYTES, SegmentId, Usage};
 
@@ -141,4 +141,11 @@ pub enum Bytes {
 /// The segments that lose their last reference in these changes.
 pub(super) fn emptied_segments(changes: &Changes) -> Vec<SegmentId> {
     deleted_keys(changes, Table::Usage).map(|[segment]| segment).collect()
+}
+
+/// The segments whose usage is among these changes.
+pub(super) fn changed_usage(changes: &Changes) -> impl Iterator<Item = SegmentId> {
+    let keys = Table::Usage.under(&[]);
+    let changed = changes.range(MapKey::new(&keys.start)..MapKey::new(&keys.end));
+    changed.filter_map(|(key, _)| key::parse(key).map(|([segment], _)| segment))
 }

@@ -42,6 +42,8 @@ pub enum Table {
     Entry = b'D',
     /// Where some of a file's bytes are, by inode and file offset.
     Extent = b'E',
+    /// Where some of a compressed run's bytes are stored, by segment and logical offset.
+    Frames = b'F',
     /// A code's generator matrix, by code number.
     Matrix = b'G',
     /// An event in the pool's history, by epoch and number.
@@ -82,6 +84,8 @@ pub enum Table {
     History = b'Y',
     /// The inodes that a snapshot knows and that changed before the next one, by era and inode.
     Changed = b'Z',
+    /// Whether new bytes are compressed, and whether old ones are being rewritten.
+    Compression = b'c',
     /// The restore or the receive that has begun to change the live files.
     Transition = b'r',
     /// What has arrived of a stream.

@@ -20,6 +20,7 @@ mod encoding;
 pub mod eras;
 mod error;
 pub mod extents;
+pub mod frames;
 pub mod gate;
 pub mod home;
 pub mod index;
@@ -188,6 +189,17 @@ impl Meta {
     /// The segments that lose their last reference in the frozen changes.
     pub fn emptied_segments(&self) -> Vec<SegmentId> {
         extents::emptied_segments(&self.tables.frozen())
+    }
+
+    /// The segments whose usage is changed by what waits for a commit.
+    pub fn segments_with_changed_usage(&self) -> Vec<SegmentId> {
+        let view = self.tables.view();
+        [&view.active, &*view.frozen].into_iter().flat_map(extents::changed_usage).collect()
+    }
+
+    /// Adds records, whose keys no transaction touches, to the commit under way. Reads find them at once.
+    pub fn add_to_commit(&self, records: Vec<(Key, Option<Vec<u8>>)>) {
+        self.tables.add_to_frozen(records);
     }
 
     /// Makes the frozen changes durable, together with `last`, whose keys no transaction touches.

@@ -208,12 +208,38 @@ pub struct SegmentRecord {
     pub code: u32,
     /// Bytes of one sub-chunk in a full stripe.
     pub cell_bytes: u32,
-    /// The file bytes that each commit added.
+    /// The stored bytes that each commit added.
     pub runs: Vec<u64>,
     /// The shard of each node, or None for a node that stores nothing.
     pub shards: Vec<Option<Shard>>,
     /// Bad blocks defeated a read of live bytes, although enough disks were there.
     pub unreadable: bool,
+    /// The file bytes in each run. The field is left out while those are the same as `runs`.
+    #[serde(skip_serializing_if = "Vec::is_empty", deserialize_with = "or_empty")]
+    pub logical_runs: Vec<u64>,
+}
+
+impl SegmentRecord {
+    pub fn add_run(&mut self, logical_bytes: u64, stored_bytes: u64) {
+        if logical_bytes != stored_bytes || !self.logical_runs.is_empty() {
+            self.logical_runs.extend_from_slice(&self.runs[self.logical_runs.len()..]);
+            self.logical_runs.push(logical_bytes);
+        }
+        self.runs.push(stored_bytes);
+    }
+}
+
+/// Reads a list that a record may end without.
+fn or_empty<'a, D: Deserializer<'a>, T: Deserialize<'a>>(rest: D) -> Result<Vec<T>, D::Error> {
+    Ok(Vec::deserialize(rest).unwrap_or_default())
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Compression {
+    /// New bytes are compressed.
+    pub is_on: bool,
+    /// Old bytes are being rewritten to match.
+    pub is_rewriting: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -291,6 +317,9 @@ pub struct PoolRecord {
     pub clouds_define_code: bool,
     /// Some segments may not have this code and placement yet.
     pub reshaping: bool,
+    /// This is stored under a key of its own, which only a pool that has been compressed has.
+    #[serde(skip)]
+    pub compression: Compression,
     /// Unless 0, each new segment has so many parities and is as wide as the disks with room allow. `code` is
     /// then the narrowest such code.
     #[serde(deserialize_with = "or_zero")]
@@ -315,6 +344,7 @@ impl Serialize for PoolRecord {
             placement,
             clouds_define_code,
             reshaping,
+            compression: _,
             auto_parity,
             fast_bytes,
             flush_after_millis,

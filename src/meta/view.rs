@@ -39,7 +39,8 @@ impl DerefMut for View {
 impl View {
     /// The pool's record, wherever it is kept. Fails if the pool has features that this release lacks.
     pub fn pool_record(&self) -> Result<PoolRecord> {
-        gate::pool_record(self)?.ok_or(Error::Malformed)
+        let record = gate::pool_record(self)?.ok_or(Error::Malformed)?;
+        Ok(PoolRecord { compression: self.get(&Table::Compression.key(&[]))?.unwrap_or_default(), ..record })
     }
 
     /// One record of a file: its inode, an entry, its link target or an attribute.

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::code::{CauchySpec, CloudShape, CodeSpec, code_name};
 use crate::config::{CloudConfig, Config};
 use crate::disk::{DiskId, Features, features};
-use crate::meta::records::{CloudRecord, CodeRecord, DiskRecord, PoolRecord};
+use crate::meta::records::{CloudRecord, CodeRecord, Compression, DiskRecord, PoolRecord};
 use crate::pool::{Error, Result};
 use crate::store::Shape;
 use crate::text::{escape, escape_path, size};
@@ -32,22 +32,36 @@ pub enum Widening {
     No,
 }
 
+/// Whether the stored data is written anew, to be compressed or not as new data is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Rewriting {
+    #[default]
+    IfCompressionChanges,
+    Yes,
+    No,
+}
+
 /// What `apply` is to make of a pool.
 #[derive(Clone, Copy)]
 pub struct Goal<'a> {
     pub config: &'a Config,
     pub widening: Widening,
+    pub rewriting: Rewriting,
 }
 
 impl<'a> From<&'a Config> for Goal<'a> {
     fn from(config: &'a Config) -> Self {
-        Self { config, widening: Widening::default() }
+        Self { config, widening: Widening::default(), rewriting: Rewriting::default() }
     }
 }
 
 /// The features that a pool must take on before it has this record.
 pub fn features_for(record: &PoolRecord) -> Features {
-    let needs = [(record.auto_parity > 0, features::AUTO_WIDTH), (record.has_tier(), features::FAST_TIER)];
+    let needs = [
+        (record.auto_parity > 0, features::AUTO_WIDTH),
+        (record.has_tier(), features::FAST_TIER),
+        (record.compression.is_on, features::COMPRESSION),
+    ];
     needs.into_iter().filter_map(|(is_needed, feature)| is_needed.then_some(feature)).collect()
 }
 
@@ -91,6 +105,7 @@ pub fn first_record(config: &Config) -> PoolRecord {
         placement: config.placement,
         clouds_define_code: config.clouds_define_code,
         reshaping: false,
+        compression: Compression { is_on: config.compression, is_rewriting: false },
         auto_parity: auto_parity(config),
         fast_bytes,
         flush_after_millis,
@@ -125,6 +140,15 @@ impl Draft {
         draft.describe_disks(&old.record);
         draft.match_tier(&old.record, config)?;
         draft.record.reshaping |= !draft.steps.is_empty();
+        if config.compression != old.record.compression.is_on {
+            draft.record.compression = Compression { is_on: config.compression, is_rewriting: false };
+            let step = if config.compression {
+                "Compress new data with zstd."
+            } else {
+                "Stop compressing new data."
+            };
+            draft.steps.push(step.into());
+        }
         Ok(draft)
     }
 

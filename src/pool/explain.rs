@@ -11,14 +11,14 @@ use super::{Error, Result};
 use crate::code::Level;
 use crate::meta::extents::Mapping;
 use crate::meta::records::SegmentId;
-use crate::store::Layout;
+use crate::store::{Layout, Store};
 use crate::text::escape_path;
 
 /// The data columns that hold these bytes.
-fn columns_holding(layout: &Layout, mappings: &[Mapping]) -> Vec<usize> {
+fn columns_holding(store: &Store, layout: &Layout, mappings: &[Mapping]) -> Vec<usize> {
     let mut rows = BTreeSet::new();
     for Mapping { extent, .. } in mappings {
-        for (stripe, part) in layout.stripes_in(extent.offset..extent.end()) {
+        for (stripe, part) in layout.stripes_in(store.segments.stored_part(layout, extent)) {
             rows.extend(part.start / stripe.cell_bytes..part.end.div_ceil(stripe.cell_bytes));
         }
     }
@@ -62,7 +62,7 @@ pub fn explain(layers: &Layers, path_in_pool: &Path) -> Result<Explanation> {
         let layout = store.segments.get(id)?.layout();
         let disk_of =
             |node: usize| Some(paths.get(&layout.record.shards[node]?.disk)?.to_string_lossy().into_owned());
-        let wanted = columns_holding(&layout, &mappings);
+        let wanted = columns_holding(store, &layout, &mappings);
         let plan = layout.code.plan(&wanted, &store.repair.health.column_costs(&layout));
         let read = plan.iter().flat_map(|plan| {
             wanted.iter().filter(|column| !plan.outputs().contains(column)).chain(plan.inputs())

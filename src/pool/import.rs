@@ -74,6 +74,7 @@ pub fn import(
     let recorded = Recorded {
         name: record.name.clone(),
         id: pool.to_string(),
+        compression: record.compression.is_on,
         code: shape.code.record.spec.clone(),
         auto_width: shape.auto_parity().is_some(),
         placement: record.placement,

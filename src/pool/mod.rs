@@ -50,7 +50,7 @@ mod watch;
 mod writing;
 
 pub use self::assembly::Pool;
-pub use self::draft::{Goal, Widening};
+pub use self::draft::{Goal, Rewriting, Widening};
 pub use self::error::{Error, Result};
 pub use self::host::Host;
 pub use self::init::{init, init_on};

@@ -145,6 +145,9 @@ pub struct Space {
     pub stored: u64,
     /// File bytes that can still be written.
     pub available: u64,
+    /// How much less the file bytes take for being compressed, before parity.
+    #[serde(default)]
+    pub saved: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

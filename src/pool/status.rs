@@ -114,6 +114,7 @@ impl Reporter<'_> {
                 live,
                 stored: stored_bytes(self.layers),
                 available: store.space.writable_bytes(live),
+                saved: store.space.weights.saved_bytes().likely,
             },
             fast: shape.record.has_tier().then(|| Fast { pending_bytes: store.segments.pending_bytes() }),
             jobs: Vec::new(),

@@ -39,7 +39,7 @@ pub use self::reading::{READ_AHEAD_LIMIT_BYTES, Reader, Streak};
 use self::repair::Repair;
 pub use self::repair::{Assessment, Fate, HeadStart, Inventory, Maintenance, Order, Rebuilt};
 use self::segments::Segments;
-pub use self::segments::{Layout, NamedCode, Segment, Shape, shard};
+pub use self::segments::{Layout, NamedCode, Segment, Shape, locate, rediscover, shard};
 use self::space::Space;
 pub use self::space::{Claim, DiskRoom, DiskSize, Purpose, Room, forecast, spread};
 use self::writability::Writability;

@@ -8,6 +8,7 @@ mod archive;
 mod carried;
 #[path = "../common/mod.rs"]
 pub mod common;
+mod compressed;
 mod crashing;
 mod first_release;
 mod gate;

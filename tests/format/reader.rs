@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 const PAGE: usize = 4096;
 const BLOCK: usize = 16384;
-const FEATURES: &[&[u8]] = &[b"carried-bytes", b"large-cells", b"auto-width", b"snapshots"];
+const FEATURES: &[&[u8]] = &[b"carried-bytes", b"large-cells", b"auto-width", b"snapshots", b"compression"];
 
 struct Fields<'a>(&'a [u8]);
 
@@ -214,6 +214,8 @@ impl Reader {
         let [salt, code, full_cell] = record.ints();
         let runs = record.list(Fields::int);
         let shards = record.list(|fields| fields.optional(Fields::ints::<5>));
+        record.take(1);
+        let logical_runs = if record.0.is_empty() { Vec::new() } else { record.list(Fields::int) };
         let mut matrix = self.value(b'G', code);
         let (sub_chunks, data_columns) = (matrix.int() as usize, matrix.list(|fields| fields.int() as usize));
         let mut parities = matrix.list(Fields::bytes).into_iter();
@@ -235,7 +237,7 @@ impl Reader {
         };
 
         let (mut data, mut shard_offset) = (Vec::new(), PAGE);
-        for run in runs {
+        for &run in &runs {
             let run_end = data.len() + run as usize;
             while data.len() < run_end {
                 let len = (run_end - data.len()).min(rows * full_cell as usize);
@@ -269,6 +271,36 @@ impl Reader {
                 shard_offset += sub_chunks * stored_cell;
             }
             shard_offset = shard_offset.next_multiple_of(PAGE);
+        }
+        if logical_runs.is_empty() { data } else { self.decompress((id, salt), &data, &runs, &logical_runs) }
+    }
+
+    fn decompress(
+        &self,
+        (id, salt): (u64, u64),
+        stored: &[u8],
+        runs: &[u64],
+        logical_runs: &[u64],
+    ) -> Vec<u8> {
+        let (mut data, mut rest) = (Vec::new(), Fields(stored));
+        for (&run, &logical_run) in runs.iter().zip(logical_runs) {
+            let end = data.len() + logical_run as usize;
+            if run == logical_run {
+                data.extend_from_slice(rest.take(run as usize));
+            }
+            while data.len() < end {
+                let mut table = Fields(&self.keys[&table_key(b'F', &[id, data.len() as u64])]);
+                let offset = |rest: &Fields| (stored.len() - rest.0.len()) as u64;
+                assert_eq!(table.int(), offset(&rest));
+                for [logical, len, method] in table.list(Fields::ints) {
+                    let (mark, frame) = (fixed(&[salt ^ offset(&rest)]), rest.take(len as usize));
+                    data.extend(match method {
+                        0 => frame.to_vec(),
+                        _ => zstd::bulk::decompress(frame.strip_prefix(&mark[..]).unwrap(), logical as usize)
+                            .unwrap(),
+                    });
+                }
+            }
         }
         data
     }

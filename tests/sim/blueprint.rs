@@ -41,6 +41,7 @@ struct Cloud {
 pub struct Blueprint {
     code: Code,
     clouds: Vec<Cloud>,
+    compression: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -61,6 +62,7 @@ pub enum Edit {
     RemoveCloud,
     SplitCloud,
     ChangeCode,
+    TurnCompression,
 }
 
 fn cloud(rng: &mut Rng, shape: Shape, disks: usize, new_disk: &mut impl FnMut() -> PathBuf) -> Cloud {
@@ -85,7 +87,7 @@ impl Blueprint {
         let mut clouds: Vec<_> =
             sizes.into_iter().map(|(shape, disks)| cloud(rng, shape, disks, &mut new_disk)).collect();
         clouds[0].disks.extend((0..spares).map(|_| new_disk()));
-        Self { code, clouds }
+        Self { code, compression: chance(rng, 33), clouds }
     }
 
     pub fn paths(&self) -> Vec<PathBuf> {
@@ -118,6 +120,7 @@ impl Blueprint {
                 let half = Cloud { name: rng.u32(..), disks: whole.disks.drain(..3).collect(), shape };
                 clouds.insert(chosen, half);
             }
+            Edit::TurnCompression => edited.compression = !self.compression,
             Edit::ChangeCode => {
                 let mut old = self.paths();
                 rng.shuffle(&mut old);
@@ -142,6 +145,9 @@ impl Blueprint {
             if self.code == Code::Cauchy {
                 writeln!(text, "data = {data}\nparity = {parity}\nshared = {shared}").unwrap();
             }
+        }
+        if self.compression {
+            text.insert_str(0, "compression = 'zstd'\n");
         }
         config::parse(&text, Path::new("/simulated/p.toml"))
     }

@@ -1,4 +1,4 @@
-//! The model of a file's bytes. They are slices of one block of noise, so copies are cheap.
+//! The model of a file's bytes. They are slices of one block, so copies are cheap.
 
 use std::fmt;
 use std::ops::Range;
@@ -6,9 +6,17 @@ use std::sync::LazyLock;
 
 use fastrand::Rng;
 
+/// The first half is noise. In the second, stretches of noise take turns with some that compress a little or much.
 static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
     let mut bytes = vec![0; 2 << 20];
     Rng::with_seed(0).fill(&mut bytes);
+    for (number, stretch) in bytes[1 << 20..].chunks_mut(70_000).enumerate() {
+        match number % 4 {
+            0 | 1 => stretch.iter_mut().for_each(|byte| *byte = *byte & 7 | b'0'),
+            2 => (0..stretch.len()).for_each(|at| stretch[at] = stretch[at / 5000 * 5000 + at % 61]),
+            _ => {}
+        }
+    }
     bytes
 });
 

@@ -132,8 +132,17 @@ impl Simulation {
         }
         let mut job = "a reshape is resumed".to_owned();
         if !self.is_edit_pending() || is_recorded() && self.rng.bool() {
-            let edits =
-                [AddDisk, RemoveDisk, AddCloud, RemoveCloud, SplitCloud, SplitCloud, SplitCloud, ChangeCode];
+            let edits = [
+                AddDisk,
+                RemoveDisk,
+                AddCloud,
+                RemoveCloud,
+                SplitCloud,
+                SplitCloud,
+                SplitCloud,
+                ChangeCode,
+                TurnCompression,
+            ];
             let edited = (0..4).find_map(|_| {
                 let edit = pick(&mut self.rng, &edits);
                 let edited = self
@@ -142,7 +151,9 @@ impl Simulation {
                 (self.is_storm || self.hurt.len() <= edited.tolerance()).then_some((edit, edited))
             });
             let Some((edit, edited)) = edited else { return };
-            let family = if self.config.clouds_define_code {
+            let family = if edit == TurnCompression {
+                if self.config.compression { " off" } else { " on" }
+            } else if self.config.clouds_define_code {
                 " of cauchy"
             } else if self.config.auto_width {
                 " of an automatic width"

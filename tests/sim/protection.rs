@@ -95,7 +95,9 @@ impl Simulation {
                 return Some(IN_THE_JOURNAL);
             }
             let layout = store.segments.get(extent.segment).unwrap().layout();
-            let end = layout.stripe_at(extent.offset)?.shard_end();
+            let end = layout
+                .stripe_at(store.segments.stored_range(&layout, extent.offset..extent.end())?.end - 1)?
+                .shard_end();
             let hardware = self.machine.lock();
             let lacks = layout.shards().filter(|(_, shard)| {
                 let folder = label::folder_name(self.pool_id, shard.disk);

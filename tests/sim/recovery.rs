@@ -6,7 +6,9 @@ use std::path::Path;
 use stratusfs::disk::label::{self, Label};
 use stratusfs::jobs::progress::Progress;
 use stratusfs::jobs::{self, Runner};
+use stratusfs::meta::frames;
 use stratusfs::meta::home::Home;
+use stratusfs::meta::key::Table;
 use stratusfs::pool::report::{DiskState, Health};
 use stratusfs::pool::{Error, OpenOptions};
 use stratusfs::store::shard::ShardName;
@@ -108,6 +110,7 @@ impl Simulation {
         assert!(usage.live_bytes - held_bytes <= self.model.allocated(), "dead bytes are counted as live");
         self.audit_snapshots();
         self.audit_drives();
+        self.audit_frames();
 
         let mut paths: Vec<_> = status.disks.into_iter().map(|disk| disk.path).collect();
         self.rng.shuffle(&mut paths);
@@ -116,6 +119,30 @@ impl Simulation {
         if self.rng.u8(..3) == 0 {
             let scrub = jobs::scrub(runner, 1.0, &progress).unwrap();
             assert_eq!((scrub.damaged_shards, scrub.damaged_journal_files), (0, 0), "damage is left");
+        }
+    }
+
+    /// The tables have exactly the frames of the compressed runs, and the savings are no more than those give.
+    fn audit_frames(&mut self) {
+        let pool = self.pool();
+        let in_tables = pool.meta.read(|view| {
+            let tables = view.scan_bytes(Table::Frames.under(&[]), false).map(Result::unwrap);
+            let frames = tables.flat_map(|(key, value)| frames::parse(&key, &value).unwrap());
+            stratusfs::meta::Result::Ok(frames.map(|frame| frame.logical_bytes()).sum::<u64>())
+        });
+        let (mut in_runs, mut saved_bytes) = (0, 0);
+        for layout in pool.store.segments.all().iter().map(|segment| segment.layout()) {
+            in_runs += layout
+                .runs_in(0..u64::MAX)
+                .filter(|run| !run.is_raw())
+                .map(|run| run.logical_bytes())
+                .sum::<u64>();
+            saved_bytes += layout.logical_bytes() - layout.data_bytes();
+        }
+        assert_eq!(in_tables.unwrap(), in_runs, "tables of frames are lost or left over");
+        assert!(pool.fs.usage().unwrap().saved_bytes <= saved_bytes, "more is said to be saved than is");
+        if saved_bytes > 0 {
+            self.note("compressed bytes are audited");
         }
     }
 

@@ -63,7 +63,8 @@ pub fn reply_usage(reply: ReplyStatfs, fs: &Filesystem) {
     match fs.usage() {
         Ok(usage) => {
             let (used, free) = (
-                (usage.live_bytes + fs.bytes_set_aside()).div_ceil(BLOCK_BYTES.into()),
+                (usage.live_bytes.saturating_sub(usage.saved_bytes) + fs.bytes_set_aside())
+                    .div_ceil(BLOCK_BYTES.into()),
                 usage.available_bytes / u64::from(BLOCK_BYTES),
             );
             let more_files = usage.available_bytes / BYTES_PER_FILE;

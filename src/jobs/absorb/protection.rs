@@ -89,12 +89,11 @@ fn is_protected(pool: &Pool, segment: SegmentId, mappings: &[(Ino, Mapping)]) ->
     let latest = || store.segments.get(segment).map(|segment| segment.layout());
     let Some(layout) = latest() else { return false };
     for (_, Mapping { extent, .. }) in mappings {
-        let stripes: Vec<_> = layout.stripes_of(extent).collect();
         // Bytes that are in no stripe yet would be read from memory.
-        if stripes.iter().map(|(_, part)| part.len() as u64).sum::<u64>() < extent.len {
+        let Some(stored) = store.segments.stored_range(&layout, extent.offset..extent.end()) else {
             return false;
-        }
-        ranges.extend(stripes.iter().map(|(stripe, _)| stripe.start..stripe.end()));
+        };
+        ranges.extend(layout.stripes_in(stored).map(|(stripe, _)| stripe.start..stripe.end()));
     }
     // Reading records the damage that it finds, so the margin is taken afterwards, from the latest layout.
     merge(ranges).into_iter().all(|range| store.repair.reads_back(&layout, range))

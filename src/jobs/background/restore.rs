@@ -8,6 +8,7 @@ use crate::disk::DiskId;
 use crate::event::Event;
 use crate::jobs::account::note_healing;
 use crate::jobs::heal::{self, Heal};
+use crate::jobs::recompress::{self, Recompress};
 use crate::jobs::reshape::{self, Convert};
 use crate::jobs::runner::Runner;
 use crate::pool::Result;
@@ -46,7 +47,10 @@ impl Duty for Healing {
 
 /// The situation is whether all shards are sound, since a segment may have had to wait for healing.
 #[derive(Default)]
-pub struct Reshaping(Attempts<bool>);
+pub struct Reshaping {
+    converting: Attempts<bool>,
+    rewriting: Attempts<bool>,
+}
 
 impl Duty for Reshaping {
     fn events<'a>(&self, runner: &'a Runner) -> Vec<&'a Event> {
@@ -57,9 +61,16 @@ impl Duty for Reshaping {
         let store = &runner.pool().store;
         let is_healed = || store.repair.health.assess().is_ok_and(|found| found.unhealed_bytes == 0);
         let situation = store.segments.shape().record.reshaping.then(is_healed);
-        self.0.run_if_due(runner, reshape::NAME, situation, || {
+        let converting = self.converting.run_if_due(runner, reshape::NAME, situation, || {
             runner.run(Convert::default(), None).map(|()| true)
-        })
+        });
+        // A reshape may be about to move the same bytes, and it is the one that protection rests on.
+        let record = &store.segments.shape().record;
+        let situation = (record.compression.is_rewriting && !record.reshaping).then(is_healed);
+        let rewriting = self.rewriting.run_if_due(runner, recompress::NAME, situation, || {
+            runner.run(Recompress::default(), None).map(|()| true)
+        });
+        converting.into_iter().chain(rewriting).min()
     }
 }
 

@@ -125,7 +125,7 @@ fn conclude(
         // Some stripe is beyond repair. What can be read is moved to safety; the rest stays, in
         // case the shards come back.
         Err(store::Error::Unreadable { bad_blocks }) if bad_blocks || meter.is_asked_for() => {
-            let live_bytes = pool.meta.read(|view| view.usage(segment.id))?.live;
+            let live_bytes = store.space.weights.weigh(segment)?.at_most;
             if live_bytes <= store.space.available(Claim::Relocation)
                 && store.repair.is_worth_copying(&segment.layout())
             {
@@ -155,7 +155,7 @@ fn narrow(
     meter: &Meter,
 ) -> Result<Option<u64>> {
     let (store, layout) = (&pool.store, segment.layout());
-    let live_bytes = pool.meta.read(|view| view.usage(segment.id))?.live;
+    let live_bytes = store.space.weights.weigh(segment)?.at_most;
     if live_bytes > store.space.available(Claim::FileBytes)
         || layout.record.unreadable
         || store.repair.health.margin_of(&layout).is_none()

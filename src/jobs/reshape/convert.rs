@@ -1,6 +1,7 @@
 //! Bringing segments into line with the pool's record, evening out the disks, and releasing those that
 //! this has drained.
 
+use std::cell::Cell;
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
@@ -243,13 +244,17 @@ fn encode_round_anew(
             continue;
         }
         store.writing.close_segment(&segment)?;
-        let live = pool.meta.read(|view| view.usage(segment.id))?.live;
+        let live = store.space.weights.weigh(&segment)?.at_most;
         if live == 0 || store.repair.is_worth_copying(&segment.layout()) && bytes + live <= available {
             bytes += live;
             round.push(segment);
         }
     }
-    store.moving.relocate(&maintenance, &round, true, &|bytes| meter.pace(bytes))?;
+    // The job's progress is in stored bytes, and the copies are counted as files see them.
+    let uncounted = Cell::new(bytes);
+    let pacer =
+        |copied: u64| meter.pace(uncounted.replace(uncounted.get().saturating_sub(copied)).min(copied));
+    store.moving.relocate(&maintenance, &round, true, &pacer)?;
     for segment in &round {
         maintenance.retire_if_dead(segment)?;
     }

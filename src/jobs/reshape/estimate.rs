@@ -18,8 +18,8 @@ pub fn estimate(pool: &Pool, new: &Shape, room: &Room, plan: &mut ReshapePlan) -
     let arranger = Arranger { shape: new, room, given_up: &BTreeSet::new() };
     let mut codes = vec![new.code.clone()];
     let (mut bytes_per_node, mut is_encoded_anew) = (0.0, false);
-    for layout in pool.store.segments.all().iter().map(|segment| segment.layout()) {
-        let live = pool.meta.read(|view| view.usage(layout.id))?.live;
+    for segment in pool.store.segments.all() {
+        let (layout, live) = (segment.layout(), pool.store.space.weights.roughly(&segment)?.at_most);
         let data_rows = layout.code.record.data_rows;
         if layout.is_on_tier(new) && is_in_line(&layout, new) {
             bytes_per_node += live as f64 * plan.after.overhead / new.code.nodes() as f64;
@@ -83,8 +83,8 @@ fn estimate_auto_width(
     let arranger = Arranger { shape: new, room, given_up: &BTreeSet::new() };
     let (with_room, mut live_bytes) = (spread::place(room, new, Purpose::Copies), 0);
     let overhead = with_room.len() as f64 / (with_room.len() - parity) as f64;
-    for layout in pool.store.segments.all().iter().map(|segment| segment.layout()) {
-        let live = pool.meta.read(|view| view.usage(layout.id))?.live;
+    for segment in pool.store.segments.all() {
+        let (layout, live) = (segment.layout(), pool.store.space.weights.roughly(&segment)?.at_most);
         let is_widened = new.record.clouds[0].uneven && gains_by_widening(&layout, &with_room);
         let keeps_stripes = is_kin(&layout, new) && !is_widened;
         let arrangement = keeps_stripes.then(|| arranger.for_reshape(&layout, &layout.code)).flatten();

@@ -15,12 +15,17 @@ pub use self::plan::plan_reshape;
 use super::job::{Job, Step};
 use super::meter::Meter;
 use super::progress::Progress;
+use super::recompress::Recompress;
 use super::runner::Runner;
 use crate::pool::{Goal, Pool, Result};
 
 /// Records the change, then moves data until it is done.
 pub fn reshape<'a>(runner: &Runner, goal: impl Into<Goal<'a>>, progress: &Progress) -> Result<()> {
-    runner.run(Reshape { unrecorded: Some(goal.into()), convert: Convert::default() }, Some(progress))
+    runner.run(Reshape { unrecorded: Some(goal.into()), convert: Convert::default() }, Some(progress))?;
+    if !runner.pool().store.segments.shape().record.compression.is_rewriting {
+        return Ok(());
+    }
+    runner.run(Recompress::default(), Some(progress))
 }
 
 struct Reshape<'a> {

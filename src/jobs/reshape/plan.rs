@@ -3,6 +3,7 @@
 use super::estimate::estimate;
 use super::fit::advice_to_widen;
 use crate::code;
+use crate::jobs::recompress;
 use crate::jobs::report::{Protection, ReshapePlan};
 use crate::meta::journal::Quorum;
 use crate::pool::draft::{Draft, Goal};
@@ -18,6 +19,7 @@ fn protection(shape: &Shape, room: &Room) -> Protection {
         code: shape.code_name(),
         overhead: shape.auto_parity().map_or(shape.code.overhead(), at_widest),
         usable: Usable::of(room, shape),
+        compressed: shape.record.compression.is_on,
         fast_disks: shape.fast_disks().count(),
         losses_survived: shape.code.margin(0).unwrap_or(0),
         survives_cloud_loss: code::survives_cloud_loss(&shape.code, &shape.record.node_clouds),
@@ -37,7 +39,11 @@ pub fn plan_reshape<'a>(pool: &Pool, goal: impl Into<Goal<'a>>) -> Result<Reshap
 }
 
 /// Completes `draft` as the goal says, describes the change that it would make, and refuses one that cannot work.
-pub fn assess_draft(pool: &Pool, Goal { config, widening }: Goal, draft: &mut Draft) -> Result<ReshapePlan> {
+pub fn assess_draft(
+    pool: &Pool,
+    Goal { config, widening, rewriting }: Goal,
+    draft: &mut Draft,
+) -> Result<ReshapePlan> {
     let (store, old) = (&pool.store, pool.store.segments.shape());
     draft.choose_widening(&old.record, widening)?;
     let code = if draft.code == old.code.record {
@@ -55,12 +61,13 @@ pub fn assess_draft(pool: &Pool, Goal { config, widening }: Goal, draft: &mut Dr
         widens: new.auto_parity().is_some() && new.record.clouds[0].uneven,
         ..ReshapePlan::default()
     };
+    if new.record.reshaping && plan.steps.is_empty() {
+        plan.steps.push("Finish the change that is under way.".into());
+    }
+    recompress::plan(pool, rewriting, draft, &mut plan)?;
     if !new.record.reshaping {
         plan.warnings.extend(advice_to_widen(pool, &new, &room));
         return Ok(plan);
-    }
-    if plan.steps.is_empty() {
-        plan.steps.push("Finish the change that is under way.".into());
     }
     if !draft.added.is_empty() {
         config.check_real_paths()?;

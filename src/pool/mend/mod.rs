@@ -7,6 +7,7 @@
 
 mod contents;
 pub mod findings;
+mod frames;
 mod history;
 mod inodes;
 mod mender;
@@ -37,6 +38,7 @@ use self::transition::give_up_transition;
 use self::usage::{mend_counts, mend_references, mend_usage};
 use super::Result;
 use crate::disk::DiskId;
+use crate::disk::features::COMPRESSION;
 use crate::meta::index::Index;
 use crate::meta::replay::Replayed;
 use crate::store::shard::ShardName;
@@ -68,7 +70,7 @@ pub fn mend(site: &Site, index: &dyn Index, replayed: &Replayed) -> Result<Mende
     restore_extents(&mut mender, &segments)?;
     give_up_transition(tables)?;
     mend_inodes(&mut mender)?;
-    segments.recover(tables)?;
+    segments.recover(tables, replayed.features.contains(COMPRESSION))?;
     mend_contents(&mut mender, &mut segments)?;
     mend_names(&mut mender)?;
     mend_history(&mut mender, &mut segments)?;

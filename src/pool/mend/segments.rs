@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::frames;
 use super::runs::Prober;
 use super::shape::Codes;
 use super::shards::{ShardFile, ShardFiles};
@@ -26,6 +27,8 @@ pub struct Segments<'a> {
     pub layouts: BTreeMap<SegmentId, Arc<Layout>>,
     /// What is left of the segments that the journal carries.
     pub carried: BTreeMap<SegmentId, Vec<Range<u64>>>,
+    /// The logical ranges of each compressed segment whose frames are known.
+    framed: BTreeMap<SegmentId, Vec<Range<u64>>>,
     /// The segments with too few shards left to be decoded.
     pub gone: BTreeSet<SegmentId>,
     void: Option<SegmentId>,
@@ -45,6 +48,7 @@ impl<'a> Segments<'a> {
             codes,
             layouts: BTreeMap::new(),
             carried,
+            framed: BTreeMap::new(),
             gone: BTreeSet::new(),
             void: None,
         };
@@ -70,12 +74,12 @@ impl<'a> Segments<'a> {
 
     /// The ranges of a segment that extents may point into, in order.
     pub fn held_ranges(&self, id: SegmentId) -> Vec<Range<u64>> {
-        let in_shards = || Vec::from_iter(self.layouts.get(&id).map(|layout| 0..layout.data_bytes()));
-        self.carried.get(&id).cloned().unwrap_or_else(in_shards)
+        let in_shards = || Vec::from_iter(self.layouts.get(&id).map(|layout| 0..layout.logical_bytes()));
+        self.carried.get(&id).or(self.framed.get(&id)).cloned().unwrap_or_else(in_shards)
     }
 
-    /// Takes up the shards and runs that only lost records named.
-    pub fn recover(&mut self, tables: Tables) -> Result<()> {
+    /// Takes up the shards, runs and frames that only lost records named.
+    pub fn recover(&mut self, tables: Tables, may_be_compressed: bool) -> Result<()> {
         let mut needed_bytes: BTreeMap<SegmentId, u64> = BTreeMap::new();
         let history = tables.rows(Table::History.under(&[Table::Extent as u64]));
         for row in tables.all::<2, Extent>(Table::Extent).chain(history) {
@@ -91,8 +95,12 @@ impl<'a> Segments<'a> {
                 continue;
             };
             let mut layout = self.with_rebuilt_shards(layout)?;
-            if layout.data_bytes() < needed_bytes.get(&id).copied().unwrap_or(1) {
-                layout = self.with_further_runs(layout)?;
+            if layout.is_compressed() {
+                self.framed.insert(id, frames::restore_tables((tables, &self.files), &layout)?);
+            }
+            if layout.logical_bytes() < needed_bytes.get(&id).copied().unwrap_or(1) {
+                let longer = self.with_further_runs(layout.clone())?;
+                layout = if may_be_compressed { self.with_frames(tables, layout, &longer)? } else { longer };
             }
             // Shards on absent disks count, since they may come back.
             let is_lost = |shard: &Shard| {
@@ -109,6 +117,16 @@ impl<'a> Segments<'a> {
         Ok(())
     }
 
+    /// Only the stored bytes tell how many file bytes the runs hold that `longer` has beyond the `known` ones.
+    fn with_frames(&mut self, tables: Tables, known: Arc<Layout>, longer: &Layout) -> Result<Arc<Layout>> {
+        let record = frames::frame_further_runs((tables, &self.files), &known, longer)?;
+        let layout = self.lay_out(known.id, record).unwrap_or(known);
+        if layout.is_compressed() {
+            self.framed.insert(layout.id, frames::restore_tables((tables, &self.files), &layout)?);
+        }
+        Ok(layout)
+    }
+
     /// A record with no runs, whose shards are yet to be found.
     fn blank(&self, id: SegmentId, salt: u64, code: u32, cell_bytes: u32) -> Option<Arc<Layout>> {
         let shard =
@@ -116,7 +134,15 @@ impl<'a> Segments<'a> {
         let shards = (0..self.codes.get(&code)?.nodes() as u32).map(shard).collect();
         self.lay_out(
             id,
-            SegmentRecord { salt, code, cell_bytes, runs: Vec::new(), shards, unreadable: false },
+            SegmentRecord {
+                salt,
+                code,
+                cell_bytes,
+                runs: Vec::new(),
+                shards,
+                unreadable: false,
+                logical_runs: Vec::new(),
+            },
         )
     }
 
@@ -200,7 +226,7 @@ impl<'a> Segments<'a> {
         // The last runs may be those of a commit that a crash cut short, and be on too few disks.
         for count in (1..=runs.len()).rev() {
             let mut record = layout.record.clone();
-            record.runs.extend(&runs[..count]);
+            runs[..count].iter().for_each(|run| record.add_run(*run, *run));
             let Some(longer) = self.lay_out(layout.id, record.clone()) else { continue };
             for (node, size) in &sizes {
                 if let Some(shard) = &mut record.shards[*node] {
@@ -237,6 +263,7 @@ impl<'a> Segments<'a> {
         for (id, layout) in &self.layouts {
             tables.put(&Table::Segment.key(&[*id]), &layout.record)?;
         }
+        frames::drop_strays(tables, &self.layouts)?;
         let is_accounted_for = |file: &ShardFile| {
             self.layouts.get(&file.1.segment).is_some_and(|layout| {
                 !self.gone.contains(&layout.id)

@@ -155,6 +155,7 @@ fn make_record(
             placement: Default::default(),
             clouds_define_code: false,
             reshaping: false,
+            compression: Default::default(),
             auto_parity: 0,
             fast_bytes: 0,
             flush_after_millis: 0,
@@ -167,7 +168,7 @@ fn make_record(
     if code == new_code {
         codes.insert(code, NamedCode::build(code, wanted)?);
     }
-    let mut record = PoolRecord { code, ..first_record(config) };
+    let mut record = PoolRecord { code, compression: Default::default(), ..first_record(config) };
     for disk in &mut record.disks {
         let found = site.surveys.iter().find(|(_, (link, _))| link.path == disk.path());
         // Which absent disk was at which path cannot be told, but one that returns is known by its label.

@@ -152,7 +152,7 @@ fn copy_in_sequence(
     reader: &Reader,
     stretch: &Stretch,
 ) -> Result<Vec<(Mapping, Extent)>> {
-    let (Relocator { meta, reading, writing, .. }, ino) = (relocator, stretch.ino);
+    let (Relocator { meta, segments, reading, writing, .. }, ino) = (relocator, stretch.ino);
     let mappings = meta.read(|view| scattered(view, view.extents_in(ino, stretch.range.clone())?))?;
     // The stretch's holes may have been filled since it was found.
     if mappings.is_empty() || total_bytes(&mappings) > stretch.bytes {
@@ -169,7 +169,9 @@ fn copy_in_sequence(
     reading.read_mappings(reader, &packed, 0, &mut bytes)?;
 
     let (mut moves, mut copy_start) = (Vec::new(), 0);
-    for copy in writing.append_moved(&bytes)? {
+    let is_compressed =
+        |old: &Mapping| segments.layout(old.extent.segment).is_some_and(|layout| layout.is_compressed());
+    for copy in writing.append_moved(ino, mappings.iter().any(is_compressed), &bytes)? {
         let copied = copy_start..copy_start + copy.extent.len;
         moves.extend(mappings.iter().zip(&packed).filter_map(|(mapping, packed)| {
             let part = packed.within(&copied)?;

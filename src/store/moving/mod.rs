@@ -12,6 +12,7 @@ mod reclaim;
 mod relieve;
 mod relocate;
 mod reminders;
+mod sample;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -73,6 +74,16 @@ impl Moving {
         pacer: &Pacer,
     ) -> Result<u64> {
         self.relocator.relocate(maintenance, segments, read_back, pacer)
+    }
+
+    /// Empties a closed segment into copies that are not compressed, unless programs would lack that room.
+    pub fn expand(&self, maintenance: &Maintenance, segment: &Arc<Segment>, pacer: &Pacer) -> Result<u64> {
+        self.relocator.expand(maintenance, segment, pacer)
+    }
+
+    /// Whether samples of the segment's live bytes compress.
+    pub fn would_shrink(&self, segment: &Segment, pacer: &Pacer) -> Result<bool> {
+        sample::would_shrink(&self.relocator, segment, pacer)
     }
 
     /// Moves the bytes that the journal carries into stripes, if those are as safe and have room.

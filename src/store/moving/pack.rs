@@ -26,7 +26,7 @@ pub fn pack(relocator: &Relocator, space: &Space, _: &Maintenance) -> Result<u64
     writing.commit()?;
     moves.retain(|copied| {
         segments.layout(copied.copy.segment).is_some_and(|layout| {
-            copied.copy.end() <= layout.data_bytes()
+            copied.copy.end() <= layout.logical_bytes()
                 && repair.health.margin_of(&layout) == layout.code.margin(0)
         })
     });

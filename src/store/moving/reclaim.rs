@@ -11,7 +11,7 @@ use crate::store::pacing::Pacer;
 use crate::store::repair::{DELETIONS_PER_ROUND, Maintenance, Repair};
 use crate::store::segments::Segment;
 use crate::store::segments::geometry::{HEADER_BYTES, TRAILER_BYTES};
-use crate::store::space::{Claim, Space, spread};
+use crate::store::space::{Claim, Space, Weight, spread};
 
 /// Copying this much takes no longer than a round's commits do, so a round that has won enough still takes
 /// victims up to this size, if they are at least [`CHEAP_PER_MILLE`] dead.
@@ -36,6 +36,7 @@ impl Thrift {
 pub struct Victim {
     segment: Arc<Segment>,
     pub live_bytes: u64,
+    weight: Weight,
     /// Above 1000 if nothing points into the segment, so that it comes first.
     dead_per_mille: u64,
     /// The room that emptying the segment wins, in file bytes.
@@ -48,7 +49,7 @@ impl Victim {
     /// emptying segments for their padding alone need never end.
     pub fn has_enough_deleted(&self, thrift: Thrift) -> bool {
         let data_bytes = self.segment.layout().data_bytes();
-        data_bytes.saturating_sub(self.live_bytes) * 100 >= data_bytes * thrift.dead_percent
+        data_bytes.saturating_sub(self.weight.likely) * 100 >= data_bytes * thrift.dead_percent
     }
 }
 
@@ -63,7 +64,7 @@ pub struct Reclaimed {
 }
 
 pub fn find_victims(relocator: &Relocator, thrift: Thrift) -> Result<VecDeque<Victim>> {
-    let Relocator { meta, segments, writing, repair, .. } = relocator;
+    let Relocator { meta, segments, space, writing, repair, .. } = relocator;
     let mut victims = Vec::new();
     for segment in segments.all() {
         if writing.last_append(&segment).is_some_and(|at| at.elapsed() < thrift.idle) {
@@ -72,8 +73,18 @@ pub fn find_victims(relocator: &Relocator, thrift: Thrift) -> Result<VecDeque<Vi
         let (layout, usage) = (segment.layout(), meta.read(|view| view.usage(segment.id))?);
         let live_bytes = if usage.stale { meta.recount(segment.id)? } else { usage }.live;
         let unavoidable = HEADER_BYTES + PAGE + (2 * TRAILER_BYTES * layout.geometry.sub_chunks) as u64;
-        let dead_bytes =
-            layout.footprint().saturating_sub(live_bytes + layout.geometry.capacity(unavoidable));
+        let dead_beside =
+            |kept: u64| layout.footprint().saturating_sub(kept + layout.geometry.capacity(unavoidable));
+        let mut weight = Weight::of_raw(live_bytes);
+        if layout.is_compressed() {
+            // Weighing reads the references, which is in vain if not even dead bytes that are all raw would be enough.
+            let least = layout.data_bytes().saturating_sub(layout.logical_bytes().saturating_sub(live_bytes));
+            if usage.referenced > 0 && dead_beside(least) * 100 < layout.footprint() * thrift.dead_percent {
+                continue;
+            }
+            weight = space.weights.weigh(&segment)?;
+        }
+        let dead_bytes = dead_beside(weight.likely);
         let dead_per_mille =
             if usage.referenced == 0 { 1001 } else { dead_bytes * 1000 / layout.footprint().max(1) };
         let can_move = || !layout.record.unreadable && repair.health.margin_of(&layout).is_some();
@@ -82,6 +93,7 @@ pub fn find_victims(relocator: &Relocator, thrift: Thrift) -> Result<VecDeque<Vi
                 is_on_tier: segments.is_on_tier(segment.id),
                 segment,
                 live_bytes,
+                weight,
                 dead_per_mille,
                 dead_bytes,
             });
@@ -126,12 +138,12 @@ fn choose_round(
     let limit =
         (room.saturating_sub(space.available(Claim::FileBytes)) / 8 * 7).min(ROUND_BYTES).min(round_limit);
     while let Some(victim) = take_next(repair, victims, reclaimed, |next| {
-        let with_it = bytes + next.live_bytes;
+        let with_it = bytes + next.weight.at_most;
         let is_cheap = with_it <= SMALL_ROUND_BYTES && next.dead_per_mille >= CHEAP_PER_MILLE;
         bytes == 0 || with_it <= limit && (won_bytes < wanted_bytes || is_cheap)
     }) {
-        if victim.live_bytes <= room {
-            (bytes, won_bytes) = (bytes + victim.live_bytes, won_bytes + victim.dead_bytes);
+        if victim.weight.at_most <= room {
+            (bytes, won_bytes) = (bytes + victim.weight.at_most, won_bytes + victim.dead_bytes);
             round.push(victim);
         }
     }

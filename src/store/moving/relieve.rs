@@ -33,7 +33,7 @@ pub fn relieve(relocator: &Relocator, space: &Space, pacer: &Pacer) -> Result<()
 
 /// Segments whose copies, made without the starved disks, would give those their room back.
 fn find_burdens(relocator: &Relocator, space: &Space) -> Result<Vec<Arc<Segment>>> {
-    let Relocator { meta, segments, repair, .. } = relocator;
+    let Relocator { segments, repair, .. } = relocator;
     let (shape, room) = (segments.shape(), space.room());
     let (mut starved, mut burdens) = (spread::starved(&room, &shape), Vec::new());
     // The copies are narrower, so they take more of the other disks. Half of that room stays with programs.
@@ -47,7 +47,7 @@ fn find_burdens(relocator: &Relocator, space: &Space) -> Result<Vec<Arc<Segment>
         {
             continue;
         }
-        let live_bytes = meta.read(|view| view.usage(segment.id))?.live;
+        let live_bytes = space.weights.weigh(&segment)?.at_most;
         let Some(rest) = room_bytes.checked_sub(live_bytes) else { continue };
         room_bytes = rest;
         for (_, lacking_bytes) in starved.iter_mut().filter(|(disk, _)| is_on(*disk)) {

@@ -11,15 +11,16 @@ use parking_lot::Mutex;
 
 use crate::disk::DiskId;
 use crate::meta::Meta;
+use crate::meta::frames::FRAME_BYTES;
 use crate::meta::records::{Extent, SegmentId};
-use crate::store::error::Result;
+use crate::store::error::{Error, Result};
 use crate::store::pacing::Pacer;
 use crate::store::reading::pieces::{AHEAD_BYTES, Piece, pieces};
 use crate::store::reading::{Reader, Reading, Streak};
 use crate::store::repair::{Maintenance, Repair};
 use crate::store::segments::geometry::Cells;
 use crate::store::segments::{Segment, Segments};
-use crate::store::space::{Space, spread};
+use crate::store::space::{Claim, Space, spread};
 use crate::store::writing::{Move, Writing};
 
 /// A job moves about this much under the maintenance lock, and then commits.
@@ -49,6 +50,15 @@ impl Relocator {
 
     /// Unless `cells` says otherwise, the copies get cells as large as the pieces had.
     pub fn copy_all(&self, pieces: &[Piece], cells: Option<Cells>, pacer: &Pacer) -> Result<Vec<Move>> {
+        self.copy_each(pieces, pacer, |reader, piece, moves| self.writing.copy(reader, (piece, cells), moves))
+    }
+
+    fn copy_each(
+        &self,
+        pieces: &[Piece],
+        pacer: &Pacer,
+        copy: impl Fn(&Reader, &Piece, &mut Vec<Move>) -> Result<()>,
+    ) -> Result<Vec<Move>> {
         let (reader, mut moves) = (Reader::default(), Vec::new());
         let (mut fetched, mut bytes_ahead) = (0, 0);
         for piece in pieces {
@@ -65,10 +75,75 @@ impl Relocator {
             }
             bytes_ahead -= piece.extent.len;
             self.writing.wait_for_buffer_room()?;
-            self.writing.copy(&reader, (piece, cells), &mut moves)?;
+            copy(&reader, piece, &mut moves)?;
             pacer(piece.extent.len)?;
         }
         Ok(moves)
+    }
+
+    /// Whether room could run out if the copies compressed worse than their originals, as they can when their
+    /// frames are cut elsewhere.
+    fn may_outgrow_room(&self, segments: &[Arc<Segment>]) -> Result<bool> {
+        if !segments.iter().any(|segment| segment.layout().is_compressed()) {
+            return Ok(false);
+        }
+        let live = segments.iter().map(|segment| Ok(self.space.weights.roughly(segment)?.live));
+        let freed_bytes: u64 = segments.iter().map(|segment| segment.layout().footprint()).sum();
+        let for_good = self.space.available(Claim::FileBytes) + freed_bytes;
+        Ok(live.sum::<Result<u64>>()? > for_good.min(self.space.available(Claim::Relocation) / 8 * 7))
+    }
+
+    /// Copies one segment after another, while the copies fit and give back the room that is kept for gc. A
+    /// segment that is cut short keeps all its bytes, since a part of its copy would take room and free none.
+    /// The second value tells whether one was.
+    fn copy_while_room_lasts(&self, segments: &[Arc<Segment>], pacer: &Pacer) -> Result<(Vec<Move>, bool)> {
+        let taken_before = self.writing.taken_bytes();
+        let [for_now, mut for_good] =
+            [Claim::Relocation, Claim::FileBytes].map(|claim| self.space.available(claim));
+        let mut moves = Vec::new();
+        for segment in segments {
+            // A copy that is only a little larger must pass, or a full pool could not be reshaped.
+            for_good += segment.layout().footprint() / 8 * 9;
+            let room_bytes = for_now.min(for_good);
+            let step = (room_bytes / 16).max(1).next_multiple_of(FRAME_BYTES as u64);
+            let copy = |reader: &Reader, Piece { extent, references }: &Piece, moves: &mut Vec<Move>| {
+                for skip in (0..extent.len).step_by(step as usize) {
+                    // The last frame still counts as if it would not shrink.
+                    if self.writing.taken_bytes() > taken_before + room_bytes + FRAME_BYTES as u64 {
+                        return Err(Error::NoSpace);
+                    }
+                    let extent = extent.part(skip, step.min(extent.len - skip));
+                    self.writing.copy(
+                        reader,
+                        (&Piece { extent, references: references.clone() }, None),
+                        moves,
+                    )?;
+                }
+                Ok(())
+            };
+            match self.copy_each(&self.pieces_of([segment.id])?, pacer, copy) {
+                Err(Error::NoSpace) if moves.is_empty() => {
+                    return self.space.weights.note_outgrown(segment, room_bytes).map(|()| (moves, true));
+                }
+                Err(Error::NoSpace) => return Ok((moves, true)),
+                copied => moves.extend(copied?),
+            }
+        }
+        Ok((moves, false))
+    }
+
+    fn newest_segment(&self) -> SegmentId {
+        self.segments.last_id().max(self.meta.epoch() << 32)
+    }
+
+    /// Deletes the segments after `last_before` that hold nothing but copies which were given up.
+    fn discard_copies(&self, maintenance: &Maintenance, last_before: SegmentId) -> Result<()> {
+        self.writing.seal_all();
+        self.writing.commit()?;
+        for segment in self.segments.all().iter().filter(|segment| segment.id > last_before) {
+            maintenance.retire_if_dead(segment)?;
+        }
+        Ok(())
     }
 
     /// The disks that the segments are on. Where copies must keep to those, open segments on others are sealed.
@@ -87,15 +162,39 @@ impl Relocator {
 
     pub fn relocate(
         &self,
-        _: &Maintenance,
+        maintenance: &Maintenance,
         segments: &[Arc<Segment>],
         read_back: bool,
         pacer: &Pacer,
     ) -> Result<u64> {
-        let moves = self.space.while_emptying(self.turn_to_disks_of(segments), || {
-            self.copy_all(&self.pieces_of(segments.iter().map(|segment| segment.id))?, None, pacer)
+        let last_before = self.newest_segment();
+        let (moves, is_cut_short) = self.space.while_emptying(self.turn_to_disks_of(segments), || {
+            if self.may_outgrow_room(segments)? {
+                return self.copy_while_room_lasts(segments, pacer);
+            }
+            let pieces = self.pieces_of(segments.iter().map(|segment| segment.id))?;
+            Ok((self.copy_all(&pieces, None, pacer)?, false))
         })?;
-        self.take_over(&moves, read_back)
+        let moved_bytes = self.take_over(&moves, read_back)?;
+        if is_cut_short {
+            self.discard_copies(maintenance, last_before)?;
+        }
+        Ok(moved_bytes)
+    }
+
+    pub fn expand(&self, maintenance: &Maintenance, segment: &Arc<Segment>, pacer: &Pacer) -> Result<u64> {
+        let copy = |reader: &Reader, piece: &Piece, moves: &mut Vec<Move>| {
+            self.space.measure();
+            let has_room = self.space.available(Claim::FileBytes) >= piece.extent.len;
+            if has_room { self.writing.copy_raw(reader, piece, moves) } else { Err(Error::NoSpace) }
+        };
+        // An open segment may hold compressed copies, and would then have to be expanded in its turn.
+        self.writing.seal_all();
+        let last_before = self.newest_segment();
+        match self.copy_each(&self.pieces_of([segment.id])?, pacer, copy) {
+            Err(Error::NoSpace) => self.discard_copies(maintenance, last_before).map(|()| 0),
+            moves => self.take_over(&moves?, true),
+        }
     }
 
     /// Makes the copies durable, and points the files at those that may take over. Returns their bytes.
@@ -133,8 +232,8 @@ impl Relocator {
         let layout = |id: &SegmentId| self.segments.layout(*id);
         written.retain(|id, range| {
             layout(id).is_some_and(|layout| {
-                range.end <= layout.data_bytes()
-                    && (!read_back || self.repair.reads_back(&layout, range.clone()))
+                let stored = self.segments.stored_range(&layout, range.clone());
+                stored.is_some_and(|stored| !read_back || self.repair.reads_back(&layout, stored))
             })
         });
         pairs.retain(|(old, copy)| {

@@ -1,6 +1,6 @@
 //! The way up: from extents to verified bytes, by the cheapest decoding that works.
 //!
-//! A read goes through `extents`, `stored`, `gather` and `fetch`, in that order. Each party that reads
+//! A read goes through `extents`, `stored`, `gather` and `fetch`, in that order, and `frames` decodes it. Each party that reads
 //! has a [`Reader`], which owns what was read ahead for it.
 //!
 //! What always holds here:
@@ -11,6 +11,7 @@
 mod cache;
 mod extents;
 mod fetch;
+mod frames;
 mod gather;
 mod neighbours;
 pub(super) mod pieces;

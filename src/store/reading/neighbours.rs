@@ -20,7 +20,7 @@ const VISITS_TO_FETCH: usize = 4;
 const VISITS_REMEMBERED: usize = 8;
 const FETCHES_REMEMBERED: usize = 32;
 
-/// A segment, and which of its regions.
+/// A segment, and which region of its stored bytes.
 type Region = (SegmentId, u64);
 
 #[derive(Default)]
@@ -59,7 +59,9 @@ pub struct Neighbours(Mutex<History>);
 impl Neighbours {
     /// Notes that the whole of a small file is being read from `extent`.
     pub fn note(&self, segments: &Segments, extent: Extent) {
-        let regions = self.0.lock().visit((extent.segment, extent.offset / REGION_BYTES));
+        let Some(layout) = segments.layout(extent.segment) else { return };
+        let Some(stored) = segments.stored_range(&layout, extent.offset..extent.offset + 1) else { return };
+        let regions = self.0.lock().visit((extent.segment, stored.start / REGION_BYTES));
         regions.into_iter().for_each(|region| fetch(segments, region));
     }
 }

@@ -113,7 +113,7 @@ fn wanted_bands(segments: &Segments, extents: impl Iterator<Item = Extent>) -> V
             segment_order.push(layout.id);
             segment_order.len() - 1
         });
-        for (stripe, mut part) in layout.stripes_of(&extent) {
+        for (stripe, mut part) in layout.stripes_in(segments.stored_part(&layout, &extent)) {
             while !part.is_empty() {
                 let (row, within) = (part.start / stripe.cell_bytes, part.start % stripe.cell_bytes);
                 let band_end = (within + 1).next_multiple_of(BAND_BYTES).min(stripe.cell_bytes);

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use super::frames::DecodedFrames;
 use super::neighbours::Neighbours;
 use super::prefetch::{Prefetcher, Streak};
 use crate::code::Level;
@@ -13,6 +14,7 @@ pub struct Reader {
     pub(super) lose: Vec<DiskId>,
     pub(super) prefetcher: Prefetcher,
     pub(super) neighbours: Neighbours,
+    pub(super) frames: DecodedFrames,
     bytes_by_level: [AtomicU64; 4],
 }
 
@@ -21,7 +23,7 @@ impl Reader {
         Self { lose, ..Self::default() }
     }
 
-    /// How many bytes have been served by this level of decoding.
+    /// How many bytes have been served by this level of decoding. Compressed ones count as they are stored.
     pub fn bytes_at(&self, level: Level) -> u64 {
         self.bytes_by_level[level as usize].load(Relaxed)
     }

@@ -13,8 +13,8 @@ use crate::meta::records::{Extent, SegmentId};
 use crate::meta::{self, Meta, View, snapshots};
 use crate::store::error::{Error, Result};
 use crate::store::pacing::Pacer;
-use crate::store::segments::Segments;
 use crate::store::segments::geometry::BLOCK_BYTES;
+use crate::store::segments::{Layout, Segments, locate};
 
 /// Reads what it can of an extent, and returns the ranges of `into` that it could not.
 pub fn salvage(
@@ -41,16 +41,15 @@ pub fn salvage(
     }
     reader.restore_counts(counted);
 
-    // The rest is tried cell by cell, and where bad blocks are to blame, block by block.
+    // The rest is tried frame by frame or cell by cell, and where bad blocks are to blame, block by block.
     let layout = segments.layout(extent.segment);
     let (mut at, mut by_block_until) = (0, 0);
     while at < into.len() {
         let offset = extent.offset.saturating_add(at as u64);
-        let room = layout.as_ref().and_then(|layout| layout.stripe_at(offset)).map_or(usize::MAX, |stripe| {
-            let within = (offset - stripe.start) as usize % stripe.cell_bytes;
-            let in_cell = (stripe.cell_bytes - within).min((stripe.end() - offset) as usize);
-            if at < by_block_until { in_cell.min(BLOCK_BYTES - within % BLOCK_BYTES) } else { in_cell }
-        });
+        let room = layout
+            .as_ref()
+            .and_then(|layout| bytes_lost_together(segments, layout, offset, at < by_block_until));
+        let room = room.unwrap_or(usize::MAX);
         let part = at..at + room.min(into.len() - at);
         match read(part.clone(), into)? {
             Some(true) if at >= by_block_until => {
@@ -66,6 +65,25 @@ pub fn salvage(
         at = part.end;
     }
     Ok(lost)
+}
+
+/// How many logical bytes from `offset` on are in one compressed frame, or else in one cell or one block.
+fn bytes_lost_together(segments: &Segments, layout: &Layout, offset: u64, by_block: bool) -> Option<usize> {
+    let ahead = offset..layout.logical_bytes().min(offset.saturating_add(layout.geometry.cell_bytes as u64));
+    let frames = locate::in_runs(&segments.meta, layout, ahead);
+    let frames = frames.or_else(|_| locate::in_runs(&segments.meta, layout, offset..offset + 1));
+    // Where a table is missing, the next one may begin anywhere, so some readable bytes may count as lost.
+    let Ok(frames) = frames else { return Some(BLOCK_BYTES) };
+    let frame = frames.first()?;
+    let in_frame = (frame.logical.end - offset) as usize;
+    if !frame.is_raw() {
+        return Some(in_frame);
+    }
+    let stripe = layout.stripe_at(frame.stored.start)?;
+    let within = (frame.stored.start - stripe.start) as usize % stripe.cell_bytes;
+    let in_cell =
+        (stripe.cell_bytes - within).min((stripe.end() - frame.stored.start) as usize).min(in_frame);
+    Some(if by_block { in_cell.min(BLOCK_BYTES - within % BLOCK_BYTES) } else { in_cell })
 }
 
 /// The parts of files in this segment that cannot be read. Those that only snapshots hold come under the number

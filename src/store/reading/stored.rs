@@ -47,10 +47,6 @@ impl<'a> StoredRead<'a> {
         Self { segments, reader, cache, urgency, buffer, started: VecDeque::new() }
     }
 
-    pub fn add_zeros(&mut self, into: Range<usize>) {
-        self.buffer[into].fill(0);
-    }
-
     /// Starts filling `into` with the segment's bytes from `offset` on.
     pub fn add(&mut self, segment: &Segment, mut offset: u64, mut into: Range<usize>) -> Result<()> {
         while !into.is_empty() {

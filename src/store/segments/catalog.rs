@@ -22,6 +22,7 @@ pub(super) struct Contents {
     pub shape: Arc<Shape>,
     codes: BTreeMap<u32, Arc<NamedCode>>,
     is_shape_unsaved: bool,
+    is_compression_unsaved: bool,
     unsaved_codes: Vec<Arc<NamedCode>>,
 }
 
@@ -29,6 +30,7 @@ impl Contents {
     pub fn of_new_pool(record: PoolRecord, code: CodeRecord) -> Result<Self> {
         let code = NamedCode::build(record.code, code)?;
         Ok(Self {
+            is_compression_unsaved: record.compression.is_on,
             shape: Arc::new(Shape::new(record, code.clone(), None)?),
             codes: [(code.number, code.clone())].into(),
             is_shape_unsaved: true,
@@ -50,7 +52,13 @@ impl Contents {
         }
         let code = codes.get(&record.code).ok_or(meta::Error::Malformed)?.clone();
         let shape = Arc::new(Shape::new(record, code, None)?);
-        Ok(Self { shape, codes, is_shape_unsaved: false, unsaved_codes: Vec::new() })
+        Ok(Self {
+            shape,
+            codes,
+            is_shape_unsaved: false,
+            is_compression_unsaved: false,
+            unsaved_codes: Vec::new(),
+        })
     }
 
     pub fn code(&self, number: u32) -> Option<Arc<NamedCode>> {
@@ -138,6 +146,7 @@ impl Catalog {
         let mut record = contents.shape.record.clone();
         change(&mut record);
         let code = contents.code(record.code).ok_or(meta::Error::Malformed)?;
+        contents.is_compression_unsaved |= record.compression != contents.shape.record.compression;
         contents.shape = Arc::new(Shape::new(record, code, contents.shape.forced_quorum)?);
         contents.is_shape_unsaved = true;
         drop(contents);
@@ -174,6 +183,9 @@ impl Catalog {
         let mut contents = self.contents.write();
         if std::mem::take(&mut contents.is_shape_unsaved) {
             records.push((Table::Pool.key(&[]), Some(encode(&contents.shape.record))));
+        }
+        if std::mem::take(&mut contents.is_compression_unsaved) {
+            records.push((Table::Compression.key(&[]), Some(encode(&contents.shape.record.compression))));
         }
         for code in std::mem::take(&mut contents.unsaved_codes) {
             records.push((Table::Code.key(&[code.number.into()]), Some(encode(&code.record))));

@@ -9,7 +9,8 @@ use super::shard::{ShardHeader, ShardName};
 use super::tags::SegmentKey;
 use crate::code::{NodeSet, node_set};
 use crate::disk::PoolId;
-use crate::meta::records::{Encoding, Extent, MAX_SEGMENT_BYTES, SegmentId, SegmentRecord, Shard};
+use crate::meta::frames::Frame;
+use crate::meta::records::{MAX_SEGMENT_BYTES, SegmentId, SegmentRecord, Shard};
 
 /// Every commit logs a segment's whole record, so the runs are kept few.
 pub const MAX_RUNS: usize = 256;
@@ -22,13 +23,25 @@ pub struct Layout {
     pub key: SegmentKey,
     /// See [`Geometry::run_starts`].
     run_starts: Vec<(u64, u64)>,
+    /// The logical offset at which each run ends, if the segment is compressed.
+    logical_ends: Vec<u64>,
 }
 
 impl Layout {
     pub fn new(pool: PoolId, id: SegmentId, record: SegmentRecord, code: Arc<NamedCode>) -> Arc<Self> {
         let geometry = Geometry::new(&code, record.cell_bytes as usize);
         let key = SegmentKey(pool.key("segment", &[id, record.salt]));
-        Arc::new(Self { id, run_starts: geometry.run_starts(&record.runs), record, code, geometry, key })
+        let add = |end: &mut u64, run: &u64| Some(*end + run).inspect(|next| *end = *next);
+        let logical_ends = record.logical_runs.iter().scan(0, add).collect();
+        Arc::new(Self {
+            id,
+            logical_ends,
+            run_starts: geometry.run_starts(&record.runs),
+            record,
+            code,
+            geometry,
+            key,
+        })
     }
 
     /// Whether a record from a disk is safe to compute with.
@@ -40,10 +53,37 @@ impl Layout {
             && record.runs.len() <= 16 * MAX_RUNS
             && record.runs.iter().all(|run| (1..=MAX_SEGMENT_BYTES).contains(run))
             && record.runs.iter().sum::<u64>() <= MAX_SEGMENT_BYTES
+            && [0, record.runs.len()].contains(&record.logical_runs.len())
+            && record
+                .logical_runs
+                .iter()
+                .zip(&record.runs)
+                .all(|(run, stored)| (*stored..=MAX_SEGMENT_BYTES).contains(run))
+            && record.logical_runs.iter().sum::<u64>() <= MAX_SEGMENT_BYTES
             && record.shards.iter().flatten().all(|shard| shard.held_bytes <= MAX_SEGMENT_BYTES)
     }
 
-    /// The file bytes that are on the disks.
+    pub fn is_compressed(&self) -> bool {
+        !self.logical_ends.is_empty()
+    }
+
+    /// The file bytes that are on the disks. Extents count through these.
+    pub fn logical_bytes(&self) -> u64 {
+        self.logical_ends.last().copied().unwrap_or(self.data_bytes())
+    }
+
+    /// The runs that hold some of these logical bytes, each as one frame. None unless the segment is compressed.
+    pub fn runs_in(&self, logical: Range<u64>) -> impl Iterator<Item = Frame> {
+        let run = |number: usize| {
+            let end = self.logical_ends[number];
+            let stored = self.run_starts[number].0..self.run_starts[number + 1].0;
+            Frame { logical: end - self.record.logical_runs[number]..end, stored }
+        };
+        let first = self.logical_ends.partition_point(|end| *end <= logical.start);
+        (first..self.logical_ends.len()).map(run).take_while(move |run| run.logical.start < logical.end)
+    }
+
+    /// What the file bytes on the disks take as they are stored. Stripes count through these.
     pub fn data_bytes(&self) -> u64 {
         self.run_starts[self.record.runs.len()].0
     }
@@ -56,13 +96,6 @@ impl Layout {
     /// The file bytes that the segment's room on the disks could hold.
     pub fn footprint(&self) -> u64 {
         self.geometry.capacity(self.shard_bytes())
-    }
-
-    /// The stripes that a read of `extent` needs, each with the part of its own bytes that is needed.
-    pub fn stripes_of(&self, extent: &Extent) -> impl Iterator<Item = (Stripe, Range<usize>)> {
-        match extent.encoding {
-            Encoding::Plain => self.stripes_in(extent.offset..extent.end()),
-        }
     }
 
     pub fn stripe_at(&self, offset: u64) -> Option<Stripe> {

@@ -10,14 +10,19 @@
 
 pub(super) mod block;
 mod catalog;
+pub(super) mod codec;
+mod fresh;
 pub(super) mod geometry;
 mod layout;
+pub mod locate;
+pub mod rediscover;
 mod segment;
 mod shape;
 pub mod shard;
 mod table;
 pub(super) mod tags;
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
@@ -25,6 +30,7 @@ use parking_lot::{Mutex, RwLock};
 
 pub use self::catalog::Catalog;
 use self::catalog::{Change, Contents};
+pub(super) use self::fresh::Waiting;
 use self::geometry::Cells;
 pub use self::layout::{Layout, MAX_RUNS};
 pub(super) use self::segment::Unsynced;
@@ -39,7 +45,7 @@ use crate::disk::features::LARGE_CELLS;
 use crate::disk::{DiskId, Disks, Features};
 use crate::event::Event;
 use crate::meta::records::{CodeRecord, Extent, PoolRecord, SegmentId, SegmentRecord, Shard};
-use crate::meta::{self, Meta, View, encode, key};
+use crate::meta::{self, Meta, View, encode, frames, key};
 
 /// The numbers from here on are those of stages, which no commit ever points into.
 const FIRST_STAGE: SegmentId = 1 << 63;
@@ -136,6 +142,16 @@ impl Segments {
             None => view.read_carried(extent, into)?,
         };
         if is_read { Ok(()) } else { Err(Error::Unreadable { bad_blocks: false }) }
+    }
+
+    /// The stored bytes that a read of these logical ones needs. None unless all of them are on the disks.
+    pub fn stored_range(&self, layout: &Layout, logical: Range<u64>) -> Option<Range<u64>> {
+        locate::stored_range(&self.meta, layout, logical)
+    }
+
+    /// Like [`Segments::stored_range`], for those of the extent's bytes that are on the disks.
+    pub fn stored_part(&self, layout: &Layout, extent: &Extent) -> Range<u64> {
+        self.stored_range(layout, extent.offset..extent.end().min(layout.logical_bytes())).unwrap_or(0..0)
     }
 
     /// Every segment, the oldest first.
@@ -262,6 +278,7 @@ impl Segments {
             runs: Vec::new(),
             shards: vec![None; code.nodes()],
             unreadable: false,
+            logical_runs: Vec::new(),
         };
         let (stage, count) = &mut *self.stage.write();
         *count += 1;
@@ -341,7 +358,15 @@ impl Segments {
     /// The records that a commit adds to the files' own, and the shape that it leaves the pool in. That
     /// commit also takes on any feature that the records need.
     pub(super) fn take_unsaved(&self, deaths: &Deaths) -> (Vec<Change>, Arc<Shape>) {
-        let layouts = std::mem::take(&mut self.table.write().unsaved);
+        let mut table = self.table.write();
+        let (layouts, grown) =
+            (std::mem::take(&mut table.unsaved), std::mem::take(&mut table.unsaved_frames));
+        drop(table);
+        for (segment, layout) in grown.iter().filter_map(|(id, segment)| Some((segment, layouts.get(id)?))) {
+            if !deaths.segments.contains(&segment.id) {
+                self.save_frames(segment, layout);
+            }
+        }
         if layouts.values().any(|layout| layout.geometry.cells() == Cells::Large) {
             let feature = Features::from_iter([LARGE_CELLS]);
             if self.meta.features().add(&feature) {
@@ -359,6 +384,16 @@ impl Segments {
         let is_slow = |layout: &Arc<Layout>| layout.data_bytes() > 0 && !layout.is_on_tier(&shape);
         self.has_slow_change.fetch_or(layouts.values().any(is_slow), SeqCst);
         (records, shape)
+    }
+
+    /// Gives the commit under way the tables of the layout's new runs. Reads use those from then on.
+    fn save_frames(&self, segment: &Segment, layout: &Layout) {
+        let fresh = segment.fresh();
+        let runs = layout.runs_in(fresh.range()).map(|run| fresh.stored_in(&run.logical));
+        let tables = runs.flat_map(|run| frames::records(segment.id, &run)).collect();
+        drop(fresh);
+        self.meta.add_to_commit(tables);
+        segment.fresh().forget_before(layout.logical_bytes());
     }
 
     /// Notes the segments that a commit has left with no reference, so that their room counts as free.

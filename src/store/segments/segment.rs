@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use parking_lot::{Mutex, MutexGuard, RwLock};
 
+use super::fresh::Fresh;
 use super::layout::Layout;
 use crate::disk::Buffer;
 use crate::event::{Event, wait_until};
@@ -16,6 +17,7 @@ pub struct Segment {
     layout: RwLock<Arc<Layout>>,
     is_open: AtomicBool,
     unsynced: Mutex<Unsynced>,
+    fresh: Mutex<Fresh>,
     pins: AtomicUsize,
     unpinned: Event,
 }
@@ -27,6 +29,7 @@ impl Segment {
             layout: layout.into(),
             is_open: is_open.into(),
             unsynced: Mutex::default(),
+            fresh: Mutex::default(),
             pins: 0.into(),
             unpinned: Event::default(),
         }
@@ -47,10 +50,16 @@ impl Segment {
 
     pub(in crate::store) fn note_closed(&self) {
         self.is_open.store(false, SeqCst);
+        let end = self.layout().logical_bytes();
+        self.fresh.lock().forget_from(end);
     }
 
     pub(in crate::store) fn unsynced(&self) -> MutexGuard<'_, Unsynced> {
         self.unsynced.lock()
+    }
+
+    pub(in crate::store) fn fresh(&self) -> MutexGuard<'_, Fresh> {
+        self.fresh.lock()
     }
 
     pub(in crate::store) fn pin(self: &Arc<Self>) -> Pin {

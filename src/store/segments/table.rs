@@ -37,6 +37,8 @@ pub(super) struct Table {
     /// The layouts that have changed since the last commit. That of a removed segment stays here,
     /// since the commit under way may still point into it.
     pub unsaved: BTreeMap<SegmentId, Arc<Layout>>,
+    /// Those of their segments that have gained compressed runs, whose frames only memory has.
+    pub unsaved_frames: BTreeMap<SegmentId, Arc<Segment>>,
     pub deaths: Deaths,
 }
 
@@ -69,6 +71,9 @@ impl Table {
         let only_grew =
             is_whole(&before) && is_whole(&after) && before.data_bytes() > 0 && replaced.is_empty();
         self.version += u64::from(!only_grew || before.record.code != after.record.code);
+        if after.is_compressed() && after.data_bytes() > before.data_bytes() {
+            self.unsaved_frames.extend(self.by_id.get(&segment.id).map(|grown| (grown.id, grown.clone())));
+        }
         segment.set_layout(after.clone());
         self.unsaved.insert(segment.id, after);
         self.doom(segment.id, replaced.iter().copied());

@@ -7,6 +7,8 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 pub struct Backlog {
     unsynced_bytes: AtomicU64,
     unqueued_bytes: AtomicU64,
+    waiting_bytes: AtomicU64,
+    stored_bytes: AtomicU64,
 }
 
 impl Backlog {
@@ -18,6 +20,34 @@ impl Backlog {
     /// The file bytes that wait for their stripe to fill. No disk's gauge has counted them yet.
     pub fn unqueued_bytes(&self) -> u64 {
         self.unqueued_bytes.load(SeqCst)
+    }
+
+    /// The part of the unqueued bytes that is yet to be compressed. It counts as if it would not shrink.
+    pub fn waiting_bytes(&self) -> u64 {
+        self.waiting_bytes.load(SeqCst)
+    }
+
+    /// The room that all segments have taken since the mount, before parity.
+    pub fn taken_bytes(&self) -> u64 {
+        self.waiting_bytes() + self.stored_bytes.load(SeqCst)
+    }
+
+    pub fn note_waiting(&self, bytes: u64) {
+        self.note_accepted(bytes);
+        self.waiting_bytes.fetch_add(bytes, SeqCst);
+    }
+
+    /// The bytes have been stored in their frames, or have been dropped.
+    pub fn note_done_waiting(&self, bytes: u64) {
+        self.waiting_bytes.fetch_sub(bytes, SeqCst);
+        self.note_queued(bytes);
+        self.note_released(bytes);
+    }
+
+    /// The bytes have been put in a stripe.
+    pub fn note_stored(&self, bytes: u64) {
+        self.note_accepted(bytes);
+        self.stored_bytes.fetch_add(bytes, SeqCst);
     }
 
     pub fn note_accepted(&self, bytes: u64) {

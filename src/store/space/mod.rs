@@ -14,6 +14,7 @@ mod meter;
 mod room;
 pub mod spread;
 mod tier;
+mod weights;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -27,6 +28,8 @@ use self::limits::{Exposure, Limits};
 pub use self::room::{Claim, DiskRoom, Room};
 pub use self::spread::Purpose;
 pub(super) use self::tier::TierRoom;
+pub use self::weights::Weight;
+use self::weights::Weights;
 use super::segments::Segments;
 use super::writability::Writability;
 use crate::disk::{Capacity, DiskId, Disks};
@@ -64,6 +67,7 @@ pub struct Space {
     segments: Arc<Segments>,
     writability: Arc<Writability>,
     pub(super) backlog: Arc<Backlog>,
+    pub weights: Weights,
     budget: Mutex<Budget>,
     limits: Limits,
     set_aside_bytes: AtomicU64,
@@ -79,6 +83,7 @@ impl Space {
     pub(super) fn new(meta: Arc<Meta>, segments: Arc<Segments>, writability: Arc<Writability>) -> Self {
         Self {
             disks: segments.disks.clone(),
+            weights: Weights::new(meta.clone(), segments.clone()),
             meta,
             segments,
             writability,
@@ -179,8 +184,9 @@ impl Space {
         self.available(Claim::FileBytes) + self.reclaimable(live_bytes) + freeing
     }
 
-    /// File bytes that gc could win back.
+    /// File bytes that gc could win back. They count as if they would not compress.
     pub fn reclaimable(&self, live_bytes: u64) -> u64 {
+        let live_bytes = live_bytes.saturating_sub(self.weights.saved_bytes().at_least);
         let dead_bytes = self.segments.dead_footprint();
         let in_live_segments =
             self.segments.footprint().saturating_sub(dead_bytes) / 100 * RECLAIMABLE_PERCENT;

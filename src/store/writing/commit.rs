@@ -18,7 +18,7 @@ use super::streams::{OpenSegment, Stream, Streams};
 use super::writer::Writer;
 use crate::disk::{DiskId, Link, Mark};
 use crate::event::Event;
-use crate::meta::{self, Meta};
+use crate::meta::{self, Meta, frames};
 use crate::store::error::{Error, Result};
 use crate::store::reading::pieces::pieces;
 use crate::store::reading::{Reader, Reading};
@@ -186,6 +186,10 @@ impl Committer {
             synced => synced,
         }?;
 
+        for &id in &deaths.segments {
+            self.meta.add_to_commit(self.meta.read(|view| frames::deletions(view, id))?);
+        }
+        self.space.weights.note_changed(self.meta.segments_with_changed_usage());
         // If the journal fails, these records stay frozen with the rest, and go into the next commit.
         let (records, after) = self.segments.take_unsaved(&deaths);
         let emptied = self.meta.emptied_segments();
@@ -274,7 +278,8 @@ impl Committer {
         is_chosen: impl Fn(&OpenSegment, &Writer) -> bool,
     ) -> (bool, Vec<(DiskId, Mark, Arc<Link>)>) {
         let begin = |open: Arc<OpenSegment>| {
-            Some((open.with_writer(|writer| is_chosen(&open, writer).then(|| writer.begin_flush())?)??, open))
+            open.with_writer(|writer| is_chosen(&open, writer)).filter(|is_chosen| *is_chosen)?;
+            Some((open.begin_flush()?, open))
         };
         let flushes: Vec<_> = self.streams.all_open().into_iter().filter_map(begin).collect();
         let marks = Vec::from_iter(
@@ -319,9 +324,11 @@ impl Committer {
     /// commit, so it must not wait for room.
     fn move_unsynced(&self, segment: &Segment, stream: Stream) -> Result<bool> {
         let references = self.meta.read(|view| view.references(segment.id))?;
-        let pieces = pieces(references, segment.layout().data_bytes());
-        let target = (&*self.streams, stream);
+        let layout = segment.layout();
+        let pieces = pieces(references, layout.logical_bytes());
         for piece in &pieces {
+            let packing = self.streams.packing(piece.references[0].ino, layout.is_compressed());
+            let target = (&*self.streams, (stream, packing));
             let repoint = |copied: Move| Ok(copied.repoint(&self.meta)?);
             if copy((&self.reading, &Reader::default()), target, piece, repoint)? < piece.extent.len {
                 return Err(Error::NotDurable);

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::extents;
 use super::streams::{Stream, Streams};
+use super::writer::Packing;
 use crate::disk::Buffer;
 use crate::meta::extents::{Bytes, Mapping, Reference};
 use crate::meta::records::{Extent, Ino};
@@ -73,7 +74,7 @@ pub fn repoint_unchanged(
 /// pinned. Returns how many bytes were copied.
 pub fn copy(
     (reading, reader): (&Reading, &Reader),
-    (streams, stream): (&Streams, Stream),
+    (streams, target): (&Streams, (Stream, Packing)),
     piece: &Piece,
     mut copied: impl FnMut(Move) -> Result<()>,
 ) -> Result<u64> {
@@ -81,7 +82,7 @@ pub fn copy(
     let lost = reading.salvage(reader, piece.extent, &mut bytes)?;
     let mut at = 0;
     for gap in lost.iter().chain([&(bytes.len()..bytes.len())]) {
-        for appended in extents::append(streams, stream, &bytes[at..gap.start])? {
+        for appended in extents::append(streams, target, &bytes[at..gap.start])? {
             let old = piece.extent.part(at as u64, appended.extent.len);
             copied(Move { old, copy: appended.extent, references: piece.references.clone() })?;
             at += old.len as usize;

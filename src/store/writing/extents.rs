@@ -1,12 +1,12 @@
 //! From file bytes to extents.
 //!
 //! Every file byte that is written or moved goes down through here, as it comes up through
-//! `reading/extents.rs`. Below this file, bytes are only stored bytes. So this is where they may be changed
-//! between the file and the segment, outside any lock, and where the extent's encoding records how.
+//! `reading/extents.rs`. An extent counts logical offsets, so it says nothing of how its bytes are stored.
 
 use super::carrier::Hold;
 use super::streams::{Placed, Stream, Streams};
-use crate::meta::records::{Encoding, Extent};
+use super::writer::Packing;
+use crate::meta::records::{Extent, Ino};
 use crate::store::error::Result;
 use crate::store::segments::Pin;
 
@@ -28,11 +28,16 @@ impl Appended {
     }
 }
 
+/// Like [`append`], for a file's bytes that no segment has had yet.
+pub fn append_new(streams: &Streams, (stream, ino): (Stream, Ino), bytes: &[u8]) -> Result<Vec<Appended>> {
+    append(streams, (stream, streams.packing(ino, false)), bytes)
+}
+
 /// The extents that hold the bytes, in their order.
-pub fn append(streams: &Streams, stream: Stream, bytes: &[u8]) -> Result<Vec<Appended>> {
+pub fn append(streams: &Streams, target: (Stream, Packing), bytes: &[u8]) -> Result<Vec<Appended>> {
     let mut parts = Vec::with_capacity(1);
-    streams.append(stream, bytes, |Placed { segment, offset, len, pin }| {
-        parts.push(Appended::new(Extent { segment, offset, len, encoding: Encoding::Plain }, pin));
+    streams.append(target, bytes, |Placed { segment, offset, len, pin }| {
+        parts.push(Appended::new(Extent::new(segment, offset, len), pin));
     })?;
     Ok(parts)
 }

@@ -37,6 +37,7 @@ use self::graves::Graves;
 pub(super) use self::outlet::Outlet;
 use self::recent::RecentFiles;
 use self::streams::{LARGE_FILE_BYTES, Stream};
+use self::writer::Packing;
 use super::error::{Error, Result};
 use super::reading::pieces::Piece;
 use super::reading::{Reader, Reading};
@@ -129,20 +130,27 @@ impl Writing {
             vec![Appended::carried(extent, hold)]
         } else if streak > LARGE_FILE_BYTES || offset >= LARGE_FILE_BYTES && is_at_end() {
             stage.send_ahead(ino)?;
-            extents::append(streams, Stream::Large(ino), bytes)?
+            extents::append_new(streams, (Stream::Large(ino), ino), bytes)?
         } else if let Some(staged) = stage.append(ino, bytes)? {
             vec![staged]
         } else {
             streams.note_other_bytes(bytes.len() as u64);
-            extents::append(streams, Stream::Shared(Cells::Small), bytes)?
+            extents::append_new(streams, (Stream::Shared(Cells::Small), ino), bytes)?
         };
         self.ask_for_commit_if_full();
         Ok(appended)
     }
 
     /// Takes a long stretch of one file that a job is moving. No file points at the copy yet.
-    pub(super) fn append_moved(&self, bytes: &[u8]) -> Result<Vec<Appended>> {
-        let appended = extents::append(&self.committer.streams, Stream::Relocated(Cells::Small), bytes)?;
+    pub(super) fn append_moved(
+        &self,
+        ino: Ino,
+        were_compressed: bool,
+        bytes: &[u8],
+    ) -> Result<Vec<Appended>> {
+        let streams = &self.committer.streams;
+        let target = (Stream::Relocated(Cells::Small), streams.packing(ino, were_compressed));
+        let appended = extents::append(streams, target, bytes)?;
         self.ask_for_commit_if_full();
         Ok(appended)
     }
@@ -155,9 +163,33 @@ impl Writing {
         (piece, cells): (&Piece, Option<Cells>),
         moves: &mut Vec<Move>,
     ) -> Result<()> {
+        let was_compressed =
+            self.segments.layout(piece.extent.segment).is_some_and(|old| old.is_compressed());
+        let packing = self.committer.streams.packing(piece.references[0].ino, was_compressed);
+        self.copy_as(packing, reader, (piece, cells), moves)
+    }
+
+    /// Like [`Writing::copy`], but the copy is not compressed.
+    pub(super) fn copy_raw(&self, reader: &Reader, piece: &Piece, moves: &mut Vec<Move>) -> Result<()> {
+        self.copy_as(Packing::Raw, reader, (piece, None), moves)
+    }
+
+    /// The room that all segments have taken since the mount, once the frames that wait have been compressed.
+    pub(super) fn taken_bytes(&self) -> u64 {
+        self.committer.streams.compress_waiting(true);
+        self.space.backlog.taken_bytes()
+    }
+
+    fn copy_as(
+        &self,
+        packing: Packing,
+        reader: &Reader,
+        (piece, cells): (&Piece, Option<Cells>),
+        moves: &mut Vec<Move>,
+    ) -> Result<()> {
         let old_cells = || self.segments.layout(piece.extent.segment).map(|old| old.geometry.cells());
         let stream = Stream::Relocated(cells.or_else(old_cells).unwrap_or(Cells::Small));
-        copy::copy((&self.reading, reader), (&self.committer.streams, stream), piece, |copied| {
+        copy::copy((&self.reading, reader), (&self.committer.streams, (stream, packing)), piece, |copied| {
             moves.push(copied);
             Ok(())
         })?;
@@ -306,6 +338,7 @@ impl Writing {
 
     /// Bounds the memory that file bytes and their extents take. Call it before each append.
     pub(super) fn wait_for_buffer_room(&self) -> Result<()> {
+        self.committer.streams.compress_waiting(false);
         self.wait_for_metadata_room()?;
         let backlog = &self.space.backlog;
         self.commit_while(|| {

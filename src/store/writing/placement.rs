@@ -64,6 +64,7 @@ fn open(
         runs: Vec::new(),
         shards: shards.into_iter().map(Some).collect(),
         unreadable: false,
+        logical_runs: Vec::new(),
     };
     let segment = segments.add_open(Layout::new(disks.pool, id, record, code));
     let writer = Writer::new(disks.pool, segment.clone(), outlets, shard_bytes, space.backlog.clone());

@@ -175,7 +175,7 @@ impl Stage {
                 return Err(meta::Error::Malformed.into());
             }
             let mut skip = 0;
-            for appended in extents::append(&self.streams, stream, &bytes)? {
+            for appended in extents::append_new(&self.streams, (stream, references[0].ino), &bytes)? {
                 let old = extent.part(skip, appended.extent.len);
                 moves.push(Move { old, copy: appended.extent, references: references.clone() });
                 skip += old.len;

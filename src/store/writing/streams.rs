@@ -9,16 +9,16 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::bursts::Bursts;
 use super::graves::Graves;
 use super::placement;
-use super::writer::Writer;
+use super::writer::{Flush, Packing, Refusal, Writer};
 use crate::meta::records::{Ino, SegmentId};
 use crate::store::error::Result;
 use crate::store::segments::geometry::Cells;
-use crate::store::segments::{Pin, Segment, Segments};
+use crate::store::segments::{Pin, Segment, Segments, codec};
 use crate::store::space::{Purpose, Room, Space};
 
 /// A file gets a segment of its own once so much of it has been written.
@@ -28,6 +28,10 @@ const COMMON_SLOTS: usize = 4;
 const LARGE_WRITERS: usize = 8;
 const TIER_SLOT: usize = COMMON_SLOTS + LARGE_WRITERS;
 const WRITER_GONE_AFTER: Duration = Duration::from_secs(2);
+/// Frames are compressed once so many bytes wait, which is enough for several cores to share. The frames that
+/// all slots are still filling add up to less.
+const COMPRESS_AT_BYTES: u64 = 512 << 10;
+const FRAMES_PER_BATCH: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stream {
@@ -50,12 +54,34 @@ pub struct OpenSegment {
     pub has_copies: bool,
     /// None once the segment has been closed.
     pub writer: Mutex<Option<Writer>>,
+    /// Held while frames are compressed and stored, which keeps them in order. Appends go on meanwhile.
+    compressing: Mutex<()>,
 }
 
 impl OpenSegment {
     /// None if the segment has been closed.
     pub fn with_writer<T>(&self, work: impl FnOnce(&mut Writer) -> T) -> Option<T> {
         self.writer.lock().as_mut().map(work)
+    }
+
+    /// Compresses and stores the frames that are waiting now.
+    fn store_frames(&self, _compressing: MutexGuard<()>) {
+        let mut left = self.segment.fresh().waiting_frames();
+        while left > 0 {
+            let count = left.min(FRAMES_PER_BATCH);
+            let frames = self.segment.fresh().first_waiting(count);
+            for (bytes, compressed) in frames.iter().zip(codec::compress_all(&frames)) {
+                self.with_writer(|writer| writer.store_frame(bytes, compressed.as_deref()));
+            }
+            left -= count;
+        }
+    }
+
+    /// Ends the present run with all that has been appended, if anything has, and has the disks sync it.
+    pub fn begin_flush(&self) -> Option<Flush> {
+        self.segment.fresh().end_frame();
+        self.store_frames(self.compressing.lock());
+        self.with_writer(Writer::begin_flush)?
     }
 }
 
@@ -154,8 +180,33 @@ impl Streams {
         open.and_then(|open| open.with_writer(|writer| writer.awaits_commit())).unwrap_or(false)
     }
 
-    /// Appends the bytes as they are, and tells `placed` of each part, since they may straddle segments.
-    pub fn append(&self, stream: Stream, mut bytes: &[u8], mut placed: impl FnMut(Placed)) -> Result<()> {
+    /// How a file's bytes are stored now. Those that `were_compressed` stay so whatever the setting says, since
+    /// a copy that outgrew its original could not win back room.
+    pub fn packing(&self, ino: Ino, were_compressed: bool) -> Packing {
+        let compresses = were_compressed || self.segments.shape().record.compression.is_on;
+        if compresses { Packing::Compressed(ino) } else { Packing::Raw }
+    }
+
+    /// Compresses the waiting frames that nobody else is working on, if they are many or it `is_urgent`. Call it
+    /// with no lock and no pin held.
+    pub fn compress_waiting(&self, is_urgent: bool) {
+        if is_urgent || self.space.backlog.waiting_bytes() >= COMPRESS_AT_BYTES {
+            for open in self.all_open() {
+                if let Some(compressing) = open.compressing.try_lock() {
+                    open.store_frames(compressing);
+                }
+            }
+        }
+    }
+
+    /// Appends the bytes, and tells `placed` of each part, since they may straddle segments.
+    pub fn append(
+        &self,
+        (stream, packing): (Stream, Packing),
+        mut bytes: &[u8],
+        mut placed: impl FnMut(Placed),
+    ) -> Result<()> {
+        let is_promising = packing != Packing::Raw && codec::is_promising(bytes);
         let mut slot = if self.is_for_tier(stream) { TIER_SLOT } else { self.slots.lock().choose(stream) };
         while !bytes.is_empty() {
             let Some(open) = self.current(slot, stream)? else {
@@ -163,12 +214,17 @@ impl Streams {
                 continue;
             };
             // Pinned under the writer's lock, so that a commit which sees the bytes also sees the pin.
-            match open.with_writer(|writer| Some((writer.append(bytes)?, open.segment.pin()))).flatten() {
-                Some(((offset, len), pin)) => {
+            let append =
+                |writer: &mut Writer| Ok((writer.append(bytes, packing, is_promising)?, open.segment.pin()));
+            match open.with_writer(append).unwrap_or(Err(Refusal::Sealed)) {
+                Ok(((offset, len), pin)) => {
                     placed(Placed { segment: open.segment.id, offset, len: len as u64, pin });
                     bytes = &bytes[len..];
                 }
-                None => _ = self.slots.lock().current[slot].take_if(|current| Arc::ptr_eq(current, &open)),
+                Err(Refusal::FramesWait) => open.store_frames(open.compressing.lock()),
+                Err(Refusal::Sealed) => {
+                    _ = self.slots.lock().current[slot].take_if(|current| Arc::ptr_eq(current, &open))
+                }
             }
         }
         Ok(())
@@ -215,7 +271,12 @@ impl Streams {
             placement::create(parts, &room, (purpose, cells), slots.turns[kind])?
         };
         let has_copies = purpose == Purpose::Copies;
-        let created = Arc::new(OpenSegment { segment, has_copies, writer: Some(writer).into() });
+        let created = Arc::new(OpenSegment {
+            segment,
+            has_copies,
+            writer: Some(writer).into(),
+            compressing: Mutex::default(),
+        });
         slots.turns[kind] += 1;
         slots.open.push(created.clone());
         Ok(Some(slots.current[slot].insert(created).clone()))

@@ -1,5 +1,6 @@
 //! Sequences that are too particular for random seeds to find.
 
+mod compression;
 mod pacing;
 mod races;
 mod snapshots;

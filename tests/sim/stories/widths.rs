@@ -102,7 +102,7 @@ impl Story {
     }
 
     fn apply(&self, config: &Config, widening: Widening) -> pool::Result<()> {
-        jobs::reshape(&Runner::new(&self.pool), Goal { config, widening }, &Progress::default())
+        jobs::reshape(&Runner::new(&self.pool), Goal { widening, ..config.into() }, &Progress::default())
     }
 
     /// The pool claims its full margin, and everything reads without that many of its largest drives.
