@@ -6,3 +6,7 @@ pub mod drive;
 pub mod machine;
 #[path = "../../tests/sim/parsers.rs"]
 pub mod parsers;
+#[path = "../../tests/sim/portrait.rs"]
+pub mod portrait;
+#[path = "../../tests/sim/stream_parser.rs"]
+pub mod stream_parser;

@@ -37,7 +37,7 @@ pub fn trees(model: &Model) -> impl Iterator<Item = &Model> {
     [model].into_iter().chain(model.snapshots.iter().map(|(_, copy)| &**copy))
 }
 
-fn compare_tree(fs: &Filesystem, model: &Model) -> Comparison {
+pub fn compare_tree(fs: &Filesystem, model: &Model) -> Comparison {
     for (&ino, node) in &model.nodes {
         let inode = fs.node(ino).map_err(|error| format!("inode {ino}: {error}"))?.inode;
         same(ino, "attributes", Ok(Attributes::from(&inode)), node.attributes.clone())?;

@@ -1,5 +1,6 @@
 //! The fuzz targets on seeded input, and `extract` on a pool whose entries have been forged.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
@@ -16,7 +17,7 @@ use stratusfs::pool::{OpenOptions, Pool, init};
 use stratusfs::store::shard::{ShardHeader, ShardName};
 use stratusfs::{config, meta};
 
-use crate::parsers;
+use crate::{parsers, stream_parser};
 
 /// Small numbers and the ends of the range are what lengths and varints go wrong on.
 fn awkward_byte(rng: &mut Rng) -> u8 {
@@ -45,6 +46,17 @@ fn a_pool_survives_any_journal_record() {
     let mut input = || (0..rng.u8(..24)).map(|_| awkward_byte(&mut rng)).collect::<Vec<_>>();
     let opened = (0..600).filter(|_| parsers::journal(&input())).count();
     assert!((60..540).contains(&opened), "{opened} of 600 pools opened, so one outcome is hardly tested");
+}
+
+#[test]
+fn a_pool_survives_any_stream() {
+    assert_eq!(stream_parser::stream(&[]), None);
+    let mut rng = Rng::with_seed(3);
+    let mut input = || (0..rng.u8(2..8)).map(|_| rng.u8(..)).collect::<Vec<_>>();
+    let refusals: Vec<_> = (0..600).filter_map(|_| stream_parser::stream(&input())).collect();
+    assert!((60..540).contains(&refusals.len()), "{} of 600 were refused", refusals.len());
+    let flaws: BTreeSet<_> = refusals.iter().filter(|text| text.contains("not a possible one")).collect();
+    assert!(flaws.len() >= 12, "the checks are hardly tested: {flaws:#?}");
 }
 
 /// Every path below `folder`, with all that a stray call could have changed.

@@ -57,7 +57,7 @@ struct Specimen {
     records: Vec<(Vec<u8>, Vec<u8>)>,
 }
 
-fn open(machine: &SimulatedMachine, config: &Config, force: bool) -> stratusfs::pool::Result<Arc<Pool>> {
+pub fn open(machine: &SimulatedMachine, config: &Config, force: bool) -> stratusfs::pool::Result<Arc<Pool>> {
     let host = Host { machine: Arc::new(machine.clone()), home: Arc::new(MemoryHome::default()) };
     Pool::open_on(&host, config, OpenOptions { read_only: false, force })
 }
@@ -90,12 +90,12 @@ static SPECIMEN: LazyLock<Specimen> = LazyLock::new(|| {
     Specimen { hardware, config, history, records: meta::Result::unwrap(records) }
 });
 
-fn take_byte(input: &mut &[u8]) -> usize {
+pub fn take_byte(input: &mut &[u8]) -> usize {
     input.split_off_first().map_or(0, |byte| usize::from(*byte))
 }
 
 /// Replaces a stretch of sound bytes, so that most of their structure survives.
-fn splice(sound: &[u8], input: &mut &[u8]) -> Vec<u8> {
+pub fn splice(sound: &[u8], input: &mut &[u8]) -> Vec<u8> {
     let start = take_byte(input) % (sound.len() + 1);
     let end = (start + take_byte(input) % 12).min(sound.len());
     let len = (take_byte(input) % 32).min(input.len());

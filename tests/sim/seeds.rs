@@ -127,8 +127,8 @@ impl log::Log for Narrator {
 }
 
 /// `N` is one seed, whose steps are printed, and `A..B` a range.
-fn chosen_seeds() -> Range<u64> {
-    let Ok(text) = std::env::var(VARIABLE) else { return DEFAULT_SEEDS };
+pub fn chosen_seeds_or(default: Range<u64>) -> Range<u64> {
+    let Ok(text) = std::env::var(VARIABLE) else { return default };
     let number = |text: &str| text.parse::<u64>().unwrap_or_else(|_| panic!("set {VARIABLE} to N or A..B"));
     if let Some((first, end)) = text.split_once("..") {
         return number(first)..number(end);
@@ -154,7 +154,7 @@ fn run(seed: u64, lie: Option<Lie>) -> Result<(BTreeSet<String>, u64), String> {
 
 #[test]
 fn the_pool_keeps_its_promises() {
-    let seeds = chosen_seeds();
+    let seeds = chosen_seeds_or(DEFAULT_SEEDS);
     let (next, events, failures) =
         (AtomicU64::new(seeds.start), Mutex::new(BTreeSet::new()), Mutex::new(Vec::new()));
     let work = || {
