@@ -19,6 +19,7 @@ mod drill;
 mod exit;
 mod explain;
 mod extract;
+mod flush;
 mod gc;
 mod generator;
 mod heal;
@@ -111,6 +112,8 @@ enum Command {
     Repair(repair::Args),
     /// Reclaim the space of deleted and overwritten data
     Gc(gc::Args),
+    /// Move all that waits on the fast disks on to the slow ones
+    Flush(flush::Args),
     /// List the files and byte ranges that cannot be read
     Damaged(damaged::Args),
     /// Read the pool as if some disks or clouds were gone
@@ -166,6 +169,7 @@ impl Command {
             Self::Scrub(args) => scrub::run(args),
             Self::Repair(args) => repair::run(args),
             Self::Gc(args) => gc::run(args),
+            Self::Flush(args) => flush::run(args),
             Self::Damaged(args) => damaged::run(args),
             Self::Drill(args) => drill::run(args),
             Self::Offline(args) => offline::run(args),

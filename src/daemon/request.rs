@@ -75,6 +75,7 @@ pub enum Job {
         share: f64,
     },
     Gc,
+    Flush,
     Damaged,
     Drill {
         lose: Vec<String>,
@@ -230,6 +231,7 @@ impl Job {
             Self::Heal => to_json(&jobs::heal(runner, progress)?),
             Self::Scrub { share } => to_json(&jobs::scrub(runner, *share, progress)?),
             Self::Gc => to_json(&jobs::gc(runner, progress)?),
+            Self::Flush => to_json(&jobs::flush(runner, progress)?),
             Self::Damaged => to_json(&jobs::damaged(runner, progress)?),
             Self::Drill { lose } => to_json(&jobs::drill(runner, lose, progress)?),
             Self::Explain { path } => to_json(&pool.explain(Path::new(path))?),

@@ -18,6 +18,7 @@ mod damaged;
 pub mod diff;
 mod drill;
 mod extract;
+mod flush;
 mod gc;
 mod heal;
 mod job;
@@ -41,6 +42,7 @@ pub use self::background::start_background;
 pub use self::damaged::damaged;
 pub use self::drill::drill;
 pub use self::extract::extract;
+pub use self::flush::{flush, flush_if_due};
 pub use self::gc::{collect_in_background, gc};
 pub use self::reshape::{plan_reshape, reshape};
 pub use self::runner::Runner;
@@ -48,7 +50,8 @@ use crate::pool::report::Status;
 
 /// The pool's status, with the jobs that are running or will resume by themselves.
 pub fn status(runner: &Runner) -> Status {
-    let jobs = runner.jobs(&[gc::AT_REST, heal::AT_REST, reshape::AT_REST, recompress::AT_REST]);
+    let jobs =
+        runner.jobs(&[flush::AT_REST, gc::AT_REST, heal::AT_REST, reshape::AT_REST, recompress::AT_REST]);
     let mut status = Status { jobs, ..runner.pool().status() };
     status.warnings.extend(runner.pool().fs.transitions.warning());
     status.warnings.extend(transfer::unfinished_receive(runner.pool()));

@@ -9,6 +9,7 @@ mod collect;
 mod commit;
 mod disks;
 mod duty;
+mod flush;
 mod pack;
 mod record;
 mod restore;
@@ -21,6 +22,7 @@ use std::sync::Arc;
 use self::collect::Collecting;
 use self::commit::Committing;
 use self::disks::{Adopting, Tidying};
+use self::flush::Flushing;
 use self::pack::Packing;
 use self::record::Recording;
 use self::restore::{Healing, Reshaping};
@@ -44,6 +46,7 @@ pub fn start_background(runner: &Arc<Runner>) {
         duty::start(runner, "heal", Healing::default()),
         duty::start(runner, "reshape", Reshaping::default()),
         duty::start(runner, "pack", Packing::default()),
+        duty::start(runner, "flush", Flushing::default()),
         duty::start(runner, "gc", Collecting::default()),
         duty::start(runner, "defragment", Sequencing::default()),
         duty::start(runner, "snapshots", Deleting::default()),
