@@ -14,6 +14,7 @@ use super::warnings::Warnings;
 use super::writing::Writing;
 use crate::code::Level;
 use crate::disk::{Condition, Link};
+use crate::meta;
 use crate::meta::key::Table;
 use crate::meta::records::{DiskRecord, ScrubRecord};
 use crate::store::{Reader, Room};
@@ -75,6 +76,10 @@ impl Reporter<'_> {
         let (store, shape) = (&self.layers.store, self.layers.store.segments.shape());
         let (disks, mut warnings) = (self.disks(), self.warnings.all());
         warnings.extend(disks.iter().filter_map(|disk| disk.failing.clone()));
+        // This comes first, since it may rebuild the index, and so find damage to the journal.
+        let totals = self.layers.meta.read(|view| view.totals());
+        let gap = totals.as_ref().err().filter(|error| matches!(error, meta::Error::JournalGap(_)));
+        warnings.extend(gap.map(ToString::to_string));
         let assessment = store.repair.health.assess().inspect_err(|error| warnings.push(error.to_string()));
         let is_whole = disks.iter().all(|disk| disk.state == DiskState::Online && disk.detail.is_none());
         warnings.extend(tier::out_of_use(self.layers));
@@ -82,7 +87,7 @@ impl Reporter<'_> {
         warnings.extend(has_no_room.then(|| NO_ROOM_TO_COMMIT.to_owned()));
         let takes_writes = !has_no_room && self.writing.obstacle().is_none();
         let health = match &assessment {
-            _ if self.has_lost_changes => Health::Damaged,
+            _ if self.has_lost_changes || gap.is_some() => Health::Damaged,
             Ok(found) if !found.unreadable.is_empty() => Health::Damaged,
             Ok(found)
                 if is_whole && takes_writes && found.unhealed_bytes == 0 && !found.lacks_journal_copies =>
@@ -91,9 +96,9 @@ impl Reporter<'_> {
             }
             _ => Health::Degraded,
         };
-        let assessment = assessment.unwrap_or_default();
+        let assessment = assessment.ok().filter(|_| gap.is_none()).unwrap_or_default();
         let read_only_reason = self.writing.read_only_reason();
-        let live = self.layers.meta.read(|view| view.totals()).map_or(0, |totals| totals.live_bytes);
+        let live = totals.map_or(0, |totals| totals.live_bytes);
         let in_doubt = self
             .layers
             .links()
