@@ -43,6 +43,16 @@ pub struct Limits {
     pub bytes: u64,
     /// This bounds the memory.
     pub entries: usize,
+    /// Only encrypted bytes are kept, or only plain ones. So encrypting a pool empties its cache.
+    pub is_encrypted: bool,
+}
+
+/// Some consecutive parts of a name.
+pub struct Entry {
+    pub name: u64,
+    pub parts: Range<usize>,
+    pub rank: Rank,
+    pub is_encrypted: bool,
 }
 
 /// Where an entry is.
@@ -141,6 +151,10 @@ impl Cache {
     pub fn set_limits(&self, limits: Limits) -> bool {
         let mut state = self.0.lock();
         let is_first = state.stage == Stage::Unused;
+        if state.limits.is_encrypted != limits.is_encrypted {
+            let unwanted: Vec<_> = std::iter::from_fn(|| state.give_up_one()).collect();
+            state.leftovers = unwanted;
+        }
         state.limits = limits;
         if is_first {
             state.stage = Stage::Loading;
@@ -206,9 +220,10 @@ impl Cache {
                 return;
             }
             let path = format!("{CACHE_FOLDER}/{name}");
-            let read = files::number(&name).zip(contents::read(backend, &path).ok());
+            let is_encrypted = self.0.lock().limits.is_encrypted;
+            let read = files::number(&name).zip(contents::read(backend, &path, is_encrypted).ok());
             let State { files, index, leftovers, limits, .. } = &mut *self.0.lock();
-            match read.filter(|_| files.entries() < limits.entries) {
+            match read.filter(|_| files.entries() < limits.entries && limits.is_encrypted == is_encrypted) {
                 Some((file, (bytes, contents))) => {
                     files.add(file, File { bytes, entries: contents.len(), unlisted: None });
                     for (name, place) in contents {
@@ -269,13 +284,17 @@ impl Cache {
     }
 
     /// Adds an entry, if it is new and there is room. Call this and [`Cache::finish`] from the write lane only.
-    pub fn add(&self, backend: &dyn Backend, name: u64, parts: Range<usize>, rank: Rank, bytes: &[u8]) {
+    pub fn add(&self, backend: &dyn Backend, entry: Entry, bytes: &[u8]) {
+        let Entry { name, parts, rank, is_encrypted } = entry;
         debug_assert!(bytes.len().is_multiple_of(ALIGNMENT_BYTES) && parts.end <= PARTS);
         let is_wanted = |state: &State| state.stage == Stage::Loaded && !state.has(name, parts.clone(), rank);
         if !is_wanted(&self.0.lock()) || !self.make_room(backend, bytes.len() as u64) {
             return;
         }
         let mut state = self.0.lock();
+        if state.limits.is_encrypted != is_encrypted {
+            return;
+        }
         let open = state.files.open(rank).map(|(number, file)| (number, file.bytes));
         let (file, offset) = open.unwrap_or_else(|| (state.files.begin(rank), 0));
         drop(state);
@@ -310,10 +329,12 @@ impl Cache {
     }
 
     fn finish_file(&self, backend: &dyn Backend, rank: Rank) {
+        let state = self.0.lock();
         let ending = |(number, file): (u32, &File)| {
-            Some((number, file.bytes, contents::encode(file.unlisted.as_ref()?)))
+            Some((number, file.bytes, contents::encode(file.unlisted.as_ref()?, state.limits.is_encrypted)))
         };
-        let Some((file, offset, list)) = self.0.lock().files.open(rank).and_then(ending) else { return };
+        let Some((file, offset, list)) = state.files.open(rank).and_then(ending) else { return };
+        drop(state);
         let path = files::path(file);
         let written = backend.append(&path, offset, &list).and_then(|()| backend.sync(&path));
         self.record(backend, file, written, |file| {

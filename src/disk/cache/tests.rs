@@ -6,7 +6,7 @@ use super::*;
 use crate::disk::{LocalMachine, Machine};
 
 const ENTRY_BYTES: usize = 16 << 10;
-const ROOM: Limits = Limits { bytes: 1 << 20, entries: 1 << 20 };
+const ROOM: Limits = Limits { bytes: 1 << 20, entries: 1 << 20, is_encrypted: false };
 
 struct Disk {
     folder: tempfile::TempDir,
@@ -31,7 +31,8 @@ impl Disk {
 
     fn add(&self, names: Range<u64>, rank: Rank) {
         for name in names {
-            self.cache.add(&*self.backend, name << 32, 2..3, rank, &[name as u8; ENTRY_BYTES]);
+            let entry = Entry { name: name << 32, parts: 2..3, rank, is_encrypted: false };
+            self.cache.add(&*self.backend, entry, &[name as u8; ENTRY_BYTES]);
         }
     }
 
@@ -103,4 +104,21 @@ fn the_limit_on_entries_holds_whatever_the_room() {
     let disk = Disk::new(Limits { entries: 10, ..ROOM });
     disk.add(0..50, Rank::Favoured);
     assert!((8..=11).contains(&disk.held(0..50)));
+}
+
+#[test]
+fn plain_bytes_go_when_the_pool_is_encrypted_whether_or_not_the_disk_was_there() {
+    let encrypted = Limits { is_encrypted: true, ..ROOM };
+    for was_there in [true, false] {
+        let mut disk = Disk::new(ROOM);
+        disk.add(0..5, Rank::Favoured);
+        disk.cache.finish(&*disk.backend);
+        if was_there {
+            disk.cache.set_limits(encrypted);
+        } else {
+            disk.remount(encrypted);
+        }
+        disk.add(5..6, Rank::Favoured);
+        assert_eq!((disk.held(0..6), disk.bytes_on_disk()), (0, 0));
+    }
 }

@@ -9,7 +9,7 @@ use std::time::{Instant, SystemTime};
 
 use super::relocate::Relocator;
 use crate::meta::key::Table;
-use crate::meta::records::{Entry, Ino, Inode, SegmentId};
+use crate::meta::records::{Entry, Extent, Ino, Inode, SegmentId};
 use crate::meta::{self, Meta};
 use crate::store::error::Result;
 use crate::store::pacing::Pacer;
@@ -39,6 +39,8 @@ pub struct Departure {
     pieces: VecDeque<Piece>,
     passes: u32,
     moved_before_pass: u64,
+    /// The copies, with their files. They are offered to the cache once the tier has its room back.
+    to_cache: Vec<(Ino, Extent)>,
     pub moved_bytes: u64,
     /// The files that had some bytes moved.
     pub files: BTreeSet<Ino>,
@@ -54,6 +56,7 @@ impl Departure {
             pieces: VecDeque::new(),
             passes: 1,
             moved_before_pass: 0,
+            to_cache: Vec::new(),
             moved_bytes: 0,
             files: BTreeSet::new(),
         })
@@ -83,6 +86,7 @@ impl Departure {
             self.all.retain(|segment| segments.is_on_tier(segment.id));
             writing.commit_everywhere()?;
             space.settle();
+            relocator.reading.cache_moved(std::mem::take(&mut self.to_cache), pacer)?;
             let has_gained =
                 std::mem::replace(&mut self.moved_before_pass, self.moved_bytes) < self.moved_bytes;
             if self.all.is_empty() || !has_gained || self.passes == MAX_PASSES {
@@ -145,6 +149,8 @@ impl Departure {
         moves.extend(relocator.copy_all(&others, Some(Cells::Small), pacer)?);
         self.moved_bytes += relocator.take_over(&moves, false)?;
         self.files.extend(files);
+        let copies = moves.iter().map(|moved| (moved.ino(), moved.copy));
+        self.to_cache.extend(copies.take(BATCH_PIECES - self.to_cache.len()));
         // The next round's commit frees their room.
         sources
             .into_iter()

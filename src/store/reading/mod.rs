@@ -105,7 +105,8 @@ impl Reading {
 
     /// Caches those of these stretches of files that would cost a seek to read. They have just been moved
     /// from the tier to the slow disks, which are still awake.
-    pub fn cache_moved(&self, moved: impl Iterator<Item = (Ino, Extent)>) {
+    pub fn cache_moved(&self, moved: Vec<(Ino, Extent)>, pacer: &Pacer) -> Result<()> {
+        self.cache.tend();
         let (reader, mut room_bytes) =
             (Reader::default(), self.cache.visit().map_or(0, |all| all.room_bytes()));
         let worth_caching = |(ino, extent): (Ino, Extent)| {
@@ -114,7 +115,7 @@ impl Reading {
             room_bytes = room_bytes.checked_sub(extent.len)?;
             Some((extent, visit))
         };
-        let mut wanted = moved.filter_map(worth_caching).peekable();
+        let mut wanted = moved.into_iter().filter_map(worth_caching).peekable();
         while wanted.peek().is_some() {
             let mut bytes = 0;
             let next = || wanted.next_if(|_| bytes < AHEAD_BYTES).inspect(|(extent, _)| bytes += extent.len);
@@ -131,7 +132,9 @@ impl Reading {
                     &mut into,
                 );
             }
+            pacer(0)?;
         }
+        Ok(())
     }
 
     /// Reads what it can of an extent, and returns the ranges of `into` that it could not.

@@ -21,6 +21,11 @@ pub struct Move {
 }
 
 impl Move {
+    /// The first of the files that have these bytes.
+    pub fn ino(&self) -> Ino {
+        self.references[0].ino
+    }
+
     /// The part of a reference that points at the old bytes, if any does.
     pub(super) fn part_of(&self, &Reference { ino, mapping, last }: &Reference) -> Option<Reference> {
         let (from, to) =

@@ -19,7 +19,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Mutex, RwLock};
 
 use self::habits::{Habits, Room, SEEK_BYTES};
-use crate::disk::cache::{Cache, Found, Limits, PARTS};
+use crate::disk::cache::{Cache, Entry, Found, Limits, PARTS};
 use crate::disk::reserve::RESERVE_BYTES;
 use crate::disk::{Buffer, DiskId, Lane, Link, Pace, Rank};
 use crate::meta::records::{DiskRecord, Ino};
@@ -113,7 +113,11 @@ impl ReadCache {
         let stays = shape.fast_disks().any(|other| other == id);
         let size_bytes = if stays { shape.record.fast_size().unwrap_or(u64::MAX) } else { 0 };
         let bytes = size_bytes.saturating_sub(taken_bytes);
-        link.cache.set_limits(Limits { bytes, entries: MAX_ENTRIES / disks })
+        link.cache.set_limits(Limits {
+            bytes,
+            entries: MAX_ENTRIES / disks,
+            is_encrypted: self.segments.meta.is_encrypting(),
+        })
     }
 
     /// The cache as one read sees it, if there is any. Nothing is cached through it.
@@ -257,8 +261,8 @@ impl Visit<'_> {
             return;
         }
         self.cache.set_limits(*id, link, self.disks.len());
-        let added =
-            link.change_cache(move |cache, backend| cache.add(backend, name, parts, rank, queued.blocks()));
+        let entry = Entry { name, parts, rank, is_encrypted: false };
+        let added = link.change_cache(move |cache, backend| cache.add(backend, entry, queued.blocks()));
         if is_behind {
             let _ = added.wait();
         }
