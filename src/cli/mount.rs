@@ -28,6 +28,9 @@ pub struct Args {
     /// Mount here instead of at the configured mountpoint
     #[arg(long, value_name = "DIR")]
     mountpoint: Option<PathBuf>,
+    /// Mount only this snapshot, read-only and with its files' own inode numbers; the pool may be mounted or not
+    #[arg(long, value_name = "NAME", requires = "mountpoint", conflicts_with = "force")]
+    snapshot: Option<String>,
     /// This process is the daemon that another `mount` started
     #[arg(long, hide = true)]
     detached: Option<LogTo>,
@@ -52,12 +55,20 @@ pub fn run(args: Args) -> Outcome {
         config.mountpoint = pool::absolute(mountpoint);
     }
     let options = Options {
-        read_only: args.read_only,
+        read_only: args.read_only || args.snapshot.is_some(),
         force: args.force,
         wait: args.wait,
         source: args.source,
         restrictions: args.restrict,
+        snapshot: args.snapshot,
     };
+    if options.snapshot.is_some()
+        && args.detached.is_none()
+        && let Some(warnings) = launch::beside_the_pool(&config, &options)?
+    {
+        warnings.into_iter().for_each(output::warning);
+        return Ok(exit::SUCCESS);
+    }
     if args.foreground || args.detached.is_some() {
         return Ok(launch::in_this_process(&config, options, args.detached)
             .map_or(exit::FAILURE, |()| exit::SUCCESS));

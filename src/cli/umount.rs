@@ -32,6 +32,7 @@ pub fn run(args: Args) -> Outcome {
     };
     match daemon.filter(|holder| holder.greeting.phase != Phase::Command) {
         Some(daemon) => daemon.unmount(args.force)?,
+        None if mounts::unmount_snapshot(&mountpoint, args.force)? => {}
         None if mounts::clear_dead(&mountpoint)? => {
             output::warning(
                 "the daemon had died, and its mount is now cleared; the pool is as of its last commit",

@@ -23,6 +23,8 @@ use super::inbox::Event;
 use super::mounts::Attachment;
 use super::pipe::receive_with;
 use super::request::{Greeting, Job, MAX_REQUEST_BYTES, Phase, Reply, Request, from_json, to_json};
+use super::side_mounts::SideMounts;
+use super::snapshot::SnapshotJob;
 use super::{Error, Result, cannot, within};
 use crate::config::Config;
 use crate::jobs::progress::Progress;
@@ -47,6 +49,7 @@ pub struct Host {
     /// The channel to the daemon's main thread. A command that has opened the pool has none.
     events: Option<mpsc::Sender<Event>>,
     state: Mutex<State>,
+    side_mounts: SideMounts,
     /// Notified when a job leaves the `state`.
     job_ended: Condvar,
     /// Held for reading while an answer is owed, so that stopping can wait for those answers.
@@ -74,6 +77,7 @@ impl Host {
             config: config.clone(),
             events,
             state,
+            side_mounts: SideMounts::default(),
             job_ended,
             answering,
             job_places: Semaphore::new(MAX_RUNNING_JOBS).into(),
@@ -84,6 +88,16 @@ impl Host {
     pub fn set_mounted(&self, attachment: Attachment, mount: Mount, flags: Flags) {
         let mut state = self.state.lock();
         (state.attachment, state.mount, state.flags) = (Some(attachment), Some(mount), Some(flags));
+    }
+
+    /// Has the kernel write back what programs have stored through mappings, if the pool is mounted.
+    pub fn collect_stores(&self, patience: Duration) -> io::Result<()> {
+        let state = self.state.lock();
+        let Some((attachment, mount)) = state.attachment.clone().zip(state.mount.clone()) else {
+            return Ok(());
+        };
+        drop(state);
+        mount.collect_stores(attachment.is_on_top().then(|| attachment.mountpoint()), patience)
     }
 
     pub fn phase(&self) -> Phase {
@@ -137,6 +151,7 @@ impl Host {
     pub fn close(&self) -> Result<()> {
         self.state.lock().closing = true;
         self.state.lock().flags = None;
+        self.side_mounts.close();
         self.state.lock().jobs.iter().for_each(|job| job.cancel());
         let has_jobs = |state: &mut State| !state.jobs.is_empty();
         self.job_ended.wait_while_for(&mut self.state.lock(), has_jobs, self.config.disk_timeout);
@@ -170,7 +185,13 @@ impl Host {
         }
         state.jobs.push(progress.clone());
         drop(state);
-        let report = job.run(&self.runner, &self.config, progress);
+        let report = match job {
+            Job::Snapshot(SnapshotJob::Mount { mountpoint, options }) => self
+                .side_mounts
+                .add(&self.pool, &self.config, mountpoint.as_ref(), options)
+                .and_then(|warnings| to_json(&warnings)),
+            _ => job.run(&self.runner, &self.config, progress),
+        };
         self.state.lock().jobs.retain(|other| !Arc::ptr_eq(other, progress));
         self.job_ended.notify_all();
         report

@@ -16,7 +16,8 @@ use rustix::process::{Resource, Rlimit};
 
 use super::logging::{self, Sink};
 use super::options::Options;
-use super::request::{from_json, to_json};
+use super::request::{Job, Phase, Request, from_json, to_json};
+use super::snapshot::SnapshotJob;
 use super::{Error, Result, cannot, client, life, mounts, systemd};
 use crate::config::Config;
 use crate::meta::progress;
@@ -35,6 +36,15 @@ pub enum LogTo {
 fn is_mounted_as_asked(config: &Config) -> Result<bool> {
     let is_there = |mountpoint: &Path| mounts::real_path(mountpoint) == mounts::real_path(&config.mountpoint);
     Ok(client::find(config)?.is_some_and(|daemon| is_there(daemon.greeting.mountpoint.as_ref())))
+}
+
+/// Has the daemon of a pool that is mounted serve the snapshot that `options` names too. Returns the warnings,
+/// or None if the pool is not mounted.
+pub fn beside_the_pool(config: &Config, options: &Options) -> Result<Option<Vec<String>>> {
+    let daemon = client::find(config)?.filter(|holder| holder.greeting.phase == Phase::Mounted);
+    let (mountpoint, options) = (mounts::real_path(&config.mountpoint).into(), options.clone());
+    let request = Request::Job(Job::Snapshot(SnapshotJob::Mount { mountpoint, options }));
+    daemon.map(|daemon| daemon.ask(&request, &|_, _| ())).transpose()
 }
 
 /// Returns the daemon's warnings once the pool is mounted.
@@ -58,6 +68,7 @@ pub fn in_background(config: &Config, options: Options) -> Result<Vec<String>> {
     let flags = [("--read-only", options.read_only), ("--force", options.force), ("--wait", options.wait)];
     command.args(flags.iter().filter(|(_, given)| *given).map(|(flag, _)| flag));
     command.args(options.source.iter().map(|source| format!("--source={source}")));
+    command.args(options.snapshot.iter().map(|name| format!("--snapshot={name}")));
     let restrictions = options.restrictions.iter().filter_map(ValueEnum::to_possible_value);
     command.args(restrictions.map(|restriction| format!("--restrict={}", restriction.get_name())));
     command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null());

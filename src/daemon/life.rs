@@ -17,6 +17,7 @@ use super::options::Options;
 use super::request::Phase;
 use super::{Error, Result, cannot, client, fuse, metrics, monitor, signals, systemd, within};
 use crate::config::Config;
+use crate::jobs::snapshot;
 use crate::pool::report::Health;
 use crate::pool::{self, OpenOptions};
 use crate::text::{escape, escape_path};
@@ -53,7 +54,7 @@ pub fn serve(config: &Config, options: Options, ready: impl FnOnce(Vec<String>))
     let served =
         attach(&host, &control, &mountpoint, &options, events).map(|(attachment, mount, warnings)| {
             ready(warnings);
-            let patience = config.disk_timeout.saturating_mul(2).max(WRITE_BACK_PATIENCE);
+            let patience = write_back_patience(config);
             let parting = until_unmounted(&attachment, &mount, &inbox, patience, &mut waiting);
             let losses = mount.losses.clone();
             within(patience, move || losses.log_new_files());
@@ -79,6 +80,10 @@ pub fn serve(config: &Config, options: Options, ready: impl FnOnce(Vec<String>))
     drop(host);
     control.stop();
     served.and(closed)
+}
+
+fn write_back_patience(config: &Config) -> Duration {
+    config.disk_timeout.saturating_mul(2).max(WRITE_BACK_PATIENCE)
 }
 
 pub(super) fn check_unmounted(config: &Config) -> Result<()> {
@@ -137,6 +142,7 @@ fn attach(
     events: mpsc::Sender<Event>,
 ) -> Result<(Attachment, Mount, Vec<String>)> {
     let Host { pool, config, .. } = &**host;
+    let snapshot = options.snapshot.as_deref().map(|name| snapshot::find(pool, name)).transpose()?;
     let mut warnings = Vec::from_iter(mounts::prepare(mountpoint)?);
     if config.state_dir.metadata().is_ok_and(|folder| folder.mode() & 0o002 != 0) {
         let folder = escape_path(&config.state_dir);
@@ -152,8 +158,11 @@ fn attach(
         }
         let _ = events.send(Event::SessionEnded);
     };
-    let mount = fuse::mount(&pool.fs, config, options, ended).map_err(cannot(format!("mount at {shown}")))?;
+    let mount = fuse::mount(&pool.fs, snapshot.map(|found| found.root()), config, options, ended)
+        .map_err(cannot(format!("mount at {shown}")))?;
     let attachment = Attachment::at(mountpoint)?;
+    let (own, patience) = (Arc::downgrade(host), write_back_patience(config));
+    pool.fs.snapshots.collect_by(move || own.upgrade().map_or(Ok(()), |host| host.collect_stores(patience)));
     crate::jobs::start_background(&host.runner);
     let flags = Flags::start(pool, &attachment, &mount, options.read_only)?;
     host.set_mounted(attachment.clone(), mount.clone(), flags);

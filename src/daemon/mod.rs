@@ -33,6 +33,7 @@ mod fuse;
 mod hook;
 mod inbox;
 mod metrics;
+mod side_mounts;
 mod systemd;
 mod time_limit;
 

@@ -78,6 +78,16 @@ pub fn clear_dead(mountpoint: &Path) -> Result<bool> {
     Ok(cleared)
 }
 
+/// Unmounts a snapshot that its pool's daemon serves at this real path, and tells whether there was one.
+pub fn unmount_snapshot(mountpoint: &Path, force: bool) -> Result<bool> {
+    // Such a mount has no daemon of its own to ask, and its source is `POOL@SNAPSHOT`.
+    let Some(entry) = pool_at(mountpoint)?.filter(|entry| entry.source.contains('@')) else {
+        return Ok(false);
+    };
+    let attachment = Attachment(entry);
+    attachment.unmount().or_else(|error| if force { attachment.detach() } else { Err(error) }).map(|()| true)
+}
+
 /// Creates the mountpoint if need be. Returns a warning if the mount will hide something.
 pub(super) fn prepare(mountpoint: &Path) -> Result<Option<String>> {
     let shown = escape_path(mountpoint);

@@ -1,14 +1,16 @@
 //! How the owner wants a pool mounted.
 
+use serde::{Deserialize, Serialize};
+
 /// What the mount forbids, under the names of mount(8)'s options.
-#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 pub enum Restriction {
     Noexec,
     Nosuid,
     Nodev,
 }
 
-#[derive(Clone, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Options {
     pub read_only: bool,
     pub force: bool,
@@ -17,4 +19,6 @@ pub struct Options {
     /// What the mount table shows in place of the pool's name. `mount -a` looks for its own spelling.
     pub source: Option<String>,
     pub restrictions: Vec<Restriction>,
+    /// Show only this snapshot. `read_only` is then set too.
+    pub snapshot: Option<String>,
 }

@@ -1,9 +1,12 @@
 //! What a command can ask about a pool's snapshots.
 
+use std::ffi::OsString;
+
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::Result;
+use super::options::Options;
+use super::{Error, Result};
 use crate::jobs::Runner;
 use crate::jobs::diff::diff;
 use crate::jobs::progress::Progress;
@@ -12,12 +15,29 @@ use crate::jobs::snapshot::{self, NewSnapshot, OWNER_HOLD};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum SnapshotJob {
-    Create { name: Option<String> },
+    Create {
+        name: Option<String>,
+    },
     List,
-    Delete { names: Vec<String> },
-    Hold { name: String, is_on: bool },
-    Diff { from: String, to: Option<String> },
-    Restore { name: String },
+    Delete {
+        names: Vec<String>,
+    },
+    Hold {
+        name: String,
+        is_on: bool,
+    },
+    Diff {
+        from: String,
+        to: Option<String>,
+    },
+    Restore {
+        name: String,
+    },
+    /// Only the daemon of a mounted pool can do this, so it takes the job out before [`SnapshotJob::run`].
+    Mount {
+        mountpoint: OsString,
+        options: Options,
+    },
 }
 
 impl SnapshotJob {
@@ -37,6 +57,7 @@ impl SnapshotJob {
             Self::Hold { name, is_on } => json!(snapshot::set_hold(pool, name, OWNER_HOLD, *is_on)?),
             Self::Diff { from, to } => json!(diff(pool, from, to.as_deref(), progress)?),
             Self::Restore { name } => json!(restore(pool, name, progress)?),
+            Self::Mount { .. } => return Err(Error::Failed("the pool is not mounted".into())),
         })
     }
 }

@@ -25,12 +25,14 @@ use super::overlay::Origins;
 use super::privileges::SetidBits;
 use super::reply::{
     errno, reply_attributes, reply_empty, reply_entry, reply_usage, reply_written, reply_xattr,
+    reply_xattr_names,
 };
 use super::{caller, handshake, seek};
 use crate::disk::Buffer;
 use crate::fs::{
     self, Allocation, AttributeChange, Filesystem, NewNode, Node, Privileges, RenameMode, Seek, XattrMode,
 };
+use crate::meta::eras::MAX_INO;
 
 /// A read or write of more bytes than this calls all threads to listen, since it may take long.
 const SHORT_REQUEST_BYTES: usize = 64 << 10;
@@ -367,15 +369,19 @@ impl fuser::Filesystem for Adapter {
         self.fs.note_cached(ino.0);
         let privileges =
             self.setid_bits.privileges(request, ino, flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
+        let is_write_back = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
+        if is_write_back {
+            self.kernel.note_writing_back(ino.0);
+        }
         let (kernel, losses) = (self.kernel.clone(), self.losses.clone());
         let write = move |fs: &Filesystem, bytes: &[u8]| {
             let (written, len) = (fs.write(ino.0, offset, bytes, privileges), bytes.len() as u64);
-            let is_write_back = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
             kernel.write_backs.fetch_add(is_write_back.into(), Relaxed);
             let range = offset..offset.saturating_add(len);
             match &written {
                 Ok(()) => losses.note_written(ino.0, &range),
-                Err(error) => losses.note(ino.0, range, is_write_back, error),
+                // A snapshot could never have kept the stores, so it loses nothing by them.
+                Err(error) => losses.note(ino.0, range, is_write_back && ino.0 <= MAX_INO, error),
             }
             if privileges != Privileges::Keep {
                 kernel.expire_attributes(ino.0);
@@ -429,9 +435,9 @@ impl fuser::Filesystem for Adapter {
         }
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+    fn statfs(&self, _: &Request, ino: INodeNo, reply: ReplyStatfs) {
         let _shift = self.crew.begin();
-        reply_usage(reply, &self.fs);
+        reply_usage(reply, &self.fs, ino.0);
     }
 
     fn setxattr(
@@ -466,11 +472,7 @@ impl fuser::Filesystem for Adapter {
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
         let _shift = self.crew.begin();
-        let is_visible = |name: &Vec<u8>| request.uid() == Some(0) || !name.starts_with(b"trusted.");
-        let join = |names: Vec<Vec<u8>>| {
-            names.into_iter().filter(is_visible).flat_map(|name| name.into_iter().chain([0])).collect()
-        };
-        reply_xattr(reply, room, self.fs.list_xattrs(ino.0).map(join));
+        reply_xattr_names(reply, request, room, self.fs.list_xattrs(ino.0));
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {

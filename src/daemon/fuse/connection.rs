@@ -136,9 +136,9 @@ impl Connection {
         }
     }
 
-    /// Gives the requests that are on their way a moment to be answered.
-    pub fn let_settle(&self) {
-        self.soon_has(|waiting| waiting.is_none_or(|count| count == "0"));
+    /// Gives the requests that are on their way a moment to be answered, and tells whether all were.
+    pub fn let_settle(&self) -> bool {
+        self.soon_has(|waiting| waiting.is_none_or(|count| count == "0"))
     }
 
     /// Tells, after the session has ended, whether it was aborted while programs still use the mount.

@@ -13,6 +13,7 @@ use std::sync::OnceLock;
 use std::sync::atomic::AtomicU64;
 
 use fuser::{INodeNo, Notifier};
+use parking_lot::Mutex;
 
 use super::connection::{Connection, FUSECTL};
 use crate::fs::{MAX_FILE_BYTES, NameChange};
@@ -27,6 +28,10 @@ pub struct Kernel {
     pub connection: OnceLock<io::Result<Connection>>,
     /// How many write-back requests have been answered, which shows whether write-back is getting on.
     pub write_backs: AtomicU64,
+    /// The files that write-back requests have come for, while anyone wants to know.
+    writing_back: Mutex<Option<BTreeSet<Ino>>>,
+    /// Held by that one.
+    watching: Mutex<()>,
 }
 
 impl Kernel {
@@ -35,6 +40,19 @@ impl Kernel {
         connection.as_ref().map_err(|error| {
             io::Error::other(format!("{FUSECTL} cannot be used: {error}; mount fusectl there, then the pool"))
         })
+    }
+
+    pub fn note_writing_back(&self, ino: Ino) {
+        self.writing_back.lock().iter_mut().for_each(|files| _ = files.insert(ino));
+    }
+
+    /// Lends `watch` a way to ask for which files write-back requests have come since this call.
+    pub fn watch_write_backs<T>(&self, watch: impl FnOnce(&dyn Fn() -> BTreeSet<Ino>) -> T) -> T {
+        let _alone = self.watching.lock();
+        *self.writing_back.lock() = Some(BTreeSet::new());
+        let result = watch(&|| self.writing_back.lock().clone().unwrap_or_default());
+        *self.writing_back.lock() = None;
+        result
     }
 
     /// Writes back and drops the cached pages in these ranges. That waits for reads and writes, so the

@@ -24,7 +24,8 @@ mod privileges;
 mod reply;
 mod seek;
 mod session;
+mod snapshot;
 
 pub use self::connection::is_a_killed_daemon_waiting;
 pub use self::mount::Mount;
-pub use self::session::mount;
+pub use self::session::{mount, mount_beside};

@@ -1,5 +1,6 @@
 //! What the rest of the daemon can ask of a mount while it is being served.
 
+use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
@@ -41,11 +42,7 @@ impl Mount {
                     sync.arg("-f").arg(mountpoint);
                     let _ = self.while_writing_back(patience, move || sync.output());
                 }
-                for files in files.chunks(FILES_PER_STEP) {
-                    let (kernel, ranges) =
-                        (self.kernel.clone(), files.iter().map(|ino| (*ino, WHOLE_FILE)).collect());
-                    self.while_writing_back(patience, move || kernel.evict(ranges))?;
-                }
+                self.evict(&files, patience)?;
                 // Older kernels do not wait for the pages that they had begun to write back by themselves.
                 connection.let_settle();
             }
@@ -53,6 +50,44 @@ impl Mount {
             (Err(_), None) if files.is_empty() => {}
             (Err(error), None) => return Err(error),
         }
+        self.check_none_lost_since(losses_before)
+    }
+
+    /// Like [`Mount::write_back`], for a mount that goes on. It leaves the kernel its cache as far as it can,
+    /// and its cost follows the changed pages, not the cached files.
+    pub fn collect_stores(&self, mountpoint: Option<&Path>, patience: Duration) -> io::Result<()> {
+        let (Ok(connection), Some(path)) = (self.kernel.connection(), mountpoint.map(Path::to_owned)) else {
+            return self.write_back(mountpoint, patience);
+        };
+        let (losses_before, mount) = (self.losses.count(), self.clone());
+        self.kernel.watch_write_backs(|written_back| {
+            // This queues a request for every changed page, but may not wait for the answers.
+            let sync = move || Ok(rustix::fs::syncfs(std::fs::File::open(path)?)?);
+            self.while_writing_back(patience, move || mount.guarded(sync))?;
+            // A busy mount is never without requests. Write-backs come in their order, so once those of the
+            // files seen so far are done and no other file's have followed, none from before is left.
+            let mut done = BTreeSet::new();
+            while !connection.let_settle() {
+                let files = Vec::from_iter(written_back().difference(&done).copied());
+                if files.is_empty() {
+                    break;
+                }
+                self.evict(&files, patience)?;
+                done.extend(files);
+            }
+            self.check_none_lost_since(losses_before)
+        })
+    }
+
+    fn evict(&self, files: &[Ino], patience: Duration) -> io::Result<()> {
+        files.chunks(FILES_PER_STEP).try_for_each(|files| {
+            let (kernel, ranges) =
+                (self.kernel.clone(), files.iter().map(|ino| (*ino, WHOLE_FILE)).collect());
+            self.while_writing_back(patience, move || kernel.evict(ranges))
+        })
+    }
+
+    fn check_none_lost_since(&self, losses_before: u64) -> io::Result<()> {
         if self.losses.count() > losses_before {
             return Err(io::Error::other("the pool would not take it all, and the log names the files"));
         }
