@@ -48,7 +48,7 @@ use super::writability::Writability;
 use crate::disk::Lane;
 use crate::event::{Event, wait_until};
 use crate::meta::Meta;
-use crate::meta::records::{Ino, PoolRecord};
+use crate::meta::records::{Ino, PoolRecord, SPOOL};
 
 /// A commit is wanted once so many file bytes wait for each disk that takes data: more where each commit
 /// costs the drives seeks and flushes, and fewer where using less memory is what counts. Memory bounds the sum.
@@ -126,17 +126,21 @@ impl Writing {
         if self.segments.disks.has_deciders() {
             streams.bursts.note_write(&self.segments.disks, ino, streak, bytes.len() as u64);
         }
-        let appended = if let Some((extent, hold)) = carrier.offer(bytes)? {
-            vec![Appended::carried(extent, hold)]
-        } else if streak > LARGE_FILE_BYTES || offset >= LARGE_FILE_BYTES && is_at_end() {
-            stage.send_ahead(ino)?;
-            extents::append_new(streams, (Stream::Large(ino), ino), bytes)?
-        } else if let Some(staged) = stage.append(ino, bytes)? {
-            vec![staged]
-        } else {
-            streams.note_other_bytes(bytes.len() as u64);
-            extents::append_new(streams, (Stream::Shared(Cells::Small), ino), bytes)?
-        };
+        let appended =
+            if ino == SPOOL && self.segments.shape().record.compression.is_on && self.meta.is_encrypting() {
+                // Only now is it known that these bytes are all of one file.
+                extents::append(streams, (Stream::Large(ino), Packing::Private(None)), bytes)?
+            } else if let Some((extent, hold)) = carrier.offer(bytes)? {
+                vec![Appended::carried(extent, hold)]
+            } else if streak > LARGE_FILE_BYTES || offset >= LARGE_FILE_BYTES && is_at_end() {
+                stage.send_ahead(ino)?;
+                extents::append_new(streams, (Stream::Large(ino), ino), bytes)?
+            } else if let Some(staged) = stage.append(ino, bytes)? {
+                vec![staged]
+            } else {
+                streams.note_other_bytes(bytes.len() as u64);
+                extents::append_new(streams, (Stream::Shared(Cells::Small), ino), bytes)?
+            };
         self.ask_for_commit_if_full();
         Ok(appended)
     }
@@ -165,7 +169,9 @@ impl Writing {
     ) -> Result<()> {
         let was_compressed =
             self.segments.layout(piece.extent.segment).is_some_and(|old| old.is_compressed());
-        let packing = self.committer.streams.packing(piece.references[0].ino, was_compressed);
+        // The lowest number is the spool's, if the spool has a part in the piece.
+        let ino = piece.references.iter().map(|reference| reference.ino).min().unwrap_or(SPOOL);
+        let packing = self.committer.streams.packing(ino, was_compressed);
         self.copy_as(packing, reader, (piece, cells), moves)
     }
 

@@ -15,7 +15,7 @@ use super::bursts::Bursts;
 use super::graves::Graves;
 use super::placement;
 use super::writer::{Flush, Packing, Refusal, Writer};
-use crate::meta::records::{Ino, SegmentId};
+use crate::meta::records::{Ino, SPOOL, SegmentId};
 use crate::store::error::Result;
 use crate::store::segments::geometry::Cells;
 use crate::store::segments::{Pin, Segment, Segments, codec};
@@ -184,7 +184,13 @@ impl Streams {
     /// a copy that outgrew its original could not win back room.
     pub fn packing(&self, ino: Ino, were_compressed: bool) -> Packing {
         let compresses = were_compressed || self.segments.shape().record.compression.is_on;
-        if compresses { Packing::Compressed(ino) } else { Packing::Raw }
+        match compresses {
+            false => Packing::Raw,
+            true if !self.segments.meta.is_encrypting() => Packing::Compressed(ino),
+            // The spool of a stream is many files, and its extents do not say where each ends.
+            true if ino == SPOOL => Packing::Raw,
+            true => Packing::Private(Some(ino)),
+        }
     }
 
     /// Compresses the waiting frames that nobody else is working on, if they are many or it `is_urgent`. Call it

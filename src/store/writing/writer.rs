@@ -28,6 +28,9 @@ pub enum Packing {
     Raw,
     /// Compressed, as far as that is worthwhile. The bytes are this file's.
     Compressed(Ino),
+    /// The same, in frames that no other file has a part in. Otherwise whoever can write one file, and see a
+    /// frame's length, could test guesses at another. With no file named, the bytes share with nothing.
+    Private(Option<Ino>),
 }
 
 /// Why a writer took no bytes.
@@ -54,7 +57,7 @@ pub struct Writer {
     logical_run_start: u64,
     /// The bytes after those, which wait to be compressed, and the file that the last of them came from.
     waiting_bytes: u64,
-    last_file: Ino,
+    last_file: Option<Ino>,
     /// How much has been queued for each shard, and the size at which the shards are cut.
     shard_bytes: u64,
     shard_limit: u64,
@@ -100,7 +103,7 @@ impl Writer {
             logical_len: 0,
             logical_run_start: 0,
             waiting_bytes: 0,
-            last_file: 0,
+            last_file: None,
             shard_bytes: 0,
             shard_limit,
             appends: 0,
@@ -111,7 +114,8 @@ impl Writer {
         }
     }
 
-    /// Takes as much as fits, and returns its logical offset and length. `is_promising` is the probe's verdict.
+    /// Takes as much as fits, and returns its logical offset and length. `is_promising` is the probe's
+    /// verdict, which is no for raw bytes.
     pub fn append(
         &mut self,
         bytes: &[u8],
@@ -123,13 +127,11 @@ impl Writer {
         }
         let offset = self.logical_len + self.waiting_bytes;
         let len = match packing {
-            Packing::Compressed(ino) if is_promising || self.waiting_bytes > 0 => {
-                self.hold(bytes, ino, is_promising)?
-            }
             Packing::Raw if self.waiting_bytes > 0 => {
                 self.segment.fresh().end_frame();
                 return Err(Refusal::FramesWait);
             }
+            _ if is_promising || self.waiting_bytes > 0 => self.hold(bytes, packing, is_promising)?,
             _ => {
                 let len = self.store(bytes, true);
                 self.note_stored(len, len);
@@ -143,7 +145,7 @@ impl Writer {
     }
 
     /// Lets as many bytes wait as would fit if none of them shrank, or else one frame's worth.
-    fn hold(&mut self, bytes: &[u8], ino: Ino, is_promising: bool) -> Result<usize, Refusal> {
+    fn hold(&mut self, bytes: &[u8], packing: Packing, is_promising: bool) -> Result<usize, Refusal> {
         let geometry = self.layout.geometry;
         let stripes = geometry.capacity(self.shard_limit.saturating_sub(self.shard_bytes));
         let taken = self.len - self.queued_len + self.waiting_bytes;
@@ -152,7 +154,13 @@ impl Writer {
         if room < FRAME_BYTES && fresh.waiting_frames() > 0 {
             return Err(Refusal::FramesWait);
         }
-        if std::mem::replace(&mut self.last_file, ino) != ino && bytes.len() >= ALIGNED_FROM_BYTES {
+        let (file, may_share) = match packing {
+            Packing::Compressed(ino) => (Some(ino), bytes.len() < ALIGNED_FROM_BYTES),
+            Packing::Private(file) => (file, false),
+            Packing::Raw => (None, false),
+        };
+        let is_same_file = std::mem::replace(&mut self.last_file, file) == file && file.is_some();
+        if !is_same_file && !may_share {
             fresh.end_frame();
         }
         let len = bytes.len().min((room / FRAME_BYTES).max(1) * FRAME_BYTES);

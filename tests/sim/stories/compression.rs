@@ -4,6 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use stratusfs::config::Config;
+use stratusfs::disk::PoolId;
 use stratusfs::fs::{Allocation, Errno, NewNode, Privileges};
 use stratusfs::jobs::progress::Progress;
 use stratusfs::jobs::{self, Runner};
@@ -15,8 +16,9 @@ use stratusfs::pool::repair::Repair;
 use stratusfs::pool::{self, Goal, Host, Pool, Rewriting};
 use stratusfs::store::Claim;
 
-use super::{open, pool_of, write};
+use super::{configure, drives, open, pool_of, write};
 use crate::machine::SimulatedMachine;
+use crate::snapshots::record;
 
 const MIB: usize = 1 << 20;
 
@@ -366,4 +368,30 @@ fn repair_finds_the_frames_of_a_lost_commit_in_the_shards() {
         let kept = story.pool.fs.resolve(if goes_on { b"log" } else { b"copy" }).unwrap().ino;
         assert!(story.has(kept, &bytes) && story.pool.status().writable, "{goes_on}");
     }
+}
+
+#[test]
+fn bytes_that_only_a_snapshot_holds_move_on_from_the_tier_and_are_rewritten() {
+    let (machine, paths) = drives(5);
+    let code = format!("preset = 'rs-2-1'\n[fast]\ndisks = {:?}", &paths[3..]);
+    let config =
+        Config { compression: true, ..configure(Path::new("/nowhere"), &code, &[("a", &paths[..3], "")]) };
+    pool::init_on(Arc::new(machine.clone()), &config, PoolId([3; 16])).unwrap();
+    let (mut story, bytes) = (Story { pool: open(&machine, &config), machine, config }, text(3 * MIB));
+    let ino = write(&story.pool, "file", &bytes);
+    let snapshot = story.pool.fs.snapshots.make(&record("s")).unwrap().root();
+    story.punch(ino, 0, bytes.len());
+    let held = story.pool.fs.lookup(snapshot, b"file").unwrap().ino;
+    assert!(story.stored() < bytes.len() && story.pool.store.segments.pending_bytes() == bytes.len() as u64);
+
+    let moving = &story.pool.store.moving;
+    let mut departure = moving.begin_departure().unwrap();
+    while moving.advance(&mut departure, &|_| Ok(())).unwrap() {}
+    assert!(story.stored() < bytes.len() * 6 / 10 && story.pool.store.segments.pending_bytes() == 0);
+    story.remount();
+    assert!(story.has(held, &bytes) && story.pool.status().space.saved as usize > bytes.len() / 2);
+
+    story.turn(false, Rewriting::default()).unwrap();
+    story.remount();
+    assert!(story.has(held, &bytes) && story.tables() == 0);
 }
