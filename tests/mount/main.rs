@@ -6,6 +6,7 @@ pub mod common;
 mod absorb;
 mod background;
 mod cli;
+mod compression;
 mod damage_disks;
 mod damage_files;
 mod damage_limits;

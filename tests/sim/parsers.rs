@@ -14,7 +14,7 @@ use stratusfs::meta::home::MemoryHome;
 use stratusfs::meta::journal::history::History;
 use stratusfs::meta::journal::record::{self, CommitId, Header, Opening};
 use stratusfs::meta::records::ROOT;
-use stratusfs::meta::{self, key};
+use stratusfs::meta::{self, frames, key};
 use stratusfs::pool::{Host, OpenOptions, Pool, init_on};
 use stratusfs::store::shard::{ShardHeader, ShardName};
 
@@ -67,7 +67,7 @@ static SPECIMEN: LazyLock<Specimen> = LazyLock::new(|| {
     let machine = SimulatedMachine::default();
     let disks: Vec<_> = (0..3).map(|_| machine.lock().add_drive(4 << 20)).collect();
     let text = format!(
-        "name = 'p'\nmountpoint = '/m'\nstate_dir = '/s'\ncode.preset = 'rs-2-1'\n[[cloud]]\nname = 'c'\ndisks = {disks:?}"
+        "name = 'p'\nmountpoint = '/m'\nstate_dir = '/s'\ncompression = 'zstd'\ncode.preset = 'rs-2-1'\n[[cloud]]\nname = 'c'\ndisks = {disks:?}"
     );
     let config = config::parse(&text, Path::new("/p.toml")).unwrap();
     init_on(Arc::new(machine.clone()), &config, POOL).unwrap();
@@ -153,6 +153,23 @@ pub fn journal(mut input: &[u8]) -> bool {
         bay.drive.append(&path, offset, &bytes).unwrap();
     }
     open(&machine, config, choice & 0x80 != 0).map(|pool| exercise(&pool)).is_ok()
+}
+
+/// Tells whether the forged table of frames was well formed. A pool is then made to read and move bytes by it.
+pub fn frame_table(mut input: &[u8]) -> bool {
+    let (key, sound) = SPECIMEN.records.iter().find(|(key, _)| key::Table::Frames.has(key)).unwrap();
+    let (key, value) = match take_byte(&mut input) % 4 {
+        0 => (key.clone(), input.to_vec()),
+        1 => (splice(key, &mut input), splice(sound, &mut input)),
+        _ => (key.clone(), splice(sound, &mut input)),
+    };
+    let parsed = frames::parse(&key, &value);
+    for frame in parsed.iter().flatten().filter(|frame| !frame.is_raw()) {
+        assert!(frame.stored_bytes() < frame.logical_bytes() && frame.logical_bytes() <= 32 << 10);
+    }
+    let mut batch = vec![0];
+    record::push_change(&mut batch, (&key, Some(&value)));
+    journal(&batch) && parsed.is_ok()
 }
 
 /// Errors are expected here; only a panic, a hang or a huge allocation is a fault.

@@ -92,6 +92,9 @@ const EVENTS: &[&str] = &[
     "RemoveDisk of an automatic width",
     "ChangeCode of an automatic width",
     "a reshape is resumed",
+    "TurnCompression on",
+    "TurnCompression off",
+    "compressed bytes are audited",
 ];
 const ERRORS: [i32; 13] = {
     use libc::*;
