@@ -26,7 +26,7 @@ pub fn restore(pool: &Pool, name: &str, progress: &Progress) -> Result<Restored>
     undo.name = format!("before-restore-{}", name_for(undo.time));
     let pacer = |_| if progress.is_cancelled() { Err(store::Error::Cancelled) } else { Ok(()) };
     match pool.fs.transitions.restore(&target, &undo.into_record(), &pacer) {
-        Ok(before) => Ok(Restored { undo: before.map(|before| before.record.name) }),
+        Ok(before) => make_durable(pool).map(|()| Restored { undo: before.map(|before| before.record.name) }),
         Err(error) if pool.fs.transitions.is_unfinished() => Err(unfinished(&error)),
         Err(fs::Error::Store(store::Error::NoSpace)) => Err(Error::Refused(
             "nothing was changed, since the pool has no room for the restored names; \
@@ -35,6 +35,13 @@ pub fn restore(pool: &Pool, name: &str, progress: &Progress) -> Result<Restored>
         )),
         Err(error) => Err(error.into()),
     }
+}
+
+/// For a restore or a receive that has ended.
+pub(super) fn make_durable(pool: &Pool) -> Result<()> {
+    pool.fs
+        .sync()
+        .map_err(|error| Error::Refused(format!("the files have been changed, but not durably yet: {error}")))
 }
 
 /// For an error that has left a restore or a receive halfway.

@@ -167,7 +167,7 @@ impl Transitions {
             let pass = self.tables.pause.begin();
             let finished = self.carry_out()?;
             drop(pass);
-            finished.map(|(before, now)| self.announce(before, now)).transpose()?;
+            finished.into_iter().for_each(|(before, now)| self.announce(before, now));
         }
         let has_leftovers = self.tables.read(|view| {
             let has_any = |keys| view.scan_bytes(keys, false).next().is_some();
@@ -180,7 +180,7 @@ impl Transitions {
         }
     }
 
-    /// Runs the transition that `begin` records.
+    /// Runs the transition that `begin` records. Its end is as of the next commit.
     fn run<T>(&self, pass: Pass, begin: impl FnMut(&mut Transaction) -> Result<T>) -> Result<T> {
         self.tables.pause.require_whole()?;
         // Bytes that wait for room must not hold up a transition that has begun.
@@ -189,8 +189,7 @@ impl Transitions {
         self.tables.pause.set_halfway(true);
         let finished = self.carry_out()?;
         drop(pass);
-        finished.map(|(before, now)| self.announce(before, now)).transpose()?;
-        self.store.writing.sync()?;
+        finished.into_iter().for_each(|(before, now)| self.announce(before, now));
         Ok(begun)
     }
 
@@ -290,10 +289,15 @@ impl Transitions {
 
     /// Tells the kernel of all that differs in the inodes that it knows. That waits for requests which the pause
     /// would hold up, so it comes afterwards.
-    fn announce(&self, before: Tree, now: Snapshot) -> Result<()> {
+    fn announce(&self, before: Tree, now: Snapshot) {
         // Of these two, one may be new.
         before.snapshot().into_iter().chain([&now]).for_each(|snapshot| self.snapshots.announce(snapshot));
-        let Some(expire) = self.expirer.get() else { return Ok(()) };
+        if let Some(Err(error)) = self.expirer.get().map(|expire| self.expire_changes(expire, before, now)) {
+            log::warn!("the mount may show outdated files until it is mounted again: {error}");
+        }
+    }
+
+    fn expire_changes(&self, expire: &Expirer, before: Tree, now: Snapshot) -> Result<()> {
         let mut comparison = self.compare(before, Tree::Of(now), Position::default());
         while let Some(page) = comparison.next_page_among(|ino| ino == ROOT || self.lifetimes.is_held(ino))? {
             let (mut inodes, mut names) = (Vec::new(), Vec::new());

@@ -11,9 +11,9 @@ use crate::fs::{self, Errno, Intake, Obstacle, Origin, Position, Receipt, Tree};
 use crate::jobs::job::{Job, Step};
 use crate::jobs::meter::Meter;
 use crate::jobs::progress::Progress;
-use crate::jobs::rollback::unfinished;
+use crate::jobs::rollback::{make_durable, unfinished};
 use crate::jobs::runner::Runner;
-use crate::jobs::snapshot::{NewSnapshot, check_name, find};
+use crate::jobs::snapshot::{NewSnapshot, check_name};
 use crate::meta::snapshots::Snapshot;
 use crate::pool::{Error, Pool, Result};
 use crate::text::{escape, shell_word, size};
@@ -46,17 +46,11 @@ pub fn receive(runner: &Runner, source: &mut dyn Read, progress: &Progress) -> R
             pool.fs.transitions.give_up()?;
             return Err(nothing_done(flaw.to_string()));
         }
-        Err(error)
-            if find(pool, &header.snapshot.name)
-                .is_ok_and(|own| own.record.identity == header.snapshot.identity) =>
-        {
-            return Err(Error::Refused(format!(
-                "the snapshot has arrived, but may not be durable yet: {error}"
-            )));
-        }
         Err(error) => return Err(stopped(pool, &header, &error)),
     }
-    move_hold(pool, RECEIVED, &[&header.snapshot.name])?;
+    // An older snapshot that keeps the hold only stays until the next stream.
+    let _ = move_hold(pool, RECEIVED, &[&header.snapshot.name]);
+    make_durable(pool)?;
     Ok(Received { name: header.snapshot.name })
 }
 

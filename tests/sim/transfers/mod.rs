@@ -14,6 +14,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use stratusfs::config::Config;
 use stratusfs::disk::PoolId;
+use stratusfs::fs::XattrMode;
 use stratusfs::jobs::diff::{Kind, diff};
 use stratusfs::jobs::progress::Progress;
 use stratusfs::jobs::snapshot::{self, NewSnapshot};
@@ -24,6 +25,7 @@ use stratusfs::pool::{Host, OpenOptions, Pool, init_on};
 
 use crate::clock;
 use crate::compare::{compare_contents, compare_tree};
+use crate::contents::Bytes;
 use crate::machine::{Halt, SimulatedMachine};
 use crate::model::Model;
 use crate::operation::{Answer, Operation, chance, pick, up_to_bits};
@@ -134,15 +136,28 @@ impl Run {
         let mut rng = Rng::with_seed(seed);
         fastrand::seed(rng.u64(..));
         let codes = [("mirror-2", 2), ("rs-2-1", 3), ("rs-4-2", 6)];
-        // Drives this small commit every few dozen KiB, and so in the middle of a transition.
-        let [origin, backup] = [1, 2].map(|id| Site::new(id, pick(&mut rng, &codes), 12 << 20));
+        // Drives this small commit every few hundred KiB, and so in the middle of a transition.
+        let [origin, backup] = [1, 2].map(|id| Site::new(id, pick(&mut rng, &codes), 40 << 20));
         let model = Model::new(&origin.pool.fs.node(ROOT).unwrap().inode);
         let (snapshots, received, events) = Default::default();
         Self { rng, origin, backup, model, snapshots, received, taken: 0, events }
     }
 
+    /// Makes the next transition so large that it takes several commits.
+    fn bloat(&mut self) {
+        for ino in Vec::from_iter(self.model.nodes.keys().copied().take(12)) {
+            let value = Bytes::random(&mut self.rng, 60_000);
+            self.perform(Operation::SetXattr(ino, "user.a", value, XattrMode::Either));
+        }
+    }
+
     fn operate(&mut self) {
-        let (operation, fs) = (Operation::random(&mut self.rng, &self.model), &self.origin.pool.fs);
+        let operation = Operation::random(&mut self.rng, &self.model);
+        self.perform(operation);
+    }
+
+    fn perform(&mut self, operation: Operation) {
+        let fs = &self.origin.pool.fs;
         let outcome = operation.perform(fs);
         let ino = if let Ok(Answer::Number(ino)) = outcome { ino } else { 0 };
         let identity = (ino, fs.node(ino).map_or(0, |node| node.inode.generation));
@@ -163,7 +178,7 @@ impl Run {
     }
 
     fn writes_until_halt(&mut self) -> Option<u32> {
-        chance(&mut self.rng, 60).then(|| up_to_bits(&mut self.rng, 7))
+        chance(&mut self.rng, 60).then(|| up_to_bits(&mut self.rng, 6))
     }
 
     fn restore(&mut self) {
@@ -311,6 +326,10 @@ impl Run {
     fn play(&mut self) {
         for _ in 0..self.rng.u32(10..24) {
             (0..self.rng.u32(..40)).for_each(|_| self.operate());
+            if chance(&mut self.rng, 6) {
+                self.bloat();
+            }
+            clock::advance(Duration::from_secs(1));
             match self.rng.u8(..10) {
                 0..3 => self.take(),
                 3..6 => self.restore(),

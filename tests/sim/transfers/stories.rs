@@ -37,19 +37,26 @@ fn assert_refused(site: &Site, stream: &[u8], words: &str) {
     assert_eq!((site.live(), site.names()), before);
 }
 
-/// A pool whose two snapshots differ in more entries and extents than a page or a transaction takes.
+/// A pool whose two snapshots differ in more than a page, a transaction or a commit takes.
 fn crowded_site() -> Site {
-    let site = Site::new(1, MIRROR, 16 << 20);
+    let site = Site::new(1, MIRROR, 32 << 20);
     let (fs, file) = (&site.pool.fs, create(&site, ROOT, "image", libc::S_IFREG));
     let scatter = |byte: u8| {
         (0..1100).for_each(|at| fs.write(file, at * u64::from(byte), &[byte], Privileges::Keep).unwrap())
     };
+    let label = |byte: u8| {
+        for name in (0..12).map(|number| format!("user.{number}")) {
+            fs.set_xattr(file, name.as_bytes(), &[byte; 60_000], XattrMode::Either, |_| true).unwrap();
+        }
+    };
     (0..1100).for_each(|number| _ = create(&site, ROOT, &format!("old {number}"), libc::S_IFIFO));
     scatter(2);
+    label(2);
     site.take("1");
     (0..600).for_each(|number| fs.remove(ROOT, format!("old {number}").as_bytes(), false).unwrap());
     (0..600).for_each(|number| _ = create(&site, ROOT, &format!("new {number}"), libc::S_IFDIR));
     scatter(5);
+    label(5);
     site.take("2");
     site
 }
@@ -57,10 +64,10 @@ fn crowded_site() -> Site {
 #[test]
 fn large_transitions_end_whole_wherever_the_power_fails() {
     let (mut rng, mut origin, mut backup) =
-        (Rng::with_seed(1), crowded_site(), Site::new(2, MIRROR, 16 << 20));
+        (Rng::with_seed(1), crowded_site(), Site::new(2, MIRROR, 32 << 20));
     let trees = ["1", "2"].map(|name| origin.past(name));
     let mut halfway = [0, 0];
-    for writes in [6, 10, 14, 22] {
+    for writes in [9, 14] {
         let wanted = usize::from(origin.live() == trees[0]);
         if origin.halting(Some(writes), || origin.restore(["1", "2"][wanted])).is_none()
             && origin.reboot(&mut rng)
@@ -72,8 +79,11 @@ fn large_transitions_end_whole_wherever_the_power_fails() {
     }
     for (name, base, tree) in [("1", None, &trees[0]), ("2", Some("1"), &trees[1])] {
         let (before, stream) = (backup.live(), stream_of(&origin.pool, name, base, None));
-        while backup.live() == before {
-            backup.halting(Some(20), || receive(&backup.pool, &stream).unwrap());
+        for writes in (1..).map(|round| 7 * round) {
+            if backup.live() != before {
+                break;
+            }
+            backup.halting(Some(writes), || receive(&backup.pool, &stream).unwrap());
             halfway[1] += usize::from(backup.reboot(&mut rng));
         }
         assert_eq!((&backup.live(), &backup.past(name)), (tree, tree));
@@ -89,7 +99,7 @@ fn a_restore_that_loses_its_disks_keeps_programs_out_and_goes_on_when_they_retur
         .lock()
         .bays
         .iter_mut()
-        .for_each(|bay| bay.failing = Some((12, crate::machine::Failing::Writes)));
+        .for_each(|bay| bay.failing = Some((9, crate::machine::Failing::Writes)));
     let error = rollback::restore(pool, "1", &Progress::default()).unwrap_err().to_string();
     assert!(error.contains("only partly changed"), "{error}");
     site.machine.lock().bays.iter_mut().for_each(|bay| bay.failing = None);
