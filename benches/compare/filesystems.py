@@ -189,6 +189,7 @@ def pool(
     shape: Shape,
     disks: list[Path] | None = None,
     tier: Tier | None = None,
+    encrypted: bool = False,
     compression: str | None = None,
 ) -> Iterator[Pool]:
     """A mounted pool, by default on new folders."""
@@ -202,6 +203,10 @@ def pool(
         if compression:
             text = made.file.read_text(encoding="utf-8")
             made.file.write_text(f'compression = "{compression}"\n{text}', encoding="utf-8")
+        if encrypted:
+            call(options.binary, "key", "generate", folder / "key")
+            with made.file.open("a", encoding="utf-8") as file:
+                file.write('[encryption]\nkey_file = "key"\n')
         made.command("init")
         try:
             made.mount()

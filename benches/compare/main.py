@@ -3,7 +3,7 @@
 It needs root, to mount and to drop the page cache, and an otherwise idle machine. On Debian the
 parts use: fio fuse3 bindfs mergerfs btrfs-progs glusterfs-server glusterfs-client, and for the
 modelled drives gcc pkg-config libfuse3-dev and 5 GiB of memory. The tier part also uses
-postgresql sshfs openssh-sftp-server.
+postgresql sshfs openssh-sftp-server, and the encryption part gocryptfs.
 """
 
 import argparse
@@ -22,6 +22,7 @@ from pathlib import Path
 
 import part_compression
 import part_cpu
+import part_encryption
 import part_load
 import part_peers
 import part_repair
@@ -53,6 +54,7 @@ PARTS = {
     "tier": Part("With a fast tier", part_tier.tier, 2, (*MODEL_PROGRAMS, "sshfs", "pg_config", "setpriv")),
     "peers": Part("Against other filesystems", part_peers.against_peers, 12, ("fio",)),
     "compression": Part("Compression", part_compression.compression, 4, ("fio", "mkfs.btrfs")),
+    "encryption": Part("With encryption", part_encryption.encryption, 4, ("fio", "gocryptfs")),
     "degraded": Part("Reading with disks gone", part_repair.degraded, 2),
     "cpu": Part("CPU per GiB", part_cpu.cpu, 0),
     "slow-disks": Part("Slow disks", part_load.slow_disks, 1, ("bindfs",)),

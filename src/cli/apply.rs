@@ -2,7 +2,8 @@
 
 use super::exit::{self, Outcome};
 use super::pool::{self, PoolArg};
-use super::{confirm, output, reports};
+use super::{confirm, output, passphrase, reports};
+use crate::daemon::keys::Keys;
 use crate::daemon::request::{Edit, Job};
 use crate::jobs::report::{Protection, ReshapePlan};
 use crate::pool::{Rewriting, Widening};
@@ -69,7 +70,12 @@ pub fn run(args: Args) -> Outcome {
         return Ok(exit::SUCCESS);
     }
     confirm::ask("Apply these steps?", args.yes)?;
-    pool::run::<()>(&config, "Reshaping", Job::Reshape(edit))?;
+    let first_key = plan.needs_key.then(|| passphrase::first_key(&config)).transpose()?;
+    pool::run::<()>(
+        &config,
+        "Reshaping",
+        Job::Reshape(edit.with_keys(Keys::new(Vec::from_iter(first_key)))),
+    )?;
     if !args.json {
         output::line("Done: the pool matches its configuration.");
     }
@@ -112,9 +118,10 @@ fn describe(protection: &Protection) -> String {
         disks => format!("; new bytes wait on a mirror of {disks} fast disks"),
     };
     format!(
-        "{}{}, overhead {:.2}; survives losing any {}, {} a whole cloud{tier}",
+        "{}{}{}, overhead {:.2}; survives losing any {}, {} a whole cloud{tier}",
         protection.code,
         if protection.compressed { ", compressed" } else { "" },
+        if protection.encrypted { ", encrypted" } else { "" },
         protection.overhead,
         output::count(protection.losses_survived as u64, "disk"),
         if protection.survives_cloud_loss { "or" } else { "but not" }

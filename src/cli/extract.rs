@@ -4,10 +4,14 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::exit::Outcome;
+use super::passphrase;
+use super::pool::PoolArg;
 use super::progress::Bar;
 use super::{output, reports};
 use crate::daemon::access;
 use crate::jobs::{self, progress::Progress};
+use crate::meta::journal::survey::KeySource;
+use crate::pool::keys::{self, Holder};
 use crate::text::{escape_path, size};
 
 #[derive(clap::Args)]
@@ -15,8 +19,11 @@ pub struct Args {
     /// The folder to copy the files into
     dest: PathBuf,
     /// As many of the pool's disks as there are, in any order
-    #[arg(required = true, value_name = "DISK")]
+    #[arg(required_unless_present = "pool", value_name = "DISK")]
     disks: Vec<PathBuf>,
+    /// Take the key from this pool's configuration, and the disks too unless they are named
+    #[arg(long, value_name = "POOL", value_hint = clap::ValueHint::FilePath)]
+    pool: Option<String>,
     /// Copy the files as this snapshot has them
     #[arg(long, value_name = "NAME")]
     snapshot: Option<String>,
@@ -25,12 +32,23 @@ pub struct Args {
     json: bool,
 }
 
-pub fn run(args: Args) -> Outcome {
+pub fn run(mut args: Args) -> Outcome {
+    if let Some(name) = args.pool.take() {
+        let config = PoolArg { name }.load()?;
+        if config.encryption.is_some() && keys::given().is_none() {
+            keys::give(Holder::of(Some(&config)).key()?, keys::file_for(&config));
+        }
+        if args.disks.is_empty() {
+            args.disks = config.disks().chain(&config.draining).cloned().collect();
+        }
+    }
     let (bar, progress) = (Bar::new("Extracting"), Arc::new(Progress::default()));
     access::cancel_on_interrupt(&progress)?;
     let watch = |done_bytes, total_bytes| bar.show(done_bytes, total_bytes);
-    let report = access::watched(&progress, &watch, || {
-        jobs::extract(&args.dest, &args.disks, args.snapshot.as_deref(), &progress)
+    let report = passphrase::asking_if_locked(|| {
+        access::watched(&progress, &watch, || {
+            jobs::extract(&args.dest, &args.disks, args.snapshot.as_deref(), &progress)
+        })
     })?;
     drop(bar);
     if args.json {

@@ -9,7 +9,7 @@ const GROUPS: [(&str, &[&str]); 8] = [
     ("Use it", &["mount", "umount", "list", "status", "history", "explain"]),
     ("Keep its past", &["snapshot", "send", "receive"]),
     ("Change its disks or code", &["add", "remove", "replace", "offline", "online", "apply"]),
-    ("Look after it", &["scrub", "heal", "gc", "flush", "drill", "clear"]),
+    ("Look after it", &["scrub", "heal", "gc", "flush", "drill", "clear", "key"]),
     ("Recover", &["damaged", "repair", "import", "extract"]),
     ("Delete it", &["destroy"]),
     ("Other", &["completions", "help"]),

@@ -5,9 +5,11 @@ use std::path::{Path, PathBuf};
 
 use super::exit::{self, Outcome};
 use super::output::{self, count};
+use super::passphrase;
 use super::pool::{absolute, shell_word};
 use crate::config::Locations;
 use crate::pool::import::import;
+use crate::pool::keys;
 use crate::text::escape;
 
 #[derive(clap::Args)]
@@ -41,7 +43,12 @@ pub fn run(args: Args) -> Outcome {
     let disks: Vec<_> = args.disks.iter().map(|disk| absolute(disk)).collect();
     let file = args.output.filter(|_| !prints);
     let locations = Locations { file, mountpoint: args.mountpoint, state_dir: args.state_dir };
-    let (draft, report) = import(&disks, args.pool.as_deref(), locations)?;
+    let (mut draft, report) =
+        passphrase::asking_if_locked(|| import(&disks, args.pool.as_deref(), locations.clone()))?;
+    // With a key, a pool that is not encrypted would have been refused.
+    if keys::given().is_some() {
+        draft.encrypt(keys::given_file().as_deref())?;
+    }
     report.warnings.iter().for_each(output::warning);
     if prints {
         output::text(&draft.text);

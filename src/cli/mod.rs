@@ -27,12 +27,14 @@ mod help;
 mod history;
 mod import;
 mod init;
+mod key;
 mod list;
 mod manual;
 mod mount;
 mod new;
 mod offline;
 mod online;
+mod passphrase;
 mod plan;
 mod pool;
 mod progress;
@@ -49,12 +51,14 @@ mod status;
 mod table;
 mod umount;
 
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use self::exit::Outcome;
 use crate::daemon::{launch, logging};
+use crate::pool::keys;
 
 const AFTER_HELP: &str = "\
 POOL is a configuration file, or the name of one in /etc/stratusfs or ~/.config/stratusfs.
@@ -66,6 +70,9 @@ Exit codes: 0 success, 1 failure, 2 usage, 3 degraded, 4 some data is or would b
 struct Cli {
     #[command(subcommand)]
     command: Command,
+    /// The key of an encrypted pool, in place of the configured one; - is the standard input
+    #[arg(long, global = true, value_name = "FILE", display_order = 100)]
+    key_file: Option<PathBuf>,
 }
 
 // `--help` shows a command only if `help.rs` has it in a group.
@@ -130,6 +137,8 @@ enum Command {
     Replace(replace::Args),
     /// Make a pool match its edited configuration
     Apply(apply::Args),
+    /// Make a key, or list and change those of an encrypted pool
+    Key(key::Args),
     /// Copy the files out of a pool's disks, with no mount or configuration
     Extract(extract::Args),
     /// Write a lost configuration from what a pool's disks record
@@ -147,6 +156,17 @@ enum Command {
 }
 
 impl Command {
+    /// Reads the key that was named, and settles how one is asked for if that should be needed.
+    fn prepare_key(&self, key_file: Option<PathBuf>) -> Result<(), String> {
+        match self {
+            // These do without a key, and scripts and timers run them.
+            Self::Status(_) | Self::List(_) | Self::Destroy(_) => {}
+            Self::Mount(_) => keys::ask_with(passphrase::ask_on_terminal_or_through_systemd),
+            _ => keys::ask_with(passphrase::ask_on_terminal),
+        }
+        key_file.map_or(Ok(()), |file| passphrase::use_file(&file))
+    }
+
     fn run(self) -> Outcome {
         match self {
             Self::Codes(args) => codes::run(args),
@@ -178,6 +198,7 @@ impl Command {
             Self::Remove(args) => remove::run(args),
             Self::Replace(args) => replace::run(args),
             Self::Apply(args) => apply::run(args),
+            Self::Key(args) => key::run(args),
             Self::Extract(args) => extract::run(args),
             Self::Import(args) => import::run(args),
             Self::Destroy(args) => destroy::run(args),
@@ -191,11 +212,12 @@ impl Command {
 pub fn main() -> ExitCode {
     let mut program = help::grouped(Cli::command());
     let parsed = Cli::from_arg_matches(&program.get_matches_mut());
-    let Cli { command } = parsed.unwrap_or_else(|error| error.format(&mut program).exit());
+    let Cli { command, key_file } = parsed.unwrap_or_else(|error| error.format(&mut program).exit());
     logging::start();
     progress::show_rebuilds_of_the_index();
     launch::raise_open_file_limit();
-    let outcome = command.run().and_then(|code| Ok(output::finish().map(|()| code)?));
+    let keyed = command.prepare_key(key_file).map_err(Into::into);
+    let outcome = keyed.and_then(|()| command.run()).and_then(|code| Ok(output::finish().map(|()| code)?));
     log::logger().flush();
     ExitCode::from(outcome.unwrap_or_else(|error| {
         output::error(error);

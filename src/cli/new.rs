@@ -9,7 +9,7 @@ use super::exit::{self, Outcome};
 use super::pool::shell_word;
 use super::{output, reports};
 use crate::config::{FastConfig, Request};
-use crate::pool::sizing;
+use crate::pool::{keys, sizing};
 use crate::text::escape_path;
 
 const EXAMPLES: &str = "\
@@ -46,6 +46,9 @@ pub struct Args {
     /// The file to write, or - to print it [default: NAME.toml in the configuration folder]
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
+    /// Encrypt the pool with a passphrase; --key-file encrypts it with that key instead
+    #[arg(long)]
+    encrypt: bool,
     /// Replace the file if it exists
     #[arg(long)]
     force: bool,
@@ -92,7 +95,7 @@ impl FromArgMatches for Clouds {
 
 pub fn run(args: Args) -> Outcome {
     let prints = args.output.as_deref() == Some(Path::new("-"));
-    let (draft, sizing) = sizing::propose(&Request {
+    let (mut draft, sizing) = sizing::propose(&Request {
         name: args.name,
         clouds: if args.disks.is_empty() { args.clouds.0 } else { vec![(LONE_CLOUD.into(), args.disks)] },
         fast: (!args.fast.is_empty()).then(|| FastConfig::new(args.fast)),
@@ -101,6 +104,9 @@ pub fn run(args: Args) -> Outcome {
         state_dir: args.state_dir,
         preset: args.preset,
     })?;
+    if args.encrypt || keys::given().is_some() {
+        draft.encrypt(keys::given_file().as_deref())?;
+    }
     if prints {
         output::text(&draft.text);
     } else {

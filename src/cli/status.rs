@@ -144,7 +144,8 @@ fn describe(disk: &DiskStatus) -> String {
         DiskState::Missing | DiskState::Faulted | DiskState::Foreign => Style::Red,
     };
     let mut parts = vec![paint(style, format!("{:7}", name(disk.state)))];
-    if disk.state == DiskState::Online {
+    // The room on the disks of a locked pool is not known.
+    if disk.state == DiskState::Online && (disk.stored, disk.free) != (0, 0) {
         parts.push(format!("{:>10} stored {:>10} free", size(disk.stored), size(disk.free)));
     }
     // The name of a device that has gone may be another drive's by now.
@@ -166,7 +167,7 @@ fn describe(disk: &DiskStatus) -> String {
 fn draw_figures(status: &Status, lines: &mut Vec<String>) {
     let space = status.space;
     lines.extend((!status.id.is_empty()).then(|| format!("id     {}", status.id)));
-    lines.push(format!("code   {}", status.code));
+    lines.push(format!("code   {}{}", status.code, if status.encrypted { ", encrypted" } else { "" }));
     lines.push(format!(
         "space  {} of files, {} on the disks, {} available",
         size(space.live),
@@ -213,6 +214,9 @@ fn verdict(status: &Status) -> String {
         margin => format!("any {margin} more disks may be lost"),
     };
     match status.health {
+        _ if status.locked => {
+            format!("The pool is {}: its health is not known.", paint(Style::Yellow, "locked"))
+        }
         Health::Healthy => format!("The pool is {}: {margin}.", paint(Style::Green, "healthy")),
         Health::Degraded if status.read_only_reason.is_some() => {
             format!("The pool is {}: it takes no writes, and {margin}.", paint(Style::Yellow, "degraded"))
@@ -229,6 +233,7 @@ fn next_step(status: &Status, pool: &PoolArg) -> String {
     let offline = status.disks.iter().find(|disk| disk.state == DiskState::Offline);
     let lost = status.disks.iter().find(|disk| disk.state != DiskState::Online && !disk.draining);
     match (status.health, offline, lost) {
+        _ if status.locked => format!("do as the warning says, or with the key: {}", pool.command("mount")),
         _ if status.code.is_empty() => format!("mount the drives, then: {}", pool.command("mount")),
         (_, Some(disk), _) => on("online", disk),
         _ if status.read_only_reason.as_ref().is_some_and(|why| why.contains("stratusfs repair")) => {

@@ -90,6 +90,18 @@ impl Draft {
         Ok(Self { warnings: warnings(&config, &choice), text, config, summary })
     }
 
+    /// Adds the table `[encryption]`. Without a key file, a passphrase will be asked for.
+    pub fn encrypt(&mut self, key_file: Option<&Path>) -> Result<(), ConfigError> {
+        let key = match key_file {
+            Some(file) => format!("key_file = {}", toml_path(file)?),
+            None => "# With no `key_file`, a passphrase is asked for.".to_owned(),
+        };
+        let text = format!("{}\n\n# A lost key is a lost pool.\n[encryption]\n{key}\n", self.text.trim_end());
+        (self.config, self.text) =
+            (check(&text, &self.config.file).map_err(ConfigError::without_place)?, text);
+        Ok(())
+    }
+
     /// Saves the configuration. The file appears whole or not at all, and takes the place of another only if `overwrite`.
     pub fn save(&self, overwrite: bool) -> Result<(), ConfigError> {
         let named = &self.config.file;

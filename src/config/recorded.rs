@@ -27,7 +27,7 @@ pub struct Recorded {
 }
 
 /// What the disks do not record. Each has the default that it has for a new pool.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Locations {
     pub file: Option<PathBuf>,
     pub mountpoint: Option<PathBuf>,

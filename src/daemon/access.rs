@@ -15,6 +15,7 @@ use super::request::{Greeting, Job, Phase, Request, from_json};
 use super::{Error, Result, signals, within};
 use crate::config::Config;
 use crate::jobs::progress::Progress;
+use crate::meta::journal::survey::Lockout;
 use crate::pool::report::{DiskState, DiskStatus, Health, Status};
 use crate::pool::{self, OpenOptions, Pool};
 use crate::text::{escape, escape_path};
@@ -97,6 +98,7 @@ pub fn status(config: &Config) -> Result<Status> {
                 host.close()?;
                 Ok(permitted.map(|()| status)?)
             }
+            Err(Error::Pool(pool::Error::Locked(lockout))) => Ok(without_key(config, lockout)),
             Err(Error::Pool(error @ pool::Error::NoDisks(..))) => {
                 Ok(without_disks(config, error.to_string()))
             }
@@ -154,6 +156,8 @@ pub(super) fn without_disks(config: &Config, warning: String) -> Status {
         fast: config.fast.as_ref().map(|_| Default::default()),
         jobs: Vec::new(),
         code: String::new(),
+        encrypted: false,
+        locked: false,
         read_only_reason: None,
         unhealed_bytes: 0,
         last_scrub: None,
@@ -161,8 +165,21 @@ pub(super) fn without_disks(config: &Config, warning: String) -> Status {
     }
 }
 
+/// The status of a pool that cannot be read, from its disks' labels. Nothing says that it is damaged, and
+/// nothing vouches that it is healthy.
+fn without_key(config: &Config, Lockout { reason, is_encrypted }: Lockout) -> Status {
+    let (mut status, absent) = (without_disks(config, reason), pool::absent_disks(config));
+    for disk in
+        status.disks.iter_mut().filter(|disk| absent.iter().all(|path| path.to_string_lossy() != disk.path))
+    {
+        disk.state = DiskState::Online;
+    }
+    Status { health: Health::Degraded, encrypted: is_encrypted, locked: true, ..status }
+}
+
 /// Runs a job to its end. `watch` is given the bytes done and the bytes in all, now and then.
 pub fn run<T: DeserializeOwned>(config: &Config, job: Job, watch: &dyn Fn(u64, u64)) -> Result<T> {
+    let config = &Config { is_being_applied: job.applies(), ..config.clone() };
     let pool = match reach(config, OpenOptions { read_only: job.only_looks(), force: false }, |_, _| false)? {
         Access::Remote(daemon) => return daemon.ask(&Request::Job(job), watch),
         Access::Local(pool) => pool,

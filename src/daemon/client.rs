@@ -136,6 +136,10 @@ impl Connection {
         loop {
             match from_json(&read_line(&mut self.stream, self.pid)?)? {
                 Reply::Progress { done_bytes, total_bytes } => watch(done_bytes, total_bytes),
+                Reply::SendKeys => {
+                    let keys = request.clone().keys().map(|keys| keys.send(self.stream.get_mut()));
+                    keys.transpose().map_err(|_| Error::Gone)?;
+                }
                 Reply::Done => return from_json(&read_line(&mut self.stream, self.pid)?),
                 Reply::Failed(message) => return Err(Error::Failed(message)),
             }

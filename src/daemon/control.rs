@@ -294,9 +294,14 @@ async fn converse(mut stream: UnixStream, host: Arc<Host>) -> io::Result<()> {
     if line.is_empty() {
         return Ok(());
     }
+    let mut request = from_json::<Request>(&line);
+    if let Some(keys) = request.as_mut().ok().and_then(Request::keys).filter(|keys| keys.are_awaited()) {
+        send(&mut stream, &Reply::SendKeys).await?;
+        timeout(REQUEST_LIMIT, keys.receive(&mut stream)).await??;
+    }
     let _answering = host.answering.read().await;
     let progress = Arc::new(Progress::default());
-    let mut answer = pin!(answer(&line, pipe, &host, &progress));
+    let mut answer = pin!(answer(request, pipe, &host, &progress));
     let report = loop {
         if let Ok(report) = timeout(PROGRESS_INTERVAL, &mut answer).await {
             break report;
@@ -330,12 +335,12 @@ async fn read_request(stream: &UnixStream) -> io::Result<(String, Option<OwnedFd
 }
 
 async fn answer(
-    line: &str,
+    request: Result<Request>,
     pipe: Option<OwnedFd>,
     host: &Arc<Host>,
     progress: &Arc<Progress>,
 ) -> Result<String> {
-    match from_json::<Request>(line)?.with_pipe(pipe) {
+    match request?.with_pipe(pipe) {
         Request::Status => {
             host.update_flags().await;
             to_json(&host.prompt_status().await?)

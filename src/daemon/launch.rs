@@ -20,7 +20,9 @@ use super::request::{Job, Phase, Request, from_json, to_json};
 use super::snapshot::SnapshotJob;
 use super::{Error, Result, cannot, client, life, mounts, systemd};
 use crate::config::Config;
+use crate::meta::journal::survey::KeySource;
 use crate::meta::progress;
+use crate::pool::keys::{self, Holder};
 use crate::text::escape_path;
 use crate::trust;
 
@@ -71,7 +73,15 @@ pub fn in_background(config: &Config, options: Options) -> Result<Vec<String>> {
     command.args(options.snapshot.iter().map(|name| format!("--snapshot={name}")));
     let restrictions = options.restrictions.iter().filter_map(ValueEnum::to_possible_value);
     command.args(restrictions.map(|restriction| format!("--restrict={}", restriction.get_name())));
-    command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null());
+    // The daemon has no terminal, so it gets through a pipe any key that it could not read by itself.
+    let must_pass_key =
+        config.encryption.is_some() && keys::file_for(config).is_none() || keys::given().is_some();
+    let key = must_pass_key.then(|| Holder::of(Some(config)).key()).transpose().map_err(Error::Failed)?;
+    command.args(key.as_ref().map(|_| "--key-file=-"));
+    command
+        .stdin(if key.is_some() { Stdio::piped() } else { Stdio::null() })
+        .stdout(Stdio::piped())
+        .stderr(Stdio::null());
     // These variables of systemd's were meant for this command, and not for the daemon that it starts.
     command.env_remove("NOTIFY_SOCKET").env_remove("WATCHDOG_USEC");
     // SAFETY: between fork and exec only two system calls are made, and nothing is allocated.
@@ -83,6 +93,10 @@ pub fn in_background(config: &Config, options: Options) -> Result<Vec<String>> {
         });
     }
     let mut child = command.spawn().map_err(cannot("start the daemon"))?;
+    if let Some((key, mut pipe)) = key.zip(child.stdin.take()) {
+        // A daemon that has ended is reported below.
+        let _ = pipe.write_all(key.bytes());
+    }
     let mut line = String::new();
     if let Some(pipe) = child.stdout.take() {
         for next in BufReader::new(pipe).lines() {

@@ -15,7 +15,7 @@ use super::inbox::{Event, UnmountAnswer};
 use super::mounts::{self, Attachment};
 use super::options::Options;
 use super::request::Phase;
-use super::{Error, Result, cannot, client, fuse, metrics, monitor, signals, systemd, within};
+use super::{Error, Result, cannot, client, fuse, logging, metrics, monitor, signals, systemd, within};
 use crate::config::Config;
 use crate::jobs::snapshot;
 use crate::pool::report::Health;
@@ -43,6 +43,10 @@ pub fn serve(config: &Config, options: Options, ready: impl FnOnce(Vec<String>))
     trust::check_links(&config.mountpoint, &config.file).map_err(Error::Failed)?;
     let mountpoint = mounts::real_path(&config.mountpoint);
     let pool = open(config, &mountpoint, &options)?;
+    pool::keys::forget();
+    if pool.meta.is_encrypting() {
+        logging::name_no_files();
+    }
     let (events, inbox) = mpsc::channel();
     let host = Host::new(pool, config, Some(events.clone()));
     let mut addresses = vec![Address::InStateDir(config.state_dir.clone())];

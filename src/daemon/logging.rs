@@ -5,6 +5,7 @@ use std::fs::{self, OpenOptions};
 use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{OnceLock, mpsc};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 use std::{env, panic, process, thread};
@@ -51,6 +52,22 @@ struct Logger {
 type Site = (Option<&'static str>, Option<u32>);
 
 static LOGGER: OnceLock<Logger> = OnceLock::new();
+static NAMES_NO_FILES: AtomicBool = AtomicBool::new(false);
+
+/// For an encrypted pool, since the log is not encrypted.
+pub(super) fn name_no_files() {
+    NAMES_NO_FILES.store(true, SeqCst);
+}
+
+pub(super) fn may_name_files() -> bool {
+    !NAMES_NO_FILES.load(SeqCst)
+}
+
+/// For a pool that is being encrypted, whose log may name files from before.
+pub(super) fn delete_files_in(state_dir: &Path) {
+    let file = file_in(state_dir);
+    let _ = (fs::remove_file(file.with_extension("log.1")), fs::remove_file(file));
+}
 
 /// Starts logging errors, and only errors, to standard error: a command reports everything else itself.
 /// Also makes any panic end the process, since a pool with one thread dead would hang or stop committing
@@ -92,7 +109,9 @@ impl Logger {
 impl Log for Logger {
     fn enabled(&self, metadata: &Metadata) -> bool {
         // The libraries narrate routine work, some of it as warnings.
-        metadata.target().starts_with("stratusfs") || metadata.level() == Level::Error || self.is_verbose()
+        // That of FUSE names files in doing so.
+        metadata.target().starts_with("stratusfs")
+            || may_name_files() && (metadata.level() == Level::Error || self.is_verbose())
     }
 
     fn log(&self, record: &Record) {

@@ -13,6 +13,7 @@ pub mod access;
 pub mod change;
 pub mod client;
 pub mod flags;
+pub mod keys;
 pub mod launch;
 pub mod life;
 pub mod logging;

@@ -11,11 +11,14 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
+use super::keys::Keys;
+use super::logging;
 use super::pipe::JobEnd;
 use super::snapshot::SnapshotJob;
 use super::{Error, Result, cannot};
 use crate::config::{self, Config};
 use crate::jobs::absorb::{self, NamedFolder};
+use crate::jobs::keys::{KeyChange, change_keys, list_keys};
 use crate::jobs::progress::Progress;
 use crate::jobs::transfer::{self, SendRequest};
 use crate::jobs::{self, Runner};
@@ -120,6 +123,11 @@ pub enum Job {
     },
     /// Takes note of the file, and applies none of it.
     Reread(Edit),
+    /// Lists the pool's keys, after the change if there is one.
+    Keys {
+        change: Option<KeyChange>,
+        keys: Keys,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -128,6 +136,8 @@ pub enum Reply {
         done_bytes: u64,
         total_bytes: u64,
     },
+    /// The command is to send the request's [`Keys`] now.
+    SendKeys,
     /// The next line is the report.
     Done,
     Failed(String),
@@ -140,6 +150,9 @@ pub struct Edit {
     digest: [u8; 32],
     #[serde(default)]
     widening: Widening,
+    /// The first key, if the edit is to encrypt the pool.
+    #[serde(default)]
+    keys: Keys,
     #[serde(default)]
     rewriting: Rewriting,
 }
@@ -154,12 +167,17 @@ impl Edit {
             file: file.into(),
             digest: blake3::hash(&bytes).into(),
             widening: Widening::default(),
+            keys: Keys::default(),
             rewriting: Rewriting::default(),
         })
     }
 
     pub fn with_rewriting(self, rewriting: Rewriting) -> Self {
         Self { rewriting, ..self }
+    }
+
+    pub fn with_keys(self, keys: Keys) -> Self {
+        Self { keys, ..self }
     }
 
     pub fn with_widening(self, widening: Widening) -> Self {
@@ -197,7 +215,21 @@ impl Edit {
     }
 }
 
+impl Request {
+    pub(super) fn keys(&mut self) -> Option<&mut Keys> {
+        match self {
+            Self::Job(Job::Keys { keys, .. } | Job::Reshape(Edit { keys, .. })) => Some(keys),
+            _ => None,
+        }
+    }
+}
+
 impl Job {
+    /// Whether the job is `apply`'s, and so may find the pool encrypted otherwise than its file says.
+    pub(super) fn applies(&self) -> bool {
+        matches!(self, Self::PlanReshape(_) | Self::Reshape(_))
+    }
+
     pub fn only_looks(&self) -> bool {
         if let Self::Snapshot(job) = self {
             return job.only_looks();
@@ -206,6 +238,7 @@ impl Job {
             self,
             Self::Damaged
                 | Self::History
+                | Self::Keys { change: None, .. }
                 | Self::ResumeToken
                 | Self::Drill { .. }
                 | Self::Explain { .. }
@@ -252,6 +285,8 @@ impl Job {
             Self::ResumeToken => to_json(&transfer::resume_token(pool)?),
             Self::AbortReceive => to_json(&transfer::give_up(pool)?),
             Self::History => to_json(&pool.history()),
+            Self::Keys { change: None, keys } => to_json(&list_keys(pool, keys.all())?),
+            Self::Keys { change: Some(change), keys } => to_json(&change_keys(pool, *change, keys.all())?),
             Self::Clear { disk } => to_json(&pool.clear_errors(disk.as_deref().map(Path::new))?),
             Self::PlanAbsorb(folders) => to_json(&absorb::plan(runner, config, folders, progress)?),
             Self::Absorb(folders) => to_json(&absorb::run(runner, config, folders, progress)?),
@@ -267,6 +302,11 @@ impl Job {
                     widening: edit.widening,
                     rewriting: edit.rewriting,
                 };
+                if goal.config.encryption.is_some() && !pool.meta.is_encrypting() {
+                    logging::name_no_files();
+                    logging::delete_files_in(&config.state_dir);
+                    edit.keys.all().iter().try_for_each(|key| jobs::begin_encrypting(pool, key))?;
+                }
                 jobs::reshape(runner, goal, progress).map(|()| to_json(&()))?
             }
         };

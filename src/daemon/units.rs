@@ -33,7 +33,11 @@ pub fn generate(output: &Path) -> Result<()> {
 
 fn write_drop_ins(output: &Path, pool: &str, config: &Config) -> io::Result<()> {
     let disks = config.disks().cloned().collect();
-    let needed = [Some(&*config.state_dir), config.mountpoint.parent()].into_iter().flatten().map(Into::into);
+    let key_file = config.encryption.as_ref().and_then(|encryption| encryption.key_file.as_deref()?.parent());
+    let needed = [Some(&*config.state_dir), config.mountpoint.parent(), key_file]
+        .into_iter()
+        .flatten()
+        .map(Into::into);
     let units = [("stratusfs-drives", mount_units(disks)), ("stratusfs", mount_units(needed.collect()))];
     // The owner may write a dash in the instance's name as it is, or as `systemd-escape` does.
     let escaped = escape_name(pool.as_bytes());

@@ -19,7 +19,11 @@ pub const FAST_TIER: &str = "fast-tier";
 pub const SNAPSHOTS: &str = "snapshots";
 /// Segments may hold compressed frames.
 pub const COMPRESSION: &str = "compression";
-const OF_THIS_RELEASE: &[&str] = &[CARRIED_BYTES, LARGE_CELLS, AUTO_WIDTH, FAST_TIER, SNAPSHOTS, COMPRESSION];
+/// The journal is sealed, or has been, and segments may have secrets.
+pub const ENCRYPTION: &str = "encryption";
+
+const OF_THIS_RELEASE: &[&str] =
+    &[CARRIED_BYTES, LARGE_CELLS, AUTO_WIDTH, FAST_TIER, SNAPSHOTS, COMPRESSION, ENCRYPTION];
 
 /// The features that this process understands beyond the release's own.
 static KNOWN: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());

@@ -22,6 +22,7 @@ mod flush;
 mod gc;
 mod heal;
 mod job;
+pub mod keys;
 mod meter;
 pub mod progress;
 mod recompress;
@@ -44,15 +45,23 @@ pub use self::drill::drill;
 pub use self::extract::extract;
 pub use self::flush::{flush, flush_if_due};
 pub use self::gc::{collect_in_background, gc};
-pub use self::reshape::{plan_reshape, reshape};
+pub use self::reshape::{begin_encrypting, plan_reshape, reshape};
 pub use self::runner::Runner;
 use crate::pool::report::Status;
 
 /// The pool's status, with the jobs that are running or will resume by themselves.
 pub fn status(runner: &Runner) -> Status {
-    let jobs =
-        runner.jobs(&[flush::AT_REST, gc::AT_REST, heal::AT_REST, reshape::AT_REST, recompress::AT_REST]);
+    let jobs = runner.jobs(&[
+        flush::AT_REST,
+        gc::AT_REST,
+        heal::AT_REST,
+        reshape::AT_REST,
+        reshape::ENCRYPTING,
+        reshape::DECRYPTING,
+        recompress::AT_REST,
+    ]);
     let mut status = Status { jobs, ..runner.pool().status() };
+    status.warnings.extend(reshape::what_is_still_plain(runner.pool()));
     status.warnings.extend(runner.pool().fs.transitions.warning());
     status.warnings.extend(transfer::unfinished_receive(runner.pool()));
     status

@@ -90,6 +90,9 @@ pub struct ReshapePlan {
     /// One of the steps is to widen the old data, which the pool can do without.
     #[serde(default)]
     pub widens: bool,
+    /// One of the steps is to encrypt the pool, for which it needs its first key.
+    #[serde(default)]
+    pub needs_key: bool,
     /// One of the steps is to compress or expand the old data, which the pool can do without.
     #[serde(default)]
     pub rewrites: bool,
@@ -102,6 +105,8 @@ pub struct Protection {
     pub overhead: f64,
     pub losses_survived: usize,
     pub survives_cloud_loss: bool,
+    #[serde(default)]
+    pub encrypted: bool,
     #[serde(default)]
     pub compressed: bool,
     /// How many disks mirror the bytes that wait on the fast tier. 0 if there is no tier.

@@ -11,6 +11,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use super::commit_id::CommitId;
 use super::key::Key;
 use crate::code::{CodeSpec, Placement};
+use crate::crypt::SegmentSecret;
 use crate::disk::DiskId;
 
 pub type Ino = u64;
@@ -201,7 +202,7 @@ pub struct Shard {
     pub damaged: bool,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 pub struct SegmentRecord {
     /// Random, so that the shards of two forks of a pool cannot pass for each other.
     pub salt: u64,
@@ -215,8 +216,23 @@ pub struct SegmentRecord {
     /// Bad blocks defeated a read of live bytes, although enough disks were there.
     pub unreadable: bool,
     /// The file bytes in each run. The field is left out while those are the same as `runs`.
-    #[serde(skip_serializing_if = "Vec::is_empty", deserialize_with = "or_empty")]
+    #[serde(deserialize_with = "or_empty")]
     pub logical_runs: Vec<u64>,
+    #[serde(deserialize_with = "or_empty")]
+    pub secret: SegmentSecret,
+}
+
+/// Leaves out the empty fields at the end, which the first release does not have.
+impl Serialize for SegmentRecord {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let Self { salt, code, cell_bytes, runs, shards, unreadable, logical_runs, secret } = self;
+        let first = (salt, code, cell_bytes, runs, shards, unreadable);
+        match (logical_runs.is_empty(), secret.is_empty()) {
+            (true, true) => first.serialize(serializer),
+            (false, true) => (first, logical_runs).serialize(serializer),
+            (_, false) => (first, logical_runs, secret).serialize(serializer),
+        }
+    }
 }
 
 impl SegmentRecord {
@@ -230,8 +246,8 @@ impl SegmentRecord {
 }
 
 /// Reads a list that a record may end without.
-fn or_empty<'a, D: Deserializer<'a>, T: Deserialize<'a>>(rest: D) -> Result<Vec<T>, D::Error> {
-    Ok(Vec::deserialize(rest).unwrap_or_default())
+fn or_empty<'a, D: Deserializer<'a>, T: Deserialize<'a> + Default>(rest: D) -> Result<T, D::Error> {
+    Ok(T::deserialize(rest).unwrap_or_default())
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

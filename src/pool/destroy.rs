@@ -73,7 +73,10 @@ impl<'a> Destruction<'a> {
         }
         let remembered = StateDirectory(config.state_dir.clone()).witness().map(|witness| witness.pool);
         let pool = match config.id.map(PoolId).or(remembered.filter(|_| owns_state(config))) {
-            None if !sightings.is_empty() => Some(identify(&machine, config, &paths)?),
+            None if !sightings.is_empty() => match identify(&machine, config, &paths) {
+                Err(Error::Locked(_)) => Some(identify_by_labels(config, &sightings)?),
+                identified => Some(identified?),
+            },
             tied => tied,
         };
         let (mut disks, strangers): (Vec<_>, Vec<_>) =
@@ -221,6 +224,19 @@ fn identify(machine: &Arc<dyn Machine>, config: &Config, paths: &[PathBuf]) -> R
     }
 }
 
+/// A pool whose key is lost must be possible to delete, although its record cannot be read.
+fn identify_by_labels(config: &Config, sightings: &[Sighting]) -> Result<PoolId> {
+    let named =
+        sightings.iter().filter(|seen| seen.label.as_ref().is_ok_and(|label| label.pool_name == config.name));
+    let mut pools = BTreeSet::from_iter(named.map(|seen| seen.identity.0));
+    pools.pop_first().filter(|_| pools.is_empty()).ok_or_else(|| {
+Error::Refused(format!(
+"nothing was deleted: without the key it is unclear which pool {} stands for; write its `id` there",
+escape_path(&config.file)
+))
+})
+}
+
 /// A file that was copied as the start of a new pool still has its original's `id`. The owner would be asked
 /// about the new name, and lose the old pool.
 fn check_name(machine: &Arc<dyn Machine>, config: &Config, disks: &[Sighting]) -> Result<()> {
@@ -234,6 +250,7 @@ fn check_name(machine: &Arc<dyn Machine>, config: &Config, disks: &[Sighting]) -
             escape_path(&config.file),
             describe(first.identity.0, Some(&shape.record.name))
         ))),
+        Err(Error::Locked(_)) => identify_by_labels(config, disks).map(drop),
         _ => Ok(()),
     }
 }

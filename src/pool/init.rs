@@ -4,17 +4,22 @@ use std::sync::Arc;
 
 use super::draft::{code_record, features_for, first_record};
 use super::error::{Error, Result, unusable};
+use super::keys;
 use super::lock::Locks;
 use super::paths::configured_paths;
 use super::probe::{self, Prober, identities};
 use super::tie::claim_state;
 use crate::config::{self, Config};
+use crate::crypt::Key;
+use crate::disk::Features;
+use crate::disk::features::ENCRYPTION;
 use crate::disk::label::{self, Label};
 use crate::disk::{Disks, LocalMachine, Machine, PoolId};
 use crate::fs::Filesystem;
 use crate::meta::Meta;
 use crate::meta::home::{Home, MemoryHome, StateDirectory, Witness};
 use crate::meta::journal::history::History;
+use crate::meta::journal::sealing::{Sealing, Stage};
 use crate::meta::journal::survey::Survey;
 use crate::meta::records::{DiskRecord, PoolRecord};
 use crate::store::Store;
@@ -81,24 +86,38 @@ fn examine(machine: Arc<dyn Machine>, config: &Config) -> Result<Vec<String>> {
 
 /// Returns what a state directory must remember to be tied to the new pool.
 fn label_and_commit(machine: Arc<dyn Machine>, config: &Config, pool: PoolId) -> Result<Option<Witness>> {
+    let key =
+        config.encryption.as_ref().map(|_| keys::first_key(config)).transpose().map_err(Error::Refused)?;
+    let history = key.map_or_else(History::default, |key| sealed_history(pool, &key, &*machine));
     let (prober, record) = (Prober::new(machine.clone()), first_record(config));
-    create(&prober, Disks::new(pool, machine, config.disk_timeout), config, &record).inspect_err(|_| {
-        for disk in &record.disks {
-            let folder = label::folder_name(pool, disk.id);
-            let _ = prober.run(disk.path(), config.disk_timeout, move |root| label::erase(root, &folder));
-        }
-    })
+    create(&prober, (Disks::new(pool, machine, config.disk_timeout), history), config, &record).inspect_err(
+        |_| {
+            for disk in &record.disks {
+                let folder = label::folder_name(pool, disk.id);
+                let _ = prober.run(disk.path(), config.disk_timeout, move |root| label::erase(root, &folder));
+            }
+        },
+    )
+}
+
+/// A history with no record yet, whose very first will be sealed.
+fn sealed_history(pool: PoolId, key: &Key, machine: &dyn Machine) -> History {
+    let sealing = Sealing::begin(pool, 0, key, None, machine.random()).with_stage(0, Stage::Encrypted);
+    History {
+        sealing: Some(sealing.into()),
+        features: Features::from_iter([ENCRYPTION]),
+        ..History::default()
+    }
 }
 
 fn create(
     prober: &Prober,
-    disks: Arc<Disks>,
+    (disks, history): (Arc<Disks>, History),
     config: &Config,
     record: &PoolRecord,
 ) -> Result<Option<Witness>> {
     let home = Arc::new(MemoryHome::default());
-    let meta =
-        Arc::new(Meta::new(disks.clone(), home.clone(), History::default(), home.scratch_index(None), true));
+    let meta = Arc::new(Meta::new(disks.clone(), home.clone(), history, home.scratch_index(None), true));
     let store =
         Store::create(disks.clone(), meta.clone(), record.clone(), code_record(config.code.clone(), 0)?)?;
     let join = |disk: &DiskRecord| {
@@ -120,6 +139,7 @@ fn create(
     };
     let created = record.disks.iter().try_for_each(join).and_then(|()| {
         store.writing.open()?;
+        meta.take_on(&meta.features());
         meta.take_on(&features_for(record));
         Filesystem::make_root(
             &meta,

@@ -58,6 +58,12 @@ pub struct Status {
     pub jobs: Vec<JobStatus>,
     /// The code that new data is written with.
     pub code: String,
+    /// All of the pool is encrypted. This is false until the last of it has been converted.
+    #[serde(default)]
+    pub encrypted: bool,
+    /// The pool could not be opened for want of the right key, so only its disks' presence is known.
+    #[serde(default)]
+    pub locked: bool,
     pub read_only_reason: Option<String>,
     /// Shard bytes that are known to be absent or bad, and wait for `heal`.
     pub unhealed_bytes: u64,

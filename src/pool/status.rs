@@ -15,6 +15,7 @@ use super::writing::Writing;
 use crate::code::Level;
 use crate::disk::{Condition, Link};
 use crate::meta;
+use crate::meta::journal::sealing::Stage;
 use crate::meta::key::Table;
 use crate::meta::records::{DiskRecord, ScrubRecord};
 use crate::store::{Reader, Room};
@@ -124,6 +125,8 @@ impl Reporter<'_> {
             fast: shape.record.has_tier().then(|| Fast { pending_bytes: store.segments.pending_bytes() }),
             jobs: Vec::new(),
             code: shape.code_name(),
+            encrypted: self.layers.meta.sealing().is_some_and(|sealing| sealing.stage() == Stage::Encrypted),
+            locked: false,
             read_only_reason,
             unhealed_bytes: assessment.unhealed_bytes,
             last_scrub: scrub_record(self.layers)

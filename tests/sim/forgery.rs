@@ -28,7 +28,15 @@ fn awkward_byte(rng: &mut Rng) -> u8 {
 fn labels_and_shard_headers_survive_any_bytes() {
     let (mut rng, pool) = (Rng::with_seed(1), PoolId([1; 16]));
     let name = ShardName { segment: 1 << 32, node: 2, generation: 0 };
-    let header = ShardHeader { pool, name, salt: 3, cell_bytes: 4096, code: 0, code_name: "rs".into() };
+    let header = ShardHeader {
+        pool,
+        name,
+        salt: 3,
+        cell_bytes: 4096,
+        code: 0,
+        code_name: "rs".into(),
+        envelope: Vec::new(),
+    };
     let bodies = [meta::encode(&Label::new(pool, DiskId(4), "tank")), meta::encode(&header)];
     for _ in 0..5000 {
         let mut input = bodies[rng.usize(..2)].clone();

@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 
 use super::kernel::Kernel;
 use super::overflow::Overflow;
+use crate::daemon::logging;
 use crate::fs::{self, Filesystem, Ranges};
 use crate::meta::records::Ino;
 use crate::text::escape;
@@ -51,8 +52,12 @@ pub struct Losses {
 }
 
 impl Loss {
-    fn sentence(&self, ino: Ino) -> String {
-        let file = self.path.as_deref().map_or_else(|| format!("the file with inode {ino}"), escape);
+    fn sentence(&self, ino: Ino, with_path: bool) -> String {
+        let file = self
+            .path
+            .as_deref()
+            .filter(|_| with_path)
+            .map_or_else(|| format!("the file with inode {ino}"), escape);
         format!(
             "what a program stored in {file} through a mapping is lost, and must be written again: {}",
             self.cause
@@ -121,7 +126,7 @@ impl Losses {
         for ino in unnamed {
             if let Some(loss) = state.files.get_mut(&ino) {
                 loss.path = paths.remove(&ino);
-                log::error!("{}", loss.sentence(ino));
+                log::error!("{}", loss.sentence(ino, logging::may_name_files()));
             }
         }
     }
@@ -143,7 +148,7 @@ impl Losses {
             match self.fs.node(ino) {
                 Err(error) if error.errno() == fs::Errno::NOENT => drop(self.state.lock().files.remove(&ino)),
                 Ok(node) if node.inode.links == 0 => {}
-                _ => warnings.extend(self.state.lock().files.get(&ino).map(|loss| loss.sentence(ino))),
+                _ => warnings.extend(self.state.lock().files.get(&ino).map(|loss| loss.sentence(ino, true))),
             }
         }
         warnings

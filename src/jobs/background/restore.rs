@@ -8,8 +8,9 @@ use crate::disk::DiskId;
 use crate::event::Event;
 use crate::jobs::account::note_healing;
 use crate::jobs::heal::{self, Heal};
+use crate::jobs::job::Job;
 use crate::jobs::recompress::{self, Recompress};
-use crate::jobs::reshape::{self, Convert};
+use crate::jobs::reshape::{self, Convert, Recrypt};
 use crate::jobs::runner::Runner;
 use crate::pool::Result;
 
@@ -50,6 +51,7 @@ impl Duty for Healing {
 pub struct Reshaping {
     converting: Attempts<bool>,
     rewriting: Attempts<bool>,
+    recrypting: Attempts<bool>,
 }
 
 impl Duty for Reshaping {
@@ -70,7 +72,11 @@ impl Duty for Reshaping {
         let rewriting = self.rewriting.run_if_due(runner, recompress::NAME, situation, || {
             runner.run(Recompress::default(), None).map(|()| true)
         });
-        converting.into_iter().chain(rewriting).min()
+        let job = Recrypt::if_due(runner.pool());
+        let (name, situation) = (job.as_ref().map_or("", Job::name), job.is_some().then(is_healed));
+        let recrypt = || job.map_or(Ok(()), |job| runner.run(job, None)).map(|()| true);
+        let recrypting = self.recrypting.run_if_due(runner, name, situation, recrypt);
+        [converting, rewriting, recrypting].into_iter().flatten().min()
     }
 }
 

@@ -156,7 +156,7 @@ fn out_of_line(pool: &Pool, shape: &Shape) -> Vec<Arc<Segment>> {
     segments
 }
 
-fn data_bytes(segments: &[Arc<Segment>]) -> u64 {
+pub(super) fn data_bytes(segments: &[Arc<Segment>]) -> u64 {
     segments.iter().map(|segment| segment.layout().data_bytes()).sum()
 }
 
@@ -225,7 +225,7 @@ fn rebuild_if_possible(
 
 /// Takes as many segments as there is room for, and copies the live bytes of those that are wanted into
 /// new segments.
-fn encode_round_anew(
+pub(super) fn encode_round_anew(
     pool: &Pool,
     segments: &mut Segments,
     is_wanted: impl Fn(&Layout, &Shape) -> bool,

@@ -2,6 +2,7 @@
 
 use super::estimate::estimate;
 use super::fit::advice_to_widen;
+use super::recrypt;
 use crate::code;
 use crate::jobs::recompress;
 use crate::jobs::report::{Protection, ReshapePlan};
@@ -22,6 +23,7 @@ fn protection(shape: &Shape, room: &Room) -> Protection {
         compressed: shape.record.compression.is_on,
         fast_disks: shape.fast_disks().count(),
         losses_survived: shape.code.margin(0).unwrap_or(0),
+        encrypted: false,
         survives_cloud_loss: code::survives_cloud_loss(&shape.code, &shape.record.node_clouds),
     }
 }
@@ -30,6 +32,7 @@ pub fn plan_reshape<'a>(pool: &Pool, goal: impl Into<Goal<'a>>) -> Result<Reshap
     let goal = goal.into();
     pool.store.space.measure();
     let mut plan = assess_draft(pool, goal, &mut pool.draft(goal.config)?)?;
+    recrypt::plan(pool, goal.config, &mut plan)?;
     // The disks do not record the schedule, so only a mounted pool can have another.
     let (before, after) = (pool.config().snapshots.keep, goal.config.snapshots.keep);
     if before != after {

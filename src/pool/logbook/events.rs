@@ -35,11 +35,27 @@ pub enum Kind {
     Reshape,
     Forced,
     Repair,
+    Encryption,
 }
 
-const NAMES: [&str; Kind::Repair as usize + 1] = [
-    "online", "missing", "faulted", "offline", "foreign", "errors", "failing", "cleared", "scrub", "rebuild",
-    "replace", "added", "removed", "reshape", "forced", "repair",
+const NAMES: [&str; Kind::Encryption as usize + 1] = [
+    "online",
+    "missing",
+    "faulted",
+    "offline",
+    "foreign",
+    "errors",
+    "failing",
+    "cleared",
+    "scrub",
+    "rebuild",
+    "replace",
+    "added",
+    "removed",
+    "reshape",
+    "forced",
+    "repair",
+    "encryption",
 ];
 
 impl From<DiskState> for Kind {

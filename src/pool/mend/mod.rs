@@ -54,7 +54,7 @@ pub fn mend(site: &Site, index: &dyn Index, replayed: &Replayed) -> Result<Mende
     let tables = Tables(index);
     let files = ShardFiles::list(site)?;
     let (shape, codes, has_new_pool_record) = shape::mend(site, tables, &files, &replayed.features)?;
-    let mut segments = Segments::load(tables, files, shape, codes)?;
+    let mut segments = Segments::load(tables, files, (shape, codes), replayed.sealing.clone())?;
 
     let last_ino = inodes::last_that_may_be_used(tables, replayed.lost_commits)?;
     let mut mender = Mender {

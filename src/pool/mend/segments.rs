@@ -9,11 +9,13 @@ use super::runs::Prober;
 use super::shape::Codes;
 use super::shards::{ShardFile, ShardFiles};
 use super::tables::{Row, Tables};
+use crate::crypt::SegmentSecret;
 use crate::disk::{DiskId, PAGE};
+use crate::meta::journal::sealing::Sealing;
 use crate::meta::key::Table;
 use crate::meta::records::{Extent, SegmentId, SegmentRecord, Shard};
 use crate::meta::{Error, Result, carried};
-use crate::store::shard::ShardName;
+use crate::store::shard::{ShardHeader, ShardName};
 use crate::store::{Layout, Shape};
 
 /// The size of the segment that stands for lost bytes. Longer ranges point into it several times.
@@ -24,6 +26,7 @@ pub struct Segments<'a> {
     files: ShardFiles<'a>,
     shape: Shape,
     codes: Codes,
+    sealing: Option<Arc<Sealing>>,
     pub layouts: BTreeMap<SegmentId, Arc<Layout>>,
     /// What is left of the segments that the journal carries.
     pub carried: BTreeMap<SegmentId, Vec<Range<u64>>>,
@@ -39,13 +42,19 @@ fn file_of(layout: &Layout, shard: &Shard) -> ShardFile {
 }
 
 impl<'a> Segments<'a> {
-    pub fn load(tables: Tables, files: ShardFiles<'a>, shape: Shape, codes: Codes) -> Result<Self> {
+    pub fn load(
+        tables: Tables,
+        files: ShardFiles<'a>,
+        (shape, codes): (Shape, Codes),
+        sealing: Option<Arc<Sealing>>,
+    ) -> Result<Self> {
         let writes = tables.0.range(Table::Carried.under(&[]), false);
         let carried = carried::ranges(writes.map(|write| write.map_err(Error::Index)))?;
         let mut segments = Self {
             files,
             shape,
             codes,
+            sealing,
             layouts: BTreeMap::new(),
             carried,
             framed: BTreeMap::new(),
@@ -128,7 +137,13 @@ impl<'a> Segments<'a> {
     }
 
     /// A record with no runs, whose shards are yet to be found.
-    fn blank(&self, id: SegmentId, salt: u64, code: u32, cell_bytes: u32) -> Option<Arc<Layout>> {
+    fn blank(
+        &self,
+        id: SegmentId,
+        (salt, secret): (u64, SegmentSecret),
+        code: u32,
+        cell_bytes: u32,
+    ) -> Option<Arc<Layout>> {
         let shard =
             |node| Some(Shard { disk: DiskId(0), node, generation: 0, held_bytes: 0, damaged: false });
         let shards = (0..self.codes.get(&code)?.nodes() as u32).map(shard).collect();
@@ -142,7 +157,20 @@ impl<'a> Segments<'a> {
                 shards,
                 unreadable: false,
                 logical_runs: Vec::new(),
+                secret,
             },
+        )
+    }
+
+    /// None if the header is not to be believed. In an encrypted pool anybody could have made one without a secret.
+    fn secret_in(&self, header: &ShardHeader) -> Option<SegmentSecret> {
+        let Some(sealing) = &self.sealing else {
+            return header.envelope.is_empty().then(SegmentSecret::default);
+        };
+        let rows = self.codes.get(&header.code)?.data_chunks() as u64;
+        sealing.recover_segment_secret(
+            [header.name.segment, header.salt, header.cell_bytes.into(), rows],
+            &header.envelope,
         )
     }
 
@@ -151,8 +179,10 @@ impl<'a> Segments<'a> {
             return Ok(None);
         }
         for file in self.files.of(id) {
-            if let Some(header) = self.files.header(*file)? {
-                return Ok(self.blank(id, header.salt, header.code, header.cell_bytes));
+            if let Some(header) = self.files.header(*file)?
+                && let Some(secret) = self.secret_in(&header)
+            {
+                return Ok(self.blank(id, (header.salt, secret), header.code, header.cell_bytes));
             }
         }
         Ok(None)
@@ -249,7 +279,7 @@ impl<'a> Segments<'a> {
         if self.void.is_none() {
             // No epoch has the number 0, so no other segment has a number this low.
             let id = self.layouts.range(..1 << 32).next_back().map_or(1, |(id, _)| id + 1);
-            let blank = self.blank(id, 0, self.shape.code.number, VOID_CELL_BYTES)?;
+            let blank = self.blank(id, Default::default(), self.shape.code.number, VOID_CELL_BYTES)?;
             let record = SegmentRecord { runs: vec![VOID_BYTES], ..blank.record.clone() };
             self.layouts.insert(id, self.lay_out(id, self.on_disks_of_the_pool(id, record))?);
             self.gone.insert(id);

@@ -27,6 +27,10 @@ impl<'a> ShardFiles<'a> {
                 listed => listed,
             });
             for name in names.wait().map_err(Error::Disk)?.iter().filter_map(|name| ShardName::parse(name)) {
+                // A segment of epoch 0 stands for lost bytes, and no file may pass for its shard.
+                if name.segment >> 32 == 0 {
+                    continue;
+                }
                 by_segment.entry(name.segment).or_default().push((*id, name));
             }
         }

@@ -83,6 +83,10 @@ impl<'a> StoredRead<'a> {
             let within = skip % stripe.cell_bytes - cached.blocks.start * BLOCK_BYTES;
             let len = len.min(cached.payload_bytes() - within);
             copy_payload(&blocks, within, &mut self.buffer[into.start..into.start + len]);
+            layout
+                .cipher
+                .iter()
+                .for_each(|cipher| cipher.apply(offset, &mut self.buffer[into.start..][..len]));
             self.reader.count(Level::Direct, len);
             return Ok(len);
         }
@@ -150,6 +154,7 @@ impl<'a> StoredRead<'a> {
             let (now, rest) = into.split_at_mut((stripe.cell_bytes - within).min(into.len()));
             let (stored, level) = columns.get(layout.code.data_column(row));
             copy_payload(stored, within - blocks.start * BLOCK_BYTES, now);
+            layout.cipher.iter().for_each(|cipher| cipher.apply(stripe.start + skip as u64, now));
             cache.inspect(|cache| cache.keep(layout, &columns.band, row, stored));
             self.reader.count(level, now.len());
             (skip, into) = (skip + now.len(), rest);

@@ -131,7 +131,7 @@ impl Verifier {
         for (row, cell) in data.chunks_mut(row_bytes).enumerate() {
             copy_payload(columns.get(layout.code.data_column(row)).0, 0, cell);
         }
-        let expected = block::encode(layout, band, |row| &data[row * row_bytes..], 0);
+        let expected = block::encode(layout, band, (|row| &data[row * row_bytes..], None), 0);
         for (node, shard) in layout.shards().filter(|(node, _)| present >> node & 1 == 1) {
             let differs = |(column, expected): (usize, &[u8])| {
                 let (found, level) = columns.get(column);

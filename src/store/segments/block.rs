@@ -4,6 +4,7 @@ use super::geometry::{BLOCK_BYTES, Band, STORED_BLOCK_BYTES};
 use super::layout::Layout;
 use super::tags::{TAG_BYTES, coded, coded_mut, payload};
 use crate::code::Plan;
+use crate::crypt::Stream;
 use crate::disk::Buffer;
 
 /// The plan's outputs for a band, with place tags that mean nothing yet.
@@ -45,10 +46,13 @@ pub fn copy_payload(blocks: &[u8], mut skip: usize, mut into: &mut [u8]) {
 /// Each node's part of a band, followed by `padding` zeros. `row_bytes` gives a row's bytes from the band's
 /// start on, and zeros make up for what it lacks. It goes block by block, so that copying, hashing and
 /// encoding all find the bytes in the cache.
+///
+/// The bytes are encrypted if there is a `cipher`. The zeros never are: the next run takes up their offsets,
+/// and they would show its keystream.
 pub fn encode<'a>(
     layout: &Layout,
     band: &Band,
-    row_bytes: impl Fn(usize) -> &'a [u8],
+    (row_bytes, cipher): (impl Fn(usize) -> &'a [u8], Option<&Stream>),
     padding: usize,
 ) -> Vec<Buffer> {
     let (code, key, stripe) = (&*layout.code, &layout.key, &band.stripe);
@@ -78,6 +82,10 @@ pub fn encode<'a>(
             let from = row_bytes(row).get(position * BLOCK_BYTES..).unwrap_or_default();
             let filled = len.min(from.len());
             block[..filled].copy_from_slice(&from[..filled]);
+            if let Some(cipher) = cipher {
+                let within = row * stripe.cell_bytes + number * BLOCK_BYTES;
+                cipher.apply(stripe.start + within as u64, &mut block[..filled]);
+            }
             block[filled..len].fill(0);
             let digest = key.digest(block);
             block[len..len + TAG_BYTES].copy_from_slice(&key.content_tag(&digest, stripe, row, number));

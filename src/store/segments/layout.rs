@@ -8,6 +8,7 @@ use super::shape::{NamedCode, Shape};
 use super::shard::{ShardHeader, ShardName};
 use super::tags::SegmentKey;
 use crate::code::{NodeSet, node_set};
+use crate::crypt::Stream;
 use crate::disk::PoolId;
 use crate::meta::frames::Frame;
 use crate::meta::records::{MAX_SEGMENT_BYTES, SegmentId, SegmentRecord, Shard};
@@ -21,6 +22,8 @@ pub struct Layout {
     pub code: Arc<NamedCode>,
     pub geometry: Geometry,
     pub key: SegmentKey,
+    /// None for a plain segment.
+    pub cipher: Option<Stream>,
     /// See [`Geometry::run_starts`].
     run_starts: Vec<(u64, u64)>,
     /// The logical offset at which each run ends, if the segment is compressed.
@@ -30,7 +33,10 @@ pub struct Layout {
 impl Layout {
     pub fn new(pool: PoolId, id: SegmentId, record: SegmentRecord, code: Arc<NamedCode>) -> Arc<Self> {
         let geometry = Geometry::new(&code, record.cell_bytes as usize);
-        let key = SegmentKey(pool.key("segment", &[id, record.salt]));
+        let (public, secret) = (pool.key("segment", &[id, record.salt]), record.secret.secret());
+        let key =
+            SegmentKey(secret.as_ref().map_or(public, |secret| *secret.derive("tags", &[&public]).bytes()));
+        let cipher = secret.as_ref().map(Stream::new);
         let add = |end: &mut u64, run: &u64| Some(*end + run).inspect(|next| *end = *next);
         let logical_ends = record.logical_runs.iter().scan(0, add).collect();
         Arc::new(Self {
@@ -41,6 +47,7 @@ impl Layout {
             code,
             geometry,
             key,
+            cipher,
         })
     }
 
@@ -50,6 +57,7 @@ impl Layout {
         (MIN_CELL_BYTES..=max_cell_bytes).contains(&(record.cell_bytes as usize))
             && record.cell_bytes.is_power_of_two()
             && record.shards.len() == code.nodes()
+            && record.secret.is_well_formed()
             && record.runs.len() <= 16 * MAX_RUNS
             && record.runs.iter().all(|run| (1..=MAX_SEGMENT_BYTES).contains(run))
             && record.runs.iter().sum::<u64>() <= MAX_SEGMENT_BYTES
@@ -158,6 +166,7 @@ impl Layout {
             cell_bytes: self.record.cell_bytes,
             code: self.record.code,
             code_name: self.code.record.spec.to_string(),
+            envelope: self.record.secret.envelope().to_vec(),
         }
     }
 }

@@ -278,6 +278,7 @@ impl Segments {
             runs: Vec::new(),
             shards: vec![None; code.nodes()],
             unreadable: false,
+            secret: Default::default(),
             logical_runs: Vec::new(),
         };
         let (stage, count) = &mut *self.stage.write();

@@ -57,6 +57,7 @@ fn read_stripe(layout: &Layout, stripe: Stripe, read: &ReadShard) -> Result<Opti
         }
     }
     bytes.truncate(stripe.len);
+    layout.cipher.iter().for_each(|cipher| cipher.apply(stripe.start, &mut bytes));
     Ok(Some(bytes))
 }
 

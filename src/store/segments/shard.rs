@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::geometry::HEADER_BYTES;
+use crate::crypt::SegmentSecret;
 use crate::disk::{PoolId, SHARD_FOLDER, frame};
 use crate::meta::records::{SegmentId, Shard};
 use crate::meta::{decode, encode};
@@ -50,6 +51,8 @@ pub struct ShardHeader {
     /// The code that the shard was written for, by number and in words.
     pub code: u32,
     pub code_name: String,
+    /// An encrypted segment's secret under the master key, in case the segment's record is lost.
+    pub envelope: Vec<u8>,
 }
 
 impl ShardHeader {
@@ -61,6 +64,7 @@ impl ShardHeader {
     }
 
     pub fn decode(page: &[u8]) -> Option<Self> {
-        decode(frame::body(MAGIC, page)?).ok()
+        let header: Self = decode(frame::body(MAGIC, page)?).ok()?;
+        [0, SegmentSecret::ENVELOPE_BYTES].contains(&header.envelope.len()).then_some(header)
     }
 }

@@ -57,13 +57,16 @@ fn open(
         Some(Outlet::new(link, ShardName::new(id, shard)))
     };
     let outlets = shards.iter().map(outlet).collect();
+    let (salt, geometry) = (fastrand::u64(..), Geometry::with_cells(cells, &code, shard_bytes));
+    let facts = [id, salt, geometry.cell_bytes as u64, geometry.rows as u64];
     let record = SegmentRecord {
-        salt: fastrand::u64(..),
+        salt,
         code: code.number,
-        cell_bytes: Geometry::with_cells(cells, &code, shard_bytes).cell_bytes as u32,
+        cell_bytes: geometry.cell_bytes as u32,
         runs: Vec::new(),
         shards: shards.into_iter().map(Some).collect(),
         unreadable: false,
+        secret: segments.meta.sealing().map(|sealing| sealing.new_segment_secret(facts)).unwrap_or_default(),
         logical_runs: Vec::new(),
     };
     let segment = segments.add_open(Layout::new(disks.pool, id, record, code));

@@ -234,8 +234,12 @@ impl Writer {
         for band in stripe.bands() {
             let skip = band.blocks.start * BLOCK_BYTES;
             let row_bytes = |row: usize| data.get(row * stripe.cell_bytes + skip..).unwrap_or_default();
-            let mut nodes =
-                block::encode(layout, &band, row_bytes, if band.ends_stripe() { padding } else { 0 });
+            let mut nodes = block::encode(
+                layout,
+                &band,
+                (row_bytes, layout.cipher.as_ref()),
+                if band.ends_stripe() { padding } else { 0 },
+            );
             for (node, _, outlet) in outlets() {
                 outlet.append(band.shard_offset(0), std::mem::take(&mut nodes[node]));
             }

@@ -261,7 +261,7 @@ impl Visit<'_> {
             return;
         }
         self.cache.set_limits(*id, link, self.disks.len());
-        let entry = Entry { name, parts, rank, is_encrypted: false };
+        let entry = Entry { name, parts, rank, is_encrypted: layout.cipher.is_some() };
         let added = link.change_cache(move |cache, backend| cache.add(backend, entry, queued.blocks()));
         if is_behind {
             let _ = added.wait();
