@@ -125,6 +125,24 @@ impl Link {
         advances
     }
 
+    /// Notes that the disk's copy of a journal file is damaged, so that the disk is no copy of the journal.
+    pub fn note_flawed(&self, file: String) {
+        if self.counters.flawed_files.lock().insert(file) {
+            self.changes.signal();
+        }
+    }
+
+    /// Forgets the flaws of the files that have been replaced, or are needed no more.
+    pub fn forget_flaws(&self, is_past: impl Fn(&str) -> bool) {
+        if self.counters.flawed_files.lock().extract_if(.., |file| is_past(file)).count() > 0 {
+            self.changes.signal();
+        }
+    }
+
+    pub fn has_flawed_files(&self) -> bool {
+        !self.counters.flawed_files.lock().is_empty()
+    }
+
     pub fn set_online(&self) {
         self.advance(Condition::Online, None);
     }

@@ -84,7 +84,8 @@ impl Committer {
 
     pub fn summary(&self, limits: Limits) -> Summary {
         let journal = &self.journal;
-        let is_wanted = self.checkpoint_wanted
+        let is_wanted = self.must_leave_flaws_behind()
+            || self.checkpoint_wanted
             || journal.has_gaps
             || journal.history.has_outdated_files()
             || limits.is_outgrown(&self.weight, &journal.history);
@@ -101,6 +102,11 @@ impl Committer {
             journal_bytes: journal.history.bytes(),
             live_bytes: journal.history.live_bytes,
         }
+    }
+
+    /// Whether a member has a damaged file, and there is an index to make a checkpoint from.
+    fn must_leave_flaws_behind(&self) -> bool {
+        self.journal.review_flaws() && self.tables.index().is_ok()
     }
 
     pub fn request_checkpoint(&mut self) {
@@ -232,6 +238,7 @@ impl Committer {
         let history = &self.journal.history;
         let is_last_chance = limits.is_last_chance(&self.weight, history, coming_bytes);
         let is_due = self.checkpoint_wanted
+            || self.must_leave_flaws_behind()
             || history.has_outdated_files()
             || limits.is_outgrown(&self.weight, history)
             || is_last_chance && limits.is_worth_a_pass(&self.weight);
@@ -308,7 +315,10 @@ impl Committer {
             self.pass.as_ref().filter(|pass| pass.next_key.is_none() && !self.journal.has_gaps)
         {
             // The slow disks must not keep files that are plain, or that have a removed key.
-            if self.is_pass_for_gaps || self.journal.history.has_outdated_files() {
+            if self.is_pass_for_gaps
+                || self.journal.review_flaws()
+                || self.journal.history.has_outdated_files()
+            {
                 self.journal.require_all();
             }
             self.journal.drop_before(pass.first, pass.logged_bytes, quorum)?;

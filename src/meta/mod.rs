@@ -165,11 +165,10 @@ impl Meta {
         let rebuilds = self.tables.index_rebuilds();
         match attempt() {
             Err(error) if error.is_index_failure() => {
-                let committer = self.committer.lock();
-                if self.tables.index_rebuilds() == rebuilds && !committer.is_closed() {
-                    self.tables.rebuild_index(&committer.journal.history)?;
-                }
-                drop(committer);
+                self.with_committer(|committer| {
+                    let is_due = self.tables.index_rebuilds() == rebuilds && !committer.is_closed();
+                    if is_due { self.tables.rebuild_index(&committer.journal.history) } else { Ok(()) }
+                })?;
                 attempt()
             }
             result => result,

@@ -178,7 +178,7 @@ impl Pool {
             self.layers.count_lost_journal(*id, link, survey);
             link.set_online();
             let (is_behind, only_lags) = self.meta.with_journal(|journal| {
-                (survey.is_behind(&journal.history), survey.only_lags(*id, &journal.history))
+                (journal.is_ahead_of(survey), survey.only_lags(*id, &journal.history))
             });
             if is_behind && only_lags {
                 self.store.repair.health.note_lagging(*id);

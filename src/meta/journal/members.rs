@@ -21,11 +21,19 @@ pub(super) struct Members {
     is_superseded: bool,
     /// The last record of each member whose copy of the present file may end in filler.
     to_read_back: BTreeMap<DiskId, Written>,
+    /// The file of the last record, with its length, for each member that was written that record.
+    last_files: BTreeMap<DiskId, JournalFile>,
 }
 
 impl Members {
     pub fn new() -> Self {
-        Self { links: Vec::new(), have_changed: true, is_superseded: false, to_read_back: BTreeMap::new() }
+        Self {
+            links: Vec::new(),
+            have_changed: true,
+            is_superseded: false,
+            to_read_back: BTreeMap::new(),
+            last_files: BTreeMap::new(),
+        }
     }
 
     /// The members whose disks have not failed.
@@ -94,6 +102,7 @@ impl Members {
     pub fn add(&mut self, id: DiskId, link: Arc<Link>) {
         self.dismiss(id);
         self.to_read_back.remove(&id);
+        self.last_files.remove(&id);
         self.links.push((id, link));
         self.have_changed = true;
     }
@@ -121,8 +130,10 @@ impl Members {
         let next = Written { file: file.first, offset: file.len, record: Arc::new(record) };
         let start = |(id, link): &(DiskId, Arc<Link>)| {
             let (last, next, own) = (self.to_read_back.get(id).cloned(), next.clone(), link.clone());
+            let left = self.last_files.get(id).copied().filter(|left| left.first != file.first);
             link.run(Lane::Sync, move |backend| {
-                let written = append_durably(backend, &own, last.as_ref(), &next, filler_bytes);
+                let written = (left.map_or(Ok(()), |left| require_length(backend, left)))
+                    .and_then(|()| append_durably(backend, &own, last.as_ref(), &next, filler_bytes));
                 // A newer writer may have deleted our file, so the fence is asked before a failure is blamed on the disk.
                 match fence.is_held(backend) {
                     Ok(false) => Ok(None),
@@ -155,8 +166,19 @@ impl Members {
         // A record that failed anywhere is no part of the journal, so the one before it stays the last.
         if everywhere {
             self.to_read_back = to_read_back;
+            let file = JournalFile { len: file.len + next.record.len() as u64, ..file };
+            self.last_files = chosen.iter().map(|id| (*id, file)).collect();
         }
         everywhere
+    }
+}
+
+/// Fails if the drive has gone back in time. An append notices that by itself, but a new file would follow a gap.
+fn require_length(backend: &dyn Backend, file: JournalFile) -> io::Result<()> {
+    match backend.size(&file.first.file_path()) {
+        Ok(size) if size < file.len => Err(io::Error::new(io::ErrorKind::InvalidData, "it has lost records")),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Err(error),
+        _ => Ok(()),
     }
 }
 

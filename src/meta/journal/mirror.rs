@@ -37,6 +37,7 @@ pub fn catch_up(
         }
         let assembled = survey::assemble(pool, history, sources, file);
         if !assembled.is_whole {
+            link.note_flawed(file.first.file_name());
             // If the current disks have merely left, going on would make a gap where there is none.
             match assembled.failure {
                 Some(error) if is_own_shortage(&error) => return Err(error),
@@ -60,9 +61,12 @@ pub fn catch_up(
                 let (offset, bytes) = (record.offset, Arc::<[u8]>::from(record.bytes));
                 room.write(may_delete, move |backend| extend(backend, file.first, offset, &bytes))?;
             }
-        } else {
-            complete &= room.write(may_delete, move |backend| put(backend, file.first, &contents))?;
+        } else if !room.write(may_delete, move |backend| put(backend, file.first, &contents))? {
+            link.note_flawed(file.first.file_name());
+            complete = false;
+            continue;
         }
+        link.forget_flaws(|name| name == file.first.file_name());
     }
     Ok(complete)
 }

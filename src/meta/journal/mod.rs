@@ -87,6 +87,8 @@ pub struct Journal {
     witness_due: bool,
     /// The last epoch that the state directory had recorded when the pool was opened.
     witnessed_epoch: u64,
+    /// The head that the pool was opened with, if the state directory saw it acknowledged. No record says that.
+    acknowledged_head: Option<CommitId>,
     /// Another machine may have had the last epoch, and would go on with any half of the disks that knows
     /// of no later one. So this writer needs a majority, and is not witnessed, until an epoch of its own
     /// shows as settled on that majority.
@@ -104,10 +106,14 @@ pub struct Journal {
 impl Journal {
     pub fn new(disks: Arc<Disks>, home: Arc<dyn Home>, history: History) -> Self {
         let witnessed = home.witness().filter(|witness| witness.pool == disks.pool);
-        let witnessed_epoch = witnessed.map_or(0, |witness| witness.acknowledged.epoch);
+        let acknowledged = witnessed.map(|witness| witness.acknowledged);
+        let witnessed_epoch = acknowledged.map_or(0, |commit| commit.epoch);
+        let is_head_acknowledged =
+            [acknowledged, home.noted_commit(disks.pool)].contains(&Some(history.head));
         let highest_epoch = history.head.epoch.max(witnessed_epoch);
         Self {
             witnessed_epoch,
+            acknowledged_head: is_head_acknowledged.then_some(history.head),
             is_taking_over: witnessed_epoch < history.settled.epoch,
             marked: BTreeSet::new(),
             fence: Fence::new(&history),
@@ -130,6 +136,20 @@ impl Journal {
 
     pub fn member_ids(&self) -> Vec<DiskId> {
         self.members.ids()
+    }
+
+    /// Whether the surveyed disk lacks some of what was acknowledged.
+    pub fn is_ahead_of(&self, survey: &Survey) -> bool {
+        survey.is_behind(&self.history, self.history.settled.max(self.acknowledged_head.unwrap_or_default()))
+    }
+
+    /// Forgets the damage that was seen in files which the history no longer lists, and tells whether some
+    /// member has any other.
+    pub(super) fn review_flaws(&self) -> bool {
+        let is_unlisted =
+            |name: &str| CommitId::from_file_name(name).and_then(|first| self.history.file(first)).is_none();
+        self.disks.sound_links().iter().for_each(|link| link.forget_flaws(is_unlisted));
+        self.members.sound_links().iter().any(|link| link.has_flawed_files())
     }
 
     pub fn is_epoch_due(&self) -> bool {
@@ -304,7 +324,7 @@ impl Journal {
                 && let Ok(survey) = Survey::start(self.disks.pool, &link).wait()
             {
                 // Whatever took part of the disk's journal may have taken some of its shards too.
-                let is_behind = survey.is_behind(&self.history);
+                let is_behind = self.is_ahead_of(&survey);
                 if self.admit(id, &link, &survey, quorum).is_ok() && is_behind {
                     link.is_in_doubt.store(true, SeqCst);
                 }

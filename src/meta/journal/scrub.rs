@@ -53,17 +53,18 @@ pub(super) struct Comparison {
 }
 
 impl Comparison {
-    /// Compares the copies on `links` with the sound records of all disks. Changes nothing.
+    /// Compares the copies on `links` with the sound records of all disks. Writes nothing.
     pub fn of(disks: &Disks, history: &History, file: JournalFile, links: &[Arc<Link>]) -> Result<Self> {
         let sound = survey::assemble(disks.pool, history, &sources(disks), file);
         if let Some(shortage) = sound.failure.filter(is_own_shortage) {
             return Err(Error::Disk(shortage));
         }
-        if !sound.is_whole {
-            return Ok(Self { file, sound: None, damaged: links.to_vec() });
-        }
-        let damaged = mirror::differing(links, file, &sound.contents).map_err(Error::Disk)?;
-        Ok(Self { file, sound: Some(Arc::new(sound.contents)), damaged })
+        let damaged = match sound.is_whole {
+            true => mirror::differing(links, file, &sound.contents).map_err(Error::Disk)?,
+            false => links.to_vec(),
+        };
+        damaged.iter().for_each(|link| link.note_flawed(file.first.file_name()));
+        Ok(Self { file, sound: sound.is_whole.then(|| Arc::new(sound.contents)), damaged })
     }
 
     pub fn damaged_copies(&self) -> u64 {
@@ -79,7 +80,10 @@ impl Comparison {
             link.counters.checksum_errors.fetch_add(1, Relaxed);
             let (first, sound) = (self.file.first, sound.clone());
             match link.run(Lane::Sync, move |backend| mirror::put(backend, first, &sound)).wait() {
-                Ok(true) => repaired += 1,
+                Ok(true) => {
+                    link.forget_flaws(|name| name == first.file_name());
+                    repaired += 1;
+                }
                 Ok(false) => needs_checkpoint = true,
                 // With no room for a second copy, a checkpoint leaves the file behind, or the disk drops out.
                 Err(_) => needs_checkpoint |= link.is_sound(),

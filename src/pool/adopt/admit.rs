@@ -64,7 +64,7 @@ pub fn admit(layers: &Layers, inspections: &Inspections, id: DiskId, path: &Path
     if link.condition() == Condition::Joining {
         log::debug!("disk {} is online", escape_path(path));
     }
-    if !store.writability.has_epoch() && meta.with_journal(|journal| survey.is_behind(&journal.history)) {
+    if !store.writability.has_epoch() && meta.with_journal(|journal| journal.is_ahead_of(&survey)) {
         store.repair.health.note_behind(id);
     }
     inspections.recall_room(id, &link);

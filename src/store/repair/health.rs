@@ -118,6 +118,12 @@ impl Health {
         (!lagging.is_empty()).then(|| self.disks.online_ids().into_iter().filter(is_current).collect())
     }
 
+    /// How many of these disks have no damage to their journal that this mount has seen.
+    fn count_flawless<'a>(&self, disks: impl IntoIterator<Item = &'a DiskId>) -> usize {
+        let links = disks.into_iter().filter_map(|id| self.disks.get(*id)?.link());
+        links.filter(|link| !link.has_flawed_files()).count()
+    }
+
     /// The protection of the whole pool. This does no I/O on the disks, so it wakes none.
     pub fn assess(&self) -> Result<Assessment> {
         let version = (self.disks.changes(), self.segments.version());
@@ -132,7 +138,7 @@ impl Health {
         }
         assessment.unreadable = live;
         if let Some(holders) = self.holders_of_latest_changes() {
-            assessment.margin = assessment.margin.min(holders.len().saturating_sub(1));
+            assessment.margin = assessment.margin.min(self.count_flawless(&holders).saturating_sub(1));
         }
         Ok(assessment)
     }
@@ -152,8 +158,8 @@ impl Health {
         let journal_copies = match self.writability.has_epoch() {
             // Which of the members have the whole journal is not known, and it may be that none has.
             true if self.meta.summary().has_gaps => 0,
-            true => self.writability.members().len(),
-            false => online.difference(&self.behind.lock()).count(),
+            true => self.count_flawless(&self.writability.members()),
+            false => self.count_flawless(online.difference(&self.behind.lock())),
         };
         let (of_code, of_journal) =
             (shape.code.margin(unplaced).unwrap_or(0), journal_copies.saturating_sub(1));
@@ -174,7 +180,9 @@ impl Health {
             let unsound = layout.nodes_where(|shard| !layout.is_sound(shard));
             assessment.unhealed_bytes += u64::from(unsound.count_ones()) * layout.shard_bytes();
             let is_readable = |disk| online.contains(&disk) || joining.contains(&disk);
-            if layout.record.unreadable
+            // Bad blocks may have defeated a read only because disks were away that are back now.
+            let may_be_lost = |shard: &Shard| !layout.is_sound(shard) || !is_readable(shard.disk);
+            if layout.record.unreadable && !layout.code.decodable(layout.nodes_where(may_be_lost))
                 || margin.is_none() && self.margin_given(&layout, is_readable).is_none()
             {
                 assessment.unreadable.push(layout.id);

@@ -12,7 +12,7 @@ use crate::machine::SimulatedMachine;
 use crate::stories::write;
 
 /// Loses as many disks of a three-way mirror as `status` allows, in each way, and returns that number.
-fn cash_margin(machine: &SimulatedMachine, config: &Config, pool: &Pool) -> usize {
+pub fn cash_margin(machine: &SimulatedMachine, config: &Config, pool: &Pool) -> usize {
     let margin = pool.status().margin;
     for first in (0..3).filter(|_| margin > 0) {
         let (machine, kept) = (machine_with(&machine.lock()), [first, (first + 1) % 3]);

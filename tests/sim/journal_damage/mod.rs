@@ -3,11 +3,13 @@
 mod ailing;
 mod catching_up;
 mod copies;
+mod defeated_reads;
 mod guesses;
 mod kept_index;
 mod past;
 mod repair;
 mod reverts;
+mod seen;
 mod uncertain;
 mod unreadable;
 

@@ -66,6 +66,7 @@ pub fn assemble(pool: PoolId, history: &History, sources: &[Arc<Link>], file: Jo
             && !was_left_behind_in(history, file, link)
         {
             link.counters.checksum_errors.fetch_add(1, Relaxed);
+            link.note_flawed(file.first.file_name());
             has_bad_copy = true;
         }
         if !pages_found.contains(&false) {

@@ -123,18 +123,20 @@ impl Survey {
         self.head.as_ref().is_some_and(|head| !history.contains(head.header.settled))
     }
 
-    /// Whether the disk lacks some of what was acknowledged, as far as its head and the sizes of its files tell.
-    pub fn is_behind(&self, history: &History) -> bool {
+    /// Whether the disk lacks some of the history up to `acknowledged`, as far as its last file and the sizes of
+    /// the others tell.
+    pub fn is_behind(&self, history: &History, acknowledged: CommitId) -> bool {
         let older = &history.files[..history.files.len().saturating_sub(1)];
-        let is_short = |file: &JournalFile| {
-            file.first <= history.settled && self.sizes.get(&file.first) < Some(&file.len)
-        };
+        let is_short =
+            |file: &JournalFile| file.first <= acknowledged && self.sizes.get(&file.first) < Some(&file.len);
         let lacks_older =
             |head: &Head| older.iter().filter(|file| file.first < head.file.first).any(is_short);
-        // A lost opening is no gap, since it can be worked out.
-        let has_gap = |head: &Head| (1..head.file.len).contains(&head.intact_bytes);
-        let head = self.head.as_ref();
-        head.is_none_or(|head| head.header.id < history.settled || has_gap(head) || lacks_older(head))
+        let Some(head @ Head { header, .. }) = &self.head else { return true };
+        // A record that is no part of the history may be of any epoch, and so tells nothing by its own number.
+        let reached = if history.contains(header.id) { header.id } else { header.settled };
+        // A crash may tear the last record, but it leaves no bad sector.
+        let needed = if self.may_have_more { history.head } else { acknowledged };
+        reached < needed || head.intact_bytes < head.file.len || lacks_older(head)
     }
 
     /// Whether the disk is a slow one that has all that the history's last epoch was bound to give it.

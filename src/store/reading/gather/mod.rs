@@ -18,7 +18,7 @@ use crate::code::{Level, Plan};
 use crate::disk::{Buffer, DiskId, Pace};
 use crate::store::error::{Error, Result};
 use crate::store::segments::geometry::{Band, STORED_BLOCK_BYTES};
-use crate::store::segments::{Layout, Segments, block};
+use crate::store::segments::{Damage, Layout, Segments, block};
 
 /// A read becomes late by the passing of time alone, so a wait for deliveries ends this often to check.
 const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(10);
@@ -177,7 +177,11 @@ impl Gather {
                 }) {
                     // Some helper was wrong before it was checksummed. Parities are the suspects.
                     self.requests.saw_bad_blocks = true;
-                    match plan.inputs().iter().find(|helper| row_of(**helper).is_none()) {
+                    let suspects = || plan.inputs().iter().filter(|helper| row_of(**helper).is_none());
+                    // Heal would copy a wrong block whose checksum is right, unless none of its shard is trusted.
+                    let damage = if suspects().count() == 1 { Damage::Short(0) } else { Damage::BadBlocks };
+                    suspects().for_each(|suspect| self.requests.report(*suspect, damage));
+                    match suspects().next() {
                         Some(suspect) => self.requests.slots[*suspect] = Slot::Bad,
                         None => self.hopeless = true,
                     }

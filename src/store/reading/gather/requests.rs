@@ -210,7 +210,6 @@ impl Requests {
         if self.has(column) {
             return false;
         }
-        let shard = self.layout.record.shards[self.node_of(column)];
         let is_bad = result.is_err();
         self.slots[column] = match result {
             Ok(blocks) => {
@@ -223,15 +222,20 @@ impl Requests {
                 Slot::Bad
             }
             Err(Miss::Damage(damage)) => {
-                let was_trusted = shard.filter(|shard| shard.held_bytes >= self.band.stripe.shard_end());
-                if let Some(shard) = was_trusted {
-                    self.segments.report_damage(self.layout.id, &shard, damage);
-                }
+                self.report(column, damage);
                 self.saw_bad_blocks |= matches!(damage, Damage::BadBlocks);
                 Slot::Bad
             }
         };
         is_bad
+    }
+
+    /// Records damage to the column's shard, unless that was not known to have these bytes.
+    pub fn report(&self, column: usize, damage: Damage) {
+        let shard = self.layout.record.shards[self.node_of(column)];
+        if let Some(shard) = shard.filter(|shard| shard.held_bytes >= self.band.stripe.shard_end()) {
+            self.segments.report_damage(self.layout.id, &shard, damage);
+        }
     }
 
     pub fn has(&self, column: usize) -> bool {
