@@ -68,7 +68,9 @@ fn verdict(drills: &[DrillReport], pool: &PoolArg) -> String {
 
 fn print(drill: &DrillReport) {
     let files: BTreeSet<&str> = drill.damaged.iter().map(|range| range.path.as_str()).collect();
-    let verdict = if loses_data(drill) {
+    let verdict = if drill.loses_recent_changes && drill.unreadable_bytes == 0 {
+        paint(Style::Red, "the latest changes would be lost")
+    } else if loses_data(drill) {
         let (bytes, files) = (size(drill.unreadable_bytes), count(files.len() as u64, "file"));
         paint(Style::Red, format!("{bytes} in {files} would be unreadable"))
     } else {
@@ -76,6 +78,11 @@ fn print(drill: &DrillReport) {
     };
     output::line(format!("Without {}: {verdict}", escape(drill.lost.join(", ").as_bytes())));
     output::line(format!("  {}, at {}/s", reports::levels(&drill.reads), size(drill.bytes_per_second)));
+    if drill.loses_recent_changes {
+        output::line(
+            "  The pool would be as the slow disks last saw it. `stratusfs flush` brings them up to date.",
+        );
+    }
     files.iter().take(SHOWN_FILES).for_each(|file| output::line(format!("  {file}")));
     if files.len() > SHOWN_FILES {
         output::line(format!("  and {} more; --json lists every range", files.len() - SHOWN_FILES));

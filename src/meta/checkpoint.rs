@@ -77,6 +77,11 @@ impl Limits {
         (self.slack_bytes / 4).min(MAX_FILLER_BYTES)
     }
 
+    /// Whether the disks can spare room for filler, which the journal's size leaves out.
+    pub(super) fn is_roomy(self) -> bool {
+        self.free_bytes / 16 >= self.slack_bytes
+    }
+
     fn threshold(self, live_bytes: u64) -> u64 {
         live_bytes.saturating_mul(2).saturating_add(self.slack_bytes)
     }

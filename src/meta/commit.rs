@@ -291,8 +291,10 @@ impl Committer {
         let has_shrunk = self.journal.live_bytes_dropped() > limits.slack_bytes / 64;
         let file_bytes = if has_shrunk { 0 } else { limits.file_bytes(&self.journal.history) };
         let carries_bytes = changes.iter().any(|(key, value)| Table::Carried.has(key) && value.is_some());
-        let is_small_on_tier =
-            limits.is_awaited && batch.len() < PAGE as usize && self.journal.lag().is_some();
+        let is_small_on_tier = limits.is_awaited
+            && limits.is_roomy()
+            && batch.len() < PAGE as usize
+            && self.journal.lag().is_some();
         // Which disks are enough depends on the pool's record, so no member may be left with an older one.
         if self.is_pass_for_gaps && pass.is_some()
             || changes.contains_key(&MapKey::new(&Table::PoolWithFeatures.key(&[])))

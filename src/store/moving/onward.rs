@@ -199,7 +199,12 @@ pub fn due_at(relocator: &Relocator) -> Option<Instant> {
     };
     let oldest =
         segments.first_on_tier(is_readable).filter(|oldest| repair.is_worth_copying(&oldest.layout()));
-    if oldest.is_some() && is_pressing(relocator) {
+    // What was written while a fast disk was away has no shard there, so no healing would protect it better.
+    let width = segments.disks.deciders().len();
+    let is_narrow = |layout: &Layout| layout.code.nodes() < width && is_readable(layout);
+    if oldest.is_some()
+        && (is_pressing(relocator) || width > 2 && segments.first_on_tier(is_narrow).is_some())
+    {
         return Some(Instant::now());
     }
     let born_at = oldest.map(|oldest| writing.graves().born_at(oldest.id, || written_at(meta, oldest.id)));

@@ -47,8 +47,9 @@ impl Bursts {
         (burst.bytes, burst.since_sync, burst.span.0) =
             (burst.bytes + len, burst.since_sync + len, burst.span.0 + len);
         burst.last_write = now;
-        burst.is_direct =
-            burst.is_direct || burst.bytes > LONG_BYTES && are_awake(disks, burst.bytes > WAKING_BYTES);
+        // A file's first write is not counted, and the answer must be there when the file leaves the stage.
+        let is_long = burst.bytes + FOLLOWED_FROM_BYTES >= LONG_BYTES;
+        burst.is_direct = burst.is_direct || is_long && are_awake(disks, burst.bytes > WAKING_BYTES);
     }
 
     /// Ends the bursts that have turned out to be slow, or to be synced in small pieces.
