@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use super::epochs::Epochs;
 use super::fence::Fence;
-use super::history::History;
+use super::history::{BEFORE_REPAIR, History};
 use super::quorum::Quorum;
 use super::record::{Header, JournalFile, MAX_FILE_BYTES, REWRITE_BATCH_BYTES, push_change};
 use super::survey::{self, Survey};
@@ -78,7 +78,8 @@ impl Rewriter {
         let pool = self.disks.pool;
         // One more page is for the opening of the epoch that settles the new journal.
         let needed_bytes =
-            compose(pool, old, old.next_id(), changes, keys, &mut |_, _| Ok(()))?.bytes() + PAGE;
+            compose(pool, old, old.next_id(), (changes, keys), FILE_BYTES, &mut |_, _| Ok(()))?.bytes()
+                + PAGE;
         let gave_up_before = self.gave_up_its_copy;
         let Candidate { link, survey, .. } = self.choose_disk(old, needed_bytes, quorum)?;
         epochs.avoid_those_of(&survey);
@@ -90,7 +91,7 @@ impl Rewriter {
             return Err(Error::Superseded);
         }
         let mut begun = Vec::new();
-        let history = compose(pool, old, first, changes, keys, &mut |file, bytes| {
+        let history = compose(pool, old, first, (changes, keys), FILE_BYTES, &mut |file, bytes| {
             begun.extend((file.len == 0).then_some(file.first));
             disk.append_aside(file, bytes).map_err(no_room_or_failure)
         });
@@ -153,19 +154,26 @@ fn compose(
     pool: PoolId,
     old: &History,
     first: CommitId,
-    changes: &[u8],
-    keys: &LiveKeys,
+    (changes, keys): (&[u8], &LiveKeys),
+    file_bytes: u64,
     sink: &mut Sink,
 ) -> Result<History> {
     let live_bytes =
         keys().try_fold(0, |sum, entry| entry.map(|(key, value)| sum + logged_bytes(&key, Some(&value))))?;
-    let is_one_file = live_bytes < FILE_BYTES;
+    let is_one_file = live_bytes < file_bytes;
     let mut new = History { epochs: old.opening_for(first).epochs, live_bytes, ..old.clone() };
     new.files.retain(|_| !is_one_file);
     // A file that stands alone logs no deletions, so an older index must not be brought up to date
     // from it. Leaving out a sequence number makes any release build the index anew.
     let next = CommitId { sequence: first.sequence.saturating_add(is_one_file.into()), ..first };
     let mut composer = Composer { pool, new, next, sink };
+    // An opening may be lost, so a batch repeats the mark of a repair, in a file that the checkpoint drops.
+    if !is_one_file && old.head_checksum == BEFORE_REPAIR {
+        composer.open_file()?;
+        composer.new.head_checksum = BEFORE_REPAIR;
+        composer.append(&[])?;
+    }
+    let start = composer.next;
     composer.open_file()?;
     if !is_one_file {
         composer.append(changes)?;
@@ -176,14 +184,14 @@ fn compose(
         push_change(&mut batch, (&key, Some(&value)));
         if batch.len() >= REWRITE_BATCH_BYTES {
             composer.append(&std::mem::take(&mut batch))?;
-            if !is_one_file && composer.new.files.last().is_some_and(|file| file.len >= FILE_BYTES) {
+            if !is_one_file && composer.new.files.last().is_some_and(|file| file.len >= file_bytes) {
                 composer.open_file()?;
             }
         }
     }
     composer.append(&batch)?;
     if !is_one_file {
-        composer.new.files.retain(|file| file.first >= first);
+        composer.new.files.retain(|file| file.first >= start);
         composer.open_file()?;
     }
     Ok(composer.new)
@@ -273,5 +281,31 @@ impl Rewritten {
 
     fn discard(&self, files: Vec<CommitId>) {
         let _ = self.run(move |backend| files.iter().try_for_each(|file| backend.remove(&aside(*file))));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::meta::journal::record::Record;
+    use crate::meta::key::Table;
+
+    #[test]
+    fn a_repair_that_takes_several_files_has_its_mark_in_a_batch_until_it_ends() {
+        let (pool, first) = (PoolId([1; 16]), CommitId { epoch: 2, sequence: 9, nonce: 3 });
+        let old = History { head_checksum: BEFORE_REPAIR, ..History::default() };
+        let keys: &LiveKeys = &|| Box::new(std::iter::once(Ok((Table::Code.key(&[0]), vec![7]))));
+        let (mut marked_file, mut has_keys) = (None, false);
+        let new = compose(pool, &old, first, (&[], keys), 1, &mut |file, bytes| {
+            let contents = [&vec![0; file.len as usize][..], &bytes].concat();
+            let record = Record::parse(pool, file.first, &contents, file.len).unwrap();
+            if file.len > 0 && record.header.previous == BEFORE_REPAIR {
+                marked_file = Some(file.first);
+            }
+            has_keys |= file.len > 0 && !record.payload.is_empty();
+            assert!(marked_file.is_some() || !has_keys);
+            Ok(())
+        });
+        assert!(has_keys && new.unwrap().files.iter().all(|file| Some(file.first) > marked_file));
     }
 }
