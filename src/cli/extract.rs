@@ -3,13 +3,15 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use super::buckets::BucketArgs;
 use super::exit::Outcome;
 use super::passphrase;
 use super::pool::PoolArg;
 use super::progress::Bar;
 use super::{output, reports};
+use crate::config::Config;
 use crate::daemon::access;
-use crate::jobs::{self, progress::Progress};
+use crate::jobs::{self, Source, progress::Progress};
 use crate::meta::journal::survey::KeySource;
 use crate::pool::keys::{self, Holder};
 use crate::text::{escape_path, size};
@@ -30,24 +32,33 @@ pub struct Args {
     /// Print the report as JSON
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    buckets: BucketArgs,
 }
 
 pub fn run(mut args: Args) -> Outcome {
-    if let Some(name) = args.pool.take() {
-        let config = PoolArg { name }.load()?;
+    let config = args.pool.take().map(|name| PoolArg { name }.load()).transpose()?;
+    if let Some(config) = &config {
         if config.encryption.is_some() && keys::given().is_none() {
-            keys::give(Holder::of(Some(&config)).key()?, keys::file_for(&config));
+            keys::give(Holder::of(Some(config)).key()?, keys::file_for(config));
         }
         if args.disks.is_empty() {
             args.disks = config.disks().chain(&config.draining).cloned().collect();
         }
     }
+    let Source { machine, disks } = Source::with_buckets(&args.disks, &args.buckets.into());
+    config.iter().flat_map(Config::buckets).for_each(|(address, bucket)| machine.learn(address, bucket));
     let (bar, progress) = (Bar::new("Extracting"), Arc::new(Progress::default()));
     access::cancel_on_interrupt(&progress)?;
     let watch = |done_bytes, total_bytes| bar.show(done_bytes, total_bytes);
     let report = passphrase::asking_if_locked(|| {
         access::watched(&progress, &watch, || {
-            jobs::extract(&args.dest, &args.disks, args.snapshot.as_deref(), &progress)
+            jobs::extract(
+                &args.dest,
+                Source { machine: machine.clone(), disks },
+                args.snapshot.as_deref(),
+                &progress,
+            )
         })
     })?;
     drop(bar);

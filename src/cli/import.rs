@@ -3,6 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use super::buckets::BucketArgs;
 use super::exit::{self, Outcome};
 use super::output::{self, count};
 use super::passphrase;
@@ -32,6 +33,8 @@ pub struct Args {
     /// Print the report as JSON
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    buckets: BucketArgs,
 }
 
 pub fn run(args: Args) -> Outcome {
@@ -41,10 +44,11 @@ pub fn run(args: Args) -> Outcome {
         return Ok(exit::USAGE);
     }
     let disks: Vec<_> = args.disks.iter().map(|disk| absolute(disk)).collect();
+    let buckets = args.buckets.into();
     let file = args.output.filter(|_| !prints);
     let locations = Locations { file, mountpoint: args.mountpoint, state_dir: args.state_dir };
     let (mut draft, report) =
-        passphrase::asking_if_locked(|| import(&disks, args.pool.as_deref(), locations.clone()))?;
+        passphrase::asking_if_locked(|| import((&disks, &buckets), args.pool.as_deref(), locations.clone()))?;
     // With a key, a pool that is not encrypted would have been refused.
     if keys::given().is_some() {
         draft.encrypt(keys::given_file().as_deref())?;

@@ -8,6 +8,7 @@ pub mod output;
 mod absorb;
 mod add;
 mod apply;
+mod buckets;
 mod clear;
 mod codes;
 mod completions;

@@ -5,10 +5,11 @@ use std::path::{Path, PathBuf};
 use clap::error::ErrorKind;
 use clap::{Arg, ArgAction, ArgMatches, FromArgMatches};
 
+use super::buckets::BucketArgs;
 use super::exit::{self, Outcome};
 use super::pool::shell_word;
 use super::{output, reports};
-use crate::config::{FastConfig, Request};
+use crate::config::{FastConfig, Request, sort_into_clouds};
 use crate::pool::{keys, sizing};
 use crate::text::escape_path;
 
@@ -16,7 +17,8 @@ const EXAMPLES: &str = "\
 Examples:
   stratusfs new tank /mnt/d1 /mnt/d2 /mnt/d3 /mnt/d4
   stratusfs new tank --cloud attic /mnt/a* --cloud cellar /mnt/c*
-  stratusfs new tank --cloud attic=/mnt/a1,/mnt/a2 --cloud cellar=/mnt/c1,/mnt/c2 --output -";
+  stratusfs new tank --cloud attic=/mnt/a1,/mnt/a2 --cloud cellar=/mnt/c1,/mnt/c2 --output -
+  stratusfs new tank /mnt/d* s3://bucket/tank --endpoint https://s3.example.org --encrypt";
 
 /// The name of the cloud for disks that are listed without `--cloud`.
 const LONE_CLOUD: &str = "main";
@@ -26,7 +28,7 @@ const LONE_CLOUD: &str = "main";
 pub struct Args {
     /// The pool's name
     name: String,
-    /// The disks of a pool with a single cloud: one folder for each drive
+    /// One folder for each drive, which form one cloud, and any s3://BUCKET/PREFIX
     #[arg(value_name = "DISK", required_unless_present = "cloud", conflicts_with = "cloud")]
     disks: Vec<PathBuf>,
     #[command(flatten)]
@@ -52,6 +54,8 @@ pub struct Args {
     /// Replace the file if it exists
     #[arg(long)]
     force: bool,
+    #[command(flatten)]
+    buckets: BucketArgs,
 }
 
 /// The `--cloud` flags. They are parsed by hand, because clap's derive forgets which `--cloud` each value came with.
@@ -97,7 +101,8 @@ pub fn run(args: Args) -> Outcome {
     let prints = args.output.as_deref() == Some(Path::new("-"));
     let (mut draft, sizing) = sizing::propose(&Request {
         name: args.name,
-        clouds: if args.disks.is_empty() { args.clouds.0 } else { vec![(LONE_CLOUD.into(), args.disks)] },
+        clouds: if args.disks.is_empty() { args.clouds.0 } else { sort_into_clouds(LONE_CLOUD, args.disks) },
+        buckets: args.buckets.into(),
         fast: (!args.fast.is_empty()).then(|| FastConfig::new(args.fast)),
         file: args.output.filter(|_| !prints),
         mountpoint: args.mountpoint,
@@ -125,6 +130,6 @@ pub fn run(args: Args) -> Outcome {
              stratusfs mount {pool}   # at {mountpoint}"
         ));
     }
-    draft.warnings.iter().for_each(output::warning);
+    draft.warnings.iter().chain(&draft.config.bucket_warnings()).for_each(output::warning);
     Ok(exit::SUCCESS)
 }

@@ -8,9 +8,10 @@ use super::pool::PoolArg;
 use super::{reports, table};
 use crate::code::{self, Analysis, CloudTolerance, Code, CodeSpec, Level, Placement, members};
 use crate::config::{self, Config};
+use crate::pool::bills::{Bill, Bills};
 use crate::pool::sizing::{Sizing, Usable};
 use crate::pool::tier;
-use crate::text::escape;
+use crate::text::{escape, size};
 
 /// A drawing that is wider with the clouds' names shows their numbers instead.
 const MAX_DRAWING_WIDTH: usize = 72;
@@ -39,6 +40,8 @@ struct Report {
     repair_groups: Vec<Group>,
     /// None if there is no fast tier.
     fast: Option<Fast>,
+    /// None if no disk is a bucket.
+    buckets: Option<Bills>,
     warnings: Vec<String>,
 }
 
@@ -85,6 +88,7 @@ pub fn run(args: Args) -> Outcome {
     print_clouds(&report.clouds);
     print_rating(&report, &config, &code, &sizing);
     print_latency(&report.analysis);
+    report.buckets.iter().for_each(print_bills);
     report.warnings.iter().for_each(output::warning);
     Ok(exit::SUCCESS)
 }
@@ -120,6 +124,7 @@ impl Report {
         };
         let mut warnings = tier::shared_drives(config);
         warnings.extend(tier::weakness(config.fast_disks().len(), code.margin(0).unwrap_or(0)));
+        warnings.extend(config.bucket_warnings());
         let fast = |fast: &config::FastConfig| Fast {
             disks: fast.disks.len(),
             losses_survived: fast.disks.len() - 1,
@@ -129,6 +134,7 @@ impl Report {
         Ok(Self {
             pool: config.name.clone(),
             fast: config.fast.as_ref().map(fast),
+            buckets: Bills::of(config, code),
             warnings,
             code: name,
             usable,
@@ -313,6 +319,29 @@ fn cloud_loss(report: &Report, config: &Config, code: &Code) -> String {
     } else {
         paint(Style::Yellow, "not survived")
     }
+}
+
+fn print_bills(bills: &Bills) {
+    output::line("\n  What the buckets will be billed for, roughly, for each TB:");
+    let row = |(what, bill): (&str, Option<Bill>)| {
+        let Bill { puts, lists, gets, bytes_sent, bytes_received } = bill?;
+        Some(vec![
+            what.into(),
+            puts.to_string(),
+            lists.to_string(),
+            gets.to_string(),
+            size(bytes_sent),
+            size(bytes_received),
+        ])
+    };
+    let cases = [
+        ("written", Some(bills.write_tb)),
+        ("read", Some(bills.read_tb)),
+        ("rebuilt on a drive", bills.rebuild_folder_tb),
+        ("rebuilt in a bucket", Some(bills.rebuild_bucket_tb)),
+    ];
+    let heading = ["", "PUT", "LIST", "GET", "UPLOAD", "DOWNLOAD"].map(String::from).into();
+    table::print("  ", &Vec::from_iter([heading].into_iter().chain(cases.into_iter().filter_map(row))));
 }
 
 fn print_latency(analysis: &Analysis) {

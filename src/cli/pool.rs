@@ -129,5 +129,6 @@ pub fn disk(config: &Config, written: &Path) -> PathBuf {
 
 /// Makes a path absolute and normal, so that it can be compared with the configuration's paths.
 pub fn absolute(path: &Path) -> PathBuf {
-    config::normalise(&std::path::absolute(path).unwrap_or_else(|_| path.to_owned()))
+    let whole = std::path::absolute(path).ok().filter(|_| !config::is_bucket(path));
+    config::normalise(whole.as_deref().unwrap_or(path))
 }

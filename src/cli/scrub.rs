@@ -15,6 +15,9 @@ pub struct Args {
     /// Do this much of the pool, such as 25% or 0.25, going on from where the last run stopped
     #[arg(long, default_value = "100%", value_parser = parse_share)]
     share: f64,
+    /// Read the buckets too, even if `scrub_buckets_every` has not passed
+    #[arg(long)]
+    buckets: bool,
     /// Print the report as JSON
     #[arg(long)]
     json: bool,
@@ -32,7 +35,8 @@ fn parse_share(text: &str) -> Result<f64, &'static str> {
 }
 
 pub fn run(args: Args) -> Outcome {
-    let report: ScrubReport = pool::run(&args.pool.load()?, "Scrubbing", Job::Scrub { share: args.share })?;
+    let report: ScrubReport =
+        pool::run(&args.pool.load()?, "Scrubbing", Job::Scrub { share: args.share, buckets: args.buckets })?;
     if args.json {
         output::json(&report)?;
     } else {
@@ -53,6 +57,9 @@ fn print(report: &ScrubReport, pool: &PoolArg) {
         output::line(format!(
             "An interrupted run had done the first {earlier}; the next one does all again."
         ));
+    }
+    if report.buckets_skipped {
+        output::line("The buckets were listed but not read, as they are not due; --buckets reads them.");
     }
     if report.read_only {
         output::line("The pool is read-only, so this run repairs nothing and is not recorded.");

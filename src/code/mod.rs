@@ -47,6 +47,6 @@ pub use nodes::{NodeSet, members, node_set};
 pub use placement::{Placement, is_inside_a_cloud, nodes_in_cloud, place, survives_cloud_loss};
 pub use plan::{Level, Plan};
 pub use presets::{Preset, preset, presets};
-pub use recommend::{Recommendation, advised_losses, rate_presets, recommend};
+pub use recommend::{Recommendation, across_all_disks, advised_losses, rate_presets, recommend};
 pub use spec::CodeSpec;
 pub use width::{Filling, code_across, code_name, fill_level};

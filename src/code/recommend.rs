@@ -58,6 +58,12 @@ pub fn recommend(cloud_sizes: &[usize]) -> Vec<Recommendation> {
     ranked
 }
 
+/// Reed-Solomon with so many data nodes, which are in the first clouds, and a parity on each other disk.
+pub fn across_all_disks(data: usize, cloud_sizes: &[usize]) -> Option<Recommendation> {
+    let parity = cloud_sizes.iter().sum::<usize>().checked_sub(data)?;
+    rate(None, CodeSpec::ReedSolomon { data, parity }, cloud_sizes)
+}
+
 /// Every preset, in order, on a single cloud that is large enough.
 pub fn rate_presets() -> Vec<Recommendation> {
     presets().iter().filter_map(|preset| rate(Some(preset.name), preset.spec.clone(), &[MAX_NODES])).collect()

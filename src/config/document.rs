@@ -11,6 +11,7 @@ use std::time::Duration;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
+use super::address::{check_address, is_bucket};
 use super::error::{ConfigError, quoted, suggest};
 use super::values::{check_name, keyword, parse_duration, parse_size, resolve_path};
 
@@ -18,7 +19,7 @@ use super::values::{check_name, keyword, parse_duration, parse_size, resolve_pat
 const MAX_DURATION: Duration = Duration::from_secs(366 * 24 * 3600);
 
 /// The keys that belong at the top of the file, above any table.
-pub(super) const SETTINGS: [&str; 11] = [
+pub(super) const SETTINGS: [&str; 12] = [
     "name",
     "id",
     "mountpoint",
@@ -27,6 +28,7 @@ pub(super) const SETTINGS: [&str; 11] = [
     "disk_timeout",
     "heal_after",
     "wait_for_disks",
+    "scrub_buckets_every",
     "metrics",
     "on_change",
     "draining",
@@ -274,6 +276,14 @@ impl<'a> Value<'a> {
 
     pub fn path(&self, base: &Path) -> Result<PathBuf, ConfigError> {
         resolve_path(self.text()?, base).map_err(|error| error.at(self.line))
+    }
+
+    /// A folder, or a bucket's address.
+    pub fn disk(&self, base: &Path) -> Result<PathBuf, ConfigError> {
+        match Path::new(self.text()?.trim_start()) {
+            address if is_bucket(address) => check_address(address).map_err(|error| error.at(self.line)),
+            _ => self.path(base),
+        }
     }
 
     /// A program and its arguments. A program without a slash is left for `PATH` to find.

@@ -7,10 +7,13 @@ use std::path::{Path, PathBuf};
 
 use humantime::format_duration;
 
+use super::address::is_bucket;
+use super::bucket::{BucketConfig, BucketOptions};
 use super::code_table::find_preset;
 use super::document::Document;
 use super::error::{ConfigError, quoted};
-use super::fast::FastConfig;
+use super::fast::{FastConfig, exactly};
+use super::offsite::{self, Cloud};
 use super::pool::{self, DEFAULT_DISK_TIMEOUT, DEFAULT_HEAL_AFTER, DEFAULT_WAIT_FOR_DISKS};
 use super::types::{Config, Lines, MAX_DISKS};
 use super::{overlap, source, values};
@@ -22,7 +25,8 @@ use crate::text::escape_path;
 pub struct Request {
     pub name: String,
     /// Each cloud's name and disks.
-    pub clouds: Vec<(String, Vec<PathBuf>)>,
+    pub clouds: Vec<Cloud>,
+    pub buckets: BucketOptions,
     pub fast: Option<FastConfig>,
     pub file: Option<PathBuf>,
     pub mountpoint: Option<PathBuf>,
@@ -54,9 +58,22 @@ impl Draft {
     pub fn new(request: &Request) -> Result<Self, ConfigError> {
         values::check_name(&request.name)?;
         let file = request.file()?;
-        let sizes: Vec<usize> = request.clouds.iter().map(|(_, disks)| disks.len()).collect();
-        let choice = choose(&sizes, request.preset.as_deref())?;
-        let summary = summarise(&choice, &sizes);
+        let offsite = offsite::arrange(&request.clouds)?.filter(|_| request.preset.is_none());
+        let (listed, pieces) =
+            offsite.as_ref().map_or((&request.clouds, 1), |offsite| (&offsite.clouds, offsite.pieces));
+        let sizes: Vec<usize> = listed.iter().map(|(_, disks)| disks.len()).collect();
+        let proposed =
+            offsite.as_ref().and_then(|offsite| code::across_all_disks(offsite.data_nodes, &sizes));
+        let choice = proposed.map_or_else(|| choose(&sizes, request.preset.as_deref()), Ok)?;
+        let mut summary = summarise(&choice, &sizes);
+        summary.extend(
+            offsite.is_some().then(|| {
+                "The folders serve all reads, and the buckets alone could restore every file.".into()
+            }),
+        );
+        summary.extend(
+            (pieces > 1).then(|| format!("For that, each s3:// address is divided into {pieces} disks.")),
+        );
         let shapes = match &choice.spec {
             CodeSpec::Cauchy(spec) if choice.preset.is_none() => spec.shapes(),
             _ => Vec::new(),
@@ -65,7 +82,7 @@ impl Draft {
             settings(request, None, true)?,
             code_heading(&summary),
             code_keys(&choice),
-            clouds(request, &shapes)?,
+            clouds(request, (listed, pieces), &shapes)?,
         ]
         .concat();
         let config = check(&text, &file).map_err(ConfigError::without_place)?;
@@ -84,8 +101,13 @@ impl Draft {
                 .to_owned(),
         ];
         let keys = auto_width_keys(choice.losses) + "\n";
-        let text =
-            [settings(request, None, true)?, code_heading(&summary), keys, clouds(request, &[])?].concat();
+        let text = [
+            settings(request, None, true)?,
+            code_heading(&summary),
+            keys,
+            clouds(request, (&request.clouds, 1), &[])?,
+        ]
+        .concat();
         let config = check(&text, &request.file()?).map_err(ConfigError::without_place)?;
         Ok(Self { warnings: warnings(&config, &choice), text, config, summary })
     }
@@ -185,7 +207,7 @@ fn summarise(choice: &Recommendation, sizes: &[usize]) -> Vec<String> {
 fn warnings(config: &Config, choice: &Recommendation) -> Vec<String> {
     let mut warnings: Vec<String> = config
         .disks()
-        .filter(|disk| !disk.is_dir())
+        .filter(|disk| !is_bucket(disk) && !disk.is_dir())
         .map(|disk| format!("{} is not a folder; mount its drive there before `init`", escape_path(disk)))
         .collect();
     let (count, advised) = (config.slow_disks().count(), code::advised_losses(config.slow_disks().count()));
@@ -308,18 +330,51 @@ fn code_keys(choice: &Recommendation) -> String {
     lines.join("\n") + "\n"
 }
 
-/// `shapes` is empty unless the clouds define a `cauchy` code.
-fn clouds(request: &Request, shapes: &[CloudShape]) -> Result<String, ConfigError> {
+/// The lines of a `[[cloud]]` that say how to reach its buckets.
+pub(super) fn bucket_keys(bucket: &BucketConfig) -> Result<String, ConfigError> {
+    let line = |key: &str, value: Option<String>, example: &str| match value {
+        Some(value) => format!("{key} = {value}"),
+        None => format!("#{key} = {example}"),
+    };
+    let file = |file: &Option<PathBuf>| file.as_deref().map(toml_path).transpose();
+    let mut lines = vec![
+        format!("endpoint = {}", toml_text(&bucket.endpoint)),
+        line("region", bucket.region.as_deref().map(toml_text), "\"us-east-1\""),
+        line(
+            "credentials_file",
+            file(&bucket.credentials_file)?,
+            "\"offsite.ini\"  # or else the AWS_ variables",
+        ),
+        line("size", bucket.size.map(|bytes| toml_text(&exactly(bytes))), "\"2TB\"")
+            + "  # the most to store in each disk",
+        "#upload_rate = \"2MB/s\"".into(),
+    ];
+    lines.extend(file(&bucket.ca_file)?.map(|file| format!("ca_file = {file}")));
+    Ok(lines.join("\n"))
+}
+
+/// `shapes` is empty unless the clouds define a `cauchy` code. The requested `size` of a bucket is for so many `pieces`.
+fn clouds(
+    request: &Request,
+    (clouds, pieces): (&[Cloud], usize),
+    shapes: &[CloudShape],
+) -> Result<String, ConfigError> {
     let mut lines = vec![
         "# A cloud is a set of disks that may fail together: a shelf, a controller, a machine.".to_owned(),
         "# Add `cost = 10` to one whose reads are ten times as dear as the others'.".to_owned(),
     ];
-    for (index, (name, disks)) in request.clouds.iter().enumerate() {
+    for (index, (name, disks)) in clouds.iter().enumerate() {
         lines.push(format!("[[cloud]]\nname = {}\ndisks = [", toml_text(name)));
         for disk in disks {
             lines.push(format!("  {},", toml_path(disk)?));
         }
         lines.push("]".to_owned());
+        if let Some(bucket) = request.buckets.for_disks(disks)? {
+            lines.push(bucket_keys(&BucketConfig {
+                size: bucket.size.map(|bytes| bytes / pieces as u64),
+                ..bucket
+            })?);
+        }
         if let Some(shape) = shapes.get(index) {
             lines.push(format!("data = {}\nparity = {}", shape.data, shape.parity));
             lines.push(format!("shared = {}  # parities that also protect the other clouds", shape.shared));

@@ -75,7 +75,7 @@ fn size(value: Value) -> Result<u64, ConfigError> {
 }
 
 /// A size in the largest unit that spells it without rounding.
-fn exactly(bytes: u64) -> String {
+pub(super) fn exactly(bytes: u64) -> String {
     let units =
         [(1 << 40, "TiB"), (1 << 30, "GiB"), (1_000_000_000, "GB"), (1 << 20, "MiB"), (1_000_000, "MB")];
     let (unit, name) = units.into_iter().find(|(unit, _)| bytes.is_multiple_of(*unit)).unwrap_or((1, "B"));

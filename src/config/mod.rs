@@ -6,13 +6,17 @@
 //! Loading reads the file and nothing else. Disks and the mountpoint may be hung or absent, and
 //! `status` and `umount` must still answer, so checks that look at them are separate calls.
 
+mod address;
+mod bucket;
 mod code_table;
+mod credentials;
 mod document;
 mod draft;
 mod encryption;
 mod error;
 mod fast;
 mod mounts;
+mod offsite;
 mod overlap;
 mod pool;
 mod recorded;
@@ -25,11 +29,15 @@ mod values;
 
 use std::path::Path;
 
+pub use address::{check_address, is_bucket, split_address};
+pub use bucket::{BucketConfig, BucketOptions};
+pub use credentials::{Credentials, load_credentials};
 pub use draft::{Draft, Request};
 pub use encryption::Encryption;
 pub use error::ConfigError;
 pub use fast::{FAST_TIER_NAME, FastConfig};
 pub use mounts::{MountEntry, check_mounted, check_mounted_as_fstab_says, mount_table, parse_mountinfo};
+pub use offsite::sort_into_clouds;
 pub use recorded::{Locations, Recorded};
 pub use revision::Revision;
 pub use snapshots::{Keep, Snapshots};

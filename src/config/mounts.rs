@@ -5,6 +5,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::{env, fs, io};
 
+use super::address::is_bucket;
 use super::error::ConfigError;
 use super::overlap::follow_links;
 use crate::text::escape_path;
@@ -63,6 +64,9 @@ fn unescape(mut field: &[u8]) -> OsString {
 /// Refuses a path on a drive that should be mounted and is not: what is written there would land on
 /// the drive underneath. `STRATUSFS_FSTAB` names a table to use in place of `/etc/fstab`.
 pub fn check_mounted_as_fstab_says(path: &Path) -> Result<(), ConfigError> {
+    if is_bucket(path) {
+        return Ok(());
+    }
     let file = env::var_os("STRATUSFS_FSTAB").map_or_else(|| "/etc/fstab".into(), PathBuf::from);
     let unreadable = |what: &str, error: io::Error, remedy: &str| {
         let path = escape_path(path);

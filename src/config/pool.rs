@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
+use super::bucket::{BUCKET_KEYS, BucketConfig};
 use super::code_table::{CAUCHY_CLOUD_KEYS, read_code};
 use super::document::{Document, SETTINGS, Table, Value};
 use super::encryption::Encryption;
@@ -18,6 +19,7 @@ const CLOUD_KEYS: [&str; 3] = ["name", "disks", "cost"];
 pub(super) const DEFAULT_DISK_TIMEOUT: Duration = Duration::from_secs(30);
 pub(super) const DEFAULT_HEAL_AFTER: Duration = Duration::from_secs(15 * 60);
 pub(super) const DEFAULT_WAIT_FOR_DISKS: Duration = Duration::from_secs(30);
+const DEFAULT_SCRUB_BUCKETS_EVERY: Duration = Duration::from_secs(180 * 24 * 3600);
 /// The highest cost is low enough that the costs of all the reads of a plan add up within 32 bits.
 const MAX_COST: u32 = 10_000;
 
@@ -69,6 +71,10 @@ pub(super) fn read(root: Table, file: &Path) -> Result<Config, ConfigError> {
         disk_timeout: root.get("disk_timeout").map_or(Ok(DEFAULT_DISK_TIMEOUT), disk_timeout)?,
         heal_after: duration("heal_after", DEFAULT_HEAL_AFTER)?,
         wait_for_disks: duration("wait_for_disks", DEFAULT_WAIT_FOR_DISKS)?,
+        scrub_buckets_every: match root.get("scrub_buckets_every") {
+            Some(value) if value.choice(&[("never", ())]).is_ok() => None,
+            value => Some(value.map_or(Ok(DEFAULT_SCRUB_BUCKETS_EVERY), |value| value.duration())?),
+        },
         metrics: root.get("metrics").map(|value| value.address()).transpose()?,
         on_change: root.get("on_change").map(|value| value.command(base)).transpose()?,
         code: code.spec,
@@ -76,7 +82,7 @@ pub(super) fn read(root: Table, file: &Path) -> Result<Config, ConfigError> {
         placement: code.placement,
         clouds,
         fast,
-        draining: draining.iter().map(|disk| disk.path(base)).collect::<Result<_, _>>()?,
+        draining: draining.iter().map(|disk| disk.disk(base)).collect::<Result<_, _>>()?,
         node_clouds: code.node_clouds,
         clouds_define_code: code.defined_by_clouds,
         encryption: (root.get("encryption"))
@@ -118,7 +124,7 @@ fn read_clouds(tables: &[Table], base: &Path, lines: &mut Lines) -> Result<Vec<C
     }
     let mut clouds: Vec<CloudConfig> = Vec::new();
     for table in tables {
-        table.allow(&[&CLOUD_KEYS[..], &CAUCHY_CLOUD_KEYS].concat())?;
+        table.allow(&[&CLOUD_KEYS[..], &CAUCHY_CLOUD_KEYS, &BUCKET_KEYS].concat())?;
         let name_value = table.require("name", "\"attic\"")?;
         let name = name_value.name()?;
         if clouds.iter().any(|cloud| cloud.name == name) {
@@ -136,9 +142,11 @@ fn read_clouds(tables: &[Table], base: &Path, lines: &mut Lines) -> Result<Vec<C
             let cause = format!("a pool may have at most {MAX_DISKS} disks");
             return Err(list.error(cause, "divide them between several pools"));
         }
+        let disks: Vec<_> = disks.iter().map(|disk| disk.disk(base)).collect::<Result<_, _>>()?;
         clouds.push(CloudConfig {
             name,
-            disks: disks.iter().map(|disk| disk.path(base)).collect::<Result<_, _>>()?,
+            bucket: BucketConfig::read(table, &disks, base)?,
+            disks,
             cost: table.get("cost").map_or(Ok(1), |cost| cost.number(1..=MAX_COST))?,
         });
     }

@@ -2,7 +2,9 @@
 
 use std::path::PathBuf;
 
-use super::draft::{Draft, Request, auto_width_keys, check, fast_table, list, settings, toml_text};
+use super::draft::{
+    Draft, Request, auto_width_keys, bucket_keys, check, fast_table, list, settings, toml_text,
+};
 use super::error::ConfigError;
 use super::fast::FastConfig;
 use super::types::CloudConfig;
@@ -48,6 +50,7 @@ impl Recorded {
         for (index, cloud) in self.clouds.iter().enumerate() {
             let (name, disks) = (toml_text(&cloud.name), list(&cloud.disks)?);
             lines.push(format!("\n[[cloud]]\nname = {name}\ndisks = {disks}"));
+            lines.extend(cloud.bucket.as_ref().map(bucket_keys).transpose()?);
             lines.extend((cloud.cost != 1).then(|| format!("cost = {}", cloud.cost)));
             lines.extend(self.cauchy().and_then(|spec| cauchy_keys(spec, index)));
         }

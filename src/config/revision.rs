@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{Access, XattrFlags};
 
+use super::address::is_bucket;
 use super::draft::{fast_table, toml_path, toml_text};
 use super::error::{ConfigError, quoted, suggest};
 use super::fast::FastConfig;
@@ -192,7 +193,7 @@ impl Revision {
     /// folder, since the owner may mean to move them all together.
     fn spell(&self, disk: &Path, like: (usize, usize)) -> Result<String, ConfigError> {
         let is_relative = splice::written_disk(&self.text, like.0, like.1)
-            .is_some_and(|like| !like.starts_with(['/', '~']));
+            .is_some_and(|like| !like.starts_with(['/', '~']) && !is_bucket(Path::new(&like)));
         let below = self.config.file.parent().and_then(|folder| disk.strip_prefix(folder).ok()?.to_str());
         let is_plain = |path: &&str| path.starts_with(char::is_alphanumeric) && path.trim() == *path;
         below
@@ -236,7 +237,7 @@ fn lists(config: &Config) -> Vec<CloudConfig> {
 }
 
 fn fast_list(disks: &[PathBuf]) -> CloudConfig {
-    CloudConfig { name: String::new(), disks: disks.to_vec(), cost: 1 }
+    CloudConfig { name: String::new(), disks: disks.to_vec(), cost: 1, bucket: None }
 }
 
 /// Puts `new` in the place of a file, and tells whether it did: it does not if the file is no longer as

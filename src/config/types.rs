@@ -1,9 +1,11 @@
 //! A configuration once it has been read and checked.
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use super::address::is_bucket;
+use super::bucket::BucketConfig;
 use super::encryption::Encryption;
 use super::error::ConfigError;
 use super::fast::FastConfig;
@@ -13,7 +15,7 @@ use crate::code::{CodeSpec, Placement};
 
 pub const MAX_DISKS: usize = 256;
 
-/// One pool. Every path is absolute, without `.`, `..` or a trailing slash.
+/// One pool. Every path is absolute, without `.`, `..` or a trailing slash. A disk may also be a bucket's address.
 #[derive(Clone, Debug)]
 pub struct Config {
     pub file: PathBuf,
@@ -30,6 +32,8 @@ pub struct Config {
     pub heal_after: Duration,
     /// How long a start at boot waits for late drives.
     pub wait_for_disks: Duration,
+    /// How long scrubs leave the buckets out after they have read them. None for never reading them.
+    pub scrub_buckets_every: Option<Duration>,
     pub metrics: Option<SocketAddr>,
     /// A program and its arguments, never a shell line. The list is not empty.
     pub on_change: Option<Vec<String>>,
@@ -59,6 +63,8 @@ pub struct CloudConfig {
     pub disks: Vec<PathBuf>,
     /// What a read from here costs, relative to other clouds. At least 1.
     pub cost: u32,
+    /// How to reach those of the disks that are buckets.
+    pub bucket: Option<BucketConfig>,
 }
 
 /// Where in the file each path stands, for the errors of later checks.
@@ -90,6 +96,34 @@ impl Config {
         let slow =
             self.clouds.iter().flat_map(|cloud| cloud.disks.iter().map(|disk| (&cloud.name[..], disk)));
         slow.chain(self.fast_disks().iter().map(|disk| ("", disk)))
+    }
+
+    /// The disks that are buckets, each with how to reach it.
+    pub fn buckets(&self) -> impl Iterator<Item = (&Path, &BucketConfig)> {
+        let disks = self.clouds.iter().flat_map(|cloud| cloud.disks.iter().zip(cloud.bucket.iter().cycle()));
+        disks.map(|(disk, bucket)| (disk.as_path(), bucket)).filter(|(disk, _)| is_bucket(disk))
+    }
+
+    /// What an owner should know before putting this pool on its buckets.
+    pub fn bucket_warnings(&self) -> Vec<String> {
+        let has_bucket = self.buckets().next().is_some();
+        let warnings = [
+            (
+                has_bucket && self.encryption.is_none(),
+                "the pool has a bucket and is not encrypted, so the provider can read its files and their names; \
+                 add [encryption]",
+            ),
+            (
+                has_bucket && self.fast.is_none(),
+                "the pool has a bucket and no fast tier, so every fsync waits for the provider and is paid for; \
+                 add [fast]",
+            ),
+            (
+                self.buckets().any(|(_, bucket)| bucket.is_in_the_clear()),
+                "an endpoint begins with http://, so the network can read and repeat its requests; use https://",
+            ),
+        ];
+        warnings.into_iter().filter(|(applies, _)| *applies).map(|(_, warning)| warning.to_owned()).collect()
     }
 
     /// The paths that must be apart from each other.

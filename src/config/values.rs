@@ -3,6 +3,7 @@
 use std::path::{Component, Path, PathBuf};
 use std::time::Duration;
 
+use super::address::{check_address, is_bucket, tidy_address};
 use super::error::{ConfigError, quoted};
 
 const MAX_NAME_BYTES: usize = 64;
@@ -79,6 +80,8 @@ pub(super) fn resolve_path(written: &str, base: &Path) -> Result<PathBuf, Config
     };
     let path = if written.trim().is_empty() {
         return refuse("is empty", "name a folder");
+    } else if is_bucket(Path::new(written)) {
+        return refuse("is a bucket, which only a [[cloud]] can have", "name a folder");
     } else if written.contains(char::is_control) {
         return refuse("holds a control character", "put a path with backslashes in 'single quotes'");
     } else if written.trim() != written {
@@ -101,6 +104,9 @@ pub(super) fn resolve_path(written: &str, base: &Path) -> Result<PathBuf, Config
 
 /// A path from the command line, which starts at the working directory.
 pub(super) fn absolute(path: &Path) -> Result<PathBuf, ConfigError> {
+    if is_bucket(path) {
+        return check_address(path);
+    }
     std::path::absolute(path).map(|path| normalise(&path)).map_err(|error| {
         let cause = format!("cannot tell where {} is: {error}", quoted(&path.to_string_lossy()));
         ConfigError::new(cause, "give the path in full")
@@ -109,6 +115,9 @@ pub(super) fn absolute(path: &Path) -> Result<PathBuf, ConfigError> {
 
 /// The path without `.` and `..`. No folder is looked at.
 pub fn normalise(path: &Path) -> PathBuf {
+    if is_bucket(path) {
+        return tidy_address(path);
+    }
     let mut normal = PathBuf::new();
     for component in path.components() {
         match component {

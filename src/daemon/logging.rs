@@ -108,6 +108,10 @@ impl Logger {
 
 impl Log for Logger {
     fn enabled(&self, metadata: &Metadata) -> bool {
+        // The HTTP library would tell signed addresses, which hold credentials.
+        if metadata.target().starts_with("ureq") {
+            return false;
+        }
         // The libraries narrate routine work, some of it as warnings.
         // That of FUSE names files in doing so.
         metadata.target().starts_with("stratusfs")

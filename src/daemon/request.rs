@@ -76,6 +76,8 @@ pub enum Job {
     Heal,
     Scrub {
         share: f64,
+        #[serde(default)]
+        buckets: bool,
     },
     Gc,
     Flush,
@@ -262,7 +264,10 @@ impl Job {
         };
         let report = match self {
             Self::Heal => to_json(&jobs::heal(runner, progress)?),
-            Self::Scrub { share } => to_json(&jobs::scrub(runner, *share, progress)?),
+            Self::Scrub { share, buckets: false } => to_json(&jobs::scrub(runner, *share, progress)?),
+            Self::Scrub { share, buckets: true } => {
+                to_json(&jobs::scrub_with_buckets(runner, *share, progress)?)
+            }
             Self::Gc => to_json(&jobs::gc(runner, progress)?),
             Self::Flush => to_json(&jobs::flush(runner, progress)?),
             Self::Damaged => to_json(&jobs::damaged(runner, progress)?),

@@ -32,7 +32,7 @@ pub fn generate(output: &Path) -> Result<()> {
 }
 
 fn write_drop_ins(output: &Path, pool: &str, config: &Config) -> io::Result<()> {
-    let disks = config.disks().cloned().collect();
+    let disks = config.disks().filter(|disk| !config::is_bucket(disk)).cloned().collect();
     let key_file = config.encryption.as_ref().and_then(|encryption| encryption.key_file.as_deref()?.parent());
     let needed = [Some(&*config.state_dir), config.mountpoint.parent(), key_file]
         .into_iter()

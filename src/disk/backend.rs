@@ -1,5 +1,6 @@
 //! All that is asked of a disk. The list is short, so that network mounts and simulated disks qualify.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
 use std::path::Path;
@@ -9,6 +10,8 @@ use std::time::Duration;
 use super::buffer::Buffer;
 use super::error::{is_file_damage, is_out_of_room, is_own_shortage};
 use super::profile::Profile;
+use super::traffic::Traffic;
+use crate::config::BucketConfig;
 use crate::crypt::{Random, system_random};
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -46,6 +49,21 @@ pub trait Backend: Send + Sync {
     /// The threads, request sizes and patience that suit this kind of disk.
     fn profile(&self) -> &'static Profile {
         &Profile::DIRECTORY
+    }
+
+    /// Tells that nothing more will be appended to the file.
+    fn close(&self, _file: &str) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// One file that cannot be deleted does not keep the others from being deleted.
+    fn remove_all(&self, files: &[String]) -> io::Result<()> {
+        Vec::from_iter(files.iter().map(|file| self.remove(file))).into_iter().collect()
+    }
+
+    /// The length of each file in a folder, if that costs far less than asking for them one by one.
+    fn sizes_at_once(&self, _folder: &str) -> io::Result<Option<BTreeMap<String, u64>>> {
+        Ok(None)
     }
 
     /// Whether [`Backend::overwrite`] takes no new room, and is quicker to sync than an append.
@@ -142,6 +160,14 @@ pub trait Backend: Send + Sync {
 /// Turns paths into backends. Opening one does no I/O.
 pub trait Machine: Send + Sync {
     fn open(&self, path: &Path) -> Arc<dyn Backend>;
+
+    /// Takes note of how to reach a bucket, also for the backends that are open on it.
+    fn learn(&self, _address: &Path, _bucket: &BucketConfig) {}
+
+    /// None for a disk that is no bucket.
+    fn traffic(&self, _address: &Path) -> Option<Traffic> {
+        None
+    }
 
     /// Where secrets and salts come from. A simulation has a source of its own, so that it can repeat itself.
     fn random(&self) -> Random {

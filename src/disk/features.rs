@@ -21,9 +21,11 @@ pub const SNAPSHOTS: &str = "snapshots";
 pub const COMPRESSION: &str = "compression";
 /// The journal is sealed, or has been, and segments may have secrets.
 pub const ENCRYPTION: &str = "encryption";
+/// Some disks are prefixes in object stores.
+pub const BUCKETS: &str = "buckets";
 
 const OF_THIS_RELEASE: &[&str] =
-    &[CARRIED_BYTES, LARGE_CELLS, AUTO_WIDTH, FAST_TIER, SNAPSHOTS, COMPRESSION, ENCRYPTION];
+    &[CARRIED_BYTES, LARGE_CELLS, AUTO_WIDTH, FAST_TIER, SNAPSHOTS, COMPRESSION, ENCRYPTION, BUCKETS];
 
 /// The features that this process understands beyond the release's own.
 static KNOWN: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());

@@ -17,7 +17,7 @@ use super::layout::{CACHE_FOLDER, JOURNAL_FOLDER, SHARD_FOLDER};
 use super::{frame, reserve};
 
 pub const FORMAT_VERSION: u32 = 1;
-const FOLDER_PREFIX: &str = "stratusfs-";
+pub(super) const FOLDER_PREFIX: &str = "stratusfs-";
 const MAGIC: &[u8; 8] = b"STRATLBL";
 const MAX_LABEL_BYTES: u64 = 64 << 10;
 
@@ -185,9 +185,7 @@ impl Label {
 pub fn erase(root: &dyn Backend, folder: &str) -> io::Result<()> {
     let remove_with_files = |folder: &str| match root.list(folder) {
         Ok(files) => {
-            // One file that cannot be deleted must not keep the others from being deleted.
-            let removed: Vec<_> = files.iter().map(|file| root.remove(&format!("{folder}/{file}"))).collect();
-            removed.into_iter().collect::<io::Result<()>>()?;
+            root.remove_all(&Vec::from_iter(files.iter().map(|file| format!("{folder}/{file}"))))?;
             root.remove_folder(folder)
         }
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),

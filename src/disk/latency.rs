@@ -14,6 +14,8 @@ pub enum Pace {
     Slow,
     /// The drive was idle for long, so its overdue read probably waits for it to spin up.
     Waking,
+    /// The disk is a bucket. Its reads are paid for, so even a slow drive goes before it.
+    Distant,
     Stuck,
 }
 

@@ -338,7 +338,7 @@ impl Link {
         let began = self.begin_read();
         let pieces = backend.read_uncached(file, offset, lens)?;
         self.count_read(backend, began, lens.iter().sum());
-        self.reads_directly.store(true, Relaxed);
+        self.reads_directly.store(!self.profile.is_bucket, Relaxed);
         Some(pieces)
     }
 

@@ -14,6 +14,7 @@
 mod advice;
 mod arena;
 mod backend;
+pub mod bucket;
 mod buffer;
 pub mod cache;
 mod counters;
@@ -33,11 +34,13 @@ mod queue;
 pub mod reserve;
 mod set;
 mod sleep;
+mod traffic;
 mod turns;
 
 pub use advice::start_reading;
 pub use arena::release_idle_memory;
 pub use backend::{Backend, Capacity, Machine};
+pub use bucket::NetworkedMachine;
 pub use buffer::Buffer;
 pub use cache::Rank;
 pub use counters::Counters;
@@ -53,4 +56,5 @@ pub use link::{Condition, Link, Ticket};
 pub use profile::Profile;
 pub use queue::{Lane, Queue};
 pub use set::{Disk, Disks};
+pub use traffic::Traffic;
 pub use turns::Floor;

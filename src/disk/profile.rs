@@ -7,6 +7,8 @@ use std::time::Duration;
 /// How long a call may take before the disk is given up is not here, since the configuration says that.
 #[derive(Debug)]
 pub struct Profile {
+    /// Each request takes a round trip and is paid for, and an append that is synced happens whole or not at all.
+    pub is_bucket: bool,
     /// How many reads run at once. Writes and syncs have one thread each, because their order matters.
     pub read_threads: usize,
 
@@ -44,6 +46,7 @@ pub struct Profile {
 impl Profile {
     /// A directory on a local drive or a network mount.
     pub const DIRECTORY: Self = Self {
+        is_bucket: false,
         read_threads: 4,
         bulk_read_bytes: 128 << 10,
         // This holds the cells of four stripes, so a drive's seek is a small part of a read.
@@ -60,6 +63,21 @@ impl Profile {
         stuck_after: (Duration::from_millis(500), Duration::from_millis(750)),
         sleeps_after: Duration::from_secs(60),
         spin_up: Duration::from_secs(20),
+    };
+
+    /// A prefix in an object store. Many large requests at once hide the round trips.
+    pub const BUCKET: Self = Self {
+        is_bucket: true,
+        read_threads: 16,
+        bulk_read_bytes: 0,
+        joined_read_bytes: 4200 << 10,
+        joined_read_time: Duration::from_secs(4),
+        poll_for: Duration::ZERO,
+        seekless_latency: Duration::ZERO,
+        noticeable: Duration::from_millis(100),
+        stuck_after: (Duration::from_secs(5), Duration::from_secs(5)),
+        sleeps_after: Duration::MAX,
+        ..Self::DIRECTORY
     };
 
     /// Whether a disk with this smoothed latency is slow beside its peers.

@@ -193,10 +193,12 @@ impl Disks {
         }
     }
 
-    /// The median latency among the other disks that have been read.
+    /// The median latency among the other drives that have been read.
     fn typical_latency(&self, except: &Arc<Link>) -> Option<Duration> {
         let mut peers = self.sound_links();
-        peers.retain(|peer| !Arc::ptr_eq(peer, except) && !peer.latency().is_zero());
+        peers.retain(|peer| {
+            !Arc::ptr_eq(peer, except) && !peer.latency().is_zero() && !peer.profile.is_bucket
+        });
         let mut latencies: Vec<_> = peers.iter().map(|peer| peer.latency()).collect();
         latencies.sort_unstable();
         latencies.get(latencies.len() / 2).copied()
@@ -204,6 +206,9 @@ impl Disks {
 
     pub fn pace(&self, link: &Arc<Link>) -> Pace {
         let (own, stalled) = (link.latency(), link.queue.stalled_for(Lane::Read));
+        if link.profile.is_bucket {
+            return if link.profile.is_stuck(stalled, Duration::ZERO) { Pace::Stuck } else { Pace::Distant };
+        }
         if own.max(stalled) <= link.profile.noticeable {
             return Pace::Normal;
         }

@@ -12,7 +12,12 @@ use crate::text::{count, size};
 type Account = Option<(Kind, String)>;
 
 pub fn scrub(runner: &Runner, share: f64, progress: &Progress) -> Result<ScrubReport> {
-    recorded(runner.pool(), super::scrub::scrub(runner, share, progress), of_scrub)
+    recorded(runner.pool(), super::scrub::scrub(runner, share, false, progress), of_scrub)
+}
+
+/// Like [`scrub`], but it reads the buckets whether or not they are due.
+pub fn scrub_with_buckets(runner: &Runner, share: f64, progress: &Progress) -> Result<ScrubReport> {
+    recorded(runner.pool(), super::scrub::scrub(runner, share, true, progress), of_scrub)
 }
 
 pub fn heal(runner: &Runner, progress: &Progress) -> Result<HealReport> {

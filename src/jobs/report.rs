@@ -35,6 +35,9 @@ pub struct ScrubReport {
     pub bytes_resumed: u64,
     /// Nothing could be repaired, and the next run starts where this one did.
     pub read_only: bool,
+    /// The buckets were not due, so their shards were listed but not read.
+    #[serde(default)]
+    pub buckets_skipped: bool,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -4,13 +4,14 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::vec;
 
+use super::bucket_schedule::BucketSchedule;
 use super::heal::heal_round;
 use super::job::{Job, Step};
 use super::meter::Meter;
 use super::progress::Progress;
 use super::report::{HealReport, ScrubReport};
 use super::runner::Runner;
-use crate::disk::Link;
+use crate::disk::{DiskId, Link};
 use crate::meta::journal::are_copies_sound;
 use crate::meta::journal::record::JournalFile;
 use crate::meta::journal::survey::Survey;
@@ -22,16 +23,21 @@ use crate::store::{HeadStart, Layout, Reader, Segment};
 
 /// Verifies `share` of the pool, from where the last run stopped. A run over the whole pool starts at
 /// the beginning, unless the last run was also whole and was interrupted.
-pub fn scrub(runner: &Runner, share: f64, progress: &Progress) -> Result<ScrubReport> {
-    let (record, report, head_start) = Default::default();
-    runner.run(Scrub { share, stage: Stage::Begin, record, report, head_start }, Some(progress))
+pub fn scrub(runner: &Runner, share: f64, wants_buckets: bool, progress: &Progress) -> Result<ScrubReport> {
+    let (record, buckets, report, head_start) = Default::default();
+    runner.run(
+        Scrub { share, wants_buckets, stage: Stage::Begin, record, buckets, report, head_start },
+        Some(progress),
+    )
 }
 
 struct Scrub {
     share: f64,
+    wants_buckets: bool,
     stage: Stage,
     /// The place that a later run resumes from. It is saved after each segment.
     record: ScrubRecord,
+    buckets: BucketSchedule,
     report: ScrubReport,
     head_start: HeadStart,
 }
@@ -59,9 +65,10 @@ impl Job for Scrub {
             Stage::Begin => self.begin(pool)?,
             Stage::Journal { files, to_compare } => match files.next() {
                 Some(file) => {
-                    let links = to_compare
+                    let mut links = to_compare
                         .clone()
                         .unwrap_or_else(|| pool.meta.with_journal(|journal| journal.member_links()));
+                    links.retain(|link| !link.profile.is_bucket || !self.report.buckets_skipped);
                     let sealing = pool.meta.sealing();
                     if are_copies_sound((pool.disks.pool, sealing.as_deref()), file, &links, || {
                         meter.pace(0)
@@ -84,7 +91,12 @@ impl Job for Scrub {
                 let exists = |segment: &Arc<Segment>| pool.store.segments.get(segment.id).is_some();
                 let Some(segment) = segments.find(exists) else { return self.finish(pool).map(Step::Done) };
                 let next = segments.as_slice().iter().find(|next| exists(next)).map(Arc::as_ref);
-                pool.store.repair.verify(&segment, next, &mut self.head_start, &|bytes| meter.pace(bytes))?;
+                pool.store.repair.verify(
+                    (&segment, next),
+                    &self.buckets.skipped,
+                    &mut self.head_start,
+                    &|bytes| meter.pace(bytes),
+                )?;
                 self.mend_segment(pool, &segment, meter)?;
             }
         }
@@ -101,7 +113,16 @@ impl Scrub {
         if !self.report.read_only {
             pool.store.writing.commit_everywhere()?;
         }
-        let to_compare = self.report.read_only.then(|| disks_with_whole_journal(pool));
+        self.record = pool.scrub_record()?;
+        let is_whole_run = self.share >= 1.0;
+        if is_whole_run && (!self.record.is_whole_run || self.report.read_only) {
+            self.record.next_segment = 0;
+        }
+        self.record.is_whole_run = is_whole_run;
+        self.buckets = BucketSchedule::for_run(pool, self.record.next_segment, self.wants_buckets)?;
+        self.report.buckets_skipped = !self.buckets.skipped.is_empty();
+        let to_compare =
+            self.report.read_only.then(|| disks_with_whole_journal(pool, self.report.buckets_skipped));
         let files = pool.meta.with_journal(|journal| journal.history.files.clone());
         self.stage = Stage::Journal { files: files.into_iter(), to_compare };
         Ok(())
@@ -117,19 +138,13 @@ impl Scrub {
     }
 
     fn choose_segments(&mut self, pool: &Pool, meter: &Meter) -> Result<Vec<Arc<Segment>>> {
-        self.record = pool.scrub_record()?;
-        let (record, report, mut segments) = (&mut self.record, &mut self.report, pool.store.segments.all());
-        let size = |segment: &Arc<Segment>| present_bytes(pool, &segment.layout());
+        let (record, report, mut segments) = (&self.record, &mut self.report, pool.store.segments.all());
+        let size = |segment: &Arc<Segment>| present_bytes(pool, &segment.layout(), &self.buckets.skipped);
         let all_bytes: u64 = segments.iter().map(size).sum();
-        let is_whole_run = self.share >= 1.0;
-        if is_whole_run && (!record.is_whole_run || report.read_only) {
-            record.next_segment = 0;
-        }
-        record.is_whole_run = is_whole_run;
         let last = segments.last().map(|segment| segment.id);
         let done = segments.drain(..segments.partition_point(|segment| segment.id < record.next_segment));
         let done_bytes = done.map(|segment| size(&segment)).sum();
-        if is_whole_run {
+        if record.is_whole_run {
             (report.complete, report.bytes_resumed) = (true, done_bytes);
         } else {
             let mut bytes_left = (all_bytes as f64 * self.share).ceil() as u64;
@@ -149,7 +164,7 @@ impl Scrub {
         let (store, report) = (&pool.store, &mut self.report);
         let layout = segment.layout();
         let damaged = damaged_shards(pool, &layout);
-        report.bytes_verified += present_bytes(pool, &layout);
+        report.bytes_verified += present_bytes(pool, &layout, &self.buckets.skipped);
         report.damaged_shards += damaged;
         if !report.read_only && (damaged > 0 || layout.record.unreadable) {
             meter.add_work(damaged * layout.shard_bytes());
@@ -174,6 +189,7 @@ impl Scrub {
     fn save_record(&self, pool: &Pool) -> Result<()> {
         let put = |changes: &mut Transaction| {
             changes.put(Table::Scrub.key(&[]), &self.record);
+            self.buckets.follow(&self.record, changes);
             meta::Result::Ok(())
         };
         if self.report.read_only { Ok(()) } else { Ok(pool.meta.write(put)?) }
@@ -199,8 +215,10 @@ impl Scrub {
 }
 
 /// The bytes of those shards of a segment that are here to be read.
-fn present_bytes(pool: &Pool, layout: &Layout) -> u64 {
-    layout.shard_bytes() * u64::from(pool.store.repair.health.present_nodes(layout).count_ones())
+fn present_bytes(pool: &Pool, layout: &Layout, skipped: &[DiskId]) -> u64 {
+    let nodes = pool.store.repair.health.present_nodes(layout)
+        & layout.nodes_where(|shard| !skipped.contains(&shard.disk));
+    layout.shard_bytes() * u64::from(nodes.count_ones())
 }
 
 /// Counts the unsound shards on disks that are online.
@@ -211,10 +229,11 @@ fn damaged_shards(pool: &Pool, layout: &Layout) -> u64 {
 }
 
 /// A read-only pool does not catch up a disk that is behind, and being behind is no damage.
-fn disks_with_whole_journal(pool: &Pool) -> Vec<Arc<Link>> {
+fn disks_with_whole_journal(pool: &Pool, skips_buckets: bool) -> Vec<Arc<Link>> {
     let (disks, head) = (&pool.disks, pool.meta.summary().head);
     let is_current = |survey: Survey| survey.head.is_some_and(|found| found.header.id == head);
     let mut links = disks.sound_links();
+    links.retain(|link| !link.profile.is_bucket || !skips_buckets);
     links.retain(|link| Survey::start(disks.pool, link).wait().is_ok_and(is_current));
     links
 }

@@ -27,7 +27,7 @@ use super::warnings::Warnings;
 use super::writing::Writing;
 use super::{Error, Result, explain, paths, tie, tier, verdict};
 use crate::config::Config;
-use crate::disk::{DiskId, Disks, LocalMachine};
+use crate::disk::{DiskId, Disks, NetworkedMachine};
 use crate::event::Event;
 use crate::fs::Filesystem;
 use crate::meta::home::{Home, Homeless, StateDirectory};
@@ -73,7 +73,7 @@ impl Pool {
         } else {
             Arc::new(Homeless)
         };
-        let host = Host { machine: Arc::new(LocalMachine), home };
+        let host = Host { machine: NetworkedMachine::of(config), home };
         let mut claim = |pool, folder: PathBuf| {
             if options.force { Ok(()) } else { locks.lock_disk(config, pool, &folder) }
         };

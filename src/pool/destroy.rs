@@ -17,9 +17,9 @@ use super::lock::Locks;
 use super::probe::Prober;
 use super::tie::{self, claim_state, describe, owns_state};
 use super::verdict::OpenOptions;
-use crate::config::Config;
+use crate::config::{Config, is_bucket};
 use crate::disk::label::{self, LabelError};
-use crate::disk::{Backend, LocalMachine, Machine, PoolId};
+use crate::disk::{Backend, Machine, NetworkedMachine, PoolId};
 use crate::meta::home::{Home, Homeless, StateDirectory, Witness};
 use crate::text::escape_path;
 
@@ -59,7 +59,7 @@ pub struct Destruction<'a> {
 impl<'a> Destruction<'a> {
     /// Finds and locks what is the pool's. Fails if it is open, or if it is unclear which pool is meant.
     pub fn plan(config: &'a Config) -> Result<Self> {
-        let machine: Arc<dyn Machine> = Arc::new(LocalMachine);
+        let machine = NetworkedMachine::of(config);
         let mut paths: Vec<_> = config.disks().cloned().collect();
         paths.extend(
             BTreeSet::from_iter(&config.draining)
@@ -67,7 +67,8 @@ impl<'a> Destruction<'a> {
                 .filter(|path| config.disks().all(|disk| disk != *path))
                 .cloned(),
         );
-        let Sight { sightings, forbidden, .. } = Sight::of(&machine, &paths, config.disk_timeout)?;
+        let Sight { sightings, forbidden, unreachable, .. } =
+            Sight::of(&machine, &paths, config.disk_timeout)?;
         if let Some(path) = forbidden.first() {
             return Err(no_permission(path));
         }
@@ -89,7 +90,7 @@ impl<'a> Destruction<'a> {
             check_name(&machine, config, &disks)?;
         }
 
-        let (mut locks, mut warnings) = (Locks::default(), Vec::new());
+        let (mut locks, mut warnings) = (Locks::default(), unreachable);
         let may_be_ours =
             remembered.is_none_or(|remembered| Some(remembered) == pool) && !tie::is_shared(config);
         let is_in_use = !disks.is_empty() || remembered.is_some() || owns_state(config);
@@ -168,7 +169,7 @@ impl<'a> Destruction<'a> {
 
     /// Works on all disks at once, and goes on with the others if one fails.
     fn erase_disks(&self) -> Result<()> {
-        let (prober, limit) = (Prober::new(Arc::new(LocalMachine)), self.config.disk_timeout);
+        let (prober, limit) = (Prober::new(NetworkedMachine::of(self.config)), self.config.disk_timeout);
         let erase_disk = |disk: &Sighting| {
             let (path, name) = (folder_of(disk), label::folder_name(disk.identity.0, disk.identity.1));
             let erased = prober.run(&disk.path, limit, move |root| erase_folder(root, &name, &path));
@@ -265,6 +266,9 @@ fn refuse_stranger(config: &Config, pool: PoolId, name: Option<&str>) -> Error {
 
 /// Deletes the labelled folder `name`, whose whole path is `path`, and follows no symbolic link.
 fn erase_folder(root: &dyn Backend, name: &str, path: &Path) -> io::Result<()> {
+    if is_bucket(path) {
+        return label::erase(root, name);
+    }
     if !fs::symlink_metadata(path)?.is_dir() {
         return fs::remove_file(path);
     }

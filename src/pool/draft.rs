@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use crate::code::{CauchySpec, CloudShape, CodeSpec, code_name};
-use crate::config::{CloudConfig, Config};
+use crate::config::{CloudConfig, Config, is_bucket};
 use crate::disk::{DiskId, Features, features};
 use crate::meta::records::{CloudRecord, CodeRecord, Compression, DiskRecord, PoolRecord};
 use crate::pool::{Error, Result};
@@ -61,6 +61,7 @@ pub fn features_for(record: &PoolRecord) -> Features {
         (record.auto_parity > 0, features::AUTO_WIDTH),
         (record.has_tier(), features::FAST_TIER),
         (record.compression.is_on, features::COMPRESSION),
+        (record.disks.iter().any(|disk| is_bucket(disk.path())), features::BUCKETS),
     ];
     needs.into_iter().filter_map(|(is_needed, feature)| is_needed.then_some(feature)).collect()
 }
@@ -139,6 +140,9 @@ impl Draft {
         draft.match_code(old, config, next_lineage)?;
         draft.describe_disks(&old.record);
         draft.match_tier(&old.record, config)?;
+        if draft.added.iter().any(|disk| is_bucket(disk.path())) {
+            draft.warnings.extend(config.bucket_warnings());
+        }
         draft.record.reshaping |= !draft.steps.is_empty();
         if config.compression != old.record.compression.is_on {
             draft.record.compression = Compression { is_on: config.compression, is_rewriting: false };

@@ -3,6 +3,7 @@
 use std::io;
 use std::path::Path;
 
+use crate::config::is_bucket;
 use crate::disk::{is_out_of_room, is_own_shortage};
 use crate::text::escape_path;
 
@@ -39,6 +40,14 @@ impl From<crate::code::CodeError> for Error {
     }
 }
 
+/// Where no disk was found, tells what the buckets that could not be looked into have answered.
+pub(super) fn explain(error: Error, unreachable: &[String]) -> Error {
+    match (error, unreachable.first()) {
+        (Error::NoDisks(_), Some(why)) => Error::NoDisks(why.clone()),
+        (error, _) => error,
+    }
+}
+
 pub(super) fn no_permission(path: &Path) -> Error {
     Error::Refused(format!(
         "there is no permission to look into {}; run this as root, or as the user who owns the pool",
@@ -48,6 +57,10 @@ pub(super) fn no_permission(path: &Path) -> Error {
 
 /// Refuses a disk for an I/O error, with the remedy that suits the error.
 pub(super) fn unusable(path: &Path, error: &io::Error) -> Error {
+    if is_bucket(path) {
+        // A bucket's errors have their own remedies.
+        return Error::Refused(format!("the disk {} cannot be used: {error}", escape_path(path)));
+    }
     let remedy = match error.kind() {
         io::ErrorKind::NotFound => "create the folder, or mount its drive",
         _ if is_out_of_room(error) => "free some room on it",

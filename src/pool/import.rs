@@ -12,13 +12,13 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::error::{Error, Result, no_permission};
+use super::error::{Error, Result, explain, no_permission};
 use super::load::{Sight, Sighting, look_at, split_by_place};
 use super::paths::{disowned, is_disowned, place_absent_disks};
 use super::probe::{Prober, identities};
 use super::tie::describe;
-use crate::config::{CloudConfig, Config, Draft, FastConfig, Locations, Recorded};
-use crate::disk::{Backend, DiskId, LocalMachine, Machine, PoolId, label};
+use crate::config::{BucketOptions, CloudConfig, Config, Draft, FastConfig, Locations, Recorded};
+use crate::disk::{Backend, DiskId, Machine, NetworkedMachine, PoolId, label};
 use crate::meta::home::{Home, StateDirectory};
 use crate::meta::records::{CloudRecord, FAST_CLOUD, PoolRecord};
 use crate::store::Shape;
@@ -43,16 +43,19 @@ pub struct ImportReport {
 
 /// Drafts the configuration of the pool at `paths`. `wanted` is a name or an id, for when there are several.
 pub fn import(
-    paths: &[PathBuf],
+    (paths, buckets): (&[PathBuf], &BucketOptions),
     wanted: Option<&str>,
     locations: Locations,
 ) -> Result<(Draft, ImportReport)> {
-    let machine: Arc<dyn Machine> = Arc::new(LocalMachine);
-    let Sight { mut sightings, forbidden, .. } = Sight::of(&machine, &disks_near(&machine, paths), PATIENCE)?;
+    let machine = NetworkedMachine::with_options(buckets, PATIENCE);
+    let Sight { mut sightings, forbidden, unreachable, .. } =
+        Sight::of(&machine, &disks_near(&machine, paths), PATIENCE)?;
     if let Some(path) = forbidden.first() {
         return Err(no_permission(path));
     }
-    let (pool, mut warnings) = choose(&machine, &sightings, wanted)?;
+    let (pool, mut warnings) =
+        choose(&machine, &sightings, wanted).map_err(|error| explain(error, &unreachable))?;
+    warnings.extend(unreachable);
     sightings.retain(|seen| seen.identity.0 == pool);
     let Found { shape, sightings, place } = follow_record(&machine, pool, sightings)?;
     let record = &shape.record;
@@ -64,10 +67,14 @@ pub fn import(
     }));
 
     let listed = paths_to_list(record, &found, place);
-    let cloud = |cloud: &CloudRecord| CloudConfig {
-        name: cloud.name.clone(),
-        disks: record.active_disks(&cloud.name).map(|disk| listed[&disk.id].clone()).collect(),
-        cost: cloud.cost,
+    let cloud = |cloud: &CloudRecord| {
+        let disks = Vec::from_iter(record.active_disks(&cloud.name).map(|disk| listed[&disk.id].clone()));
+        Ok(CloudConfig {
+            name: cloud.name.clone(),
+            bucket: buckets.for_disks(&disks)?,
+            disks,
+            cost: cloud.cost,
+        })
     };
     let (draining, staying): (Vec<_>, Vec<_>) = record.disks.iter().partition(|disk| disk.draining);
     let fast_disks = Vec::from_iter(record.active_disks(FAST_CLOUD).map(|disk| listed[&disk.id].clone()));
@@ -79,7 +86,7 @@ pub fn import(
         auto_width: shape.auto_parity().is_some(),
         placement: record.placement,
         clouds_define_code: record.clouds_define_code,
-        clouds: record.clouds.iter().map(cloud).collect(),
+        clouds: record.clouds.iter().map(cloud).collect::<Result<_>>()?,
         fast: (!fast_disks.is_empty()).then(|| FastConfig {
             disks: fast_disks,
             size: record.fast_size(),

@@ -14,7 +14,7 @@ use crate::crypt::Key;
 use crate::disk::Features;
 use crate::disk::features::ENCRYPTION;
 use crate::disk::label::{self, Label};
-use crate::disk::{Disks, LocalMachine, Machine, PoolId};
+use crate::disk::{Disks, Machine, NetworkedMachine, PoolId};
 use crate::fs::Filesystem;
 use crate::meta::Meta;
 use crate::meta::home::{Home, MemoryHome, StateDirectory, Witness};
@@ -36,8 +36,9 @@ pub fn init(config: &Config) -> Result<Vec<String>> {
     }
     let pool = PoolId::random()
         .map_err(|error| Error::Refused(format!("no random numbers are to be had: {error}")))?;
-    let machine = Arc::new(LocalMachine);
+    let machine = NetworkedMachine::of(config);
     let mut warnings = examine(machine.clone(), config)?;
+    warnings.extend(config.bucket_warnings());
     // The disks are blank, but a daemon whose drives have all gone may still hold the state directory.
     let mut locks = Locks::default();
     let state = locks.lock_state(config)?;

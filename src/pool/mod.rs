@@ -20,6 +20,7 @@
 
 mod adopt;
 mod assembly;
+pub mod bills;
 pub mod destroy;
 pub(crate) mod draft;
 mod error;

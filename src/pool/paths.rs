@@ -9,8 +9,8 @@ use std::path::{Path, PathBuf};
 
 use super::layers::Layers;
 use super::{Error, Result};
-use crate::config::Config;
-use crate::disk::DiskId;
+use crate::config::{Config, is_bucket};
+use crate::disk::{DiskId, Features, features};
 use crate::meta::records::{DiskRecord, FAST_CLOUD, PoolRecord};
 use crate::text::escape_path;
 
@@ -67,6 +67,10 @@ pub fn follow_moved_disks(layers: &Layers, config: &Config) -> Result<()> {
     };
     let mut vacant: Vec<_> =
         config.disks_by_cloud().filter(|(_, path)| !is_taken(path) && !is_kept(path)).collect();
+    // A disk may have been copied into a bucket.
+    if found.values().any(|path| is_bucket(path)) {
+        layers.meta.take_on(&Features::from_iter([features::BUCKETS]));
+    }
     Ok(layers.store.writing.change_shape(|record| {
         for disk in &mut record.disks {
             if let Some(path) = found.get(&disk.id) {

@@ -1,7 +1,6 @@
 //! How much a configuration would hold on its drives, with no pool open. It only looks at them.
 
 use std::io;
-use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -9,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::draft::{code_record, first_record};
 use super::probe::{Description, Prober, describe_disks, identities};
 use crate::config::{Config, ConfigError, Draft, Request};
-use crate::disk::{Backend, LocalMachine, SHARD_FOLDER, label, reserve};
+use crate::disk::{Backend, NetworkedMachine, SHARD_FOLDER, label, reserve};
 use crate::meta::records::DiskRecord;
 use crate::store::{DiskSize, NamedCode, Room, Shape, forecast};
 use crate::text::escape_path;
@@ -78,7 +77,7 @@ pub fn propose(request: &Request) -> Result<(Draft, Sizing), ConfigError> {
     let fixed = Draft::new(request)?;
     let Some(drives) = Drives::measure(&fixed.config) else { return Ok((fixed, Sizing::default())) };
     let sizing = drives.size(&fixed.config);
-    if request.preset.is_none() && request.clouds.len() == 1 {
+    if request.preset.is_none() && request.clouds.len() == 1 && fixed.config.buckets().next().is_none() {
         let auto = Draft::with_auto_width(request)?;
         let wider = drives.size(&auto.config);
         if wider.now.is_clearly_more_than(&sizing.now)
@@ -104,7 +103,7 @@ impl Drives {
     /// None if some disk is absent, does not answer, or tells no size.
     fn measure(config: &Config) -> Option<Self> {
         let (prober, paths) =
-            (Prober::new(Arc::new(LocalMachine)), Vec::from_iter(config.slow_disks().cloned()));
+            (Prober::new(NetworkedMachine::of(config)), Vec::from_iter(config.slow_disks().cloned()));
         let limit = config.disk_timeout.min(PATIENCE);
         let found = describe_disks(&prober, &paths, limit);
         let found: Vec<_> = found.into_iter().collect::<io::Result<_>>().ok()?;
@@ -154,6 +153,10 @@ fn stored_bytes(root: &dyn Backend) -> io::Result<Option<u64>> {
     let mut total = None;
     for (pool, disk) in identities(root)? {
         let folder = format!("{}/{SHARD_FOLDER}", label::folder_name(pool, disk));
+        if let Some(sizes) = root.sizes_at_once(&folder)? {
+            total = Some(sizes.into_values().fold(total.unwrap_or(0), u64::saturating_add));
+            continue;
+        }
         let names = root.list(&folder)?;
         let sampled = names.iter().step_by(names.len().div_ceil(SAMPLED_SHARDS).max(1));
         // gc may delete a shard meanwhile.

@@ -4,13 +4,12 @@ use std::fs;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::paths::configured_paths;
 use super::probe::{Identity, Prober, identities};
 use crate::config::{self, Config};
-use crate::disk::{LocalMachine, PoolId};
+use crate::disk::{NetworkedMachine, PoolId};
 use crate::meta::home::{Home, StateDirectory};
 use crate::text::escape;
 
@@ -56,7 +55,7 @@ pub fn describe(pool: PoolId, name: Option<&str>) -> String {
 pub fn absent_disks(config: &Config) -> Vec<PathBuf> {
     let (paths, tied) =
         (configured_paths(config), tied_pool(config, &StateDirectory(config.state_dir.clone())));
-    let found = Prober::new(Arc::new(LocalMachine)).each(&paths, BOOT_PATIENCE, identities);
+    let found = Prober::new(NetworkedMachine::of(config)).each(&paths, BOOT_PATIENCE, identities);
     let is_ours = |(pool, _): &Identity| tied.is_none_or(|tied| tied == *pool);
     let is_absent =
         |found: &io::Result<Vec<Identity>>| !found.as_ref().is_ok_and(|found| found.iter().any(is_ours));

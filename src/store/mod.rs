@@ -41,9 +41,10 @@ pub use self::repair::{Assessment, Fate, HeadStart, Inventory, Maintenance, Orde
 use self::segments::Segments;
 pub use self::segments::{Layout, NamedCode, Segment, Shape, locate, rediscover, shard};
 use self::space::Space;
-pub use self::space::{Claim, DiskRoom, DiskSize, Purpose, Room, forecast, spread};
+pub use self::space::{Claim, DiskRoom, DiskSize, Purpose, Room, SHARD_BYTES_WITH_BUCKET, forecast, spread};
 use self::writability::Writability;
 use self::writing::Writing;
+pub use self::writing::costly_commit_bytes;
 use crate::disk::Disks;
 use crate::meta::Meta;
 use crate::meta::records::{CodeRecord, PoolRecord};

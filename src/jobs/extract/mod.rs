@@ -20,7 +20,8 @@ use self::access::Kept;
 use super::damaged::merge;
 use super::progress::Progress;
 use super::report::{DamagedRange, ExtractReport};
-use crate::disk::{Buffer, is_out_of_room};
+use crate::config::BucketOptions;
+use crate::disk::{Buffer, Machine, NetworkedMachine, is_out_of_room};
 use crate::fs::{Errno, Filesystem, Node, Seek};
 use crate::meta::Meta;
 use crate::meta::records::{Ino, ROOT};
@@ -35,14 +36,33 @@ const PIECE_BYTES: u64 = 1 << 20;
 const WINDOW_BYTES: u64 = 16 << 20;
 const FOLDER: OFlags = OFlags::DIRECTORY.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
 
+/// The disks to copy from, and the machine that reaches them.
+pub struct Source<'a> {
+    pub machine: Arc<dyn Machine>,
+    pub disks: &'a [PathBuf],
+}
+
+impl<'a> Source<'a> {
+    pub fn with_buckets(disks: &'a [PathBuf], buckets: &BucketOptions) -> Self {
+        Self { machine: NetworkedMachine::with_options(buckets, DISK_TIMEOUT), disks }
+    }
+}
+
+impl<'a, Paths: AsRef<[PathBuf]>> From<&'a Paths> for Source<'a> {
+    fn from(disks: &'a Paths) -> Self {
+        Self::with_buckets(disks.as_ref(), &BucketOptions::default())
+    }
+}
+
 /// Copies the live files, or those of the named snapshot.
-pub fn extract(
+pub fn extract<'a>(
     dest: &Path,
-    disks: &[PathBuf],
+    source: impl Into<Source<'a>>,
     snapshot: Option<&str>,
     progress: &Progress,
 ) -> Result<ExtractReport> {
-    let loaded = load_for_rescue(disks, DISK_TIMEOUT)?;
+    let Source { machine, disks } = source.into();
+    let loaded = load_for_rescue(machine, disks, DISK_TIMEOUT)?;
     let mut report = ExtractReport {
         warnings: loaded.reservations.warnings,
         incomplete: loaded.reservations.has_gaps,

@@ -38,6 +38,13 @@ pub fn plan_reshape<'a>(pool: &Pool, goal: impl Into<Goal<'a>>) -> Result<Reshap
     if before != after {
         plan.steps.push(format!("Change the schedule of snapshots from {before} to {after}."));
     }
+    let running = pool.config();
+    let has_changed = |(address, new)| running.buckets().any(|(known, old)| known == address && old != new);
+    if goal.config.buckets().any(has_changed)
+        || running.scrub_buckets_every != goal.config.scrub_buckets_every
+    {
+        plan.steps.push("Use the new settings for the buckets.".into());
+    }
     Ok(plan)
 }
 

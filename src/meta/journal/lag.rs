@@ -4,7 +4,8 @@
 //! - An epoch's first two records are on all of its members. So the slow disks know of every epoch that has
 //!   acknowledged anything, and they know its *deciders*, without which its end cannot be told.
 //! - A slow disk gets a single record by an append, and more by a whole file that is renamed into place. So
-//!   wherever that is cut short, its copy ends at some commit and has no hole.
+//!   wherever that is cut short, its copy ends at some commit and has no hole. A bucket gets any number by an
+//!   append, which there happens whole or not at all.
 //! - A [`Delivery`] runs beside the commits. It never outlasts a change of the members, and whatever it fails
 //!   at is done again inside a commit, which alone dismisses disks.
 
@@ -239,7 +240,11 @@ impl Parcel {
             let path = expected.first.file_path();
             match backend.size(&path) {
                 Ok(size) if size < expected.len => return Ok(false),
-                Ok(size) if size == expected.len && expected.first == self.file && self.is_one_record => {
+                Ok(size)
+                    if size == expected.len
+                        && expected.first == self.file
+                        && (self.is_one_record || link.profile.is_bucket) =>
+                {
                     let record = self.contents.get(size as usize..).ok_or(ErrorKind::InvalidData)?;
                     link.gauge.write(backend, || backend.append(&path, size, record))?;
                     link.gauge.note_logged(record.len() as u64);

@@ -151,10 +151,13 @@ impl Inspections {
         links.retain(|id, link| {
             link.is_online() && (due.contains(id) || link.is_in_doubt.load(SeqCst) && !is_answered(id))
         });
+        // Reading a bucket is paid for, so its label is looked at only when it has just joined.
+        let mut labelled = links.clone();
+        labelled.retain(|_, link| !link.profile.is_bucket || link.room().is_none());
         if links.values().any(|link| link.room().is_none()) {
             self.learn_drives();
         }
-        self.restore_labels(&links);
+        self.restore_labels(&labelled);
         for (id, link) in links {
             let answers_doubt = link.is_in_doubt.load(SeqCst);
             let inventory = self.layers.store.repair.begin_inventory(id, &link);

@@ -55,8 +55,9 @@ fn absent_or_short(backend: &dyn Backend, mut expected: Expected) -> io::Result<
             File::Shard(name) => name.path(),
             File::Journal(first) => first.file_path(),
         };
+        // A bucket gets no filler.
         let lacks_record =
-            || matches!(file, File::Journal(first) if filler_ends_at(backend, *first, *least).unwrap_or(false));
+            || !backend.profile().is_bucket && matches!(file, File::Journal(first) if filler_ends_at(backend, *first, *least).unwrap_or(false));
         backend.size(&path).map_or_else(|error| is_file_damage(&error), |size| size < *least || lacks_record())
     });
     backend.check_present().map(|()| expected)

@@ -10,9 +10,9 @@ use super::loaded::Loaded;
 use super::sight::{Sight, Sighting, split_by_place};
 use crate::config::Config;
 use crate::disk::label::{self, LabelError};
-use crate::disk::{LocalMachine, Machine, PoolId};
+use crate::disk::{Machine, PoolId};
 use crate::meta::home::Homeless;
-use crate::pool::error::{Error, Result, no_permission};
+use crate::pool::error::{Error, Result, explain, no_permission};
 use crate::pool::host::Host;
 use crate::pool::paths;
 use crate::pool::tie::{owns_state, tied_pool};
@@ -30,8 +30,8 @@ pub struct Loader<'a> {
 }
 
 /// Reads whichever pool most of these disks belong to, with no configuration or state directory.
-pub fn load_for_rescue(paths: &[PathBuf], timeout: Duration) -> Result<Loaded> {
-    let host = Host { machine: Arc::new(LocalMachine), home: Arc::new(Homeless) };
+pub fn load_for_rescue(machine: Arc<dyn Machine>, paths: &[PathBuf], timeout: Duration) -> Result<Loaded> {
+    let host = Host { machine, home: Arc::new(Homeless) };
     Loader::onlooker(&host, timeout, &mut |_, _| Ok(())).load(paths.to_vec())
 }
 
@@ -77,9 +77,13 @@ impl<'a> Loader<'a> {
         for path in self.reader.config.iter().flat_map(|config| &config.draining) {
             paths.extend((!paths.contains(path)).then(|| path.clone()));
         }
-        let Sight { mut sightings, forbidden, silent } = self.sight(&paths)?;
+        let Sight { mut sightings, forbidden, silent, unreachable } = self.sight(&paths)?;
         self.silent = silent;
-        let loaded = self.identify_and_load(&sightings, forbidden.first())?;
+        let mut loaded = self
+            .identify_and_load(&sightings, forbidden.first())
+            .map_err(|error| explain(error, &unreachable))?;
+        // With a configuration, `status` tells of these for as long as they last.
+        loaded.reservations.warnings.extend(unreachable.into_iter().filter(|_| self.reader.config.is_none()));
         let (pool, shape) = (loaded.disks.pool, loaded.store.segments.shape());
         let mut unnamed: Vec<_> = shape.record.disks.iter().map(|disk| disk.path().to_owned()).collect();
         unnamed.retain(|path| !paths.contains(path));

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::config::is_bucket;
 use crate::disk::label::{self, Label, LabelError};
 use crate::disk::{DiskId, Machine, is_own_shortage};
 use crate::meta::records::PoolRecord;
@@ -26,6 +27,8 @@ pub struct Sight {
     pub forbidden: Vec<PathBuf>,
     /// Paths that did not answer in time.
     pub silent: Vec<PathBuf>,
+    /// A sentence for each bucket that could not be looked into.
+    pub unreachable: Vec<String>,
 }
 
 impl Sight {
@@ -49,6 +52,8 @@ impl Sight {
         }
         let timed_out = failures.iter().filter(|(_, error)| error.kind() == ErrorKind::TimedOut);
         sight.silent = timed_out.map(|(path, _)| path.to_path_buf()).collect();
+        let of_buckets = failures.iter().filter(|(path, _)| is_bucket(path));
+        sight.unreachable = of_buckets.map(|(path, error)| unusable(path, error).to_string()).collect();
         for (path, error) in failures.into_iter().filter(|(_, error)| is_own_shortage(error)) {
             if error.kind() != ErrorKind::PermissionDenied {
                 return Err(unusable(path, &error));

@@ -23,8 +23,8 @@ use super::settings::Settings;
 use super::warnings::Warnings;
 use super::writing::Writing;
 use super::{Error, Result};
-use crate::config::Config;
-use crate::disk::{DiskId, label};
+use crate::config::{Config, check_address, is_bucket};
+use crate::disk::{DiskId, features, label};
 use crate::meta::journal::Quorum;
 use crate::meta::records::{DiskRecord, PoolRecord};
 use crate::store::Shape;
@@ -150,10 +150,12 @@ impl Membership {
             |disk: &DiskRecord| disk.draining && self.layers.disks.online_link(disk.id).is_none();
         let others = shape.record.disks.iter().filter(|disk| disk.id != id && !is_given_up(disk));
         check_new_path(&self.settings.current(), new_path, others.map(|disk| paths[&disk.id].as_path()))?;
+        self.learn_successor(new_path, &old.cloud)?;
         let successor = DiskRecord::new(fresh_disk_id(&shape.record.disks), new_path, &old.cloud);
         let staying = shape.record.disks.iter().filter(|disk| disk.id != id);
         let warnings = self.examine_new_disks(std::slice::from_ref(&successor), staying)?.warnings;
         self.newcomers().enrol(&adoption, &successor, &shape.record.name)?;
+        self.layers.meta.take_on(&is_bucket(new_path).then_some(features::BUCKETS).into_iter().collect());
         store.writing.change_shape(|record| {
             record.disks.retain(|disk| disk.id != id);
             record
@@ -166,6 +168,31 @@ impl Membership {
         store.writing.commit()?;
 
         Ok(Replacement { old: id, old_path: paths[&id].clone(), warnings })
+    }
+
+    /// A bucket that takes a disk's place is reached as that disk's cloud says.
+    fn learn_successor(&self, path: &Path, cloud: &str) -> Result<()> {
+        if is_bucket(path) {
+            let config = self.settings.current();
+            let bucket = config
+                .clouds
+                .iter()
+                .find(|other| other.name == cloud)
+                .and_then(|cloud| cloud.bucket.as_ref());
+            let bucket = bucket.ok_or_else(|| {
+                Error::Refused(format!(
+                    "the server of {} is not known; give the disk's [[cloud]] an `endpoint`, and run `stratusfs apply` first",
+                    escape_path(path)
+                ))
+            })?;
+            self.layers.disks.machine.learn(&check_address(path)?, bucket);
+        }
+        Ok(())
+    }
+
+    fn run_with(&self, config: &Config) {
+        config.buckets().for_each(|(address, bucket)| self.layers.disks.machine.learn(address, bucket));
+        self.settings.replace(config);
     }
 
     /// Refuses new disks that are not blank, or cannot do what the pool needs. They are compared with those
@@ -181,6 +208,12 @@ impl Membership {
     /// How the pool's record would change if `config` were applied.
     pub fn draft(&self, config: &Config) -> Result<Draft> {
         let shape = self.layers.store.segments.shape();
+        // New buckets are about to be tried out. The pool's own keep their settings until the edit is applied.
+        for (address, bucket) in config.buckets() {
+            if shape.record.disks.iter().all(|disk| disk.path() != address) {
+                self.layers.disks.machine.learn(address, bucket);
+            }
+        }
         Draft::new(
             &shape,
             &disk_paths(&self.layers, &shape.record),
@@ -207,7 +240,9 @@ impl Membership {
     /// Runs with an edited configuration, as the next mount would. The record stays as it is.
     pub fn reread(&self, config: &Config) {
         let _alone = self.reconfiguring.lock();
-        self.settings.replace(config);
+        self.run_with(config);
+        // A bucket that was away may answer with its new settings.
+        self.prober.start_afresh();
         self.layers.fs.snapshots.name_folder(&config.snapshots.folder);
         self.note_unapplied_edits();
     }
@@ -237,7 +272,7 @@ impl Membership {
                     .change_shape(|record| *record = PoolRecord { code, ..draft.record.clone() })?)
             });
         recorded.inspect_err(|_| draft.added.iter().for_each(|disk| self.newcomers().let_go(disk.id)))?;
-        self.settings.replace(config);
+        self.run_with(config);
         drop((alone, adoption));
         self.layers.fs.snapshots.name_folder(&config.snapshots.folder);
         store.writing.commit()?;

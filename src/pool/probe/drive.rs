@@ -10,7 +10,7 @@ use std::time::Duration;
 use std::{fs, io};
 
 use super::prober::{Prober, disk_of};
-use crate::config::{MountEntry, mount_table};
+use crate::config::{MountEntry, mount_table, split_address};
 use crate::disk::Capacity;
 
 /// Like FUSE, these filesystems can show several drives in one mount, or one drive in several mounts.
@@ -74,6 +74,13 @@ impl Drive {
     /// The drive under a path. This touches the path, so it may hang. `device` is what the folder's backend
     /// reports.
     fn under(path: &Path, device: u64) -> Self {
+        if let Some((bucket, _)) = split_address(path) {
+            return Self {
+                room: Some(device),
+                server: Some(format!("the bucket {bucket}")),
+                ..Self::default()
+            };
+        }
         let mount = path.canonicalize().ok().and_then(|real| {
             let above = mount_table().ok()?.into_iter().filter(|mount| real.starts_with(&mount.mountpoint));
             // The deepest mount above the path may be hidden by a later one further up, so the device

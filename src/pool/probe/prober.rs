@@ -10,7 +10,11 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use crate::config::is_bucket;
 use crate::disk::{Backend, DiskId, Lane, Machine, PoolId, Queue, label};
+
+/// A look at a bucket is paid for, so the pause before the next doubles, from the first of these to the second.
+const BUCKET_PAUSES: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(60));
 
 /// Whose a labelled folder is, by its name.
 pub type Identity = (PoolId, DiskId);
@@ -19,6 +23,8 @@ pub struct Prober {
     machine: Arc<dyn Machine>,
     /// The looks of [`Prober::glance`] whose answers have not been collected.
     glances: Mutex<BTreeMap<PathBuf, Probe<Vec<Identity>>>>,
+    /// For each bucket that is being looked for: when its last look ended, and the pause before the next.
+    pauses: Mutex<BTreeMap<PathBuf, (Instant, Duration)>>,
     /// Counts the calls of [`Prober::start_afresh`], each of which makes the looks that are under way out
     /// of date.
     round: AtomicU64,
@@ -81,7 +87,7 @@ pub(super) fn disk_of(folder: &Path) -> &Path {
 
 impl Prober {
     pub fn new(machine: Arc<dyn Machine>) -> Self {
-        Self { machine, glances: Mutex::default(), round: 0.into() }
+        Self { machine, glances: Mutex::default(), pauses: Mutex::default(), round: 0.into() }
     }
 
     /// Forgets the looks that are under way. After a change of mounts, a path where one hangs may work
@@ -89,6 +95,7 @@ impl Prober {
     pub fn start_afresh(&self) {
         self.round.fetch_add(1, SeqCst);
         self.glances.lock().clear();
+        self.pauses.lock().clear();
     }
 
     pub(super) fn start<T: Send + 'static>(
@@ -127,7 +134,7 @@ impl Prober {
 
     /// The labelled folders at each path, or None where the look takes longer than `patience`. Such a look
     /// goes on, and a later call collects its answer, so a disk on a slow link neither holds the caller up
-    /// nor is left out.
+    /// nor is left out. A bucket that has just been looked at gives None too.
     pub fn glance(
         &self,
         paths: &[PathBuf],
@@ -136,9 +143,15 @@ impl Prober {
     ) -> Vec<Option<io::Result<Vec<Identity>>>> {
         let round = self.round.load(SeqCst);
         let mut earlier = std::mem::take(&mut *self.glances.lock());
-        let resume = |path: &PathBuf| earlier.remove(path).unwrap_or_else(|| self.start(path, identities));
+        self.pauses.lock().retain(|path, _| paths.contains(path));
+        let is_due =
+            |path: &Path| self.pauses.lock().get(path).is_none_or(|(ended, pause)| ended.elapsed() >= *pause);
+        let resume = |path: &PathBuf| {
+            earlier.remove(path).or_else(|| is_due(path).then(|| self.start(path, identities)))
+        };
         let probes: Vec<_> = paths.iter().map(resume).collect();
-        let collect = |(path, probe): (&PathBuf, Probe<_>)| {
+        let collect = |(path, probe): (&PathBuf, Option<Probe<_>>)| {
+            let probe = probe?;
             let found = probe.wait_until(probe.began + patience, limit);
             let is_running = found
                 .as_ref()
@@ -146,6 +159,10 @@ impl Prober {
             let mut glances = self.glances.lock();
             if is_running && self.round.load(SeqCst) == round {
                 glances.insert(path.clone(), probe);
+            } else if is_bucket(path) {
+                let (mut pauses, (first, longest)) = (self.pauses.lock(), BUCKET_PAUSES);
+                let pause = pauses.get(path).map_or(first, |(_, last)| longest.min(*last * 2));
+                pauses.insert(path.clone(), (Instant::now(), pause));
             }
             found
         };

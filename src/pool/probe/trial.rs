@@ -7,6 +7,7 @@ use std::time::Duration;
 use super::drive::{Description, Drive, describe};
 use super::prober::Prober;
 use super::rooms::{Place, tell_rooms_apart};
+use crate::config::is_bucket;
 use crate::disk::{Backend, Capacity, PAGE, is_out_of_room, is_own_shortage, label};
 use crate::pool::error::{Error, Result, unusable};
 use crate::text::{escape, escape_path};
@@ -71,7 +72,7 @@ fn exercise(root: &dyn Backend) -> io::Result<std::result::Result<(), (&'static 
 }
 
 fn unfit(path: &Path, what: &str, error: &io::Error) -> Error {
-    if is_own_shortage(error) || is_out_of_room(error) {
+    if is_bucket(path) || is_own_shortage(error) || is_out_of_room(error) {
         return unusable(path, error);
     }
     Error::Refused(format!(

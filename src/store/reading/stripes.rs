@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use super::fetch::Fetch;
 use super::gather::{Columns, Gather, Urgency};
 use super::spans::{self, Framing};
-use crate::disk::Floor;
+use crate::disk::{DiskId, Floor};
 use crate::store::error::Result;
 use crate::store::pacing::{Activity, Pacer};
 use crate::store::segments::geometry::{BAND_BYTES, Band};
@@ -47,6 +47,8 @@ pub struct Visits {
     activity: Arc<Activity>,
     urgency: Urgency,
     floor: Floor,
+    /// The disks to do without.
+    lose: Vec<DiskId>,
     tracts: VecDeque<Tract>,
     /// How much of each shard has been asked for, and not yet looked at.
     ahead_bytes: usize,
@@ -66,10 +68,15 @@ impl Visits {
             activity,
             urgency,
             floor,
+            lose: Vec::new(),
             tracts: VecDeque::new(),
             ahead_bytes: 0,
             span_bytes: BAND_BYTES,
         }
+    }
+
+    pub fn without(self, disks: &[DiskId]) -> Self {
+        Self { lose: disks.to_vec(), ..self }
     }
 
     /// Adds a visit to the `wanted` columns of the stripes that overlap `range`.
@@ -122,7 +129,8 @@ impl Visits {
         let (mut fetches, mut bytes) = (Vec::new(), 0);
         while let Some(band) = tract.unasked.pop_front_if(|_| bytes < self.span_bytes) {
             let (layout, wanted) = (tract.layout.clone(), tract.wanted.clone());
-            let (gather, first) = Gather::prepare(&self.segments, layout, band.clone(), wanted, self.urgency);
+            let (gather, first) =
+                Gather::prepare(&self.segments, layout, band.clone(), wanted, self.urgency, &self.lose);
             if bytes == 0 {
                 // Only a gather's plan tells which disks are read, since a wanted column may have to be decoded.
                 self.span_bytes = span_bytes(&first, is_in_bursts);

@@ -38,10 +38,16 @@ impl Inventory {
 
     fn ask(&mut self) {
         while self.asked.len() < CALLS_AT_ONCE && !self.unasked.is_empty() {
-            let batch = self.unasked.split_off(self.unasked.len().saturating_sub(SIZES_PER_CALL));
-            let files: Vec<_> = batch.iter().map(|(name, _)| name.path()).collect();
+            let at_once = if self.link.profile.is_bucket { usize::MAX } else { SIZES_PER_CALL };
+            let batch = self.unasked.split_off(self.unasked.len().saturating_sub(at_once));
+            let names: Vec<_> = batch.iter().map(|(name, _)| *name).collect();
             let sizes = self.link.run(Lane::Read, move |backend| {
-                let sizes = files.iter().map(|file| size_of(backend, file)).collect::<io::Result<_>>()?;
+                let listed = backend.sizes_at_once(SHARD_FOLDER)?;
+                let size = |name: &ShardName| match &listed {
+                    Some(sizes) => Ok(Some(sizes.get(&name.file_name()).copied().unwrap_or(0))),
+                    None => size_of(backend, &name.path()),
+                };
+                let sizes = names.iter().map(size).collect::<io::Result<_>>()?;
                 backend.check_present().map(|()| sizes)
             });
             self.asked.push_back((batch, sizes));

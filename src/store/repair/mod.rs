@@ -85,20 +85,21 @@ impl Repair {
     }
 
     /// Checks every byte of the shards that are present, and records damage for heal. The drives go on to
-    /// the `next` segment meanwhile, and `start` carries that over to the next call.
+    /// the `next` segment meanwhile, and `start` carries that over to the next call. The `skipped` disks are not read.
     pub fn verify(
         &self,
-        segment: &Segment,
-        next: Option<&Segment>,
+        (segment, next): (&Segment, Option<&Segment>),
+        skipped: &[DiskId],
         start: &mut HeadStart,
         pacer: &Pacer,
     ) -> Result<()> {
         let subject = |segment: &Segment| {
             let layout = segment.layout();
-            let present = self.health.present_nodes(&layout);
+            let present = self.health.present_nodes(&layout)
+                & layout.nodes_where(|shard| !skipped.contains(&shard.disk));
             (layout, present)
         };
-        self.verifier.verify(&subject(segment), next.map(subject), start, pacer)
+        self.verifier.verify(&subject(segment), next.map(subject), skipped, start, pacer)
     }
 
     /// Whether the shards that are present return every block of `range` as it was written.

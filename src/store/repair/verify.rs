@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use crate::code::{Level, NodeSet};
-use crate::disk::{Buffer, Floor, Lane, is_own_shortage};
+use crate::disk::{Buffer, DiskId, Floor, Lane, is_own_shortage};
 use crate::meta::records::Shard;
 use crate::store::error::{Error, Result};
 use crate::store::pacing::{Pacer, unpaced};
@@ -83,6 +83,7 @@ impl Verifier {
         &self,
         subject: &Subject,
         next: Option<Subject>,
+        skipped: &[DiskId],
         start: &mut HeadStart,
         pacer: &Pacer,
     ) -> Result<()> {
@@ -90,7 +91,7 @@ impl Verifier {
         let mut visits = match start.0.take() {
             Some((visits, begun)) if Arc::ptr_eq(&begun.0, layout) && begun.1 == present => visits,
             _ => {
-                let mut visits = self.reading.visits(Urgency::Thorough, Floor::ROUTINE);
+                let mut visits = self.reading.visits(Urgency::Thorough, Floor::ROUTINE).without(skipped);
                 self.add_visit(&mut visits, subject);
                 visits
             }

@@ -8,12 +8,16 @@ use parking_lot::RwLock;
 
 use super::shape::{NamedCode, Shape};
 use crate::code::{CodeSpec, code_across};
+use crate::config::is_bucket;
 use crate::disk::Disks;
 use crate::event::Event;
 use crate::meta::key::{Key, Table};
 use crate::meta::records::{CodeRecord, PoolRecord};
 use crate::meta::{self, View, encode};
 use crate::store::error::Result;
+
+/// A read from a bucket is paid for, so it costs this much more than its cloud's `cost`, which is never as high.
+const BUCKET_COST: u32 = 1 << 14;
 
 /// A key for the journal, with its new value or none for a deletion.
 pub type Change = (Key, Option<Vec<u8>>);
@@ -169,7 +173,9 @@ impl Catalog {
         let shape = self.shape();
         for disk in &shape.record.disks {
             let cloud = shape.record.clouds.iter().find(|cloud| cloud.name == disk.cloud);
-            self.disks.get_or_add(disk.id).cost.store(cloud.map_or(1, |cloud| cloud.cost), Relaxed);
+            let surcharge = if is_bucket(disk.path()) { BUCKET_COST } else { 0 };
+            let cost = cloud.map_or(1, |cloud| cloud.cost).saturating_add(surcharge);
+            self.disks.get_or_add(disk.id).cost.store(cost, Relaxed);
         }
         self.disks.note_change();
     }

@@ -23,7 +23,7 @@ impl ShardName {
         Self { segment, node: shard.node, generation: shard.generation }
     }
 
-    fn file_name(&self) -> String {
+    pub fn file_name(&self) -> String {
         format!("{:016x}-{}-{:x}", self.segment, self.node, self.generation)
     }
 

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::room::{DiskRoom, Room, shard_bytes_for};
+use super::room::{DiskRoom, Room, shard_bytes_for, shard_bytes_with_bucket};
+use crate::config::is_bucket;
 use crate::disk::reserve::{self, RESERVE_BYTES};
 use crate::disk::{Capacity, Disk, DiskId, Disks, Lane, Link, SHARD_FOLDER};
 use crate::meta::{self, Meta};
@@ -48,9 +49,10 @@ pub fn room(segments: &Segments, meta: &Meta, added: &[(DiskId, Capacity)]) -> R
     let smallest = totals.iter().copied().fold(smallest_fast.min(of_tier), u64::min);
     meta.set_limits(meta::Limits::new(smallest, least_free, fewest_inodes));
     let journal_bytes = meta.allowance_bytes();
+    let has_bucket = shape.record.disks.iter().any(|disk| is_bucket(disk.path()));
     let mut room = Room {
         disks: BTreeMap::new(),
-        shard_bytes: shard_bytes_for(totals),
+        shard_bytes: if has_bucket { shard_bytes_with_bucket(totals) } else { shard_bytes_for(totals) },
         journal_bytes,
         emptying: Vec::new(),
     };

@@ -25,7 +25,7 @@ use parking_lot::Mutex;
 pub(super) use self::backlog::Backlog;
 pub use self::forecast::DiskSize;
 use self::limits::{Exposure, Limits};
-pub use self::room::{Claim, DiskRoom, Room};
+pub use self::room::{Claim, DiskRoom, Room, SHARD_BYTES_WITH_BUCKET};
 pub use self::spread::Purpose;
 pub(super) use self::tier::TierRoom;
 pub use self::weights::Weight;

@@ -13,6 +13,7 @@ use crate::store::segments::geometry::Geometry;
 
 /// A drive with no more free inodes than this takes no file bytes. The journal and gc need the rest.
 const INODES_KEPT: u64 = 7;
+pub const SHARD_BYTES_WITH_BUCKET: u64 = 64 << 20;
 
 /// What room is wanted for. Each kind may go deeper into a disk's last room than the kind before.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -152,11 +153,20 @@ impl Room {
 /// The size to cut shards at, on disks of these sizes. It goes by the typical disk, so that the table of
 /// segments fits in memory. But each disk keeps a few shards' room free for gc, and that must be a small
 /// share of even the smallest.
-pub(super) fn shard_bytes_for(mut disk_bytes: Vec<u64>) -> u64 {
+pub(super) fn shard_bytes_for(disk_bytes: Vec<u64>) -> u64 {
+    shard_bytes_from(16 << 20, disk_bytes)
+}
+
+/// Like [`shard_bytes_for`], for a pool with a bucket, where each shard is at least one paid request.
+pub(super) fn shard_bytes_with_bucket(disk_bytes: Vec<u64>) -> u64 {
+    shard_bytes_from(SHARD_BYTES_WITH_BUCKET, disk_bytes)
+}
+
+fn shard_bytes_from(least_bytes: u64, mut disk_bytes: Vec<u64>) -> u64 {
     disk_bytes.sort_unstable();
     let size_at = |position: usize| disk_bytes.get(position).copied().unwrap_or(u64::MAX);
     let (smallest, typical) = (size_at(0), size_at(disk_bytes.len() / 2));
-    (typical / 65536).clamp(16 << 20, 1 << 30).min(smallest / 128).max(64 << 10)
+    (typical / 65536).clamp(least_bytes, 1 << 30).min(smallest / 128).max(64 << 10)
 }
 
 #[cfg(test)]

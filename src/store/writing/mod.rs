@@ -64,6 +64,15 @@ const MAX_QUEUED_BYTES: u64 = 64 << 20;
 /// A disk hangs by the passing of time alone, so a wait for the queues ends this often to check.
 const HANG_CHECK_INTERVAL: Duration = Duration::from_millis(50);
 
+fn commit_bytes(per_disk: u64, data_nodes: usize) -> u64 {
+    (per_disk * data_nodes as u64).clamp(*COMMIT_AT_FILE_BYTES.start(), *COMMIT_AT_FILE_BYTES.end())
+}
+
+/// The file bytes at which a commit is wanted, on disks that seek or are behind a network.
+pub fn costly_commit_bytes(data_nodes: usize) -> u64 {
+    commit_bytes(COSTLY_COMMIT_AT_BYTES_PER_DISK, data_nodes)
+}
+
 pub struct Writing {
     meta: Arc<Meta>,
     segments: Arc<Segments>,
@@ -312,13 +321,12 @@ impl Writing {
     }
 
     fn commit_at_bytes(&self) -> u64 {
-        let per_disk = if self.committer.is_costly() {
-            COSTLY_COMMIT_AT_BYTES_PER_DISK
+        let data_nodes = self.segments.shape().most_data_nodes();
+        if self.committer.is_costly() {
+            costly_commit_bytes(data_nodes)
         } else {
-            COMMIT_AT_BYTES_PER_DISK
-        };
-        let bytes = per_disk * self.segments.shape().most_data_nodes() as u64;
-        bytes.clamp(*COMMIT_AT_FILE_BYTES.start(), *COMMIT_AT_FILE_BYTES.end())
+            commit_bytes(COMMIT_AT_BYTES_PER_DISK, data_nodes)
+        }
     }
 
     fn ask_for_commit_if_full(&self) {

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::disk::{Buffer, Link, SHARD_FOLDER, Ticket, is_file_damage};
+use crate::disk::{Buffer, Lane, Link, SHARD_FOLDER, Ticket, is_file_damage};
 use crate::store::segments::shard::ShardName;
 
 /// A shard that grows this much in one commit is part of a stream, which would only flush the page cache.
@@ -37,6 +37,14 @@ impl Outlet {
     pub fn start_writing(&self, range: Range<u64>) {
         if !range.is_empty() {
             self.link.start_writing(self.path.clone(), range);
+        }
+    }
+
+    /// Lets a bucket join the shard's parts, without waiting for it.
+    pub fn close(&self) {
+        if self.link.profile.is_bucket {
+            let path = self.path.clone();
+            self.link.run(Lane::Write, move |backend| backend.close(&path));
         }
     }
 

@@ -288,6 +288,7 @@ impl Writer {
         self.backlog.note_queued(self.len - self.queued_len);
         self.queued_len = self.len;
         self.release_before(u64::MAX);
+        self.outlets.iter().flatten().for_each(Outlet::close);
         self.segment.note_closed();
     }
 

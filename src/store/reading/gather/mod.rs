@@ -83,8 +83,9 @@ impl Gather {
         band: Band,
         wanted: Vec<usize>,
         urgency: Urgency,
+        lose: &[DiskId],
     ) -> (Self, Vec<Fetch>) {
-        Self::plan(Requests::new(segments, layout, band, urgency, &[]), wanted)
+        Self::plan(Requests::new(segments, layout, band, urgency, lose), wanted)
     }
 
     fn plan(requests: Requests, wanted: Vec<usize>) -> (Self, Vec<Fetch>) {
