@@ -79,7 +79,7 @@ impl Limits {
 
     /// Whether the disks can spare room for filler, which the journal's size leaves out.
     pub(super) fn is_roomy(self) -> bool {
-        self.free_bytes / 16 >= self.slack_bytes
+        self.free_bytes / 64 >= self.slack_bytes
     }
 
     fn threshold(self, live_bytes: u64) -> u64 {

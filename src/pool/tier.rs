@@ -13,6 +13,7 @@ use super::warnings::Warnings;
 use crate::config::Config;
 use crate::disk::LocalMachine;
 use crate::meta::records::FAST_CLOUD;
+use crate::meta::snapshots::holder_of;
 use crate::text::{count, escape, escape_path};
 
 /// A mount names this many of the files that a lost tier affects. `damaged` names them all.
@@ -60,8 +61,9 @@ fn lost_paths(Layers { fs, store, meta, .. }: &Layers) -> Result<Vec<Vec<u8>>> {
     let mut files = BTreeSet::new();
     for segment in store.segments.on_tier() {
         if store.repair.health.margin_of(&segment.layout()).is_none() {
-            files
-                .extend(meta.read(|view| view.references(segment.id))?.iter().map(|reference| reference.ino));
+            for reference in meta.read(|view| view.references(segment.id))? {
+                files.extend(meta.read(|view| holder_of(view, reference))?);
+            }
         }
     }
     Ok(fs.paths_of(&files)?.into_iter().map(|(path, _)| path).collect())

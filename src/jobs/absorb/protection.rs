@@ -11,6 +11,7 @@ use crate::meta::extents::Mapping;
 use crate::meta::records::{Ino, SegmentId};
 use crate::pool::report::DiskState;
 use crate::pool::{Error, Pool, Result};
+use crate::store::unpaced;
 use crate::text::escape;
 
 /// About so much is read back at a time, while no other job may move it.
@@ -49,6 +50,8 @@ pub fn check_pool(pool: &Pool) -> Result<()> {
 /// Makes every change durable, on all the disks.
 pub fn commit(pool: &Pool) -> Result<()> {
     pool.store.writing.commit()?;
+    // The mirror on the fast disks may survive fewer losses than the code.
+    pool.store.moving.move_all_on(&unpaced)?;
     check_pool(pool)
 }
 
@@ -87,7 +90,9 @@ pub fn unprotected_among(
 fn is_protected(pool: &Pool, segment: SegmentId, mappings: &[(Ino, Mapping)]) -> bool {
     let (store, mut ranges) = (&pool.store, Vec::<Range<u64>>::new());
     let latest = || store.segments.get(segment).map(|segment| segment.layout());
-    let Some(layout) = latest() else { return false };
+    let Some(layout) = latest().filter(|layout| !layout.is_on_tier(&store.segments.shape())) else {
+        return false;
+    };
     for (_, Mapping { extent, .. }) in mappings {
         // Bytes that are in no stripe yet would be read from memory.
         let Some(stored) = store.segments.stored_range(&layout, extent.offset..extent.end()) else {

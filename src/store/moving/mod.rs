@@ -105,6 +105,16 @@ impl Moving {
         departure.advance(&self.relocator, pacer)
     }
 
+    /// Moves on all that waits on the fast tier and can move, and gives the slow disks every commit.
+    pub fn move_all_on(&self, pacer: &Pacer) -> Result<()> {
+        if self.relocator.segments.count_on_tier() == 0 {
+            return self.relocator.writing.deliver();
+        }
+        let mut departure = self.begin_departure()?;
+        while self.advance(&mut departure, pacer)? {}
+        Ok(())
+    }
+
     /// When the slow disks are next to be given what waits for them. None if nothing waits that could move.
     pub fn departure_due_at(&self) -> Option<Instant> {
         onward::due_at(&self.relocator)

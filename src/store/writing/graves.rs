@@ -55,22 +55,22 @@ impl Graves {
         self.births.lock().get(&id).zip(offered).is_some_and(|(birth, offered)| birth.sequence >= offered)
     }
 
-    /// Takes the deaths that the last commit has recorded. Tells whether some shard on a slow disk now waits.
+    /// Takes the deaths that the last commit has recorded. Tells whether any of their shards has to wait.
     pub(super) fn bury(&self, deaths: Deaths) -> bool {
         self.segments.forget(&deaths);
         let summary = self.segments.meta.summary();
-        let mut has_slow_shard = false;
+        let mut has_to_wait = false;
         for (disk, name) in deaths.shards {
             if summary.lag.is_none() || self.is_unknown_to_slow_disks(name.segment) {
                 self.segments.delete_shard(disk, name);
             } else {
-                has_slow_shard |= self.segments.disks.is_resting(disk);
+                has_to_wait = true;
                 self.waiting.lock().push((summary.head.sequence, disk, name));
             }
         }
         deaths.segments.iter().for_each(|id| _ = self.births.lock().remove(id));
         self.delete_released();
-        has_slow_shard
+        has_to_wait
     }
 
     /// Deletes the shards whose death the slow disks know of by now. Tells whether there were any.
