@@ -16,7 +16,7 @@ pub use crate::text::shell_word;
 #[derive(clap::Args)]
 pub struct PoolArg {
     /// The pool's name, its configuration file, or where it is mounted
-    #[arg(value_name = "POOL", value_hint = clap::ValueHint::FilePath)]
+    #[arg(id = "POOL", value_name = "POOL", value_hint = clap::ValueHint::FilePath)]
     pub name: String,
 }
 
