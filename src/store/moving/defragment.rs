@@ -114,7 +114,7 @@ pub fn defragment_round(
     stretches: &mut VecDeque<Stretch>,
     pacer: &Pacer,
 ) -> Result<u64> {
-    let Relocator { meta, segments, writing, repair, .. } = relocator;
+    let Relocator { meta, segments, reading, writing, repair, .. } = relocator;
     space.measure();
     let _maintenance = repair.maintain();
     let record = &segments.shape().record;
@@ -137,12 +137,16 @@ pub fn defragment_round(
     }
     let pairs = copies.iter().flat_map(|(_, moves)| moves).map(|(old, copy)| (old.extent, *copy));
     let confirmed = relocator.confirm_copies(pairs, false)?;
+    let mut taken_over = Vec::new();
     for (ino, mut moves) in copies {
         moves.retain(|(old, copy)| confirmed.contains(&(old.extent.segment, copy.segment)));
         writing.wait_for_metadata_room()?;
         meta.write(|changes| repoint_unchanged(changes, ino, &moves))?;
         moved += moves.iter().map(|(_, copy)| copy.len).sum::<u64>();
+        taken_over.extend(moves.iter().map(|(old, copy)| (old.extent, *copy)));
     }
+    // A database is always scattered, and must not lose its place in the cache each time that is put right.
+    reading.keep_cached(taken_over.into_iter(), pacer)?;
     Ok(moved)
 }
 

@@ -21,6 +21,7 @@ mod salvage;
 mod spans;
 mod stored;
 mod stripes;
+mod warming;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -29,7 +30,6 @@ use self::cache::{ReadCache, Visit};
 use self::gather::Gather;
 pub(super) use self::gather::{Columns, Urgency};
 use self::neighbours::SMALL_FILE_BYTES;
-use self::pieces::AHEAD_BYTES;
 pub use self::prefetch::{READ_AHEAD_LIMIT_BYTES, Streak};
 pub use self::reader::Reader;
 pub(super) use self::spans::Framing;
@@ -39,7 +39,7 @@ use super::pacing::{Activity, Pacer};
 use super::segments::geometry::Band;
 use super::segments::{Layout, Segments};
 use super::writability::Writability;
-use crate::disk::{Buffer, Floor};
+use crate::disk::Floor;
 use crate::meta::extents::{Mapping, Reference};
 use crate::meta::records::{Extent, Ino, SegmentId};
 use crate::meta::{Meta, View};
@@ -106,35 +106,19 @@ impl Reading {
     /// Caches those of these stretches of files that would cost a seek to read. They have just been moved
     /// from the tier to the slow disks, which are still awake.
     pub fn cache_moved(&self, moved: Vec<(Ino, Extent)>, pacer: &Pacer) -> Result<()> {
-        self.cache.tend();
-        let (reader, mut room_bytes) =
-            (Reader::default(), self.cache.visit().map_or(0, |all| all.room_bytes()));
-        let worth_caching = |(ino, extent): (Ino, Extent)| {
-            let visit = self.cache.visit_for_moved(ino, extent.len)?;
-            // More would only push out the first.
-            room_bytes = room_bytes.checked_sub(extent.len)?;
-            Some((extent, visit))
-        };
-        let mut wanted = moved.into_iter().filter_map(worth_caching).peekable();
-        while wanted.peek().is_some() {
-            let mut bytes = 0;
-            let next = || wanted.next_if(|_| bytes < AHEAD_BYTES).inspect(|(extent, _)| bytes += extent.len);
-            let batch: Vec<_> = std::iter::from_fn(next).collect();
-            self.read_ahead(&reader, Streak::default(), batch.iter().map(|(extent, _)| *extent));
-            for (extent, visit) in batch {
-                let (mappings, mut into) =
-                    (vec![Mapping { start: 0, extent }], Buffer::dirty(extent.len as usize));
-                let _ = extents::read(
-                    &self.segments,
-                    (&reader, Some(&visit)),
-                    |_| Ok(mappings.clone()),
-                    0,
-                    &mut into,
-                );
-            }
-            pacer(0)?;
-        }
-        Ok(())
+        let ranked =
+            |(ino, extent): (Ino, Extent)| Some((extent, self.cache.rank_for_moved(ino, extent.len)?));
+        warming::warm(&self.segments, &self.cache, moved.into_iter().filter_map(ranked).collect(), pacer)
+    }
+
+    /// Caches as much of each copy as is cached of its original, which comes first in its pair.
+    pub fn keep_cached(&self, copies: impl Iterator<Item = (Extent, Extent)>, pacer: &Pacer) -> Result<()> {
+        warming::warm(
+            &self.segments,
+            &self.cache,
+            warming::cached_parts(&self.segments, &self.cache, copies),
+            pacer,
+        )
     }
 
     /// Reads what it can of an extent, and returns the ranges of `into` that it could not.

@@ -140,13 +140,12 @@ impl ReadCache {
     }
 
     /// For a stretch of a file that has just left the tier in one piece, if reading it would cost a seek.
-    pub(super) fn visit_for_moved(&self, ino: Ino, len: u64) -> Option<Visit<'_>> {
-        let rank = if self.habits.lock().is_read_at_random(ino) {
-            Rank::Favoured
+    pub(super) fn rank_for_moved(&self, ino: Ino, len: u64) -> Option<Rank> {
+        if self.habits.lock().is_read_at_random(ino) {
+            Some(Rank::Favoured)
         } else {
-            (len < SEEK_BYTES).then_some(Rank::OnTrial)?
-        };
-        Some(Visit { rank: Some(rank), ..self.visit()? })
+            (len < SEEK_BYTES).then_some(Rank::OnTrial)
+        }
     }
 }
 
@@ -171,7 +170,7 @@ pub(super) struct Visit<'a> {
     cache: &'a ReadCache,
     disks: FastDisks,
     /// What the read's blocks are worth, if they are to be cached.
-    rank: Option<Rank>,
+    pub rank: Option<Rank>,
     is_for_program: bool,
     has_missed: AtomicBool,
 }
@@ -195,6 +194,15 @@ impl Visit<'_> {
     pub fn has(&self, layout: &Layout, band: &Band, row: usize) -> bool {
         let name = name(layout, &band.stripe, row, band.blocks.start);
         parts(&band.blocks).all(|part| caches(&self.disks).any(|cache| cache.find(name, part).is_some()))
+    }
+
+    /// The rank of the block that holds this stored byte, if it is cached.
+    pub fn rank_at(&self, layout: &Layout, offset: u64) -> Option<Rank> {
+        let stripe = layout.stripe_at(offset)?;
+        let skip = (offset - stripe.start) as usize;
+        let block = skip % stripe.cell_bytes / BLOCK_BYTES;
+        let name = name(layout, &stripe, skip / stripe.cell_bytes, block);
+        caches(&self.disks).filter_map(|cache| Some(cache.find(name, block % PARTS)?.rank)).max()
     }
 
     /// The first of a row's `wanted` blocks with as many more as one entry has, verified, and perhaps others.
