@@ -180,6 +180,9 @@ fn draw_figures(status: &Status, lines: &mut Vec<String>) {
     if let Some(fast) = status.fast {
         lines.push(format!("fast   {} to move on", size(fast.pending_bytes)));
     }
+    if space.snapshots > 0 {
+        lines.push(format!("       of those files, {} only in snapshots", size(space.snapshots)));
+    }
     if status.mounted {
         lines.push(format!("reads  {}", reports::levels(&status.reads)));
     }

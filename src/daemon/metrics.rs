@@ -119,6 +119,7 @@ fn render(status: &Status) -> String {
     levels.into_iter().for_each(|(level, bytes)| page.sample(&[("level", level)], bytes));
 
     page.family("live_bytes", "File bytes, with shared ones counted once.").sample(&[], space.live);
+    page.family("snapshot_bytes", "The live bytes that only snapshots hold.").sample(&[], space.snapshots);
     page.family("stored_bytes", "Shard bytes on all disks.").sample(&[], space.stored);
     page.family("available_bytes", "File bytes that can still be written.").sample(&[], space.available);
     page.family("saved_bytes", "How much less the file bytes take for being compressed.")

@@ -101,6 +101,9 @@ pub fn create(pool: &Pool, new: NewSnapshot) -> Result<Snapshot> {
         fs::Error::Refused(Errno::EXIST) => Error::Refused(format!(
             "there is a snapshot {shown} already; choose another name, or delete that one"
         )),
+        fs::Error::Store(store::Error::NoSpace) => Error::Refused(
+            "the pool is too full for another snapshot; delete files or older snapshots, or add disks".into(),
+        ),
         fs::Error::Refused(Errno::OVERFLOW) => Error::Refused(format!(
             "this pool has made the {} snapshots that one can make in its life; copy its files to a new pool",
             MAX_ERA + 1
@@ -120,11 +123,7 @@ pub fn describe(pool: &Pool, Snapshot { record, .. }: Snapshot) -> Created {
 }
 
 pub fn find(pool: &Pool, name: &str) -> Result<Snapshot> {
-    find_in(&pool.fs, name)
-}
-
-pub(super) fn find_in(fs: &fs::Filesystem, name: &str) -> Result<Snapshot> {
-    fs.snapshots.named(name.as_bytes()).map_err(|error| match error {
+    pool.fs.snapshots.named(name.as_bytes()).map_err(|error| match error {
         fs::Error::Refused(Errno::NOENT) => unknown(name),
         other => other.into(),
     })

@@ -147,6 +147,9 @@ pub struct Reads {
 pub struct Space {
     /// File bytes, with shared ones counted once.
     pub live: u64,
+    /// The part of `live` that only snapshots hold.
+    #[serde(default)]
+    pub snapshots: u64,
     /// Shard bytes on all disks.
     pub stored: u64,
     /// File bytes that can still be written.

@@ -17,11 +17,13 @@ use crate::disk::{Condition, Link};
 use crate::meta;
 use crate::meta::journal::sealing::Stage;
 use crate::meta::key::Table;
-use crate::meta::records::{DiskRecord, ScrubRecord};
+use crate::meta::records::{DiskRecord, ScrubRecord, Totals};
 use crate::store::{Reader, Room};
 
 const NO_ROOM_TO_COMMIT: &str = "the drives have no room for changes that were accepted, which wait in memory; \
     free room on the drives, or delete the file that was being written";
+/// A pool is nearly full once it has room for less than its files' bytes divided by this.
+const NEARLY_FULL_PARTS: u64 = 10;
 const FORBIDDEN: &str = "there is no permission to look into it; check its owner and mode";
 const LEFT_BEHIND: &str = "the pool was moved or copied without it; list it in the configuration to use it, or drop it with `stratusfs apply`";
 
@@ -42,6 +44,17 @@ fn doubt_about(link: &Link) -> Option<&'static str> {
     } else {
         None
     }
+}
+
+/// Deleting files frees nothing that a snapshot holds, so an owner who is short of room is told what would.
+fn blame_on_snapshots(held_bytes: u64, live_bytes: u64, available_bytes: u64) -> Option<String> {
+    (available_bytes < live_bytes / NEARLY_FULL_PARTS && available_bytes < held_bytes).then(|| {
+        format!(
+            "the pool is nearly full, and snapshots hold {} that no file has any more; \
+             `stratusfs snapshot list` shows what deleting each would free",
+            crate::text::size(held_bytes)
+        )
+    })
 }
 
 pub fn scrub_record(layers: &Layers) -> Result<ScrubRecord> {
@@ -99,7 +112,10 @@ impl Reporter<'_> {
         };
         let assessment = assessment.ok().filter(|_| gap.is_none()).unwrap_or_default();
         let read_only_reason = self.writing.read_only_reason();
-        let live = totals.map_or(0, |totals| totals.live_bytes);
+        let Totals { live_bytes: live, held_bytes, .. } = totals.unwrap_or_default();
+        let available = store.space.writable_bytes(live);
+        warnings.extend(blame_on_snapshots(held_bytes, live, available));
+        warnings.extend(self.layers.fs.hidden_folder_warning());
         let in_doubt = self
             .layers
             .links()
@@ -118,8 +134,9 @@ impl Reporter<'_> {
             reads: reads_of(&self.layers.fs.reader),
             space: Space {
                 live,
+                snapshots: held_bytes,
                 stored: stored_bytes(self.layers),
-                available: store.space.writable_bytes(live),
+                available,
                 saved: store.space.weights.saved_bytes().likely,
             },
             fast: shape.record.has_tier().then(|| Fast { pending_bytes: store.segments.pending_bytes() }),

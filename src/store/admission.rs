@@ -3,6 +3,7 @@
 //! Every change that a program makes passes through here before it is accepted.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
@@ -14,6 +15,7 @@ use super::space::{Claim, Space};
 use super::writing::Writing;
 use crate::disk::PAGE;
 use crate::meta::{self, Meta, Transaction};
+use crate::text::size;
 
 /// Room that is set aside is written in pieces of any size, each with its extent and padding.
 /// For those, the bytes divided by this number are set aside as well.
@@ -28,6 +30,8 @@ pub struct Admission {
     moving: Arc<Moving>,
     /// Held by the one writer that makes room for all.
     making_room: Mutex<()>,
+    /// What snapshots held when the log last blamed them for a refusal.
+    blamed_bytes: AtomicU64,
 }
 
 impl Admission {
@@ -39,7 +43,16 @@ impl Admission {
         repair: Arc<Repair>,
         moving: Arc<Moving>,
     ) -> Self {
-        Self { meta, activity, space, writing, repair, moving, making_room: Mutex::default() }
+        Self {
+            meta,
+            activity,
+            space,
+            writing,
+            repair,
+            moving,
+            making_room: Mutex::default(),
+            blamed_bytes: 0.into(),
+        }
     }
 
     /// Takes room for file bytes. Call it before [`Writing::write`].
@@ -156,7 +169,26 @@ impl Admission {
             let _after_its_round = self.repair.maintain();
             self.free_what_is_dead()?;
         }
-        Ok(has_room())
+        let has_room = has_room();
+        if !has_room {
+            self.blame_snapshots()?;
+        }
+        Ok(has_room)
+    }
+
+    /// `ENOSPC` gives no reason, and deleting files does not cure this one.
+    fn blame_snapshots(&self) -> Result<()> {
+        let held_bytes = self.meta.read(|view| view.totals())?.held_bytes;
+        // A program may be refused many times a second, so the log waits until the figure is quite another.
+        if held_bytes.checked_ilog2() != self.blamed_bytes.swap(held_bytes, Relaxed).checked_ilog2()
+            && held_bytes > 0
+        {
+            log::warn!(
+                "a change found no room, while snapshots hold {} that no file has any more",
+                size(held_bytes)
+            );
+        }
+        Ok(())
     }
 
     fn free_what_is_dead(&self) -> Result<()> {

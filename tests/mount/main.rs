@@ -29,6 +29,7 @@ mod repair_checks;
 mod reshape;
 mod reshape_refusals;
 mod service;
+mod snapshots;
 mod spine;
 mod spine_refusals;
 mod truthful_status;

@@ -68,7 +68,9 @@ impl Simulation {
             self.step("checkpoint", |this| this.pool().checkpoint().expect("a full pool checkpoints"));
             self.mount_again();
         }
-        if self.first_snapshot_step.is_some() && chance(&mut self.rng, 30) {
+        // Removing a file that a snapshot holds makes the keys a little larger. The pool keeps room for that,
+        // but another program can take even the reserve.
+        if self.first_snapshot_step.is_some() && (chance(&mut self.rng, 30) || self.is_crowded) {
             self.delete_all_snapshots();
         }
         while self.model.nodes.len() > 1 {

@@ -68,6 +68,9 @@ pub fn mend_snapshots(tables: Tables, last_ino: Ino) -> Result<Era> {
         let [_, ino, last] = row?.numbers;
         tables.put(&Table::Changed.key(&[last, ino]), &())?;
     }
+    for row in tables.all::<1, ()>(Table::Reference) {
+        lasts.extend(key::parse(&row?.key).map(|([_, _, _, last], _)| last));
+    }
     for row in tables.all::<1, ()>(Table::Changed) {
         lasts.insert(row?.numbers[0]);
     }

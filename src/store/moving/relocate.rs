@@ -3,6 +3,7 @@
 //! Files may change meanwhile: only extents that still point at the old bytes are moved. Bytes that
 //! several files share are copied once, and bytes that cannot be read stay where they are.
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
@@ -10,9 +11,9 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use crate::disk::DiskId;
-use crate::meta::Meta;
 use crate::meta::frames::FRAME_BYTES;
 use crate::meta::records::{Extent, SegmentId};
+use crate::meta::{Meta, View};
 use crate::store::error::{Error, Result};
 use crate::store::pacing::Pacer;
 use crate::store::reading::pieces::{AHEAD_BYTES, Piece, pieces};
@@ -201,15 +202,30 @@ impl Relocator {
     pub fn take_over(&self, moves: &[Move], read_back: bool) -> Result<u64> {
         let confirmed =
             self.confirm_copies(moves.iter().map(|copied| (copied.old, copied.copy)), read_back)?;
-        let mut moved_bytes = 0;
+        let (mut moved_bytes, mut shared) = (0, BTreeMap::new());
         for copied in
             moves.iter().filter(|copied| confirmed.contains(&(copied.old.segment, copied.copy.segment)))
         {
             self.writing.wait_for_metadata_room()?;
-            copied.repoint(&self.meta)?;
+            let pieces = match shared.entry(copied.old.segment) {
+                Entry::Occupied(known) => known.into_mut(),
+                Entry::Vacant(unknown) => unknown.insert(self.pieces_if_shared(copied.old.segment)?),
+            };
+            match pieces {
+                Some(pieces) => copied.with_references_in(pieces).repoint(&self.meta)?,
+                None => copied.repoint(&self.meta)?,
+            }
             moved_bytes += copied.copy.len;
         }
         Ok(moved_bytes)
+    }
+
+    /// Bytes may have been shared anew while they were being copied, as by a copy out of a snapshot. That file
+    /// would be left with the original, and the bytes would take their room twice.
+    fn pieces_if_shared(&self, segment: SegmentId) -> Result<Option<Vec<Piece>>> {
+        let look =
+            |view: &View| view.usage(segment)?.may_be_shared().then(|| view.references(segment)).transpose();
+        Ok(self.meta.read(look)?.map(|references| pieces(references, 0)))
     }
 
     /// Makes copies durable. Of the pairs of an original's segment and its copy's, returns those in

@@ -35,6 +35,18 @@ impl Move {
         (from < to).then(|| Reference { ino, mapping: part(), last })
     }
 
+    /// The same move, for the references that the old bytes have now. `pieces` are those of their segment.
+    pub fn with_references_in(&self, pieces: &[Piece]) -> Self {
+        let later = &pieces[pieces.partition_point(|piece| piece.extent.end() <= self.old.offset)..];
+        let mut around =
+            Vec::from_iter(later.iter().take_while(|piece| piece.extent.offset < self.old.end()));
+        around.dedup_by(|next, kept| Arc::ptr_eq(&next.references, &kept.references));
+        Self {
+            references: around.iter().flat_map(|piece| piece.references.iter().copied()).collect(),
+            ..*self
+        }
+    }
+
     /// Points at the copy whatever still points at the old bytes.
     pub fn repoint(&self, meta: &Meta) -> meta::Result<()> {
         meta.write(|changes| {

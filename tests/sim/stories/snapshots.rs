@@ -70,11 +70,35 @@ fn bytes_that_are_overwritten_while_a_job_copies_them_move_with_the_rest() {
     take(&pool, "s");
     let (store, old) = (&pool.store, pool.store.segments.all());
     store.writing.close_segment(&old[0]).unwrap();
-    let overwrite = |_| Ok(pool.fs.write(ino, 30_000, &[2; 20_000], Privileges::Keep).unwrap());
+    let overwrite = |_| {
+        pool.fs.write(ino, 30_000, &[2; 20_000], Privileges::Keep).unwrap();
+        Ok(())
+    };
     store.moving.relocate(&store.repair.maintain(), &old, false, &overwrite).unwrap();
     assert!(!pool.meta.read(|view| view.is_referenced(old[0].id)).unwrap());
     assert_eq!(read(&pool, ".snapshots/s/file").unwrap(), [1; 100_000]);
     assert_eq!(pool.fs.usage().map(|usage| (usage.live_bytes, usage.held_bytes)).unwrap(), (120_000, 20_000));
+}
+
+#[test]
+fn a_file_that_is_copied_out_while_a_job_moves_its_bytes_goes_on_sharing_them() {
+    let (machine, config) = pool_of("mirror-2", 2, 256 << 20);
+    let pool = open(&machine, &config);
+    let (ino, back) = (write(&pool, "file", &[1; 100_000]), write(&pool, "back", b""));
+    let source = eras::beside(take(&pool, "s"), ino);
+    pool.fs.change_attributes(ino, AttributeChange { size: Some(0), ..Default::default() }).unwrap();
+    let (store, old) = (&pool.store, pool.store.segments.all());
+    store.writing.close_segment(&old[0]).unwrap();
+    let copy_out = |_| {
+        pool.fs.copy_range((source, 0), (back, 0), 100_000).unwrap();
+        Ok(())
+    };
+    store.moving.relocate(&store.repair.maintain(), &old, false, &copy_out).unwrap();
+    assert!(!pool.meta.read(|view| view.is_referenced(old[0].id)).unwrap());
+    assert_eq!(
+        (read(&pool, "back").unwrap(), pool.fs.usage().unwrap().live_bytes),
+        (vec![1; 100_000], 100_000)
+    );
 }
 
 #[test]
@@ -121,6 +145,33 @@ fn deleting_a_snapshot_makes_room_for_accepted_bytes_that_fit_nowhere() {
     let crashed = open(&machine_with(&machine.lock()), &config);
     assert!(crashed.fs.snapshots.all().unwrap().is_empty());
     assert_eq!(read(&crashed, "log").unwrap(), vec![2; 1 << 20]);
+}
+
+#[test]
+fn on_drives_that_others_fill_the_reserve_takes_the_removal_of_held_files_or_else_deleting_the_snapshot_does()
+{
+    for has_reserve in [true, false] {
+        let (machine, config) = pool_of("mirror-3", 3, 8 << 30);
+        let pool = open(&machine, &config);
+        add_files(&pool, 1000);
+        take(&pool, "s");
+        pool.fs.sync().unwrap();
+        pool.checkpoint().unwrap();
+        for bay in &mut machine.lock().bays {
+            let reserve = bay.drive.file_paths().into_iter().find(|file| file.ends_with("reserve"));
+            reserve.filter(|_| !has_reserve).inspect(|file| bay.drive.remove(file));
+            bay.drive.ballast_bytes += bay.drive.free_bytes();
+        }
+        (0..1000).for_each(|name| pool.fs.remove(ROOT, name.to_string().as_bytes(), false).unwrap());
+        if has_reserve {
+            pool.fs.sync().unwrap();
+        } else {
+            assert_eq!(pool.fs.sync().unwrap_err().errno(), Errno::NOSPC);
+            assert!(pool.status().warnings.iter().any(|warning| warning.contains("snapshots hold")));
+            delete(&Runner::new(&pool), &["s".into()], None).unwrap();
+        }
+        assert_eq!(open(&machine_with(&machine.lock()), &config).fs.entries(ROOT).count(), 0);
+    }
 }
 
 /// Whichever commit is lost, a snapshot's file is as it was, or the report names it.
