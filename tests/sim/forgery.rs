@@ -67,6 +67,14 @@ fn a_pool_survives_any_stream() {
     assert!(flaws.len() >= 12, "the checks are hardly tested: {flaws:#?}");
 }
 
+#[test]
+fn a_pool_survives_any_table_of_frames() {
+    let mut rng = Rng::with_seed(3);
+    let mut input = || (0..rng.u8(4..12)).map(|_| awkward_byte(&mut rng)).collect::<Vec<_>>();
+    let well_formed = (0..400).filter(|_| parsers::frame_table(&input())).count();
+    assert!((20..380).contains(&well_formed), "{well_formed} of 400 were, so one outcome is hardly tested");
+}
+
 /// Every path below `folder`, with all that a stray call could have changed.
 fn census(folder: &Path) -> Vec<(PathBuf, [i64; 5])> {
     let found = folder.symlink_metadata().unwrap();

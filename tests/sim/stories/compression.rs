@@ -3,15 +3,15 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use stratusfs::config::Config;
+use stratusfs::config::{Config, Encryption};
 use stratusfs::disk::PoolId;
 use stratusfs::fs::{Allocation, Errno, NewNode, Privileges};
 use stratusfs::jobs::progress::Progress;
 use stratusfs::jobs::{self, Runner};
-use stratusfs::meta::frames::FRAME_BYTES;
+use stratusfs::meta::frames::{self, FRAME_BYTES};
 use stratusfs::meta::home::MemoryHome;
 use stratusfs::meta::key::Table;
-use stratusfs::meta::records::{Ino, ROOT};
+use stratusfs::meta::records::{Extent, Ino, ROOT, SPOOL};
 use stratusfs::pool::repair::Repair;
 use stratusfs::pool::{self, Goal, Host, Pool, Rewriting};
 use stratusfs::store::Claim;
@@ -26,14 +26,32 @@ struct Story {
     machine: SimulatedMachine,
     config: Config,
     pool: Arc<Pool>,
+    _key: Option<tempfile::NamedTempFile>,
 }
 
 impl Story {
     fn new(is_on: bool, drive_mib: u64) -> Self {
         let (machine, config) = pool_of("rs-2-1", 3, drive_mib << 20);
-        let mut story = Self { pool: open(&machine, &config), machine, config };
+        let mut story = Self { pool: open(&machine, &config), machine, config, _key: None };
         story.turn(is_on, Rewriting::No).unwrap();
         story
+    }
+
+    /// A pool that is compressed from the start.
+    fn with(fast_disks: usize, is_encrypted: bool) -> Self {
+        let (machine, paths) = drives(3 + fast_disks);
+        let tier = if fast_disks > 0 { format!("[fast]\ndisks = {:?}", &paths[3..]) } else { String::new() };
+        let plain = configure(
+            Path::new("/nowhere"),
+            &format!("preset = 'rs-2-1'\n{tier}"),
+            &[("a", &paths[..3], "")],
+        );
+        let key = is_encrypted.then(|| tempfile::NamedTempFile::new().unwrap());
+        key.iter().for_each(|file| std::fs::write(file, "a".repeat(64)).unwrap());
+        let encryption = key.as_ref().map(|file| Encryption { key_file: Some(file.path().to_owned()) });
+        let config = Config { compression: true, encryption, ..plain };
+        pool::init_on(Arc::new(machine.clone()), &config, PoolId([3; 16])).unwrap();
+        Self { pool: open(&machine, &config), machine, config, _key: key }
     }
 
     fn turn(&mut self, is_on: bool, rewriting: Rewriting) -> pool::Result<()> {
@@ -97,18 +115,11 @@ impl Story {
         self.machine.lock().bays.iter().map(|bay| bay.drive.refusals).sum()
     }
 
-    fn spoil(
-        &self,
-        bays: impl IntoIterator<Item = usize>,
-        folder: &str,
-        is_chosen: impl Fn(&[u8]) -> Option<usize>,
-    ) {
-        for bay in bays {
-            let drive = &mut self.machine.lock().bays[bay].drive;
-            for path in drive.file_paths().into_iter().filter(|path| path.contains(folder)) {
-                if let Some(at) = is_chosen(drive.bytes(&path).unwrap()) {
-                    drive.spoil_sector(&path, at);
-                }
+    /// Makes a sector unreadable in each file that has `name` in its path.
+    fn spoil(&self, name: &str, at: usize) {
+        for bay in &mut self.machine.lock().bays {
+            for path in bay.drive.file_paths().into_iter().filter(|path| path.contains(name)) {
+                bay.drive.spoil_sector(&path, at);
             }
         }
     }
@@ -196,7 +207,7 @@ fn a_lost_block_costs_only_the_frames_in_it_and_the_rest_is_moved_to_safety() {
     let (mut story, bytes) = (Story::new(true, 256), [text(MIB), noise(2, 100_000), text(MIB)].concat());
     let ino = write(&story.pool, "file", &bytes);
     story.remount();
-    story.spoil(0..3, "/shards/", |_| Some(50_000));
+    story.spoil("/shards/", 50_000);
     for _ in 0..2 {
         jobs::scrub(&Runner::new(&story.pool), 1.0, &Progress::default()).unwrap();
         let damaged = jobs::damaged(&Runner::new(&story.pool), &Progress::default()).unwrap();
@@ -340,13 +351,13 @@ fn a_rewrite_waits_for_an_absent_disk_resumes_after_a_crash_and_leaves_films_alo
 #[test]
 fn repair_finds_the_frames_of_a_lost_commit_in_the_shards() {
     // With a later commit of the same segment only the table is lost, and otherwise the run is too.
-    for goes_on in [true, false] {
-        let mut story = Story::new(true, 256);
+    for (goes_on, is_encrypted) in [(true, false), (false, false), (true, true), (false, true)] {
+        let mut story = Story::with(0, is_encrypted);
         // The raw part holds a zstd frame of the file's own, which must not be taken for one of the pool's.
         let own = zstd::bulk::compress(&text(20_000), 1).unwrap();
         let lost = [text(300_000), noise(9, 100_000), own, noise(10, 100_000), text(700_000)].concat();
         let (ino, mut bytes) = (write(&story.pool, "log", b"first"), b"first".to_vec());
-        story.create("named-in-the-lost-commit");
+        let journal = story.pool.meta.with_journal(|journal| *journal.history.files.last().unwrap());
         story.append(ino, &lost, 10_000);
         story.pool.fs.sync().unwrap();
         bytes.extend(lost);
@@ -358,7 +369,7 @@ fn repair_finds_the_frames_of_a_lost_commit_in_the_shards() {
         }
         story.pool.close().unwrap();
         story.machine.lock().bays[0].is_mounted = false;
-        story.spoil(0..3, "/journal/0", |file| file.windows(12).position(|name| name == b"named-in-the"));
+        story.spoil(&journal.first.file_path(), journal.len as usize);
 
         let host = Host { machine: Arc::new(story.machine.clone()), home: Arc::new(MemoryHome::default()) };
         let open_it = |options| Pool::open_on(&host, &story.config, options);
@@ -366,18 +377,13 @@ fn repair_finds_the_frames_of_a_lost_commit_in_the_shards() {
         assert_eq!(repair.unwrap().carry_out(true).unwrap().lost_commits, 1);
         story.pool = open(&story.machine, &story.config);
         let kept = story.pool.fs.resolve(if goes_on { b"log" } else { b"copy" }).unwrap().ino;
-        assert!(story.has(kept, &bytes) && story.pool.status().writable, "{goes_on}");
+        assert!(story.has(kept, &bytes) && story.pool.status().writable, "{goes_on} {is_encrypted}");
     }
 }
 
 #[test]
 fn bytes_that_only_a_snapshot_holds_move_on_from_the_tier_and_are_rewritten() {
-    let (machine, paths) = drives(5);
-    let code = format!("preset = 'rs-2-1'\n[fast]\ndisks = {:?}", &paths[3..]);
-    let config =
-        Config { compression: true, ..configure(Path::new("/nowhere"), &code, &[("a", &paths[..3], "")]) };
-    pool::init_on(Arc::new(machine.clone()), &config, PoolId([3; 16])).unwrap();
-    let (mut story, bytes) = (Story { pool: open(&machine, &config), machine, config }, text(3 * MIB));
+    let (mut story, bytes) = (Story::with(2, true), text(3 * MIB));
     let ino = write(&story.pool, "file", &bytes);
     let snapshot = story.pool.fs.snapshots.make(&record("s")).unwrap().root();
     story.punch(ino, 0, bytes.len());
@@ -394,4 +400,40 @@ fn bytes_that_only_a_snapshot_holds_move_on_from_the_tier_and_are_rewritten() {
     story.turn(false, Rewriting::default()).unwrap();
     story.remount();
     assert!(story.has(held, &bytes) && story.tables() == 0);
+}
+
+#[test]
+fn only_on_an_encrypted_pool_each_file_begins_a_frame() {
+    for is_encrypted in [false, true] {
+        let (story, bytes) = (Story::with(0, is_encrypted), text(20_000));
+        let all_begin_frames = |extents: &[Extent]| {
+            story.pool.fs.sync().unwrap();
+            extents.iter().all(|extent| {
+                let first_byte = extent.offset..extent.offset + 1;
+                let frame =
+                    story.pool.meta.read(|view| frames::needed_for(view, extent.segment, &first_byte));
+                let frame = frame.unwrap().remove(0);
+                !frame.is_raw() && frame.logical.start == extent.offset
+            })
+        };
+        let files = [3000, 20_000, 3000, 20_000, 3000].map(|len| {
+            let ino = story.create(&fastrand::u64(..).to_string());
+            story.append(ino, &bytes[..len], MIB);
+            ino
+        });
+        let extents = || {
+            story.pool.fs.sync().unwrap();
+            files.map(|ino| story.pool.meta.read(|view| view.extents_in(ino, 0..1)).unwrap()[0].extent)
+        };
+        let written = extents();
+        assert_eq!(all_begin_frames(&written), is_encrypted);
+        let waste = write(&story.pool, "waste", &noise(12, 100_000));
+        story.punch(waste, 0, 100_000);
+        story.gc();
+        assert!(extents() != written && all_begin_frames(&extents()) == is_encrypted);
+        if is_encrypted {
+            let spool = |at| story.pool.store.writing.write((SPOOL, at), &bytes, || true).unwrap()[0].extent;
+            assert!(all_begin_frames(&[0, 20_000].map(spool)));
+        }
+    }
 }
