@@ -178,7 +178,11 @@ fn draw_figures(status: &Status, lines: &mut Vec<String>) {
         (space.saved > 0).then(|| format!("saved  {} of the files, by compression", size(space.saved))),
     );
     if let Some(fast) = status.fast {
-        lines.push(format!("fast   {} to move on", size(fast.pending_bytes)));
+        lines.push(format!(
+            "fast   {} to move on, {} cached",
+            size(fast.pending_bytes),
+            size(fast.cached_bytes)
+        ));
     }
     if space.snapshots > 0 {
         lines.push(format!("       of those files, {} only in snapshots", size(space.snapshots)));

@@ -127,6 +127,11 @@ fn render(status: &Status) -> String {
     if let Some(fast) = status.fast {
         page.family("fast_pending_bytes", "File bytes that only the fast disks have.")
             .sample(&[], fast.pending_bytes);
+        page.family("fast_cached_bytes", "What the cache takes on all fast disks.")
+            .sample(&[], fast.cached_bytes);
+        page.family("fast_cache_hits_total", "Reads that the cache served.").sample(&[], fast.cache_hits);
+        page.family("fast_cache_misses_total", "Reads that waited for the slow disks.")
+            .sample(&[], fast.cache_misses);
     }
     page.family("unhealed_bytes", "Shard bytes known to be absent or bad.")
         .sample(&[], status.unhealed_bytes);

@@ -132,6 +132,11 @@ pub struct Cleared {
 pub struct Fast {
     /// File bytes that only the fast disks have, and that wait to move on.
     pub pending_bytes: u64,
+    /// What the cache takes on all fast disks together.
+    pub cached_bytes: u64,
+    /// Since the mount: how often programs' reads of the slow disks' bytes have found them in the cache, or not.
+    pub cache_hits: u64,
+    pub cache_misses: u64,
 }
 
 /// Bytes served at each level.

@@ -139,7 +139,15 @@ impl Reporter<'_> {
                 available,
                 saved: store.space.weights.saved_bytes().likely,
             },
-            fast: shape.record.has_tier().then(|| Fast { pending_bytes: store.segments.pending_bytes() }),
+            fast: shape.record.has_tier().then(|| {
+                let cache = store.reading.cache.usage();
+                Fast {
+                    pending_bytes: store.segments.pending_bytes(),
+                    cached_bytes: cache.bytes,
+                    cache_hits: cache.hits,
+                    cache_misses: cache.misses,
+                }
+            }),
             jobs: Vec::new(),
             code: shape.code_name(),
             encrypted: self.layers.meta.sealing().is_some_and(|sealing| sealing.stage() == Stage::Encrypted),

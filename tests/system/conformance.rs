@@ -1,4 +1,4 @@
-//! Two independent judges, pjdfstest and fsx, on a healthy pool and with a disk missing.
+//! Two independent judges, pjdfstest and fsx, on a healthy pool, with a disk missing, and with a fast tier.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -27,6 +27,11 @@ fn with_a_disk_missing() -> TestPool {
     pool
 }
 
+/// So small and so hasty that bytes keep moving on, and are then read from the cache.
+fn with_a_tier() -> TestPool {
+    TestPool::new(&Spec::reed_solomon(2, 2).with_tier("size = '64MiB'\nflush_after = '1s'")).init().mounted()
+}
+
 fn pjdfstest(pool: &TestPool) {
     let mut command = Command::new("pjdfstest");
     command.arg("-c").arg(settings("pjdfstest.toml")).arg("-p").arg(&pool.mountpoint);
@@ -40,10 +45,14 @@ fn pjdfstest(pool: &TestPool) {
     assert!(count("failed") == 0 && count("passed") >= PJDFSTEST_PASSES, "{ran}");
 }
 
-fn fsx(pool: &TestPool) {
+fn fsx(pool: &TestPool, operations: &str) {
     let start = |seed: &str| {
         let mut command = Command::new("fsx");
-        command.arg("-f").arg(settings("fsx.toml")).args(["-N", "20000", "-S", seed, "-P"]).arg(pool.root());
+        command
+            .arg("-f")
+            .arg(settings("fsx.toml"))
+            .args(["-N", operations, "-S", seed, "-P"])
+            .arg(pool.root());
         Background::start(command.arg(pool.path(seed)))
     };
     for running in FSX_SEEDS.map(start) {
@@ -72,13 +81,27 @@ fn pjdfstest_passes_with_a_disk_missing() {
 #[test]
 fn fsx_passes_on_a_healthy_pool() {
     if have(&["fuse", "fsx"]) {
-        fsx(&healthy());
+        fsx(&healthy(), "20000");
     }
 }
 
 #[test]
 fn fsx_passes_with_a_disk_missing() {
     if have(&["fuse", "fsx"]) {
-        fsx(&with_a_disk_missing());
+        fsx(&with_a_disk_missing(), "20000");
+    }
+}
+
+#[test]
+fn pjdfstest_passes_with_a_tier() {
+    if have(&["root", "fuse", "pjdfstest"]) {
+        pjdfstest(&with_a_tier());
+    }
+}
+
+#[test]
+fn fsx_passes_with_a_tier() {
+    if have(&["fuse", "fsx"]) {
+        fsx(&with_a_tier(), "6000");
     }
 }

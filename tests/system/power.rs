@@ -15,7 +15,8 @@ use crate::common::{
 };
 
 const DEFAULT_CUTS: u64 = 30;
-const DISKS: usize = 5;
+const DEFAULT_CUTS_WITH_A_TIER: u64 = 10;
+const SLOW_DISKS: usize = 5;
 const STREAM_BYTES: usize = 6 << 20;
 
 fn on_each(drives: &[Drive], work: impl Fn(usize, &Drive) + Sync) {
@@ -50,21 +51,28 @@ fn catch_at_work(pool: &TestPool, command: &mut Background) -> bool {
 
 #[test]
 fn power_cuts_lose_nothing_that_was_synced() {
-    cut_power_again_and_again(0);
+    cut_power_again_and_again(Spec::reed_solomon(3, 2), 0);
 }
 
 #[test]
 fn power_cuts_on_a_pool_that_is_95_percent_full_lose_nothing_that_was_synced() {
-    cut_power_again_and_again(95);
+    cut_power_again_and_again(Spec::reed_solomon(3, 2), 95);
 }
 
-fn cut_power_again_and_again(percent_full: u64) {
+#[test]
+fn power_cuts_with_a_tier_lose_nothing_that_was_synced() {
+    cut_power_again_and_again(Spec::reed_solomon(3, 2).with_tier("size = '24MiB'\nflush_after = '1s'"), 0);
+}
+
+fn cut_power_again_and_again(spec: Spec, percent_full: u64) {
     if !have(&["fuse", "loop", "xfs_io"]) {
         return;
     }
-    let least_cuts = std::env::var("STRATUSFS_POWER_CUTS").map_or(DEFAULT_CUTS, |cuts| cuts.parse().unwrap());
+    let has_tier = spec.fast.is_some();
+    let default_cuts = if has_tier { DEFAULT_CUTS_WITH_A_TIER } else { DEFAULT_CUTS };
+    let least_cuts = std::env::var("STRATUSFS_POWER_CUTS").map_or(default_cuts, |cuts| cuts.parse().unwrap());
     // Small drives, so that segments are short and checkpoints frequent.
-    let mut pool = TestPool::new(&Spec::reed_solomon(3, 2).set("state_dir", "'system/state'")).on_drives(96);
+    let mut pool = TestPool::new(&spec.set("state_dir", "'system/state'")).on_drives(96);
     pool.drives.push(Drive::new(&pool.root().join("system"), 256));
     let pool = pool.init().mounted();
     let tree = Tree::write(&pool.path("tree"), 1, 30, 6 << 20);
@@ -78,7 +86,7 @@ fn cut_power_again_and_again(percent_full: u64) {
     let (mut absent, mut cuts, mut jobs_cut_short) = (None::<usize>, 0, 0);
 
     // Five kinds in turn: plain; a disk stays away; it returns, blank every other time, and is being
-    // rebuilt; gc and a checkpoint are running; the drives fail one by one under a live daemon.
+    // rebuilt; gc and a checkpoint, or a flush, are running; the drives fail one by one under a live daemon.
     // After the third and the fourth, any one disk comes back only when all has been verified.
     // On a quick machine a job may end before its cut, so the cuts go on until one has caught a job.
     while cuts < least_cuts || jobs_cut_short == 0 && cuts < least_cuts + 100 {
@@ -97,6 +105,7 @@ fn cut_power_again_and_again(percent_full: u64) {
                     Some(pool.command("replace", &[pool.disk(disk), "--yes"]))
                 }
             }
+            (3, _) if has_tier && cut % 2 == 1 => Some(pool.command("flush", &[])),
             (3, _) => Some(pool.command("gc", &["--yes"])),
             _ => None,
         };
@@ -134,8 +143,10 @@ fn cut_power_again_and_again(percent_full: u64) {
 
         let was_away = absent.filter(|_| kind != 2);
         let being_replaced = absent.take_if(|_| kind == 2);
-        absent = absent.or((kind == 0).then(|| random.usize(..DISKS)));
-        let late = [2, 3].contains(&kind).then(|| random.usize(..DISKS));
+        // With a tier, every other disk that stays away is a fast one. A mirror of two bears no second loss.
+        let leavers = if has_tier && cut % 2 == 0 { SLOW_DISKS..pool.disks.len() } else { 0..SLOW_DISKS };
+        absent = absent.or((kind == 0).then(|| random.usize(leavers)));
+        let late = [2, 3].contains(&kind).then(|| random.usize(..SLOW_DISKS));
         on_each(&pool.drives, |index, drive| {
             if was_away != Some(index) {
                 drive.umount();
