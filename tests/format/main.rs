@@ -10,6 +10,7 @@ mod carried;
 pub mod common;
 mod compressed;
 mod crashing;
+mod encrypted;
 mod first_release;
 mod gate;
 mod interrupted;
@@ -17,6 +18,7 @@ mod reader;
 mod sample;
 mod snapshots;
 mod turns;
+mod unsealing;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};

@@ -4,27 +4,30 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use crate::unsealing::{self, Masters};
+
 const PAGE: usize = 4096;
 const BLOCK: usize = 16384;
-const FEATURES: &[&[u8]] = &[b"carried-bytes", b"large-cells", b"auto-width", b"snapshots", b"compression"];
+const FEATURES: &[&[u8]] =
+    &[b"carried-bytes", b"large-cells", b"auto-width", b"snapshots", b"compression", b"encryption"];
 
-struct Fields<'a>(&'a [u8]);
+pub struct Fields<'a>(pub &'a [u8]);
 
 impl<'a> Fields<'a> {
-    fn take(&mut self, len: usize) -> &'a [u8] {
+    pub fn take(&mut self, len: usize) -> &'a [u8] {
         self.0.split_off(..len).unwrap()
     }
 
-    fn int(&mut self) -> u64 {
+    pub fn int(&mut self) -> u64 {
         let len = self.0.iter().position(|byte| byte & 0x80 == 0).unwrap() + 1;
         self.take(len).iter().rev().fold(0, |value, byte| value << 7 | u64::from(byte & 0x7f))
     }
 
-    fn ints<const N: usize>(&mut self) -> [u64; N] {
+    pub fn ints<const N: usize>(&mut self) -> [u64; N] {
         std::array::from_fn(|_| self.int())
     }
 
-    fn bytes(&mut self) -> &'a [u8] {
+    pub fn bytes(&mut self) -> &'a [u8] {
         let len = self.int();
         self.take(len as usize)
     }
@@ -33,7 +36,7 @@ impl<'a> Fields<'a> {
         (0..self.int()).map(|_| item(self)).collect()
     }
 
-    fn optional<T>(&mut self, value: impl FnOnce(&mut Self) -> T) -> Option<T> {
+    pub fn optional<T>(&mut self, value: impl FnOnce(&mut Self) -> T) -> Option<T> {
         (self.take(1) == [1]).then(|| value(self))
     }
 }
@@ -91,6 +94,8 @@ struct Record {
     /// The settled epoch, the epoch and the sequence.
     rank: [u64; 3],
     payload: Vec<u8>,
+    /// What a seal binds it to.
+    context: Vec<u8>,
 }
 
 #[derive(Default)]
@@ -102,6 +107,11 @@ pub struct Reader {
 
 impl Reader {
     pub fn open(disks: &[PathBuf]) -> Self {
+        Self::open_with_key(disks, None)
+    }
+
+    /// The key is the 32 bytes of a random one.
+    pub fn open_with_key(disks: &[PathBuf], key: Option<&[u8; 32]>) -> Self {
         let mut reader = Self::default();
         for folder in
             disks.iter().flat_map(|disk| fs::read_dir(disk).unwrap()).map(|entry| entry.unwrap().path())
@@ -128,10 +138,21 @@ impl Reader {
         let mut opening = Fields(&last[&0].payload);
         opening.list(Fields::ints::<3>);
         let earlier = opening.list(|fields| (fields.ints(), fields.int() as usize));
+        let masters = key.map(|key| {
+            opening.int();
+            opening.list(Fields::bytes);
+            opening.list(Fields::int);
+            let masters = Masters::unlock(key, &reader.pool, &opening.list(Fields::bytes), opening.bytes());
+            masters.verify_opening(last[&0].rank[1], &last[&0].context, &last[&0].payload);
+            masters
+        });
         let earlier: Vec<_> = earlier.into_iter().map(|(file, len)| (reader.records(file), len)).collect();
         for (records, len) in earlier.into_iter().chain([(last, usize::MAX)]) {
             for (_, record) in records.range(1..len) {
-                let mut batch = Fields(&record.payload);
+                let opened = masters
+                    .as_ref()
+                    .map(|masters| masters.open_batch(record.rank[1], &record.context, &record.payload));
+                let mut batch = Fields(opened.as_ref().unwrap_or(&record.payload));
                 while !batch.0.is_empty() {
                     match (batch.bytes(), batch.optional(Fields::bytes)) {
                         (key, Some(value)) => reader.keys.insert(key.to_vec(), value.to_vec()),
@@ -183,7 +204,16 @@ impl Reader {
                 assert_eq!(blake3::keyed_hash(&key, &bytes[40..end.next_multiple_of(PAGE)]), bytes[8..40]);
                 records.insert(
                     offset,
-                    Record { rank: [number(64), number(40), number(48)], payload: bytes[124..end].to_vec() },
+                    Record {
+                        rank: [number(64), number(40), number(48)],
+                        payload: bytes[124..end].to_vec(),
+                        context: [
+                            &self.pool,
+                            &fixed(&[epoch, sequence, nonce, offset as u64]),
+                            &bytes[40..120],
+                        ]
+                        .concat(),
+                    },
                 );
             }
         }
@@ -216,10 +246,12 @@ impl Reader {
         let shards = record.list(|fields| fields.optional(Fields::ints::<5>));
         record.take(1);
         let logical_runs = if record.0.is_empty() { Vec::new() } else { record.list(Fields::int) };
+        let secret = (!record.0.is_empty()).then(|| *record.bytes().first_chunk().unwrap());
         let mut matrix = self.value(b'G', code);
         let (sub_chunks, data_columns) = (matrix.int() as usize, matrix.list(|fields| fields.int() as usize));
         let mut parities = matrix.list(Fields::bytes).into_iter();
         let (rows, key) = (data_columns.len(), self.key("segment", &[id, salt]));
+        let key = secret.map_or(key, |secret| unsealing::derive(&secret, "tags", &key));
         let coefficients = |column: usize| match data_columns.contains(&column) {
             true => data_columns.iter().map(|other| u8::from(*other == column)).collect(),
             false => parities.next().unwrap().to_vec(),
@@ -271,6 +303,9 @@ impl Reader {
                 shard_offset += sub_chunks * stored_cell;
             }
             shard_offset = shard_offset.next_multiple_of(PAGE);
+        }
+        if let Some(secret) = secret {
+            unsealing::decrypt_segment(&secret, &mut data);
         }
         if logical_runs.is_empty() { data } else { self.decompress((id, salt), &data, &runs, &logical_runs) }
     }
