@@ -27,8 +27,10 @@ class BenchError(Exception):
 class Options:
     binary: Path
     floor: Path | None
+    fill: Path | None
     folder: Path
     sizes: Sizes
+    many_files: int
     rounds: int
     peers: list[str]
     workloads: list[Workload]

@@ -28,6 +28,7 @@ import part_peers
 import part_repair
 import part_reshape
 import part_scale
+import part_snapshots
 import part_spinning
 import part_spinning_jobs
 import part_tier
@@ -55,6 +56,10 @@ PARTS = {
     "peers": Part("Against other filesystems", part_peers.against_peers, 12, ("fio",)),
     "compression": Part("Compression", part_compression.compression, 4, ("fio", "mkfs.btrfs")),
     "encryption": Part("With encryption", part_encryption.encryption, 4, ("fio", "gocryptfs")),
+    "snapshots": Part("Snapshots", part_snapshots.snapshots, 6, ("mkfs.btrfs",)),
+    "many-snapshots": Part(
+        "A thousand snapshots", part_snapshots.thousand_snapshots, 4, ("fio", "mkfs.btrfs")
+    ),
     "degraded": Part("Reading with disks gone", part_repair.degraded, 2),
     "cpu": Part("CPU per GiB", part_cpu.cpu, 0),
     "slow-disks": Part("Slow disks", part_load.slow_disks, 1, ("bindfs",)),
@@ -100,9 +105,13 @@ def parse_arguments() -> argparse.Namespace:
     add("parts", nargs="*", type=some_of(list(PARTS)), metavar="PART", help="what to run (default: all)")
     add("--binary", type=Path, help="the stratusfs to measure (default: build it for release)")
     add("--floor", type=Path, help="the `floor` example, for the cpu part (default: build it for release)")
+    add(
+        "--fill", type=Path, help="the `fill` example, for the snapshots part (default: build it for release)"
+    )
     add("--dir", type=Path, default=Path("/var/tmp"), help="a folder on the drive to use (default: /var/tmp)")
     add("--mib", type=positive, help="size of the large file (default: 1024)")
     add("--files", type=positive, help="number of small files (default: 3000)")
+    add("--many", type=positive, help="files in the snapshots part's large pool (default: 1000000)")
     add("--rounds", type=positive, help="samples behind each median (default: 3)")
     add("--log-seconds", type=positive, help="how long the tier part writes its log (default: 20)")
     add("--page", type=Path, help="the page to rewrite (default: docs/performance.md)")
@@ -146,8 +155,10 @@ def make_options(arguments: argparse.Namespace) -> Options:
     return Options(
         binary=(arguments.binary or build("--bin", "stratusfs")).resolve(strict=True),
         floor=arguments.floor and arguments.floor.resolve(strict=True),
+        fill=arguments.fill and arguments.fill.resolve(strict=True),
         folder=arguments.dir.resolve(),
         sizes=sizes,
+        many_files=max(1000, arguments.many or (2000 if arguments.quick else 1_000_000)),
         rounds=arguments.rounds or rounds,
         peers=peers,
         workloads=[workload for workload in UNITS if workload in chosen],

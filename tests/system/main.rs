@@ -20,6 +20,7 @@ mod remote;
 mod reshape;
 mod reshape_interrupted;
 mod reshape_manual;
+mod samba;
 mod space;
 mod space_jams;
 mod space_state;
