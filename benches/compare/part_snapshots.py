@@ -160,9 +160,10 @@ def snapshots(options: Options) -> Report:
     ]
     header = ["Measure", f"{BATCH:,} files", f"{many:,} files", f"btrfs, {BATCH:,}", f"btrfs, {peer_many:,}"]
     return Report(
-        f"Files of 100 bytes in a pool of {REED_SOLOMON.name} and on btrfs raid6, with warm caches. Between two "
-        f"snapshots {CHANGED_FILES} files are rewritten. Each time is that of the whole command. btrfs's diff is "
-        "`send --no-data`, and its deletion frees the room later. The second table is one cold file of "
+        f"Files of 100 bytes in a pool of {REED_SOLOMON.name} and on btrfs raid6, with warm caches. "
+        f"Between two snapshots {CHANGED_FILES} files are rewritten. Each time is that of the whole command. "
+        "btrfs's diff is `send --no-data`, and its deletion frees the room later. "
+        "The second table is one cold file of "
         f"{options.sizes.mib:,} MiB. Medians of {options.rounds}, but the small files are sent in full once.",
         [
             table(header, rows),
@@ -207,7 +208,8 @@ def thousand_snapshots(options: Options) -> Report:
         "btrfs, kept",
     ]
     return Report(
-        f"Two pools of {REED_SOLOMON.name} in turns, with a file of {sizes.mib:,} MiB and {sizes.files:,} small "
-        f"files; medians of {options.rounds}, and one round on btrfs raid6. A file changes before each snapshot.",
+        f"Two pools of {REED_SOLOMON.name} in turns, with a file of {sizes.mib:,} MiB and "
+        f"{sizes.files:,} small files; medians of {options.rounds}, and one round on btrfs raid6. "
+        "A file changes before each snapshot.",
         [table(header, rows)],
     )

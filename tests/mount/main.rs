@@ -5,6 +5,7 @@ pub mod common;
 
 mod absorb;
 mod background;
+mod backups;
 mod cache;
 mod cli;
 mod compression;
