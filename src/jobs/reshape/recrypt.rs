@@ -97,12 +97,13 @@ pub fn plan(pool: &Pool, config: &Config, plan: &mut ReshapePlan) -> Result<()> 
     };
     plan.steps.push(step.into());
     plan.warnings.extend(warnings.iter().map(|warning| warning.to_string()));
-    for layout in pool.store.segments.all().iter().map(|segment| segment.layout()) {
+    for segment in pool.store.segments.all() {
+        let layout = segment.layout();
         let is_rewritten = match &sealing {
             Some(sealing) if is_begun => must_convert(sealing, &layout),
             _ => is_wanted || !layout.record.secret.is_empty(),
         };
-        let live = if is_rewritten { pool.meta.read(|view| view.usage(layout.id))?.live } else { 0 };
+        let live = if is_rewritten { pool.store.space.weights.roughly(&segment)?.likely } else { 0 };
         plan.bytes_to_read += live;
         plan.bytes_to_write += (live as f64 * plan.after.overhead) as u64;
     }
