@@ -107,10 +107,11 @@ impl Relocator {
             for_good += segment.layout().footprint() / 8 * 9;
             let room_bytes = for_now.min(for_good);
             let step = (room_bytes / 16).max(1).next_multiple_of(FRAME_BYTES as u64);
+            // The last frame still counts as if it would not shrink.
+            let is_used_up = || self.writing.taken_bytes() > taken_before + room_bytes + FRAME_BYTES as u64;
             let copy = |reader: &Reader, Piece { extent, references }: &Piece, moves: &mut Vec<Move>| {
                 for skip in (0..extent.len).step_by(step as usize) {
-                    // The last frame still counts as if it would not shrink.
-                    if self.writing.taken_bytes() > taken_before + room_bytes + FRAME_BYTES as u64 {
+                    if is_used_up() {
                         return Err(Error::NoSpace);
                     }
                     let extent = extent.part(skip, step.min(extent.len - skip));
@@ -123,7 +124,7 @@ impl Relocator {
                 Ok(())
             };
             match self.copy_each(&self.pieces_of([segment.id])?, pacer, copy) {
-                Err(Error::NoSpace) if moves.is_empty() => {
+                Err(Error::NoSpace) if moves.is_empty() && is_used_up() => {
                     return self.space.weights.note_outgrown(segment, room_bytes).map(|()| (moves, true));
                 }
                 Err(Error::NoSpace) => return Ok((moves, true)),
