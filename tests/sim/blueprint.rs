@@ -7,6 +7,7 @@ use fastrand::Rng;
 use stratusfs::code::preset;
 use stratusfs::config::{self, Config};
 
+use crate::keys;
 use crate::operation::{chance, pick};
 
 /// Those that two halves can each write come often, since only they can fork.
@@ -41,6 +42,7 @@ struct Cloud {
 pub struct Blueprint {
     code: Code,
     clouds: Vec<Cloud>,
+    pub is_encrypted: bool,
     compression: bool,
 }
 
@@ -63,6 +65,8 @@ pub enum Edit {
     SplitCloud,
     ChangeCode,
     TurnCompression,
+    Encrypt,
+    Decrypt,
 }
 
 fn cloud(rng: &mut Rng, shape: Shape, disks: usize, new_disk: &mut impl FnMut() -> PathBuf) -> Cloud {
@@ -87,7 +91,7 @@ impl Blueprint {
         let mut clouds: Vec<_> =
             sizes.into_iter().map(|(shape, disks)| cloud(rng, shape, disks, &mut new_disk)).collect();
         clouds[0].disks.extend((0..spares).map(|_| new_disk()));
-        Self { code, compression: chance(rng, 33), clouds }
+        Self { code, compression: chance(rng, 33), is_encrypted: false, clouds }
     }
 
     pub fn paths(&self) -> Vec<PathBuf> {
@@ -104,6 +108,7 @@ impl Blueprint {
         let (mut edited, chosen) = (self.clone(), rng.usize(..self.clouds.len()));
         let clouds = &mut edited.clouds;
         match edit {
+            Edit::Encrypt | Edit::Decrypt => edited.is_encrypted = edit == Edit::Encrypt,
             Edit::AddDisk => clouds[chosen].disks.push(new_disk()),
             Edit::RemoveDisk => {
                 let disks = &mut clouds[chosen].disks;
@@ -125,6 +130,7 @@ impl Blueprint {
                 let mut old = self.paths();
                 rng.shuffle(&mut old);
                 edited = Self::random(rng, || old.pop().unwrap_or_else(&mut new_disk));
+                edited.is_encrypted = self.is_encrypted;
             }
         }
         edited.parse().is_ok_and(|config| config.code.build().unwrap().margin(0) > Some(0)).then_some(edited)
@@ -148,6 +154,9 @@ impl Blueprint {
         }
         if self.compression {
             text.insert_str(0, "compression = 'zstd'\n");
+        }
+        if self.is_encrypted {
+            writeln!(text, "[encryption]\nkey_file = {:?}", keys::files()[0]).unwrap();
         }
         config::parse(&text, Path::new("/simulated/p.toml"))
     }

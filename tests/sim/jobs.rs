@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use stratusfs::fs::{AttributeChange, NewNode, Privileges};
+use stratusfs::jobs::keys::{KeyChange, change_keys};
 use stratusfs::jobs::progress::Progress;
 use stratusfs::jobs::{self, Runner};
 use stratusfs::meta::records::ROOT;
@@ -10,6 +11,7 @@ use stratusfs::pool::{Error, Result};
 
 use crate::blueprint::{Blueprint, Edit};
 use crate::contents::Bytes;
+use crate::keys;
 use crate::operation::{Operation, chance, pick};
 use crate::simulation::{Simulation, add_drive};
 
@@ -48,6 +50,9 @@ impl Simulation {
         let (pool, progress, roll) = (self.pool(), Progress::default(), self.rng.u8(..39));
         log::info!("job {roll}");
         match roll {
+            0..4 if pool.meta.is_encrypting() => {
+                self.judge("a new master key", change_keys(&pool, KeyChange::Rotate, &[keys::key(0)]));
+            }
             0..9 => self.judge("heal", jobs::heal(&Runner::new(&pool), &progress)),
             9..17 => self.judge("gc", jobs::gc(&Runner::new(&pool), &progress)),
             17..20 => self.judge("gc in the background", jobs::collect_in_background(&Runner::new(&pool))),
@@ -144,14 +149,21 @@ impl Simulation {
                 TurnCompression,
             ];
             let edited = (0..4).find_map(|_| {
-                let edit = pick(&mut self.rng, &edits);
+                let toggle = if self.blueprint.is_encrypted { Decrypt } else { Encrypt };
+                let edit = if self.recrypts && chance(&mut self.rng, 60) {
+                    toggle
+                } else {
+                    pick(&mut self.rng, &edits)
+                };
                 let edited = self
                     .blueprint
                     .edited(edit, &mut self.rng, || add_drive(&self.machine, self.drive_bytes))?;
                 (self.is_storm || self.hurt.len() <= edited.tolerance()).then_some((edit, edited))
             });
             let Some((edit, edited)) = edited else { return };
-            let family = if edit == TurnCompression {
+            let family = if matches!(edit, Encrypt | Decrypt) {
+                ""
+            } else if edit == TurnCompression {
                 if self.config.compression { " off" } else { " on" }
             } else if self.config.clouds_define_code {
                 " of cauchy"

@@ -19,6 +19,7 @@ mod home;
 mod index_file;
 mod jobs;
 mod journal_damage;
+mod keys;
 mod logbook;
 mod machine;
 mod model;

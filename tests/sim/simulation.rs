@@ -24,6 +24,7 @@ use crate::clock;
 use crate::compare::{compare_contents, compare_metadata};
 use crate::drive::Drive;
 use crate::home::SimulatedHome;
+use crate::keys;
 use crate::machine::{Bay, Halt, Lie, SimulatedMachine};
 use crate::model::Model;
 use crate::operation::{Answer, Operation, chance, pick, up_to_bits};
@@ -65,6 +66,8 @@ pub struct Simulation {
     pub blanked: BTreeSet<usize>,
     pub has_been_reshaped: bool,
     pub has_swapped: bool,
+    /// The user of this seed turns encryption on and off.
+    pub recrypts: bool,
     /// A third of the seeds take snapshots, from their first step or a later one.
     pub first_snapshot_step: Option<u32>,
     pub backup: Option<(usize, Drive)>,
@@ -78,7 +81,9 @@ impl Simulation {
         let (mut rng, machine) = (Rng::with_seed(seed), SimulatedMachine::default());
         fastrand::seed(rng.u64(..));
         let drive_bytes = pick(&mut rng, &[3 << 20, 3 << 20, 8 << 20, 40 << 20]);
-        let blueprint = Blueprint::random(&mut rng, || add_drive(&machine, drive_bytes));
+        let mut blueprint = Blueprint::random(&mut rng, || add_drive(&machine, drive_bytes));
+        let encryption = Rng::with_seed(seed.rotate_left(29) ^ 0xe4c).u8(..12);
+        blueprint.is_encrypted = encryption < 3;
         log::info!("{blueprint:?}, drives from {drive_bytes} bytes");
         let (config, pool_id) = (blueprint.config(), PoolId(rng.u128(..).to_le_bytes()));
         init_on(Arc::new(machine.clone()), &config, pool_id).unwrap();
@@ -116,6 +121,7 @@ impl Simulation {
             blanked: BTreeSet::new(),
             has_been_reshaped: false,
             has_swapped: false,
+            recrypts: (2..4).contains(&encryption),
             first_snapshot_step: Some(Rng::with_seed(!seed.rotate_left(17)).u32(..150))
                 .filter(|step| *step < 50),
             backup: None,
@@ -355,6 +361,11 @@ impl Simulation {
         self.machine.lock().bays.iter_mut().for_each(|bay| bay.drive.lose_power(&mut self.rng));
     }
 
+    /// The file does not say whether the pool is encrypted until an edit of that has been carried out.
+    pub fn for_opening(&self, config: &Config) -> Config {
+        if self.recrypts { keys::either_way(config) } else { config.clone() }
+    }
+
     pub fn open(&self, options: OpenOptions) -> stratusfs::pool::Result<Arc<Pool>> {
         let host = Host { machine: Arc::new(self.machine.clone()), home: self.home.clone() };
         // An edited file may list no sound disk of the pool, and then the user needs the old one.
@@ -362,7 +373,7 @@ impl Simulation {
         let leads_to_pool = |old: &Blueprint| {
             old.paths().iter().any(|path| is_sound(path) && self.blueprint.paths().contains(path))
         };
-        let open = |config: &Config| match Pool::open_on(&host, config, options)? {
+        let open = |config: &Config| match Pool::open_on(&host, &self.for_opening(config), options)? {
             pool if pool.has_lost_changes() => {
                 assert!(!pool.status().writable, "a pool that has lost changes is written to");
                 pool.close().and(Err(Error::Refused("the disks here lack part of the journal".into())))
@@ -373,7 +384,12 @@ impl Simulation {
             |pool: &Pool| pool.status().disks.iter().any(|disk| disk.state == DiskState::Online);
         let head = |config: &Config| {
             let host = Host { home: Arc::new(SimulatedHome::default()), ..host.clone() };
-            let pool = Pool::open_on(&host, config, OpenOptions { read_only: true, force: false }).ok()?;
+            let pool = Pool::open_on(
+                &host,
+                &self.for_opening(config),
+                OpenOptions { read_only: true, force: false },
+            )
+            .ok()?;
             (has_own_disk(&pool) && !pool.has_lost_changes()).then(|| pool.meta.summary().head)
         };
         match self.edited.as_ref().filter(|old| !leads_to_pool(old)).map(Blueprint::config) {

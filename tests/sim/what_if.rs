@@ -30,7 +30,7 @@ impl Simulation {
 
     fn open_copy(&self, machine: &SimulatedMachine, options: OpenOptions) -> pool::Result<Arc<Pool>> {
         let host = Host { machine: Arc::new(machine.clone()), home: Arc::new(MemoryHome::default()) };
-        Pool::open_on(&host, &self.config, options)
+        Pool::open_on(&host, &self.for_opening(&self.config), options)
     }
 
     /// Loses as many disks as `status` says that the pool can, the soundest first, and reads everything.

@@ -1,6 +1,7 @@
 //! Sequences that are too particular for random seeds to find.
 
 mod compression;
+mod encryption;
 mod pacing;
 mod races;
 mod snapshots;
