@@ -23,13 +23,13 @@ const SECOND: Duration = Duration::from_secs(1);
 const CROWD: u64 = 40;
 
 /// A disk behind bindfs, which can be slowed, or stopped so that every call hangs.
-struct Relay {
+pub struct Relay {
     process: Background,
     mountpoint: PathBuf,
 }
 
 impl Relay {
-    fn over(pool: &TestPool, disk: usize, options: &[&str]) -> Self {
+    pub fn over(pool: &TestPool, disk: usize, options: &[&str]) -> Self {
         let mountpoint = pool.disks[disk].clone();
         let device = || std::os::unix::fs::MetadataExt::dev(&mountpoint.metadata().unwrap());
         let (before, mut bindfs) = (device(), Command::new("bindfs"));
@@ -38,11 +38,11 @@ impl Relay {
         Self { process, mountpoint }
     }
 
-    fn hang(&self) {
+    pub fn hang(&self) {
         signal(self.process.pid(), Signal::STOP);
     }
 
-    fn resume(&self) {
+    pub fn resume(&self) {
         signal(self.process.pid(), Signal::CONT);
     }
 }

@@ -25,5 +25,6 @@ mod space;
 mod space_jams;
 mod space_state;
 mod systemd;
+mod tier;
 mod unequal;
 mod waiting_jobs;
