@@ -13,9 +13,11 @@ use crate::store::segments::{Segment, codec};
 /// That is 8 MiB at most, which holds a few folders of small files.
 const CACHED_FRAMES: usize = 256;
 
-/// By segment and logical offset. A frame never changes, and no segment's number is used again.
+/// A segment and a logical offset. A frame never changes, and no segment's number is used again.
+type FrameKey = (SegmentId, u64);
+
 #[derive(Default)]
-pub struct DecodedFrames(OnceLock<Cache<(SegmentId, u64), Arc<Vec<u8>>>>);
+pub struct DecodedFrames(OnceLock<Cache<FrameKey, Arc<Vec<u8>>>>);
 
 /// The part of a compressed frame that a read wants.
 pub struct Wanted {
@@ -28,7 +30,7 @@ pub struct Wanted {
 }
 
 impl Wanted {
-    pub fn key(&self) -> (SegmentId, u64) {
+    pub fn key(&self) -> FrameKey {
         (self.segment.id, self.frame.logical.start)
     }
 

@@ -198,7 +198,7 @@ impl Writer {
     fn store(&mut self, bytes: &[u8], may_be_cut: bool) -> usize {
         let (stripe_bytes, segment) = (self.layout.geometry.stripe_bytes(), self.segment.clone());
         let (mut unsynced, mut rest) = (segment.unsynced(), bytes);
-        while !rest.is_empty() && !(self.is_sealed && may_be_cut) {
+        while !(rest.is_empty() || self.is_sealed && may_be_cut) {
             if self.len == self.queued_len {
                 unsynced.begin_stripe(self.len, stripe_bytes);
             }
