@@ -39,6 +39,10 @@ pub fn plan_reshape<'a>(pool: &Pool, goal: impl Into<Goal<'a>>) -> Result<Reshap
         plan.steps.push(format!("Change the schedule of snapshots from {before} to {after}."));
     }
     let running = pool.config();
+    if running.snapshots.folder != goal.config.snapshots.folder {
+        let folder = crate::text::escape(goal.config.snapshots.folder.as_bytes());
+        plan.steps.push(format!("Show the snapshots under {folder}."));
+    }
     let has_changed = |(address, new)| running.buckets().any(|(known, old)| known == address && old != new);
     if goal.config.buckets().any(has_changed)
         || running.scrub_buckets_every != goal.config.scrub_buckets_every
