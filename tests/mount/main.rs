@@ -12,6 +12,7 @@ mod compression;
 mod damage_disks;
 mod damage_files;
 mod damage_limits;
+mod encryption;
 mod everyday;
 mod families;
 mod gc;

@@ -314,8 +314,8 @@ fn a_change_of_keys_that_is_cut_short_leaves_a_key_that_opens_the_pool() {
     let pool = open(&machine, &config);
     write(&pool, "file", SECRET);
     change_keys(&pool, KeyChange::Add, &[key(0), key(1)]).unwrap();
-    let (before, shards, second) =
-        (machine.lock().clone(), stored(&machine, "/shards/"), with_key(&config, 1));
+    let before = machine.lock().clone();
+    let (shards, second) = (stored(&machine, "/shards/"), with_key(&config, 1));
     for writes in (0..).step_by(2) {
         let machine = machine_with(&before);
         let pool = open(&machine, &second);
