@@ -227,7 +227,7 @@ impl Draft {
             |disk: &&DiskRecord| old.disk(disk.id).is_some_and(|before| before.is_fast() != disk.is_fast());
         if let Some(disk) = self.record.disks.iter().find(changes_tier) {
             return Err(Error::Refused(format!(
-                "{} cannot move between a cloud and the fast tier; take it out of the pool first, and then add it",
+                "{} cannot move between a cloud and the fast tier; if drives have swapped places, write each where it is now, and otherwise remove it before you add it",
                 escape_path(disk.path())
             )));
         }

@@ -138,12 +138,9 @@ impl Admission {
             return Ok(true);
         }
         // Bytes that wait on the fast disks keep more room on the slow ones than they will take there.
-        if self.space.has_waiting_bytes() {
-            let mut departure = self.moving.begin_departure()?;
-            while self.moving.advance(&mut departure, &unpaced)? {}
-            if has_room() {
-                return Ok(true);
-            }
+        self.moving.move_all_on(&unpaced)?;
+        if has_room() {
+            return Ok(true);
         }
         let (mut victims, mut reclaimed) =
             (self.moving.find_victims(Thrift::DESPERATE)?, Reclaimed::default());

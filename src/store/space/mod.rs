@@ -113,10 +113,6 @@ impl Space {
         TierRoom::of(room, &self.segments.shape(), &self.disks.deciders(), self.meta.summary().journal_bytes)
     }
 
-    pub(super) fn has_waiting_bytes(&self) -> bool {
-        self.segments.count_on_tier() > 0
-    }
-
     /// Runs `copy`, which copies the bytes of segments on these disks. Hold the maintenance lock.
     pub(super) fn while_emptying<T>(&self, disks: Vec<DiskId>, copy: impl FnOnce() -> T) -> T {
         *self.emptying.lock() = disks;
