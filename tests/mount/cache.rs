@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use stratusfs::disk::CACHE_FOLDER;
 
-use crate::common::{Pages, Spec, TestPool, files_below, have, read_uncached, seeded_bytes};
+use crate::common::{Pages, Spec, TestPool, files_below, have, read_uncached, seeded_bytes, stratusfs};
 
 const SLOW_DISKS: usize = 3;
 const SIZE_BYTES: u64 = 8 << 20;
@@ -178,4 +178,34 @@ fn jobs_neither_use_nor_fill_the_cache() {
     assert_cached(&pool, || small.read(1, 20));
     assert_ne!(pool.run("scrub", &[]).code, Some(0));
     pool.run("damaged", &[]).says("small");
+}
+
+#[test]
+fn encrypting_a_pool_leaves_no_plain_bytes_in_its_cache() {
+    if !have(&["fuse"]) {
+        return;
+    }
+    let spec = spec().set("compression", "'zstd'");
+    let mut pool = TestPool::new(&spec).init().mounted();
+    let (noise, text) = (seeded_bytes(1, 100_000), "a line that compresses\n".repeat(5000).into_bytes());
+    let files = [("noise", &noise), ("text", &text)];
+    files.iter().for_each(|(name, bytes)| fs::write(pool.path(name), bytes).unwrap());
+    pool.run("flush", &[]).ok();
+    let read = |pool: &TestPool| {
+        files.iter().for_each(|(name, bytes)| assert!(read_uncached(&pool.path(name)).unwrap() == **bytes));
+    };
+    let has_plain_bytes = |pool: &TestPool| {
+        pool.wait_until_idle(pool.pid());
+        let cached = [SLOW_DISKS, SLOW_DISKS + 1].map(|disk| files_in(pool, disk, CACHE_FOLDER)).concat();
+        cached.iter().flat_map(fs::read).any(|bytes| bytes.windows(16).any(|part| *part == noise[1000..1016]))
+    };
+    assert!(has_plain_bytes(&pool));
+
+    stratusfs(&["key", "generate", pool.root().join("key").to_str().unwrap()]).ok();
+    pool.rewrite(&spec.set("encryption", "{ key_file = 'key' }").toml());
+    pool.run("apply", &["--yes"]).ok();
+    read(&pool);
+    assert!(!has_plain_bytes(&pool));
+    pool.remount();
+    assert_cached(&pool, || read(&pool));
 }
