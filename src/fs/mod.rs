@@ -208,7 +208,9 @@ impl Filesystem {
     pub fn hidden_folder_warning(&self) -> Option<String> {
         // `status` asks, and must not wait for a pause.
         let (_pass, name) = (self.tables.pause.try_enter()?, self.snapshots.folder());
-        self.lookup(ROOT, name.as_bytes()).ok().filter(|found| found.ino != FOLDER)?;
+        if !self.names.has_entry(ROOT, name.as_bytes()) {
+            return None;
+        }
         self.snapshots.all().ok()?.first()?;
         Some(format!(
             "the snapshots cannot be browsed, since the pool has its own {}; rename that, or choose another \

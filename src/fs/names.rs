@@ -103,6 +103,13 @@ impl Names {
         });
     }
 
+    /// Whether the directory has a real entry of this name.
+    pub fn has_entry(&self, directory: Ino, name: &[u8]) -> bool {
+        Place::new(&self.name_key, directory, name)
+            .and_then(|place| self.tables.read(|view| place.existing(view)))
+            .is_ok()
+    }
+
     pub fn node(&self, ino: Ino) -> Result<Node> {
         if ino == FOLDER { self.snapshots.folder_node() } else { self.tables.node(ino) }
     }
@@ -234,6 +241,7 @@ impl Names {
         target: &[u8],
         make: impl Fn(&mut Transaction, Option<Place>) -> Result<Node>,
     ) -> Result<Node> {
+        require_live(directory)?;
         let place = name.map(|name| self.place(directory, name)).transpose()?;
         if target.len() > MAX_TARGET_BYTES {
             return Err(Errno::NAMETOOLONG.into());
