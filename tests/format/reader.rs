@@ -8,8 +8,15 @@ use crate::unsealing::{self, Masters};
 
 const PAGE: usize = 4096;
 const BLOCK: usize = 16384;
-const FEATURES: &[&[u8]] =
-    &[b"carried-bytes", b"large-cells", b"auto-width", b"snapshots", b"compression", b"encryption"];
+const FEATURES: &[&[u8]] = &[
+    b"carried-bytes",
+    b"large-cells",
+    b"auto-width",
+    b"fast-tier",
+    b"snapshots",
+    b"compression",
+    b"encryption",
+];
 
 pub struct Fields<'a>(pub &'a [u8]);
 

@@ -35,4 +35,5 @@ mod service;
 mod snapshots;
 mod spine;
 mod spine_refusals;
+mod tier;
 mod truthful_status;
