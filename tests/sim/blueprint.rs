@@ -44,6 +44,13 @@ pub struct Blueprint {
     clouds: Vec<Cloud>,
     pub is_encrypted: bool,
     compression: bool,
+    tier: Option<Tier>,
+}
+
+#[derive(Clone, Debug)]
+struct Tier {
+    disks: Vec<PathBuf>,
+    settings: &'static str,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -67,6 +74,7 @@ pub enum Edit {
     TurnCompression,
     Encrypt,
     Decrypt,
+    ChangeTier,
 }
 
 fn cloud(rng: &mut Rng, shape: Shape, disks: usize, new_disk: &mut impl FnMut() -> PathBuf) -> Cloud {
@@ -91,15 +99,28 @@ impl Blueprint {
         let mut clouds: Vec<_> =
             sizes.into_iter().map(|(shape, disks)| cloud(rng, shape, disks, &mut new_disk)).collect();
         clouds[0].disks.extend((0..spares).map(|_| new_disk()));
-        Self { code, compression: chance(rng, 33), is_encrypted: false, clouds }
+        Self { code, compression: chance(rng, 33), is_encrypted: false, clouds, tier: None }
+    }
+
+    pub fn add_tier(&mut self, rng: &mut Rng, mut new_disk: impl FnMut() -> PathBuf) {
+        let settings = pick(rng, &["", "", "flush_after = '3s'", "size = '1MiB'"]);
+        self.tier = Some(Tier { disks: (0..pick(rng, &[2, 2, 3])).map(|_| new_disk()).collect(), settings });
     }
 
     pub fn paths(&self) -> Vec<PathBuf> {
+        self.slow_paths().into_iter().chain(self.tier.iter().flat_map(|tier| tier.disks.clone())).collect()
+    }
+
+    fn slow_paths(&self) -> Vec<PathBuf> {
         self.clouds.iter().flat_map(|cloud| cloud.disks.clone()).collect()
     }
 
     pub fn replace_path(&mut self, old: &Path, new: &Path) {
-        let disks = self.clouds.iter_mut().flat_map(|cloud| &mut cloud.disks);
+        let disks = self
+            .clouds
+            .iter_mut()
+            .flat_map(|cloud| &mut cloud.disks)
+            .chain(self.tier.iter_mut().flat_map(|tier| &mut tier.disks));
         disks.filter(|path| *path == old).for_each(|path| *path = new.to_owned());
     }
 
@@ -115,7 +136,7 @@ impl Blueprint {
                 disks.remove(rng.usize(..disks.len()));
                 disks.extend(chance(rng, 40).then(&mut new_disk));
             }
-            Edit::AddCloud if self.paths().len() + 3 > MAX_CAUCHY_NODES => return None,
+            Edit::AddCloud if self.slow_paths().len() + 3 > MAX_CAUCHY_NODES => return None,
             Edit::AddCloud => clouds.push(cloud(rng, [1, 2, 1], 3, &mut new_disk)),
             Edit::RemoveCloud => drop(clouds.remove(chosen)),
             Edit::SplitCloud => {
@@ -127,11 +148,14 @@ impl Blueprint {
             }
             Edit::TurnCompression => edited.compression = !self.compression,
             Edit::ChangeCode => {
-                let mut old = self.paths();
+                let mut old = self.slow_paths();
                 rng.shuffle(&mut old);
                 edited = Self::random(rng, || old.pop().unwrap_or_else(&mut new_disk));
                 edited.is_encrypted = self.is_encrypted;
+                edited.tier.clone_from(&self.tier);
             }
+            Edit::ChangeTier if self.tier.is_none() || chance(rng, 30) => edited.add_tier(rng, new_disk),
+            Edit::ChangeTier => edited.tier = None,
         }
         edited.parse().is_ok_and(|config| config.code.build().unwrap().margin(0) > Some(0)).then_some(edited)
     }
@@ -158,6 +182,9 @@ impl Blueprint {
         if self.is_encrypted {
             writeln!(text, "[encryption]\nkey_file = {:?}", keys::files()[0]).unwrap();
         }
+        if let Some(Tier { disks, settings }) = &self.tier {
+            writeln!(text, "[fast]\ndisks = {disks:?}\n{settings}").unwrap();
+        }
         config::parse(&text, Path::new("/simulated/p.toml"))
     }
 
@@ -167,6 +194,7 @@ impl Blueprint {
 
     /// How many drives may fail in any way: the code must bear it, and every epoch have a sound one.
     pub fn tolerance(&self) -> usize {
-        self.config().code.build().unwrap().margin(0).unwrap().min(self.paths().len() / 2)
+        let of_tier = self.tier.as_ref().map_or(usize::MAX, |tier| tier.disks.len() - 1);
+        self.config().code.build().unwrap().margin(0).unwrap().min(self.slow_paths().len() / 2).min(of_tier)
     }
 }

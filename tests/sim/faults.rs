@@ -216,6 +216,10 @@ impl Simulation {
             self.sync();
         }
         let [one, other] = [(); 2].map(|()| pick(&mut self.rng, &self.blueprint.paths()));
+        // An edit would then ask for two disks to change their tiers, which is refused.
+        if self.config.fast_disks().contains(&one) != self.config.fast_disks().contains(&other) {
+            return;
+        }
         self.note("drives swap paths");
         log::info!("{one:?} and {other:?}");
         self.has_swapped = true;

@@ -217,6 +217,8 @@ impl Simulation {
                 .commit()
                 .and_then(|()| pool.store.writing.finish_checkpoint())
                 .expect("an emptied pool commits");
+            clock::advance(self.config.fast.as_ref().map_or(Duration::ZERO, |fast| fast.flush_after));
+            jobs::flush_if_due(&Runner::new(&pool)).expect("an emptied pool flushes");
         }
         let status = pool.status();
         assert!(
@@ -244,11 +246,19 @@ impl Simulation {
                 continue;
             }
             let mut files = drive.file_paths();
+            // The cache gives way by itself, so its room counts as free.
+            files.retain(|file| !file.contains("/cache/"));
+            let cached_bytes = drive
+                .file_paths()
+                .iter()
+                .filter(|file| file.contains("/cache/"))
+                .map(|file| drive.size(file).unwrap_or(0).next_multiple_of(PAGE as u64))
+                .sum::<u64>();
             files.retain(|file| !file.contains("/reserve"));
             let used: u64 = files.iter().map(|file| drive.size(file).unwrap_or(0)).sum();
             assert!(used <= allowed_bytes, "the room has not come back: {used} bytes in {files:?}");
             assert!(
-                drive.used_bytes() <= used + RESERVE_BYTES + drive.total_bytes / 16,
+                drive.used_bytes() <= used + cached_bytes + RESERVE_BYTES + drive.total_bytes / 16,
                 "the reserve has outgrown its size"
             );
         }

@@ -17,7 +17,7 @@ use crate::simulation::{Simulation, add_drive};
 
 impl Simulation {
     /// With drives hurt a job may decline, but only a pool that cannot commit may fail it.
-    fn judge<T>(&mut self, job: &str, outcome: Result<T>) {
+    pub fn judge<T>(&mut self, job: &str, outcome: Result<T>) {
         match outcome {
             Ok(_) => self.note(job),
             Err(error) => {
@@ -42,6 +42,7 @@ impl Simulation {
         match self.rng.u8(..40) {
             0..3 => self.scatter_and_collect(),
             3 => self.flood(),
+            4..14 if self.config.fast.is_some() => self.flush(),
             _ => self.keeping_protection(Self::run_upkeep),
         }
     }
@@ -152,6 +153,8 @@ impl Simulation {
                 let toggle = if self.blueprint.is_encrypted { Decrypt } else { Encrypt };
                 let edit = if self.recrypts && chance(&mut self.rng, 60) {
                     toggle
+                } else if chance(&mut self.tier_rng, 12) {
+                    ChangeTier
                 } else {
                     pick(&mut self.rng, &edits)
                 };
@@ -172,7 +175,11 @@ impl Simulation {
             } else {
                 ""
             };
-            job = format!("{edit:?}{family}");
+            job = match (edit, self.config.fast.is_some(), edited.config().fast.is_some()) {
+                (ChangeTier, false, _) => "a tier is added".into(),
+                (ChangeTier, _, false) => "a tier is removed".into(),
+                _ => format!("{edit:?}{family}"),
+            };
             self.adopt_blueprint(edited);
         }
         let outcome = self.keeping_protection(|this| {

@@ -48,6 +48,8 @@ pub struct Bay {
     /// What another machine does to the drive, after this many more calls.
     pub meddling: Option<(u32, Meddling)>,
     pub writes: u64,
+    /// Of any kind.
+    pub calls: u64,
 }
 
 #[derive(Clone, Default)]
@@ -140,6 +142,7 @@ impl Folder {
             return Err(ErrorKind::NotFound.into());
         }
         bay.writes += u64::from(call != Call::Look);
+        bay.calls += 1;
         if let Some((_, meddle)) = bay.meddling.take_if(|(left, _)| *left == 0) {
             meddle(&mut bay.drive);
         }

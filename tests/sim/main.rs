@@ -34,5 +34,6 @@ mod snapshots;
 mod stories;
 mod streaks;
 mod stream_parser;
+mod tier;
 mod transfers;
 mod what_if;

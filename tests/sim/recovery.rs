@@ -57,6 +57,7 @@ impl Simulation {
             scrub_everything();
         }
         self.finish_deleting_snapshots();
+        jobs::flush_if_due(&runner).unwrap();
         jobs::gc(&runner, &progress).unwrap();
         self.sync();
         self.hurt.clear();
@@ -149,6 +150,7 @@ impl Simulation {
     /// Each drive has its label, the same journal, and exactly the shards that files point into.
     fn audit_drives(&self) {
         let store = &self.pool().store;
+        store.writing.deliver().unwrap();
         let layouts: Vec<_> = store.segments.all().iter().map(|segment| segment.layout()).collect();
         for layout in &layouts {
             let is_live = self.pool().meta.read(|view| view.is_referenced(layout.id)).unwrap();

@@ -98,6 +98,14 @@ const EVENTS: &[&str] = &[
     "TurnCompression on",
     "TurnCompression off",
     "compressed bytes are audited",
+    "halt in flush",
+    "bytes move on",
+    "bytes move on by themselves",
+    "bytes leave a lone fast disk",
+    "every fast disk is lost",
+    "disks of both tiers are lost",
+    "a tier is added",
+    "a tier is removed",
 ];
 const ERRORS: [i32; 13] = {
     use libc::*;

@@ -31,6 +31,8 @@ use crate::operation::{Answer, Operation, chance, pick, up_to_bits};
 
 pub struct Simulation {
     pub rng: Rng,
+    /// Decides on the fast tier, so that a seed without one is as it would be if there were no such thing.
+    pub tier_rng: Rng,
     pub machine: SimulatedMachine,
     pub home: Arc<SimulatedHome>,
     pub pool_id: PoolId,
@@ -47,6 +49,8 @@ pub struct Simulation {
     pub history: Vec<Model>,
     /// A crash may go back this far in `history`, and no further.
     synced: usize,
+    /// Losing every fast disk may go back this far, and no further.
+    pub flushed: usize,
     appends_seen: u64,
     has_been_writable: bool,
     /// It is mounted read-only from disks that lack synced changes.
@@ -84,6 +88,10 @@ impl Simulation {
         let mut blueprint = Blueprint::random(&mut rng, || add_drive(&machine, drive_bytes));
         let encryption = Rng::with_seed(seed.rotate_left(29) ^ 0xe4c).u8(..12);
         blueprint.is_encrypted = encryption < 3;
+        let mut tier_rng = Rng::with_seed(!seed);
+        if chance(&mut tier_rng, 33) {
+            blueprint.add_tier(&mut tier_rng, || add_drive(&machine, drive_bytes));
+        }
         log::info!("{blueprint:?}, drives from {drive_bytes} bytes");
         let (config, pool_id) = (blueprint.config(), PoolId(rng.u128(..).to_le_bytes()));
         init_on(Arc::new(machine.clone()), &config, pool_id).unwrap();
@@ -96,6 +104,7 @@ impl Simulation {
         let model = Model::new(&pool.fs.node(ROOT).unwrap().inode);
         Self {
             rng,
+            tier_rng,
             machine,
             home,
             pool_id,
@@ -108,6 +117,7 @@ impl Simulation {
             history: vec![model.clone()],
             model,
             synced: 0,
+            flushed: 0,
             appends_seen: 0,
             has_been_writable: true,
             is_stale: false,
@@ -143,6 +153,9 @@ impl Simulation {
                 }
                 _ if self.mounted.is_none() => ("mount", Self::mount, 5),
                 0..12 if takes_snapshots => ("snapshot", Self::use_snapshots, 2),
+                0 if self.config.fast.is_some() => ("loss of the tier", Self::lose_the_tier, 0),
+                1 if self.config.fast.is_some() => ("losses", Self::lose_some_of_each_tier, 0),
+                2..4 if self.config.fast.is_some() => ("flush", Self::flush, 10),
                 0..67 => ("operation", Self::operate, 0),
                 67 => ("streak", Self::streak, 0),
                 68 => ("squeeze", Self::squeeze, 0),
@@ -176,6 +189,7 @@ impl Simulation {
             // From before the emptying, so that the halves have files in common.
             (*self.machine.lock(), self.model, self.home) = (hardware, model, Arc::default());
             (self.history, self.synced, self.is_squeezed) = (vec![self.model.clone()], 0, false);
+            self.flushed = 0;
             self.mount();
             self.force_halves();
         }
@@ -189,6 +203,7 @@ impl Simulation {
                 self.note(&format!("halt in {name}"));
                 self.crash();
                 self.read_one_disk_alone();
+                self.lose_the_tier();
             }
             Err(failure) => resume_unwind(failure),
         }
@@ -334,6 +349,7 @@ impl Simulation {
         if chance(&mut self.rng, 70) {
             pool.inspect_disks();
             let _ = pool.store.writing.commit();
+            self.flush_if_due();
         }
     }
 

@@ -17,7 +17,7 @@ const READ_ONLY: OpenOptions = OpenOptions { read_only: true, force: false };
 
 impl Simulation {
     /// The machine after a power cut, with only these drives.
-    fn copy_with(&mut self, bays: &[usize]) -> SimulatedMachine {
+    pub fn copy_with(&mut self, bays: &[usize]) -> SimulatedMachine {
         let (machine, mut hardware) = (SimulatedMachine::default(), self.machine.lock().clone());
         hardware.halt_after = None;
         for (number, bay) in hardware.bays.iter_mut().enumerate() {
@@ -28,7 +28,7 @@ impl Simulation {
         machine
     }
 
-    fn open_copy(&self, machine: &SimulatedMachine, options: OpenOptions) -> pool::Result<Arc<Pool>> {
+    pub fn open_copy(&self, machine: &SimulatedMachine, options: OpenOptions) -> pool::Result<Arc<Pool>> {
         let host = Host { machine: Arc::new(machine.clone()), home: Arc::new(MemoryHome::default()) };
         Pool::open_on(&host, &self.for_opening(&self.config), options)
     }
@@ -44,6 +44,10 @@ impl Simulation {
         }
         let pool = self.pool();
         let is_synced = self.sync();
+        // Nor can anybody know what has become of a slow disk that is left asleep.
+        if !self.hurt.is_empty() {
+            let _ = pool.store.writing.deliver();
+        }
         for _ in 0..2 {
             pool.recheck_disks();
             pool.adopt_disks();
@@ -70,6 +74,7 @@ impl Simulation {
 
     /// With no disk to spare, one sector of the journal goes bad on all that are left.
     pub fn repair_the_last_copy(&mut self) {
+        self.pool().store.writing.deliver().unwrap();
         let mut bays: Vec<_> =
             self.blueprint.paths().iter().map(|path| self.machine.lock().paths[path]).collect();
         self.rng.shuffle(&mut bays);

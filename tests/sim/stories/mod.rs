@@ -6,6 +6,7 @@ mod pacing;
 mod races;
 mod snapshots;
 mod takeovers;
+mod tier;
 mod two_faults;
 mod widths;
 
