@@ -60,7 +60,8 @@ class BtrfsSnapshots(Snapshots):
         return [*self.program, "send", "--no-data", "-p", self.path(base), self.path(name)]
 
     def send(self, name: str, base: str | None = None) -> Command:
-        return [*self.program, "send", *(["-p", self.path(base)] if base else []), self.path(name)]
+        parent: Command = ["-p", self.path(base)] if base else []
+        return [*self.program, "send", *parent, self.path(name)]
 
 
 @contextmanager

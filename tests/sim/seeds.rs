@@ -16,6 +16,8 @@ const DEFAULT_SEEDS: Range<u64> = 0..500;
 
 const EVENTS: &[&str] = &[
     "a snapshot is made",
+    "a snapshot is restored",
+    "a snapshot is sent",
     "a snapshot is deleted",
     "a snapshot frees what it alone held",
     "the deletion of a snapshot goes on",

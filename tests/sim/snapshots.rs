@@ -20,12 +20,13 @@ use crate::simulation::Simulation;
 const MOST_SNAPSHOTS: usize = 4;
 
 pub fn record(name: &str) -> SnapshotRecord {
+    let identity = blake3::hash(name.as_bytes()).as_bytes().as_chunks().0[0];
     let (name, time, holds) = (name.to_owned(), Time::now(), Vec::new());
-    SnapshotRecord { name, identity: [7; 16], time, last_ino: 0, holds, deleting: false, scheduled: false }
+    SnapshotRecord { name, identity, time, last_ino: 0, holds, deleting: false, scheduled: false }
 }
 
 /// The named files, under the numbers that they have in the snapshot with this root.
-fn copy_of(model: &Model, root: Ino) -> Model {
+pub fn copy_of(model: &Model, root: Ino) -> Model {
     let renumbered = |(ino, node): (&Ino, &Rc<Node>)| {
         let entries = node.entries.iter().map(|(name, ino)| (*name, eras::beside(root, *ino))).collect();
         (eras::beside(root, *ino), Rc::new(Node { entries, opens: 0, ..(**node).clone() }))
@@ -36,11 +37,13 @@ fn copy_of(model: &Model, root: Ino) -> Model {
 
 impl Simulation {
     pub fn use_snapshots(&mut self) {
-        let roll = if self.model.snapshots.is_empty() { 0 } else { self.rng.u8(..10) };
+        let roll = if self.model.snapshots.is_empty() { 0 } else { self.rng.u8(..12) };
         match roll {
             0..4 if self.model.snapshots.len() < MOST_SNAPSHOTS => self.make_snapshot(),
             0..6 => self.delete_snapshot(),
             6..9 => self.copy_out(),
+            9 => self.restore_snapshot(),
+            10 => self.send_snapshot(),
             _ => self.try_to_change_a_snapshot(),
         }
     }

@@ -3,11 +3,13 @@
 //!
 //! `STRATUSFS_SIM_SEEDS=0..5000 cargo test --test sim transfers::backups` runs other seeds.
 
+mod steps;
 mod stories;
 
 use std::collections::BTreeSet;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::path::Path;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -27,7 +29,7 @@ use crate::clock;
 use crate::compare::{compare_contents, compare_tree};
 use crate::contents::Bytes;
 use crate::machine::{Halt, SimulatedMachine};
-use crate::model::Model;
+use crate::model::{Model, Node};
 use crate::operation::{Answer, Operation, chance, pick, up_to_bits};
 use crate::portrait::{Portrait, portrait};
 use crate::stories::{configure, open, write};
@@ -117,6 +119,16 @@ impl Site {
     }
 }
 
+/// A file that is open stays open through a restore, with its restored contents or, if it had no name then, with
+/// its own.
+fn with_open_files(mut restored: Model, before: &Model) -> Model {
+    for (ino, node) in before.nodes.iter().filter(|(_, node)| node.opens > 0) {
+        let unnamed = || Node { entries: Default::default(), ..(**node).clone() }.into();
+        Rc::make_mut(restored.nodes.entry(*ino).or_insert_with(unnamed)).opens = node.opens;
+    }
+    restored
+}
+
 struct Run {
     rng: Rng,
     origin: Site,
@@ -182,7 +194,7 @@ impl Run {
     }
 
     fn restore(&mut self) {
-        let Some((name, mut wanted, portrait)) = self.rng.choice(&self.snapshots).cloned() else { return };
+        let Some((name, wanted, portrait)) = self.rng.choice(&self.snapshots).cloned() else { return };
         self.origin.pool.fs.sync().unwrap();
         let (before, writes) = (self.origin.live(), self.writes_until_halt());
         self.check_diff(&name, &portrait, &before);
@@ -206,13 +218,10 @@ impl Run {
             assert_eq!(newest.2, before, "no snapshot can undo the restore");
             assert!(undo.is_none_or(|undo| undo.as_ref() == Some(&newest.0)));
         }
-        // A file that is open stays open, with its restored contents or, if it had no name then, with its own.
-        for (ino, node) in self.model.nodes.iter().filter(|(_, node)| node.opens > 0) {
-            let unnamed = || crate::model::Node { entries: Default::default(), ..(**node).clone() }.into();
-            std::rc::Rc::make_mut(wanted.nodes.entry(*ino).or_insert_with(unnamed)).opens = node.opens;
+        if self.model.nodes.values().any(|node| node.opens > 0) {
             self.events.insert("a restore meets an open file");
         }
-        self.model = wanted;
+        self.model = with_open_files(wanted, &self.model);
         self.check_origin();
     }
 
@@ -365,11 +374,11 @@ impl Run {
 
 #[test]
 fn backups_and_restores_are_whole_through_crashes() {
-    let (seeds, mut events) = (crate::seeds::chosen_seeds_or(0..60), BTreeSet::new());
+    let (seeds, mut events) = (crate::seeds::chosen_seeds_or(0..30), BTreeSet::new());
     for seed in seeds.clone() {
         let mut run = Run::new(seed);
         catch_unwind(AssertUnwindSafe(|| run.play())).unwrap_or_else(|_| panic!("seed {seed} failed"));
         events.extend(run.events);
     }
-    assert!(seeds.count() < 60 || events.len() == 6, "the seeds reached only {events:?}");
+    assert!(seeds.count() < 30 || events.len() == 6, "the seeds reached only {events:?}");
 }

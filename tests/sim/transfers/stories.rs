@@ -7,7 +7,10 @@ use stratusfs::jobs::transfer::stream::{Attributes, Header, Label, Record};
 use stratusfs::meta::encode;
 use stratusfs::meta::records::{Ino, Time};
 
+use stratusfs::pool::repair::Repair;
+
 use super::*;
+use crate::drive::PAGE;
 use crate::stream_parser::sealed;
 
 const MIRROR: (&str, usize) = ("mirror-2", 2);
@@ -320,6 +323,41 @@ fn a_diff_names_renames_and_every_name_of_a_modified_file() {
     create(&site, folder, "saved.new", libc::S_IFREG);
     fs.rename((folder, b"saved.new"), (folder, b"saved"), RenameMode::Replace).unwrap();
     assert_eq!(lines("2", None), ["Modified folder/saved"]);
+}
+
+#[test]
+fn a_file_from_before_the_first_snapshot_gets_its_hint_when_it_changes() {
+    let site = Site::new(1, MIRROR, 16 << 20);
+    let (fs, folder) = (&site.pool.fs, create(&site, ROOT, "dir", libc::S_IFDIR));
+    let file = create(&site, folder, "file", libc::S_IFREG);
+    fs.hold_by_name(&fs.lookup(folder, b"file").unwrap(), folder, b"file");
+    let hint_after_a_write =
+        || fs.write(file, 0, b"x", Privileges::Keep).and_then(|()| fs.node(file)).unwrap().inode.parent;
+    assert_eq!(hint_after_a_write(), 0, "a pool without snapshots keeps the first release's bytes");
+    site.take("1");
+    let position = stratusfs::fs::position(&site.pool.disks.pool.key("names", &[]), b"file");
+    assert_eq!(hint_after_a_write(), folder << 20 | position >> 43);
+}
+
+#[test]
+fn a_repair_gives_up_a_stream_that_has_partly_arrived() {
+    let (origin, mut backup) = (Site::new(1, MIRROR, 64 << 20), Site::new(2, MIRROR, 64 << 20));
+    write(&origin.pool, "film", &noise(3 << 20));
+    origin.take("1");
+    assert_refused(&backup, &stream_of(&origin.pool, "1", None, None)[..2_500_000], "cut short");
+    write(&backup.pool, "lost", b"");
+    let file = backup.pool.meta.with_journal(|journal| *journal.history.files.last().unwrap());
+    write(&backup.pool, "last", b"");
+    backup.pool.close().unwrap();
+    for bay in &mut backup.machine.lock().bays {
+        let path = bay.drive.file_paths().into_iter().find(|path| path.ends_with(&file.first.file_name()));
+        bay.drive.tamper(&path.unwrap(), |bytes| bytes[file.len as usize - PAGE..][..PAGE].fill(0));
+    }
+    let host = Host { machine: Arc::new(backup.machine.clone()), home: Arc::new(MemoryHome::default()) };
+    Repair::plan(&|options| Pool::open_on(&host, &backup.config, options)).unwrap().carry_out(false).unwrap();
+    backup.pool = open(&backup.machine, &backup.config);
+    assert_eq!(transfer::resume_token(&backup.pool).unwrap(), None);
+    assert!(backup.live().contains_key("/last") && backup.pool.fs.node(0).is_err());
 }
 
 #[test]
