@@ -182,9 +182,9 @@ impl Folder {
     }
 }
 
-/// Nothing rests on the bytes of a writer's marker, or of a file that has yet to be renamed into place.
+/// Nothing rests on the bytes of a writer's marker, of the cache, or of a file that has yet to be renamed into place.
 fn is_disposable(file: &str) -> bool {
-    file.ends_with(".new") || file.starts_with("writer-")
+    file.ends_with(".new") || file.starts_with("writer-") || file.starts_with("cache/")
 }
 
 impl Backend for Folder {

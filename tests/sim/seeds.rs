@@ -31,6 +31,8 @@ const EVENTS: &[&str] = &[
     "Encrypt",
     "Decrypt",
     "a new master key",
+    "the cache is hit",
+    "the cache is damaged",
     "halt in tick",
     "halt in streak",
     "a record overwrites filler",

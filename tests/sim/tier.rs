@@ -33,6 +33,7 @@ impl Simulation {
             self.flushed = if self.sync() { commit } else { self.flushed };
         }
         self.judge("flush", outcome);
+        self.damage_cache();
     }
 
     /// What the background thread does.

@@ -8,6 +8,7 @@ use stratusfs::pool::repair::Repair;
 use stratusfs::pool::report::{DiskState, Health};
 use stratusfs::pool::{self, Host, OpenOptions, Pool};
 
+use crate::cache::delete_cache;
 use crate::compare::{compare_contents, compare_metadata};
 use crate::machine::SimulatedMachine;
 use crate::operation::{Operation, pick};
@@ -22,6 +23,7 @@ impl Simulation {
         hardware.halt_after = None;
         for (number, bay) in hardware.bays.iter_mut().enumerate() {
             bay.drive.lose_power(&mut self.rng);
+            delete_cache(&mut bay.drive);
             (bay.is_mounted, bay.failing) = (bays.contains(&number), None);
         }
         *machine.lock() = hardware;
