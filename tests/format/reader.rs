@@ -172,7 +172,7 @@ impl Reader {
     }
 
     /// Keeps the records of files that the named snapshot sees.
-    pub fn as_of(mut self, name: &str) -> Self {
+    pub fn seen_by(mut self, name: &str) -> Self {
         let named =
             self.keys.iter().find(|(key, value)| key[0] == b'N' && Fields(value).bytes() == name.as_bytes());
         let era = key_number(&mut Fields(&named.unwrap().0[1..]));

@@ -35,8 +35,11 @@ fn the_manual_is_enough_to_read_snapshots_and_the_first_release_refuses_them() {
         files.iter().map(|(path, bytes)| (path.into(), bytes.as_bytes().into())).collect()
     };
     let read = |reader: Reader| reader.files(1, Path::new(""));
-    assert_eq!(read(Reader::open(&test.disks).as_of("one")), files(&[("old", "aaaaaa")]));
-    assert_eq!(read(Reader::open(&test.disks).as_of("two")), files(&[("old", "aabbaa"), ("link", "there")]));
+    assert_eq!(read(Reader::open(&test.disks).seen_by("one")), files(&[("old", "aaaaaa")]));
+    assert_eq!(
+        read(Reader::open(&test.disks).seen_by("two")),
+        files(&[("old", "aabbaa"), ("link", "there")])
+    );
     assert_eq!(read(Reader::open(&test.disks)), files(&[("link", "aabcccc")]));
 
     if let Some(first) = first_release::program() {
