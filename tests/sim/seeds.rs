@@ -203,7 +203,8 @@ fn the_pool_keeps_its_promises() {
 
 #[test]
 fn a_seed_replays_exactly() {
-    for seed in 0..5 {
+    // The last is encrypted from its start.
+    for seed in (0..5).chain([11]) {
         assert_eq!(run(seed, None), run(seed, None));
     }
 }
