@@ -21,6 +21,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import part_compression
+import part_buckets
 import part_cpu
 import part_encryption
 import part_load
@@ -53,6 +54,7 @@ PARTS = {
     "spinning-shapes": Part("Wide codes and unequal drives", part_spinning.other_shapes, 0, MODEL_PROGRAMS),
     "spinning-jobs": Part("Jobs on spinning drives", part_spinning_jobs.spinning_jobs, 0, MODEL_PROGRAMS),
     "tier": Part("With a fast tier", part_tier.tier, 2, (*MODEL_PROGRAMS, "sshfs", "pg_config", "setpriv")),
+    "buckets": Part("With a bucket", part_buckets.buckets, 3),
     "peers": Part("Against other filesystems", part_peers.against_peers, 12, ("fio",)),
     "compression": Part("Compression", part_compression.compression, 4, ("fio", "mkfs.btrfs")),
     "encryption": Part("With encryption", part_encryption.encryption, 4, ("fio", "gocryptfs")),

@@ -11,6 +11,8 @@ use super::pool::{PoolArg, shell_word};
 use super::{list, reports};
 use crate::config;
 use crate::daemon::change::name;
+use crate::disk::Traffic;
+use crate::disk::bucket::Bucket;
 use crate::pool::report::{DiskState, DiskStatus, Health, Status};
 use crate::text::{escape, size};
 
@@ -146,7 +148,12 @@ fn describe(disk: &DiskStatus) -> String {
     let mut parts = vec![paint(style, format!("{:7}", name(disk.state)))];
     // The room on the disks of a locked pool is not known.
     if disk.state == DiskState::Online && (disk.stored, disk.free) != (0, 0) {
-        parts.push(format!("{:>10} stored {:>10} free", size(disk.stored), size(disk.free)));
+        let free = if disk.free > Bucket::UNLIMITED_BYTES / 2 {
+            "no limit".into()
+        } else {
+            format!("{:>10} free", size(disk.free))
+        };
+        parts.push(format!("{:>10} stored {free}", size(disk.stored)));
     }
     // The name of a device that has gone may be another drive's by now.
     let was = if matches!(disk.state, DiskState::Online | DiskState::Faulted) { "" } else { "was " };
@@ -189,6 +196,16 @@ fn draw_figures(status: &Status, lines: &mut Vec<String>) {
     }
     if status.mounted {
         lines.push(format!("reads  {}", reports::levels(&status.reads)));
+    }
+    let traffic = Vec::from_iter(status.disks.iter().filter_map(|disk| disk.bucket));
+    if status.mounted && !traffic.is_empty() {
+        let all = traffic.into_iter().fold(Traffic::default(), Traffic::plus);
+        let requests = all.requests().map(|(kind, requests)| format!("{requests} {kind}")).join(", ");
+        lines.push(format!(
+            "s3     {} sent, {} received; {requests}",
+            size(all.bytes_sent),
+            size(all.bytes_received)
+        ));
     }
     let scrub = since_scrub(status).map(|age| format!("completed {} ago", HumanDuration(age)));
     lines.push(format!("scrub  {}", scrub.as_deref().unwrap_or("never completed")));
@@ -250,6 +267,10 @@ fn next_step(status: &Status, pool: &PoolArg) -> String {
             format!("bring the disks back; meanwhile, list what is affected: {}", pool.command("damaged"))
         }
         (Health::Damaged, _, None) => pool.command("damaged"),
+        (_, _, Some(disk)) if disk.bucket.is_some() && disk.state == DiskState::Faulted => {
+            "put right what the bucket's line says; the pool then takes it back and catches up by itself"
+                .into()
+        }
         (_, _, Some(disk)) => {
             format!("bring the disk back, or put a blank one there and run: {}", on("replace", disk))
         }

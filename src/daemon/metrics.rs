@@ -13,6 +13,7 @@ use tokio::time::{sleep, timeout};
 
 use super::change::{disks_by_path, name};
 use super::control::Host;
+use crate::disk::Traffic;
 use crate::pool::report::{DiskState, DiskStatus, Health, JobStatus, Status};
 
 const MAX_CLIENTS: usize = 64;
@@ -101,6 +102,29 @@ impl Page<'_> {
     }
 }
 
+fn render_buckets(page: &mut Page) {
+    let buckets =
+        Vec::from_iter(disks_by_path(page.status).into_iter().filter_map(|disk| Some((disk, disk.bucket?))));
+    if buckets.is_empty() {
+        return;
+    }
+    page.family("bucket_requests_total", "Requests to the bucket, with those that were repeated.");
+    for (disk, traffic) in &buckets {
+        for (kind, requests) in traffic.requests() {
+            page.sample(&[("cloud", &disk.cloud), ("disk", &disk.path), ("request", kind)], requests);
+        }
+    }
+    let mut per_bucket = |family, help, value: fn(&Traffic) -> u64| {
+        page.family(family, help);
+        for (disk, traffic) in &buckets {
+            page.sample(&[("cloud", &disk.cloud), ("disk", &disk.path)], value(traffic));
+        }
+    };
+    per_bucket("bucket_retries_total", "Requests that repeated a failed one.", |traffic| traffic.retries);
+    per_bucket("bucket_sent_bytes_total", "Bytes uploaded.", |traffic| traffic.bytes_sent);
+    per_bucket("bucket_received_bytes_total", "Bytes downloaded.", |traffic| traffic.bytes_received);
+}
+
 fn render(status: &Status) -> String {
     use DiskState::{Faulted, Foreign, Missing, Offline, Online};
     let mut page = Page { text: String::new(), status, family: "" };
@@ -156,6 +180,8 @@ fn render(status: &Status) -> String {
     page.family("disk_latency_seconds", "Smoothed time of one read.").per_disk(|disk| disk.latency_seconds);
     page.family("disk_stored_bytes", "Shard bytes on the disk.").per_disk(|disk| disk.stored);
     page.family("disk_free_bytes", "Free space on the disk.").per_disk(|disk| disk.free);
+
+    render_buckets(&mut page);
 
     page.family("jobs_running", "Jobs that are running.").sample(&[], status.jobs.len());
     page.family("job_done_bytes", "How far a running job has come.").per_job(|job| job.done_bytes);

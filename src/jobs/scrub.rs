@@ -121,6 +121,9 @@ impl Scrub {
         self.record.is_whole_run = is_whole_run;
         self.buckets = BucketSchedule::for_run(pool, self.record.next_segment, self.wants_buckets)?;
         self.report.buckets_skipped = !self.buckets.skipped.is_empty();
+        if !self.report.buckets_skipped {
+            pool.restore_labels_of_buckets();
+        }
         let to_compare =
             self.report.read_only.then(|| disks_with_whole_journal(pool, self.report.buckets_skipped));
         let files = pool.meta.with_journal(|journal| journal.history.files.clone());

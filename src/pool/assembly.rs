@@ -311,6 +311,10 @@ impl Pool {
         self.inspect_disks_to_the_end();
     }
 
+    pub(crate) fn restore_labels_of_buckets(&self) {
+        self.adoption.inspections().restore_labels_of_buckets();
+    }
+
     pub fn has_inspections_left(&self) -> bool {
         self.adoption.inspections().has_work()
     }

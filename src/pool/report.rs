@@ -8,6 +8,7 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 
 use crate::config::FAST_TIER_NAME;
+use crate::disk::Traffic;
 use crate::meta::records::FAST_CLOUD;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -99,6 +100,8 @@ pub struct DiskStatus {
     pub errors_since_clear: u64,
     /// If the drive keeps erring, a sentence with the command that replaces it.
     pub failing: Option<String>,
+    /// None unless the disk is a bucket.
+    pub bucket: Option<Traffic>,
 }
 
 impl DiskStatus {

@@ -114,7 +114,7 @@ impl Reporter<'_> {
         let read_only_reason = self.writing.read_only_reason();
         let Totals { live_bytes: live, held_bytes, .. } = totals.unwrap_or_default();
         let available = store.space.writable_bytes(live);
-        warnings.extend(blame_on_snapshots(held_bytes, live, available));
+        warnings.extend(blame_on_snapshots(held_bytes, live, if has_no_room { 0 } else { available }));
         warnings.extend(self.layers.fs.hidden_folder_warning());
         let in_doubt = self
             .layers
@@ -211,6 +211,7 @@ impl Reporter<'_> {
             stored: self.layers.store.segments.stored_on(record.id),
             free: room.disks.get(&record.id).map_or(0, |room| room.free_bytes),
             draining: record.draining,
+            bucket: self.layers.disks.machine.traffic(path),
             ..DiskStatus::at(path, &record.cloud)
         }
     }

@@ -129,10 +129,11 @@ impl TestPool {
             .iter()
             .chain(table.get("fast"))
             .flat_map(|list| list["disks"].as_array().unwrap());
-        let disks: Vec<PathBuf> = written.map(|disk| self.root().join(disk.as_str().unwrap())).collect();
+        let place = |disk: &str| if disk.starts_with("s3://") { disk.into() } else { self.root().join(disk) };
+        let disks: Vec<PathBuf> = written.map(|disk| place(disk.as_str().unwrap())).collect();
         disks
             .iter()
-            .filter(|disk| !self.disks.contains(disk))
+            .filter(|disk| disk.is_absolute() && !self.disks.contains(disk))
             .for_each(|disk| fs::create_dir_all(disk).unwrap());
         self.disks = disks;
         table

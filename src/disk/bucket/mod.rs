@@ -15,6 +15,7 @@ mod files;
 mod machine;
 mod open;
 mod parts;
+mod s3;
 mod store;
 
 pub use backend::Bucket;

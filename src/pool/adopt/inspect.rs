@@ -204,6 +204,13 @@ impl Inspections {
         }
     }
 
+    /// Does for the buckets' labels what an inspection does for the others.
+    pub fn restore_labels_of_buckets(&self) {
+        let mut links = self.layers.links();
+        links.retain(|_, link| link.is_online() && link.profile.is_bucket);
+        self.restore_labels(&links);
+    }
+
     /// Rewrites labels that are damaged, or have the pool's old name. The folder's name says which disk
     /// this is, so restoring its label gives the disk no new identity.
     fn restore_labels(&self, links: &BTreeMap<DiskId, Arc<Link>>) {
