@@ -225,7 +225,9 @@ impl Collect {
             store.moving.drop_dead_on_tier()?;
             victims.retain(|victim| !victim.is_on_tier);
             if !self.is_awake && victims.iter().map(|victim| victim.dead_bytes).sum::<u64>() < WAKING_BYTES {
-                victims.clear();
+                // After a mount, dead segments may be left with no flush coming that would delete them.
+                let is_flush_coming = pool.meta.has_changes() || store.moving.departure_due_at().is_some();
+                victims.retain(|victim| !is_flush_coming && victim.live_bytes == 0);
             }
         }
         meter.add_work(victims.iter().map(|victim| victim.live_bytes).sum());
