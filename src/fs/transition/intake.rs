@@ -26,6 +26,8 @@ use crate::store::{Claim, Store};
 const MAX_INO: Ino = eras::MAX_INO / 2;
 const PLAIN_KINDS: [u32; 4] = [libc::S_IFCHR, libc::S_IFBLK, libc::S_IFIFO, libc::S_IFSOCK];
 
+type FileRange = (Ino, Range<u64>);
+
 /// Where the bytes that a range shares are.
 #[derive(Clone, Copy)]
 pub enum Origin {
@@ -46,7 +48,7 @@ pub struct Intake<'a> {
     seen: Position,
     inode: Option<Inode>,
     /// The file and the range that end the spool, if this stream staged them.
-    last_spooled: Option<(Ino, Range<u64>)>,
+    last_spooled: Option<FileRange>,
     _alone: MutexGuard<'a, ()>,
 }
 
@@ -276,7 +278,7 @@ impl<'a> Intake<'a> {
         changes: &mut Transaction,
         ino: Ino,
         range: Range<u64>,
-    ) -> Result<(Receipt, Option<(Ino, Range<u64>)>)> {
+    ) -> Result<(Receipt, Option<FileRange>)> {
         let receipt = self.receipt_at(Position { ino, offset: range.end }, range.end - range.start)?;
         let range = match &self.last_spooled {
             Some((file, last)) if (*file, last.end) == (ino, range.start) => last.start..range.end,

@@ -57,6 +57,7 @@ pub struct Names {
     pub directory: Ino,
 }
 
+#[expect(clippy::large_enum_variant, reason = "most staged records are changes")]
 pub enum Staged {
     Change(Change),
     Names(Names),
