@@ -8,7 +8,7 @@ from bench import Options, call, mounted, scratch
 from filesystems import REED_SOLOMON, Filesystem
 from part_peers import measure
 from report import Cell, Report, at_least, table
-from workloads import label, seq_read, seq_write
+from workloads import label
 
 PLAIN, ENCRYPTED, GOCRYPTFS = "not encrypted", "encrypted", "gocryptfs"
 LEAST_SHARE = 0.85
@@ -35,7 +35,7 @@ def encryption(options: Options) -> Report:
     ):
         plain.name, encrypted.name = PLAIN, ENCRYPTED
         samples = measure(options, [plain, encrypted])
-        sequential = [workload for workload in options.workloads if workload in (seq_write, seq_read)]
+        sequential = [each for each in options.workloads if each.__name__.startswith("seq_")]
         for _ in range(options.rounds):
             for workload in sequential:
                 samples.add(label(workload), GOCRYPTFS, peer.run(workload, options.sizes))
