@@ -20,8 +20,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-import part_compression
 import part_buckets
+import part_compression
 import part_cpu
 import part_encryption
 import part_load

@@ -1,4 +1,4 @@
-"""A pool with a fast tier, two folders and a bucket behind a slow link, beside `rclone copy` over that link."""
+"""A pool with a fast tier and a bucket behind a slow link, beside `rclone copy` over that link."""
 
 import os
 import re
@@ -50,7 +50,9 @@ def far_bucket(folder: Path) -> Iterator[str]:
     flags = ["--config=", "--addr=127.0.0.1:0", f"--auth-key={KEY},{SECRET}"]
     link = [str(ROUND_TRIP_MS / 1000), str(LINK_MBIT * 1_000_000 // 8)]
     with (
-        running(folder / "server.log", r"127\.0\.0\.1:(\d+)/", RCLONE, "serve", "s3", folder / "server", *flags) as near,
+        running(
+            folder / "server.log", r"127\.0\.0\.1:(\d+)/", RCLONE, "serve", "s3", folder / "server", *flags
+        ) as near,
         running(folder / "link.log", r"^(\d+)\n", sys.executable, HERE / "far_link.py", near, *link) as far,
     ):
         yield f"http://127.0.0.1:{far}"
@@ -59,7 +61,10 @@ def far_bucket(folder: Path) -> Iterator[str]:
 @contextmanager
 def mirror(options: Options, folder: Path, endpoint: str | None) -> Iterator[Pool]:
     """Two folders, and a third copy in the bucket or, without an endpoint, in another folder."""
-    disks, tier = [folder / f"disk{number}" for number in range(3)], Tier([folder / "ssd1", folder / "ssd2"], None)
+    disks, tier = (
+        [folder / f"disk{number}" for number in range(3)],
+        Tier([folder / "ssd1", folder / "ssd2"], None),
+    )
     for disk in disks + tier.disks:
         disk.mkdir(parents=True)
     pool = Pool(options.binary, MIRROR, folder, disks)
@@ -91,7 +96,8 @@ def time_fsync(pool: Pool, name: str, rates: Samples) -> None:
 def one_round(options: Options, folder: Path, film: Path, rates: Samples) -> None:
     mib = film.stat().st_size / MIB
     with far_bucket(folder) as endpoint:
-        remote = f":s3,provider=Rclone,endpoint='{endpoint}',access_key_id={KEY},secret_access_key={SECRET}:far/copy"
+        keys = f"access_key_id={KEY},secret_access_key={SECRET}"
+        remote = f":s3,provider=Rclone,endpoint='{endpoint}',{keys}:far/copy"
         # Neither the environment's proxies nor its certificates are for this server.
         copy: list[str | Path] = ["env", "-i", RCLONE, "copy", "--config=", "--s3-no-check-bucket"]
         rates.add(WRITE, THEIRS, mib / seconds(lambda: call(*copy, film, remote)))
@@ -104,7 +110,9 @@ def one_round(options: Options, folder: Path, film: Path, rates: Samples) -> Non
 
             puts, sent = traffic(pool, "puts"), traffic(pool, "bytes_sent")
             rates.add(WRITE, OURS, mib / seconds(write))
-            rates.add(PUTS, OURS, (traffic(pool, "puts") - puts) * 2**30 / (traffic(pool, "bytes_sent") - sent))
+            rates.add(
+                PUTS, OURS, (traffic(pool, "puts") - puts) * 2**30 / (traffic(pool, "bytes_sent") - sent)
+            )
             time_fsync(pool, OURS, rates)
             pool.umount()
             for disk in pool.disks[:2]:
@@ -139,8 +147,9 @@ def buckets(options: Options) -> Report:
         ["With to without", at_most(rates[FSYNC, OURS] / rates[FSYNC, NO_BUCKET], 1.5)],
     ]
     return Report(
-        f"A mirror over two folders and a bucket, behind a fast tier. The bucket is on `rclone serve s3` on this "
-        f"machine, behind a relay with a round trip of {ROUND_TRIP_MS} ms and {LINK_MBIT} Mbit/s each way. The file "
-        f"has {mib} MiB of noise, and its writing ends when `flush` returns. Medians of {rounds}.",
+        "A mirror over two folders and a bucket, behind a fast tier. The bucket is on `rclone serve s3` on "
+        f"this machine, behind a relay with a round trip of {ROUND_TRIP_MS} ms and {LINK_MBIT} Mbit/s each "
+        f"way. The file has {mib} MiB of noise, and its writing ends when `flush` returns. "
+        f"Medians of {rounds}.",
         [table(["Workload", OURS, THEIRS, "Ours to rclone"], rows), table(["Measure", "Figure"], others)],
     )

@@ -5,6 +5,7 @@
 //! `STRATUSFS_KEEP_SAMPLE=$PWD/tests/format/version-N.tar.gz cargo test --test format`.
 
 mod archive;
+mod buckets;
 mod carried;
 #[path = "../common/mod.rs"]
 pub mod common;
@@ -16,6 +17,8 @@ mod gate;
 mod interrupted;
 mod reader;
 mod sample;
+#[path = "../buckets/servers.rs"]
+pub mod servers;
 mod snapshots;
 mod turns;
 mod unsealing;

@@ -16,7 +16,17 @@ const FEATURES: &[&[u8]] = &[
     b"snapshots",
     b"compression",
     b"encryption",
+    b"buckets",
 ];
+
+/// A file's bytes. In a copy of a bucket, its parts follow the object of its name.
+fn read_file(path: &Path) -> Option<Vec<u8>> {
+    let mut bytes = fs::read(path).ok()?;
+    while let Ok(part) = fs::read(path.with_added_extension(format!("{:016x}", bytes.len()))) {
+        bytes.extend(part);
+    }
+    Some(bytes)
+}
 
 pub struct Fields<'a>(pub &'a [u8]);
 
@@ -200,7 +210,7 @@ impl Reader {
     fn records(&self, [epoch, sequence, nonce]: [u64; 3]) -> BTreeMap<usize, Record> {
         let name = format!("journal/{epoch:08x}-{sequence:012x}-{nonce:016x}");
         let mut records = BTreeMap::new();
-        for file in self.folders.values().filter_map(|folder| fs::read(folder.join(&name)).ok()) {
+        for file in self.folders.values().filter_map(|folder| read_file(&folder.join(&name))) {
             for offset in
                 (0..file.len()).step_by(PAGE).filter(|offset| file[*offset..].starts_with(b"STRATJNL"))
             {
@@ -267,7 +277,7 @@ impl Reader {
         let read = |shard: &Option<[u64; 5]>| {
             let [disk, node, generation, ..] = (*shard)?;
             let path = self.folders.get(&disk)?.join(format!("shards/{id:016x}-{node}-{generation:x}"));
-            Some((node, generation, fs::read(path).ok()?))
+            Some((node, generation, read_file(&path)?))
         };
         let files: Vec<_> = shards.iter().map(read).collect();
         let tag = |block: &[u8], numbers: [u64; 3], rest: &[u8]| {
