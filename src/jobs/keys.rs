@@ -102,7 +102,11 @@ pub fn change_keys(pool: &Pool, change: KeyChange, keys: &[Arc<Key>]) -> Result<
     pool.logbook.commit_news();
     // Until its files are dropped, the journal still has the slots from before.
     pool.store.writing.finish_checkpoint()?;
-    let unaware = |disk| format!("{disk} is away, and has the keys from before this change until it is back");
+    let unaware = |disk| {
+        format!(
+            "{disk} is away, and has the keys from before this change until it is back; keep one of those until then"
+        )
+    };
     report.warnings.extend(disks_left_behind(pool).into_iter().map(unaware));
     Ok(report)
 }

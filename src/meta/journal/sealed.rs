@@ -80,7 +80,7 @@ impl Records<'_> {
         record::encode(self.pool, self.file, offset, header, &sealed).1
     }
 
-    fn may_be_plain(self) -> bool {
+    pub(super) fn may_be_plain(self) -> bool {
         self.sealing.is_none_or(|sealing| sealing.may_be_plain(self.file.epoch))
     }
 

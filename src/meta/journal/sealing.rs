@@ -108,6 +108,8 @@ impl Sealing {
             let master = slots.iter().find_map(|slot| slot.open(&key, &pool.0)).ok_or(Unopened::WrongKey)?;
             open_envelope(&master, (MASTERS, &pool.0), &seal.masters)
                 .and_then(|masters| parse_masters(&masters))
+                // Otherwise a master key that has been replaced could bring in one that nobody knows to refuse.
+                .filter(|masters| masters[0].1.bytes() == master.bytes())
         };
         Ok(Self { pool, random, seal, slots, masters: masters.ok_or(Unopened::Forged)? })
     }
@@ -191,6 +193,12 @@ impl Sealing {
         self.masters.iter().find(|(first_epoch, _)| *first_epoch <= epoch).map(|(_, master)| master)
     }
 
+    /// Whether another master key had taken the place of this one by that epoch.
+    pub(super) fn had_replaced(&self, master: &Secret, epoch: u64) -> bool {
+        let mut replaced = self.masters.iter().skip_while(|(first_epoch, _)| *first_epoch > epoch).skip(1);
+        replaced.any(|(_, old)| old.bytes() == master.bytes())
+    }
+
     /// Whether something that was written in this epoch is believed without a seal.
     pub fn may_be_plain(&self, epoch: u64) -> bool {
         !self.is_secret() || self.seal.stage == Stage::Encrypting && epoch < self.seal.since_epoch
@@ -222,7 +230,7 @@ impl Sealing {
     /// The secret of a segment whose record is lost, from the envelope in one of its shards' headers.
     pub fn recover_segment_secret(&self, facts: [u64; 4], envelope: &[u8]) -> Option<SegmentSecret> {
         if envelope.is_empty() {
-            return (self.seal.stage != Stage::Encrypted).then(SegmentSecret::default);
+            return self.may_be_plain(facts[0] >> 32).then(SegmentSecret::default);
         }
         let is_trusted = |epoch: u64| epoch >= self.seal.since_epoch || self.may_be_plain(epoch);
         let mut masters = self.masters.iter().filter(|(first_epoch, _)| is_trusted(*first_epoch));

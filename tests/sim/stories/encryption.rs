@@ -5,18 +5,24 @@ use std::path::Path;
 use std::sync::Arc;
 
 use stratusfs::config::Config;
+use stratusfs::crypt::{seal_envelope, system_random};
 use stratusfs::disk::PoolId;
 use stratusfs::fs::{Errno, NewNode, Privileges};
 use stratusfs::jobs::keys::{KeyChange, change_keys};
 use stratusfs::jobs::progress::Progress;
 use stratusfs::jobs::{self, Runner};
+use stratusfs::meta;
 use stratusfs::meta::home::MemoryHome;
+use stratusfs::meta::journal::CommitId;
 use stratusfs::meta::journal::record::{self, Opening, Record};
+use stratusfs::meta::journal::sealed::Records;
+use stratusfs::meta::journal::sealing::{Sealing, Stage};
 use stratusfs::meta::records::ROOT;
 use stratusfs::pool::repair::Repair;
 use stratusfs::pool::{self, Error, Host, Pool};
 
-use super::{configure, open, open_at_home, pool_of, write};
+use super::{configure, drives, open, open_at_home, pool_of, write};
+use crate::drive::Drive;
 use crate::gaps::{ends_within, machine_with};
 use crate::keys::{either_way, key, with_key};
 use crate::machine::SimulatedMachine;
@@ -24,6 +30,8 @@ use crate::machine::SimulatedMachine;
 const POOL: PoolId = PoolId([9; 16]);
 const PAGE: usize = 4096;
 const SECRET: &[u8] = b"SECRET";
+
+type Change<'a, T> = &'a dyn Fn(&mut Vec<T>);
 
 fn encrypted(preset: &str, disks: usize) -> (SimulatedMachine, Config) {
     let machine = SimulatedMachine::default();
@@ -134,7 +142,7 @@ fn swapped_replayed_and_cut_blocks_are_never_served() {
     };
     let (genuine, of_a_clone) =
         (filled(&bytes), stored(&filled(&vec![7; bytes.len()]), "/shards/").remove(0));
-    let changes: [&dyn Fn(&mut Vec<u8>); 4] = [
+    let changes: [Change<u8>; 4] = [
         &|shard| shard[PAGE..PAGE + 2 * BLOCK].rotate_left(BLOCK),
         &|shard| shard.clone_from(&of_a_clone),
         &|shard| shard.truncate(PAGE + BLOCK),
@@ -192,7 +200,7 @@ fn swapped_replayed_cut_and_stripped_records_are_refused() {
         payloads.fill(Vec::new());
         payloads[0] = Opening { slots: Vec::new(), seal: Vec::new(), ..opening }.encode();
     };
-    let changes: [&dyn Fn(&mut Vec<Vec<u8>>); 6] = [
+    let changes: [Change<Vec<u8>>; 6] = [
         &|payloads| payloads.last_chunk_mut::<2>().unwrap().reverse(),
         &|payloads| *payloads.last_mut().unwrap() = payloads[payloads.len() - 2].clone(),
         &|payloads| payloads.last_mut().unwrap().truncate(60),
@@ -357,4 +365,156 @@ fn repair_finds_a_segments_secret_in_its_shards_headers() {
     assert_eq!(report.unwrap().lost_commits, 1);
     assert!(read(&open(&machine, &config), "copy") == Ok(SECRET.repeat(1000)));
     assert!(!shows_secret(&machine));
+}
+
+/// Puts a journal file on a drive, beside those that it has.
+fn plant(drive: &mut Drive, first: CommitId, bytes: &[u8]) {
+    let newest = drive.newest_journal_file();
+    let path = format!("{}/{}", newest.rsplit_once('/').unwrap().0, first.file_name());
+    drive.create(&path).unwrap();
+    drive.append(&path, 0, bytes).unwrap();
+    drive.flush();
+}
+
+/// A lost opening is no gap, and needs no key to fake: any file of the right name stands for one.
+#[test]
+fn a_batch_that_is_cut_out_cannot_pass_for_a_lost_opening() {
+    let (machine, config) = encrypted("mirror-2", 2);
+    let pool = open(&machine, &config);
+    let history = || pool.meta.with_journal(|journal| journal.history.clone());
+    write(&pool, "removed", b"");
+    let kept_bytes = history().files.last().unwrap().len as usize;
+    pool.fs.remove(ROOT, b"removed", false).unwrap();
+    pool.fs.sync().unwrap();
+    let (removal, older) = (history().head, machine.lock().bays[0].drive.newest_journal_file());
+    pool.meta.with_journal(|journal| journal.roll(&*pool.store.segments.shape())).unwrap();
+    write(&pool, "later", b"");
+
+    for is_cut in [false, true] {
+        let machine = machine_with(&machine.lock());
+        for bay in &mut machine.lock().bays {
+            let newest = bay.drive.newest_journal_file();
+            bay.drive.tamper(&newest, |bytes| bytes[..PAGE].fill(0));
+            if is_cut {
+                let name = older.rsplit_once('/').unwrap().1;
+                let older = bay.drive.file_paths().into_iter().find(|path| path.ends_with(name)).unwrap();
+                bay.drive.tamper(&older, |bytes| bytes.truncate(kept_bytes));
+                plant(&mut bay.drive, removal, &[1; PAGE]);
+            }
+        }
+        let pool = open(&machine, &config);
+        assert_eq!(read(&pool, "later"), Ok(Vec::new()));
+        assert_eq!(pool.status().writable, !is_cut, "removed: {:?}", read(&pool, "removed"));
+    }
+}
+
+/// Whoever had a key before a rotation has the old master key, and the old slot of a key that was kept.
+#[test]
+fn a_master_key_that_was_replaced_cannot_carry_the_history_on() {
+    let (machine, config) = encrypted("mirror-3", 3);
+    let pool = open(&machine, &config);
+    write(&pool, "file", b"");
+    let old = pool.meta.with_journal(|journal| journal.history.clone());
+    let mut old_keys = Vec::new();
+    for file in &old.files {
+        let (records, bytes) =
+            (old.records(POOL, file.first), stored(&machine, &file.first.file_name()).remove(0));
+        for record in records.scan(&bytes).filter(|record| record.offset > 0) {
+            old_keys.extend_from_slice(&records.batch(&record).unwrap());
+        }
+    }
+    change_keys(&pool, KeyChange::Rotate, &[key(0)]).unwrap();
+    write(&pool, "later", SECRET);
+    let now = pool.meta.with_journal(|journal| journal.history.clone());
+
+    let (old, own) = (old.sealing.unwrap(), Sealing::begin(POOL, 0, &key(1), None, system_random));
+    let master_of = |sealing: &Sealing, number| sealing.slots()[0].open(&key(number), &POOL.0).unwrap();
+    let (slots, old_seal) = old.opening_fields();
+    // The old master key may also be used just to bring in another.
+    let list = [&[0; 8][..], master_of(&own, 1).bytes()].concat();
+    let list = seal_envelope(&master_of(&old, 0), ("masters", &POOL.0), &[1; 32], &list);
+    let own_seal = meta::encode(&(Stage::Encrypted, 0u64, 0u64, list, [0u8; 32]));
+    let journal_file = |first: CommitId, sealing: &Sealing, seal: Vec<u8>| {
+        let (mut epochs, features) = (now.epochs.clone(), now.features.clone());
+        epochs.extend((first.epoch > now.head.epoch).then_some(first));
+        let opening = Opening { epochs, features, slots: slots.clone(), seal, ..Opening::default() };
+        let records = Records { pool: POOL, file: first, sealing: Some(sealing) };
+        let header = record::Header { id: first, previous: now.head_checksum, settled: now.head };
+        let (mut bytes, previous) = records.encode(0, &header, &opening.encode());
+        let id = CommitId { sequence: first.sequence + 1, ..first };
+        let header = record::Header { id, previous, settled: first };
+        bytes.extend(records.encode(bytes.len() as u64, &header, &old_keys).0);
+        bytes
+    };
+    for bay in 0..3 {
+        let (forged, file) = (machine_with(&machine.lock()), now.files.last().unwrap().first);
+        let newest = forged.lock().bays[bay].drive.newest_journal_file();
+        forged.lock().bays[bay]
+            .drive
+            .tamper(&newest, |bytes| *bytes = journal_file(file, &old, old_seal.clone()));
+        assert_eq!(read(&open(&forged, &config), "later"), Ok(SECRET.into()), "{bay}");
+    }
+    let next = CommitId { epoch: now.head.epoch + 1, sequence: now.head.sequence + 1, nonce: 7 };
+    for bytes in [journal_file(next, &old, old_seal), journal_file(next, &own, own_seal)] {
+        let forged = machine_with(&machine.lock());
+        plant(&mut forged.lock().bays[0].drive, next, &bytes);
+        let before = writes(&forged);
+        match open_at_home(&forged, &config, Arc::default()) {
+            Err(Error::Locked(lockout)) => assert!(lockout.reason.contains("altered"), "{lockout}"),
+            other => panic!("{:?}", other.map(|pool| (pool.status().writable, read(&pool, "later")))),
+        }
+        assert_eq!(writes(&forged), before);
+        forged.lock().bays[0].is_mounted = false;
+        assert_eq!(read(&open(&forged, &config), "later"), Ok(SECRET.into()));
+    }
+}
+
+#[test]
+fn a_disk_that_misses_changes_of_keys_comes_back_and_forgets_the_old_ones() {
+    let (machine, config) = encrypted("mirror-3", 3);
+    write(&open(&machine, &config), "file", SECRET);
+    machine.lock().bays[2].is_mounted = false;
+    let pool = open(&machine, &config);
+    change_keys(&pool, KeyChange::Add, &[key(0), key(1)]).unwrap();
+    let (before, second) = (machine.lock().clone(), with_key(&config, 1));
+    for keys in [&[key(1)][..], &[key(1), key(0)]] {
+        let machine = machine_with(&before);
+        let pool = open(&machine, &second);
+        let warnings = change_keys(&pool, KeyChange::Rotate, keys).unwrap().warnings;
+        assert!(warnings.len() == 1 && warnings[0].contains("is away"), "{warnings:?}");
+        pool.close().unwrap();
+        machine.lock().bays[2].is_mounted = true;
+        // The disk that was away has only the first key.
+        let with_first = open_at_home(&machine_with(&machine.lock()), &config, Arc::default());
+        assert_eq!(with_first.is_ok_and(|pool| pool.status().writable), keys.len() == 2);
+        open(&machine, &second).close().unwrap();
+        machine.lock().bays[..2].iter_mut().for_each(|bay| bay.is_mounted = false);
+        assert_eq!(read(&open(&machine, &second), "file"), Ok(SECRET.into()));
+        assert_eq!(open_at_home(&machine, &config, Arc::default()).is_ok(), keys.len() == 2);
+    }
+}
+
+#[test]
+fn repair_believes_a_plain_header_only_of_a_segment_from_before_encrypting_began() {
+    let sealing = Sealing::begin(POOL, 5, &key(0), None, system_random);
+    let is_believed =
+        |epoch: u64| sealing.recover_segment_secret([epoch << 32 | 1, 2, 4096, 1], &[]).is_some();
+    assert_eq!([4, 5, 6].map(is_believed), [true, false, false]);
+}
+
+#[test]
+fn encrypting_a_pool_leaves_no_plain_text_on_its_tier_or_in_its_cache() {
+    let (machine, paths) = drives(5);
+    let code = format!("preset = 'rs-2-1'\n[fast]\ndisks = {:?}", &paths[3..]);
+    let plain = configure(Path::new("/nowhere"), &code, &[("a", &paths[..3], "")]);
+    pool::init_on(Arc::new(machine.clone()), &plain, POOL).unwrap();
+    let (pool, bytes) = (open(&machine, &plain), SECRET.repeat(5000));
+    write(&pool, "moved", &bytes);
+    jobs::flush(&Runner::new(&pool), &Progress::default()).unwrap();
+    assert!(read(&pool, "moved") == Ok(bytes.clone()));
+    write(&pool, "SECRET", &bytes);
+    assert!(stored(&machine, "/cache/").iter().any(|file| file.windows(6).any(|bytes| bytes == SECRET)));
+    apply(&pool, &with_key(&plain, 0)).unwrap();
+    assert!(pool.status().encrypted && !shows_secret(&machine));
+    assert!(["moved", "SECRET"].iter().all(|name| read(&pool, name) == Ok(bytes.clone())));
 }

@@ -100,8 +100,11 @@ impl Evidence {
 
     /// A file's opening. A lost one is worked out as the opening of the file before, with that earlier
     /// file added to its list. None if the earlier file cannot be found.
+    ///
+    /// Where records must be sealed, a file with no genuine one is left off the list, and so counts as a gap.
+    /// Anybody can make such a file, and a batch that they had cut out would pass for its lost opening.
     fn opening_of(&self, first: CommitId) -> io::Result<Option<Opening>> {
-        let (mut current, mut later) = (first, Vec::new());
+        let (mut current, mut later, mut unproven) = (first, Vec::new(), Vec::new());
         let mut opening = loop {
             let contents = self.merged(current)?;
             let mut records = record::scan(self.pool, current, &contents).peekable();
@@ -118,7 +121,12 @@ impl Evidence {
                 break opening;
             }
             match self.file_before(current, second.map(|record| record.header))? {
-                Some(before) => later.push((before, std::mem::replace(&mut current, before.first))),
+                Some(before) => {
+                    if second.is_none() && !self.seals.records(self.pool, current).may_be_plain() {
+                        unproven.push(current);
+                    }
+                    later.push((before, std::mem::replace(&mut current, before.first)));
+                }
                 None if current.sequence == 1 => {
                     break Opening { epochs: vec![current], ..Opening::default() };
                 }
@@ -133,6 +141,7 @@ impl Evidence {
         for (before, next) in later.into_iter().rev() {
             follow(&mut opening, before, next);
         }
+        opening.files.retain(|file| !unproven.contains(&file.first));
         Ok(Some(opening))
     }
 

@@ -5,13 +5,15 @@
 //!   never makes a record look torn.
 //! - The opening and the last record of the chosen history have been verified. Its other records are
 //!   verified as they are read.
+//! - No history is accepted that goes on past a rotation with a master key from before it, as long as some disk
+//!   shows that rotation.
 
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
 use super::disk::{Head, Survey};
-use crate::crypt::{Key, Random};
+use crate::crypt::{Key, Random, Secret};
 use crate::disk::{Link, PoolId};
 use crate::meta::commit_id::CommitId;
 use crate::meta::journal::history::History;
@@ -76,6 +78,20 @@ impl Verified {
     pub fn no_history(&self) -> io::Result<Option<History>> {
         if self.altered_disks.is_empty() { Ok(None) } else { Err(altered(&self.altered_disks)) }
     }
+
+    /// Whether the genuine opening of `file` shows that this master key had been replaced by that epoch.
+    fn had_replaced(&self, master: &Secret, file: CommitId, epoch: u64) -> bool {
+        let sealing = self.openings.get(&file).and_then(|(_, sealing)| sealing.as_ref());
+        sealing.is_some_and(|sealing| sealing.had_replaced(master, epoch))
+    }
+
+    /// Whether `history` claims an epoch by which, as a genuine head shows, this master key had been replaced.
+    /// Whoever once had a key can seal such a history, with the old slot of a key that was kept.
+    fn refutes(&self, history: &History, master: &Secret, head: &Head) -> bool {
+        let settled = head.header.settled;
+        history.epochs.iter().any(|first| (first.epoch, first.nonce) == (settled.epoch, settled.nonce))
+            && self.had_replaced(master, head.file.first, settled.epoch)
+    }
 }
 
 impl Seals {
@@ -116,6 +132,8 @@ impl Seals {
             match sealing
                 .filter(|sealing| has_genuine_opening(head, Records { pool, file, sealing: Some(sealing) }))
             {
+                // A replaced master key can seal an opening under the name of a genuine one.
+                Some(sealing) if verified.had_replaced(sealing.master(), file, file.epoch) => {}
                 Some(sealing) => drop(verified.openings.insert(file, (opening.clone(), Some(sealing)))),
                 None => drop(verified.openings.entry(file).or_insert((opening.clone(), None))),
             }
@@ -182,6 +200,16 @@ impl Seals {
             sealing.as_ref().is_some_and(|sealing| sealing.is_secret()),
         );
         if !records.is_genuine(&last) || is_secret && !is_sealed(records, &last) {
+            return Err(altered(&paths));
+        }
+        let is_refuted = |master: &Secret| {
+            let mut heads = disks.iter().filter_map(|(_, survey)| survey.head.as_ref());
+            heads.any(|head| verified.refutes(history, master, head))
+        };
+        // The slots give the first of these keys, and the second has sealed the last record.
+        let masters =
+            sealing.iter().flat_map(|sealing| [Some(sealing.master()), sealing.master_of(file.epoch)]);
+        if masters.flatten().any(is_refuted) {
             return Err(altered(&paths));
         }
         if self.source.demands_seal() && !is_secret {
