@@ -244,6 +244,18 @@ impl Cache {
         self.make_room(backend, 0);
     }
 
+    /// Durably deletes every file that the cache does not use, also those that loading has not come to. Call it
+    /// from the write lane only.
+    pub fn purge(&self, backend: &dyn Backend) -> io::Result<()> {
+        let mut names = match backend.list(CACHE_FOLDER) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
+            listed => listed?,
+        };
+        names.retain(|name| files::number(name).is_none_or(|file| !self.0.lock().files.has(file)));
+        names.iter().try_for_each(|name| backend.remove(&format!("{CACHE_FOLDER}/{name}")))?;
+        backend.sync_folder(CACHE_FOLDER)
+    }
+
     /// Tells whether so many more bytes fit now.
     fn make_room(&self, backend: &dyn Backend, wanted_bytes: u64) -> bool {
         let Ok(capacity) = backend.capacity() else { return false };

@@ -226,7 +226,11 @@ fn conclude(pool: &Pool, sealing: &Sealing) -> Result<Step<()>> {
         pool.inspect_all_disks();
         pool.store.writing.commit()?;
         pool.store.space.settle();
-        let away = disks_left_behind(pool);
+        let uncleared = pool.store.reading.cache.purge();
+        let mut away = disks_left_behind(pool);
+        away.extend(uncleared.iter().map(|path| escape_path(path)));
+        away.sort();
+        away.dedup();
         if !away.is_empty() {
             let why =
                 format!("{} may still hold plain text; bring that back, or replace it", away.join(", "));

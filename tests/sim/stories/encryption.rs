@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::Arc;
 
+use rustix::process::{DumpableBehavior, dumpable_behavior};
 use stratusfs::config::Config;
 use stratusfs::crypt::{seal_envelope, system_random};
 use stratusfs::disk::PoolId;
@@ -52,7 +53,11 @@ fn stored(machine: &SimulatedMachine, kind: &str) -> Vec<Vec<u8>> {
 }
 
 fn shows_secret(machine: &SimulatedMachine) -> bool {
-    stored(machine, "").iter().any(|file| file.windows(SECRET.len()).any(|bytes| bytes == SECRET))
+    shows_secret_in(machine, "")
+}
+
+fn shows_secret_in(machine: &SimulatedMachine, kind: &str) -> bool {
+    stored(machine, kind).iter().any(|file| file.windows(SECRET.len()).any(|bytes| bytes == SECRET))
 }
 
 fn read(pool: &Pool, name: &str) -> Result<Vec<u8>, Errno> {
@@ -513,8 +518,28 @@ fn encrypting_a_pool_leaves_no_plain_text_on_its_tier_or_in_its_cache() {
     jobs::flush(&Runner::new(&pool), &Progress::default()).unwrap();
     assert!(read(&pool, "moved") == Ok(bytes.clone()));
     write(&pool, "SECRET", &bytes);
-    assert!(stored(&machine, "/cache/").iter().any(|file| file.windows(6).any(|bytes| bytes == SECRET)));
+    assert!(shows_secret_in(&machine, "/cache/"));
+    // A large cache takes long to load, and until then has files that it does not know of.
+    for bay in &mut machine.lock().bays[3..] {
+        if let Some(known) = bay.drive.file_paths().into_iter().find(|path| path.contains("/cache/")) {
+            let unknown = format!("{}/00000fff", known.rsplit_once('/').unwrap().0);
+            bay.drive.create(&unknown).unwrap();
+            bay.drive.append(&unknown, 0, SECRET).unwrap();
+            bay.drive.flush();
+        }
+    }
     apply(&pool, &with_key(&plain, 0)).unwrap();
-    assert!(pool.status().encrypted && !shows_secret(&machine));
+    let mut rng = fastrand::Rng::with_seed(1);
+    let after_a_power_cut = machine_with(&machine.lock());
+    after_a_power_cut.lock().bays.iter_mut().for_each(|bay| bay.drive.lose_power(&mut rng));
+    assert!(
+        pool.status().encrypted && !shows_secret(&machine) && !shows_secret_in(&after_a_power_cut, "/cache/")
+    );
     assert!(["moved", "SECRET"].iter().all(|name| read(&pool, name) == Ok(bytes.clone())));
+}
+
+#[test]
+fn a_process_that_has_read_a_key_leaves_no_core_dump() {
+    key(0);
+    assert_eq!(dumpable_behavior().unwrap(), DumpableBehavior::NotDumpable);
 }

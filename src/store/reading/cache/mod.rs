@@ -12,6 +12,7 @@
 mod habits;
 
 use std::ops::Range;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -89,6 +90,18 @@ impl ReadCache {
         for (_, link) in disks.iter().filter(|_| self.may_write()) {
             link.change_cache(|cache, backend| cache.trim(backend));
         }
+    }
+
+    /// Deletes what was cached before the pool began to be encrypted. Returns the paths of the online fast disks
+    /// on which that failed.
+    pub fn purge(&self) -> Vec<PathBuf> {
+        self.tend();
+        let disks = self.disks.read().clone();
+        let has_failed = |link: &&Arc<Link>| {
+            let cache = link.cache.clone();
+            link.run(Lane::Write, move |backend| cache.purge(backend)).wait().is_err()
+        };
+        disks.iter().map(|(_, link)| link).filter(has_failed).map(|link| link.path.clone()).collect()
     }
 
     /// Leaves the cache so that the next mount can use all of it. Call it before letting go of the disks.
