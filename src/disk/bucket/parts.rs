@@ -43,11 +43,12 @@ impl Parts {
     /// The parts that count: those that do not begin inside an earlier one that does.
     pub fn live(&self) -> impl Iterator<Item = Range<u64>> {
         let mut end = 0;
-        self.0.iter().cloned().filter(move |part| {
+        let counts = move |part: &&Range<u64>| {
             let counts = part.start >= end;
             end = if counts { part.end } else { end };
             counts
-        })
+        };
+        self.0.iter().filter(counts).cloned()
     }
 
     /// The offsets of the parts that a longer object has taken the place of.
