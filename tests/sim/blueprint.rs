@@ -7,6 +7,7 @@ use fastrand::Rng;
 use stratusfs::code::preset;
 use stratusfs::config::{self, Config};
 
+use crate::buckets::new_folder;
 use crate::keys;
 use crate::operation::{chance, pick};
 
@@ -104,7 +105,10 @@ impl Blueprint {
 
     pub fn add_tier(&mut self, rng: &mut Rng, mut new_disk: impl FnMut() -> PathBuf) {
         let settings = pick(rng, &["", "", "flush_after = '3s'", "size = '1MiB'"]);
-        self.tier = Some(Tier { disks: (0..pick(rng, &[2, 2, 3])).map(|_| new_disk()).collect(), settings });
+        self.tier = Some(Tier {
+            disks: (0..pick(rng, &[2, 2, 3])).map(|_| new_folder(&mut new_disk)).collect(),
+            settings,
+        });
     }
 
     pub fn paths(&self) -> Vec<PathBuf> {
@@ -172,6 +176,8 @@ impl Blueprint {
             format!("name = 'p'\nmountpoint = '/simulated/m'\nstate_dir = '/simulated/s'\n[code]\n{code}\n");
         for Cloud { name, disks, shape: [data, parity, shared] } in &self.clouds {
             writeln!(text, "[[cloud]]\nname = 'c{name}'\ndisks = {disks:?}").unwrap();
+            // The simulated machine opens the buckets, so this is never contacted.
+            text += "endpoint = 'http://127.0.0.1:1'\n";
             if self.code == Code::Cauchy {
                 writeln!(text, "data = {data}\nparity = {parity}\nshared = {shared}").unwrap();
             }
@@ -185,6 +191,7 @@ impl Blueprint {
         if let Some(Tier { disks, settings }) = &self.tier {
             writeln!(text, "[fast]\ndisks = {disks:?}\n{settings}").unwrap();
         }
+        text.insert_str(0, "scrub_buckets_every = 0\n");
         config::parse(&text, Path::new("/simulated/p.toml"))
     }
 

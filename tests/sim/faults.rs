@@ -1,6 +1,7 @@
 //! What happens to the drives.
 
 use fastrand::Rng;
+use stratusfs::config::is_bucket;
 
 use crate::drive::{Drive, PAGE};
 use crate::machine::Failing;
@@ -218,6 +219,9 @@ impl Simulation {
         let [one, other] = [(); 2].map(|()| pick(&mut self.rng, &self.blueprint.paths()));
         // An edit would then ask for two disks to change their tiers, which is refused.
         if self.config.fast_disks().contains(&one) != self.config.fast_disks().contains(&other) {
+            return;
+        }
+        if is_bucket(&one) != is_bucket(&other) {
             return;
         }
         self.note("drives swap paths");

@@ -10,6 +10,7 @@ use stratusfs::meta::records::ROOT;
 use stratusfs::pool::{Error, Result};
 
 use crate::blueprint::{Blueprint, Edit};
+use crate::buckets::new_folder;
 use crate::contents::Bytes;
 use crate::keys;
 use crate::operation::{Operation, chance, pick};
@@ -117,7 +118,9 @@ impl Simulation {
 
     fn replace(&mut self) {
         let Some(old) = self.victim_path() else { return };
-        let (new, mut blueprint) = (add_drive(&self.machine, self.drive_bytes), self.blueprint.clone());
+        let new_disk = || add_drive(&self.machine, self.drive_bytes);
+        let new = if self.config.fast_disks().contains(&old) { new_folder(new_disk) } else { new_disk() };
+        let mut blueprint = self.blueprint.clone();
         blueprint.replace_path(&old, &new);
         self.adopt_blueprint(blueprint);
         self.judge(

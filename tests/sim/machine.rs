@@ -6,9 +6,11 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, MutexGuard};
+use stratusfs::config::is_bucket;
 use stratusfs::crypt::Random;
 use stratusfs::disk::{Backend, Capacity, Machine, label};
 
+use crate::buckets::SimulatedBucket;
 use crate::drive::{Drive, PAGE};
 
 /// Unwinds out of the call at which the machine stops, so that none of the pool's code runs after it.
@@ -61,19 +63,26 @@ pub struct Hardware {
     pub lie: Option<Lie>,
     pub journal_appends: u64,
     pub overwrites: u64,
+    /// From this bay on, every other one is a bucket.
+    pub first_bucket: Option<usize>,
+    /// How often the parts of a shard in a bucket have become one object.
+    pub joins: u64,
     /// Of all that was written where, to tell whether two runs were the same.
     pub fingerprint: u64,
 }
 
 impl Hardware {
-    fn note_write(&mut self, file: &str, offset: u64, bytes: &[u8]) {
+    pub fn note_write(&mut self, file: &str, offset: u64, bytes: &[u8]) {
         self.journal_appends += u64::from(file.starts_with("journal/"));
         let sample = bytes.iter().take(64).fold(offset, |sum, byte| sum.rotate_left(7) ^ u64::from(*byte));
         self.fingerprint = (self.fingerprint ^ sample).wrapping_mul(0x100_0000_01b3);
     }
 
     pub fn add_drive(&mut self, total_bytes: u64) -> PathBuf {
-        let path = PathBuf::from(format!("/simulated/d{}", self.bays.len()));
+        let number = self.bays.len();
+        let is_bucket =
+            self.first_bucket.is_some_and(|first| number >= first && (number - first).is_multiple_of(2));
+        let path = PathBuf::from(format!("{}d{number}", if is_bucket { "s3://" } else { "/simulated/" }));
         self.paths.insert(path.clone(), self.bays.len());
         self.bays.push(Bay { drive: Drive::new(total_bytes), is_mounted: true, ..Bay::default() });
         path
@@ -102,27 +111,31 @@ impl Machine for SimulatedMachine {
                 _ => (path, ""),
             };
         let (mountpoint, root) = (mountpoint.to_owned(), root.to_owned());
-        Arc::new(Folder { machine: self.clone(), mountpoint, root, device: OnceLock::new() })
+        let folder = Folder { machine: self.clone(), mountpoint, root, device: OnceLock::new() };
+        if is_bucket(path) {
+            return Arc::new(SimulatedBucket::new(Folder { root: String::new(), ..folder }, path));
+        }
+        Arc::new(folder)
     }
 }
 
-struct Folder {
-    machine: SimulatedMachine,
-    mountpoint: PathBuf,
+pub struct Folder {
+    pub machine: SimulatedMachine,
+    pub mountpoint: PathBuf,
     root: String,
     /// The bay and its generation, when first used.
     device: OnceLock<(usize, u64)>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Call {
+pub enum Call {
     Look,
     Write,
     Sync,
 }
 
 impl Folder {
-    fn call<T>(
+    pub fn call<T>(
         &self,
         call: Call,
         name: &str,

@@ -7,6 +7,7 @@ use stratusfs::disk::{DiskId, label};
 use stratusfs::meta::records::Ino;
 use stratusfs::store::shard::ShardName;
 
+use crate::buckets::file_bytes;
 use crate::compare::trees;
 use crate::simulation::Simulation;
 
@@ -102,7 +103,7 @@ impl Simulation {
             let lacks = layout.shards().filter(|(_, shard)| {
                 let folder = label::folder_name(self.pool_id, shard.disk);
                 let path = format!("{folder}/{}", ShardName::new(layout.id, shard).path());
-                let size = bays[&shard.disk].and_then(|bay| hardware.bays[bay].drive.size(&path).ok());
+                let size = bays[&shard.disk].and_then(|bay| file_bytes(&hardware.bays[bay].drive, &path));
                 shard.held_bytes < end || size.is_none_or(|size| size < end)
             });
             let lacking = node_set(lacks.map(|(node, _)| node));

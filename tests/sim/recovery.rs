@@ -13,6 +13,7 @@ use stratusfs::pool::report::{DiskState, Health};
 use stratusfs::pool::{Error, OpenOptions};
 use stratusfs::store::shard::ShardName;
 
+use crate::buckets::{file_of, whole_file};
 use crate::simulation::Simulation;
 
 impl Simulation {
@@ -161,17 +162,19 @@ impl Simulation {
         for disk in &store.segments.shape().record.disks {
             let (bay, folder) = (self.bay_of(disk.id).unwrap(), label::folder_name(self.pool_id, disk.id));
             let drive = &self.machine.lock().bays[bay].drive;
-            let bytes = |file: &str| drive.bytes(&format!("{folder}/{file}")).unwrap();
-            assert_eq!(Label::decode(bytes("label")).unwrap().disk, disk.id);
-            let journal = files.iter().map(|file| &bytes(&file.first.file_path())[..file.len as usize]);
+            let bytes = |file: &str| whole_file(drive, &format!("{folder}/{file}"));
+            assert_eq!(Label::decode(&bytes("label")).unwrap().disk, disk.id);
+            let journal =
+                files.iter().map(|file| bytes(&file.first.file_path())[..file.len as usize].to_vec());
             journals.insert(journal.collect::<Vec<_>>().concat());
 
             let own = layouts.iter().flat_map(|layout| {
                 let shards = layout.shards().filter(|(_, shard)| shard.disk == disk.id);
                 shards.map(|(_, shard)| ShardName::new(layout.id, shard))
             });
-            let listed = drive.list(&format!("{folder}/shards")).unwrap();
-            let found: BTreeSet<_> = listed.iter().map(|name| ShardName::parse(name).unwrap()).collect();
+            let listed = drive.list(&format!("{folder}/shards")).unwrap_or_default();
+            let found: BTreeSet<_> =
+                listed.iter().map(|name| ShardName::parse(file_of(name)).unwrap()).collect();
             assert_eq!(found, own.collect(), "the shards on drive {bay} are not those that the pool names");
         }
         assert_eq!(journals.len(), 1, "the copies of the journal differ");

@@ -99,6 +99,8 @@ const EVENTS: &[&str] = &[
     "RemoveDisk of an automatic width",
     "ChangeCode of an automatic width",
     "a reshape is resumed",
+    "a pool has buckets",
+    "the parts of a shard are joined",
     "TurnCompression on",
     "TurnCompression off",
     "compressed bytes are audited",

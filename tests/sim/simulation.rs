@@ -84,6 +84,9 @@ impl Simulation {
         clock::restart();
         let (mut rng, machine) = (Rng::with_seed(seed), SimulatedMachine::default());
         fastrand::seed(rng.u64(..));
+        // Some pools have buckets from the start, and others only gain them.
+        let first_bucket = Rng::with_seed(seed.rotate_left(41) ^ 0xb0c).usize(..9);
+        machine.lock().first_bucket = [0, 1, 1, 4].get(first_bucket).copied();
         let drive_bytes = pick(&mut rng, &[3 << 20, 3 << 20, 8 << 20, 40 << 20]);
         let mut blueprint = Blueprint::random(&mut rng, || add_drive(&machine, drive_bytes));
         let encryption = Rng::with_seed(seed.rotate_left(29) ^ 0xe4c).u8(..12);
@@ -178,6 +181,7 @@ impl Simulation {
         }
         self.machine.lock().halt_after = None;
         self.recover_and_audit();
+        self.note_buckets();
         self.cash_margin();
         self.repair_the_last_copy();
         self.unmount();
