@@ -103,8 +103,7 @@ impl Page<'_> {
 }
 
 fn render_buckets(page: &mut Page) {
-    let buckets =
-        Vec::from_iter(disks_by_path(page.status).into_iter().filter_map(|disk| Some((disk, disk.bucket?))));
+    let buckets = Vec::from_iter(disks_by_path(page.status).filter_map(|disk| Some((disk, disk.bucket?))));
     if buckets.is_empty() {
         return;
     }
