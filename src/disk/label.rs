@@ -221,7 +221,7 @@ mod tests {
     fn later_formats_are_refused_by_name() {
         let newer = Label { version: 2, ..label() };
         assert_eq!(Label::decode(&newer.encode()), Err(LabelError::UnknownVersion(2)));
-        let richer = Label { features: Features::from_iter(["snapshots"]), ..label() };
-        assert_eq!(Label::decode(&richer.encode()), Err(UnknownFeatures("snapshots".into()).into()));
+        let richer = Label { features: Features::from_iter(["from-the-future"]), ..label() };
+        assert_eq!(Label::decode(&richer.encode()), Err(UnknownFeatures("from-the-future".into()).into()));
     }
 }

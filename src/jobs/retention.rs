@@ -170,8 +170,9 @@ mod tests {
     fn a_snapshot_from_the_future_ages_like_any_other() {
         let (retention, mut times, end) = settled();
         live(&retention, &mut times, end + 3650 * DAY, HOUR);
-        assert_eq!(live(&retention, &mut times, end, 60 * DAY), 60 * 24);
-        assert!(times.iter().all(|time| *time < end + 60 * DAY));
+        // It counts as a month of its own, so it lasts until three later months have begun.
+        assert_eq!(live(&retention, &mut times, end, 90 * DAY), 90 * 24);
+        assert!(times.iter().all(|time| *time < end + 90 * DAY));
     }
 
     #[test]

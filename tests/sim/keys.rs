@@ -12,7 +12,9 @@ use stratusfs::pool::keys::read_file;
 pub fn files() -> &'static [PathBuf; 2] {
     static FILES: OnceLock<[PathBuf; 2]> = OnceLock::new();
     FILES.get_or_init(|| {
-        ["a", "b"].map(|digit| {
+        // Naming a temporary file draws from the generator that the run which gets here first has seeded.
+        let seed = fastrand::get_seed();
+        let files = ["a", "b"].map(|digit| {
             let folder = Path::new(env!("CARGO_TARGET_TMPDIR"));
             // Another run of the tests may be reading it.
             let (aside, file) =
@@ -20,7 +22,9 @@ pub fn files() -> &'static [PathBuf; 2] {
             fs::write(aside.path(), digit.repeat(64)).unwrap();
             aside.persist(&file).unwrap();
             file
-        })
+        });
+        fastrand::seed(seed);
+        files
     })
 }
 
