@@ -36,6 +36,8 @@ struct State {
     logged_when_measured: u64,
     reserve_bytes: u64,
     reserve_checked: Option<Instant>,
+    /// The disk has rested behind a fast tier.
+    has_rested: bool,
     has_refused: bool,
 }
 
@@ -182,9 +184,16 @@ impl Gauge {
             && state.reserve_checked.is_none_or(|checked| checked.elapsed() > RESERVE_INTERVAL)
     }
 
+    /// Gives the drive its whole reserve from now on, as it is about to rest.
+    pub fn prepare_to_rest(&self, backend: &dyn Backend) {
+        self.state.lock().has_rested = true;
+        self.replenish(backend);
+    }
+
     /// Makes the reserve whole again, as far as there is room.
     pub fn replenish(&self, backend: &dyn Backend) {
-        let reserve_bytes = reserve::replenish(backend).unwrap_or(0);
+        let has_rested = self.state.lock().has_rested;
+        let reserve_bytes = reserve::replenish(backend, has_rested).unwrap_or(0);
         let mut state = self.state.lock();
         (state.reserve_bytes, state.reserve_checked) = (reserve_bytes, Some(Instant::now()));
     }

@@ -2,7 +2,8 @@
 //!
 //! Something else may fill a drive, and some filesystems promise room that they then lack. What the
 //! pool has accepted by then must still be stored, and the deletion that ends the trouble must still
-//! commit. Every drive has one small file for that. One that is nearly full has a few more.
+//! commit. Every drive has one small file for that. One that is nearly full has a few more, and so has
+//! one that rests behind a fast tier, since nothing sees it fill.
 
 use std::io;
 
@@ -40,8 +41,8 @@ fn files_present(backend: &dyn Backend) -> io::Result<Vec<String>> {
 }
 
 /// Makes the files that are lacking, as far as there is room to spare. Tells how many bytes the reserve has
-/// beyond its first file.
-pub fn replenish(backend: &dyn Backend) -> io::Result<u64> {
+/// beyond its first file. With `is_resting` it makes all of them, however much room is free.
+pub fn replenish(backend: &dyn Backend, is_resting: bool) -> io::Result<u64> {
     let (present, capacity) = (files_present(backend)?, backend.capacity()?);
     let (mut free_bytes, mut held_bytes) = (capacity.free_bytes, 0);
     let mut ensure = |name: String, bytes: u64, is_wanted: bool| {
@@ -60,7 +61,8 @@ pub fn replenish(backend: &dyn Backend) -> io::Result<u64> {
     };
     let has_inodes = |needed: u64| capacity.inodes.is_none_or(|(free, _)| free > needed);
     let has_first = ensure(PREFIX.into(), RESERVE_BYTES, has_inodes(INODES_TO_SPARE / 4))? > 0;
-    let wants_pieces = has_first && is_nearly_full(&capacity) && has_inodes(INODES_TO_SPARE + PIECES);
+    let wants_pieces =
+        has_first && (is_resting || is_nearly_full(&capacity)) && has_inodes(INODES_TO_SPARE + PIECES);
     for number in 0..PIECES {
         held_bytes += ensure(format!("{PREFIX}-{number}"), piece_bytes(&capacity), wants_pieces)?;
     }

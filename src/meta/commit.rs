@@ -11,7 +11,7 @@ use super::journal::record::push_change;
 use super::journal::sealing::Sealing;
 use super::journal::{Journal, Lag, Quorum};
 use super::key::{MapKey, Table};
-use super::layers::Changes;
+use super::layers::{Changes, logged_bytes};
 use super::records::{Pass, PoolRecord};
 use super::tables::Tables;
 use crate::crypt::Secret;
@@ -26,6 +26,10 @@ pub struct Summary {
     pub members: Vec<DiskId>,
     /// How far the slow disks are behind the fast ones, if they are.
     pub lag: Option<Lag>,
+    /// The room that each of them needs for what it lacks.
+    pub undelivered_bytes: u64,
+    /// They lack so much that a commit will soon have to wait for them, unless they are given it first.
+    pub is_far_ahead: bool,
     pub epoch_due: bool,
     pub checkpoint_due: bool,
     /// See [`super::journal::history::History::has_outdated_files`].
@@ -93,6 +97,8 @@ impl Committer {
             head: journal.history.head,
             members: journal.member_ids(),
             lag: journal.lag(),
+            undelivered_bytes: journal.lag().map_or(0, |lag| lag.lacking_bytes(&journal.history)),
+            is_far_ahead: journal.lag().is_some_and(|lag| lag.growth_bytes > journal.most_growth_bytes() / 2),
             epoch_due: journal.is_epoch_due(),
             checkpoint_due: (is_wanted || self.pass.is_some()) && self.tables.failure().is_none(),
             has_gaps: journal.has_gaps || self.is_pass_for_gaps && self.pass.is_some(),
@@ -214,10 +220,8 @@ impl Committer {
         self.plan_checkpoint(limits, change_bytes, quorum)?;
         let freed_bytes = self.tables.bytes_freed_by(changes);
         let before = self.journal.history.live_bytes;
-        // Deletions count for an eighth more than they free, since a crash loses the last small ones from the count.
-        let lower = |bytes: &mut u64| *bytes = bytes.saturating_sub(freed_bytes + freed_bytes / 8);
-        lower(&mut self.journal.history.live_bytes);
-        self.append(limits, (changes, &encoded), lower, quorum)
+        self.journal.history.live_bytes = less_deletions(before, freed_bytes);
+        self.append(limits, (changes, &encoded), freed_bytes, quorum)
             .inspect_err(|_| self.journal.history.live_bytes = before)?;
         self.finish(changes, quorum);
         if !changes.is_empty() {
@@ -256,7 +260,7 @@ impl Committer {
             && !self.journal.has_gaps
             && self.tables.failure().is_none()
         {
-            self.append(limits, (&Changes::new(), &[]), |_| (), quorum)?;
+            self.append(limits, (&Changes::new(), &[]), 0, quorum)?;
             self.end_pass(quorum)?;
         }
         Ok(())
@@ -267,7 +271,7 @@ impl Committer {
         &mut self,
         limits: Limits,
         (changes, encoded): (&Changes, &[u8]),
-        discount_deletions: impl Fn(&mut u64),
+        freed_bytes: u64,
         quorum: &dyn Quorum,
     ) -> Result<()> {
         let step_bytes = limits.step_bytes(&self.journal.history).max(2 * encoded.len()).min(MAX_STEP_BYTES);
@@ -283,7 +287,7 @@ impl Committer {
         if changes.is_empty() && pass.is_none() && !self.journal.has_work(quorum) {
             return Ok(());
         }
-        pass.iter_mut().for_each(|pass| discount_deletions(&mut pass.logged_bytes));
+        pass.iter_mut().for_each(|pass| pass.logged_bytes = less_deletions(pass.logged_bytes, freed_bytes));
         let progress = pass.as_ref().map(|pass| (Table::Checkpoint.key(&[]), encode(pass)));
         progress.iter().for_each(|(key, value)| push_change(&mut batch, (key, Some(value))));
         batch.extend_from_slice(encoded);
@@ -295,6 +299,11 @@ impl Committer {
             && limits.is_roomy()
             && batch.len() < PAGE as usize
             && self.journal.lag().is_some();
+        let growth_bytes = added_bytes(changes) as i64 - freed_bytes as i64;
+        let grown_bytes = self.journal.lag().map_or(0, |lag| lag.growth_bytes);
+        if grown_bytes.saturating_add_signed(growth_bytes) > self.journal.most_growth_bytes() {
+            self.journal.require_all();
+        }
         // Which disks are enough depends on the pool's record, so no member may be left with an older one.
         if self.is_pass_for_gaps && pass.is_some()
             || changes.contains_key(&MapKey::new(&Table::PoolWithFeatures.key(&[])))
@@ -304,7 +313,7 @@ impl Committer {
         let filler_bytes = if carries_bytes || is_small_on_tier { limits.filler_bytes() } else { 0 };
         self.journal.append_with_filler(&batch, file_bytes, filler_bytes, quorum)?;
         if self.journal.lag().is_some() && changes.keys().any(|key| concerns_files(key)) {
-            self.journal.note_change_to_files();
+            self.journal.note_change_to_files(growth_bytes);
         }
         self.pass = pass;
         self.tables.apply_to_index(&self.journal.history, changes, progress);
@@ -353,6 +362,17 @@ impl Committer {
 fn concerns_files(key: &[u8]) -> bool {
     use Table::{Event, Scattered, Scrub, Segment, Tally, Totals, Usage};
     ![Event, Scattered, Scrub, Segment, Tally, Totals, Usage].iter().any(|table| table.has(key))
+}
+
+/// The most that the changes add to the files' keys. The pool's own records mostly replace themselves.
+fn added_bytes(changes: &Changes) -> u64 {
+    let added = changes.iter().filter(|(key, value)| value.is_some() && concerns_files(key));
+    added.map(|(key, value)| logged_bytes(key, value.as_deref())).sum()
+}
+
+/// Deletions count for an eighth more than they free, since a crash loses the last small ones from the count.
+fn less_deletions(live_bytes: u64, freed_bytes: u64) -> u64 {
+    live_bytes.saturating_sub(freed_bytes + freed_bytes / 8)
 }
 
 fn encode_batch(changes: &Changes) -> Vec<u8> {

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::fence::{Fence, Markers};
 use super::history::History;
 use super::mirror;
-use super::survey::{self, Survey, sources};
+use super::survey::{self, Survey};
 use crate::disk::label::Label;
 use crate::disk::{
     Backend, DiskId, Disks, JOURNAL_FOLDER, Lane, Link, SHARD_FOLDER, Ticket, is_out_of_room, reserve,
@@ -72,14 +72,14 @@ pub(super) fn bring_up_to_date(
         backend.sync_folder("")
     };
     link.run(Lane::Sync, make_folders).wait()?;
-    mirror::catch_up(disks.pool, history, &sources(disks), link, survey, true)
+    mirror::catch_up(disks, history, link, survey, true)
 }
 
 /// Does the bulk of an admission's copying while commits go on. It deletes nothing, and leaves its
 /// failures for the admission itself to meet.
 pub fn copy_ahead(disks: &Disks, history: &History, label: Option<Label>, link: &Arc<Link>, survey: &Survey) {
     if relabel_first(link, label).is_ok() {
-        let _ = mirror::catch_up(disks.pool, history, &sources(disks), link, survey, false);
+        let _ = mirror::catch_up(disks, history, link, survey, false);
     }
 }
 
@@ -104,7 +104,7 @@ pub(super) fn finish(
                 mirror::prune(backend, &files)?;
             }
         }
-        let _ = reserve::replenish(backend);
+        let _ = reserve::replenish(backend, false);
         fence.claim(backend, &seen)
     });
     if finish.wait()? { Ok(()) } else { Err(io::Error::other("another machine is taking the disk over")) }

@@ -6,6 +6,8 @@
 //! - A slow disk gets a single record by an append, and more by a whole file that is renamed into place. So
 //!   wherever that is cut short, its copy ends at some commit and has no hole. A bucket gets any number by an
 //!   append, which there happens whole or not at all.
+//! - Another program may fill the slow drives while they rest. Shards are deleted only once they have the journal,
+//!   so the live keys never grow by more than their reserves can hold.
 //! - A [`Delivery`] runs beside the commits. It never outlasts a change of the members, and whatever it fails
 //!   at is done again inside a commit, which alone dismisses disks.
 
@@ -35,7 +37,9 @@ pub struct Lag {
     pub offered: u64,
     /// Since when they have lacked some change to a file, if they lack any.
     pub changed_at: Option<Instant>,
-    /// The sequence number of the last such change.
+    /// An estimate of how much larger the live keys are than in their journal.
+    pub growth_bytes: u64,
+    /// The sequence number of the last change to a file.
     last_change: u64,
     /// The oldest of the files that they keep.
     oldest_file: Option<CommitId>,
@@ -49,9 +53,17 @@ impl Lag {
             file: *history.files.last()?,
             offered: history.head.sequence,
             changed_at: None,
+            growth_bytes: 0,
             last_change: 0,
             oldest_file: history.files.first().map(|file| file.first),
         })
+    }
+
+    /// The room that a delivery of this history takes on each of them.
+    pub fn lacking_bytes(&self, history: &History) -> u64 {
+        let held = |file: &JournalFile| if file.first == self.file.first { self.file.len } else { 0 };
+        let lacking = history.files.iter().filter(|file| file.first >= self.file.first);
+        lacking.map(|file| file.len.saturating_sub(held(file))).sum()
     }
 }
 
@@ -82,9 +94,10 @@ impl Followers {
         }
     }
 
-    /// Notes that the record `head` changed some file.
-    pub fn note_change(&mut self, head: CommitId) {
+    /// Notes that the record `head` changed some file, and by how much that made the live keys grow.
+    pub fn note_change(&mut self, head: CommitId, growth_bytes: i64) {
         if let Some(lag) = &mut self.lag {
+            lag.growth_bytes = lag.growth_bytes.saturating_add_signed(growth_bytes);
             lag.changed_at.get_or_insert_with(Instant::now);
             lag.last_change = head.sequence;
         }
@@ -139,6 +152,7 @@ impl Followers {
         let delivered = delivery.head();
         self.lag = Lag::behind(&delivery.history).filter(|_| delivered != head).map(|now| Lag {
             changed_at: (lag.last_change > delivered.sequence).then_some(delivery.began),
+            growth_bytes: lag.growth_bytes.saturating_sub(delivery.lag.growth_bytes),
             last_change: lag.last_change,
             ..now
         });
@@ -162,6 +176,10 @@ pub struct Delivery {
 impl Delivery {
     pub(super) fn head(&self) -> CommitId {
         self.history.head
+    }
+
+    pub(super) fn last_file(&self) -> Option<JournalFile> {
+        self.history.files.last().copied()
     }
 
     pub(super) fn disks(&self) -> impl Iterator<Item = DiskId> {

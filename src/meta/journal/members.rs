@@ -107,6 +107,11 @@ impl Members {
         self.have_changed = true;
     }
 
+    /// Notes the last file of a delivery to these members, which they must still have when the next one begins.
+    pub fn note_delivered(&mut self, ids: impl Iterator<Item = DiskId>, file: JournalFile) {
+        self.last_files.extend(ids.map(|id| (id, file)));
+    }
+
     pub fn dismiss(&mut self, id: DiskId) {
         self.have_changed |= self.links.extract_if(.., |(member, _)| *member == id).count() > 0;
     }

@@ -9,8 +9,7 @@ use super::history::History;
 use super::record::{self, JournalFile};
 use super::survey::{self, FileCopy, Survey};
 use crate::disk::{
-    Backend, JOURNAL_FOLDER, Lane, Link, PoolId, is_confined_to_file, is_out_of_room, is_own_shortage,
-    reserve,
+    Backend, Disks, JOURNAL_FOLDER, Lane, Link, is_confined_to_file, is_out_of_room, is_own_shortage, reserve,
 };
 use crate::meta::commit_id::CommitId;
 
@@ -18,17 +17,17 @@ use crate::meta::commit_id::CommitId;
 const FEW_RECORDS: usize = 4;
 
 /// Copies to a disk what it lacks, the oldest first, so that a disk with a record has all before it.
-/// Tells whether the disk has everything now: the `sources` may lack a file, or a file may be stuck (see [`put`]).
+/// Tells whether the disk has everything now: the others may lack a file, or a file may be stuck (see [`put`]).
 /// With `may_delete`, a disk that is full gives up the files that the history no longer lists.
 pub fn catch_up(
-    pool: PoolId,
+    disks: &Disks,
     history: &History,
-    sources: &[Arc<Link>],
     link: &Arc<Link>,
     survey: &Survey,
     may_delete: bool,
 ) -> io::Result<bool> {
-    let mut room = RoomMaker { pool, history, sources, link, is_covered: None };
+    let (pool, sources) = (disks.pool, &survey::sources(disks));
+    let mut room = RoomMaker { disks, history, sources, link, is_covered: None };
     let mut complete = true;
     for &file in &history.files {
         let held = survey.held_bytes(file.first);
@@ -110,9 +109,19 @@ pub(super) fn put(backend: &dyn Backend, first: CommitId, contents: &[u8]) -> io
     backend.sync_folder(JOURNAL_FOLDER).map(|()| true)
 }
 
+/// Whether this is the only one of several slow disks that has a history by itself. It must not give that up
+/// for room, whatever the fast disks have, since the slow disks alone must always be a pool.
+pub(super) fn has_last_slow_copy(disks: &Disks, history: &History, link: &Arc<Link>) -> bool {
+    let is_slow = |id| !history.deciders.is_empty() && !history.deciders.contains(&id);
+    let slow = disks.all().into_iter().filter(|disk| is_slow(disk.id)).filter_map(|disk| disk.sound_link());
+    let (own, others): (Vec<_>, Vec<_>) = slow.partition(|other| other.path == link.path);
+    let has_copy = |links: &[Arc<Link>]| links.iter().any(|link| Survey::can_stand_alone(disks.pool, link));
+    !others.is_empty() && has_copy(&own) && !has_copy(&others)
+}
+
 /// Frees room on a full disk for the files that it lacks.
 struct RoomMaker<'a> {
-    pool: PoolId,
+    disks: &'a Disks,
     history: &'a History,
     sources: &'a [Arc<Link>],
     link: &'a Arc<Link>,
@@ -163,12 +172,11 @@ impl RoomMaker<'_> {
             let others: Vec<_> =
                 self.sources.iter().filter(|other| other.path != self.link.path).cloned().collect();
             let is_whole =
-                |file: &JournalFile| survey::assemble(self.pool, self.history, &others, *file).is_whole;
+                |file: &JournalFile| survey::assemble(self.disks.pool, self.history, &others, *file).is_whole;
             // Another program may take the room that each disk frees, so not all disks may give up their copies.
-            let can_stand_alone = |other: &&Arc<Link>| {
-                Survey::start(self.pool, other).wait().is_ok_and(|survey| survey.has_all_that_it_lists())
-            };
+            let can_stand_alone = |other: &&Arc<Link>| Survey::can_stand_alone(self.disks.pool, other);
             2 * others.iter().filter(can_stand_alone).count() > others.len()
+                && !has_last_slow_copy(self.disks, self.history, self.link)
                 && self.history.files.iter().all(is_whole)
         })
     }

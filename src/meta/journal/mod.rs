@@ -57,6 +57,7 @@ use super::error::{Error, Result};
 use super::home::{Home, Witness};
 use crate::disk::features::FAST_TIER;
 use crate::disk::label::Label;
+use crate::disk::reserve::RESERVE_BYTES;
 use crate::disk::{DiskId, Disks, Features, Lane, Link};
 
 /// How long to wait for the disks to say how much room the deletion of journal files has made.
@@ -174,8 +175,38 @@ impl Journal {
     }
 
     /// Notes that the last record changed some file, which the slow disks may now lack.
-    pub(super) fn note_change_to_files(&mut self) {
-        self.followers.note_change(self.history.head);
+    pub(super) fn note_change_to_files(&mut self, growth_bytes: i64) {
+        self.followers.note_change(self.history.head, growth_bytes);
+    }
+
+    /// The members that rest on drives, which unlike buckets can be filled by another program.
+    fn resting_drives(&self) -> impl Iterator<Item = Arc<Link>> {
+        let is_resting_drive =
+            |(id, link): &(DiskId, Arc<Link>)| self.disks.is_resting(*id) && !link.profile.is_bucket;
+        self.members.all().into_iter().filter(is_resting_drive).map(|(_, link)| link)
+    }
+
+    /// How much the live keys may grow before the slow disks must be given the journal. The rest of their
+    /// reserves is for its padding and parity.
+    pub(super) fn most_growth_bytes(&self) -> u64 {
+        let reserves = self.resting_drives().map(|link| RESERVE_BYTES + link.gauge.reserve_bytes());
+        reserves.min().unwrap_or(u64::MAX) / 3 * 2
+    }
+
+    fn prepare_drives_to_rest(&self) {
+        let prepare = |link: Arc<Link>| {
+            let own = link.clone();
+            link.run(Lane::Sync, move |backend| {
+                own.gauge.prepare_to_rest(backend);
+                Ok(())
+            })
+        };
+        for preparing in self.resting_drives().map(prepare).collect::<Vec<_>>() {
+            let _ = preparing.wait();
+        }
+        if self.disks.has_deciders() {
+            self.disks.measure(MEASUREMENT_WAIT);
+        }
     }
 
     /// What the slow disks lack now, to be given to them while commits go on. Only one may be under way.
@@ -189,7 +220,11 @@ impl Journal {
             delivery.disks().map(|id| (id, delivery.head())).filter(|_| self.followers.lag().is_some()),
         );
         // With a member lost, too few may be left for the slow disks to count as having anything.
-        !self.is_epoch_due() && self.followers.end_delivery(delivery, self.history.head)
+        let counts = !self.is_epoch_due() && self.followers.end_delivery(delivery, self.history.head);
+        if let Some(file) = delivery.last_file().filter(|_| counts) {
+            self.members.note_delivered(delivery.disks(), file);
+        }
+        counts
     }
 
     /// Gives the slow disks what they lack, and dismisses those that fail. Tells whether none did.
@@ -394,6 +429,7 @@ impl Journal {
                 let members = self.members.begin_epoch();
                 if self.open_file(first, Opening { deciders, ..self.history.opening_for(first) }) {
                     self.disks.set_deciders(&self.history.deciders);
+                    self.prepare_drives_to_rest();
                     (self.epoch_members, self.witness_due) = (members, true);
                 }
             } else {

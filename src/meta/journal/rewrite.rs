@@ -12,6 +12,7 @@ use std::sync::Arc;
 use super::epochs::Epochs;
 use super::fence::Fence;
 use super::history::{BEFORE_REPAIR, History};
+use super::mirror::has_last_slow_copy;
 use super::quorum::Quorum;
 use super::record::{Header, JournalFile, MAX_FILE_BYTES, REWRITE_BATCH_BYTES, push_change};
 use super::survey::{self, Survey};
@@ -128,6 +129,7 @@ impl Rewriter {
         // If something else took the room of the last copy that was given up, it would take the next copy's too.
         let was_in_vain = self.gave_up_its_copy.is_some_and(|id| ids.contains(&id));
         candidates.retain(|candidate| !candidate.is_current || !was_in_vain);
+        candidates.retain(|candidate| !has_last_slow_copy(&self.disks, old, &candidate.link));
         let is_dispensable = |candidate: &Candidate| {
             let others: Vec<_> =
                 links.iter().filter(|link| !Arc::ptr_eq(link, &candidate.link)).cloned().collect();

@@ -7,7 +7,7 @@ use super::room::{DiskRoom, Room, shard_bytes_for, shard_bytes_with_bucket};
 use crate::config::is_bucket;
 use crate::disk::reserve::{self, RESERVE_BYTES};
 use crate::disk::{Capacity, Disk, DiskId, Disks, Lane, Link, SHARD_FOLDER};
-use crate::meta::{self, Meta};
+use crate::meta::{self, Meta, Summary};
 use crate::store::segments::Segments;
 
 /// To the journal, a tier's `size` counts as a disk that is so many times as large, since the drive is no limit.
@@ -26,6 +26,7 @@ pub fn room(segments: &Segments, meta: &Meta, added: &[(DiskId, Capacity)]) -> R
     let readings: Vec<_> = segments.disks.all().iter().filter_map(reading).chain(added).collect();
     let (mut totals, mut fewest_inodes) = (Vec::new(), u64::MAX);
     let (shape, mut shares, mut smallest_fast) = (segments.shape(), Vec::new(), u64::MAX);
+    let Summary { members, undelivered_bytes, .. } = meta.summary();
     for (id, (capacity, unmeasured), reserve_bytes) in &readings {
         let sharers =
             readings.iter().filter(|(_, (other, _), _)| other.device == capacity.device).count() as u64;
@@ -34,7 +35,8 @@ pub fn room(segments: &Segments, meta: &Meta, added: &[(DiskId, Capacity)]) -> R
         } else if capacity.total_bytes > 0 {
             totals.push(capacity.total_bytes / sharers);
         }
-        let free_bytes = (capacity.free_bytes / sharers).saturating_sub(*unmeasured);
+        let on_its_way = if segments.disks.is_resting(*id) { undelivered_bytes } else { 0 };
+        let free_bytes = (capacity.free_bytes / sharers).saturating_sub(*unmeasured + on_its_way);
         let free_inodes = capacity.inodes.map_or(u64::MAX, |(free, _)| free / sharers);
         fewest_inodes = fewest_inodes.min(free_inodes);
         let disk =
@@ -42,7 +44,6 @@ pub fn room(segments: &Segments, meta: &Meta, added: &[(DiskId, Capacity)]) -> R
         shares.push((*id, disk, free_inodes));
     }
     // A disk that has dropped out of the journal has no say in when the journal is cut.
-    let members = meta.summary().members;
     let of_members = shares.iter().filter(|(id, ..)| members.contains(id));
     let least_free = of_members.map(|(_, disk, _)| disk.free_bytes).min().unwrap_or(u64::MAX);
     let of_tier = shape.record.fast_size().map_or(u64::MAX, |bytes| bytes.saturating_mul(TIER_SIZE_WEIGHT));

@@ -52,7 +52,8 @@ pub struct Committer {
     durable: Mutex<Durable>,
     /// Held while the segments of copies are synced. It is taken after `durable`, or alone.
     syncing_copies: Mutex<()>,
-    /// The slow disks have been written since they were last given the journal, or a deletion waits for that.
+    /// The slow disks have been written since they were last given the journal, a deletion waits for that,
+    /// or they lack much of it.
     is_delivery_due: AtomicBool,
     /// Held while they are given it. It is taken after `durable`, or alone.
     delivering: Mutex<()>,
@@ -203,7 +204,9 @@ impl Committer {
         }?;
         self.segments.note_emptied(emptied);
         self.space.tend_reserves();
-        let concerns_slow_disks = self.streams.graves.bury(deaths) | self.segments.take_slow_change();
+        let concerns_slow_disks = self.streams.graves.bury(deaths)
+            | self.segments.take_slow_change()
+            | self.meta.summary().is_far_ahead;
         self.is_delivery_due.fetch_or(concerns_slow_disks && self.segments.disks.has_deciders(), SeqCst);
         Ok(after)
     }

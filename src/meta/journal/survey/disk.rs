@@ -149,8 +149,17 @@ impl Survey {
             && self.has_all_that_it_lists()
     }
 
-    /// Whether the disk by itself has a history, if only an old one.
-    pub fn has_all_that_it_lists(&self) -> bool {
+    /// Whether the disk by itself has a history, if only an old one. One that was cut short in getting a
+    /// checkpoint has it in the files before those.
+    pub fn can_stand_alone(pool: PoolId, link: &Arc<Link>) -> bool {
+        let earlier = |survey: &Self| {
+            Self::search(pool, link, survey.sizes.clone(), None, Some(survey.head.as_ref()?.file.first)).ok()
+        };
+        std::iter::successors(Self::start(pool, link).wait().ok(), earlier)
+            .any(|survey| survey.has_all_that_it_lists())
+    }
+
+    fn has_all_that_it_lists(&self) -> bool {
         let opening = self.head.as_ref().and_then(|head| head.opening.as_ref());
         opening.is_some_and(|opening| {
             opening.files.iter().all(|file| self.sizes.get(&file.first) >= Some(&file.len))
