@@ -190,9 +190,9 @@ impl Segments {
         table.emptied.intersection(&table.on_tier).filter_map(|id| table.by_id.get(id).cloned()).collect()
     }
 
-    /// The size of the shards on the fullest fast disk. The slow disks keep room for that many file bytes.
-    pub(super) fn stored_on_tier(&self, shape: &Shape) -> u64 {
-        shape.record.fast_disks().map(|disk| self.stored_on(disk.id)).max().unwrap_or(0)
+    /// The size of one copy of all that is on the fast disks. The slow disks keep room for that many file bytes.
+    pub(super) fn stored_on_tier(&self) -> u64 {
+        self.table.read().tier_bytes
     }
 
     /// Whether a commit since the last call has recorded a change to a segment on the slow disks.

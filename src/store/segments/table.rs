@@ -25,6 +25,8 @@ pub(super) struct Table {
     pub by_id: BTreeMap<SegmentId, Arc<Segment>>,
     /// The segments whose shards are on the fast disks. A segment never changes its tier.
     pub on_tier: BTreeSet<SegmentId>,
+    /// The size of one shard of each of those.
+    pub tier_bytes: u64,
     pub stored_bytes: BTreeMap<DiskId, u64>,
     /// The sum of the segments' [`Layout::footprint`].
     pub footprint: u64,
@@ -45,6 +47,9 @@ pub(super) struct Table {
 impl Table {
     fn count(&mut self, layout: &Layout, change: fn(u64, u64) -> u64) {
         self.footprint = change(self.footprint, layout.footprint());
+        if self.on_tier.contains(&layout.id) {
+            self.tier_bytes = change(self.tier_bytes, layout.shard_bytes());
+        }
         for (_, shard) in layout.shards() {
             let stored = self.stored_bytes.entry(shard.disk).or_default();
             *stored = change(*stored, shard.held_bytes);

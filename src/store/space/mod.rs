@@ -166,7 +166,7 @@ impl Space {
         let shape = self.segments.shape();
         let unqueued = if shape.record.has_tier() && claim != Claim::Relocation {
             // The slow disks keep room for what waits on the fast ones, and for what is on its way there.
-            self.backlog.unsynced_bytes() + self.segments.stored_on_tier(&shape)
+            self.backlog.unsynced_bytes() + self.segments.stored_on_tier()
         } else {
             self.backlog.unqueued_bytes()
         };

@@ -140,7 +140,13 @@ impl Room {
         let slow = self.disks.iter().filter(|(id, _)| !shape.record.is_fast(**id));
         let slow_disks = shape.record.disks.len() - shape.record.fast_disks().count();
         let majority = enough_have(slow.map(|(_, disk)| disk.free_bytes).collect(), slow_disks / 2 + 1);
-        let least = (0..shape.record.clouds.len()).filter_map(in_cloud).chain(majority).min();
+        // That holds only while they are half of all disks. A fast disk needs no room for gc's copies.
+        let for_shards = self.floor(claim).saturating_sub(self.journal_bytes.saturating_add(RESERVE_BYTES));
+        let free = |(id, disk): (&DiskId, &DiskRoom)| {
+            disk.free_bytes.saturating_add(if shape.record.is_fast(*id) { for_shards } else { 0 })
+        };
+        let half = enough_have(self.disks.iter().map(free).collect(), shape.record.disks.len().div_ceil(2));
+        let least = (0..shape.record.clouds.len()).filter_map(in_cloud).chain(majority).chain(half).min();
         least.unwrap_or(0).saturating_sub(self.floor(claim))
     }
 
