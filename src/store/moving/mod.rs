@@ -58,6 +58,7 @@ impl Moving {
                 writing,
                 repair,
                 last_disks: Default::default(),
+                departed_bytes: 0.into(),
             },
             space,
             has_recalled: false.into(),

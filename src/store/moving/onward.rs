@@ -5,6 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Instant, SystemTime};
 
 use super::relocate::Relocator;
@@ -37,6 +38,8 @@ pub struct Departure {
     /// The segments that this pass has not come to, and the pieces of those that it has.
     unsorted: VecDeque<Arc<Segment>>,
     pieces: VecDeque<Piece>,
+    /// What other departures had moved when the pieces were listed.
+    moved_by_others: u64,
     passes: u32,
     moved_before_pass: u64,
     /// The copies, with their files. They are offered to the cache once the tier has its room back.
@@ -54,6 +57,7 @@ impl Departure {
             unsorted: all.clone().into(),
             all,
             pieces: VecDeque::new(),
+            moved_by_others: 0,
             passes: 1,
             moved_before_pass: 0,
             to_cache: Vec::new(),
@@ -97,7 +101,12 @@ impl Departure {
         Ok(true)
     }
 
+    fn moved_by_others_now(&self, relocator: &Relocator) -> u64 {
+        relocator.departed_bytes.load(SeqCst) - self.moved_bytes
+    }
+
     fn sort_batch(&mut self, relocator: &Relocator) -> Result<()> {
+        self.moved_by_others = self.moved_by_others_now(relocator);
         let Relocator { meta, writing, repair, .. } = relocator;
         let mut pieces = Vec::new();
         while pieces.len() < BATCH_PIECES
@@ -121,6 +130,11 @@ impl Departure {
     fn move_round(&mut self, relocator: &Relocator, pacer: &Pacer) -> Result<()> {
         let Relocator { meta, segments, space, repair, .. } = relocator;
         let maintenance = repair.maintain();
+        // A writer that is out of room moves bytes on too. Second copies would take the room that the rest need.
+        if self.moved_by_others != self.moved_by_others_now(relocator) {
+            (self.unsorted, self.pieces) = (self.all.clone().into(), VecDeque::new());
+            self.sort_batch(relocator)?;
+        }
         space.measure_all();
         // The first piece may have all the room, and the others leave half of it for headers and padding.
         let (room, mut bytes, mut round) = (space.available(Claim::Relocation), 0, Vec::new());
@@ -147,7 +161,9 @@ impl Departure {
             .partition(|piece| has_company && sizes[&piece.references[0].ino] < MEDIUM_FILE_BYTES.end);
         let mut moves = relocator.copy_all(&in_large_cells, Some(Cells::Large), pacer)?;
         moves.extend(relocator.copy_all(&others, Some(Cells::Small), pacer)?);
-        self.moved_bytes += relocator.take_over(&moves, false)?;
+        let moved_bytes = relocator.take_over(&moves, false)?;
+        relocator.departed_bytes.fetch_add(moved_bytes, SeqCst);
+        self.moved_bytes += moved_bytes;
         self.files.extend(files);
         let copies = moves.iter().map(|moved| (moved.ino(), moved.copy));
         self.to_cache.extend(copies.take(BATCH_PIECES - self.to_cache.len()));

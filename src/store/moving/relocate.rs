@@ -7,6 +7,7 @@ use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 use parking_lot::Mutex;
 
@@ -36,6 +37,8 @@ pub struct Relocator {
     pub space: Arc<Space>,
     /// The disks of the segments that were emptied last.
     pub last_disks: Mutex<Vec<DiskId>>,
+    /// All the bytes that have moved on from the fast tier. It changes under the maintenance lock.
+    pub departed_bytes: AtomicU64,
 }
 
 impl Relocator {
