@@ -177,13 +177,7 @@ impl Pool {
         for (id, (link, survey)) in surveys {
             self.layers.count_lost_journal(*id, link, survey);
             link.set_online();
-            let (is_behind, only_lags) = self.meta.with_journal(|journal| {
-                (journal.is_ahead_of(survey), survey.only_lags(*id, &journal.history))
-            });
-            if is_behind && only_lags {
-                self.store.repair.health.note_lagging(*id);
-            } else if is_behind {
-                self.store.repair.health.note_behind(*id);
+            if self.layers.note_what_is_lacking(*id, survey) {
                 // The disk may have gone back in time and lost shards too, which only its inventory tells.
                 link.is_in_doubt.store(true, SeqCst);
             }

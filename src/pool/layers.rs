@@ -34,6 +34,25 @@ impl Layers {
         Ok(self.store.writing.deliver()?)
     }
 
+    /// Notes for the margin what a disk lacks of the journal, before this mount has an epoch. Tells whether it
+    /// lacks records that it was bound to have.
+    pub fn note_what_is_lacking(&self, id: DiskId, survey: &Survey) -> bool {
+        // The fast disks acknowledge commits by themselves, so even the last record counts against a slow one.
+        let (lags, is_behind) = self.meta.with_journal(|journal| {
+            let history = &journal.history;
+            (
+                survey.only_lags(id, history) && survey.is_behind(history, history.head),
+                journal.is_ahead_of(survey),
+            )
+        });
+        if lags {
+            self.store.repair.health.note_lagging(id);
+        } else if is_behind {
+            self.store.repair.health.note_behind(id);
+        }
+        is_behind && !lags
+    }
+
     /// Counts an error against a recorded disk that has no journal. A disk is given its journal before the
     /// pool's record names it, so such a disk has lost it.
     pub fn count_lost_journal(&self, id: DiskId, link: &Link, survey: &Survey) {

@@ -64,8 +64,8 @@ pub fn admit(layers: &Layers, inspections: &Inspections, id: DiskId, path: &Path
     if link.condition() == Condition::Joining {
         log::debug!("disk {} is online", escape_path(path));
     }
-    if !store.writability.has_epoch() && meta.with_journal(|journal| journal.is_ahead_of(&survey)) {
-        store.repair.health.note_behind(id);
+    if !store.writability.has_epoch() {
+        layers.note_what_is_lacking(id, &survey);
     }
     inspections.recall_room(id, &link);
     link.set_online();
