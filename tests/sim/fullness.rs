@@ -38,6 +38,8 @@ impl Simulation {
                 disk.free_bytes.saturating_sub(room.floor(Claim::FileBytes) + left);
         }
         pool.store.space.settle();
+        // The cache's room counted as free, and it gives that up in the background.
+        pool.store.reading.cache.tend();
         self.note("the pool is nearly full");
     }
 

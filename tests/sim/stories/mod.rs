@@ -7,6 +7,7 @@ mod races;
 mod snapshots;
 mod takeovers;
 mod tier;
+mod tier_faults;
 mod two_faults;
 mod widths;
 

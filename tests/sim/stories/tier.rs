@@ -21,53 +21,72 @@ use crate::clock;
 use crate::gaps::{ends_within, machine_with};
 use crate::machine::SimulatedMachine;
 
-const SLOW: Range<usize> = 0..4;
-const FAST: Range<usize> = 4..6;
-const READ_ONLY: OpenOptions = OpenOptions { read_only: true, force: false };
-const FORCED: OpenOptions = OpenOptions { read_only: false, force: true };
+pub(super) const SLOW: Range<usize> = 0..4;
+pub(super) const FAST: Range<usize> = 4..6;
+pub(super) const READ_ONLY: OpenOptions = OpenOptions { read_only: true, force: false };
+pub(super) const FORCED: OpenOptions = OpenOptions { read_only: false, force: true };
 
 /// A pool of two data and two parity disks, and then the fast ones.
 fn tiered(fast_disks: usize, settings: &str) -> (SimulatedMachine, Config, Arc<Pool>) {
+    tiered_on("rs-2-2", &[2 << 30; SLOW.end], &vec![2 << 30; fast_disks], settings)
+}
+
+/// A pool on drives of these sizes.
+pub(super) fn tiered_on(
+    preset: &str,
+    slow: &[u64],
+    fast: &[u64],
+    settings: &str,
+) -> (SimulatedMachine, Config, Arc<Pool>) {
     clock::restart();
     let machine = SimulatedMachine::default();
-    let paths: Vec<_> = (0..SLOW.end + fast_disks).map(|_| machine.lock().add_drive(2 << 30)).collect();
-    let tier = format!("[fast]\ndisks = {:?}\n{settings}", &paths[SLOW.end..]);
-    let config = configure(Path::new("/nowhere"), "preset = 'rs-2-2'", &[("a", &paths[SLOW], &tier)]);
+    let [slow, fast] =
+        [slow, fast].map(|sizes| Vec::from_iter(sizes.iter().map(|bytes| machine.lock().add_drive(*bytes))));
+    let tier = format!("[fast]\ndisks = {fast:?}\n{settings}");
+    let config = configure(Path::new("/nowhere"), &format!("preset = '{preset}'"), &[("a", &slow, &tier)]);
     pool::init_on(Arc::new(machine.clone()), &config, PoolId([17; 16])).unwrap();
     let pool = open(&machine, &config);
     (machine, config, pool)
 }
 
-fn open_as(machine: &SimulatedMachine, config: &Config, options: OpenOptions) -> Arc<Pool> {
+pub(super) fn open_as(machine: &SimulatedMachine, config: &Config, options: OpenOptions) -> Arc<Pool> {
     let host = Host { machine: Arc::new(machine.clone()), home: Arc::new(MemoryHome::default()) };
     Pool::open_on(&host, config, options).unwrap()
 }
 
-fn set_mounted(machine: &SimulatedMachine, bays: impl IntoIterator<Item = usize>, is_mounted: bool) {
+pub(super) fn set_mounted(
+    machine: &SimulatedMachine,
+    bays: impl IntoIterator<Item = usize>,
+    is_mounted: bool,
+) {
     bays.into_iter().for_each(|bay| machine.lock().bays[bay].is_mounted = is_mounted);
 }
 
 /// A copy of the machine after a power cut.
-fn cut_off(machine: &SimulatedMachine, lost: impl IntoIterator<Item = usize>, seed: u64) -> SimulatedMachine {
+pub(super) fn cut_off(
+    machine: &SimulatedMachine,
+    lost: impl IntoIterator<Item = usize>,
+    seed: u64,
+) -> SimulatedMachine {
     let (copy, mut rng) = (machine_with(&machine.lock()), Rng::with_seed(seed));
     copy.lock().bays.iter_mut().for_each(|bay| bay.drive.lose_power(&mut rng));
     set_mounted(&copy, lost, false);
     copy
 }
 
-fn noise(seed: u64, len: usize) -> Vec<u8> {
+pub(super) fn noise(seed: u64, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     Rng::with_seed(seed).fill(&mut bytes);
     bytes
 }
 
 /// None if the file is absent, or cannot be read.
-fn read(pool: &Pool, name: &str) -> Option<Vec<u8>> {
+pub(super) fn read(pool: &Pool, name: &str) -> Option<Vec<u8>> {
     let node = pool.fs.resolve(name.as_bytes()).ok()?;
     Some(pool.fs.read(node.ino, 0, node.inode.size as usize).ok()?.to_vec())
 }
 
-fn flush(pool: &Arc<Pool>) {
+pub(super) fn flush(pool: &Arc<Pool>) {
     jobs::flush(&Runner::new(pool), &Progress::default()).unwrap();
 }
 
@@ -75,12 +94,12 @@ fn calls_to_slow_disks(machine: &SimulatedMachine) -> u64 {
     machine.lock().bays[SLOW].iter().map(|bay| bay.calls).sum()
 }
 
-fn pending_bytes(pool: &Pool) -> u64 {
+pub(super) fn pending_bytes(pool: &Pool) -> u64 {
     pool.status().fast.unwrap().pending_bytes
 }
 
 /// What the background threads do.
-fn tick(pool: &Arc<Pool>) {
+pub(super) fn tick(pool: &Arc<Pool>) {
     let runner = Runner::new(pool);
     pool.adopt_disks();
     pool.inspect_disks();
