@@ -14,7 +14,7 @@ use tokio::time::{sleep, timeout};
 use super::change::{disks_by_path, name};
 use super::control::Host;
 use crate::disk::Traffic;
-use crate::pool::report::{DiskState, DiskStatus, Health, JobStatus, Status};
+use crate::pool::report::{DiskState, DiskStatus, Fast, Health, JobStatus, Status};
 
 const MAX_CLIENTS: usize = 64;
 const MAX_REQUEST_BYTES: u64 = 16 << 10;
@@ -91,6 +91,12 @@ impl Page<'_> {
         }
     }
 
+    fn of_tier(&mut self, value: impl Fn(&Fast) -> u64) {
+        if let Some(fast) = &self.status.fast {
+            self.sample(&[], value(fast));
+        }
+    }
+
     /// Jobs of one kind are added up, as a series may appear only once. The label is `kind`, because
     /// Prometheus keeps `job` for itself.
     fn per_job(&mut self, value: impl Fn(&JobStatus) -> u64) {
@@ -104,9 +110,6 @@ impl Page<'_> {
 
 fn render_buckets(page: &mut Page) {
     let buckets = Vec::from_iter(disks_by_path(page.status).filter_map(|disk| Some((disk, disk.bucket?))));
-    if buckets.is_empty() {
-        return;
-    }
     page.family("bucket_requests_total", "Requests to the bucket, with those that were repeated.");
     for (disk, traffic) in &buckets {
         for (kind, requests) in traffic.requests() {
@@ -147,15 +150,13 @@ fn render(status: &Status) -> String {
     page.family("available_bytes", "File bytes that can still be written.").sample(&[], space.available);
     page.family("saved_bytes", "How much less the file bytes take for being compressed.")
         .sample(&[], space.saved);
-    if let Some(fast) = status.fast {
-        page.family("fast_pending_bytes", "File bytes that only the fast disks have.")
-            .sample(&[], fast.pending_bytes);
-        page.family("fast_cached_bytes", "What the cache takes on all fast disks.")
-            .sample(&[], fast.cached_bytes);
-        page.family("fast_cache_hits_total", "Reads that the cache served.").sample(&[], fast.cache_hits);
-        page.family("fast_cache_misses_total", "Reads that waited for the slow disks.")
-            .sample(&[], fast.cache_misses);
-    }
+    page.family("fast_pending_bytes", "File bytes that only the fast disks have.")
+        .of_tier(|fast| fast.pending_bytes);
+    page.family("fast_cached_bytes", "What the cache takes on all fast disks.")
+        .of_tier(|fast| fast.cached_bytes);
+    page.family("fast_cache_hits_total", "Reads that the cache served.").of_tier(|fast| fast.cache_hits);
+    page.family("fast_cache_misses_total", "Reads that waited for the slow disks.")
+        .of_tier(|fast| fast.cache_misses);
     page.family("unhealed_bytes", "Shard bytes known to be absent or bad.")
         .sample(&[], status.unhealed_bytes);
     page.family("last_scrub_timestamp_seconds", "When the last whole scrub ended; 0 if none has.")

@@ -158,7 +158,10 @@ fn the_counts_are_the_requests_and_an_idle_pool_makes_none() {
     );
     let puts = &status["disks"][3]["bucket"]["puts"];
     let sample = format!("disk=\"{}\",request=\"PUT\"}} {puts}\n", addresses()[0]);
-    shell(r#"curl -fsS --noproxy '*' "http://$1/metrics""#, &[&metrics.to_string()]).ok().says(&sample);
+    let page =
+        shell(r#"curl -fsS --noproxy '*' "http://$1/metrics""#, &[&metrics.to_string()]).ok().says(&sample);
+    let pending = page.stdout.lines().find_map(|line| line.strip_prefix("stratusfs_fast_pending_bytes{"));
+    assert!(pending.unwrap().ends_with(&format!("}} {}", status["fast"]["pending_bytes"])), "{pending:?}");
     pool.run("status", &[]).ok().says(" PUT, ").says("no limit");
 }
 

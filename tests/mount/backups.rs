@@ -83,7 +83,7 @@ fn a_transfer_between_unmounted_pools_goes_on_where_it_stopped() {
         .says("--resume");
     assert_eq!(run(r#"stratusfs snapshot list "$other" --json"#).ok().json(), json!([]));
     backup.run("status", &[]).says("receive --abort");
-    run(r#"stratusfs send "$pool" one --resume "$(stratusfs receive "$other" --token)" | tee rest | stratusfs receive "$other""#).ok();
+    run(r#"token=$(stratusfs receive "$other" --token) && stratusfs send "$pool" one --resume "$token" | tee rest | stratusfs receive "$other""#).ok();
     assert!(pool.root().join("rest").metadata().unwrap().len() < tree.bytes() - 3_000_000);
     assert_eq!(backup.run("receive", &["--token"]).ok().stdout, "");
     backup.mount();
