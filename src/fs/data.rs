@@ -9,6 +9,7 @@ use super::error::{Errno, Result};
 use super::inode::{
     EXTENTS_PER_STEP, MAX_FILE_BYTES, first_extents, load, require_live, require_regular, save,
 };
+use super::lifetime::Lifetimes;
 use super::readahead::{Advice, ReadAhead};
 use super::tables::Tables;
 use crate::disk::Buffer;
@@ -60,12 +61,18 @@ pub(super) struct Contents {
     tables: Tables,
     store: Arc<Store>,
     set_aside: Arc<SetAside>,
+    lifetimes: Arc<Lifetimes>,
     read_ahead: ReadAhead,
 }
 
 impl Contents {
-    pub fn new(tables: Tables, store: Arc<Store>, set_aside: Arc<SetAside>) -> Self {
-        Self { tables, store, set_aside, read_ahead: ReadAhead::default() }
+    pub fn new(
+        tables: Tables,
+        store: Arc<Store>,
+        set_aside: Arc<SetAside>,
+        lifetimes: Arc<Lifetimes>,
+    ) -> Self {
+        Self { tables, store, set_aside, lifetimes, read_ahead: ReadAhead::default() }
     }
 
     pub fn read(&self, reader: &Reader, ino: Ino, offset: u64, len: usize) -> Result<Buffer> {
@@ -77,7 +84,7 @@ impl Contents {
             self.read_ahead(reader, ino, offset..offset + bytes.len() as u64, inode.size);
             self.store.reading.read_file(reader, (ino, inode.size), offset, &mut bytes)?;
         }
-        Ok(bytes)
+        self.lifetimes.require_current(ino).map(|()| bytes)
     }
 
     fn read_ahead(&self, reader: &Reader, ino: Ino, read: Range<u64>, size: u64) {
@@ -107,6 +114,7 @@ impl Contents {
             return Ok(());
         }
         let (_pass, _in_use) = (self.tables.pause.enter_to_change()?, self.store.activity.begin_use());
+        self.lifetimes.require_current(ino)?;
         self.set_aside.reserve_for_write(ino, &range)?;
         let is_at_end = || self.tables.node(ino).is_ok_and(|node| node.inode.size == offset);
         let pieces = self.store.writing.write((ino, offset), bytes, is_at_end)?;
@@ -152,6 +160,7 @@ impl Contents {
         let mut end = range.end;
         while end > offset {
             end = self.tables.change(|changes| {
+                self.lifetimes.require_current(ino)?;
                 modify(changes, ino, |changes, inode| {
                     let (unmapped, reached) = if how.clear {
                         changes.unmap(ino, offset..end, EXTENTS_PER_STEP)?
@@ -191,6 +200,7 @@ impl Contents {
         let mut done = 0;
         while done < len {
             match self.tables.add(|changes| {
+                [source.0, target.0].into_iter().try_for_each(|ino| self.lifetimes.require_current(ino))?;
                 copy_step(changes, (source.0, source.1 + done), (target.0, target.1 + done), len - done)
             }) {
                 Ok(0) => break,

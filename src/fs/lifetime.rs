@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::aside::SetAside;
 use super::attributes::shrink;
-use super::error::Result;
+use super::error::{Errno, Result};
 use super::inode::{MAX_FILE_BYTES, save};
 use super::tables::Tables;
 use super::xattr;
@@ -23,6 +23,9 @@ struct Hold {
     is_cached: bool,
     /// The name that the holder came by, until the inode has been given that hint. Zero for none.
     hint: u64,
+    /// The number has passed to another file. The kernel drops its old inode when it is next given the number,
+    /// since the generation differs.
+    is_superseded: bool,
 }
 
 struct State {
@@ -50,6 +53,18 @@ impl Lifetimes {
         let mut state = self.state.lock();
         let hold = state.holds.entry(ino).or_default();
         (hold.count, hold.hint) = (hold.count + 1, if hint == 0 { hold.hint } else { hint });
+        hold.is_superseded = false;
+    }
+
+    /// Notes that a transition gives this number to another file, as it can in a pool that receives.
+    pub fn supersede(&self, ino: Ino) {
+        self.state.lock().holds.entry(ino).and_modify(|hold| hold.is_superseded = true);
+    }
+
+    /// Fails if the holder means a file that has lost this number. Call it after a read, or within a change.
+    pub fn require_current(&self, ino: Ino) -> Result<()> {
+        let is_superseded = self.state.lock().holds.get(&ino).is_some_and(|hold| hold.is_superseded);
+        if is_superseded { Err(Errno::STALE.into()) } else { Ok(()) }
     }
 
     pub fn is_held(&self, ino: Ino) -> bool {

@@ -102,7 +102,7 @@ impl Filesystem {
             (lifetimes.clone(), snapshots.clone()),
             name_key,
         )?;
-        let contents = Contents::new(tables.clone(), store.clone(), set_aside.clone());
+        let contents = Contents::new(tables.clone(), store.clone(), set_aside.clone(), lifetimes.clone());
         Ok(Self {
             reader: Reader::default(),
             snapshots,
@@ -264,6 +264,12 @@ impl Filesystem {
         self.names.node(ino)
     }
 
+    /// Like [`Filesystem::node`], for its holder. It fails with `STALE` if the number has passed to another file,
+    /// which makes the kernel look a path up again.
+    pub fn held_node(&self, ino: Ino) -> Result<Node> {
+        self.node(ino).and_then(|node| self.lifetimes.require_current(ino).map(|()| node))
+    }
+
     pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
         self.tables.read(|view| Ok(view.file_record(&Table::Symlink.key(&[ino]))?.ok_or(Errno::INVAL)?))
     }
@@ -276,7 +282,11 @@ impl Filesystem {
         // Room that was set aside beyond the end stays if the file grows.
         let cut_at = change.size.filter(|size| self.node(ino).is_ok_and(|node| *size <= node.inode.size));
         loop {
-            if let Some(inode) = self.tables.change(|changes| attributes::apply(changes, ino, change))? {
+            let changed = self.tables.change(|changes| {
+                self.lifetimes.require_current(ino)?;
+                attributes::apply(changes, ino, change)
+            });
+            if let Some(inode) = changed? {
                 cut_at.inspect(|size| self.set_aside.release(ino, &(*size..MAX_FILE_BYTES)));
                 self.names.leave_hint(ino);
                 return Ok(Node { ino, inode });
@@ -427,9 +437,9 @@ impl Filesystem {
         self.lifetimes.cached_files()
     }
 
-    /// Frees the inodes that have no name and that nobody holds, such as those from before a crash.
-    /// An unfinished restore may have names for some of them, so any transition is finished first.
-    pub fn reap_orphans(&self) -> Result<()> {
+    /// Ends what a crash or a lack of disks has left undone: first any transition, which may have names for some
+    /// orphans, and then the freeing of the inodes that have no name and that nobody holds.
+    pub fn finish_leftovers(&self) -> Result<()> {
         // One that is held up may be waiting for the room that gc is about to make, so that is no failure here.
         if self.transitions.finish().is_err() && self.transitions.is_unfinished() {
             return Ok(());

@@ -162,7 +162,13 @@ impl Names {
                 let (key, value) = entry?;
                 let ([_, position], _) = key::parse(&key).ok_or(meta::Error::Malformed)?;
                 let Entry { ino, name } = decode(&value)?;
-                let (true, _) = show(position, &name, eras::beside(directory, ino))? else { break };
+                match show(position, &name, eras::beside(directory, ino)) {
+                    // A repair may leave a snapshot with a name whose inode is lost.
+                    Err(Error::Refused(Errno::NOENT)) if directory > eras::MAX_INO => {}
+                    shown => {
+                        let (true, _) = shown? else { break };
+                    }
+                }
             }
             Ok(())
         })

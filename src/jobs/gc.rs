@@ -74,7 +74,7 @@ impl Job for Gc {
         match &mut self.stage {
             Stage::Begin => {
                 store.writability.check()?;
-                pool.fs.reap_orphans()?;
+                pool.fs.finish_leftovers()?;
                 store.moving.pack()?;
                 store.writing.commit()?;
                 store.space.settle();

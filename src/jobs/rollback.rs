@@ -7,6 +7,7 @@ use super::snapshot::{NewSnapshot, find, name_for};
 use crate::fs;
 use crate::pool::{Error, Pool, Result};
 use crate::store;
+use crate::text::escape;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Restored {
@@ -33,6 +34,11 @@ pub fn restore(pool: &Pool, name: &str, progress: &Progress) -> Result<Restored>
              delete some files or snapshots, or add a disk"
                 .into(),
         )),
+        Err(fs::Error::Refused(fs::Errno::UCLEAN)) => Err(Error::Refused(format!(
+            "nothing was changed, since that snapshot lacks records that were lost before a repair; \
+             copy what it still has out of {} with `cp -a`, which takes no room, or restore another",
+            escape(pool.fs.snapshots.folder().as_bytes())
+        ))),
         Err(error) => Err(error.into()),
     }
 }

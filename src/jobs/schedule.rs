@@ -3,7 +3,7 @@
 use jiff::tz::TimeZone;
 
 use super::retention::Retention;
-use super::snapshot::{NewSnapshot, begin_deletion, create, name_for};
+use super::snapshot::{NewSnapshot, create, name_for};
 use crate::meta::records::{ROOT, Time};
 use crate::meta::snapshots::{Snapshot, changed_inodes};
 use crate::pool::{Pool, Result};
@@ -39,5 +39,12 @@ fn thin(pool: &Pool, retention: &Retention) -> Result<()> {
         (!is_kept && record.holds.is_empty()).then_some(record.name)
     };
     let spare: Vec<_> = scheduled.into_iter().zip(kept).filter_map(if_spare).collect();
-    if spare.is_empty() { Ok(()) } else { begin_deletion(pool, &spare) }
+    if !spare.is_empty() {
+        // A send may have put its hold since the list was read.
+        pool.fs.snapshots.change(&spare, |record| {
+            record.deleting = record.scheduled && record.holds.is_empty();
+            Ok(())
+        })?;
+    }
+    Ok(())
 }

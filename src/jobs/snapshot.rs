@@ -64,7 +64,16 @@ impl NewSnapshot {
     /// Its last inode is filled in when the snapshot is made.
     pub(super) fn into_record(self) -> SnapshotRecord {
         let Self { name, identity, time, scheduled, holds } = self;
-        SnapshotRecord { name, identity, time, last_ino: 0, holds, deleting: false, scheduled }
+        SnapshotRecord {
+            name,
+            identity,
+            time,
+            last_ino: 0,
+            holds,
+            deleting: false,
+            scheduled,
+            repaired: false,
+        }
     }
 }
 

@@ -2,8 +2,8 @@
 //!
 //! When accepted bytes or metadata fit on no drive, the frozen changes cannot be committed, and so neither can the
 //! deletion among them that would make room. That deletion is then made once more, on the metadata as the
-//! last commit left it, and committed by itself. The frozen changes cover every key that this touches, so
-//! the next whole commit ends in the same state as it would have.
+//! last commit left it, and committed by itself. The frozen changes are made to cover every key that this
+//! touches, so the next whole commit ends in the same state as it would have.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use std::sync::Arc;
 use super::error::{Error, Result};
 use super::extents::emptied_segments;
 use super::frames;
-use super::key::{self, MapKey, Table};
+use super::key::{self, Key, MapKey, Table};
 use super::layers::{Changes, deleted_keys};
 use super::records::{Entry, Ino, Inode, ROOT, SegmentId, SnapshotRecord};
 use super::transaction::Transaction;
@@ -21,6 +21,9 @@ use super::{past, snapshots};
 /// Changes to the last commit's metadata.
 pub struct Deletions {
     pub(super) changes: Arc<Changes>,
+    /// The keys that these change and the frozen changes do not, with the values that they are to get back. A file's
+    /// history, for one, is cut and joined in other places when the file goes in one step.
+    pub(super) reversals: Vec<(Key, Option<Vec<u8>>)>,
     /// Those of the dead segments that nothing points into once the changes are made.
     pub buried: BTreeSet<SegmentId>,
 }
@@ -32,18 +35,17 @@ impl Deletions {
         let mut committed = View(coming.as_committed_with(Arc::default()));
         let mut transaction = Transaction::new(&mut committed);
         mark_deleted_snapshots(&mut transaction, coming)?;
-        for (ino, names) in files_worth_deleting(&transaction, coming)? {
-            delete_file(&mut transaction, ino, &names)?;
+        // After a crash a transition goes on from where it was, and must not meet what programs did after its end.
+        if transaction.transition()?.is_none() || coming.transition()?.is_some() {
+            for (ino, names) in files_worth_deleting(&transaction, coming)? {
+                delete_file(&mut transaction, ino, &names)?;
+            }
         }
         free_history(&mut transaction, coming)?;
         transaction.keep()?;
-        // The next whole commit would not make up for such a change, so the pool is better left to wait for room.
-        if !committed.active.keys().all(|key| coming.frozen.contains_key(key)) {
-            log::error!(
-                "deletions cannot be committed ahead, since they change more than the files' removal did"
-            );
-            return Ok(None);
-        }
+        let uncovered = committed.active.keys().filter(|key| !coming.frozen.contains_key(key));
+        let reversals =
+            uncovered.map(|key| Ok((key.to_vec(), coming.get_bytes(key)?))).collect::<Result<_>>()?;
 
         let (mut buried, mut changes) = (BTreeSet::new(), committed.active.clone());
         for &segment in dead {
@@ -55,7 +57,7 @@ impl Deletions {
                 buried.insert(segment);
             }
         }
-        Ok((!changes.is_empty()).then(|| Self { changes: Arc::new(changes), buried }))
+        Ok((!changes.is_empty()).then(|| Self { changes: Arc::new(changes), reversals, buried }))
     }
 
     /// The segments that lose their last reference.
@@ -64,10 +66,12 @@ impl Deletions {
     }
 }
 
+/// Spares one that the last commit shows as being restored, since a crash would leave that restore no way to end.
 fn mark_deleted_snapshots(transaction: &mut Transaction, coming: &View) -> Result<()> {
+    let restored = transaction.transition()?.and_then(|transition| transition.restored).map(|(era, _)| era);
     for mut snapshot in snapshots::all(transaction)? {
         let later: Option<SnapshotRecord> = coming.get(&Table::Snapshot.key(&[snapshot.era]))?;
-        if later.is_none_or(|later| later.deleting) {
+        if later.is_none_or(|later| later.deleting) && restored != Some(snapshot.era) {
             snapshot.record.deleting = true;
             snapshots::save(transaction, &snapshot);
         }

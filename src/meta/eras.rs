@@ -107,17 +107,14 @@ impl Horizon {
 /// What every change must know of the snapshots.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Present {
+    /// The birth of what is written now. That needs one even if no snapshot is left, since a lost commit can
+    /// bring a deleted one back.
     pub era: Era,
     /// The newest snapshot that is not being deleted.
     pub newest: Option<Horizon>,
 }
 
 impl Present {
-    /// The birth of a record that is written now. With no snapshot to hide it from, it needs none.
-    pub fn birth(self) -> Era {
-        self.newest.map_or(0, |_| self.era)
-    }
-
     /// Whether no snapshot tells these births apart, as far as that is cheap to know.
     pub fn are_alike(self, one: Era, other: Era) -> bool {
         one == other || self.newest.is_none_or(|newest| one.min(other) > newest.era)

@@ -222,8 +222,9 @@ impl Meta {
         })
     }
 
-    /// Makes only the deletions durable. The frozen changes stay as they are, for the next commit.
+    /// Makes only the deletions durable. The frozen changes stay, for the next commit.
     pub fn commit_ahead(&self, deletions: &Deletions, quorum: &dyn Quorum) -> Result<()> {
+        self.tables.add_to_frozen(deletions.reversals.clone());
         self.try_to_commit(|committer, limits| committer.log(&deletions.changes, limits, quorum))
     }
 

@@ -178,6 +178,8 @@ pub struct SnapshotRecord {
     pub deleting: bool,
     /// The schedule made the snapshot, and so may delete it.
     pub scheduled: bool,
+    /// It has been through a repair, so its files may not make a tree any more.
+    pub repaired: bool,
 }
 
 /// While this is recorded, the live files are halfway between two trees.

@@ -100,7 +100,7 @@ impl<'a> Transaction<'a> {
                 _ => {}
             }
         }
-        Ok(present.birth())
+        Ok(present.era)
     }
 
     /// Fails for a file in a snapshot.
@@ -282,7 +282,7 @@ impl<'a> Transaction<'a> {
 
     /// Points part of a file at new bytes. Returns how much of that part was mapped before.
     pub fn map(&mut self, ino: Ino, new: Mapping, bytes: Bytes) -> Result<u64> {
-        let birth = self.present_for(ino)?.birth();
+        let birth = self.present_for(ino)?.era;
         self.place(Version { ino, mapping: new, birth, last: None }, bytes, Cause::Replacement)
     }
 

@@ -138,7 +138,7 @@ impl Writing {
                 if has_gaps {
                     let _ = self.layers.checkpoint();
                 }
-                let _ = fs.reap_orphans();
+                let _ = fs.finish_leftovers();
             }
             Err(error) => store.writability.close(error.to_string()),
         }
@@ -214,7 +214,7 @@ impl Writing {
                 Err(store::Error::NoSpace) => store.writing.resume(),
                 synced => synced.and_then(|()| store.writing.open())?,
             }
-            let _ = fs.reap_orphans();
+            let _ = fs.finish_leftovers();
         }
         self.is_wanted.store(true, SeqCst);
         // The thread that takes disks back sleeps while no writes are wanted, and must now try again.
@@ -227,7 +227,7 @@ impl Writing {
     pub fn close(&self, wait_for_workers: impl FnOnce(), release: impl FnOnce()) -> Result<()> {
         let Layers { fs, store, meta, .. } = &self.layers;
         let was_writable = self.is_wanted.swap(false, SeqCst) && store.writability.check().is_ok();
-        let _ = fs.reap_orphans();
+        let _ = fs.finish_leftovers();
         store.writability.close(BEING_UNMOUNTED.into());
         // Even a commit that fails closes the sealed segments, and only closed ones can be retired below.
         store.writing.seal_all();

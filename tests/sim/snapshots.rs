@@ -22,7 +22,16 @@ const MOST_SNAPSHOTS: usize = 4;
 pub fn record(name: &str) -> SnapshotRecord {
     let identity = blake3::hash(name.as_bytes()).as_bytes().as_chunks().0[0];
     let (name, time, holds) = (name.to_owned(), Time::now(), Vec::new());
-    SnapshotRecord { name, identity, time, last_ino: 0, holds, deleting: false, scheduled: false }
+    SnapshotRecord {
+        name,
+        identity,
+        time,
+        last_ino: 0,
+        holds,
+        deleting: false,
+        scheduled: false,
+        repaired: false,
+    }
 }
 
 /// The named files, under the numbers that they have in the snapshot with this root.

@@ -205,7 +205,7 @@ fn what_is_carried_is_bounded_and_goes_with_its_file() {
     assert!((most - 60_000..=most).contains(&carried_bytes(&pool)));
     pool.fs.release(ino, 1);
     pool.fs.remove(ROOT, b"log", false).unwrap();
-    pool.fs.reap_orphans().unwrap();
+    pool.fs.finish_leftovers().unwrap();
     pool.fs.sync().unwrap();
     assert_eq!(carried_bytes(&pool), 0);
 }

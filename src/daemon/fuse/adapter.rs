@@ -103,14 +103,14 @@ impl fuser::Filesystem for Adapter {
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let _shift = self.crew.begin();
         if !self.losses.has_any_in(ino.0) {
-            return reply_attributes(reply, &self.fs, self.fs.node(ino.0));
+            return reply_attributes(reply, &self.fs, self.fs.held_node(ino.0));
         }
         // The kernel may hold pages of this file that were never stored. A write-back expires the file's
         // attributes, so a program that looks before it reads waits here until those pages are gone.
         let (fs, losses) = (self.fs.clone(), self.losses.clone());
         self.evicting.run(move || {
             losses.evict_stale();
-            reply_attributes(reply, &fs, fs.node(ino.0));
+            reply_attributes(reply, &fs, fs.held_node(ino.0));
         });
     }
 

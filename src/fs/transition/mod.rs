@@ -9,8 +9,10 @@ mod apply;
 mod check;
 mod intake;
 mod staged;
+mod survey;
 
 use std::collections::VecDeque;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, MutexGuard};
@@ -63,7 +65,12 @@ pub struct Transitions {
     name_key: [u8; 32],
     /// Held by whoever changes the staged records outside a transition.
     staging: Mutex<()>,
+    /// A commit has the record of the transition that is under way.
+    has_durable_record: AtomicBool,
     expirer: OnceLock<Expirer>,
+    /// The names that the transition has taken from inodes which the kernel holds. No comparison finds those if
+    /// the snapshot from before is deleted meanwhile.
+    removed: Mutex<Vec<NameChange>>,
 }
 
 impl Transitions {
@@ -81,7 +88,9 @@ impl Transitions {
             snapshots,
             name_key,
             staging: Mutex::default(),
+            has_durable_record: true.into(),
             expirer: OnceLock::new(),
+            removed: Mutex::default(),
         })
     }
 
@@ -117,7 +126,8 @@ impl Transitions {
     }
 
     /// Puts the live tree back as `target` has it. Returns a snapshot of the tree as it was, which is `undo` if
-    /// there was none, or None if the tree was as wanted. `pacer` can stop it only before it has begun.
+    /// there was none that the schedule spares, or None if the tree was as wanted. `pacer` can stop it only before
+    /// it has begun. It fails with `UCLEAN` if a repair has left `target` with files that make no tree.
     pub fn restore(
         &self,
         target: &Snapshot,
@@ -125,6 +135,9 @@ impl Transitions {
         pacer: &Pacer,
     ) -> Result<Option<Snapshot>> {
         self.finish()?;
+        if target.record.repaired && !survey::is_whole(&self.tables, &Tree::Of(target.clone()), pacer)? {
+            return Err(Errno::UCLEAN.into());
+        }
         let mut comparison = self.compare(Tree::Live, Tree::Of(target.clone()), Position::default());
         let mut growth_bytes = 0;
         while let Some(page) = comparison.next_page()? {
@@ -139,10 +152,9 @@ impl Transitions {
             let all = snapshots::all(changes)?;
             let newest =
                 all.last().filter(|_| all.iter().any(|each| each.era == target.era)).ok_or(Errno::STALE)?;
-            let before = match snapshots::changed_inodes(changes, newest, None, 0, 1)?.is_empty() {
-                true => newest.clone(),
-                false => add_snapshot(changes, undo)?,
-            };
+            let is_current = snapshots::changed_inodes(changes, newest, None, 0, 1)?.is_empty();
+            let will_do = is_current && !newest.record.scheduled && !newest.record.repaired;
+            let before = if will_do { newest.clone() } else { add_snapshot(changes, undo)? };
             let transition = Transition { before: Some(before.era), restored: Some((target.era, ROOT)) };
             changes.put(Table::Transition.key(&[]), &transition);
             Ok(Some(before))
@@ -186,6 +198,7 @@ impl Transitions {
         // Bytes that wait for room must not hold up a transition that has begun.
         self.store.writing.commit()?;
         let begun = self.tables.add(begin)?;
+        self.has_durable_record.store(false, Relaxed);
         self.tables.pause.set_halfway(true);
         let finished = self.carry_out()?;
         drop(pass);
@@ -196,16 +209,47 @@ impl Transitions {
     /// Returns the trees before and after, if a transition was recorded.
     fn carry_out(&self) -> Result<Option<(Tree, Snapshot)>> {
         let Some(transition) = self.tables.read(|view| Ok(view.transition()?))? else { return Ok(None) };
-        // On full drives deletions are committed ahead of other changes, and must not pass the record.
-        self.store.writing.commit()?;
-        let now = match transition.restored {
-            Some((era, next)) => self.put_back(&transition, era, next)?,
-            None => self.put_staged()?,
+        let now = match self.make_all(&transition) {
+            Err(error) if error.errno() == Errno::NOSPC => {
+                return self.make_removals(&transition).and(Err(error));
+            }
+            made => made?,
         };
+        // Few deletions can be committed ahead of the end, so it must not wait behind bytes that programs write
+        // next. If this fails, the changes stand and go into the next commit.
+        let _ = self.store.writing.commit();
         self.tables.pause.set_halfway(false);
-        // The kernel can know nothing of a tree whose snapshot was deleted while no mount had the pool.
         let before = transition.before.map(|era| self.snapshot_of(era)).transpose()?.flatten();
         Ok(Some((before.map_or(Tree::Empty, Tree::Of), now)))
+    }
+
+    fn make_all(&self, transition: &Transition) -> Result<Snapshot> {
+        // On full drives deletions are committed ahead of other changes, and must not pass the record.
+        self.store.writing.commit()?;
+        self.has_durable_record.store(true, Relaxed);
+        match transition.restored {
+            Some((era, next)) => self.put_back(transition, era, next),
+            None => self.put_staged(),
+        }
+    }
+
+    /// Makes, out of turn, the changes that only remove. No program may remove anything meanwhile, and deleting the
+    /// snapshot from before frees nothing that the live files still have.
+    fn make_removals(&self, transition: &Transition) -> Result<()> {
+        if !self.has_durable_record.load(Relaxed) {
+            return Ok(());
+        }
+        let removes = |change: &Change| matches!(change, Change::Gone | Change::Entry { now: None, .. });
+        let Some((era, next)) = transition.restored else {
+            return self.make_staged(|change| change.is_some_and(removes));
+        };
+        let target = Tree::Of(self.snapshot_of(era)?.ok_or(Errno::STALE)?);
+        let mut comparison = self.compare(Tree::Live, target, Position { ino: next, offset: 0 });
+        while let Some(page) = comparison.next_page()? {
+            let removals = page.into_iter().filter(|(_, change)| removes(change));
+            self.make(removals.map(|(ino, change)| (ino, Some(change), None)).collect(), |_, _| ())?;
+        }
+        Ok(())
     }
 
     fn snapshot_of(&self, era: Era) -> Result<Option<Snapshot>> {
@@ -230,23 +274,28 @@ impl Transitions {
         Ok(target)
     }
 
-    fn put_staged(&self) -> Result<Snapshot> {
+    fn make_staged(&self, is_wanted: impl Fn(Option<&Change>) -> bool) -> Result<()> {
         let mut from = Key::new();
         loop {
             let pending = |(key, ino, staged)| match staged {
                 Staged::Change(change) => (ino, Some(change), Some(key)),
                 Staged::Names(_) => (ino, None, Some(key)),
             };
-            let page: VecDeque<Pending> = self.tables.read(|view| {
+            let mut page: VecDeque<Pending> = self.tables.read(|view| {
                 staged_from(view, from.clone())
                     .take(STAGED_PER_PAGE)
                     .map(|staged| Ok(pending(staged?)))
                     .collect()
             })?;
-            let Some((.., Some(last))) = page.back() else { break };
+            let Some((.., Some(last))) = page.back() else { return Ok(()) };
             from = after(last);
+            page.retain(|(_, change, _)| is_wanted(change.as_ref()));
             self.make(page, |_, _| ())?;
         }
+    }
+
+    fn put_staged(&self) -> Result<Snapshot> {
+        self.make_staged(|_| true)?;
         self.empty_spool()?;
         self.tables.change(|changes| {
             let receipt: Receipt = changes.get(&Receipt::key())?.ok_or(crate::meta::Error::Malformed)?;
@@ -265,6 +314,12 @@ impl Transitions {
                     if changes.logged_bytes().1 >= STEP_BYTES {
                         return Ok((done, None));
                     }
+                    if let Some(Change::Inode { now, .. }) = change
+                        && self.lifetimes.is_held(*ino)
+                        && load(changes, *ino).is_ok_and(|old| old.generation != now.generation)
+                    {
+                        self.lifetimes.supersede(*ino);
+                    }
                     let left = change.as_ref().map(|change| apply(changes, &self.name_key, *ino, change));
                     if let Some(left) = left.transpose()?.flatten() {
                         return Ok((done, Some(left)));
@@ -277,6 +332,11 @@ impl Transitions {
                 match change {
                     Some(Change::Gone) => self.lifetimes.orphaned(ino),
                     Some(Change::Inode { .. }) => self.lifetimes.adopted(ino),
+                    Some(Change::Entry { name, was: Some(was), now: None })
+                        if self.lifetimes.is_held(was) =>
+                    {
+                        self.removed.lock().push(NameChange { directory: ino, name, ino: was });
+                    }
                     _ => {}
                 }
             }
@@ -292,7 +352,14 @@ impl Transitions {
     fn announce(&self, before: Tree, now: Snapshot) {
         // Of these two, one may be new.
         before.snapshot().into_iter().chain([&now]).for_each(|snapshot| self.snapshots.announce(snapshot));
-        if let Some(Err(error)) = self.expirer.get().map(|expire| self.expire_changes(expire, before, now)) {
+        let removed = std::mem::take(&mut *self.removed.lock());
+        let Some(expire) = self.expirer.get() else { return };
+        let compared = before.snapshot().map(|_| self.expire_changes(expire, before.clone(), now.clone()));
+        if let Some(Ok(())) = compared {
+            return;
+        }
+        expire(Vec::new(), removed);
+        if let Err(error) = self.expire_changes(expire, Tree::Empty, now) {
             log::warn!("the mount may show outdated files until it is mounted again: {error}");
         }
     }

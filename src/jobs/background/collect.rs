@@ -38,7 +38,7 @@ impl Duty for Collecting {
         let pool = runner.pool();
         pool.store.writability.check().ok()?;
         // Files that were deleted while the pool took no writes are freed only now.
-        let has_orphans_left = pool.fs.reap_orphans().is_err();
+        let has_orphans_left = pool.fs.finish_leftovers().is_err();
         let calls = pool.store.writing.collection_wanted().count();
         let state = Some((pool.meta.summary().head, pool.disks.changes(), calls));
         if std::mem::replace(&mut self.seen, state) != state {

@@ -11,6 +11,7 @@ use super::mender::Mender;
 use super::problem::Problem;
 use super::segments::{Segments, VOID_BYTES};
 use super::tables::{Row, Tables};
+use crate::disk::PoolId;
 use crate::meta::eras::{self, FILE_TABLES};
 use crate::meta::extents::{Mapping, Version};
 use crate::meta::key::{self, Key, Table};
@@ -60,8 +61,11 @@ fn records_of(tables: Tables, table: Table, ino: Ino) -> Result<Vec<Record>> {
 /// Makes the table of snapshots agree with the history, and returns an era after all that have been used.
 ///
 /// A snapshot whose own record was lost gets a new one. Every snapshot gets a new identity, since its copy in
-/// another pool may differ from it now, and must not serve as the base of a stream.
-pub fn mend_snapshots(tables: Tables, last_ino: Ino) -> Result<Era> {
+/// another pool may differ from it now, and must not serve as the base of a stream. That copy may be repaired
+/// too, so the identity also follows from the pool and the time.
+pub fn mend_snapshots(tables: Tables, PoolId(pool): PoolId, last_ino: Ino) -> Result<Era> {
+    let time = Time::now();
+    let identity_of = |era: Era| blake3::hash(&encode(&(pool, time, era))).as_bytes().as_chunks().0[0];
     let mut era = tables.get::<Totals>(&Table::Totals.key(&[]))?.map_or(0, |totals| totals.era);
     let mut lasts = BTreeSet::new();
     for row in tables.all::<3, ()>(Table::History) {
@@ -76,14 +80,12 @@ pub fn mend_snapshots(tables: Tables, last_ino: Ino) -> Result<Era> {
     }
     for row in tables.all::<1, SnapshotRecord>(Table::Snapshot) {
         let Row { key, numbers: [known], value: record } = row?;
-        let identity = blake3::hash(&record.identity).as_bytes().as_chunks().0[0];
-        tables.put(&key, &SnapshotRecord { identity, ..record })?;
+        tables.put(&key, &SnapshotRecord { identity: identity_of(known), repaired: true, ..record })?;
         lasts.remove(&known);
         era = era.max(known.saturating_add(1));
     }
     for lost in lasts {
-        let (name, time) = (format!("recovered-{lost}"), Time::now());
-        let identity = blake3::hash(&encode(&(&name, time))).as_bytes().as_chunks().0[0];
+        let (name, identity) = (format!("recovered-{lost}"), identity_of(lost));
         let next = tables
             .edge::<1, SnapshotRecord>(Table::Snapshot.key(&[lost])..Table::Snapshot.under(&[]).end, false)?;
         let last_ino = next.map_or(last_ino, |next| next.value.last_ino);
@@ -95,6 +97,7 @@ pub fn mend_snapshots(tables: Tables, last_ino: Ino) -> Result<Era> {
             holds: Vec::new(),
             deleting: false,
             scheduled: false,
+            repaired: true,
         };
         tables.put(&Table::Snapshot.key(&[lost]), &record)?;
         era = era.max(lost.saturating_add(1));
@@ -246,6 +249,7 @@ impl File<'_> {
 
     fn mend(&mut self, mender: &mut Mender, segments: &mut Segments) -> Result<()> {
         self.load(mender.tables)?;
+        self.mark_changes(mender.tables)?;
         for stretch in self.stretches() {
             if self.drop_rivals(mender, &stretch)? {
                 self.load(mender.tables)?;
@@ -257,6 +261,16 @@ impl File<'_> {
             }
         }
         self.check_entries(mender)
+    }
+
+    /// Each record shows that the file changed after the last snapshot before its birth. The mark of that may
+    /// have been lost, and a comparison visits only marked files.
+    fn mark_changes(&self, tables: Tables) -> Result<()> {
+        let before = |record: &Record| record.seen_by(self.snapshots).start.checked_sub(1);
+        let positions = BTreeSet::from_iter(self.records.iter().filter_map(before));
+        positions
+            .into_iter()
+            .try_for_each(|at| tables.put(&Table::Changed.key(&[self.snapshots[at], self.ino]), &()))
     }
 
     /// A record whose deletion was lost may stand where another does. Tells whether any was dropped.

@@ -3,11 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::problem::Problem;
-use super::tables::Tables;
+use super::tables::{Row, Tables};
 use crate::meta::Result;
+use crate::meta::eras::{self, Horizon};
 use crate::meta::extents::Mapping;
 use crate::meta::key::Table;
-use crate::meta::records::{Era, Ino, Inode, ROOT, Time};
+use crate::meta::records::{Era, Ino, Inode, ROOT, SnapshotRecord, Time};
 
 pub struct Mender<'a> {
     pub tables: Tables<'a>,
@@ -34,6 +35,24 @@ impl Mender<'_> {
     pub fn add_inode(&mut self, inode: &Inode) -> Result<Ino> {
         self.last_ino = self.last_ino.saturating_add(1);
         self.tables.put_inode(self.last_ino, inode).map(|()| self.last_ino)
+    }
+
+    /// Leaves the snapshots a directory's inode as it is, before it gets an entry that they do not see.
+    pub fn keep_for_snapshots(&self, ino: Ino) -> Result<()> {
+        let (tables, key, mut newest) = (self.tables, Table::Inode.key(&[ino]), None);
+        let birth = tables.birth(Table::Inode, &key)?;
+        for row in tables.rows(Table::Snapshot.key(&[birth])..Table::Snapshot.under(&[]).end) {
+            let Row { numbers: [era], value: SnapshotRecord { last_ino, deleting, .. }, .. } = row?;
+            newest = if deleting { newest } else { Some(Horizon { era, last_ino }) };
+        }
+        if let Some(newest) = newest.filter(|newest| newest.sees(ino, birth))
+            && let Some(inode) = tables.inode(ino)?
+        {
+            tables.put_born(&eras::file_key(Table::Inode, ino, Some(newest.era), &[]), &inode, birth)?;
+            tables.put(&Table::Changed.key(&[newest.era, ino]), &())?;
+            tables.put_born(&key, &inode, self.era)?;
+        }
+        Ok(())
     }
 
     pub fn put_mapping(&self, ino: Ino, Mapping { start, extent }: Mapping) -> Result<()> {

@@ -61,14 +61,14 @@ pub fn mend(site: &Site, index: &dyn Index, replayed: &Replayed) -> Result<Mende
         tables,
         name_key: site.pool.key("names", &[]),
         last_ino,
-        era: mend_snapshots(tables, last_ino)?,
+        era: mend_snapshots(tables, site.pool, last_ino)?,
         problems: replayed.written_across.iter().map(|ino| (*ino, Problem::BytesUncertain)).collect(),
         removed: BTreeMap::new(),
         lost_and_found: None,
     };
     restore_history(&mender)?;
     restore_extents(&mut mender, &segments)?;
-    give_up_transition(tables)?;
+    give_up_transition(&mut mender)?;
     mend_inodes(&mut mender)?;
     segments.recover(tables, replayed.features.contains(COMPRESSION))?;
     mend_contents(&mut mender, &mut segments)?;

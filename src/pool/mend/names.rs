@@ -132,6 +132,7 @@ fn place_for(
 }
 
 fn give_name(mender: &Mender, ino: Ino, naming: Naming, name: Vec<u8>) -> Result<()> {
+    mender.keep_for_snapshots(naming.directory)?;
     mender.tables.put_born(&naming.key(), &Entry { ino, name }, mender.era)?;
     note_naming(mender, ino, naming)
 }

@@ -3,6 +3,7 @@
 //!
 //! `STRATUSFS_SIM_SEEDS=0..5000 cargo test --test sim transfers::backups` runs other seeds.
 
+mod mishaps;
 mod steps;
 mod stories;
 
