@@ -41,11 +41,18 @@ pub struct Lag {
     pub growth_bytes: u64,
     /// The sequence number of the last change to a file.
     last_change: u64,
+    /// When a checkpoint made some of the files that they keep needless, and the sequence number then.
+    outdated: Option<(Instant, u64)>,
     /// The oldest of the files that they keep.
     oldest_file: Option<CommitId>,
 }
 
 impl Lag {
+    /// Since when there has been a reason to wake the slow disks: a change to a file, or room to give back.
+    pub fn worth_delivering_since(&self) -> Option<Instant> {
+        self.changed_at.into_iter().chain(self.outdated.map(|(since, _)| since)).min()
+    }
+
     /// For disks that have all of this history.
     fn behind(history: &History) -> Option<Self> {
         Some(Self {
@@ -55,6 +62,7 @@ impl Lag {
             changed_at: None,
             growth_bytes: 0,
             last_change: 0,
+            outdated: None,
             oldest_file: history.files.first().map(|file| file.first),
         })
     }
@@ -100,6 +108,13 @@ impl Followers {
             lag.growth_bytes = lag.growth_bytes.saturating_add_signed(growth_bytes);
             lag.changed_at.get_or_insert_with(Instant::now);
             lag.last_change = head.sequence;
+        }
+    }
+
+    /// Notes that the record `head` ended a checkpoint.
+    pub fn note_checkpoint(&mut self, head: CommitId) {
+        if let Some(lag) = &mut self.lag {
+            lag.outdated.get_or_insert((Instant::now(), 0)).1 = head.sequence;
         }
     }
 
@@ -154,6 +169,7 @@ impl Followers {
             changed_at: (lag.last_change > delivered.sequence).then_some(delivery.began),
             growth_bytes: lag.growth_bytes.saturating_sub(delivery.lag.growth_bytes),
             last_change: lag.last_change,
+            outdated: lag.outdated.filter(|(_, sequence)| *sequence > delivered.sequence),
             ..now
         });
         true

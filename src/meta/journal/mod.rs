@@ -542,6 +542,7 @@ impl Journal {
             Ok(journal.open_file(next, opening))
         })?;
         self.requires_all = false;
+        self.followers.note_checkpoint(self.history.head);
         let prune = |link: &Arc<Link>| {
             let kept = self.history.files.clone();
             let own = link.clone();

@@ -224,7 +224,8 @@ pub fn due_at(relocator: &Relocator) -> Option<Instant> {
         return Some(Instant::now());
     }
     let born_at = oldest.map(|oldest| writing.graves().born_at(oldest.id, || written_at(meta, oldest.id)));
-    let since = born_at.into_iter().chain(meta.summary().lag.and_then(|lag| lag.changed_at)).min()?;
+    let since =
+        born_at.into_iter().chain(meta.summary().lag.and_then(|lag| lag.worth_delivering_since())).min()?;
     since.checked_add(segments.shape().record.flush_after())
 }
 
