@@ -124,6 +124,15 @@ impl Admission {
         !self.writing.has_no_room_to_commit() && self.space.has_room(Claim::Metadata, bytes)
     }
 
+    /// For a long change that must not stop halfway. Room is made if it lacks, but not kept from others.
+    pub fn require_journal_room(&self, bytes: u64) -> Result<()> {
+        if self.writing.has_no_room_to_commit() {
+            self.writing.commit()?;
+        }
+        let has_room = self.has_room_to_spare(bytes) || self.make_room(Claim::Metadata, bytes)?;
+        if has_room { Ok(()) } else { Err(Error::NoSpace) }
+    }
+
     /// Commits, checkpoints and collects for a claim that was refused. Tells whether there is room now.
     /// The program waits meanwhile, so this frees only what the claim lacks. gc makes room for later ones.
     fn make_room(&self, claim: Claim, bytes: u64) -> Result<bool> {

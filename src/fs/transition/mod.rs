@@ -36,7 +36,7 @@ use crate::meta::key::{Key, Table};
 use crate::meta::records::{Era, Ino, ROOT, SPOOL, SnapshotRecord, Transition};
 use crate::meta::snapshots::{self, Snapshot};
 use crate::meta::{Transaction, View};
-use crate::store::{self, Pacer, Store};
+use crate::store::{Pacer, Store};
 
 /// One transaction makes no more changes once it logs this much.
 const STEP_BYTES: u64 = 16 << 10;
@@ -164,13 +164,7 @@ impl Transitions {
     fn require_room(&self, growth_bytes: u64) -> Result<()> {
         self.store.writability.check()?;
         // The journal needs the room again for its checkpoint.
-        let has_room = || self.store.admission.has_room_to_spare(growth_bytes.saturating_mul(2));
-        if !has_room() {
-            self.store.writing.commit()?;
-            self.store.writing.finish_checkpoint()?;
-            self.store.space.settle();
-        }
-        if has_room() { Ok(()) } else { Err(store::Error::NoSpace.into()) }
+        Ok(self.store.admission.require_journal_room(growth_bytes.saturating_mul(2))?)
     }
 
     /// Ends a transition that was cut short, and clears away a stream that was being given up.
