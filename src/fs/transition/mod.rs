@@ -7,42 +7,43 @@
 
 mod apply;
 mod check;
+mod clearing;
+mod expiry;
 mod intake;
 mod staged;
 mod survey;
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, MutexGuard};
 
 use self::apply::apply;
 use self::check::{CHANGE_BYTES, Check};
+use self::clearing::{clear_staged, empty_spool, forget_stream};
+use self::expiry::Expiry;
 pub use self::intake::{Intake, Origin};
 pub use self::staged::Receipt;
-use self::staged::{Staged, after, staged_from};
+use self::staged::{STAGED_PER_PAGE, Staged, after, staged_from};
 use super::comparison::{Change, Comparison, Position, Tree};
 use super::error::{Errno, Result};
-use super::inode::{EXTENTS_PER_STEP, MAX_FILE_BYTES, load, save};
+use super::inode::{load, save};
 use super::lifetime::Lifetimes;
 use super::likeness::NameChange;
 use super::pause::Pass;
 use super::snapshots::Snapshots;
 use super::tables::Tables;
 use super::xattr;
+use crate::meta::Transaction;
 use crate::meta::eras::MAX_ERA;
 use crate::meta::key::{Key, Table};
 use crate::meta::records::{Era, Ino, ROOT, SPOOL, SnapshotRecord, Transition};
 use crate::meta::snapshots::{self, Snapshot};
-use crate::meta::{Transaction, View};
 use crate::store::{Pacer, Store};
 
 /// One transaction makes no more changes once it logs this much.
 const STEP_BYTES: u64 = 16 << 10;
-const STAGED_PER_PAGE: usize = 256;
-
-type Expirer = Box<dyn Fn(Vec<Ino>, Vec<NameChange>) + Send + Sync>;
 
 /// Why a transition did not begin.
 #[derive(Debug, PartialEq, Eq)]
@@ -67,10 +68,7 @@ pub struct Transitions {
     staging: Mutex<()>,
     /// A commit has the record of the transition that is under way.
     has_durable_record: AtomicBool,
-    expirer: OnceLock<Expirer>,
-    /// The names that the transition has taken from inodes which the kernel holds. No comparison finds those if
-    /// the snapshot from before is deleted meanwhile.
-    removed: Mutex<Vec<NameChange>>,
+    expiry: Expiry,
 }
 
 impl Transitions {
@@ -82,6 +80,7 @@ impl Transitions {
     ) -> Result<Self> {
         tables.pause.set_halfway(tables.read(|view| Ok(view.transition()?))?.is_some());
         Ok(Self {
+            expiry: Expiry::new(tables.clone(), lifetimes.clone()),
             tables,
             store,
             lifetimes,
@@ -89,14 +88,12 @@ impl Transitions {
             name_key,
             staging: Mutex::default(),
             has_durable_record: true.into(),
-            expirer: OnceLock::new(),
-            removed: Mutex::default(),
         })
     }
 
     /// For the one mount: `expirer` makes the kernel forget what it has cached of these inodes and names.
     pub fn expire_by(&self, expirer: impl Fn(Vec<Ino>, Vec<NameChange>) + Send + Sync + 'static) {
-        self.expirer.get_or_init(|| Box::new(expirer));
+        self.expiry.expire_by(Box::new(expirer));
     }
 
     pub fn compare(&self, from: Tree, to: Tree, start: Position) -> Comparison {
@@ -181,7 +178,7 @@ impl Transitions {
             Ok(view.get::<()>(&Receipt::key())?.is_none() && has_staged())
         })?;
         match has_leftovers.then(|| self.staging.try_lock()).flatten() {
-            Some(_alone) if self.receipt()?.is_none() => self.clear_staged(),
+            Some(_alone) if self.receipt()?.is_none() => clear_staged(&self.tables),
             _ => Ok(()),
         }
     }
@@ -290,7 +287,7 @@ impl Transitions {
 
     fn put_staged(&self) -> Result<Snapshot> {
         self.make_staged(|_| true)?;
-        self.empty_spool()?;
+        empty_spool(&self.tables)?;
         self.tables.change(|changes| {
             let receipt: Receipt = changes.get(&Receipt::key())?.ok_or(crate::meta::Error::Malformed)?;
             changes.delete(Receipt::key());
@@ -326,10 +323,8 @@ impl Transitions {
                 match change {
                     Some(Change::Gone) => self.lifetimes.orphaned(ino),
                     Some(Change::Inode { .. }) => self.lifetimes.adopted(ino),
-                    Some(Change::Entry { name, was: Some(was), now: None })
-                        if self.lifetimes.is_held(was) =>
-                    {
-                        self.removed.lock().push(NameChange { directory: ino, name, ino: was });
+                    Some(Change::Entry { name, was: Some(was), now: None }) => {
+                        self.expiry.note_removed(NameChange { directory: ino, name, ino: was });
                     }
                     _ => {}
                 }
@@ -346,36 +341,7 @@ impl Transitions {
     fn announce(&self, before: Tree, now: Snapshot) {
         // Of these two, one may be new.
         before.snapshot().into_iter().chain([&now]).for_each(|snapshot| self.snapshots.announce(snapshot));
-        let removed = std::mem::take(&mut *self.removed.lock());
-        let Some(expire) = self.expirer.get() else { return };
-        let compared = before.snapshot().map(|_| self.expire_changes(expire, before.clone(), now.clone()));
-        if let Some(Ok(())) = compared {
-            return;
-        }
-        expire(Vec::new(), removed);
-        if let Err(error) = self.expire_changes(expire, Tree::Empty, now) {
-            log::warn!("the mount may show outdated files until it is mounted again: {error}");
-        }
-    }
-
-    fn expire_changes(&self, expire: &Expirer, before: Tree, now: Snapshot) -> Result<()> {
-        let mut comparison = self.compare(before, Tree::Of(now), Position::default());
-        while let Some(page) = comparison.next_page_among(|ino| ino == ROOT || self.lifetimes.is_held(ino))? {
-            let (mut inodes, mut names) = (Vec::new(), Vec::new());
-            for (directory, change) in page {
-                match change {
-                    Change::Entry { name, was, now } => {
-                        names.extend(was.or(now).map(|ino| NameChange { directory, name, ino }));
-                    }
-                    Change::Gone | Change::Inode { .. } => inodes.push(directory),
-                    _ => {}
-                }
-            }
-            if !inodes.is_empty() || !names.is_empty() {
-                expire(inodes, names);
-            }
-        }
-        Ok(())
+        self.expiry.expire(before, now);
     }
 }
 
@@ -404,7 +370,7 @@ impl Transitions {
         let new = Receipt { base: identity, position, spool_bytes: 0, snapshot };
         let receipt = match self.receipt()? {
             Some(old) if (old.snapshot.identity, old.base) == (new.snapshot.identity, new.base) => old,
-            _ => self.forget_stream().map(|()| new)?,
+            _ => forget_stream(&self.tables).map(|()| new)?,
         };
         let base = base.map_or(Tree::Empty, Tree::Of);
         Ok(Intake::new((&self.tables, &self.store, &self.name_key), base, receipt, alone))
@@ -413,43 +379,7 @@ impl Transitions {
     /// Frees what has arrived of a stream. It works in a full pool, and fails with `BUSY` while more is coming.
     pub fn give_up(&self) -> Result<()> {
         let _alone = self.begin_staging()?;
-        self.forget_stream()
-    }
-
-    fn forget_stream(&self) -> Result<()> {
-        if self.receipt()?.is_some() {
-            self.tables.change(|changes| {
-                changes.delete(Receipt::key());
-                Ok(())
-            })?;
-        }
-        self.clear_staged()
-    }
-
-    fn clear_staged(&self) -> Result<()> {
-        self.empty_spool()?;
-        let mut keys = Table::Staged.under(&[]);
-        loop {
-            let page = self.tables.read(|view| {
-                let page = view.scan_bytes(keys.clone(), false).take(STAGED_PER_PAGE);
-                page.map(|record| Ok(record?.0)).collect::<Result<Vec<_>>>()
-            })?;
-            let Some(last) = page.last() else { return Ok(()) };
-            keys.start = after(last);
-            self.tables.change(|changes| {
-                page.iter().for_each(|key| changes.delete(key.clone()));
-                Ok(())
-            })?;
-        }
-    }
-
-    fn empty_spool(&self) -> Result<()> {
-        let has_bytes = |view: &View| Ok(view.extents_from(SPOOL, 0).next().transpose()?.is_some());
-        let mut end = if self.tables.read(has_bytes)? { MAX_FILE_BYTES } else { 0 };
-        while end > 0 {
-            (_, end) = self.tables.change(|changes| Ok(changes.unmap(SPOOL, 0..end, EXTENTS_PER_STEP)?))?;
-        }
-        Ok(())
+        forget_stream(&self.tables)
     }
 
     /// Makes the tree of a stream that has ended the live one, and makes its snapshot. `pacer` can stop that

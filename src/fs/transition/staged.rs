@@ -10,6 +10,9 @@ use crate::meta::key::{self, Key, Table};
 use crate::meta::records::{Ino, SnapshotRecord};
 use crate::meta::{self, View, decode};
 
+/// How many staged records are read at a time.
+pub(super) const STAGED_PER_PAGE: usize = 256;
+
 /// What has arrived of a stream.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Receipt {
