@@ -1,5 +1,7 @@
 //! A read that fails makes the pool damaged for as long as its cause lasts, and no longer.
 
+use std::sync::Arc;
+
 use stratusfs::jobs::progress::Progress;
 use stratusfs::jobs::{self, Runner};
 use stratusfs::pool::Pool;
@@ -53,8 +55,8 @@ fn nor_is_a_bad_block() {
 }
 
 /// As if memory had failed between encoding and checksumming. No read of the parity alone shows that.
-#[test]
-fn a_wrong_parity_that_defeats_a_read_counts_as_damaged_and_is_healed() {
+/// Returns the file's bytes, and the bays of a data shard and of the parity.
+fn pool_with_a_wrong_parity() -> (SimulatedMachine, Arc<Pool>, Vec<u8>, [usize; 2]) {
     let ((machine, config), bytes) = (new_pool("rs-2-1", 3), noise(1, 200_000));
     let pool = open(&machine, &config);
     write(&pool, "file", &bytes);
@@ -69,6 +71,21 @@ fn a_wrong_parity_that_defeats_a_read_counts_as_damaged_and_is_healed() {
     });
 
     let pool = open(&machine, &config);
+    (machine, pool, bytes, [data, parity])
+}
+
+#[test]
+fn a_scrub_finds_a_wrong_parity_and_repairs_it() {
+    let (machine, pool, bytes, bays) = pool_with_a_wrong_parity();
+    let report = jobs::scrub(&Runner::new(&pool), 1.0, &Progress::default()).unwrap();
+    assert_eq!((report.damaged_shards, report.repaired_shards), (1, 1));
+    leave_only(&machine, &pool, &bays);
+    assert!(read(&pool, "file").unwrap() == bytes);
+}
+
+#[test]
+fn a_wrong_parity_that_defeats_a_read_counts_as_damaged_and_is_healed() {
+    let (machine, pool, bytes, [data, parity]) = pool_with_a_wrong_parity();
     leave_only(&machine, &pool, &[data, parity]);
     assert!(read(&pool, "file").is_err() && pool.status().health == Health::Damaged);
     leave_only(&machine, &pool, &[0, 1, 2]);
