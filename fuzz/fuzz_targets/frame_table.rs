@@ -1,3 +1,5 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| _ = stratusfs_fuzz::parsers::frame_table(input));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    stratusfs_fuzz::parsers::frame_table(input);
+});

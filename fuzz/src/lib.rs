@@ -1,5 +1,7 @@
 //! The targets' bodies live with the simulator, whose tests run them on seeded input.
 
+#[path = "../../tests/sim/buckets.rs"]
+pub mod buckets;
 #[path = "../../tests/sim/drive.rs"]
 pub mod drive;
 #[path = "../../tests/sim/machine.rs"]

@@ -10,27 +10,10 @@ use std::sync::Arc;
 
 use stratusfs::config::is_bucket;
 use stratusfs::disk::bucket::{Bucket, Depth, Listing, ObjectStore, Stored};
-use stratusfs::disk::features::BUCKETS;
 use stratusfs::disk::{Backend, Buffer, Capacity, Profile};
 
 use crate::drive::Drive;
 use crate::machine::{Call, Folder};
-use crate::simulation::Simulation;
-
-impl Simulation {
-    pub fn note_buckets(&mut self) {
-        if self.config.buckets().next().is_some() {
-            assert!(
-                self.pool().meta.features().contains(BUCKETS),
-                "an older release would take them for folders"
-            );
-            self.note("a pool has buckets");
-        }
-        if self.machine.lock().joins > 0 {
-            self.note("the parts of a shard are joined");
-        }
-    }
-}
 
 /// A new disk that may be a fast one, which no bucket can.
 pub fn new_folder(new_disk: impl FnMut() -> PathBuf) -> PathBuf {

@@ -4,6 +4,7 @@
 //! 500. A single number prints that seed's steps.
 
 mod blueprint;
+mod bucket_events;
 mod buckets;
 mod cache;
 mod clock;
