@@ -4,7 +4,6 @@
 //! wrote through the old one knows that those bytes are in doubt.
 
 use std::io::{self, ErrorKind};
-use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
@@ -262,17 +261,6 @@ impl Link {
             queued.link.counters.bytes_written.fetch_add(queued.bytes.len() as u64, Relaxed);
             Ok(())
         });
-    }
-
-    /// Sets the drive to work on bytes that have been appended, without waiting for it. That work takes no
-    /// turn, so beside an urgent rebuild it is left to the sync, which does.
-    pub fn start_writing(self: &Arc<Self>, file: Arc<str>, range: Range<u64>) {
-        if !self.queue.has_urgent_job() {
-            self.run(Lane::Write, move |backend| {
-                backend.start_writing(&file, range);
-                Ok(())
-            });
-        }
     }
 
     /// Queues a shard's deletion. A file that is too damaged to be deleted is left, and costs only its room.

@@ -120,10 +120,6 @@ impl Queue {
         self.enqueue(Lane::Read, job, |state, job| state.turns.add(job, terms));
     }
 
-    pub fn has_urgent_job(&self) -> bool {
-        self.0.state.lock().turns.has_urgent_job(Instant::now())
-    }
-
     fn enqueue(
         &self,
         lane: Lane,

@@ -105,11 +105,6 @@ impl<Read> Turns<Read> {
         self.job.is_some()
     }
 
-    /// Whether a rebuild with no margin left is reading from the drive.
-    pub fn has_urgent_job(&self, now: Instant) -> bool {
-        self.job.is_some_and(|(floor, last_read)| floor == Floor::URGENT && now - last_read < PATIENCE)
-    }
-
     /// The read that may begin now, if any may.
     pub fn begin_read(&mut self, now: Instant) -> Option<(Read, Call)> {
         self.count(now);
@@ -122,7 +117,7 @@ impl<Read> Turns<Read> {
             return Some((read, Call::Job));
         }
         // Short turns keep the drives in step, which a job that reads from all of them needs for its floor.
-        let goes_singly = self.has_urgent_job(now);
+        let goes_singly = self.job.is_some_and(|(floor, _)| floor == Floor::URGENT);
         if self.program_reads.is_empty() || is_in_use && goes_singly {
             return None;
         }

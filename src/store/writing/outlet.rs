@@ -36,7 +36,11 @@ impl Outlet {
     /// Sets the drive to work on bytes that have been appended, without waiting for it.
     pub fn start_writing(&self, range: Range<u64>) {
         if !range.is_empty() {
-            self.link.start_writing(self.path.clone(), range);
+            let path = self.path.clone();
+            self.link.run(Lane::Write, move |backend| {
+                backend.start_writing(&path, range);
+                Ok(())
+            });
         }
     }
 
